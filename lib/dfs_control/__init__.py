@@ -1,0 +1,36 @@
+"""Control of decoherence-free subsystems under coloured noise.
+
+The public interface is the names in `__all__`; docs/api.md describes them and the conventions.
+"""
+
+from . import decoupling, theory
+from ._checks import AccuracyWarning
+from .channel import Channel
+from .codes import Code, pair_code
+from .design.gate import design_gate
+from .design.report import Design
+from .design.smp import design_smp
+from .files.molecules import load_molecule, save_molecule
+from .files.sequence_json import load_design, load_sequence, save_sequence
+from .files.shapes import read_shape, write_shape
+from .files.shipped import shipped_sequence
+from .noise import OUNoise
+from .operators import pauli, pauli_rotation
+from .paper_sequences import carr_purcell, selective_gate, time_suspension
+from .sequences import Delay, Pulse, Rotation, Sequence
+from .solvers.average import average_channel
+from .solvers.filters import filter_function, spectral_error
+from .solvers.lindblad import lindblad_channel
+from .solvers.sweep import sweep
+from .solvers.unitary import gate_fidelity, leakage_curve, propagator
+from .spins import SpinSystem
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "AccuracyWarning", "Channel", "Code", "Delay", "Design", "OUNoise", "Pulse", "Rotation", "Sequence", "SpinSystem",
+    "average_channel", "carr_purcell", "decoupling", "design_gate", "design_smp", "filter_function", "gate_fidelity",
+    "leakage_curve", "lindblad_channel", "load_design", "load_molecule", "load_sequence", "pair_code", "pauli",
+    "pauli_rotation", "propagator", "read_shape", "save_molecule", "save_sequence", "selective_gate",
+    "shipped_sequence", "spectral_error", "sweep", "theory", "time_suspension", "write_shape",
+]

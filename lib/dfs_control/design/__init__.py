@@ -1,0 +1,1 @@
+"""Pulse designers. They optimise a cheap cost, and report only what the exact method finds for the result."""

@@ -1,0 +1,136 @@
+"""Shaped pulses that make a logical gate in spite of the noise."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from ..codes import Code, isometry_on
+from ..noise import Distribution, Noise, distribution, noise_list, rf_distribution, sources_on
+from ..sequences import Sequence
+from ..solvers.linalg import one_thread
+from ..solvers.problem import TooLarge
+from ..spins import SpinSystem
+from ..waveforms import to_waveform
+from .gate_cost import GateCost
+from .report import Design, Task, warn_if_short
+from .search import Cost, Search
+from .shaper import Shaper
+
+MAX_SPINS = 6
+MIN_STEPS, MAX_STEPS = 16, 4000
+_MAX_TURNS = 8  # of the RF within one step
+_RESTARTS = 3
+
+
+def _trapped(costs: list[float]) -> bool:
+    """A descent that stalls early, at a large error, is in a poor local minimum: better to start afresh."""
+    return 40 < len(costs) < 200 and costs[-1] > max(5e-4, 0.95 * costs[-40])
+
+
+def _default_steps(system: SpinSystem, duration: float, peak_hz: float, start: Sequence | None) -> int:
+    if start is not None and MIN_STEPS <= len(start) <= MAX_STEPS and len({s.duration for s in start}) == 1:
+        return len(start)
+    fastest = max(peak_hz, *map(abs, system.shifts_hz))
+    return min(1000, max(100, math.ceil(2 * fastest * duration - 1e-9)))
+
+
+def ensemble_cost(task: Task, shaper: Shaper) -> Cost:
+    """The cost averaged over RF scales and carrier offsets, as a function of the free parameters."""
+    isometry, sources = isometry_on(task.system, task.code), sources_on(task.system.spins, task.noise)
+    members = [
+        (p * q, GateCost(task.system, isometry, task.gate, sources, shaper.step, shaper.peak_hz, scale, offset))
+        for scale, p in task.rf_scales.items()
+        for offset, q in task.offsets_hz.items()
+    ]
+
+    def cost(x: Array) -> tuple[float, Array]:
+        waveform = shaper.waveform(x)
+        total, gradient = 0.0, np.zeros_like(waveform)
+        for weight, member in members:
+            value, slope = member(waveform)
+            total, gradient = total + weight * value, gradient + weight * slope
+        return total, shaper.pull_back(x, gradient)
+
+    return cost
+
+
+def design_gate(
+    system: SpinSystem,
+    code: Code,
+    gate: ArrayLike,
+    noise: Noise,
+    duration: float,
+    max_amplitude_hz: float,
+    *,
+    rf_scales: Distribution = None,
+    offsets_hz: Distribution = None,
+    bandwidth_hz: float | None = None,
+    steps: int | None = None,
+    start: Sequence | Design | None = None,
+    seed: int = 0,
+    iterations: int = 2000,
+    time_budget: float | None = None,
+    target_error: float | None = None,
+    progress: bool = True,
+) -> Design:
+    """Design a pulse of `steps` equal steps that makes an m×m `gate` on the code, against the noise.
+
+    It minimises coherent error, leakage and second-order noise error together, averaged over `rf_scales` and
+    carrier `offsets_hz` (mappings to weights). `noise=None` gives a noise-blind design. The pulse starts and ends
+    smoothly, and with `bandwidth_hz` it keeps its power within that distance of the carrier.
+
+    The search begins at `start`, a pulse of the same duration, or at a random pulse from `seed`. It ends after
+    `iterations`, after `time_budget` seconds, at `target_error`, or on an interrupt, and returns its best so far.
+
+    >>> import dfs_control as dfs
+    >>> pair, x90 = dfs.SpinSystem([300, -300], {(0, 1): 50}), dfs.pauli_rotation("x", np.pi / 2)
+    >>> sequence, report = design_gate(
+    ...     pair, dfs.pair_code(1), x90, dfs.OUNoise(30, 1e-3), 10e-3, 5e3, target_error=1e-2, progress=False
+    ... )
+    >>> len(sequence), report.error < 1e-2
+    (100, True)
+    """
+    search = Search(iterations, time_budget, target_error)
+    isometry = isometry_on(check.instance("system", system, SpinSystem), code)
+    if system.spins > MAX_SPINS or isometry.size > 1024:
+        raise TooLarge(f"design_gate is limited to {MAX_SPINS} spins and d·m ≤ 1024, got shape {isometry.shape}")
+    wanted, offsets = check.unitary("gate", gate, isometry.shape[1]), distribution("offsets_hz", offsets_hz, 0.0)
+    task = Task(system, code, wanted, noise_list(noise), rf_distribution(rf_scales), offsets)
+    duration, peak_hz = check.positive("duration", duration), check.positive("max_amplitude_hz", max_amplitude_hz)
+    bandwidth_hz = None if bandwidth_hz is None else check.positive("bandwidth_hz", bandwidth_hz)
+    first = start.sequence if isinstance(start, Design) else start
+    if first is not None and not math.isclose(check.instance("start", first, Sequence).duration, duration, rel_tol=1e-9):
+        raise ValueError(f"start must last the duration, {duration:g} s, but lasts {first.duration:g} s")
+    steps = _default_steps(system, duration, peak_hz, first) if steps is None else steps
+    step = duration / check.integer("steps", steps, MIN_STEPS, MAX_STEPS)
+    if peak_hz * step * max(task.rf_scales) > _MAX_TURNS:
+        raise TooLarge(
+            f"the RF may turn the spins at most {_MAX_TURNS} times in a step, got {peak_hz * step:.3g}; "
+            "lower duration or max_amplitude_hz, or raise steps"
+        )
+    shaper, seed = Shaper(steps, step, peak_hz, bandwidth_hz), check.integer("seed", seed)
+    with one_thread():
+        random, reach = np.random.default_rng(seed), 1 / (peak_hz * step) ** 2
+        x = shaper.random(random) if first is None else shaper.fit(to_waveform(first, steps))
+        cost, search.best = ensemble_cost(task, shaper), x
+        with search.running("gate", progress):
+            guesses = [x, *(shaper.random(random) for _ in range(_RESTARTS))] if first is None else []
+            if not any(search.descend(cost, guess, reach, _trapped) for guess in guesses):
+                search.descend(cost, search.best, reach)
+    settings = {
+        "designer": "design_gate",
+        "duration": duration,
+        "max_amplitude_hz": peak_hz,
+        "bandwidth_hz": bandwidth_hz,
+        "steps": int(steps),
+        "continued": first is not None,
+        "seed": seed,
+    }
+    design = task.judge(shaper.sequence(search.best), search, settings | search.settings)
+    if first is not None:  # a lower cost need not be a lower exact error
+        design = min(design, task.judge(shaper.sequence(x), search, settings | search.settings), key=lambda d: d.report.mean_error)
+    warn_if_short(design.report, target_error, "allow more iterations, a longer duration or more RF")
+    return design

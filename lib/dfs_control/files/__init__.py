@@ -1,0 +1,1 @@
+"""Reading and writing molecules, sequences and spectrometer shapes."""

@@ -1,0 +1,129 @@
+"""Molecules in TOML."""
+
+import re
+import tomllib
+from typing import Any
+
+from .. import _checks as check
+from ..spins import SpinSystem
+from .text import PLAIN, check_version, place
+
+VERSION = 1
+
+_KEYS = ("format_version", "name", "source", "coupling", "carrier_hz", "spectrometer_mhz", "shifts_hz", "shifts_ppm", "couplings_hz")
+_LITERAL = re.compile(r'("""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL)
+
+
+def tidy(label: str) -> str:
+    return " ".join(label.translate(PLAIN).split())
+
+
+def from_carrier(shifts: list[float], carrier: float | None = None) -> list[float]:
+    carrier = (min(shifts) + max(shifts)) / 2 if carrier is None else carrier
+    return [shift - carrier for shift in shifts]
+
+
+def _load(text: str) -> dict[str, Any]:
+    """Parse, after mending typographic dashes and spaces outside strings and comments."""
+    parts = _LITERAL.split(text)
+    parts[::2] = [re.sub(r"[ \t]*-[ \t]*", "-", part.translate(PLAIN)) for part in parts[::2]]
+    try:
+        return tomllib.loads("".join(parts))
+    except RecursionError:
+        raise ValueError("the TOML is nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        lines = text.rstrip("\n").split("\n")
+        line = lines[min(int(number[1]), len(lines)) - 1 if number else -1].strip()
+        cause = f"not valid TOML ({error})"
+        if "overwrite" in str(error) or "twice" in str(error):
+            cause = "a key or label is repeated"
+        elif re.search(r"=\s*\S*\d,\d", line):
+            cause = "TOML needs a decimal point, not a comma"
+        raise ValueError(f"line {number[1] if number else len(lines)}: {cause}: {line[:80]!r}") from None
+
+
+def _table(name: str, table: Any) -> dict[str, Any]:
+    """The table with its keys tidied; keys that differ only in case or spacing are repeats."""
+    if not isinstance(table, dict):
+        raise check.refuse(name, f"a table, written [{name}]", table)
+    seen: dict[str, str] = {}
+    for key in table:
+        if seen.setdefault(tidy(key).casefold(), key) != key:
+            raise ValueError(f"{name}: {key!r} is repeated (as {seen[tidy(key).casefold()]!r})")
+    return {tidy(key): value for key, value in table.items()}
+
+
+def _shifts(document: dict[str, Any]) -> dict[str, float]:
+    given = [key for key in ("shifts_hz", "shifts_ppm") if key in document]
+    if len(given) != 1 or not document[given[0]]:
+        raise ValueError("there must be one table of shifts, [shifts_hz] or [shifts_ppm], with a line for each spin")
+    name, field = given[0], document.get("spectrometer_mhz")
+    if name == "shifts_ppm" and field is None:
+        raise ValueError("[shifts_ppm] needs spectrometer_mhz above it: the Larmor frequency of these nuclei")
+    factor = 1.0 if field is None else check.positive("spectrometer_mhz", field)
+    shifts = {}
+    for label, value in _table(name, document[name]).items():
+        if label.casefold() in _KEYS:
+            raise ValueError(f"[{name}] {label}: this key belongs above the first table")
+        shifts[label] = check.finite(f"[{name}] {label}", value) * (factor if name == "shifts_ppm" else 1)
+    return shifts
+
+
+def _pair(key: str, labels: list[str]) -> tuple[int, int]:
+    folded = [label.casefold() for label in labels]
+    splits = [(key[:i].strip(), key[i + 1 :].strip()) for i, letter in enumerate(key) if letter == "-"]
+    found = [[folded.index(s.casefold()) for s in split] for split in splits if all(s.casefold() in folded for s in split)]
+    if len(found) > 1:
+        raise ValueError("this can be read as more than one pair; use labels without hyphens")
+    if not found:
+        unknown = [s for split in splits[:1] for s in split if s.casefold() not in folded]
+        cause = f"unknown label {unknown[0]!r}" if unknown else "a coupling is two labels joined by a hyphen"
+        raise ValueError(f"{cause}; the labels are {', '.join(labels)}")
+    if found[0][0] == found[0][1]:
+        raise ValueError("a spin cannot couple to itself")
+    return min(found[0]), max(found[0])
+
+
+def parse_toml(text: str, default_name: str) -> SpinSystem:
+    document = {key.casefold(): value for key, value in _table("the file", _load(text)).items()}
+    check_version(document.get("format_version", 1), VERSION)
+    check.known_keys(document, _KEYS)
+    shifts = _shifts(document)
+    couplings: dict[tuple[int, int], float] = {}
+    for key, value in _table("couplings_hz", document.get("couplings_hz", {})).items():
+        with place(f"[couplings_hz] {key}"):
+            if key.casefold() in _KEYS:
+                raise ValueError("this key belongs above the first table")
+            pair, hz = _pair(key, list(shifts)), check.finite("the coupling", value)
+            if couplings.setdefault(pair, hz) != hz:
+                raise ValueError(f"{hz:g} disagrees with the {couplings[pair]:g} given earlier for these spins")
+    carrier = check.finite("carrier_hz", document["carrier_hz"]) if "carrier_hz" in document else None
+    return SpinSystem(
+        from_carrier(list(shifts.values()), carrier),
+        couplings,
+        check.instance("coupling", document.get("coupling", "isotropic"), str).strip().casefold(),
+        labels=shifts,
+        name=document.get("name", default_name),
+        source=document.get("source", ""),
+    )
+
+
+def _quoted(text: str) -> str:
+    return '"' + re.sub(r'["\\\x00-\x1f\x7f]', lambda match: f"\\u{ord(match[0]):04x}", text) + '"'
+
+
+def format_toml(system: SpinSystem) -> str:
+    def line(key: str, value: float) -> str:
+        return f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _quoted(key)} = {value!r}"
+
+    labels = system.labels
+    lines = [
+        f"format_version = {VERSION}",
+        *(f"{key} = {_quoted(getattr(system, key))}" for key in ("name", "source", "coupling")),
+        "carrier_hz = 0.0\n\n[shifts_hz]",
+        *map(line, labels, system.shifts_hz),
+        "\n[couplings_hz]",
+        *(line(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()),
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,45 @@
+"""Loading and saving molecules."""
+
+import re
+import warnings
+
+from .. import _checks as check
+from ..spins import SpinSystem
+from .molecule_csv import parse_csv
+from .molecule_toml import format_toml, parse_toml
+from .shipped import MOLECULES, molecule_names
+from .text import MissingFile, PathLike, as_path, place, read_text, write_atomically
+
+
+def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSystem:
+    """A shipped molecule by its name, or one from a TOML or CSV file (see docs/formats.md).
+
+    Unicode files are recognised. Any other is read as Windows-1252 unless `encoding` names its code page.
+
+    >>> load_molecule("crotonic-acid").couplings_hz[0, 1]
+    72.27
+    """
+    path = MOLECULES / f"{molecule}.toml" if molecule in molecule_names() else as_path(molecule)
+    with place(molecule):
+        if not path.exists():
+            raise MissingFile(f"no such file, and no shipped molecule; those are {', '.join(molecule_names())}")
+        text, guessed = read_text(path, megabytes=1, encoding=encoding)
+        is_toml = path.suffix.lower() == ".toml" or re.search(r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_", text)
+        system = (parse_toml if is_toml else parse_csv)(text, path.stem)
+    read = "".join(system.labels) + (system.name + system.source if is_toml else "")
+    if guessed and not read.isascii():
+        warnings.warn(
+            f"{molecule} is not Unicode, so its names were read as Windows-1252; if they look wrong, pass encoding=",
+            UnicodeWarning,
+            stacklevel=2,
+        )
+    return system
+
+
+def save_molecule(system: SpinSystem, path: PathLike) -> None:
+    """Write a spin system as TOML, so that it loads back exactly."""
+    text = format_toml(check.instance("system", system, SpinSystem))
+    with place(f"{path}: these labels cannot be saved"):
+        if parse_toml(text, "").labels != system.labels:
+            raise ValueError("they hold typographic dashes or invisible characters")
+    write_atomically(path, text)

@@ -1,0 +1,110 @@
+"""Ornstein-Uhlenbeck dephasing noise, and distributions of the RF amplitude."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks as check
+from ._checks import Array
+from .operators import spin_z, total_z
+
+
+@dataclass(frozen=True)
+class OUNoise:
+    """H_st = ω(t) Σ w_k σz^k / 2 with Gaussian ω and <ω(t) ω(0)> = Ω² exp(-|t| / tau_c), Ω = 2π rms_hz.
+
+    `weights=None` is collective noise, w_k = 1.
+
+    >>> OUNoise(rms_hz=30, tau_c=1e-3)
+    OUNoise(rms_hz=30.0, tau_c=0.001, weights=None)
+    """
+
+    rms_hz: float
+    tau_c: float
+    weights: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        weights = None if self.weights is None else check.finite_tuple("weights", self.weights)
+        if weights == ():
+            raise check.refuse("weights", "None or one number a spin", self.weights)
+        rms_hz, tau_c = check.non_negative("rms_hz", self.rms_hz), check.positive("tau_c", self.tau_c)
+        if not 1e-30 <= tau_c <= 1e30:
+            raise check.refuse("tau_c", "from 1e-30 to 1e30 s", tau_c)
+        if rms_hz > 1e30:
+            raise check.refuse("rms_hz", "at most 1e30", rms_hz)
+        check.assign(self, rms_hz=rms_hz, tau_c=tau_c, weights=weights)
+
+    def spectrum(self, frequencies_hz: ArrayLike) -> Array:
+        """The one-sided density of ω, 4Ω²τc / (1 + (2π f τc)²) in (rad/s)²/Hz. Over f ≥ 0 it integrates to Ω².
+
+        >>> float(OUNoise(1 / (2 * np.pi), 1.0).spectrum(0))
+        4.0
+        """
+        f = check.finite_array("frequencies_hz", frequencies_hz)
+        return 4 * (2 * np.pi * self.rms_hz) ** 2 * self.tau_c / (1 + (2 * np.pi * f * self.tau_c) ** 2)
+
+
+Noise = OUNoise | Iterable[OUNoise] | None
+Distribution = Mapping[float, float] | None
+
+
+class Source(NamedTuple):
+    """One noise source as the solvers see it."""
+
+    generator: Array  # the diagonal of Ω Σ w_k σz^k / 2, in rad/s
+    rate: float  # 1 / τc
+
+    @property
+    def spread(self) -> float:
+        """The rms frequency of the most sensitive coherence, in rad/s."""
+        return 2 * float(self.generator.max())
+
+
+def noise_list(noise: Noise) -> list[OUNoise]:
+    if noise is None:
+        return []
+    given = [noise] if isinstance(noise, OUNoise) else check.listed("noise", noise, "an OUNoise or a list of them")
+    return [check.instance("each noise source", source, OUNoise) for source in given]
+
+
+def weighted_z(weights: Any, spins: int) -> Array:
+    """The diagonal of Σ w_k σz^k / 2."""
+    if weights is None:
+        return total_z(spins)
+    weights = check.finite_tuple("weights", weights)
+    if len(weights) != spins:
+        raise ValueError(f"the noise has {len(weights)} weights, but the system has {spins} spins")
+    return np.array(weights) @ spin_z(spins)
+
+
+def sources_on(spins: int, noise: Noise) -> list[Source]:
+    """The sources that act at all. Those with equal weights and τc add up to one."""
+    variances: dict[tuple[Any, float], float] = {}
+    for source in noise_list(noise):
+        key = source.weights, source.tau_c
+        variances[key] = variances.get(key, 0) + (2 * math.pi * source.rms_hz) ** 2
+    sources = [Source(math.sqrt(v) * weighted_z(w, spins), 1 / tau_c) for (w, tau_c), v in variances.items()]
+    return [source for source in sources if source.generator.any()]
+
+
+def distribution(name: str, table: Distribution, nominal: float) -> dict[float, float]:
+    """A mapping from values to weights, with the weights normalised to 1."""
+    if table is None:
+        return {nominal: 1.0}
+    if not isinstance(table, Mapping):
+        raise check.refuse(name, "a mapping from values to weights, such as {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}", table)
+    weights = {check.finite(f"each key of {name}", k): check.non_negative(f"{name}[{k}]", w) for k, w in table.items()}
+    total = sum(weights.values())
+    if total == 0:
+        raise check.refuse(name, "a mapping with at least one positive weight", table)
+    return {value: weight / total for value, weight in weights.items() if weight}
+
+
+def rf_distribution(rf_scales: Distribution) -> dict[float, float]:
+    scales = distribution("rf_scales", rf_scales, 1.0)
+    check.non_negative("each key of rf_scales", min(scales))
+    return scales

@@ -1,0 +1,114 @@
+"""The one door to the three averaging methods."""
+
+import math
+import warnings
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import AccuracyWarning
+from ..channel import Channel, Sample
+from ..codes import Code, isometry_on
+from ..noise import Distribution, Noise, rf_distribution, sources_on
+from ..sequences import Sequence
+from ..spins import SpinSystem
+from .cumulant import cumulant_average
+from .exact import exact_average
+from .linalg import one_thread
+from .monte_carlo import monte_carlo_average
+from .problem import Problem, Solution, TooLarge
+from .steps import check_fit
+
+# For each method: the most spins, and the largest d·m.
+LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
+
+
+def _check_size(method: str, spins: int, m: int) -> None:
+    fitting = [name for name, (most, size) in LIMITS.items() if spins <= most and 2**spins * m <= size]
+    if method not in fitting:
+        advice = f'method="{fitting[0]}" still fits' if fitting else "no method fits, so use a smaller code or fewer spins"
+        raise TooLarge(
+            f'method="{method}" is limited to {LIMITS[method][0]} spins and d·m ≤ {LIMITS[method][1]}, '
+            f"got {spins} spins and a code of m = {m} states (d·m = {2**spins * m}); {advice}"
+        )
+
+
+@one_thread()
+def solve(
+    system: SpinSystem,
+    sequence: Sequence,
+    noise: Noise,
+    code: Code | None = None,
+    method: str = "exact",
+    tol: float = 1e-6,
+    trajectories: int | None = None,
+    seed: int | None = None,
+    rf_scales: Distribution = None,
+) -> tuple[Channel, str]:
+    """`average_channel`, with the text of its warning returned rather than raised."""
+    check_fit(system, sequence)
+    check.one_of("method", method, LIMITS)
+    tol, scales = check.positive("tol", tol), rf_distribution(rf_scales)
+    if method != "monte-carlo" and trajectories is not None:
+        raise ValueError(f'trajectories is for method="monte-carlo", but method is "{method}"')
+    count = check.integer("trajectories", 1000 if trajectories is None else trajectories, 2)
+    seed = check.integer("seed", 0 if seed is None else seed)
+    isometry, sources = isometry_on(system, code), sources_on(system.spins, noise)
+    _check_size(method, system.spins, isometry.shape[1])
+    nominal = Problem(system, sequence, sources, isometry)
+    total, errors, samples, trouble = np.zeros(1), [], [], ""
+    for stream, (scale, weight) in enumerate(scales.items()):
+        problem = nominal if scale == 1 else Problem(system, sequence.scaled(scale), sources, isometry)
+        if not sources or not sequence.duration:
+            lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
+            solution = Solution(np.kron(problem.noise_free.conj(), problem.noise_free), problem.rounding, lost)
+        elif method == "exact":
+            solution = exact_average(problem, tol)
+        elif method == "cumulant":
+            solution = cumulant_average(problem)
+        else:
+            solution = monte_carlo_average(problem, count, [seed, stream])
+        total, trouble = total + weight * solution.superoperator, trouble or solution.trouble
+        errors.append(weight * solution.error)
+        if solution.kraus is not None:
+            samples.append(Sample(solution.kraus, weight / math.sqrt(count)))
+    error = math.hypot(*errors) if samples else math.fsum(errors)
+    channel = Channel(total, error, method, isometry, nominal.noise_free, tuple(samples))
+    if samples and list(scales) != [1.0]:  # each scale's own error is against its own noise-free evolution
+        check.assign(channel, error=max(error, channel._standard_error(nominal.noise_free)))
+    return channel, trouble and f"{trouble} (estimated error {channel.error:.1e})"
+
+
+def average_channel(
+    system: SpinSystem,
+    sequence: Sequence,
+    noise: Noise,
+    code: Code | None = None,
+    method: str = "exact",
+    tol: float = 1e-6,
+    *,
+    trajectories: int | None = None,
+    seed: int | None = None,
+    rf_scales: Distribution = None,
+) -> Channel:
+    """The evolution of the code's operators (or of all, without a code), averaged over the noise.
+
+    `noise` is one source, a list of independent ones, or None. `rf_scales` maps factors on the amplitude of every
+    finite pulse to their weights. The methods are:
+
+    - "exact": the stochastic Liouville equation, converged to `tol` in every entry and every fidelity;
+    - "cumulant": second order in the noise;
+    - "monte-carlo": `trajectories` (1000) samples at each RF scale, from `seed` (0).
+
+    A result that falls short comes with an `AccuracyWarning`.
+
+    >>> import dfs_control as dfs
+    >>> pair = dfs.SpinSystem([300, -300], {(0, 1): 50})
+    >>> gate = dfs.carr_purcell(4, 1.25e-3, amplitude_hz=250e3)
+    >>> round(average_channel(pair, gate, dfs.OUNoise(30, 1e-3), dfs.pair_code(1)).fidelity(), 5)
+    0.95197
+    """
+    channel, trouble = solve(system, sequence, noise, code, method, tol, trajectories, seed, rf_scales)
+    if trouble:
+        warnings.warn(trouble, AccuracyWarning, stacklevel=2)
+    return channel

@@ -1,0 +1,133 @@
+"""The second-order cumulant in the toggling frame of the whole noise-free evolution.
+
+S = S_U exp(K), with K ρ = -∫dt [Z(t), [Y(t), ρ]] and Y(t) = ∫ G(t - s) Z(s) ds over s < t. The time ordering is
+kept, so K holds the coherent second-order shift as well as the decay.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from .._checks import Array
+from .linalg import expm
+from .problem import Problem, Solution
+from .toggling import gauss_points, to_legendre, toggling_samples
+
+RANGE = 0.01  # of the estimated error, past which the method warns
+_ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
+_QUADRATURE = 48
+
+
+def _lagrange(count: int, at: Array) -> Array:
+    return np.polynomial.legendre.legvander(2 * at - 1, count - 1) @ to_legendre(count)
+
+
+@cache
+def _lag_tables(count: int) -> Array:
+    """Chebyshev coefficients in the lag u of ∫ l_i(s + u) l_j(s) ds and, in a last column, of l_i(u)."""
+    lags = (1 + np.cos(np.pi * (np.arange(2 * count) + 0.5) / (2 * count))) / 2
+    points, weights = gauss_points(count)
+    early = np.outer(1 - lags, points)
+    late, early = _lagrange(count, early + lags[:, None]), _lagrange(count, early)
+    overlap = np.einsum("usi,usj,u,s->uij", late, early, 1 - lags, weights)
+    values = np.concatenate([overlap, _lagrange(count, lags)[:, :, None]], axis=2)
+    return np.linalg.solve(np.polynomial.chebyshev.chebvander(2 * lags - 1, 2 * count - 1), values.reshape(2 * count, -1))
+
+
+def _kernels(count: int, decays: Array) -> tuple[Array, Array]:
+    """∫∫ l_i(t) l_j(s) exp(-x (t - s)) over s < t, and ∫ l_i(t) exp(-x t), on the unit piece, for each x."""
+    distinct, index = np.unique(decays, return_inverse=True)
+    points, weights = gauss_points(_QUADRATURE)
+    reach = 40 / np.maximum(distinct, 40)[:, None]  # the exponential is nothing beyond
+    lags = reach * points
+    basis = np.polynomial.chebyshev.chebvander(2 * lags - 1, 2 * count - 1)
+    moments = np.einsum("xu,xuk->xk", reach * weights * np.exp(-distinct[:, None] * lags), basis)
+    both = (moments @ _lag_tables(count)).reshape(-1, count, count + 1)[index]
+    return both[:, :, :-1], both[:, :, -1]
+
+
+def _hermitian(packed: Array, first: tuple[int, int]) -> Array:
+    """Undo Z → Re Z + Im Z, which stores a Hermitian matrix in real numbers, on the two given axes."""
+    return packed * (0.5 + 0.5j) + packed.swapaxes(*first) * (0.5 - 0.5j)
+
+
+class _Commutation:
+    """Watches whether all generators commute at all times, in which case the second order is exact."""
+
+    def __init__(self) -> None:
+        self.holds, self.blend, self.random = True, np.zeros(1), np.random.default_rng(0)
+
+    def add(self, generators: Array) -> None:
+        if self.holds and len(generators):
+            unit = generators / np.abs(generators).max()
+            blend = np.tensordot(self.random.normal(size=len(unit)), unit, 1)
+            self.blend = self.blend + blend
+            self.holds = bool(np.abs(blend @ self.blend - self.blend @ blend).max() < 1e-9)
+            self.holds = self.holds and bool(np.abs(unit @ self.blend - self.blend @ unit).max() < 1e-9)
+
+
+def second_cumulant(problem: Problem) -> tuple[Array, float, bool]:
+    """K as a (d², d²) superoperator; the largest variance the noise's phase reaches; and whether K is exact."""
+    d = problem.d
+    pairs = np.zeros((d * d, d * d))  # ∫ Z ⊗ Y dt, packed
+    memories = np.zeros((len(problem.sources), d * d))
+    variance, peak, commutation = 0.0, 0.0, _Commutation()
+    for durations, generators in toggling_samples(problem, _ACCURACY):
+        gains = np.zeros(len(durations))
+        for source, memory, samples in zip(problem.sources, memories, generators, strict=True):
+            commutation.add(samples[durations > 0].reshape(-1, d, d) if commutation.holds else samples)
+            count, decays = samples.shape[1], source.rate * durations
+            z = (samples.real + samples.imag).reshape(len(durations), count, d * d)
+            within, entering = _kernels(count, decays)
+            entering = entering * durations[:, None]
+            left = (entering[:, None, ::-1] @ z)[:, 0]  # what each piece leaves in Y at its end
+            earlier = np.empty_like(left)
+            for i, kept in enumerate(np.exp(-decays).tolist()):
+                earlier[i] = memory
+                memory *= kept
+                memory += left[i]
+            y = (within * durations[:, None, None] ** 2) @ z + entering[:, :, None] * earlier[:, None]
+            pairs += z.reshape(-1, d * d).T @ y.reshape(-1, d * d)
+            gains += 2 * np.einsum("ipk,ipk->i", z, y) / d
+        running = variance + np.cumsum(gains)
+        variance, peak = running[-1], max(peak, running.max())
+    zy = _hermitian(_hermitian(pairs.reshape(d, d, d, d), (0, 1)), (2, 3))  # [a, b, c, e] = ∫ Z_ab Y_ce
+    cumulant = zy.transpose(3, 0, 2, 1) + zy.transpose(1, 2, 0, 3)  # Z ρ Y + Y ρ Z
+    product = np.einsum("abbe->ae", zy)
+    for k in range(d):
+        cumulant[k, :, k, :] -= product
+        cumulant[:, k, :, k] -= product.conj()
+    return cumulant.reshape(d * d, d * d), peak, commutation.holds
+
+
+def _exponential(cumulant: Array, d: int) -> Array:
+    """exp(K). K keeps Hermiticity, so it is a real matrix on packed operators, four times cheaper to exponentiate."""
+    blocks = cumulant.reshape(d, d, d, d)
+    packed = (blocks.real + blocks.imag.swapaxes(2, 3)).reshape(d * d, d * d)
+    e = expm(packed).reshape(d, d, d, d)
+    return ((e + e.transpose(1, 0, 3, 2)) / 2 + 0.5j * (e.swapaxes(2, 3) - e.swapaxes(0, 1))).reshape(d * d, d * d)
+
+
+def cumulant_average(problem: Problem) -> Solution:
+    cumulant, peak, exact = second_cumulant(problem)
+    d, isometry = problem.d, problem.isometry
+    whole = problem.m == d and np.array_equal(isometry, np.eye(d))
+    embedding = None if whole else np.kron(isometry.conj(), isometry)
+    on_code = cumulant if embedding is None else cumulant @ embedding
+    if embedding is None:
+        toggled = _exponential(cumulant, d)
+    elif d <= 16:
+        toggled = _exponential(cumulant, d) @ embedding
+    else:
+        from scipy.sparse.linalg import expm_multiply
+
+        toggled = expm_multiply(cumulant, embedding)
+    u = problem.unitary
+    superoperator = (u.conj() @ (u @ toggled.reshape(d, d, -1)).reshape(d, -1)).reshape(d * d, -1)
+    strength = float(np.sqrt((np.abs(on_code) ** 2).sum(axis=0).max()))
+    error = problem.rounding + (0.0 if exact else min(1.0, 1e-7 * peak + (strength + peak) ** 2))
+    trouble = (
+        f"the noise is too strong for the second-order cumulant (its phase reaches a variance of {peak:.2g} rad²); "
+        'use method="exact"'
+    )
+    return Solution(superoperator, error, trouble if error > RANGE else "")

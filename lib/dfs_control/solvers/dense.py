@@ -1,0 +1,70 @@
+"""One step of the hierarchy as a matrix exponential: exact for any length and any τc, at a cubic cost."""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from .._checks import Array
+from ..operators import total_z
+from .hermite import Grid
+from .linalg import expm
+from .problem import Problem
+from .steps import Drive, frame_hamiltonians
+
+MAX_SIZE = 1600
+
+Sector = tuple[Array, Array, Array]  # row states, column states, and the map on (node, row, column)
+
+
+def _sectors(problem: Problem, drive: Drive) -> list[Array]:
+    """The sets of states that the step never mixes: without RF, those of one total Z."""
+    z = total_z(problem.system.spins)
+    return [np.arange(len(z))] if drive.amplitude_hz else [np.flatnonzero(z == value) for value in np.unique(z)]
+
+
+def dense_seconds(problem: Problem, nodes: int, drive: Drive, operators: int) -> tuple[float, float]:
+    """Rough costs of building the step's map and of using it once; infinite if it is too large."""
+    spins = problem.system.spins
+    counts = [problem.d] if drive.amplitude_hz else [math.comb(spins, k) for k in range(spins + 1)]
+    sizes = [nodes * a * b for a in counts for b in counts]
+    if max(sizes) > MAX_SIZE:
+        return math.inf, math.inf
+    fastest = spins * problem.tempo(drive) + sum(s.rate + s.spread for s in problem.sources) * nodes
+    products = 9 + math.log2(1 + drive.duration * fastest)
+    build = sum(2e-4 + products * (5e-6 + 2e-10 * size**3 + 5e-9 * size**2) for size in sizes)
+    return build, sum(2e-5 + size**2 * (1e-9 + 2e-10 * operators) for size in sizes)
+
+
+def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector]:
+    """The step's map in the frame of its RF. It is exponentiated in the basis of modes, where stiffness is harmless."""
+
+    def on_axis(axis: int, matrix: Array) -> Array:
+        return reduce(np.kron, [matrix if i == axis else np.eye(len(g.nodes)) for i, g in enumerate(grids)])
+
+    hamiltonian = frame_hamiltonians(problem.system, drive.amplitude_hz, drive.offset_hz)
+    modes = reduce(np.kron, [g.modes for g in grids])
+    sectors, maps = _sectors(problem, drive), []
+    for rows in sectors:
+        for columns in sectors:
+            left, right = hamiltonian[np.ix_(rows, rows)], hamiltonian[np.ix_(columns, columns)]
+            commutator = np.kron(left, np.eye(len(columns))) - np.kron(np.eye(len(rows)), right)
+            one = np.eye(len(commutator))
+            generator = -1j * np.kron(np.eye(len(modes)), commutator)
+            for axis, (source, g) in enumerate(zip(problem.sources, grids, strict=True)):
+                gaps = np.subtract.outer(source.generator[rows], source.generator[columns]).ravel()
+                generator -= source.rate * np.kron(on_axis(axis, np.diag(g.rates)), one)
+                generator -= 1j * np.kron(on_axis(axis, g.position), np.diag(gaps))
+            basis = np.kron(modes, one)
+            maps.append((rows, columns, basis @ expm(generator * drive.duration) @ basis.T))
+    return maps
+
+
+def apply_dense(maps: list[Sector], state: Array) -> Array:
+    """Apply the maps to a state of shape (node, row, operator, column)."""
+    old = state.transpose(0, 1, 3, 2)
+    new = np.empty_like(old)
+    for rows, columns, matrix in maps:
+        part = old[:, rows[:, None], columns]
+        new[:, rows[:, None], columns] = (matrix @ part.reshape(len(matrix), -1)).reshape(part.shape)
+    return np.ascontiguousarray(new.transpose(0, 1, 3, 2))

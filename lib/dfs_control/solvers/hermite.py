@@ -1,0 +1,54 @@
+"""The Ornstein-Uhlenbeck process on a finite grid of noise values."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .linalg import expm
+
+_REACH = 7.5  # standard deviations; the probability beyond is 6e-14
+
+
+class Grid(NamedTuple):
+    """The unit process in two bases: its values (nodes), and the Hermite functions that relax at k/τc (modes)."""
+
+    nodes: Array
+    modes: Array  # column k is mode k on the nodes; column 0 is the root of the stationary distribution
+    rates: Array  # k
+    position: Array  # the noise value in the basis of modes
+
+    def relaxation(self, time: float) -> Array:
+        """How the nodes mix in `time` correlation times."""
+        return (self.modes * np.exp(-self.rates * time)) @ self.modes.T
+
+    def dephasing(self, time: float, phases: Array) -> Array:
+        """The same while a coherence gains `phase` radians per unit of noise; one matrix a phase."""
+        generators = -time * np.diag(self.rates) - 1j * phases[:, None, None] * self.position
+        return self.modes @ expm(generators) @ self.modes.T
+
+
+@lru_cache(maxsize=64)
+def grid(depth: int) -> Grid:
+    """The hierarchy cut after `depth` levels, on its Gauss-Hermite nodes.
+
+    A static phase θ needs a depth of θ²/4, but only some 5 √depth nodes have any weight. The others are dropped.
+    """
+    ladder = np.sqrt(np.arange(1.0, depth))
+    if depth <= 32:
+        position = np.diag(ladder, 1) + np.diag(ladder, -1)
+        nodes, vectors = np.linalg.eigh(position)
+        return Grid(nodes, (vectors * np.copysign(1, vectors[0])).T, np.arange(float(depth)), position)
+    from scipy.special import roots_hermitenorm
+
+    nodes = roots_hermitenorm(depth)[0]
+    nodes = nodes[np.abs(nodes) < _REACH]
+    values = np.empty((depth, len(nodes)))
+    values[0], values[1] = 1, nodes
+    for k in range(2, depth):
+        values[k] = (nodes * values[k - 1] - ladder[k - 2] * values[k - 2]) / ladder[k - 1]
+    values /= np.linalg.norm(values, axis=0)
+    rates, modes = np.linalg.eigh((values.T * np.arange(depth)) @ values)
+    rates[0] = 0  # nothing leaks through the edge of the grid
+    return Grid(nodes, modes, rates, (modes.T * nodes) @ modes)

@@ -1,0 +1,242 @@
+"""One pass of Kubo's stochastic Liouville equation at a fixed depth and slicing.
+
+The state has shape (node, row, operator, column), so that both sides of U ρ U† are single matrix products.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..operators import total_z
+from ..sequences import Rotation
+from .dense import MAX_SIZE, apply_dense, dense_seconds, dense_step
+from .hermite import grid
+from .linalg import dagger
+from .problem import Problem
+from .repeats import Block
+from .schedule import Cut, Schedule
+from .steps import Action, Drive, Exponentials, action, chunks
+
+_DENSE = Cut(-1, ())
+_MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
+
+
+def code_operators(isometry: Array) -> Array:
+    """Half the code's operators, enough for a map that keeps Hermiticity: |i><j| for i < j, and |i><i| + i |j><j|."""
+    m = isometry.shape[1]
+    outer = [np.outer(isometry[:, i], isometry[:, j].conj()) for i in range(m) for j in range(i + 1, m)]
+    populations = [np.outer(column, column.conj()) for column in isometry.T] + [0]
+    return np.stack(outer + [populations[i] + 1j * populations[i + 1] for i in range(0, m, 2)], axis=1)
+
+
+def _superoperator(images: Array, m: int) -> Array:
+    """The (d², m²) matrix from the images of `code_operators`."""
+    d, images = len(images), images.transpose(1, 0, 2)
+    full = np.empty((m, m, d, d), dtype=complex)
+    upper = [(i, j) for i in range(m) for j in range(i + 1, m)]
+    for (i, j), image in zip(upper, images, strict=False):
+        full[i, j], full[j, i] = image, dagger(image)
+    for i, image in zip(range(0, m, 2), images[len(upper) :], strict=True):
+        full[i, i] = (image + dagger(image)) / 2
+        if i + 1 < m:
+            full[i + 1, i + 1] = (image - dagger(image)) / 2j
+    return full.transpose(3, 2, 1, 0).reshape(d * d, m * m)
+
+
+class Hierarchy:
+    """The hierarchy with one depth a source, and the schedule's slices halved `level` times.
+
+    `patience` is how many times its first slicing a step is expected to cost in the end. Where a dense exponential
+    is cheaper than that, it is used.
+    """
+
+    def __init__(self, problem: Problem, schedule: Schedule, depths: tuple[int, ...], level: int, patience: float) -> None:
+        self.problem, self.schedule, self.level, self.patience = problem, schedule, level, patience
+        self.grids = [grid(depth) for depth in depths]
+        self.sizes = [len(g.nodes) for g in self.grids]
+        self.nodes, self.operators = math.prod(self.sizes), (problem.m**2 + 1) // 2
+        self.sliced = self.stiff = False  # whether any step was sliced, and any with a fast source
+        self._memo: dict[Hashable, Any] = {}
+        self._memo_bytes = 0
+        self._exponentials: dict[tuple[bool, ...], Exponentials] = {}
+
+    def _remember(self, key: Hashable, size: int, make: Callable[[], Any]) -> Any:
+        if key not in self._memo:
+            self._memo_bytes += size
+            if len(self._memo) >= _MEMO_ENTRIES or self._memo_bytes > _MEMO_BYTES:
+                self._memo, self._memo_bytes = {}, size
+            self._memo[key] = make()
+        return self._memo[key]
+
+    # Choosing the cheapest route. The costs are fixed models, never timings, so that results are reproducible.
+
+    def _slice_seconds(self, operators: int) -> float:
+        d = self.problem.d
+        return 1e-5 + self.nodes * (1e-6 + operators * d * d * (4e-10 * d + 3e-9 + 2e-10 * sum(self.sizes)))
+
+    def _cut(self, step: Action) -> Cut:
+        if isinstance(step, Rotation):
+            return self.schedule.commuting
+        cut = self.schedule(step)
+        if cut.slices > 1 or (cut.slices and any(cut.fast)):
+            build, use = dense_seconds(self.problem, self.nodes, step, self.operators)
+            slicing = cut.slices * self.patience * self._slice_seconds(self.operators)
+            if build < math.inf and build / max(1, self.schedule.uses[step[:3]]) + use < slicing:
+                return _DENSE
+        return cut
+
+    def _actions(self, block: Block) -> Iterator[Action]:
+        return (action(self.problem.sequence.steps[i]) for i in range(block.start, block.stop))
+
+    def _route(self, block: Block) -> tuple[float, bool]:
+        """The block's cost in seconds, and whether to raise its matrix to a power."""
+        slices, fixed, size = 0, 0.0, self.nodes * self.problem.d**2
+        for step in self._actions(block):
+            cut = self._cut(step)
+            slices += max(1, cut.slices << self.level)
+            if cut is _DENSE and isinstance(step, Drive):
+                build = dense_seconds(self.problem, self.nodes, step, self.operators)[0]
+                fixed += build * block.repeats / max(1, self.schedule.uses[step[:3]])
+        direct = block.repeats * slices * self._slice_seconds(self.operators)
+        powered = slices * self._slice_seconds(size) + math.log2(block.repeats) * 2e-10 * size**3
+        power = size <= MAX_SIZE and powered < direct
+        return fixed + (powered if power else direct), power
+
+    def seconds(self) -> float:
+        """The rough cost of `run`."""
+        return sum(self._route(block)[0] for block in self.problem.blocks)
+
+    # The pieces of a step
+
+    def _unitaries(self, fast: tuple[bool, ...]) -> Exponentials:
+        """With the slow sources frozen at each of their nodes."""
+        if fast not in self._exponentials:
+            shifts = None
+            if not all(fast):
+                shifts = np.zeros((1, self.problem.d))
+                for source, g, quick in zip(self.problem.sources, self.grids, fast, strict=True):
+                    own = np.outer(g.nodes, source.generator) * (not quick)
+                    shifts = (shifts[:, None] + own).reshape(-1, self.problem.d)
+            self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence.peak_hz, shifts)
+        return self._exponentials[fast]
+
+    def _dephase(self, state: Array, axis: int, time: float) -> Array:
+        """Relaxation and dephasing by one source, exactly: a small matrix on the nodes for each coherence."""
+        source, size, d = self.problem.sources[axis], self.sizes[axis], self.problem.d
+
+        def coherences() -> tuple[Array, Array]:
+            gaps = np.subtract.outer(source.generator, source.generator)
+            _, first, index = np.unique(np.abs(gaps / source.spread).round(13), return_index=True, return_inverse=True)
+            return np.abs(gaps).ravel()[first], index.reshape(d, d) + len(first) * (gaps < 0)
+
+        gaps, index = self._remember(("gaps", axis), 0, coherences)
+        small = size * d <= 512
+
+        def maps() -> Array:
+            positive = self.grids[axis].dephasing(source.rate * time, gaps * time)
+            both = np.concatenate([positive, positive.conj()])
+            return both[index] if small else both
+
+        matrices = self._remember((axis, time, True), 16 * size**2 * (d * d if small else 2 * len(gaps)), maps)
+        old = state.reshape(math.prod(self.sizes[:axis]), size, -1, *state.shape[1:]).transpose(3, 5, 1, 0, 2, 4)
+        flat = np.ascontiguousarray(old).reshape(d, d, size, -1)
+        if small:
+            flat = matrices @ flat
+        else:
+            for k, matrix in enumerate(matrices):
+                flat[index == k] = np.tensordot(matrix, flat[index == k], (1, 1)).swapaxes(0, 1)
+        return np.ascontiguousarray(flat.reshape(old.shape).transpose(3, 2, 4, 0, 5, 1)).reshape(state.shape)
+
+    def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
+        """Let the noise evolve between two unitaries."""
+        before = 1
+        for axis, size in enumerate(self.sizes if time else ()):
+            if fast[axis]:
+                state = self._dephase(state, axis, time)
+            else:
+                mixing = self._memo.get((axis, time, False))
+                if mixing is None:
+                    made = self.grids[axis].relaxation(self.problem.sources[axis].rate * time)
+                    mixing = self._remember((axis, time, False), made.nbytes, made.copy)
+                state = (mixing @ state.view(float).reshape(before, size, -1)).view(complex).reshape(state.shape)
+            before *= size
+        return state
+
+    def _turn(self, state: Array, angle: float) -> Array:
+        """Rotate about Z."""
+        if not angle:
+            return state
+        phases = np.exp(-1j * angle * total_z(self.problem.system.spins))
+        return state * np.outer(phases, phases.conj())[:, None, :]
+
+    def _dense(self, state: Array, drive: Drive) -> Array:
+        size = 16 * min(self.nodes * self.problem.d**2, 2 * MAX_SIZE) ** 2
+        maps = self._remember(("dense", drive[:3]), size, lambda: dense_step(self.problem, self.grids, drive))
+        state = apply_dense(maps, self._turn(state, -drive.phase))
+        return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
+
+    def _slices(self, chunk: list[Action], cuts: list[Cut]) -> dict[int, tuple[Array, Array]]:
+        """U and U† of one slice of each step."""
+        made = {}
+        for fast in {cut.fast for cut in cuts if cut is not _DENSE}:
+            members = [i for i, cut in enumerate(cuts) if cut.fast == fast]
+            pieces = [
+                Drive(a.duration / n, *a[1:]) if isinstance(a, Drive) and n > 1 else a
+                for a, n in ((chunk[i], cuts[i].slices << self.level) for i in members)
+            ]
+            u = self._unitaries(fast)(pieces, leave_frame=False)
+            made.update(zip(members, zip(u, np.conjugate(u.swapaxes(2, 3), order="C"), strict=True), strict=True))
+        return made
+
+    def _advance(self, state: Array, block: Block) -> Array:
+        """One repeat of the block. The half relaxations of neighbouring slices are merged while they are owed."""
+        shape, d = state.shape, self.problem.d
+        wide, tall = (self.nodes, d, -1), (self.nodes, -1, d)
+        fast, owed = self.schedule.commuting.fast, 0.0
+        for chunk in chunks(self._actions(block), self.nodes * d * d):
+            cuts = [self._cut(step) for step in chunk]
+            unitaries = self._slices(chunk, cuts)
+            for i, (step, cut) in enumerate(zip(chunk, cuts, strict=True)):
+                if cut.fast != fast or not cut.slices:
+                    state, fast, owed = self._relax(state, fast, owed), cut.fast, 0.0
+                if cut is _DENSE and isinstance(step, Drive):
+                    state = self._dense(state, step)
+                    continue
+                (u, u_dagger), slices = unitaries[i], cut.slices << self.level
+                half = step.duration / (2 * slices) if slices else 0.0
+                for _ in range(max(1, slices)):
+                    state = self._relax(state, fast, owed + half)
+                    state = ((u @ state.reshape(wide)).reshape(tall) @ u_dagger).reshape(shape)
+                    owed = half if slices else step.duration
+                if slices and isinstance(step, Drive):
+                    self.sliced, self.stiff = True, self.stiff or True in fast
+                    state = self._turn(state, 2 * math.pi * step.offset_hz * step.duration)
+        return self._relax(state, fast, owed)
+
+    def _power(self, state: Array, block: Block) -> Array:
+        d, size = self.problem.d, self.nodes * self.problem.d**2
+        basis = np.eye(size, dtype=complex).reshape(self.nodes, d, d, size).swapaxes(2, 3).copy()
+        matrix = self._advance(basis, block).swapaxes(2, 3).reshape(size, size)
+        columns, count = state.swapaxes(2, 3).reshape(size, -1), block.repeats
+        while count:
+            if count & 1:
+                columns = matrix @ columns
+            if count := count >> 1:
+                matrix = matrix @ matrix
+        return columns.reshape(self.nodes, d, d, -1).swapaxes(2, 3).copy()
+
+    def run(self, operators: Array) -> Array:
+        """The averaged superoperator, given the problem's `code_operators`."""
+        stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids]).ravel()
+        state = np.multiply.outer(stationary, operators)
+        for block in self.problem.blocks:
+            if block.repeats > 1 and self._route(block)[1]:
+                state = self._power(state, block)
+            else:
+                for _ in range(block.repeats):
+                    state = self._advance(state, block)
+        return _superoperator((stationary @ state.reshape(self.nodes, -1)).reshape(operators.shape), self.problem.m)

@@ -1,0 +1,114 @@
+"""Linear algebra on stacks of small matrices."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .._checks import Array
+
+EPS = float(np.finfo(float).eps)
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@cache
+def _controller() -> Any:
+    # Once glibc has freed one large block, it recycles smaller ones rather than paging each in afresh, which
+    # otherwise takes half the time of the kernels here. The block is never touched, so it costs no memory.
+    np.empty(30 * 2**20, dtype=np.uint8)
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS on one thread: faster for matrices this small, and the same bits however many cores there are."""
+    with _lock:
+        _limits.append(None if _limits else _controller().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (first := _limits.pop()) is not None:
+                first.restore_original_limits()
+
+
+def dagger(a: Array) -> Array:
+    return a.conj().swapaxes(-1, -2)
+
+
+def expm(a: Array) -> Array:
+    """exp(A) for a stack of matrices, accurate also when some rates in A are 1e15 times the others.
+
+    It squares exp(A/2ˢ) - 1 rather than exp(A/2ˢ), so slow rates are never rounded against the identity.
+    """
+    norm = float(np.abs(a).sum(axis=-1).max())
+    squarings = max(0, math.ceil(math.log2(norm / 0.3))) if norm else 0
+    one, a = np.eye(a.shape[-1]), a * 2.0**-squarings
+    a2 = a @ a
+    a3 = a2 @ a
+    # Taylor's series to order 12, three terms to a product
+    e = a / math.factorial(10) + a2 / math.factorial(11) + a3 / math.factorial(12)
+    for k in (7, 4, 1):
+        e = a / math.factorial(k) + a2 / math.factorial(k + 1) + a3 / math.factorial(k + 2) + a3 @ e
+    for _ in range(squarings):
+        e = 2 * e + e @ e
+    return e + one
+
+
+def product(stack: Array) -> Array:
+    """U[n-1] ... U[1] U[0]."""
+    while len(stack) > 1:
+        even = len(stack) // 2 * 2
+        stack = np.concatenate([stack[1:even:2] @ stack[:even:2], stack[even:]])
+    return stack[0]
+
+
+def running_products(stack: Array, start: Array) -> Array:
+    """start, U[0] start, U[1] U[0] start, ...: one more matrix than the stack has."""
+    out = np.empty((len(stack) + 1, *start.shape), dtype=complex)
+    out[0] = start
+    for u, before, after in zip(stack, out[:-1], out[1:], strict=True):
+        np.dot(u, before, after)
+    return out
+
+
+def mix(weights: Array, stack: Array) -> Array:
+    """Σ_j weights[i, j] stack[j] for real weights and a complex stack, at the cost of a real product."""
+    flat = np.ascontiguousarray(stack).reshape(len(stack), -1).view(float)
+    return (weights @ flat).view(complex).reshape(len(weights), *stack.shape[1:])
+
+
+def chebyshev_size(phase: float) -> int:
+    """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to rounding error."""
+    size, term = 1, phase / 2
+    while term > EPS / 4 and size < 1000:
+        size += 1
+        term *= phase / 2 / size
+    return size + 1
+
+
+class Interpolant:
+    """A matrix function of the amplitude on [0, peak], from its values at `Interpolant.points`."""
+
+    def __init__(self, values: Array, peak: float) -> None:
+        self.peak, self.size = peak, len(values)
+        transform = self.basis(self.points(self.size, peak)).T * (2 / self.size)
+        transform[0] /= 2
+        self.coefficients = mix(transform, values)
+
+    @staticmethod
+    def points(size: int, peak: float) -> Array:
+        return peak * (1 + np.cos(np.pi * (np.arange(size) + 0.5) / size)) / 2
+
+    def basis(self, amplitudes: Array) -> Array:
+        return np.cos(np.arccos(np.clip(2 * amplitudes / self.peak - 1, -1, 1))[:, None] * np.arange(self.size))
+
+    def __call__(self, amplitudes: Array) -> Array:
+        return mix(self.basis(amplitudes), self.coefficients)

@@ -1,0 +1,45 @@
+"""What every averaging method is given, and what it gives back."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from .._checks import Array
+from ..noise import Source
+from ..sequences import Sequence
+from ..spins import SpinSystem
+from .repeats import find_blocks
+from .steps import Tempo, rounding_error
+from .unitary import block_propagator
+
+MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
+
+
+class TooLarge(ValueError):
+    """The problem is past a stated limit of the method."""
+
+
+class Problem:
+    """A checked system, sequence, noise and code at one RF scale."""
+
+    def __init__(self, system: SpinSystem, sequence: Sequence, sources: list[Source], isometry: Array) -> None:
+        self.system, self.sequence, self.sources, self.isometry = system, sequence, sources, isometry
+        self.d, self.m = isometry.shape
+        self.blocks = find_blocks(sequence.steps)
+        self.tempo = Tempo(system, sources)
+        self.rounding = rounding_error(system, sequence)
+
+    @cached_property
+    def unitary(self) -> Array:
+        return block_propagator(self.system, self.sequence, self.blocks)
+
+    @property
+    def noise_free(self) -> Array:
+        """Where the code's states go without noise; shape (d, m)."""
+        return self.unitary @ self.isometry
+
+
+class Solution(NamedTuple):
+    superoperator: Array
+    error: float
+    trouble: str = ""  # why the result is not as good as asked for
+    kraus: Array | None = None  # some of the sampled evolutions

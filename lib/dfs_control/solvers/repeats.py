@@ -1,0 +1,49 @@
+"""Finding the periodic stretches of a sequence, so that a solver can raise one cycle to a power."""
+
+from typing import NamedTuple
+
+from ..sequences import Step
+
+_SHORTEST = 32  # steps; below this, powers gain nothing
+_LONGEST_CYCLE = 2048
+_CANDIDATES = 16
+
+
+class Block(NamedTuple):
+    """The steps from `start` up to `stop`, run `repeats` times."""
+
+    start: int
+    stop: int
+    repeats: int
+
+
+def _periodic_around(steps: tuple[Step, ...], low: int, high: int, middle: int) -> Block | None:
+    best, tried = None, 0
+    for period in range(1, min(_LONGEST_CYCLE, (high - low) // 4) + 1):
+        if steps[middle + period] != steps[middle]:
+            continue
+        cycle, start, stop = steps[middle : middle + period], middle, middle + period
+        while stop + period <= high and steps[stop : stop + period] == cycle:
+            stop += period
+        while start - period >= low and steps[start - period : start] == cycle:
+            start -= period
+        covered = (best.stop - best.start) * best.repeats if best else _SHORTEST - 1
+        if stop - start >= max(4 * period, covered + 1):
+            best = Block(start, start + period, (stop - start) // period)
+            if 2 * (stop - start) > high - low:
+                break
+        tried += 1
+        if tried == _CANDIDATES:
+            break
+    return best
+
+
+def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, depth: int = 6) -> list[Block]:
+    """Blocks that spell out steps[low:high]."""
+    high = len(steps) if high is None else high
+    if depth and high - low >= _SHORTEST:
+        for middle in ((low + high) // 2, (3 * low + high) // 4, (low + 3 * high) // 4 - 1):
+            if found := _periodic_around(steps, low, high, middle):
+                end = found.start + (found.stop - found.start) * found.repeats
+                return [*find_blocks(steps, low, found.start, depth - 1), found, *find_blocks(steps, end, high, depth - 1)]
+    return [Block(low, high, 1)] if high > low else []

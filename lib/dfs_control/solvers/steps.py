@@ -1,0 +1,177 @@
+"""The unitaries of single steps, which every solver shares.
+
+In the frame that turns with a pulse's phase, H = H_int - 2π offset Z + 2π a X is constant and real. Z commutes
+with H_int and with every noise generator, so phases and offsets only cost diagonal factors.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import lru_cache, reduce
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from ..noise import Source
+from ..operators import total_x, total_z
+from ..sequences import Delay, Pulse, Rotation, Sequence, Step
+from ..spins import SpinSystem
+from .linalg import EPS, Interpolant, chebyshev_size
+
+T = TypeVar("T")
+
+CHUNK = 100  # steps handled at once; it bounds the memory
+
+
+class Drive(NamedTuple):
+    """A stretch of constant RF. A delay has amplitude 0."""
+
+    duration: float
+    amplitude_hz: float = 0.0
+    offset_hz: float = 0.0
+    phase: float = 0.0
+
+    def part(self, start: float, duration: float) -> "Drive":
+        return Drive(duration, self.amplitude_hz, self.offset_hz, self.phase + 2 * math.pi * self.offset_hz * start)
+
+
+Action = Drive | Rotation
+
+
+def action(step: Step) -> Action:
+    if isinstance(step, Pulse) and step.amplitude_hz:
+        return Drive(step.duration, step.amplitude_hz, step.offset_hz, step.phase)
+    return Drive(step.duration) if isinstance(step, Delay | Pulse) else step
+
+
+def check_fit(system: SpinSystem, sequence: Sequence) -> None:
+    check.instance("system", system, SpinSystem)
+    for i, step in enumerate(check.instance("sequence", sequence, Sequence).steps):
+        if isinstance(step, Rotation) and step.spins and step.spins[-1] >= system.spins:
+            raise ValueError(
+                f"step {i} rotates spin {step.spins[-1]}, which is out of range: "
+                f"the system has spins 0 to {system.spins - 1}"
+            )
+
+
+def chunks(items: Iterable[T], numbers_each: int) -> Iterator[list[T]]:
+    """Lists of at most CHUNK items, and fewer where they would make more than 16 MB of complex numbers."""
+    items, size = iter(items), max(1, min(CHUNK, 2**20 // numbers_each))
+    while chunk := list(islice(items, size)):
+        yield chunk
+
+
+def rounding_error(system: SpinSystem, sequence: Sequence) -> float:
+    """What double precision loses over this many steps and radians."""
+    radians = float(np.abs(system.hamiltonian).sum(axis=1).max()) * sequence.duration
+    radians += sum(
+        math.pi * system.spins * (s.amplitude_hz + abs(s.offset_hz)) * s.duration
+        for s in sequence.steps
+        if isinstance(s, Pulse)
+    )
+    return 16 * EPS * (16 + len(sequence) + radians)
+
+
+@lru_cache(maxsize=32)
+def rotation_matrix(rotation: Rotation, spins: int) -> Array:
+    cos, off = math.cos(rotation.angle / 2), -1j * math.sin(rotation.angle / 2) * np.exp(1j * rotation.phase)
+    turn = np.array([[cos, -off.conjugate()], [off, cos]])
+    factors = (turn if rotation.spins is None or k in rotation.spins else np.eye(2) for k in range(spins))
+    return check.frozen(reduce(np.kron, factors).astype(complex))
+
+
+def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets_hz: Array | float) -> Array:
+    """H_int - 2π offset Z + 2π a X, for numbers or arrays of them."""
+    x, z = total_x(system.spins), np.diag(total_z(system.spins))
+    return system.hamiltonian + 2 * np.pi * (np.multiply.outer(amplitudes_hz, x) - np.multiply.outer(offsets_hz, z))
+
+
+class Tempo:
+    """How fast the noise generators turn in the toggling frame."""
+
+    def __init__(self, system: SpinSystem, sources: list[Source]) -> None:
+        self.low, self.high = min(system.shifts_hz), max(system.shifts_hz)
+        pairs = system.couplings_hz.items()
+        self.coupling = max(sum(abs(hz) for pair, hz in pairs if k in pair) for k in range(system.spins))
+        rows, columns = np.nonzero(system.hamiltonian)
+        self.commutes = all(np.abs(s.generator[rows] - s.generator[columns]).max(initial=0) <= 8 * EPS * s.spread for s in sources)
+
+    def __call__(self, drive: Drive) -> float:
+        """The frequency in rad/s of the fastest single-spin or flip-flop transition; 0 if the generators stand still."""
+        if not drive.amplitude_hz and self.commutes:
+            return 0.0
+        detuning = max(self.high - drive.offset_hz, drive.offset_hz - self.low)
+        fastest = math.hypot(drive.amplitude_hz, detuning) if drive.amplitude_hz else 0.0
+        return 2 * math.pi * (max(fastest, 0.0 if self.commutes else self.high - self.low) + self.coupling)
+
+
+class Exponentials:
+    """exp(-i (H + shift) fraction t) for many drives, each diagonal shift and each fraction of their durations.
+
+    A shaped pulse has many amplitudes on one time step. The unitary is an entire function of the amplitude, so a
+    few diagonalisations and Chebyshev interpolation give all of them to rounding error.
+    """
+
+    def __init__(
+        self, system: SpinSystem, peak_hz: float, shifts: Array | None = None, fractions: Iterable[float] = (1.0,)
+    ) -> None:
+        self.system, self.peak_hz, self.z = system, peak_hz, total_z(system.spins)
+        d = len(self.z)
+        self.shifts = np.zeros((1, d, d)) if shifts is None else shifts[:, None, :] * np.eye(d)
+        self.fractions = np.array(fractions)
+        self.shape = (len(self.shifts) * len(self.fractions), d, d)
+        self.tables: dict[tuple[float, float], Interpolant] = {}
+
+    def _diagonalised(self, durations: Array, amplitudes: Array, offsets: Array) -> Array:
+        energies, vectors = np.linalg.eigh(frame_hamiltonians(self.system, amplitudes, offsets)[:, None] + self.shifts)
+        times = np.multiply.outer(durations, self.fractions)[:, None, :, None]
+        right = np.exp(-1j * times * energies[:, :, None])[..., None] * vectors.swapaxes(-1, -2)[:, :, None]
+        return (vectors[:, :, None] @ np.ascontiguousarray(right).view(float)).view(complex).reshape(-1, *self.shape)
+
+    def _table(self, duration: float, offset: float, wanted: int) -> Interpolant | None:
+        if (duration, offset) not in self.tables and wanted > 8:
+            size = chebyshev_size(math.pi / 2 * self.system.spins * self.peak_hz * duration)
+            if size < wanted:
+                if len(self.tables) >= 4:
+                    self.tables.clear()
+                points = Interpolant.points(size, self.peak_hz)
+                values = self._diagonalised(np.full(size, duration), points, np.full(size, offset))
+                self.tables[duration, offset] = Interpolant(values, self.peak_hz)
+        return self.tables.get((duration, offset))
+
+    def _at_zero_phase(self, rows: Array) -> Array:
+        groups: dict[tuple[float, float], list[int]] = defaultdict(list)
+        for i, (duration, _, offset, _) in enumerate(rows.tolist()):
+            groups[duration, offset].append(i)
+        out = np.empty((len(rows), *self.shape), dtype=complex)
+        direct: dict[tuple[float, float, float], list[int]] = defaultdict(list)
+        for (duration, offset), members in groups.items():
+            amplitudes = rows[members, 1].tolist()
+            if table := self._table(duration, offset, len(set(amplitudes))):
+                if len(groups) == 1:
+                    return table(rows[:, 1])
+                out[members] = table(rows[members, 1])
+            else:
+                for i, amplitude in zip(members, amplitudes, strict=True):
+                    direct[duration, amplitude, offset].append(i)
+        if direct:
+            for members, u in zip(direct.values(), self._diagonalised(*np.array(list(direct)).T), strict=True):
+                out[members] = u
+        return out
+
+    def __call__(self, actions: list[Action], *, leave_frame: bool = True) -> Array:
+        """Shape (actions, shifts × fractions, d, d). Without `leave_frame` the offset's turn about Z is left out."""
+        rows = np.array([a if isinstance(a, Drive) else Drive(0.0) for a in actions])
+        out = self._at_zero_phase(rows)
+        if rows[:, 2:].any():
+            start = rows[:, 3]
+            end = start + 2 * np.pi * rows[:, 0] * rows[:, 2] if leave_frame else start
+            before, after = np.exp(1j * start[:, None] * self.z), np.exp(-1j * end[:, None] * self.z)
+            out *= (after[:, :, None] * before[:, None, :])[:, None]
+        for i, a in enumerate(actions):
+            if isinstance(a, Rotation):
+                out[i] = rotation_matrix(a, self.system.spins)
+        return out

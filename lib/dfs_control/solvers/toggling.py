@@ -1,0 +1,71 @@
+"""The noise generators in the toggling frame, U†(t) Z U(t), as polynomials over short pieces of a sequence."""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .linalg import dagger, running_products
+from .problem import MAX_SECONDS, Problem, TooLarge
+from .steps import Action, Drive, Exponentials, action, chunks
+
+_LONGEST = 6.0  # radians of the fastest transition in one piece
+
+
+class Samples(NamedTuple):
+    durations: Array  # (pieces,); 0 for an ideal rotation
+    generators: list[Array]  # for each source (pieces, points, d, d), at the Gauss points of each piece
+
+
+@cache
+def gauss_points(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+@cache
+def to_legendre(count: int) -> Array:
+    """The matrix from values at the Gauss points to Legendre coefficients."""
+    return np.linalg.inv(np.polynomial.legendre.legvander(2 * gauss_points(count)[0] - 1, count - 1))
+
+
+def _pieces(problem: Problem) -> Iterator[tuple[Action, float]]:
+    """Each piece with the phase that the fastest transition gains in it."""
+    for step in map(action, problem.sequence.steps):
+        if not isinstance(step, Drive):
+            yield step, 0.0
+        elif (radians := problem.tempo(step) * step.duration) <= _LONGEST:
+            yield step, radians
+        else:
+            count = math.ceil(radians / _LONGEST)
+            for i in range(count):
+                yield step.part(i * step.duration / count, step.duration / count), radians / count
+
+
+def toggling_samples(problem: Problem, accuracy: float) -> Iterator[Samples]:
+    """Samples from which each generator can be interpolated to about this relative accuracy."""
+    drives = (a for a in map(action, problem.sequence.steps) if isinstance(a, Drive))
+    total, longest = 0.0, 0.0
+    for drive in drives:
+        radians = problem.tempo(drive) * drive.duration
+        total, longest = total + radians, max(longest, min(radians, _LONGEST))
+    if total * (2e-5 + 1e-8 * problem.d**3 + 1e-10 * problem.d**4) > MAX_SECONDS:
+        raise TooLarge(f'the toggling frame turns through {total:.1e} radians, too many to follow; try method="exact"')
+    count = 1
+    while (longest / 4) ** count / math.factorial(count) > accuracy:
+        count += 1
+    d, fractions = problem.d, [*gauss_points(count)[0], 1.0]
+    exponentials = Exponentials(problem.system, problem.sequence.peak_hz, fractions=fractions)
+    current = np.eye(d, dtype=complex)
+    for chunk in chunks((piece for piece, _ in _pieces(problem)), 8 * len(fractions) * d * d):
+        within = exponentials(chunk)  # a turn about Z at the wrong time does not change U† Z U
+        starts = running_products(within[:, -1], current)
+        current = starts[-1]
+        u = (within[:, :-1].reshape(len(chunk), -1, d) @ starts[:-1]).reshape(len(chunk), count, d, d)
+        u_dagger = dagger(u)
+        generators = [u_dagger @ (source.generator[:, None] * u) for source in problem.sources]
+        yield Samples(np.array([piece.duration for piece in chunk]), generators)

@@ -1,0 +1,85 @@
+"""Evolution without noise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from ..channel import overlaps
+from ..codes import Code, isometry_on
+from ..sequences import Sequence
+from ..spins import SpinSystem
+from .linalg import dagger, one_thread, product, running_products
+from .repeats import Block, find_blocks
+from .steps import Action, Drive, Exponentials, action, check_fit, chunks
+
+
+def block_propagator(system: SpinSystem, sequence: Sequence, blocks: list[Block]) -> Array:
+    exponentials = Exponentials(system, sequence.peak_hz)
+    total = one = np.eye(2**system.spins, dtype=complex)
+    for start, stop, repeats in blocks:
+        cycle = one
+        for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), one.size):
+            cycle = product(exponentials(chunk)[:, 0]) @ cycle
+        total = np.linalg.matrix_power(cycle, repeats) @ total
+    return total
+
+
+@one_thread()
+def propagator(system: SpinSystem, sequence: Sequence) -> Array:
+    """The noise-free d×d unitary of a sequence.
+
+    >>> from dfs_control import Pulse, pauli
+    >>> np.allclose(propagator(SpinSystem([0]), Sequence([Pulse(2e-6, 250e3)])), -1j * pauli("x"))
+    True
+    """
+    check_fit(system, sequence)
+    return block_propagator(system, sequence, find_blocks(sequence.steps))
+
+
+def gate_fidelity(system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None = None) -> float:
+    """|Tr(gate† V† U V) / m|²: the noise-free entanglement fidelity with an m×m gate on the code."""
+    unitary, isometry = propagator(system, sequence), isometry_on(system, code)
+    target = isometry @ check.unitary("gate", gate, isometry.shape[1])
+    return min(1.0, float(overlaps(unitary @ isometry, target)))
+
+
+def _cut(sequence: Sequence, times: list[float]) -> Iterator[tuple[Action, bool]]:
+    """The sequence cut at the ascending times, with a flag on each piece that ends at one of them."""
+    clock, reached = 0.0, 0
+    for step in map(action, sequence.steps):
+        done = 0.0
+        while isinstance(step, Drive) and reached < len(times) and times[reached] < clock + step.duration:
+            piece = max(times[reached] - clock - done, 0.0)
+            yield step.part(done, piece), True
+            done, reached = done + piece, reached + 1
+        yield (step.part(done, max(step.duration - done, 0.0)) if isinstance(step, Drive) else step), False
+        clock += step.duration
+    for _ in times[reached:]:
+        yield Drive(0.0), True
+
+
+@one_thread()
+def leakage_curve(system: SpinSystem, sequence: Sequence, code: Code, times: ArrayLike) -> Array:
+    """The noise-free population outside the code, averaged over its states, at `times` during the sequence.
+
+    An ideal rotation counts as done at its own instant.
+
+    >>> from dfs_control import Pulse, pair_code
+    >>> leakage_curve(SpinSystem([0, 0]), Sequence([Pulse(2e-6, 250e3)]), pair_code(1), [0, 1e-6, 2e-6]).round(6)
+    array([0. , 0.5, 0. ])
+    """
+    check_fit(system, sequence)
+    isometry, at = isometry_on(system, code), check.finite_array("times", times)
+    if (at < 0).any() or (at > sequence.duration * (1 + 1e-9)).any():
+        raise check.refuse("times", f"from 0 to the duration, {sequence.duration:g} s", times)
+    order = np.argsort(at, axis=None)
+    ascending = np.where(at >= sequence.duration, np.inf, at).ravel()[order].tolist()
+    exponentials, state, kept = Exponentials(system, sequence.peak_hz), isometry, [np.zeros(0)]
+    for chunk in chunks(_cut(sequence, ascending), len(isometry) ** 2):
+        states = running_products(exponentials([piece for piece, _ in chunk])[:, 0], state)
+        state, sampled = states[-1], states[1:][[flag for _, flag in chunk]]
+        kept.append((np.abs(dagger(isometry) @ sampled) ** 2).sum(axis=(1, 2)) / isometry.shape[1])
+    return np.clip(1 - np.concatenate(kept)[np.argsort(order)], 0, 1).reshape(at.shape)
