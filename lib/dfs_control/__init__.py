@@ -7,6 +7,7 @@ from . import decoupling, theory
 from ._checks import AccuracyWarning
 from .channel import Channel
 from .codes import Code, pair_code
+from .design.calibrate import calibrate
 from .design.gate import design_gate
 from .design.report import Design
 from .design.smp import design_smp
@@ -29,7 +30,7 @@ __version__ = "1.0.0"
 
 __all__ = [
     "AccuracyWarning", "Channel", "Code", "Delay", "Design", "OUNoise", "Pulse", "Rotation", "Sequence", "SpinSystem",
-    "average_channel", "carr_purcell", "decoupling", "design_gate", "design_smp", "filter_function", "gate_fidelity",
+    "average_channel", "calibrate", "carr_purcell", "decoupling", "design_gate", "design_smp", "filter_function", "gate_fidelity",
     "leakage_curve", "lindblad_channel", "load_design", "load_molecule", "load_sequence", "pair_code", "pauli",
     "pauli_rotation", "propagator", "read_shape", "save_molecule", "save_sequence", "selective_gate",
     "shipped_sequence", "spectral_error", "sweep", "theory", "time_suspension", "write_shape",

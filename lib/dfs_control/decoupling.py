@@ -12,7 +12,7 @@ import numpy as np
 
 from . import _checks as check
 from ._checks import Array
-from .sequences import MAX_STEPS, Delay, Rotation, Sequence, Step, hard_pulse
+from .sequences import MAX_STEPS, Delay, Rotation, Sequence, Step
 
 __all__ = ["concatenated", "cpmg", "uhrig", "xy4", "xy8"]
 
@@ -29,7 +29,7 @@ def _count(count: int, multiple: int = 1) -> int:
 def _place(gaps: Array, phases: Iterable[float], duration: float, amplitude_hz: float | None) -> Sequence:
     """Flips whose centres, and the two ends, lie apart in proportion to `gaps`."""
     gaps = gaps * (check.non_negative("duration", duration) / gaps.sum())
-    flips = [Rotation(pi, p) if amplitude_hz is None else hard_pulse(Rotation(pi, p), amplitude_hz) for p in phases]
+    flips = [Rotation(pi, p) if amplitude_hz is None else Rotation(pi, p).hard(amplitude_hz) for p in phases]
     taken = flips[0].duration * np.array([0.5] + [1.0] * (len(gaps) - 2) + [0.5])
     if (taken > gaps * (1 + 1e-12)).any():
         raise ValueError(

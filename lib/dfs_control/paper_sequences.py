@@ -3,7 +3,7 @@
 from math import pi
 
 from . import _checks as check
-from .sequences import Delay, Rotation, Sequence, hard_pulse
+from .sequences import Delay, Rotation, Sequence
 
 
 def _sandwich(flips: list[tuple[int, ...] | None], n: int, tau: float, spins: tuple[int, ...] | None) -> Sequence:
@@ -22,7 +22,7 @@ def carr_purcell(n: int, tau: float, *, amplitude_hz: float | None = None) -> Se
     <Sequence of 10 ms: 8 delays, 10 rotations>
     """
     ideal = _sandwich([None, None], n, tau, None)
-    return ideal if amplitude_hz is None else ideal.with_pulses(lambda r: hard_pulse(r, amplitude_hz))
+    return ideal if amplitude_hz is None else ideal.with_pulses(lambda r: r.hard(amplitude_hz))
 
 
 def time_suspension(n: int, tau: float) -> Sequence:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from . import _checks as check
@@ -42,6 +42,13 @@ class Rotation:
     @property
     def duration(self) -> float:
         return 0.0
+
+    def hard(self, amplitude_hz: float) -> "Pulse":
+        """The rectangular pulse that would make this collective rotation if there were no internal Hamiltonian."""
+        if self.spins is not None:
+            raise ValueError(f"a hard pulse turns all spins, so it cannot make {self}; use design_smp")
+        duration = abs(self.angle) / (2 * math.pi * check.positive("amplitude_hz", amplitude_hz))
+        return Pulse(duration, amplitude_hz, self.phase + (math.pi if self.angle < 0 else 0))
 
 
 @dataclass(frozen=True)
@@ -114,6 +121,11 @@ class Sequence:
             for s in self.steps
         )
 
+    def phase_shifted(self, angle: float) -> "Sequence":
+        """This sequence with `angle` added to the phase of every pulse and rotation."""
+        angle = check.finite("angle", angle)
+        return Sequence(s if isinstance(s, Delay) else replace(s, phase=s.phase + angle) for s in self.steps)
+
     def __add__(self, other: "Sequence") -> "Sequence":
         return Sequence([self, other])
 
@@ -135,11 +147,3 @@ class Sequence:
 
     def _repr_html_(self) -> str:
         return _display.sequence_html(self)
-
-
-def hard_pulse(rotation: Rotation, amplitude_hz: float) -> Pulse:
-    """The rectangular pulse that would make a collective rotation if there were no internal Hamiltonian."""
-    if rotation.spins is not None:
-        raise ValueError(f"a hard pulse turns all spins, so it cannot make {rotation}; use design_smp")
-    duration = abs(rotation.angle) / (2 * math.pi * check.positive("amplitude_hz", amplitude_hz))
-    return Pulse(duration, amplitude_hz, rotation.phase + (math.pi if rotation.angle < 0 else 0))

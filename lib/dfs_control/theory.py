@@ -4,6 +4,7 @@
 q = exp(-x), every form is arranged as a sum of positive terms, so that none cancels at small x.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,7 @@ from . import _checks as check
 from ._checks import Array
 from .noise import Noise, noise_list
 
-__all__ = ["A", "B", "cp_fidelity", "ts_fidelity", "zeta", "zeta1", "zeta2"]
+__all__ = ["A", "B", "cp_cycles_needed", "cp_fidelity", "ts_fidelity", "zeta", "zeta1", "zeta2"]
 
 
 def _decay(x: Array) -> Array:
@@ -111,3 +112,20 @@ def ts_fidelity(n: ArrayLike, tau: ArrayLike, noise: Noise) -> Array:
     own, cross = zeta1(n, tau, sources), zeta2(n, tau, sources) / 2
     t2 = (4 * np.multiply(n, tau)) ** 2
     return (1 + np.exp(-2 * own * t2) + np.exp((cross - own) * t2) + np.exp(-(cross + own) * t2)) / 4
+
+
+def cp_cycles_needed(fidelity: float, duration: float, noise: Noise) -> int:
+    """The fewest Carr-Purcell cycles in this total time for which `cp_fidelity` reaches `fidelity`.
+
+    >>> from dfs_control import OUNoise
+    >>> cp_cycles_needed(0.999, 10e-3, OUNoise(30, 1e-3))
+    28
+    """
+    if not 0 < check.finite("fidelity", fidelity) <= 1 - 1e-12:
+        raise check.refuse("fidelity", "above 0 and at most 1 - 1e-12", fidelity)
+    duration, sources = check.positive("duration", duration), noise_list(noise)
+    counts = range(1, 2**53)
+    index = bisect_left(counts, True, key=lambda n: bool(cp_fidelity(n, duration / (2 * n), sources) >= fidelity))
+    if index == len(counts):
+        raise ValueError(f"no number of cycles below 2**53 reaches a fidelity of {fidelity} under this noise")
+    return counts[index]

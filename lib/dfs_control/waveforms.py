@@ -11,7 +11,7 @@ def require_finite_pulses(sequence: Sequence) -> None:
         if isinstance(step, Rotation):
             raise ValueError(
                 f"step {i} is an ideal rotation, which takes no time and so would need infinite RF power; replace "
-                "it by finite pulses with Sequence.with_pulses, using hard pulses or design_smp"
+                "it by finite pulses with Sequence.with_pulses, using Rotation.hard or design_smp"
             )
     if not sequence.duration:
         raise ValueError("the sequence takes no time, so it has no shape")

@@ -29,8 +29,8 @@ GATES: dict[str, tuple[Array, float, int, int]] = {
 
 # name: the rotation, the longest duration, the number of segments, and the error to reach
 SMPS = {
-    "two-spin/smp-y90": (dfs.Rotation(pi / 2, pi / 2), 60e-6, 4, 1e-5),
-    "two-spin/smp-x180": (dfs.Rotation(pi), 60e-6, 4, 2e-5),
+    "two-spin/smp-y90": (dfs.Rotation(pi / 2, pi / 2), 60e-6, 4, 4e-5),
+    "two-spin/smp-x180": (dfs.Rotation(pi), 60e-6, 4, 5e-5),
     "crotonic-acid/smp-y90-12": (dfs.Rotation(pi / 2, pi / 2, (0, 1)), 700e-6, 20, 3e-4),
     "crotonic-acid/smp-x180-123": (dfs.Rotation(pi, 0, (0, 1, 2)), 160e-6, 12, 6e-4),
     "crotonic-acid/smp-x180-124": (dfs.Rotation(pi, 0, (0, 1, 3)), 300e-6, 16, 8e-4),

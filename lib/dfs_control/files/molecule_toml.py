@@ -103,7 +103,7 @@ def parse_toml(text: str, default_name: str) -> SpinSystem:
         from_carrier(list(shifts.values()), carrier),
         couplings,
         check.instance("coupling", document.get("coupling", "isotropic"), str).strip().casefold(),
-        labels=shifts,
+        labels=list(shifts),
         name=document.get("name", default_name),
         source=document.get("source", ""),
     )

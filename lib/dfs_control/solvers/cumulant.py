@@ -13,7 +13,7 @@ from .linalg import expm
 from .problem import Problem, Solution
 from .toggling import gauss_points, to_legendre, toggling_samples
 
-RANGE = 0.01  # of the estimated error, past which the method warns
+RANGE = 0.25  # of the noise's strength, past which the method warns
 _ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
 _QUADRATURE = 48
 
@@ -124,10 +124,12 @@ def cumulant_average(problem: Problem) -> Solution:
         toggled = expm_multiply(cumulant, embedding)
     u = problem.unitary
     superoperator = (u.conj() @ (u @ toggled.reshape(d, d, -1)).reshape(d, -1)).reshape(d * d, -1)
-    strength = float(np.sqrt((np.abs(on_code) ** 2).sum(axis=0).max()))
-    error = problem.rounding + (0.0 if exact else min(1.0, 1e-7 * peak + (strength + peak) ** 2))
+    # The neglected order is about the square of the kept one. An echo can make K small at the end though it was
+    # large on the way, so the peak counts too.
+    strength = 0.0 if exact else peak + float(np.sqrt((np.abs(on_code) ** 2).sum(axis=0).max()))
+    error = problem.rounding + min(1.0, strength**2 + 1e-6 * strength)
     trouble = (
-        f"the noise is too strong for the second-order cumulant (its phase reaches a variance of {peak:.2g} rad²); "
+        f"the noise is too strong for the second-order cumulant (strength {strength:.2g}, above {RANGE}); "
         'use method="exact"'
     )
-    return Solution(superoperator, error, trouble if error > RANGE else "")
+    return Solution(superoperator, error, trouble if strength > RANGE else "")

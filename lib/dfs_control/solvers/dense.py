@@ -32,8 +32,8 @@ def dense_seconds(problem: Problem, nodes: int, drive: Drive, operators: int) ->
         return math.inf, math.inf
     fastest = spins * problem.tempo(drive) + sum(s.rate + s.spread for s in problem.sources) * nodes
     products = 9 + math.log2(1 + drive.duration * fastest)
-    build = sum(2e-4 + products * (5e-6 + 2e-10 * size**3 + 5e-9 * size**2) for size in sizes)
-    return build, sum(2e-5 + size**2 * (1e-9 + 2e-10 * operators) for size in sizes)
+    build = sum(4e-4 + products * (5e-6 + 2e-10 * size**3 + 5e-9 * size**2) for size in sizes)
+    return build, sum(6e-5 + size**2 * (1e-9 + 2e-10 * operators) for size in sizes)
 
 
 def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector]:

@@ -9,7 +9,7 @@ from .hierarchy import Hierarchy, code_operators
 from .problem import MAX_SECONDS, Problem, Solution, TooLarge
 from .schedule import Schedule
 
-MAX_DEPTH = 20_000
+MAX_DEPTH = 50_000
 MAX_STATE = 2**24  # complex numbers: 268 MB
 
 
@@ -26,11 +26,13 @@ class _Refinement:
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol
         self.schedule, self.operators = Schedule(problem, tol), code_operators(problem.isometry)
-        self.patience, self.sliced, self.stiff = 8.0, False, False
+        self.patience, self.stiff = 8.0, False
+        self.passes: dict[tuple[int, ...], tuple[bool, bool]] = {}  # whether each was sliced, and stiff
         total = problem.sequence.duration
-        # Two nodes are exact to second order in the noise, which is enough for a very weak source.
-        weak = [(s.spread**2 * total * min(total, 2 / s.rate)) ** 2 < 100 * tol for s in problem.sources]
-        self.depths = tuple(2 if is_weak or len(weak) > 2 else 3 for is_weak in weak)
+        # The ladder starts from a guess that goes by the largest variance each source's phase could reach.
+        variances = [s.spread**2 * total * min(total, 2 / s.rate) for s in problem.sources]
+        deepest = {1: 4, 2: 3}.get(len(variances), 2)
+        self.depths = tuple(min(deepest, 2 + (v**2 > 100 * tol) + (v**3 > 1e6 * tol)) for v in variances)
         self.best: Array | None = None
         self.depth_error = self.slice_error = math.inf
         # A bound on the cost that is quick to find, so that small problems skip the cost model.
@@ -49,19 +51,30 @@ class _Refinement:
             raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
         return hierarchy
 
+    def _rungs(self, axis: int) -> list[tuple[int, ...]]:
+        """The depths to compare with. Too few nodes alias a large phase, and two such grids can agree by chance,
+        so a third must agree as well unless the phase within the noise's memory is known to be resolved."""
+        source, above = self.problem.sources[axis], _deeper(self.depths, [axis])
+        phase = source.spread * min(self.problem.sequence.duration, 1 / source.rate)
+        return [above] if phase**2 < 2 * self.depths[axis] else [above, _deeper(above, [axis])]
+
     def _deepen(self) -> Array:
-        """Raise the depths until one more rung changes little. Returns the last result at the depths kept."""
-        known: dict[tuple[int, ...], tuple[Array, Hierarchy]] = {}
+        """Raise the depths until going on changes little. Returns the result at the depths kept."""
+        known: dict[tuple[int, ...], Array] = {}
         axes = list(range(len(self.depths)))
         while True:
-            wanted = [self.depths, *(_deeper(self.depths, [axis]) for axis in axes)]
-            fresh = {depths: self._prepare(depths, 0) for depths in wanted if depths not in known}
-            known = {d: known.get(d) or (fresh[d].run(self.operators), fresh[d]) for d in wanted}
-            base, *deeper = (known[depths][0] for depths in wanted)
-            self.sliced, self.stiff = known[self.depths][1].sliced, known[self.depths][1].stiff
-            changes = [_distance(result, base) for result in deeper]
-            self.best, self.depth_error = base + sum(result - base for result in deeper), sum(changes)
-            self.slice_error = math.inf if self.sliced else 0.0
+            ladders = [self._rungs(axis) for axis in axes]
+            wanted = [self.depths, *(depths for ladder in ladders for depths in ladder)]
+            fresh = [(depths, self._prepare(depths, 0)) for depths in wanted if depths not in known]
+            while fresh:
+                depths, hierarchy = fresh.pop(0)
+                known[depths] = hierarchy.run(self.operators)
+                self.passes[depths] = hierarchy.sliced, hierarchy.stiff
+            known = {depths: known[depths] for depths in wanted}
+            base, (sliced, self.stiff) = known[self.depths], self.passes[self.depths]
+            changes = [max(_distance(known[depths], base) for depths in ladder) for ladder in ladders]
+            self.best, self.depth_error = base + sum(known[ladder[-1]] - base for ladder in ladders), sum(changes)
+            self.slice_error = math.inf if sliced else 0.0
             if self.depth_error <= self.tol / 2:
                 return base
             self.depths = _deeper(self.depths, [axis for axis in axes if changes[axis] > self.tol / 2 / len(axes)])
@@ -84,7 +97,7 @@ class _Refinement:
 
 
 def exact_average(problem: Problem, tol: float) -> Solution:
-    floor = problem.rounding + 1e-12
+    floor = problem.rounding + 2e-11  # the second term is for the nodes that a deep grid drops
     refinement, trouble = _Refinement(problem, max(tol - floor, 2 * floor)), ""
     try:
         if not refinement.refine(levels=5):

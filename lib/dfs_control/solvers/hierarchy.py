@@ -15,11 +15,11 @@ from ..operators import total_z
 from ..sequences import Rotation
 from .dense import MAX_SIZE, apply_dense, dense_seconds, dense_step
 from .hermite import grid
-from .linalg import dagger
+from .linalg import Conjugator, dagger, real_factors
 from .problem import Problem
 from .repeats import Block
 from .schedule import Cut, Schedule
-from .steps import Action, Drive, Exponentials, action, chunks
+from .steps import Action, Drive, Exponentials
 
 _DENSE = Cut(-1, ())
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
@@ -78,29 +78,35 @@ class Hierarchy:
         d = self.problem.d
         return 1e-5 + self.nodes * (1e-6 + operators * d * d * (4e-10 * d + 3e-9 + 2e-10 * sum(self.sizes)))
 
-    def _cut(self, step: Action) -> Cut:
-        if isinstance(step, Rotation):
-            return self.schedule.commuting
-        cut = self.schedule(step)
-        if cut.slices > 1 or (cut.slices and any(cut.fast)):
-            build, use = dense_seconds(self.problem, self.nodes, step, self.operators)
-            slicing = cut.slices * self.patience * self._slice_seconds(self.operators)
-            if build < math.inf and build / max(1, self.schedule.uses[step[:3]]) + use < slicing:
-                return _DENSE
-        return cut
+    def _dense_seconds(self, drive: Drive) -> tuple[float, float]:
+        """The cost of the step's dense map, shared among its uses, and the cost of one use."""
+        build, use = dense_seconds(self.problem, self.nodes, drive, self.operators)
+        return build if build == math.inf else build / max(1, self.schedule.uses[drive[:3]]), use
 
-    def _actions(self, block: Block) -> Iterator[Action]:
-        return (action(self.problem.sequence.steps[i]) for i in range(block.start, block.stop))
+    def _planned(self, block: Block) -> Iterator[tuple[list[Action], list[Cut]]]:
+        """The block in chunks, with the steps marked for which a dense map is cheaper than slices."""
+        each = self.patience * self._slice_seconds(self.operators)
+        for steps, cuts in self.schedule.plan(block, 4 * self.nodes * self.problem.d**2):
+            yield (
+                steps,
+                [
+                    _DENSE
+                    if (cut.slices > 2 or (cut.slices and True in cut.fast))
+                    and isinstance(step, Drive)
+                    and sum(self._dense_seconds(step)) < cut.slices * each
+                    else cut
+                    for step, cut in zip(steps, cuts, strict=True)
+                ],
+            )
 
     def _route(self, block: Block) -> tuple[float, bool]:
         """The block's cost in seconds, and whether to raise its matrix to a power."""
         slices, fixed, size = 0, 0.0, self.nodes * self.problem.d**2
-        for step in self._actions(block):
-            cut = self._cut(step)
-            slices += max(1, cut.slices << self.level)
-            if cut is _DENSE and isinstance(step, Drive):
-                build = dense_seconds(self.problem, self.nodes, step, self.operators)[0]
-                fixed += build * block.repeats / max(1, self.schedule.uses[step[:3]])
+        for steps, cuts in self._planned(block):
+            for step, cut in zip(steps, cuts, strict=True):
+                slices += max(1, cut.slices << self.level)
+                if cut is _DENSE and isinstance(step, Drive):
+                    fixed += self._dense_seconds(step)[0] * block.repeats
         direct = block.repeats * slices * self._slice_seconds(self.operators)
         powered = slices * self._slice_seconds(size) + math.log2(block.repeats) * 2e-10 * size**3
         power = size <= MAX_SIZE and powered < direct
@@ -112,28 +118,21 @@ class Hierarchy:
 
     # The pieces of a step
 
-    def _unitaries(self, fast: tuple[bool, ...]) -> Exponentials:
-        """With the slow sources frozen at each of their nodes."""
+    def _frozen(self, fast: tuple[bool, ...]) -> Exponentials:
+        """The unitaries with the slow sources frozen at each of their nodes."""
         if fast not in self._exponentials:
-            shifts = None
-            if not all(fast):
-                shifts = np.zeros((1, self.problem.d))
-                for source, g, quick in zip(self.problem.sources, self.grids, fast, strict=True):
-                    own = np.outer(g.nodes, source.generator) * (not quick)
-                    shifts = (shifts[:, None] + own).reshape(-1, self.problem.d)
-            self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence.peak_hz, shifts)
+            shifts = np.zeros((1, self.problem.d))
+            for source, g, quick in zip(self.problem.sources, self.grids, fast, strict=True):
+                own = np.outer(g.nodes, source.generator) * (not quick)
+                shifts = (shifts[:, None] + own).reshape(-1, self.problem.d)
+            self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence, shifts)
         return self._exponentials[fast]
 
     def _dephase(self, state: Array, axis: int, time: float) -> Array:
         """Relaxation and dephasing by one source, exactly: a small matrix on the nodes for each coherence."""
         source, size, d = self.problem.sources[axis], self.sizes[axis], self.problem.d
 
-        def coherences() -> tuple[Array, Array]:
-            gaps = np.subtract.outer(source.generator, source.generator)
-            _, first, index = np.unique(np.abs(gaps / source.spread).round(13), return_index=True, return_inverse=True)
-            return np.abs(gaps).ravel()[first], index.reshape(d, d) + len(first) * (gaps < 0)
-
-        gaps, index = self._remember(("gaps", axis), 0, coherences)
+        gaps, index = self.schedule.coherences[axis]
         small = size * d <= 512
 
         def maps() -> Array:
@@ -154,7 +153,7 @@ class Hierarchy:
     def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """Let the noise evolve between two unitaries."""
         before = 1
-        for axis, size in enumerate(self.sizes if time else ()):
+        for axis, size in enumerate(self.sizes):
             if fast[axis]:
                 state = self._dephase(state, axis, time)
             else:
@@ -179,43 +178,44 @@ class Hierarchy:
         state = apply_dense(maps, self._turn(state, -drive.phase))
         return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
 
-    def _slices(self, chunk: list[Action], cuts: list[Cut]) -> dict[int, tuple[Array, Array]]:
-        """U and U† of one slice of each step."""
+    def _slices(self, steps: list[Action], cuts: list[Cut]) -> dict[int, tuple[Array, Array]]:
+        """The `real_factors` of one slice of each step."""
         made = {}
         for fast in {cut.fast for cut in cuts if cut is not _DENSE}:
             members = [i for i, cut in enumerate(cuts) if cut.fast == fast]
             pieces = [
                 Drive(a.duration / n, *a[1:]) if isinstance(a, Drive) and n > 1 else a
-                for a, n in ((chunk[i], cuts[i].slices << self.level) for i in members)
+                for a, n in ((steps[i], cuts[i].slices << self.level) for i in members)
             ]
-            u = self._unitaries(fast)(pieces, leave_frame=False)
-            made.update(zip(members, zip(u, np.conjugate(u.swapaxes(2, 3), order="C"), strict=True), strict=True))
+            if all(fast):
+                factors = self.schedule.bare_factors(tuple(pieces))
+            else:
+                factors = real_factors(self._frozen(fast)(pieces, leave_frame=False))
+            made.update(zip(members, zip(*factors, strict=True), strict=True))
         return made
 
     def _advance(self, state: Array, block: Block) -> Array:
         """One repeat of the block. The half relaxations of neighbouring slices are merged while they are owed."""
-        shape, d = state.shape, self.problem.d
-        wide, tall = (self.nodes, d, -1), (self.nodes, -1, d)
+        conjugate = Conjugator(state.shape)
         fast, owed = self.schedule.commuting.fast, 0.0
-        for chunk in chunks(self._actions(block), self.nodes * d * d):
-            cuts = [self._cut(step) for step in chunk]
-            unitaries = self._slices(chunk, cuts)
-            for i, (step, cut) in enumerate(zip(chunk, cuts, strict=True)):
-                if cut.fast != fast or not cut.slices:
-                    state, fast, owed = self._relax(state, fast, owed), cut.fast, 0.0
-                if cut is _DENSE and isinstance(step, Drive):
+        for steps, cuts in self._planned(block):
+            factors = self._slices(steps, cuts)
+            for i, (step, cut) in enumerate(zip(steps, cuts, strict=True)):
+                if owed and (cut.fast != fast or not cut.slices):
+                    state, owed = self._relax(state, fast, owed), 0.0
+                fast, slices = cut.fast, cut.slices << self.level
+                if not slices or isinstance(step, Rotation):
+                    state, owed = conjugate(state, *factors[i]), step.duration
+                elif cut is _DENSE:
                     state = self._dense(state, step)
-                    continue
-                (u, u_dagger), slices = unitaries[i], cut.slices << self.level
-                half = step.duration / (2 * slices) if slices else 0.0
-                for _ in range(max(1, slices)):
-                    state = self._relax(state, fast, owed + half)
-                    state = ((u @ state.reshape(wide)).reshape(tall) @ u_dagger).reshape(shape)
-                    owed = half if slices else step.duration
-                if slices and isinstance(step, Drive):
+                else:
+                    half = step.duration / (2 * slices)
+                    for _ in range(slices):
+                        state, owed = conjugate(self._relax(state, fast, owed + half), *factors[i]), half
                     self.sliced, self.stiff = True, self.stiff or True in fast
-                    state = self._turn(state, 2 * math.pi * step.offset_hz * step.duration)
-        return self._relax(state, fast, owed)
+                    if step.offset_hz:
+                        state = self._turn(state, 2 * math.pi * step.offset_hz * step.duration)
+        return self._relax(state, fast, owed) if owed else state
 
     def _power(self, state: Array, block: Block) -> Array:
         d, size = self.problem.d, self.nodes * self.problem.d**2

@@ -51,7 +51,7 @@ def _evolve(problem: Problem, count: int, level: int, seed: list[int], merged: i
     d, m = problem.d, problem.m
     paths = _Paths(problem, count, np.random.default_rng(seed))
     levels, index = np.unique(np.array([s.generator for s in problem.sources]).T, axis=0, return_inverse=True)
-    exponentials = Exponentials(problem.system, problem.sequence.peak_hz, fractions=(0.5, 1.0))
+    exponentials = Exponentials(problem.system, problem.sequence, fractions=(0.5, 1.0))
     state = np.repeat(problem.isometry[:, :, None], count, axis=2).reshape(d, -1)
 
     def kick(state: Array, integrals: Array) -> None:

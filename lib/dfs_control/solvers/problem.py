@@ -8,7 +8,7 @@ from ..noise import Source
 from ..sequences import Sequence
 from ..spins import SpinSystem
 from .repeats import find_blocks
-from .steps import Tempo, rounding_error
+from .steps import Exponentials, Tempo, rounding_error
 from .unitary import block_propagator
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
@@ -26,11 +26,12 @@ class Problem:
         self.d, self.m = isometry.shape
         self.blocks = find_blocks(sequence.steps)
         self.tempo = Tempo(system, sources)
+        self.exponentials = Exponentials(system, sequence)
         self.rounding = rounding_error(system, sequence)
 
     @cached_property
     def unitary(self) -> Array:
-        return block_propagator(self.system, self.sequence, self.blocks)
+        return block_propagator(self.exponentials, self.sequence, self.blocks)
 
     @property
     def noise_free(self) -> Array:

@@ -7,13 +7,20 @@ long as the first slices are short enough that no frequency is aliased.
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import Array
+from .linalg import real_factors
 from .problem import Problem
-from .steps import Drive, action
+from .repeats import Block
+from .steps import Action, Drive, action, chunks
+
+_RESOLVED = 4.0  # radians of the fastest transition in a slice; aliasing needs 2π
+_REMEMBERED = 256  # steps
 
 
 class Cut(NamedTuple):
@@ -29,16 +36,25 @@ class Schedule:
         self.commuting = Cut(0, (True,) * len(self.sources))
         # Freezing all noise over slices of length h changes the channel by less than drift × h.
         self.drift = sum(spread**2 * self.total * min(rate * self.total, 2) for spread, rate in self.sources) / 4
+        self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
+        self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
         self.quickest = max(max(rate * 2, spread) for spread, rate in self.sources)
 
     @cached_property
-    def _delays_alias(self) -> bool:
-        """Whether the noise has enough power at the flip-flop frequencies for a delay's slices to resolve them."""
+    def _delay_slices_per_second(self) -> float:
+        """Enough slices that aliasing a delay's flip-flop transitions does no harm, which can be few for slow noise.
+
+        Aliasing loses the noise power at those transitions, and lets the noise's drift within a slice drive them.
+        """
         energies, vectors = np.linalg.eigh(self.problem.system.hamiltonian)
-        gaps = np.subtract.outer(energies, energies) ** 2 + np.diag(np.full(len(energies), np.inf))
-        power = sum(((vectors.T * s.generator) @ vectors) ** 2 * s.rate / (s.rate**2 + gaps) for s in self.problem.sources)
-        return bool(4 * self.total * np.sum(power, axis=1).max() > self.slack)
+        gaps = np.abs(np.subtract.outer(energies, energies)) + np.diag(np.full(len(energies), np.inf))
+        lost = driven = 0.0
+        for source in self.problem.sources:
+            reach = np.abs((vectors.T * source.generator) @ vectors) / (gaps + source.rate)
+            lost += 8 * source.rate * self.total * (reach**2).sum(axis=1).max()
+            driven += source.spread * source.rate * self.total * reach.sum(axis=1).max()
+        return math.inf if lost > self.slack else driven / self.slack
 
     @cached_property
     def uses(self) -> Counter[tuple[float, ...]]:
@@ -51,16 +67,42 @@ class Schedule:
                     counts[drive[:3]] += repeats
         return counts
 
-    def __call__(self, drive: Drive) -> Cut:
+    @cached_property
+    def coherences(self) -> list[tuple[Array, Array]]:
+        """For each source its distinct gaps |z_a - z_b|, and each (a, b)'s place among them and then their negatives."""
+        tables = []
+        for source in self.problem.sources:
+            gaps = np.subtract.outer(source.generator, source.generator)
+            _, first, index = np.unique(np.abs(gaps / source.spread).round(13), return_index=True, return_inverse=True)
+            tables.append((np.abs(gaps).ravel()[first], index.reshape(gaps.shape) + len(first) * (gaps < 0)))
+        return tables
+
+    def bare_factors(self, pieces: tuple[Action, ...]) -> tuple[Array, Array]:
+        """The `real_factors` of noise-free unitaries. The last are kept, as every pass asks for the same."""
+        if self._last is None or self._last[0] != pieces:
+            self._last = pieces, real_factors(self.problem.exponentials(list(pieces), leave_frame=False))
+        return self._last[1]
+
+    def plan(self, block: Block, numbers_each: int) -> Iterator[tuple[list[Action], list[Cut]]]:
+        """The block's steps and their cuts, in chunks. Those of a short block are worked out only once."""
+        fresh = ((a, self._cut(a)) for a in (action(self.problem.sequence.steps[i]) for i in range(*block[:2])))
+        if block not in self._plans and block.stop - block.start <= _REMEMBERED:
+            self._plans[block] = list(fresh)
+        for chunk in chunks(self._plans.get(block, fresh), numbers_each):
+            yield [step for step, _ in chunk], [cut for _, cut in chunk]
+
+    def _cut(self, drive: Action) -> Cut:
+        if not isinstance(drive, Drive):
+            return self.commuting
         duration, tempo = drive.duration, self.problem.tempo(drive)
         if not tempo or not duration:
             return self.commuting
-        if duration * max(tempo / math.pi, self.quickest) <= 1:
+        if duration * max(tempo / _RESOLVED, self.quickest) <= 1:
             return self.frozen
         fast = tuple(rate > max(tempo, 0.5 / duration) for _, rate in self.sources)
-        resolve = drive.amplitude_hz or any(fast) or self._delays_alias
+        enough = math.inf if drive.amplitude_hz or any(fast) else self._delay_slices_per_second
         per_second = max(
-            tempo / math.pi if resolve else 0.0,
+            min(tempo / _RESOLVED, enough),
             *(
                 spread * min(1, spread / rate) if quick else max(2 * rate, spread)
                 for (spread, rate), quick in zip(self.sources, fast, strict=True)

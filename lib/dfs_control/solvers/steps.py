@@ -58,8 +58,8 @@ def check_fit(system: SpinSystem, sequence: Sequence) -> None:
 
 
 def chunks(items: Iterable[T], numbers_each: int) -> Iterator[list[T]]:
-    """Lists of at most CHUNK items, and fewer where they would make more than 16 MB of complex numbers."""
-    items, size = iter(items), max(1, min(CHUNK, 2**20 // numbers_each))
+    """Lists of at most CHUNK items, fewer where their complex numbers would not fit a cache or the memory."""
+    items, size = iter(items), max(1, min(CHUNK, max(12, 2**16 // numbers_each), 2**22 // numbers_each))
     while chunk := list(islice(items, size)):
         yield chunk
 
@@ -116,9 +116,10 @@ class Exponentials:
     """
 
     def __init__(
-        self, system: SpinSystem, peak_hz: float, shifts: Array | None = None, fractions: Iterable[float] = (1.0,)
+        self, system: SpinSystem, sequence: Sequence, shifts: Array | None = None, fractions: Iterable[float] = (1.0,)
     ) -> None:
-        self.system, self.peak_hz, self.z = system, peak_hz, total_z(system.spins)
+        self.system, self.peak_hz, self.z = system, sequence.peak_hz, total_z(system.spins)
+        self.steps = len(sequence)
         d = len(self.z)
         self.shifts = np.zeros((1, d, d)) if shifts is None else shifts[:, None, :] * np.eye(d)
         self.fractions = np.array(fractions)
@@ -131,10 +132,11 @@ class Exponentials:
         right = np.exp(-1j * times * energies[:, :, None])[..., None] * vectors.swapaxes(-1, -2)[:, :, None]
         return (vectors[:, :, None] @ np.ascontiguousarray(right).view(float)).view(complex).reshape(-1, *self.shape)
 
-    def _table(self, duration: float, offset: float, wanted: int) -> Interpolant | None:
-        if (duration, offset) not in self.tables and wanted > 8:
+    def _table(self, duration: float, offset: float, distinct: int, seen: int) -> Interpolant | None:
+        """A table, if the whole sequence is likely to have more amplitudes on this time step than it needs."""
+        if (duration, offset) not in self.tables and distinct > 6:
             size = chebyshev_size(math.pi / 2 * self.system.spins * self.peak_hz * duration)
-            if size < wanted:
+            if size < distinct * max(1, min(4, self.steps / seen)):
                 if len(self.tables) >= 4:
                     self.tables.clear()
                 points = Interpolant.points(size, self.peak_hz)
@@ -150,7 +152,7 @@ class Exponentials:
         direct: dict[tuple[float, float, float], list[int]] = defaultdict(list)
         for (duration, offset), members in groups.items():
             amplitudes = rows[members, 1].tolist()
-            if table := self._table(duration, offset, len(set(amplitudes))):
+            if table := self._table(duration, offset, len(set(amplitudes)), len(rows)):
                 if len(groups) == 1:
                     return table(rows[:, 1])
                 out[members] = table(rows[members, 1])

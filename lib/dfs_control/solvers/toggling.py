@@ -59,9 +59,9 @@ def toggling_samples(problem: Problem, accuracy: float) -> Iterator[Samples]:
     while (longest / 4) ** count / math.factorial(count) > accuracy:
         count += 1
     d, fractions = problem.d, [*gauss_points(count)[0], 1.0]
-    exponentials = Exponentials(problem.system, problem.sequence.peak_hz, fractions=fractions)
+    exponentials = Exponentials(problem.system, problem.sequence, fractions=fractions)
     current = np.eye(d, dtype=complex)
-    for chunk in chunks((piece for piece, _ in _pieces(problem)), 8 * len(fractions) * d * d):
+    for chunk in chunks((piece for piece, _ in _pieces(problem)), len(fractions) * d * d // 2):
         within = exponentials(chunk)  # a turn about Z at the wrong time does not change U† Z U
         starts = running_products(within[:, -1], current)
         current = starts[-1]

@@ -16,9 +16,8 @@ from .repeats import Block, find_blocks
 from .steps import Action, Drive, Exponentials, action, check_fit, chunks
 
 
-def block_propagator(system: SpinSystem, sequence: Sequence, blocks: list[Block]) -> Array:
-    exponentials = Exponentials(system, sequence.peak_hz)
-    total = one = np.eye(2**system.spins, dtype=complex)
+def block_propagator(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
+    total = one = np.eye(len(exponentials.z), dtype=complex)
     for start, stop, repeats in blocks:
         cycle = one
         for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), one.size):
@@ -36,7 +35,7 @@ def propagator(system: SpinSystem, sequence: Sequence) -> Array:
     True
     """
     check_fit(system, sequence)
-    return block_propagator(system, sequence, find_blocks(sequence.steps))
+    return block_propagator(Exponentials(system, sequence), sequence, find_blocks(sequence.steps))
 
 
 def gate_fidelity(system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None = None) -> float:
@@ -77,7 +76,7 @@ def leakage_curve(system: SpinSystem, sequence: Sequence, code: Code, times: Arr
         raise check.refuse("times", f"from 0 to the duration, {sequence.duration:g} s", times)
     order = np.argsort(at, axis=None)
     ascending = np.where(at >= sequence.duration, np.inf, at).ravel()[order].tolist()
-    exponentials, state, kept = Exponentials(system, sequence.peak_hz), isometry, [np.zeros(0)]
+    exponentials, state, kept = Exponentials(system, sequence), isometry, [np.zeros(0)]
     for chunk in chunks(_cut(sequence, ascending), len(isometry) ** 2):
         states = running_products(exponentials([piece for piece, _ in chunk])[:, 0], state)
         state, sampled = states[-1], states[1:][[flag for _, flag in chunk]]

@@ -1,0 +1,96 @@
+PYTHON ?= python3
+
+PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10
+GATES := x90-2 x90-1 cz z90-1 z90-2
+ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) smp-y90-12 smp-x180-123 smp-x180-124) \
+	two-spin/smp-y90 two-spin/smp-x180
+
+# Users' text reaches Python through the environment, so neither make nor the shell interprets it.
+TEXT := PARAMS OUT MOLECULE PAIRS GATE RMS_HZ TAU_C RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET
+$(foreach name,$(TEXT),$(eval override $(name) := $$(value $(name))))
+export $(TEXT)
+
+SETTINGS := $(TEXT) NOTEBOOKS PULSES CASES PYTHON
+GIVEN := $(foreach name,$(.VARIABLES),$(if $(filter command,$(origin $(name))),$(name)))
+ifneq ($(filter-out $(SETTINGS),$(GIVEN)),)
+$(error unknown setting $(filter-out $(SETTINGS),$(GIVEN)); the settings are $(SETTINGS))
+endif
+
+# An active conda environment other than base is used as it is; otherwise .venv, with locked versions.
+ifneq ($(and $(CONDA_PREFIX),$(filter-out base,$(CONDA_DEFAULT_ENV))),)
+PY := "$(CONDA_PREFIX)/bin/python"
+READY := build/conda-$(notdir $(lastword $(CONDA_DEFAULT_ENV)))
+CREATE := mkdir -p $(READY)
+else
+PY := .venv/bin/python
+READY := .venv
+CREATE := test -x $(PY) || $(PYTHON) -m venv .venv
+LOCK := --constraint requirements.lock
+endif
+INSTALL = $(PY) -m pip install --quiet --disable-pip-version-check $(LOCK) --editable
+RUN := $(PY) -m dfs_control._run
+CHOSEN := $(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS))
+
+.PHONY: help figures test lab study pulses bench notebooks check-figures test-browser lock clean FORCE
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
+
+figures: $(addprefix figure-,$(CHOSEN)) ## Regenerate the stale figures [NOTEBOOKS="04 05" PARAMS="rms_hz=10" OUT=folder]
+
+figure-%: $(READY)/.notebooks FORCE
+	@$(RUN).figures $* $(CHOSEN)
+
+test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebooks against their stored outputs
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check --quiet .
+	$(PY) -m mypy
+	$(PY) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --nbval --nbval-current-env notebooks tests lib
+
+lab: $(READY)/.notebooks ## Open JupyterLab
+	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab
+
+study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT]
+	@$(RUN).study
+
+pulses: $(addprefix pulse/,$(or $(PULSES),$(ALL_PULSES))) ## Design the shipped pulses anew [PULSES=crotonic-acid/cz OUT=folder]
+
+pulse/%: $(READY)/.notebooks FORCE
+	@$(RUN).pulses $*
+
+bench: $(READY)/.bench ## Time the solvers and the designer beside their peers [CASES="solvers scaling design"]
+	$(PY) benchmarks/run.py $(CASES)
+
+notebooks: $(addprefix notebook-,$(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS) 11 12)) ## Store fresh outputs in the notebooks [NOTEBOOKS=04]
+
+notebook-%: $(READY)/.notebooks FORCE
+	@$(RUN).refresh $*
+
+check-figures: $(READY)/.notebooks ## Make the figures afresh elsewhere and compare their data with the committed data
+	rm -rf build/fresh
+	@$(MAKE) --no-print-directory figures OUT=build/fresh
+	@$(RUN).compare figures build/fresh
+
+test-browser: $(READY)/.browser ## Drive the explorer in JupyterLab with headless Chromium, which must be installed
+	$(PY) -m pytest -q -o addopts= tests/browser
+
+lock: $(READY)/.notebooks ## Pin the newest versions in requirements.lock
+	$(PY) -m pip install --quiet uv
+	$(PY) -m uv pip compile --quiet --universal --python-version 3.11 --all-extras --upgrade --no-annotate \
+		--custom-compile-command "make lock" pyproject.toml -o requirements.lock
+
+clean: ## Remove build products and caches, but not figures, studies or .venv
+	rm -rf build .mypy_cache .pytest_cache .ruff_cache
+
+$(READY)/.notebooks: pyproject.toml requirements.lock
+	@echo "Setting up the environment; the first time takes a minute or two"
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed: set PYTHON=')"
+	@$(CREATE)
+	@$(INSTALL) ".[notebooks]"
+	@$(PY) -c "import matplotlib.font_manager"
+	@touch $@
+
+$(READY)/.test $(READY)/.bench $(READY)/.browser: $(READY)/.%: $(READY)/.notebooks
+	@echo "Installing the $* tools"
+	@$(INSTALL) ".[$*]"
+	@touch $@
