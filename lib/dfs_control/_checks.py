@@ -132,3 +132,8 @@ def known_keys(given: Iterable[str], allowed: Iterable[str], kind: str = "key") 
             close = difflib.get_close_matches(key, allowed, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"the {kind}s are {', '.join(allowed)}"
             raise ValueError(f"unknown {kind} {key!r}; {hint}")
+
+
+def restore(value: object, state: dict[str, Any]) -> None:
+    """A `__setstate__` that keeps a value's arrays read-only across pickling."""
+    assign(value, **{name: frozen(x) if isinstance(x, np.ndarray) else x for name, x in state.items()})

@@ -47,7 +47,9 @@ def system_html(system: "SpinSystem") -> str:
 
 def sequence_summary(sequence: "Sequence") -> str:
     counts = Counter(type(step).__name__.lower() for step in sequence.steps)
-    parts = [f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in ("delay", "rotation", "pulse") if counts[kind]]
+    parts = [
+        f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in ("delay", "rotation", "pulse") if counts[kind]
+    ]
     peak = f" up to {quantity(sequence.peak_hz, 'Hz')}" if sequence.peak_hz else ""
     return f"Sequence of {quantity(sequence.duration, 's')}: {', '.join(parts) or 'no steps'}{peak}"
 
@@ -55,7 +57,8 @@ def sequence_summary(sequence: "Sequence") -> str:
 def sequence_html(sequence: "Sequence") -> str:
     """The summary over a diagram of amplitude against time, one column a pixel however long the sequence is."""
     scale = (_WIDTH - 1) / (sequence.duration or 1)
-    heights, marks = [0] * _WIDTH, {}
+    heights = [0] * _WIDTH
+    marks: dict[int, int] = {}
     for step, end in zip(sequence.steps, accumulate(step.duration for step in sequence.steps), strict=True):
         first, last = round((end - step.duration) * scale), min(round(end * scale), _WIDTH - 1)
         if angle := getattr(step, "angle", 0):

@@ -42,13 +42,15 @@ class Channel:
     def __post_init__(self) -> None:
         check.frozen(self.superoperator)
 
+    __setstate__ = check.restore
+
     def _target(self, gate: ArrayLike | None) -> Array:
         if gate is None:
             return self._noise_free
         return self._isometry @ check.unitary("gate", gate, self._isometry.shape[1])
 
     def fidelity(self, gate: ArrayLike | None = None) -> float:
-        """The entanglement fidelity Tr(S_gate† S) / m² with an m×m gate on the code, or with the noise-free evolution."""
+        """The entanglement fidelity Tr(S_gate† S) / m² with an m×m gate, or else with the noise-free evolution."""
         target = self._target(gate)
         d, m = target.shape
         overlap = np.einsum("bj,baji,ai->", target, self.superoperator.reshape(d, d, m, m), target.conj())

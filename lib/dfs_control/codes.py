@@ -54,6 +54,8 @@ class Code:
             raise check.refuse("word", f"one letter a logical qubit of this {self.dimension}-state code", word)
         return self.isometry @ operator @ self.isometry.conj().T
 
+    __setstate__ = check.restore
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and np.array_equal(self.isometry, other.isometry)
 

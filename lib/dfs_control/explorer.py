@@ -27,7 +27,12 @@ from .spins import SpinSystem
 
 _TAU_CS = np.geomspace(1e-5, 1, 11)
 _TOL = 1e-5
-_TRAINS: dict[str, Any] = {"CPMG": decoupling.cpmg, "XY4": decoupling.xy4, "XY8": decoupling.xy8, "Uhrig": decoupling.uhrig}
+_TRAINS: dict[str, Any] = {
+    "CPMG": decoupling.cpmg,
+    "XY4": decoupling.xy4,
+    "XY8": decoupling.xy8,
+    "Uhrig": decoupling.uhrig,
+}
 SEQUENCES = ["paper's gate", "time suspension", *_TRAINS]
 
 
@@ -63,7 +68,9 @@ def _render(system: SpinSystem, sequence: Sequence, noise: OUNoise) -> tuple[byt
             plots.draw_rotations(diagram, sequence, system.labels, annotate=False)
         diagram.set_title("pulses")
         leakage.plot(1e3 * times, leakage_curve(system, sequence, code, times), **plots.line(0))
-        leakage.set(title="leakage without noise", xlabel="time (ms)", ylabel="population outside the code", ylim=(0, 1))
+        leakage.set(
+            title="leakage without noise", xlabel="time (ms)", ylabel="population outside the code", ylim=(0, 1)
+        )
         errors.loglog(_TAU_CS, np.maximum(curve, _TOL / 100), **plots.line(0))
         errors.plot(noise.tau_c, max(error, _TOL / 100), **plots.points(1))
         errors.set(title="error from the noise", xlabel=plots.TAU_C, ylabel="1 − F", ylim=(_TOL / 10, 1))
@@ -72,7 +79,10 @@ def _render(system: SpinSystem, sequence: Sequence, noise: OUNoise) -> tuple[byt
         image = io.BytesIO()
         figure.savefig(image, format="png", pil_kwargs={"compress_level": 1})
     coherent = 1 - gate_fidelity(system, sequence, paper_gate(system).target, code=code)
-    return image.getvalue(), f"Noise error {error:.2e}. Without noise, error against the logical π/2 rotation {coherent:.2e}."
+    return (
+        image.getvalue(),
+        f"Noise error {error:.2e}. Without noise, error against the logical π/2 rotation {coherent:.2e}.",
+    )
 
 
 class Explorer:
@@ -81,7 +91,9 @@ class Explorer:
     def __init__(self, molecule: str = "two-spin") -> None:
         slider = {"continuous_update": False, "readout_format": ".3g"}
         self.controls = {
-            "molecule": widgets.Combobox(value=molecule, options=molecule_names(), description="molecule", continuous_update=False),
+            "molecule": widgets.Combobox(
+                value=molecule, options=molecule_names(), description="molecule", continuous_update=False
+            ),
             "sequence": widgets.Dropdown(options=SEQUENCES, description="sequence"),
             "n": widgets.IntSlider(value=4, min=1, max=32, description="n", continuous_update=False),
             "rms_hz": widgets.FloatLogSlider(value=30, min=0, max=2, step=0.01, description="noise (Hz)", **slider),

@@ -64,6 +64,11 @@ class Source(NamedTuple):
         return 2 * float(self.generator.max())
 
 
+def held_amplitude(x: float) -> float:
+    """The factor on noise that is held constant over steps of x correlation times, so that it keeps its spectrum."""
+    return math.sqrt(math.tanh(x / 2) / (x / 2)) if x / 2 else 1.0
+
+
 def noise_list(noise: Noise) -> list[OUNoise]:
     if noise is None:
         return []

@@ -55,7 +55,9 @@ def panels(rows: int = 1, columns: int = 1, *, height: float = 2.9, **options: A
 
 def _axis_name(phase: float) -> str:
     quarter = phase / (pi / 2)
-    return ["x", "y", r"\bar{x}", r"\bar{y}"][round(quarter) % 4] if isclose(quarter, round(quarter), abs_tol=1e-9) else ""
+    return (
+        ["x", "y", r"\bar{x}", r"\bar{y}"][round(quarter) % 4] if isclose(quarter, round(quarter), abs_tol=1e-9) else ""
+    )
 
 
 def draw_rotations(ax: Axes, sequence: Sequence, labels: tuple[str, ...], *, annotate: bool = True) -> None:
@@ -75,7 +77,9 @@ def draw_rotations(ax: Axes, sequence: Sequence, labels: tuple[str, ...], *, ann
         angles = np.array([abs(step.angle) for _, step in marks])
         faces = [COLOURS[0] if isclose(angle, pi) else "white" for angle in angles]
         ax.bar(times, 0.55 * angles / pi, width, -spin, color=faces, edgecolor=COLOURS[0], linewidth=0.8, zorder=3)
-        ax.plot([time for time, _ in marks], angles, visible=False, gid=f"{label}: angle (rad)", scalex=False, scaley=False)
+        ax.plot(
+            [time for time, _ in marks], angles, visible=False, gid=f"{label}: angle (rad)", scalex=False, scaley=False
+        )
         for time, (_, step) in zip(times, marks, strict=True) if annotate else ():
             angle = r"\pi" if isclose(step.angle, pi) else rf"\frac{{\pi}}{{{pi / step.angle:.3g}}}"
             side: Any = "center" if isclose(step.angle, pi) else "left"

@@ -136,5 +136,7 @@ class SpinSystem:
         shifts, labels = [self.shifts_hz[k] for k in kept], [self.labels[k] for k in kept]
         return SpinSystem(shifts, couplings, self.coupling, labels=labels, name=self.name, source=self.source)
 
+    __setstate__ = check.restore
+
     def _repr_html_(self) -> str:
         return _display.system_html(self)

@@ -8,11 +8,11 @@ import numpy as np
 
 from . import _checks as check
 from ._checks import Array
+from .design.paper_gate import PaperGate, paper_gate
 from .files.molecules import load_molecule
 from .noise import OUNoise
 from .operators import pauli_rotation
 from .spins import SpinSystem
-from .design.paper_gate import PaperGate, paper_gate
 
 _MAX_TURNS = 1000  # of the RF in the whole gate: the designer's default grid has at most as many steps
 
@@ -33,9 +33,13 @@ class Study(NamedTuple):
 def _paired(molecule: SpinSystem, pairs: str) -> SpinSystem:
     if not pairs.strip():
         if molecule.spins not in (2, 4):
-            raise ValueError(f"a study needs two or four spins; choose them from {', '.join(molecule.labels)} with PAIRS")
+            raise ValueError(
+                f"a study needs two or four spins; choose them from {', '.join(molecule.labels)} with PAIRS"
+            )
         return molecule
-    labels = [label for label in re.split(r"[\s,;]+" if "-" in "".join(molecule.labels) else r"[\s,;-]+", pairs) if label]
+    labels = [
+        label for label in re.split(r"[\s,;]+" if "-" in "".join(molecule.labels) else r"[\s,;-]+", pairs) if label
+    ]
     if any(" " in label for label in molecule.labels):
         labels = re.split(r"[,;]" if "-" in "".join(molecule.labels) else r"[,;-]", pairs)
     if len(labels) not in (2, 4):
@@ -63,7 +67,9 @@ def _duration(system: SpinSystem, gate: str) -> float:
     first = 2 * (gate == "x90-2")
     useful = [(0, 2), (0, 3), (1, 2), (1, 3)] if gate == "cz" else [(first, first + 1)]
     if not (coupling := max(abs(system.couplings_hz.get(pair, 0)) for pair in useful)):
-        raise ValueError(f"{gate} needs a coupling {'between the pairs' if gate == 'cz' else 'within its pair'}; there is none")
+        raise ValueError(
+            f"{gate} needs a coupling {'between the pairs' if gate == 'cz' else 'within its pair'}; there is none"
+        )
     return max(least, 0.65 / coupling)
 
 

@@ -31,7 +31,9 @@ def _tanh_defect(x: Array) -> Array:
     return np.where(x < 1, small / (tail + small**2), (1 - np.tanh(large) / large) / large)
 
 
-def _summed(form: Callable[[Array, Array], Array], n: ArrayLike, tau: ArrayLike, noise: Noise, name: str = "n") -> Array:
+def _summed(
+    form: Callable[[Array, Array], Array], n: ArrayLike, tau: ArrayLike, noise: Noise, name: str = "n"
+) -> Array:
     """Σ Ω² form(n, τ/τc) over the sources."""
     counts, times = check.finite_array(name, n), check.finite_array("tau", tau)
     if (counts < 1).any() or (counts % 1).any():
@@ -42,7 +44,9 @@ def _summed(form: Callable[[Array, Array], Array], n: ArrayLike, tau: ArrayLike,
     for source in noise_list(noise):
         weights = source.weights or (1.0, 1.0)
         if weights != (weights[0], weights[0]):
-            raise check.refuse("weights", "None or two equal numbers: the closed forms are for collective noise", weights)
+            raise check.refuse(
+                "weights", "None or two equal numbers: the closed forms are for collective noise", weights
+            )
         total = total + (2 * np.pi * source.rms_hz * weights[0]) ** 2 * form(counts, times / source.tau_c)
     return total[()]
 
@@ -119,7 +123,7 @@ def cp_cycles_needed(fidelity: float, duration: float, noise: Noise) -> int:
 
     >>> from dfs_control import OUNoise
     >>> cp_cycles_needed(0.999, 10e-3, OUNoise(30, 1e-3))
-    28
+    31
     """
     if not 0 < check.finite("fidelity", fidelity) <= 1 - 1e-12:
         raise check.refuse("fidelity", "above 0 and at most 1 - 1e-12", fidelity)

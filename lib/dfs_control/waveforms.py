@@ -38,7 +38,9 @@ def to_waveform(sequence: Sequence, points: int) -> Array:
     turns = offsets[step] * sequence.duration / points
     areas = amplitudes[step] * widths * np.sinc(turns * widths)
     waveform = np.zeros(points, dtype=complex)
-    np.add.at(waveform, middles.astype(int), areas * np.exp(1j * (phases[step] + 2 * np.pi * turns * (middles - edges[step]))))
+    np.add.at(
+        waveform, middles.astype(int), areas * np.exp(1j * (phases[step] + 2 * np.pi * turns * (middles - edges[step])))
+    )
     return waveform
 
 

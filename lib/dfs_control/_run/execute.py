@@ -74,8 +74,10 @@ def execute(notebook: Path, parameters: dict[str, Any]) -> Any:
         # A kernel of our own, so that no "python3" kernel of the user's can stand in for this environment.
         kernel = Path(scratch, "kernels", "dfs-control")
         kernel.mkdir(parents=True)
-        argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}", "--log-level=ERROR"]
-        (kernel / "kernel.json").write_text(json.dumps({"argv": argv, "display_name": "dfs-control", "language": "python"}))
+        argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}", "--log-level=CRITICAL"]
+        (kernel / "kernel.json").write_text(
+            json.dumps({"argv": argv, "display_name": "dfs-control", "language": "python"})
+        )
         os.environ["JUPYTER_PATH"] = scratch
         source = nbformat.read(notebook, as_version=4)
         bar = {"desc": notebook.stem, "leave": False} if sys.stderr.isatty() else False
@@ -83,7 +85,9 @@ def execute(notebook: Path, parameters: dict[str, Any]) -> Any:
             done = papermill.execute_notebook(source, None, parameters, kernel_name="dfs-control", progress_bar=bar)
         except papermill.PapermillExecutionError as failure:
             cell = "\n".join(f"    {line}" for line in failure.source.splitlines())
-            raise ValueError(f"{notebook.name} failed in this cell:\n{cell}\n{failure.ename}: {failure.evalue}") from None
+            raise ValueError(
+                f"{notebook.name} failed in this cell:\n{cell}\n{failure.ename}: {failure.evalue}"
+            ) from None
     if any(cell.metadata.papermill.status != "completed" for cell in done.cells):
         raise KeyboardInterrupt  # papermill swallows it, and returns the half-run notebook
     return done

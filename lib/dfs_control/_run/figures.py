@@ -42,7 +42,9 @@ def _inputs(notebook: Path) -> list[Any]:
 def _is_fresh(stamp: Path, fingerprint: str, folder: Path) -> bool:
     try:
         last = json.loads(stamp.read_text())
-        return last["inputs"] == fingerprint and all(_digest((folder / k).read_bytes()) == v for k, v in last["outputs"].items())
+        return last["inputs"] == fingerprint and all(
+            _digest((folder / k).read_bytes()) == v for k, v in last["outputs"].items()
+        )
     except (OSError, ValueError, KeyError):
         return False
 

@@ -6,8 +6,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from ..study import plan_study
 from ..files.text import as_path, write_atomically
+from ..study import plan_study
 from .command import command
 from .execute import convert, defaults, execute
 from .figures import find
@@ -15,7 +15,8 @@ from .figures import find
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #111 }
 img, svg { max-width: 100% } pre { white-space: pre-wrap } table { border-collapse: collapse; margin: 0.5rem 0 }
-th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left } .anchor-link, .prompt { display: none }
+th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left }
+.anchor-link, .prompt { display: none }
 """
 
 
@@ -23,7 +24,9 @@ def report(notebook: Any, title: str) -> str:
     """The notebook's text and results as one page that loads nothing from elsewhere."""
     from nbconvert import HTMLExporter
 
-    exporter = HTMLExporter(template_name="basic", exclude_input=True, exclude_output_prompt=True, exclude_input_prompt=True)
+    exporter = HTMLExporter(
+        template_name="basic", exclude_input=True, exclude_output_prompt=True, exclude_input_prompt=True
+    )
     notebook.cells = [cell for cell in notebook.cells if "notebook-only" not in cell.metadata.get("tags", [])]
     body, _ = exporter.from_notebook_node(notebook)
     head = f'<meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
@@ -35,7 +38,11 @@ def main() -> None:
     parameters = defaults(notebook)
     if not os.environ.get("MOLECULE"):
         raise ValueError("name a molecule: make study MOLECULE=path/to/file.toml, or MOLECULE=crotonic-acid")
-    given = {name: convert(name.upper(), text, value) for name, value in parameters.items() if (text := os.environ.get(name.upper()))}
+    given = {
+        name: convert(name.upper(), text, value)
+        for name, value in parameters.items()
+        if (text := os.environ.get(name.upper()))
+    }
     parameters |= given
     del parameters["output_dir"]
     study = plan_study(**parameters)  # bad input ends here, at once

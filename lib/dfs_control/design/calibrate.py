@@ -13,7 +13,12 @@ from ..spins import SpinSystem
 
 
 def calibrate(
-    system: SpinSystem, build: Callable[[float], Sequence], values: ArrayLike, gate: ArrayLike, *, code: Code | None = None
+    system: SpinSystem,
+    build: Callable[[float], Sequence],
+    values: ArrayLike,
+    gate: ArrayLike,
+    *,
+    code: Code | None = None,
 ) -> float:
     """The value for which `build(value)` makes the gate best without noise: the best of `values`, then refined
     between its neighbours. The fidelity can oscillate at the shift differences, so give a fine grid.

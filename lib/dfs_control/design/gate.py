@@ -15,7 +15,7 @@ from ..solvers.problem import TooLarge
 from ..spins import SpinSystem
 from ..waveforms import to_waveform
 from .gate_cost import GateCost
-from .report import Design, Task, warn_if_short
+from .report import Design, Task, warn_if_overfitted, warn_if_short
 from .search import Cost, Search
 from .shaper import Shaper
 
@@ -102,7 +102,9 @@ def design_gate(
     duration, peak_hz = check.positive("duration", duration), check.positive("max_amplitude_hz", max_amplitude_hz)
     bandwidth_hz = None if bandwidth_hz is None else check.positive("bandwidth_hz", bandwidth_hz)
     first = start.sequence if isinstance(start, Design) else start
-    if first is not None and not math.isclose(check.instance("start", first, Sequence).duration, duration, rel_tol=1e-9):
+    if first is not None and not math.isclose(
+        check.instance("start", first, Sequence).duration, duration, rel_tol=1e-9
+    ):
         raise ValueError(f"start must last the duration, {duration:g} s, but lasts {first.duration:g} s")
     steps = _default_steps(system, duration, peak_hz, first) if steps is None else steps
     step = duration / check.integer("steps", steps, MIN_STEPS, MAX_STEPS)
@@ -131,6 +133,11 @@ def design_gate(
     }
     design = task.judge(shaper.sequence(search.best), search, settings | search.settings)
     if first is not None:  # a lower cost need not be a lower exact error
-        design = min(design, task.judge(shaper.sequence(x), search, settings | search.settings), key=lambda d: d.report.mean_error)
+        design = min(
+            design,
+            task.judge(shaper.sequence(x), search, settings | search.settings),
+            key=lambda d: d.report.mean_error,
+        )
     warn_if_short(design.report, target_error, "allow more iterations, a longer duration or more RF")
+    warn_if_overfitted(task, design)
     return design

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._checks import Array
-from ..noise import Source
+from ..noise import Source, held_amplitude
 from ..operators import total_x, total_z
 from ..solvers.linalg import Interpolant, chebyshev_size, dagger, mix, running_products
 from ..solvers.steps import frame_hamiltonians
@@ -22,7 +22,9 @@ def step_integral(energies: Array, vectors: Array, operator: Array, duration: Ar
     """∫ exp(iHt) O exp(-iHt) dt over the duration, for a stack of real H given by their eigensystems."""
     turn = (energies[:, :, None] - energies[:, None, :]) * duration / 2
     transposed = vectors.swapaxes(1, 2)
-    return vectors @ (transposed @ operator @ vectors * np.exp(1j * turn) * np.sinc(turn / np.pi) * duration) @ transposed
+    return (
+        vectors @ (transposed @ operator @ vectors * np.exp(1j * turn) * np.sinc(turn / np.pi) * duration) @ transposed
+    )
 
 
 class GateCost:
@@ -52,9 +54,9 @@ class GateCost:
         self.noise = []
         for source in sources:
             x = source.rate * step
-            # Noise that is constant over a step has the true spectrum at low frequency with this variance.
-            root_variance = math.sqrt(math.tanh(x / 2) / (x / 2))
-            table = Interpolant(root_variance * step_integral(energies, vectors, np.diag(source.generator), step), peak_hz)
+            table = Interpolant(
+                held_amplitude(x) * step_integral(energies, vectors, np.diag(source.generator), step), peak_hz
+            )
             slope = np.polynomial.chebyshev.chebder(table.coefficients, scl=2 / peak_hz)
             self.noise.append((math.exp(-x), table, slope))
 
@@ -88,7 +90,9 @@ class GateCost:
             field_kicked = z_bar @ field_now
             left = np.concatenate([np.broadcast_to(v, felt.shape), -felt], axis=2)
             pull[:-1] += left @ dagger(np.concatenate([w_dagger @ field_kicked, field], axis=2))
-            by_amplitude += np.einsum("kad,kad->k", field_now.view(float), (mix(basis[:, :-1], slope) @ states).view(float))
+            by_amplitude += np.einsum(
+                "kad,kad->k", field_now.view(float), (mix(basis[:, :-1], slope) @ states).view(float)
+            )
             by_phase += (field_now.conj() * kicked - field_kicked.conj() * states).imag.sum(axis=2) @ z
         for k in range(steps - 1, 0, -1):
             pull[k] += pull[k + 1]

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._checks import Array
 from ..codes import Code, pair_code
-from .calibrate import calibrate
 from ..operators import pauli_rotation
 from ..paper_sequences import carr_purcell, selective_gate
 from ..sequences import Sequence
 from ..spins import SpinSystem
+from .calibrate import calibrate
 
 
 class PaperGate(NamedTuple):
@@ -25,7 +25,9 @@ class PaperGate(NamedTuple):
     def calibrated(self, n: int, points: int = 300) -> Sequence:
         """With the best total time from 0.3 to 1.2 times the nominal one."""
         totals = self.duration * np.linspace(0.3, 1.2, points)
-        return self.build(n, calibrate(self.system, lambda total: self.build(n, total), totals, self.target, code=self.code))
+        return self.build(
+            n, calibrate(self.system, lambda total: self.build(n, total), totals, self.target, code=self.code)
+        )
 
 
 def paper_gate(system: SpinSystem) -> PaperGate:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,10 +83,17 @@ class Task:
             "coupling": self.system.coupling,
             "code": self.code and _entries(self.code.isometry),
             "gate": _entries(self.gate),
-            "noise": [{"rms_hz": s.rms_hz, "tau_c": s.tau_c, "weights": s.weights and list(s.weights)} for s in self.noise],
+            "noise": [
+                {"rms_hz": s.rms_hz, "tau_c": s.tau_c, "weights": s.weights and list(s.weights)} for s in self.noise
+            ],
             "rf_scales": [list(item) for item in self.rf_scales.items()],
             "offsets_hz": [list(item) for item in self.offsets_hz.items()],
         }
+
+    def moved(self, offset_hz: float) -> SpinSystem:
+        """The system as seen from a carrier that is off by this much."""
+        system = self.system
+        return SpinSystem([hz - offset_hz for hz in system.shifts_hz], system.couplings_hz, system.coupling)
 
     def judge(self, sequence: Sequence, search: Search, settings: dict[str, Any]) -> Design:
         system = self.system
@@ -94,8 +102,7 @@ class Task:
         for offset, weight in self.offsets_hz.items():
             channel = nominal
             if offset or list(self.rf_scales) != [1.0]:
-                moved = SpinSystem([hz - offset for hz in system.shifts_hz], system.couplings_hz, system.coupling)
-                channel = average_channel(moved, sequence, self.noise, self.code, rf_scales=self.rf_scales)
+                channel = average_channel(self.moved(offset), sequence, self.noise, self.code, rf_scales=self.rf_scales)
             mean, accuracy = mean + weight * (1 - channel.fidelity(self.gate)), max(accuracy, channel.error)
         report = Report(
             error=1 - nominal.fidelity(self.gate),
@@ -108,6 +115,23 @@ class Task:
             settings=self.settings() | settings,
         )
         return Design(sequence, report)
+
+
+def warn_if_overfitted(task: Task, design: Design) -> None:
+    """A long pulse can be right at each value that it was designed for, and wrong between them."""
+    scales, offsets = sorted(task.rf_scales), sorted(task.offsets_hz)
+    trials = [((a + b) / 2, offsets[len(offsets) // 2]) for a, b in pairwise(scales)]
+    trials += [(scales[len(scales) // 2], (a + b) / 2) for a, b in pairwise(offsets)]
+    for scale, offset in trials:
+        error = 1 - gate_fidelity(task.moved(offset), design.sequence.scaled(scale), task.gate, code=task.code)
+        if error > 3 * design.report.mean_error + 1e-3:
+            warnings.warn(
+                f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "
+                f"{scale:g} and offset {offset:g} Hz; if the spread is continuous, give more closely spaced values",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+            return
 
 
 def warn_if_short(report: Report, target_error: float | None, advice: str) -> None:

@@ -54,7 +54,9 @@ class Shaper:
             residual = (self.waveform(x) - waveform) / self.peak_hz
             return np.vdot(residual, residual).real, self.pull_back(x, 2 * residual / self.peak_hz)
 
-        return minimize(misfit, x, jac=True, method="L-BFGS-B", options={"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}).x
+        return minimize(
+            misfit, x, jac=True, method="L-BFGS-B", options={"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}
+        ).x
 
     def sequence(self, x: Array) -> Sequence:
         """The pulse, rounded to six digits so that it is short to store."""

@@ -15,7 +15,7 @@ from ..solvers.unitary import propagator
 from ..spins import SpinSystem
 from .gate import MAX_SPINS
 from .gate_cost import step_integral
-from .report import Design, Task, warn_if_short
+from .report import Design, Task, warn_if_overfitted, warn_if_short
 from .search import Search
 
 MAX_SEGMENTS = 100
@@ -80,7 +80,9 @@ def design_smp(
     if check.instance("system", system, SpinSystem).spins > MAX_SPINS - 1:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS - 1} spins, got {system.spins}")
     wanted = propagator(system, Sequence([target])) if isinstance(target, Rotation) else target
-    task = Task(system, None, check.unitary("target", wanted, 2**system.spins), [], rf_distribution(rf_scales), {0.0: 1.0})
+    task = Task(
+        system, None, check.unitary("target", wanted, 2**system.spins), [], rf_distribution(rf_scales), {0.0: 1.0}
+    )
     segments, seed = check.integer("segments", segments, 1, MAX_SEGMENTS), check.integer("seed", seed)
     longest = check.positive("max_duration", max_duration) / segments
     peak_hz = check.positive("max_amplitude_hz", max_amplitude_hz)
@@ -124,4 +126,5 @@ def design_smp(
     }
     design = task.judge(sequence, search, settings | search.settings)
     warn_if_short(design.report, target_error, "allow more segments, more iterations or a longer pulse")
+    warn_if_overfitted(task, design)
     return design

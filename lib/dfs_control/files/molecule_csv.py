@@ -23,6 +23,10 @@ class _Row(NamedTuple):
     def first(self) -> int:
         return next(i for i, cell in enumerate(self.cells) if cell)
 
+    @property
+    def label(self) -> str:
+        return self.cells[self.first].casefold()
+
 
 class _Layout(NamedTuple):
     score: tuple[int, bool]  # labels that stand both along the top and down the side; whether the top has no numbers
@@ -46,10 +50,11 @@ def _layout(text: str) -> _Layout:
     for delimiter in ",;\t|":
         rows = _rows(text, delimiter)
         for i, row in enumerate(rows[:_TITLE_ROWS]):
-            below = [r for r in rows[i + 1 : i + 100] if any(map(is_number, r.cells[r.first + 1 :]))]
-            side = {r.cells[r.first].casefold() for r in below}
-            if side and rows[i + 1] is below[0]:
-                matches = len(side & {cell.casefold() for cell in row.cells})
+            top = {cell.casefold() for cell in row.cells}
+            below = [r for r in rows[i + 1 : i + 100] if r.label in top or any(map(is_number, r.cells[r.first + 1 :]))]
+            # A row with a number in the corner is data, even where a symmetric table repeats it down the side.
+            if below and rows[i + 1] is below[0] and not any(map(is_number, row.cells[: below[0].first + 1])):
+                matches = len(top & {r.label for r in below})
                 layouts.append(_Layout((matches, not any(map(is_number, row.cells))), delimiter, rows, i))
     if not layouts or max(layout.score for layout in layouts) == (0, False):
         raise ValueError(
@@ -62,7 +67,7 @@ def _columns(header: _Row, body: list[_Row]) -> dict[int, str]:
     """The labels along the top, by column."""
     side, cells = body[0].first, header.cells
     top = [cell.casefold() for cell in cells]
-    if side < len(top) and top.count(top[side]) == 1 and top[side] in {row.cells[row.first].casefold() for row in body}:
+    if side < len(top) and top.count(top[side]) == 1 and top[side] in {row.label for row in body}:
         cells = ["", *cells]  # the empty corner was left out
     columns: dict[int, str] = {}
     for i, label in enumerate(cells):
@@ -82,7 +87,7 @@ def _entries(body: list[_Row], columns: dict[int, str], delimiter: str) -> dict[
     entries, seen = {}, set()
     for row in body:
         label = row.cells[row.first]
-        spin = next((k for k, top in enumerate(labels) if top.casefold() == label.casefold()), None)
+        spin = next((k for k, top in enumerate(labels) if top.casefold() == row.label), None)
         if spin is None:
             raise ValueError(f"line {row.line}: unknown label {label!r}; those along the top are {', '.join(labels)}")
         if spin in seen:
@@ -116,13 +121,17 @@ def parse_csv(text: str, name: str) -> SpinSystem:
     columns = _columns(rows[header], body)
     labels, entries = list(columns.values()), _entries(body, columns, delimiter)
     couplings: dict[tuple[int, int], tuple[float, str]] = {}
-    for triangle in ({k: v for k, v in entries.items() if k[0] < k[1]}, {k[::-1]: v for k, v in entries.items() if k[0] > k[1]}):
+    for triangle in (
+        {k: v for k, v in entries.items() if k[0] < k[1]},
+        {k[::-1]: v for k, v in entries.items() if k[0] > k[1]},
+    ):
         if any(hz for hz, _ in triangle.values()):  # a triangle of zeros is padding
             for (a, b), (hz, where) in triangle.items():
                 other, elsewhere = couplings.setdefault((a, b), (hz, where))
                 if other != hz:
                     raise ValueError(
-                        f"{where}: the triangles disagree: {labels[a]}-{labels[b]} is {hz} here but {other} at {elsewhere}"
+                        f"{where}: the triangles disagree: {labels[a]}-{labels[b]} is {hz} here "
+                        f"but {other} at {elsewhere}"
                     )
     shifts = from_carrier([entries[k, k][0] for k in range(len(labels))])
     return SpinSystem(shifts, {pair: hz for pair, (hz, _) in couplings.items()}, labels=labels, name=name)

@@ -10,8 +10,20 @@ from .text import PLAIN, check_version, place
 
 VERSION = 1
 
-_KEYS = ("format_version", "name", "source", "coupling", "carrier_hz", "spectrometer_mhz", "shifts_hz", "shifts_ppm", "couplings_hz")
-_LITERAL = re.compile(r'("""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL)
+_KEYS = (
+    "format_version",
+    "name",
+    "source",
+    "coupling",
+    "carrier_hz",
+    "spectrometer_mhz",
+    "shifts_hz",
+    "shifts_ppm",
+    "couplings_hz",
+)
+_LITERAL = re.compile(
+    r'("""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL
+)
 
 
 def tidy(label: str) -> str:
@@ -73,7 +85,9 @@ def _shifts(document: dict[str, Any]) -> dict[str, float]:
 def _pair(key: str, labels: list[str]) -> tuple[int, int]:
     folded = [label.casefold() for label in labels]
     splits = [(key[:i].strip(), key[i + 1 :].strip()) for i, letter in enumerate(key) if letter == "-"]
-    found = [[folded.index(s.casefold()) for s in split] for split in splits if all(s.casefold() in folded for s in split)]
+    found = [
+        [folded.index(s.casefold()) for s in split] for split in splits if all(s.casefold() in folded for s in split)
+    ]
     if len(found) > 1:
         raise ValueError("this can be read as more than one pair; use labels without hyphens")
     if not found:

@@ -18,10 +18,14 @@ _KINDS = {"delay": Delay, "rotation": Rotation, "pulse": Pulse}
 
 def _entries(sequence: Sequence) -> Iterator[dict[str, Any]]:
     """One entry a step, but one "shape" for a run of pulses of equal length."""
-    for length, group in groupby(sequence.steps, lambda s: s.duration if isinstance(s, Pulse) and not s.offset_hz else None):
+    for length, group in groupby(
+        sequence.steps, lambda s: s.duration if isinstance(s, Pulse) and not s.offset_hz else None
+    ):
         steps = [vars(step) | {"type": type(step).__name__.lower()} for step in group]
         if length is not None and len(steps) > 3:
-            yield {"type": "shape", "step": length} | {key: [s[key] for s in steps] for key in ("amplitude_hz", "phase")}
+            yield {"type": "shape", "step": length} | {
+                key: [s[key] for s in steps] for key in ("amplitude_hz", "phase")
+            }
         else:
             yield from ({"type": step["type"]} | step for step in steps)
 
@@ -77,7 +81,7 @@ def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
     """Write a sequence, or a design with its report and settings, so that it loads back bit for bit."""
     head: dict[str, Any] = {"format": FORMAT, "format_version": VERSION}
     if isinstance(sequence, Design):
-        sequence, head["report"] = sequence.sequence, asdict(sequence.report)
+        head["report"], sequence = asdict(sequence.report), sequence.sequence
     entries = _entries(check.instance("sequence", sequence, Sequence))
     lines = "".join(f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in head.items())
     steps = ",\n".join(json.dumps(entry, separators=(",", ":")) for entry in entries)

@@ -40,7 +40,8 @@ def is_bruker(text: str) -> bool:
 
 def parse_bruker(text: str) -> Shape:
     header: dict[str, str] = {}
-    rows, lines, key = [], [], ""
+    rows: list[list[float]] = []
+    lines, key = [], ""
     for number, raw in enumerate(text.translate(PLAIN).split("\n"), 1):
         line = raw.split("$$")[0].strip()
         if line.startswith("##"):
@@ -70,16 +71,21 @@ def parse_bruker(text: str) -> Shape:
 
 
 def parse_varian(text: str) -> Shape:
-    rows, lines = [], []
+    rows: list[list[float]] = []
+    lines = []
     for number, raw in enumerate(text.translate(PLAIN).split("\n"), 1):
         if words := raw.split("#")[0].split():
-            with place(f"line {number}" + ("" if rows else " (the file has no Bruker header, so it is read as Varian)")):
+            with place(
+                f"line {number}" + ("" if rows else " (the file has no Bruker header, so it is read as Varian)")
+            ):
                 row = _numbers(words)
                 if len(row) > 4:
                     raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(row)} columns")
                 row += [0, VARIAN_FULL_SCALE, 1, 1][len(row) :]
                 if min(row[2:]) < 0 or row[2] % 1 or row[3] % 1:
-                    raise ValueError(f"the count and gate must be whole and not negative, got {row[2]:g} and {row[3]:g}")
+                    raise ValueError(
+                        f"the count and gate must be whole and not negative, got {row[2]:g} and {row[3]:g}"
+                    )
             rows.append(row)
             lines.append(number)
     degrees, amplitudes, counts, gates = np.array(rows).reshape(-1, 4).T

@@ -26,7 +26,9 @@ LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
 def _check_size(method: str, spins: int, m: int) -> None:
     fitting = [name for name, (most, size) in LIMITS.items() if spins <= most and 2**spins * m <= size]
     if method not in fitting:
-        advice = f'method="{fitting[0]}" still fits' if fitting else "no method fits, so use a smaller code or fewer spins"
+        advice = (
+            f'method="{fitting[0]}" still fits' if fitting else "no method fits, so use a smaller code or fewer spins"
+        )
         raise TooLarge(
             f'method="{method}" is limited to {LIMITS[method][0]} spins and d·m ≤ {LIMITS[method][1]}, '
             f"got {spins} spins and a code of m = {m} states (d·m = {2**spins * m}); {advice}"

@@ -31,7 +31,9 @@ def _lag_tables(count: int) -> Array:
     late, early = _lagrange(count, early + lags[:, None]), _lagrange(count, early)
     overlap = np.einsum("usi,usj,u,s->uij", late, early, 1 - lags, weights)
     values = np.concatenate([overlap, _lagrange(count, lags)[:, :, None]], axis=2)
-    return np.linalg.solve(np.polynomial.chebyshev.chebvander(2 * lags - 1, 2 * count - 1), values.reshape(2 * count, -1))
+    return np.linalg.solve(
+        np.polynomial.chebyshev.chebvander(2 * lags - 1, 2 * count - 1), values.reshape(2 * count, -1)
+    )
 
 
 def _kernels(count: int, decays: Array) -> tuple[Array, Array]:

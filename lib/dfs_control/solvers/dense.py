@@ -61,10 +61,10 @@ def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector
 
 
 def apply_dense(maps: list[Sector], state: Array) -> Array:
-    """Apply the maps to a state of shape (node, row, operator, column)."""
-    old = state.transpose(0, 1, 3, 2)
+    """Apply the maps to a state of shape (node, operator, row, column)."""
+    old = state.transpose(0, 2, 3, 1)
     new = np.empty_like(old)
     for rows, columns, matrix in maps:
         part = old[:, rows[:, None], columns]
         new[:, rows[:, None], columns] = (matrix @ part.reshape(len(matrix), -1)).reshape(part.shape)
-    return np.ascontiguousarray(new.transpose(0, 1, 3, 2))
+    return new.transpose(0, 3, 1, 2)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from .._checks import Array
-from .hierarchy import Hierarchy, code_operators
+from .code_basis import code_operators
+from .hierarchy import Hierarchy
 from .problem import MAX_SECONDS, Problem, Solution, TooLarge
 from .schedule import Schedule
 

@@ -29,7 +29,9 @@ _MAX_PANELS, _POINTS = 100_000, 8
 class _Filter:
     """The noise generator on the code as Legendre series over pieces, whose Fourier transforms are Bessel functions."""
 
-    def __init__(self, system: SpinSystem, sequence: Sequence, code: Code | None, weights: Iterable[float] | None) -> None:
+    def __init__(
+        self, system: SpinSystem, sequence: Sequence, code: Code | None, weights: Iterable[float] | None
+    ) -> None:
         check_fit(system, sequence)
         if system.spins > MAX_SPINS:
             raise TooLarge(f"filter functions are limited to {MAX_SPINS} spins, got {system.spins}")
@@ -49,7 +51,11 @@ class _Filter:
         drives = (a for a in map(action, sequence.steps) if a.duration)
         self.band_hz = max((problem.tempo(a) for a in drives), default=0.0) / (2 * np.pi)  # type: ignore[arg-type]
         # By Parseval's theorem, the integral of the filter function over f ≥ 0.
-        self.area = float(np.einsum("pkx,pkx,k,p->", self.series, self.series, self.lengths, 0.5 / (2 * np.arange(len(self.series)) + 1)))
+        self.area = float(
+            np.einsum(
+                "pkx,pkx,k,p->", self.series, self.series, self.lengths, 0.5 / (2 * np.arange(len(self.series)) + 1)
+            )
+        )
 
     def __call__(self, frequencies: Array) -> Array:
         from scipy.special import spherical_jn
@@ -59,8 +65,12 @@ class _Filter:
         rows = self.series.reshape(-1, self.series.shape[-1])
         for f in np.array_split(frequencies.ravel(), 1 + frequencies.size * len(rows) // 2**19):
             bessel = spherical_jn(orders, np.pi * np.abs(f)[:, None, None] * distinct) * distinct * 1j**orders
-            kernel = (bessel[:, :, index] * np.exp(2j * np.pi * np.outer(np.abs(f), self.middles))[:, None]).reshape(len(f), len(rows))
-            values.append(((np.concatenate([kernel.real, kernel.imag]) @ rows) ** 2).sum(axis=1).reshape(2, -1).sum(axis=0))
+            kernel = (bessel[:, :, index] * np.exp(2j * np.pi * np.outer(np.abs(f), self.middles))[:, None]).reshape(
+                len(f), len(rows)
+            )
+            values.append(
+                ((np.concatenate([kernel.real, kernel.imag]) @ rows) ** 2).sum(axis=1).reshape(2, -1).sum(axis=0)
+            )
         return np.concatenate(values).reshape(frequencies.shape)
 
 
@@ -110,7 +120,10 @@ class _Integral:
         for _ in range(60):
             middle = (low + high) / 2
             left, right = self._rule(low, middle), self._rule(middle, high)
-            rough = np.abs(left + right - whole)[0] > self.tol * (self.total[0] + whole[0].sum()) / (10 * len(edges)) + 1e-25
+            rough = (
+                np.abs(left + right - whole)[0]
+                > self.tol * (self.total[0] + whole[0].sum()) / (10 * len(edges)) + 1e-25
+            )
             self.total += (left + right)[:, ~rough].sum(axis=1)
             low, high = np.concatenate([low[rough], middle[rough]]), np.concatenate([middle[rough], high[rough]])
             whole = np.concatenate([left[:, rough], right[:, rough]], axis=1)
@@ -154,7 +167,9 @@ def spectral_error(
     if not sequence.duration:
         return 0.0
     width, near = 2 / sequence.duration, np.geomspace(1e-12, 1, 25)
-    marks = np.concatenate([width * near, breaks, *(np.add.outer(breaks, sign * width * near).ravel() for sign in (-1, 1))])
+    marks = np.concatenate(
+        [width * near, breaks, *(np.add.outer(breaks, sign * width * near).ravel() for sign in (-1, 1))]
+    )
     rotations = sum(not step.duration for step in sequence.steps)
     low, high = 0.0, max(1.5 * filter_.band_hz + (4 + rotations / 2) * width, 1.1 * breaks.max(initial=0))
     if high / width > _MAX_PANELS / 6:
@@ -171,7 +186,9 @@ def spectral_error(
             break
         low, high = high, 2 * high
     if not settled:
-        message = f"the integral over frequency did not converge to tol={tol:g}; the spectrum may diverge or need breaks_hz"
+        message = (
+            f"the integral over frequency did not converge to tol={tol:g}; the spectrum may diverge or need breaks_hz"
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     elif estimate > 0.1:
         message = f"an error of {estimate:.2g} is too large for second order in the noise to hold"

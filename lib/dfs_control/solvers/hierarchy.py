@@ -1,6 +1,6 @@
 """One pass of Kubo's stochastic Liouville equation at a fixed depth and slicing.
 
-The state has shape (node, row, operator, column), so that both sides of U ρ U† are single matrix products.
+The state holds a matrix for each noise node and each operator of the code, in the layout of `planar`.
 """
 
 import math
@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from ..noise import held_amplitude
 from ..operators import total_z
 from ..sequences import Rotation
+from .code_basis import superoperator_from
 from .dense import MAX_SIZE, apply_dense, dense_seconds, dense_step
 from .hermite import grid
-from .linalg import Conjugator, dagger, real_factors
+from .planar import conjugate, real_factors, to_complex, to_planar
 from .problem import Problem
 from .repeats import Block
 from .schedule import Cut, Schedule
@@ -25,28 +27,6 @@ _DENSE = Cut(-1, ())
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
 
 
-def code_operators(isometry: Array) -> Array:
-    """Half the code's operators, enough for a map that keeps Hermiticity: |i><j| for i < j, and |i><i| + i |j><j|."""
-    m = isometry.shape[1]
-    outer = [np.outer(isometry[:, i], isometry[:, j].conj()) for i in range(m) for j in range(i + 1, m)]
-    populations = [np.outer(column, column.conj()) for column in isometry.T] + [0]
-    return np.stack(outer + [populations[i] + 1j * populations[i + 1] for i in range(0, m, 2)], axis=1)
-
-
-def _superoperator(images: Array, m: int) -> Array:
-    """The (d², m²) matrix from the images of `code_operators`."""
-    d, images = len(images), images.transpose(1, 0, 2)
-    full = np.empty((m, m, d, d), dtype=complex)
-    upper = [(i, j) for i in range(m) for j in range(i + 1, m)]
-    for (i, j), image in zip(upper, images, strict=False):
-        full[i, j], full[j, i] = image, dagger(image)
-    for i, image in zip(range(0, m, 2), images[len(upper) :], strict=True):
-        full[i, i] = (image + dagger(image)) / 2
-        if i + 1 < m:
-            full[i + 1, i + 1] = (image - dagger(image)) / 2j
-    return full.transpose(3, 2, 1, 0).reshape(d * d, m * m)
-
-
 class Hierarchy:
     """The hierarchy with one depth a source, and the schedule's slices halved `level` times.
 
@@ -54,7 +34,9 @@ class Hierarchy:
     is cheaper than that, it is used.
     """
 
-    def __init__(self, problem: Problem, schedule: Schedule, depths: tuple[int, ...], level: int, patience: float) -> None:
+    def __init__(
+        self, problem: Problem, schedule: Schedule, depths: tuple[int, ...], level: int, patience: float
+    ) -> None:
         self.problem, self.schedule, self.level, self.patience = problem, schedule, level, patience
         self.grids = [grid(depth) for depth in depths]
         self.sizes = [len(g.nodes) for g in self.grids]
@@ -121,10 +103,18 @@ class Hierarchy:
     def _frozen(self, fast: tuple[bool, ...]) -> Exponentials:
         """The unitaries with the slow sources frozen at each of their nodes."""
         if fast not in self._exponentials:
-            shifts = np.zeros((1, self.problem.d))
-            for source, g, quick in zip(self.problem.sources, self.grids, fast, strict=True):
-                own = np.outer(g.nodes, source.generator) * (not quick)
-                shifts = (shifts[:, None] + own).reshape(-1, self.problem.d)
+            values = np.stack(np.meshgrid(*(g.nodes for g in self.grids), indexing="ij"), axis=-1).reshape(
+                self.nodes, -1
+            )
+            generators = np.array(
+                [s.generator * (not quick) for s, quick in zip(self.problem.sources, fast, strict=True)]
+            )
+            rates = [source.rate for source in self.problem.sources]
+
+            def shifts(durations: Array) -> Array:
+                factors = np.array([[held_amplitude(rate * time) for rate in rates] for time in durations.tolist()])
+                return (values * factors[:, None]) @ generators
+
             self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence, shifts)
         return self._exponentials[fast]
 
@@ -141,14 +131,14 @@ class Hierarchy:
             return both[index] if small else both
 
         matrices = self._remember((axis, time, True), 16 * size**2 * (d * d if small else 2 * len(gaps)), maps)
-        old = state.reshape(math.prod(self.sizes[:axis]), size, -1, *state.shape[1:]).transpose(3, 5, 1, 0, 2, 4)
-        flat = np.ascontiguousarray(old).reshape(d, d, size, -1)
+        old = state.reshape(math.prod(self.sizes[:axis]), size, -1, d, 2, d).transpose(3, 5, 1, 0, 2, 4)
+        flat = old.copy().view(complex).reshape(d, d, size, -1)
         if small:
             flat = matrices @ flat
         else:
             for k, matrix in enumerate(matrices):
                 flat[index == k] = np.tensordot(matrix, flat[index == k], (1, 1)).swapaxes(0, 1)
-        return np.ascontiguousarray(flat.reshape(old.shape).transpose(3, 2, 4, 0, 5, 1)).reshape(state.shape)
+        return flat.view(float).reshape(old.shape).transpose(3, 2, 4, 0, 5, 1).copy().reshape(state.shape)
 
     def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """Let the noise evolve between two unitaries."""
@@ -161,7 +151,7 @@ class Hierarchy:
                 if mixing is None:
                     made = self.grids[axis].relaxation(self.problem.sources[axis].rate * time)
                     mixing = self._remember((axis, time, False), made.nbytes, made.copy)
-                state = (mixing @ state.view(float).reshape(before, size, -1)).view(complex).reshape(state.shape)
+                state = (mixing @ state.reshape(before, size, -1)).reshape(state.shape)
             before *= size
         return state
 
@@ -170,17 +160,17 @@ class Hierarchy:
         if not angle:
             return state
         phases = np.exp(-1j * angle * total_z(self.problem.system.spins))
-        return state * np.outer(phases, phases.conj())[:, None, :]
+        return to_planar(to_complex(state) * np.outer(phases, phases.conj()))
 
     def _dense(self, state: Array, drive: Drive) -> Array:
         size = 16 * min(self.nodes * self.problem.d**2, 2 * MAX_SIZE) ** 2
         maps = self._remember(("dense", drive[:3]), size, lambda: dense_step(self.problem, self.grids, drive))
-        state = apply_dense(maps, self._turn(state, -drive.phase))
+        state = to_planar(apply_dense(maps, to_complex(self._turn(state, -drive.phase))))
         return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
 
     def _slices(self, steps: list[Action], cuts: list[Cut]) -> dict[int, tuple[Array, Array]]:
         """The `real_factors` of one slice of each step."""
-        made = {}
+        made: dict[int, tuple[Array, Array]] = {}
         for fast in {cut.fast for cut in cuts if cut is not _DENSE}:
             members = [i for i, cut in enumerate(cuts) if cut.fast == fast]
             pieces = [
@@ -196,7 +186,6 @@ class Hierarchy:
 
     def _advance(self, state: Array, block: Block) -> Array:
         """One repeat of the block. The half relaxations of neighbouring slices are merged while they are owed."""
-        conjugate = Conjugator(state.shape)
         fast, owed = self.schedule.commuting.fast, 0.0
         for steps, cuts in self._planned(block):
             factors = self._slices(steps, cuts)
@@ -219,24 +208,26 @@ class Hierarchy:
 
     def _power(self, state: Array, block: Block) -> Array:
         d, size = self.problem.d, self.nodes * self.problem.d**2
-        basis = np.eye(size, dtype=complex).reshape(self.nodes, d, d, size).swapaxes(2, 3).copy()
-        matrix = self._advance(basis, block).swapaxes(2, 3).reshape(size, size)
-        columns, count = state.swapaxes(2, 3).reshape(size, -1), block.repeats
+        basis = np.eye(size).reshape(self.nodes, d, d, size).transpose(0, 3, 1, 2)
+        matrix = to_complex(self._advance(to_planar(basis), block)).transpose(0, 2, 3, 1).reshape(size, size)
+        columns, count = to_complex(state).transpose(0, 2, 3, 1).reshape(size, -1), block.repeats
         while count:
             if count & 1:
                 columns = matrix @ columns
             if count := count >> 1:
                 matrix = matrix @ matrix
-        return columns.reshape(self.nodes, d, d, -1).swapaxes(2, 3).copy()
+        return to_planar(columns.reshape(self.nodes, d, d, -1).transpose(0, 3, 1, 2))
 
     def run(self, operators: Array) -> Array:
         """The averaged superoperator, given the problem's `code_operators`."""
         stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids]).ravel()
-        state = np.multiply.outer(stationary, operators)
+        state = np.multiply.outer(stationary, to_planar(operators))
         for block in self.problem.blocks:
             if block.repeats > 1 and self._route(block)[1]:
                 state = self._power(state, block)
             else:
                 for _ in range(block.repeats):
                     state = self._advance(state, block)
-        return _superoperator((stationary @ state.reshape(self.nodes, -1)).reshape(operators.shape), self.problem.m)
+        return superoperator_from(
+            to_complex((stationary @ state.reshape(self.nodes, -1)).reshape(state.shape[1:])), self.problem.m
+        )

@@ -85,30 +85,6 @@ def mix(weights: Array, stack: Array) -> Array:
     return (weights @ flat).view(complex).reshape(len(weights), *stack.shape[1:])
 
 
-def real_factors(u: Array) -> tuple[Array, Array]:
-    """Stacks of real matrices with which `Conjugator` multiplies by U from the left and U† from the right."""
-    d = u.shape[-1]
-    right = np.empty((*u.shape[:-1], 2, d), dtype=complex)
-    np.conjugate(u.swapaxes(-1, -2), out=right[..., 0, :])
-    np.multiply(right[..., 0, :], 1j, out=right[..., 1, :])
-    return np.concatenate([u.real, u.imag], axis=-1), right.view(float).reshape(*u.shape[:-2], 2 * d, 2 * d)
-
-
-class Conjugator:
-    """ρ → U ρ U† on states of shape (node, row, operator, column), in real products, which BLAS does faster."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        nodes, d = shape[:2]
-        both = np.empty((nodes, 2, math.prod(shape[1:])), dtype=complex)  # ρ U† and i ρ U†
-        self.shape, self.plain, self.turned = shape, both[:, 0], both[:, 1]
-        self.tall, self.wide = self.plain.view(float).reshape(nodes, -1, 2 * d), both.view(float).reshape(nodes, 2 * d, -1)
-
-    def __call__(self, state: Array, left: Array, right: Array) -> Array:
-        np.matmul(state.view(float).reshape(self.tall.shape), right, self.tall)
-        np.multiply(self.plain, 1j, self.turned)
-        return (left @ self.wide).view(complex).reshape(self.shape)
-
-
 def chebyshev_size(phase: float) -> int:
     """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to rounding error."""
     size, term = 1, phase / 2

@@ -26,7 +26,12 @@ def _gaps(diagonal: Array) -> Array:
 
 @one_thread()
 def lindblad_channel(
-    system: SpinSystem, sequence: Sequence, t2: float, code: Code | None = None, *, weights: Iterable[float] | None = None
+    system: SpinSystem,
+    sequence: Sequence,
+    t2: float,
+    code: Code | None = None,
+    *,
+    weights: Iterable[float] | None = None,
 ) -> Channel:
     """The solution of dρ/dt = -i[H, ρ] - [Z, [Z, ρ]] / t2, so that single-quantum coherence decays as exp(-t/t2).
 

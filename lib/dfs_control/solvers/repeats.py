@@ -45,5 +45,9 @@ def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, 
         for middle in ((low + high) // 2, (3 * low + high) // 4, (low + 3 * high) // 4 - 1):
             if found := _periodic_around(steps, low, high, middle):
                 end = found.start + (found.stop - found.start) * found.repeats
-                return [*find_blocks(steps, low, found.start, depth - 1), found, *find_blocks(steps, end, high, depth - 1)]
+                return [
+                    *find_blocks(steps, low, found.start, depth - 1),
+                    found,
+                    *find_blocks(steps, end, high, depth - 1),
+                ]
     return [Block(low, high, 1)] if high > low else []

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .linalg import real_factors
+from .planar import real_factors
 from .problem import Problem
 from .repeats import Block
 from .steps import Action, Drive, action, chunks
@@ -69,7 +69,7 @@ class Schedule:
 
     @cached_property
     def coherences(self) -> list[tuple[Array, Array]]:
-        """For each source its distinct gaps |z_a - z_b|, and each (a, b)'s place among them and then their negatives."""
+        """For each source its distinct gaps |z_a - z_b|, and the place of each (a, b) in [gaps, -gaps]."""
         tables = []
         for source in self.problem.sources:
             gaps = np.subtract.outer(source.generator, source.generator)

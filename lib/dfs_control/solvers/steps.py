@@ -6,7 +6,7 @@ with H_int and with every noise generator, so phases and offsets only cost diago
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, reduce
 from itertools import islice
 from typing import NamedTuple, TypeVar
@@ -97,10 +97,12 @@ class Tempo:
         pairs = system.couplings_hz.items()
         self.coupling = max(sum(abs(hz) for pair, hz in pairs if k in pair) for k in range(system.spins))
         rows, columns = np.nonzero(system.hamiltonian)
-        self.commutes = all(np.abs(s.generator[rows] - s.generator[columns]).max(initial=0) <= 8 * EPS * s.spread for s in sources)
+        self.commutes = all(
+            np.abs(s.generator[rows] - s.generator[columns]).max(initial=0) <= 8 * EPS * s.spread for s in sources
+        )
 
     def __call__(self, drive: Drive) -> float:
-        """The frequency in rad/s of the fastest single-spin or flip-flop transition; 0 if the generators stand still."""
+        """The fastest single-spin or flip-flop transition in rad/s; 0 if the generators stand still."""
         if not drive.amplitude_hz and self.commutes:
             return 0.0
         detuning = max(self.high - drive.offset_hz, drive.offset_hz - self.low)
@@ -116,24 +118,30 @@ class Exponentials:
     """
 
     def __init__(
-        self, system: SpinSystem, sequence: Sequence, shifts: Array | None = None, fractions: Iterable[float] = (1.0,)
+        self,
+        system: SpinSystem,
+        sequence: Sequence,
+        shifts: Callable[[Array], Array] | None = None,
+        fractions: Iterable[float] = (1.0,),
     ) -> None:
-        self.system, self.peak_hz, self.z = system, sequence.peak_hz, total_z(system.spins)
-        self.steps = len(sequence)
-        d = len(self.z)
-        self.shifts = np.zeros((1, d, d)) if shifts is None else shifts[:, None, :] * np.eye(d)
-        self.fractions = np.array(fractions)
-        self.shape = (len(self.shifts) * len(self.fractions), d, d)
+        """`shifts` takes n durations to diagonals of shape (n, shifts, d)."""
+        self.system, self.peak_hz, self.steps = system, sequence.peak_hz, len(sequence)
+        self.z, self.shifts, self.fractions = total_z(system.spins), shifts, np.array(fractions)
+        count = 1 if shifts is None else shifts(np.ones(1)).shape[1]
+        self.shape = (count * len(self.fractions), len(self.z), len(self.z))
         self.tables: dict[tuple[float, float], Interpolant] = {}
 
     def _diagonalised(self, durations: Array, amplitudes: Array, offsets: Array) -> Array:
-        energies, vectors = np.linalg.eigh(frame_hamiltonians(self.system, amplitudes, offsets)[:, None] + self.shifts)
+        hamiltonians = frame_hamiltonians(self.system, amplitudes, offsets)[:, None]
+        if self.shifts is not None:
+            hamiltonians = hamiltonians + self.shifts(durations)[..., None] * np.eye(len(self.z))
+        energies, vectors = np.linalg.eigh(hamiltonians)
         times = np.multiply.outer(durations, self.fractions)[:, None, :, None]
         right = np.exp(-1j * times * energies[:, :, None])[..., None] * vectors.swapaxes(-1, -2)[:, :, None]
         return (vectors[:, :, None] @ np.ascontiguousarray(right).view(float)).view(complex).reshape(-1, *self.shape)
 
     def _table(self, duration: float, offset: float, distinct: int, seen: int) -> Interpolant | None:
-        """A table, if the whole sequence is likely to have more amplitudes on this time step than it needs."""
+        """A table, if the sequence likely has more amplitudes on this time step than it has points."""
         if (duration, offset) not in self.tables and distinct > 6:
             size = chebyshev_size(math.pi / 2 * self.system.spins * self.peak_hz * duration)
             if size < distinct * max(1, min(4, self.steps / seen)):

@@ -46,7 +46,7 @@ def sweep(
     >>> pair, gate = dfs.load_molecule("two-spin"), dfs.carr_purcell(4, 1.25e-3)
     >>> channels = sweep({"noise": noises}, system=pair, sequence=gate, workers=1, progress=False)
     >>> [round(channel.fidelity(), 3) for channel in channels]
-    [0.968, 1.0]
+    [0.952, 0.998]
     """
     from tqdm.auto import tqdm
 
