@@ -22,12 +22,7 @@ from .shaper import Shaper
 MAX_SPINS = 6
 MIN_STEPS, MAX_STEPS = 16, 4000
 _MAX_TURNS = 8  # of the RF within one step
-_RESTARTS = 3
-
-
-def _trapped(costs: list[float]) -> bool:
-    """A descent that stalls early, at a large error, is in a poor local minimum: better to start afresh."""
-    return 40 < len(costs) < 200 and costs[-1] > max(5e-4, 0.95 * costs[-40])
+_ATTEMPTS, _EARLY = 4, 200  # how many descents may be given up, each within so many iterations
 
 
 def _default_steps(system: SpinSystem, duration: float, peak_hz: float, start: Sequence | None) -> int:
@@ -55,6 +50,32 @@ def ensemble_cost(task: Task, shaper: Shaper) -> Cost:
         return total, shaper.pull_back(x, gradient)
 
     return cost
+
+
+def _from_scratch(search: Search, task: Task, shaper: Shaper, reach: float, random: np.random.Generator) -> None:
+    """Descend from `search.best`, and from fresh guesses for as long as a descent goes wrong early."""
+    cost = ensemble_cost(task, shaper)
+    overfitted = False
+
+    def trapped(costs: list[float]) -> bool:
+        nonlocal overfitted
+        if len(costs) >= _EARLY:
+            return False
+        if len(costs) % 20 == 0 and costs[-1] == search.lowest:
+            between = task.errors_between(shaper.sequence(search.best))
+            if any(error > 3 * costs[-1] + 0.02 for *_, error in between):
+                overfitted, search.lowest = True, math.inf
+                return True
+        return len(costs) > 40 and costs[-1] > max(5e-4, 0.95 * costs[-40])  # stalled at a large error
+
+    x = search.best
+    for _ in range(_ATTEMPTS):
+        if search.descend(cost, x, reach, trapped):
+            return
+        x = shaper.random(random)
+        if overfitted:  # On a narrow spread, the only way to be right at every value is to be right between them.
+            x = search.rehearse(ensemble_cost(task.narrowed(), shaper), x, reach, iterations=40)
+    search.descend(cost, x if overfitted else search.best, reach)
 
 
 def design_gate(
@@ -117,11 +138,12 @@ def design_gate(
     with one_thread():
         random, reach = np.random.default_rng(seed), 1 / (peak_hz * step) ** 2
         x = shaper.random(random) if first is None else shaper.fit(to_waveform(first, steps))
-        cost, search.best = ensemble_cost(task, shaper), x
+        search.best = x
         with search.running("gate", progress):
-            guesses = [x, *(shaper.random(random) for _ in range(_RESTARTS))] if first is None else []
-            if not any(search.descend(cost, guess, reach, _trapped) for guess in guesses):
-                search.descend(cost, search.best, reach)
+            if first is None:
+                _from_scratch(search, task, shaper, reach, random)
+            else:
+                search.descend(ensemble_cost(task, shaper), x, reach)
     settings = {
         "designer": "design_gate",
         "duration": duration,

@@ -1,7 +1,8 @@
 """What a designer returns, and how its pulse is judged."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -95,6 +96,23 @@ class Task:
         system = self.system
         return SpinSystem([hz - offset_hz for hz in system.shifts_hz], system.couplings_hz, system.coupling)
 
+    def errors_between(self, sequence: Sequence) -> Iterator[tuple[float, float, float]]:
+        """The RF scale, offset and noise-free error midway between each two neighbouring values of the task."""
+        scales, offsets = sorted(self.rf_scales), sorted(self.offsets_hz)
+        trials = [((a + b) / 2, offsets[len(offsets) // 2]) for a, b in pairwise(scales)]
+        trials += [(scales[len(scales) // 2], (a + b) / 2) for a, b in pairwise(offsets)]
+        for scale, offset in trials:
+            yield scale, offset, 1 - gate_fidelity(self.moved(offset), sequence.scaled(scale), self.gate, code=self.code)
+
+    def narrowed(self) -> "Task":
+        """The same task with a quarter of the spread in RF and carrier."""
+
+        def narrow(weights: dict[float, float]) -> dict[float, float]:
+            mean = sum(value * weight for value, weight in weights.items())
+            return {mean + (value - mean) / 4: weight for value, weight in weights.items()}
+
+        return replace(self, rf_scales=narrow(self.rf_scales), offsets_hz=narrow(self.offsets_hz))
+
     def judge(self, sequence: Sequence, search: Search, settings: dict[str, Any]) -> Design:
         system = self.system
         nominal = average_channel(system, sequence, self.noise, self.code)
@@ -119,11 +137,7 @@ class Task:
 
 def warn_if_overfitted(task: Task, design: Design) -> None:
     """A long pulse can be right at each value that it was designed for, and wrong between them."""
-    scales, offsets = sorted(task.rf_scales), sorted(task.offsets_hz)
-    trials = [((a + b) / 2, offsets[len(offsets) // 2]) for a, b in pairwise(scales)]
-    trials += [(scales[len(scales) // 2], (a + b) / 2) for a, b in pairwise(offsets)]
-    for scale, offset in trials:
-        error = 1 - gate_fidelity(task.moved(offset), design.sequence.scaled(scale), task.gate, code=task.code)
+    for scale, offset, error in task.errors_between(design.sequence):
         if error > 3 * design.report.mean_error + 1e-3:
             warnings.warn(
                 f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 
 import numpy as np
 
@@ -17,8 +18,8 @@ class _Stop(Exception):
     pass
 
 
-def bfgs(cost: Cost, x: Array, reach: float) -> Iterator[float]:
-    """Descend from x, yielding the cost after each iteration until no step lowers it.
+def bfgs(cost: Cost, x: Array, reach: float) -> Iterator[tuple[Array, float]]:
+    """Descend from x, yielding the point and its cost after each iteration until no step lowers it.
 
     `reach` is the first guess of the inverse curvature. The full inverse Hessian is kept, because on pulse
     problems it reaches a third of the error that the limited-memory form does in the same time.
@@ -52,7 +53,7 @@ def bfgs(cost: Cost, x: Array, reach: float) -> Iterator[float]:
             other = ((1 + change @ image / curvature) / 2 * step - image) / curvature
             inverse = dsyr2(1.0, step, other, a=inverse, overwrite_a=True)
         x, value, gradient = x + step, new_value, new_gradient
-        yield value
+        yield x, value
 
 
 class Search:
@@ -96,20 +97,27 @@ class Search:
                 self.lowest, self.best = value, x
             if self.lowest <= 0.9 * self.target:  # the margin is for the difference between cost and exact error
                 raise _Stop("target reached")
-            if time.monotonic() - self.began > self.budget:
-                raise _Stop("time budget")
             return value, gradient
 
         costs = []
         self._count()
-        for value in bfgs(watched, x, reach):
+        for _, value in bfgs(watched, x, reach):
             costs.append(value)
             if trapped(costs):
                 return False
             self._count()
         return True
 
+    def rehearse(self, cost: Cost, x: Array, reach: float, iterations: int) -> Array:
+        """The point after some iterations on another cost. They spend the budget, but cannot be the best point."""
+        for point, _ in islice(bfgs(cost, x, reach), iterations):
+            x = point
+            self._count()
+        return x
+
     def _count(self) -> None:
+        if time.monotonic() - self.began > self.budget:
+            raise _Stop("time budget")
         if self.iterations >= self.allowed:
             raise _Stop("iteration limit")
         self.iterations += 1
