@@ -1,0 +1,99 @@
+"""Other ways to the same numbers. Each returns an entanglement fidelity with the noise-free evolution."""
+
+import warnings
+from functools import cache
+
+import filter_functions as ff
+import numpy as np
+import qutip
+from qutip.solver.heom import BosonicBath, HEOMSolver
+from scipy.linalg import expm
+
+import dfs_control as dfs
+from cases import Case
+from dfs_control.solvers.code_basis import code_operators, superoperator_from
+
+
+def spin_operators(system: dfs.SpinSystem) -> list[np.ndarray]:
+    n = system.spins
+    return [sum(dfs.pauli("i" * k + axis + "i" * (n - 1 - k)) for k in range(n)) / 2 for axis in "xyz"]
+
+
+def _controls(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's duration, and its complex RF in rad/s."""
+    rf = [2 * np.pi * s.amplitude_hz * np.exp(1j * s.phase) if isinstance(s, dfs.Pulse) else 0j for s in case.sequence]
+    return np.array([step.duration for step in case.sequence]), np.array(rf)
+
+
+def heom(case: Case, depth: int, *, tuned: bool) -> float:
+    """Step by step, so that no pulse is missed, with sparse operators and the fastest integrator that meets 1e-6.
+
+    Tuned, it propagates half the code's operators as we do, and builds each distinct step's solver once.
+    """
+    (x, y, z), (durations, rf), v = spin_operators(case.system), _controls(case), case.code.isometry
+    m = v.shape[1]
+    bath = BosonicBath(qutip.Qobj(z).to("csr"), [(2 * np.pi * case.noise.rms_hz) ** 2], [1 / case.noise.tau_c], [], [])
+    options = {
+        "progress_bar": False,
+        "store_ados": True,
+        "method": "dop853",
+        "atol": 1e-9,
+        "rtol": 1e-8,
+        "nsteps": 10**6,
+    }
+    solvers = {
+        c: HEOMSolver(
+            qutip.Qobj(case.system.hamiltonian + c.real * x + c.imag * y).to("csr"), bath, depth, options=options
+        )
+        for c in set(rf)
+    }
+    every = [np.outer(v[:, i], v[:, j].conj()) for j in range(m) for i in range(m)]
+    images = []
+    for operator in code_operators(v) if tuned else every:
+        state = qutip.Qobj(operator)
+        for duration, c in zip(durations, rf, strict=True):
+            state = solvers[c].run(state, [0, duration]).final_ado_state
+        images.append(state.rho.full())
+    stack = np.array(images)
+    superoperator = superoperator_from(stack, m) if tuned else stack.T.reshape(-1, m * m)
+    target = dfs.propagator(case.system, case.sequence) @ v
+    return np.vdot(np.kron(target.conj(), target), superoperator).real / m**2
+
+
+@cache
+def _basis(d: int) -> ff.Basis:
+    """Its default basis, cached so that its tables are built once. The Pauli basis runs out of memory on four spins."""
+    return ff.Basis.ggm(d)
+
+
+def filter_functions(case: Case, *, transfer_matrix: bool, frequencies: int = 200) -> float:
+    """On the whole space. Its infidelity is linear in the spectrum; its error transfer matrix exponentiates."""
+    (x, y, z), (durations, rf) = spin_operators(case.system), _controls(case)
+    ones, h = np.ones(len(rf)), case.system.hamiltonian
+    pulse = ff.PulseSequence([[h, ones], [x, rf.real], [y, rf.imag]], [[z, ones]], durations, _basis(len(h)))
+    omega = np.concatenate([[0], np.geomspace(20, 3e5, frequencies - 1)])
+    spectrum = case.noise.spectrum(omega / (2 * np.pi))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it repeats one about NumPy at each call
+        if transfer_matrix:
+            return np.trace(ff.error_transfer_matrix(pulse, spectrum, omega)).real / len(h) ** 2
+        return 1 - ff.infidelity(pulse, spectrum, omega).sum()
+
+
+def papers_loop(case: Case, trajectories: int) -> tuple[float, float]:
+    """One matrix exponential a step and trajectory, with steps of at most τc/20. Also returns the standard error."""
+    (x, y, z), random, v = spin_operators(case.system), np.random.default_rng(0), case.code.isometry
+    target, rms, fidelities = dfs.propagator(case.system, case.sequence) @ v, 2 * np.pi * case.noise.rms_hz, []
+    steps = list(zip(*_controls(case), strict=True))
+    for _ in range(trajectories):
+        state, omega = v, rms * random.normal()
+        for duration, c in steps:
+            h, slices = (
+                case.system.hamiltonian + c.real * x + c.imag * y,
+                int(np.ceil(20 * duration / case.noise.tau_c)),
+            )
+            kept = np.exp(-duration / slices / case.noise.tau_c)
+            for _ in range(slices):
+                state = expm(-1j * (h + omega * z) * duration / slices) @ state
+                omega = kept * omega + rms * np.sqrt(1 - kept**2) * random.normal()
+        fidelities.append(abs(np.vdot(target, state) / v.shape[1]) ** 2)
+    return np.mean(fidelities), np.std(fidelities, ddof=1) / np.sqrt(trajectories)

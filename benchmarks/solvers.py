@@ -1,0 +1,40 @@
+"""`average_channel` beside its peers."""
+
+import dfs_control as dfs
+import peers
+from cases import CASES, Case, cumulant, timed
+
+
+def _row(name: str, seconds: float, error: float, ours: float) -> None:
+    print(f"| {name} | {seconds:.3g} | {error:.0e} | {seconds / ours:.3g} |", flush=True)
+
+
+def _on_the_code(case: Case) -> None:
+    truth = dfs.average_channel(*case, tol=1e-10).fidelity()
+    fidelity, ours = timed(lambda: dfs.average_channel(*case, tol=1e-6).fidelity())
+    _row("exact, checked", ours, abs(fidelity - truth), ours)
+    fidelity, seconds = timed(lambda: [peers.heom(case, depth, tuned=False) for depth in (3, 4)][-1])
+    _row("HEOM, checked", seconds, abs(fidelity - truth), ours)
+    fidelity, seconds = timed(lambda: peers.heom(case, 3, tuned=True))
+    _row("HEOM, tuned and unchecked", seconds, abs(fidelity - truth), ours)
+    (_, error), seconds = timed(lambda: peers.papers_loop(case, 200))
+    _row("the paper's loop, extrapolated", seconds * (error / 1e-4) ** 2, 1e-4, ours)
+    channel, seconds = timed(lambda: dfs.average_channel(*case, method="monte-carlo", trajectories=2000))
+    _row("Monte Carlo, extrapolated", seconds * (channel.error / 1e-4) ** 2, 1e-4, ours)
+
+
+def _on_the_whole_space(case: Case) -> None:
+    truth = dfs.average_channel(*case, tol=1e-7).fidelity()
+    fidelity, ours = timed(lambda: cumulant(case).fidelity())
+    _row("cumulant", ours, abs(fidelity - truth), ours)
+    for name, matrix in (("infidelity", False), ("error transfer matrix", True)):
+        fidelity, seconds = timed(lambda matrix=matrix: peers.filter_functions(case, transfer_matrix=matrix), 10)
+        _row(f"filter_functions, {name}", seconds, abs(fidelity - truth), ours)
+
+
+def main() -> None:
+    for name, case in CASES.items():
+        print(f"\n| `{name}`, on the code | seconds | error in F | ratio |\n|---|---|---|---|")
+        _on_the_code(case)
+        print(f"\n| `{name}`, whole space | seconds | error in F | ratio |\n|---|---|---|---|")
+        _on_the_whole_space(case._replace(code=None))

@@ -1,0 +1,155 @@
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+import reference as ref
+from dfs_control.design import gate, smp
+from dfs_control.design.report import Task
+from dfs_control.design.shaper import Shaper
+from dfs_control.waveforms import to_waveform
+from reference import NOISE, PAIR, RF_SCALES
+
+X90, CODE = dfs.pauli_rotation("x", np.pi / 2), dfs.pair_code(1)
+
+
+def design(**options):
+    return dfs.design_gate(PAIR, CODE, X90, NOISE, 10e-3, 5e3, **{"progress": False} | options)
+
+
+def assert_gradient(cost, x, scales=1):
+    random = np.random.default_rng(0)
+    for _ in range(4):
+        step = 1e-6 * scales * random.normal(size=x.shape)
+        assert np.vdot(cost(x)[1], step) == pytest.approx((cost(x + step)[0] - cost(x - step)[0]) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("bandwidth_hz", [None, 4e3])
+@pytest.mark.parametrize("noises", [[], [dfs.OUNoise(300, 1e-3, [1, 0.2, -1]), dfs.OUNoise(900, 1e-5)]])
+def test_gate_gradient(noises, bandwidth_hz):
+    random = np.random.default_rng(2)
+    task = Task(
+        ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, noises, RF_SCALES, {-40: 0.5, 10: 0.5}
+    )
+    shaper = Shaper(30, 4e-5, 8e3, bandwidth_hz)
+    assert_gradient(gate.ensemble_cost(task, shaper), shaper.random(random))
+
+
+def test_smp_gradient():
+    random, scales = np.random.default_rng(3), np.array([[5e-5], [2e4], [3], [1e4]])
+    target = ref.random_code(random, 4, 16).isometry
+    assert_gradient(lambda x: smp.segment_cost(ref.ACID, target, x), scales * random.uniform(0, 1, (4, 5)), scales)
+
+
+def test_the_report_is_the_exact_error_of_the_saved_pulse(tmp_path):
+    offsets = {-20: 1, 20: 1}
+    dfs.save_sequence(design(target_error=3e-3, rf_scales=RF_SCALES, offsets_hz=offsets), tmp_path / "gate.json")
+    sequence, report = dfs.load_design(tmp_path / "gate.json")
+    assert report.error == 1 - dfs.average_channel(PAIR, sequence, NOISE, CODE).fidelity(X90)
+    moved = [dfs.SpinSystem([300 - hz, -300 - hz], PAIR.couplings_hz) for hz in offsets]
+    mean = np.mean(
+        [dfs.average_channel(system, sequence, NOISE, CODE, rf_scales=RF_SCALES).fidelity(X90) for system in moved]
+    )
+    assert report.mean_error == pytest.approx(1 - mean) and report.mean_error < 3e-3
+
+
+def test_the_cost_tracks_the_exact_error():
+    sequence, report = design(iterations=60)
+    shaper = Shaper(100, 1e-4, 5e3, None)
+    cost = gate.ensemble_cost(Task(PAIR, CODE, X90, [NOISE], {1: 1}, {0: 1}), shaper)
+    assert cost(shaper.fit(to_waveform(sequence, 100)))[0] == pytest.approx(report.error, rel=0.02)
+
+
+def test_pulses_are_playable():
+    sequence, report = design(bandwidth_hz=2e3, steps=200, iterations=150)
+    waveform = to_waveform(sequence, 200)
+    assert sequence.peak_hz <= 5e3 and np.abs(waveform[[0, -1]]).max() < 0.04 * 5e3 and report.error < 0.02
+    power = np.abs(np.fft.fft(waveform, 4096)) ** 2
+    assert power[np.abs(np.fft.fftfreq(4096, 5e-5)) > 2e3].sum() < 1e-3 * power.sum()
+
+
+def test_it_is_seeded():
+    assert design(iterations=5) == design(iterations=5) != design(iterations=5, seed=1)
+
+
+@pytest.mark.parametrize("options", [{}, {"bandwidth_hz": 3e3}])
+def test_it_continues_from_a_stored_design(tmp_path, options):
+    dfs.save_sequence(first := design(iterations=20, **options), tmp_path / "gate.json")
+    stored = dfs.load_design(tmp_path / "gate.json")
+    assert design(start=stored, iterations=1, **options).report.error < 1.02 * first.report.error
+    assert design(start=stored, iterations=60, **options).report.error < 0.9 * first.report.error
+
+
+def test_an_interrupt_returns_the_best_so_far(monkeypatch):
+    costs, real = [], gate.ensemble_cost
+
+    def interrupted(*arguments):
+        cost = real(*arguments)
+
+        def counted(x):
+            if len(costs) == 80:
+                raise KeyboardInterrupt
+            costs.append((result := cost(x))[0])
+            return result
+
+        return counted
+
+    monkeypatch.setattr(gate, "ensemble_cost", interrupted)
+    report = design(target_error=1e-9).report
+    assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
+
+
+def test_a_spent_budget_ends_the_search_and_a_missed_target_warns(capsys):
+    with pytest.warns(dfs.AccuracyWarning, match="above target_error"):
+        assert design(time_budget=1e-9, target_error=1e-3, progress=True).report.stopped == "time budget"
+    assert "gate" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_trapped_search_starts_afresh(seed):
+    assert (
+        dfs.design_gate(PAIR, CODE, X90, NOISE, 10e-3, 20e3, target_error=1e-3, seed=seed, progress=False).report.error
+        < 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"steps": 10**6}, "steps"),
+        ({"bandwidth_hz": 10}, "bandwidth_hz"),
+        ({"start": ref.FOUR_SPIN}, "must last"),
+        ({"start": dfs.carr_purcell(1, 5e-3)}, "ideal rotation"),
+        ({"time_budget": -1}, "time_budget"),
+    ],
+)
+def test_bad_settings(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        design(**options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_rf_spread_is_not_fitted_point_by_point(seed):
+    sequence, _ = design(rf_scales={0.85: 1, 1.0: 1, 1.15: 1}, iterations=400, seed=seed)
+    assert all(dfs.gate_fidelity(PAIR, sequence.scaled(scale), X90, code=CODE) > 0.95 for scale in (0.925, 1.075))
+
+
+def test_a_pulse_that_fits_only_the_given_rf_scales_warns():
+    start, x90 = dfs.shipped_sequence("crotonic-acid/blind-x90-2"), dfs.pauli_rotation("ix", np.pi / 2)
+    options = {"rf_scales": RF_SCALES, "start": start, "iterations": 1, "progress": False}
+    with pytest.warns(dfs.AccuracyWarning, match="fails between.*0.985"):
+        dfs.design_gate(ref.ACID, dfs.pair_code(2), x90, None, start.duration, 20e3, **options)
+
+
+def test_an_smp_keeps_its_bounds_and_can_be_robust():
+    spins, flip = dfs.SpinSystem([2000, -2000], {(0, 1): 5}), dfs.Rotation(np.pi, 0, [0])
+    options = {"segments": 6, "max_offset_hz": 3e3, "rf_scales": {0.95: 1, 1.05: 1}, "progress": False}
+    sequence, report = dfs.design_smp(spins, flip, 1e-3, 10e3, **options)
+    assert sequence.duration <= 1e-3 and all(s.amplitude_hz <= 10e3 and abs(s.offset_hz) <= 3e3 for s in sequence)
+    errors = [1 - dfs.gate_fidelity(spins, sequence.scaled(scale), dfs.pauli("xi")) for scale in (0.95, 1.05)]
+    assert np.mean(errors) == pytest.approx(report.mean_error) and report.mean_error < 1e-3
+    assert dfs.design_smp(spins, flip, 1e-3, 10e3, **options).sequence == sequence
+
+
+def test_an_impossible_smp_warns():
+    with pytest.warns(dfs.AccuracyWarning, match="above target_error"):
+        dfs.design_smp(PAIR, dfs.Rotation(np.pi, 0, [0]), 1e-5, 1e3, iterations=50, progress=False)

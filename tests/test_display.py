@@ -1,0 +1,71 @@
+"""What users see in a cell, and in the explorer."""
+
+import pytest
+
+import dfs_control as dfs
+from dfs_control.explorer import SEQUENCES, Explorer
+from reference import ACID, NOISE, PAIR, TWO_SPIN
+
+
+def test_a_system_is_a_table_whose_text_stays_text():
+    assert "<td>72.27</td>" in ACID._repr_html_()
+    assert "<script" not in dfs.SpinSystem([0], labels=["<script>"], name="<script>")._repr_html_()
+
+
+def test_long_sequences_stay_short():
+    long = dfs.carr_purcell(10_000, 1e-4, amplitude_hz=250e3)
+    assert len(repr(long)) < 100 and "<svg" in long._repr_html_() and len(long._repr_html_()) < 10_000
+    assert "no steps" in dfs.Sequence([])._repr_html_()
+
+
+def test_a_channel_is_a_summary():
+    channel = dfs.average_channel(PAIR, TWO_SPIN, NOISE, dfs.pair_code(1))
+    assert "noise error 0.048" in repr(channel) and "<td>0.0955</td>" in channel._repr_html_()
+
+
+@pytest.fixture(scope="module")
+def shared_explorer():
+    explorer = Explorer()
+    return explorer, {name: control.value for name, control in explorer.controls.items()}
+
+
+@pytest.fixture
+def explorer(shared_explorer):
+    explorer, start = shared_explorer
+    for name, value in start.items():
+        explorer.controls[name].value = value
+    return explorer
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("n", 9),
+        ("rms_hz", 10),
+        ("tau_c", 1),
+        ("rf_khz", 2),
+        ("molecule", "crotonic-acid"),
+        ("sequence", SEQUENCES[1]),
+        ("sequence", "Uhrig"),
+    ],
+)
+def test_each_control_redraws(explorer, name, value):
+    before = explorer.picture.value, explorer.message.value
+    explorer.controls[name].value = value
+    assert explorer.picture.value != before[0] and explorer.message.value != before[1]
+    assert explorer.message.value.startswith("Noise error") and "image/png" in explorer._repr_mimebundle_()
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"molecule": "<nothing>"}, "&lt;nothing&gt;: no such file"),
+        ({"sequence": "XY8", "n": 3}, "multiple of 4"),
+        ({"sequence": "Uhrig", "n": 8, "rf_khz": 1}, "overlap"),
+        ({"sequence": "time suspension", "ideal": False}, "hard pulses cannot"),
+    ],
+)
+def test_a_bad_setting_is_a_message(explorer, settings, cause):
+    for name, value in settings.items():
+        explorer.controls[name].value = value
+    assert cause in explorer.message.value and explorer.picture.layout.visibility == "hidden"

@@ -1,0 +1,169 @@
+"""The programs behind `make figures` and `make study`."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+
+import dfs_control as dfs
+from dfs_control._run import compare, figures, pulses, study
+
+ROOT = Path(__file__).parent.parent
+DRAW = """
+import sys
+from dfs_control import plots
+from dfs_control.publish import publish
+figure, ax = plots.panels()
+ax.plot(cycles, [tau_c] * len(cycles), label="curve")
+ax.errorbar([5], [6], [0.5], label="point")
+publish(figure, "demo", output_dir)
+assert tau_c > 0, "tau_c went negative in " + sys.executable
+"""
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    parameters = nbformat.v4.new_code_cell(
+        'tau_c = 1.0\ncycles = [1]\noutput_dir = ""', metadata={"tags": ["parameters"]}
+    )
+    metadata = {"kernelspec": {"name": "not-installed", "display_name": "", "language": "python"}}
+    (tmp_path / "notebooks").mkdir()
+    nbformat.write(
+        nbformat.v4.new_notebook(cells=[parameters, nbformat.v4.new_code_cell(DRAW)], metadata=metadata),
+        tmp_path / "notebooks/01-demo.ipynb",
+    )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OUT", "my {out}")
+    monkeypatch.setenv("PARAMS", "tau_c=1e-3 cycles=[1, 2]")
+    return tmp_path / "my {out}"
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_figures_are_made_once_and_survive_a_failure(project, monkeypatch, capsys):
+    figures.main("01")
+    made = contents(project)
+    assert sorted(made) == ["demo.csv", "demo.json", "demo.pdf", "demo.png"]
+    assert made["demo.csv"].decode().split()[1:] == ["a,curve,1,0.001,,", "a,curve,2,0.001,,", "a,point,5,6,0.5,"]
+    assert json.loads(made["demo.json"])["parameters"] == {"tau_c": 1e-3, "cycles": [1, 2]}
+
+    figures.main("01")
+    assert capsys.readouterr().out.count("running") == 1
+    (project / "demo.pdf").unlink()
+    figures.main("01")
+    assert contents(project) == made
+
+    monkeypatch.setenv("PARAMS", "tau_c=-1")
+    with pytest.raises(ValueError, match=f"AssertionError: tau_c went negative in {re.escape(sys.executable)}"):
+        figures.main("01")
+    assert contents(project) == made
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("tauc=1", "did you mean 'tau_c'"),
+        ("tau_c=fast", "a value like 1.0"),
+        ("tau_c=__import__('os')", "a value like"),
+        ("cycles=[1.5]", "whole number"),
+        ("tau_c", "name=value"),
+        ("tau_c=1 tau_c=2", "twice"),
+    ],
+)
+def test_bad_parameters(project, monkeypatch, text, cause):
+    monkeypatch.setenv("PARAMS", text)
+    with pytest.raises(ValueError, match=cause):
+        figures.main("01")
+    assert not project.exists()
+
+
+def test_overrides_never_touch_the_papers_figures(project, monkeypatch):
+    monkeypatch.delenv("OUT")
+    with pytest.raises(ValueError, match="OUT=folder"):
+        figures.main("01")
+
+
+def test_comparing_figure_data(tmp_path):
+    for name, value in (("old", 0.5), ("near", 0.500001), ("far", 0.501)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "f.csv").write_text(f"panel,series,x,y\na,s,1,{value}\n")
+    assert compare.compare(tmp_path / "old", tmp_path / "near") == 1
+    with pytest.raises(ValueError, match="f.csv, line 2: y was 0.5"):
+        compare.compare(tmp_path / "old", tmp_path / "far")
+
+
+def make(*arguments):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("MAKE", "MFLAGS"))}
+    return subprocess.run(["make", *arguments], cwd=ROOT, env=environment, capture_output=True, text=True)
+
+
+def test_make_knows_its_targets_settings_and_pulses():
+    assert {"figures", "test", "lab", "study", "pulses", "bench"} <= set(make("help").stdout.split())
+    assert "unknown setting PARAM" in make("help", "PARAM=n=1").stderr
+    assert sorted(re.findall(r"_run\.pulses (\S+)", make("-n", "pulses").stdout)) == sorted(pulses.RECIPES)
+
+
+def test_make_passes_text_on_as_text():
+    text = "a b $(shell echo x) `echo y` $HOME; 'q'"
+    assert make("-s", "--eval", "show: ; @printenv MOLECULE", "show", f"MOLECULE={text}").stdout == text + "\n"
+
+
+def test_a_study_and_then_a_failed_one(tmp_path, monkeypatch):
+    molecule, out = tmp_path / "my $1 {spins}.csv", tmp_path / "my study"
+    molecule.write_text(";<b>;Hb;X\n<b>;400,5\nHb;-80;-400\nX;1;2;9000\n")
+    monkeypatch.chdir(ROOT)
+    for name, value in {
+        "MOLECULE": molecule,
+        "PAIRS": "hb-<b>",
+        "OUT": out,
+        "TIME_BUDGET": 2,
+        "RF_LIMIT_HZ": "5e3",
+    }.items():
+        monkeypatch.setenv(name, str(value))
+    study.main()
+    made = contents(out)
+    page = made["report.html"].decode()
+    assert sorted(made) == ["gate.RF", "gate.bruker", "gate.json", "molecule.toml", "report.html"]
+    assert (
+        page.count("data:image/png") == 3 and "<b>" not in page and not re.search(r'<script|<link|src="(?!data:)', page)
+    )
+    assert "Set the duration to 8125 us" in page and "Left out, as if decoupled: X" in page
+    assert (
+        dfs.load_molecule(out / "molecule.toml").labels == ("Hb", "<b>")
+        and dfs.load_sequence(out / "gate.json").peak_hz <= 5e3
+    )
+
+    def failing(_, parameters):
+        Path(parameters["output_dir"], "gate.json").write_text("half")
+        raise ValueError("a cell failed")
+
+    monkeypatch.setattr(study, "execute", failing)
+    with pytest.raises(ValueError, match="a cell failed"):
+        study.main()
+    assert contents(out) == made
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("MOLECULE", "", "name a molecule"),
+        ("GATE", "cz", "'x90-1', 'z90-1'"),
+        ("TAU_C", "0", "tau_c"),
+        ("RMS_HZ", "30 Hz", "RMS_HZ"),
+        ("PAIRS", "C1-C7", "'C7'"),
+    ],
+)
+def test_a_bad_study_is_refused_before_it_runs(monkeypatch, name, value, cause):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("MOLECULE", "two-spin")
+    monkeypatch.setenv(name, value)
+    monkeypatch.delattr(study, "execute")
+    with pytest.raises(ValueError, match=cause):
+        study.main()

@@ -1,0 +1,62 @@
+"""The stored designs keep their promises when simulated again."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import dfs_control as dfs
+from dfs_control._run import pulses
+from dfs_control.files.shipped import PULSES, pulse_names
+from reference import ACID, NOISE, RF_SCALES, SX, SZ
+
+X90, Z90, ONE = expm(-0.25j * np.pi * SX), expm(-0.25j * np.pi * SZ), np.eye(2)
+GATES = {
+    "x90-1": np.kron(X90, ONE),
+    "x90-2": np.kron(ONE, X90),
+    "z90-1": np.kron(Z90, ONE),
+    "z90-2": np.kron(ONE, Z90),
+    "cz": np.diag([1, 1, 1, -1]),
+}
+
+
+@pytest.mark.parametrize("name", GATES)
+def test_gates(name):
+    sequence, report = dfs.load_design(PULSES / "crotonic-acid" / f"{name}.json")
+    assert sequence == dfs.shipped_sequence(f"crotonic-acid/{name}")
+    assert (
+        all(isinstance(step, dfs.Pulse) for step in sequence)
+        and sequence.peak_hz <= 20e3
+        and sequence.duration <= 20e-3
+    )
+    nominal, mean = (
+        1 - dfs.average_channel(ACID, sequence, NOISE, dfs.pair_code(2), rf_scales=scales).fidelity(GATES[name])
+        for scales in (None, RF_SCALES)
+    )
+    assert nominal <= 2e-3 and mean <= 5e-3
+    assert (nominal, mean) == pytest.approx((report.error, report.mean_error), abs=2e-6)
+    assert f"| `{name}` | {1e3 * sequence.duration:g} | {len(sequence)} | {nominal:.1e} | {mean:.1e} |" in Path(
+        "docs/gates.md"
+    ).read_text("utf-8")
+    assert (report.settings["duration"], report.settings["steps"], report.settings["iterations"]) == pulses.GATES[name][
+        1:
+    ]
+
+
+@pytest.mark.parametrize("name", GATES)
+def test_noise_blind_twins_are_fair(name):
+    blind, designed = (dfs.shipped_sequence(f"crotonic-acid/{prefix}{name}") for prefix in ("blind-", ""))
+    assert blind.duration == designed.duration and blind.peak_hz <= 20e3
+    assert dfs.gate_fidelity(ACID, blind, GATES[name], code=dfs.pair_code(2)) > 1 - 1e-4
+
+
+@pytest.mark.parametrize("name", pulses.SMPS)
+def test_smps(name):
+    system, sequence = dfs.load_molecule(name.split("/")[0]), dfs.shipped_sequence(name)
+    wanted = dfs.propagator(system, dfs.Sequence([pulses.SMPS[name][0]]))
+    assert dfs.gate_fidelity(system, sequence, wanted) >= 0.999 and sequence.peak_hz <= 25e3
+
+
+def test_every_stored_design_has_a_recipe():
+    assert pulse_names() == sorted(pulses.RECIPES)
