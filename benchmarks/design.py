@@ -31,6 +31,7 @@ def grape(system: dfs.SpinSystem, target: np.ndarray, seconds: float) -> dfs.Seq
         max_iter=10_000,
         max_wall_time=seconds,
         init_pulse_type="RND",
+        pulse_scaling=0.3 if system.spins == 2 else 1,  # from full strength it does not converge on two spins
     )
     return dfs.Sequence(dfs.Pulse(step, abs(c), np.angle(c)) for c in scale * result.final_amps @ [1, 1j])
 

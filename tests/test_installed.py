@@ -31,7 +31,9 @@ def test_readme_example(route, tmp_path):
         (package,) = tmp_path.glob("*.whl")
     elif shutil.which("git"):
         for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--no-verify", "-m", "test"]):
-            subprocess.run(["git", "-c", "user.name=test", "-c", "user.email=test@example.com", *command], cwd=source, check=True)
+            subprocess.run(
+                ["git", "-c", "user.name=test", "-c", "user.email=test@example.com", *command], cwd=source, check=True
+            )
         package = f"git+{source.as_uri()}"
     else:
         pytest.skip("git is not installed")

@@ -56,7 +56,9 @@ def test_the_api_page_has_every_public_name():
 
 def test_the_index_has_every_equation_and_figure():
     page = (ROOT / "docs/paper.md").read_text("utf-8")
-    assert [int(n) for row in re.findall(r"(?m)^\| Eq\. ([^|]*)", page) for n in re.findall(r"\d+", row)] == list(range(1, 41))
+    assert [int(n) for row in re.findall(r"(?m)^\| Eq\. ([^|]*)", page) for n in re.findall(r"\d+", row)] == list(
+        range(1, 41)
+    )
     assert re.findall(r"\[Fig\. (\d)\]", page) == list("123456")
 
 
@@ -69,12 +71,20 @@ def test_notebooks_have_parameters_outputs_and_assertions(path):
 
 def test_environment_yml_is_in_step():
     listed = set(yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"])
-    needed = {f"python{PROJECT['requires-python']}", "pip", *PROJECT["dependencies"], *PROJECT["optional-dependencies"]["notebooks"]}
+    needed = {
+        f"python{PROJECT['requires-python']}",
+        "pip",
+        *PROJECT["dependencies"],
+        *PROJECT["optional-dependencies"]["notebooks"],
+    }
     assert needed <= listed <= needed | set(PROJECT["optional-dependencies"]["test"])
 
 
 def test_every_dependency_is_locked():
-    wanted = [*PROJECT["dependencies"], *(item for extra in PROJECT["optional-dependencies"].values() for item in extra)]
+    wanted = [
+        *PROJECT["dependencies"],
+        *(item for extra in PROJECT["optional-dependencies"].values() for item in extra),
+    ]
     locked = re.findall(r"(?m)^([\w-]+)==", (ROOT / "requirements.lock").read_text())
     assert {re.match(r"[\w-]+", item)[0] for item in wanted} - set(locked) == {"dfs-control"}
 

@@ -15,6 +15,7 @@ from .operators import pauli_rotation
 from .spins import SpinSystem
 
 _MAX_TURNS = 1000  # of the RF in the whole gate: the designer's default grid has at most as many steps
+_RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}  # close enough that a pulse also works between them
 
 
 class Study(NamedTuple):
@@ -99,7 +100,7 @@ def plan_study(
         gate=gates[gate],
         duration=duration,
         amplitude_hz=min(check.positive("rf_limit_hz", rf_limit_hz), _MAX_TURNS / duration),
-        rf_scales={1 - rf_spread: 0.3, 1.0: 0.4, 1 + rf_spread: 0.3} if rf_spread else None,
+        rf_scales={1 + share * rf_spread: weight for share, weight in _RF_PROFILE.items()} if rf_spread else None,
         time_budget=check.positive("time_budget", time_budget),
         paper=paper_gate(system.select([2, 3, 0, 1]) if gate.endswith("-2") else system),
     )

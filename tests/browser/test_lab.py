@@ -17,7 +17,9 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 
 
 def chromium():
-    found = os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    found = os.environ.get("CHROMIUM") or next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
     return found or pytest.fail("no Chromium on PATH; install it, or name it in the CHROMIUM environment variable")
 
 
@@ -29,7 +31,15 @@ def lab(tmp_path):
         port = probe.getsockname()[1]
     token = secrets.token_hex(16)
     homes = {f"JUPYTER_{name}_DIR": str(tmp_path / f".{name}") for name in ("CONFIG", "DATA", "RUNTIME")}
-    command = [sys.executable, "-m", "jupyterlab", "--no-browser", "--ip=127.0.0.1", f"--port={port}", "--port-retries=0"]
+    command = [
+        sys.executable,
+        "-m",
+        "jupyterlab",
+        "--no-browser",
+        "--ip=127.0.0.1",
+        f"--port={port}",
+        "--port-retries=0",
+    ]
     command += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
     command += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
     command += ["--allow-root"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
@@ -49,7 +59,9 @@ def test_a_slider_changes_the_result(lab):
     address, token = lab
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium(), args=QUIET).new_page(viewport={"width": 1400, "height": 1100})
+        page = playwright.chromium.launch(executable_path=chromium(), args=QUIET).new_page(
+            viewport={"width": 1400, "height": 1100}
+        )
         assert page.request.get(f"{address}/api/contents").status == 403
         page.goto(f"{address}/lab/tree/11-explorer.ipynb?token={token}")
         expect(page.locator(".jp-RenderedImage img")).to_be_visible()  # the picture before anything has run

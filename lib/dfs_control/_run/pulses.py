@@ -20,7 +20,7 @@ RF_SCALES = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}
 
 # name: the logical gate, its duration, its number of steps, and the iterations spent on it
 GATES: dict[str, tuple[Array, float, int, int]] = {
-    "x90-2": (dfs.pauli_rotation("ix", pi / 2), 16e-3, 800, 8000),
+    "x90-2": (dfs.pauli_rotation("ix", pi / 2), 19e-3, 1216, 8000),
     "x90-1": (dfs.pauli_rotation("xi", pi / 2), 8e-3, 640, 5000),
     "cz": (np.diag([1, 1, 1, -1]), 8.5e-3, 425, 4000),
     "z90-1": (dfs.pauli_rotation("zi", pi / 2), 1.5e-3, 120, 3000),

@@ -102,7 +102,11 @@ class Task:
         trials = [((a + b) / 2, offsets[len(offsets) // 2]) for a, b in pairwise(scales)]
         trials += [(scales[len(scales) // 2], (a + b) / 2) for a, b in pairwise(offsets)]
         for scale, offset in trials:
-            yield scale, offset, 1 - gate_fidelity(self.moved(offset), sequence.scaled(scale), self.gate, code=self.code)
+            yield (
+                scale,
+                offset,
+                1 - gate_fidelity(self.moved(offset), sequence.scaled(scale), self.gate, code=self.code),
+            )
 
     def narrowed(self) -> "Task":
         """The same task with a quarter of the spread in RF and carrier."""
