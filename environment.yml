@@ -1,0 +1,26 @@
+# conda env create -f environment.yml && conda activate dfs-control && make figures
+# Untried with conda itself; a test keeps the list in step with pyproject.toml.
+# make installs dfs-control into the active environment, and with pip any test or benchmark tool it needs.
+name: dfs-control
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - loky>=3.5
+  - numpy>=2.0
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - ipykernel>=6.29
+  - ipywidgets>=8.1
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - nbconvert>=7.16
+  - papermill>=2.6
+  - sympy>=1.13
+  - mypy>=1.11
+  - nbval>=0.11
+  - pytest>=8.3
+  - pytest-xdist>=3.6
+  - ruff>=0.9
