@@ -22,5 +22,5 @@ dependencies:
   - mypy>=1.11
   - nbval>=0.11
   - pytest>=8.3
-  - pytest-xdist>=3.6
+  - pytest-xdist>=3.8
   - ruff>=0.9

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -69,6 +73,19 @@ def test_pulses_are_playable():
 
 def test_it_is_seeded():
     assert design(iterations=5) == design(iterations=5) != design(iterations=5, seed=1)
+
+
+def test_a_seed_gives_the_same_pulse_on_any_number_of_cores():
+    script = """
+import dfs_control as dfs
+pair, code = dfs.load_molecule("two-spin"), dfs.pair_code(1)
+print(dfs.design_gate(pair, code, dfs.pauli("x"), dfs.OUNoise(30, 1e-3), 0.01, 2e4, iterations=150, progress=False))
+"""
+    runs = [
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"OPENBLAS_NUM_THREADS": threads})
+        for threads in "12"
+    ]
+    assert runs[0] == runs[1]
 
 
 @pytest.mark.parametrize("options", [{}, {"bandwidth_hz": 3e3}])

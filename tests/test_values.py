@@ -60,7 +60,6 @@ def channel(**options):
         (lambda: dfs.average_channel(PAIR, EMPTY, 30), "OUNoise"),
         (lambda: channel(method="heom"), "'exact'"),
         (lambda: channel(tol=0), "tol"),
-        (lambda: channel(trajectories=10), "monte-carlo"),
         (lambda: channel(method="monte-carlo", trajectories=1), "trajectories"),
         (lambda: channel(rf_scales={-1: 1}), "rf_scales"),
         (lambda: channel(rf_scales={1: 0}), "positive weight"),

@@ -38,6 +38,7 @@ TAU_C = r"correlation time $\tau_c$ (s)"
 
 def line(index: int, *, markers: bool = False) -> dict[str, Any]:
     """The style of a figure's curve number `index`."""
+    index %= len(COLOURS)
     return {"color": COLOURS[index], "linestyle": _DASHES[index], "marker": _MARKERS[index] if markers else ""}
 
 

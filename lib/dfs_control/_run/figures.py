@@ -87,6 +87,8 @@ def find(number: str) -> Path:
 
 def main(number: str, *selected: str) -> None:
     text, folder = os.environ.get("PARAMS", ""), as_path(os.environ.get("OUT") or FIGURES)
+    if find(number).stem.endswith(("explorer", "study")):
+        raise ValueError(f"{find(number).name} makes no figure; use make lab or make study")
     overrides = _overrides(find(number), [find(other) for other in selected or [number]], text)
     if text.strip() and folder.resolve() == FIGURES.resolve():
         raise ValueError("PARAMS needs another folder, so that the paper's figures stay as they are: add OUT=folder")

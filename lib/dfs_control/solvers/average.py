@@ -51,8 +51,6 @@ def solve(
     check_fit(system, sequence)
     check.one_of("method", method, LIMITS)
     tol, scales = check.positive("tol", tol), rf_distribution(rf_scales)
-    if method != "monte-carlo" and trajectories is not None:
-        raise ValueError(f'trajectories is for method="monte-carlo", but method is "{method}"')
     count = check.integer("trajectories", 1000 if trajectories is None else trajectories, 2)
     seed = check.integer("seed", 0 if seed is None else seed)
     isometry, sources = isometry_on(system, code), sources_on(system.spins, noise)

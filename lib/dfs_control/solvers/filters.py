@@ -18,7 +18,7 @@ from ..sequences import Sequence
 from ..spins import SpinSystem
 from .linalg import mix, one_thread
 from .problem import Problem, TooLarge
-from .steps import action, check_fit
+from .steps import Drive, action, check_fit
 from .toggling import gauss_points, to_legendre, toggling_samples
 
 MAX_SPINS = 6
@@ -48,8 +48,8 @@ class _Filter:
         self.lengths = np.concatenate([np.zeros(0), *lengths])
         self.series = np.concatenate([s for s in series if s is not None] or [np.zeros((1, 0, 1))], axis=1)
         self.middles = np.cumsum(self.lengths) - self.lengths / 2
-        drives = (a for a in map(action, sequence.steps) if a.duration)
-        self.band_hz = max((problem.tempo(a) for a in drives), default=0.0) / (2 * np.pi)  # type: ignore[arg-type]
+        drives = (a for a in map(action, sequence.steps) if isinstance(a, Drive) and a.duration)
+        self.band_hz = max((problem.tempo(a) for a in drives), default=0.0) / (2 * np.pi)
         # By Parseval's theorem, the integral of the filter function over f ≥ 0.
         self.area = float(
             np.einsum(

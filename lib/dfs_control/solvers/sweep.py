@@ -20,7 +20,7 @@ def _local_pool(workers: int | None) -> Executor | None:
     from loky import cpu_count, get_reusable_executor
 
     workers = cpu_count() if workers is None else workers
-    return get_reusable_executor(workers, timeout=30) if workers > 1 else None
+    return get_reusable_executor(workers, timeout=300) if workers > 1 else None
 
 
 def _solve_all(cases: list[dict[str, Any]]) -> list[Any]:
