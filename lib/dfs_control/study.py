@@ -38,11 +38,9 @@ def _paired(molecule: SpinSystem, pairs: str) -> SpinSystem:
                 f"a study needs two or four spins; choose them from {', '.join(molecule.labels)} with PAIRS"
             )
         return molecule
-    labels = [
-        label for label in re.split(r"[\s,;]+" if "-" in "".join(molecule.labels) else r"[\s,;-]+", pairs) if label
-    ]
-    if any(" " in label for label in molecule.labels):
-        labels = re.split(r"[,;]" if "-" in "".join(molecule.labels) else r"[,;-]", pairs)
+    written = "".join(molecule.labels)  # a hyphen or a space divides labels only if none of them holds one
+    dividers = ",;" if "-" in written else ",;-"
+    labels = re.split(f"[{dividers}]", pairs) if " " in written else re.findall(rf"[^\s{dividers}]+", pairs)
     if len(labels) not in (2, 4):
         raise check.refuse("pairs", "one or two pairs of labels, such as 'C1-C2,C3-C4'", pairs)
     return molecule.select(labels)

@@ -15,6 +15,12 @@ from .. import _checks as check
 NOTEBOOKS = Path("notebooks")
 
 
+def find(number: str) -> Path:
+    notebooks = {path.name[:2]: path for path in sorted(NOTEBOOKS.glob("[0-9][0-9]-*.ipynb"))}
+    check.known_keys([key := number.split("-")[0].zfill(2)], notebooks, "notebook")
+    return notebooks[key]
+
+
 def defaults(notebook: Path) -> dict[str, Any]:
     """The values in the notebook's parameters cell."""
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]

@@ -14,7 +14,7 @@ from typing import Any
 from .. import _checks as check
 from ..files.text import as_path, write_atomically
 from .command import command
-from .execute import NOTEBOOKS, convert, defaults, execute, split_overrides
+from .execute import convert, defaults, execute, find, split_overrides
 
 FIGURES, STAMPS = Path("figures"), Path("build/stamps")
 _PACKAGES = ("dfs-control", "numpy", "scipy", "sympy", "matplotlib")
@@ -77,12 +77,6 @@ def build(notebook: Path, overrides: dict[str, Any], folder: Path) -> None:
     write_atomically(stamp, json.dumps({"inputs": fingerprint, "outputs": {k: _digest(v) for k, v in made.items()}}))
     figures = ", ".join(name.removesuffix(".png") for name in made if name.endswith(".png"))
     print(f"{notebook.stem}: {figures or 'proved'} ({time.monotonic() - began:.0f} s)", flush=True)
-
-
-def find(number: str) -> Path:
-    notebooks = {path.name[:2]: path for path in sorted(NOTEBOOKS.glob("[0-9][0-9]-*.ipynb"))}
-    check.known_keys([key := number.split("-")[0].zfill(2)], notebooks, "notebook")
-    return notebooks[key]
 
 
 def main(number: str, *selected: str) -> None:

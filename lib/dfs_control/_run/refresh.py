@@ -7,8 +7,7 @@ import nbformat
 
 from ..files.text import write_atomically
 from .command import command
-from .execute import execute
-from .figures import find
+from .execute import execute, find
 
 
 def refresh(notebook: Path) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 from ..files.text import as_path, write_atomically
 from ..study import plan_study
 from .command import command
-from .execute import convert, defaults, execute
-from .figures import find
+from .execute import convert, defaults, execute, find
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #111 }

@@ -22,9 +22,9 @@ class PaperGate(NamedTuple):
     duration: float  # 1 / 2|J|, which is exact for weak coupling
     build: Callable[[int, float], Sequence]  # from the number of cycles and the total time
 
-    def calibrated(self, n: int, points: int = 300) -> Sequence:
+    def calibrated(self, n: int) -> Sequence:
         """With the best total time from 0.3 to 1.2 times the nominal one."""
-        totals = self.duration * np.linspace(0.3, 1.2, points)
+        totals = self.duration * np.linspace(0.3, 1.2, 300)
         return self.build(
             n, calibrate(self.system, lambda total: self.build(n, total), totals, self.target, code=self.code)
         )
