@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .. import _checks as check
 from .._checks import Array
@@ -75,13 +74,11 @@ class Search:
     @contextmanager
     def running(self, label: str, progress: bool) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
-        import scipy.linalg  # noqa: F401 (loaded now, so that its own BLAS is held to one thread too)
         from tqdm.auto import tqdm
 
         self.bar = tqdm(total=self.allowed, desc=label, disable=not progress, leave=False, mininterval=0.5)
         try:
-            with threadpool_limits(1):
-                yield
+            yield
         except KeyboardInterrupt:
             self.stopped = "interrupted"
         except _Stop as stop:

@@ -14,10 +14,10 @@ from ..sequences import Sequence
 from ..spins import SpinSystem
 from .cumulant import cumulant_average
 from .exact import exact_average
-from .linalg import one_thread
 from .monte_carlo import monte_carlo_average
 from .problem import Problem, Solution, TooLarge
 from .steps import check_fit
+from .threads import one_thread
 
 # For each method: the most spins, and the largest d·m.
 LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}

@@ -16,9 +16,10 @@ from ..codes import Code, isometry_on
 from ..noise import Source, weighted_z
 from ..sequences import Sequence
 from ..spins import SpinSystem
-from .linalg import mix, one_thread
+from .linalg import mix
 from .problem import Problem, TooLarge
 from .steps import Drive, action, check_fit
+from .threads import one_thread
 from .toggling import gauss_points, to_legendre, toggling_samples
 
 MAX_SPINS = 6

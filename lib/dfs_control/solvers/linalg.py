@@ -1,42 +1,12 @@
 """Linear algebra on stacks of small matrices."""
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from .._checks import Array
 
 EPS = float(np.finfo(float).eps)
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@cache
-def _controller() -> Any:
-    # Once glibc has freed one large block, it recycles smaller ones rather than paging each in afresh, which
-    # otherwise takes half the time of the kernels here. The block is never touched, so it costs no memory.
-    np.empty(30 * 2**20, dtype=np.uint8)
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep BLAS on one thread: faster for matrices this small, and the same bits however many cores there are."""
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (first := _limits.pop()) is not None:
-                first.restore_original_limits()
 
 
 def dagger(a: Array) -> Array:

@@ -12,9 +12,10 @@ from ..noise import weighted_z
 from ..operators import liouvillian, total_z, vec
 from ..sequences import Rotation, Sequence
 from ..spins import SpinSystem
-from .linalg import expm, one_thread
+from .linalg import expm
 from .problem import TooLarge
 from .steps import action, check_fit, frame_hamiltonians, rotation_matrix, rounding_error
+from .threads import one_thread
 from .unitary import propagator
 
 MAX_SPINS = 5

@@ -11,9 +11,10 @@ from ..channel import overlaps
 from ..codes import Code, isometry_on
 from ..sequences import Sequence
 from ..spins import SpinSystem
-from .linalg import dagger, one_thread, product, running_products
+from .linalg import dagger, product, running_products
 from .repeats import Block, find_blocks
 from .steps import Action, Drive, Exponentials, action, check_fit, chunks
+from .threads import one_thread
 
 
 def block_propagator(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:

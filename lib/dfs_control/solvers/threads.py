@@ -1,0 +1,63 @@
+"""Holding BLAS to one thread, from whichever Python threads call the solvers and designers.
+
+That is faster for matrices this small, and gives the same bits however many cores there are. threadpoolctl cannot
+reach Apple's Accelerate, which therefore keeps its own threads.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import OpenBLASController, ThreadpoolController
+
+_LARGE_BLOCK = 30 * 2**20  # bytes; just under the most that glibc's threshold for recycling can rise to
+
+_lock = threading.Lock()
+_holders: dict[tuple[str, int | None], list[int]] = {}  # for each limit, the value that each of its holders found
+
+
+@cache
+def _libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401 (SciPy brings a BLAS of its own, which must be loaded to be found)
+
+    # Once glibc has freed one large block, it recycles smaller ones rather than paging each in afresh, which
+    # otherwise takes half the time of the kernels here. The block is never touched, so it costs no memory.
+    np.empty(_LARGE_BLOCK, dtype=np.uint8)
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _limit_of(library: Any) -> tuple[str, int | None]:
+    """MKL and OpenBLAS on OpenMP have a limit for each Python thread. The others have one for the process."""
+    per_thread = library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+    return library.filepath, threading.get_ident() if per_thread else None
+
+
+def _set(library: Any, threads: int) -> None:
+    """threadpoolctl ignores all but the first Python thread that sets OpenBLAS's limit, until that claim is cleared."""
+    OpenBLASController.clear_controlling_thread(force=True)
+    library.set_num_threads(threads)
+    OpenBLASController.clear_controlling_thread()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The first caller in sets each limit, and the last one out puts back what the first found."""
+    held = []
+    try:
+        with _lock:
+            for library in _libraries():
+                found = _holders.setdefault(_limit_of(library), [])
+                found.append(library.num_threads)
+                held.append((library, found))
+                if found[-1] != 1:
+                    _set(library, 1)
+        yield
+    finally:
+        with _lock:
+            for library, found in held:
+                threads = found.pop()
+                if not found:
+                    _set(library, threads)

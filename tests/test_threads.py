@@ -1,0 +1,65 @@
+"""BLAS is on one thread inside every solver and designer, and as the user left it outside."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import scipy.linalg  # noqa: F401 (so that the user's limit below reaches SciPy's BLAS too)
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import dfs_control as dfs
+from dfs_control.design import search
+from dfs_control.solvers import average
+from dfs_control.solvers.threads import one_thread
+from reference import NOISE, PAIR, TWO_SPIN
+
+
+def limits():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+
+@pytest.fixture(autouse=True)
+def users_limit():
+    if not limits():
+        pytest.skip("this BLAS cannot be controlled")
+    with threadpool_limits(3):
+        yield
+        assert limits() == {3}
+
+
+def spy_on(monkeypatch, module, name):
+    seen, real = set(), getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: seen.update(limits()) or real(*arguments))
+    return seen
+
+
+def test_solvers_on_pool_threads(monkeypatch):
+    seen = spy_on(monkeypatch, average, "exact_average")
+    with ThreadPoolExecutor(3) as executor:
+        dfs.sweep({"noise": [NOISE] * 12}, system=PAIR, sequence=TWO_SPIN, executor=executor, progress=False)
+    assert seen == {1}
+
+
+def test_designers(monkeypatch):
+    seen = spy_on(monkeypatch, search, "bfgs")
+    dfs.design_gate(PAIR, dfs.pair_code(1), dfs.pauli("x"), NOISE, 0.01, 5e3, iterations=2, progress=False)
+    assert seen == {1}
+
+
+def test_the_limit_outlasts_the_thread_that_set_it():
+    inside, first_has_left = threading.Event(), threading.Event()
+
+    def second():
+        with one_thread():
+            inside.set()
+            first_has_left.wait(30)
+            return limits()
+
+    with ThreadPoolExecutor(1) as executor:
+        with one_thread():
+            later = executor.submit(second)
+            inside.wait(30)
+        first_has_left.set()
+        assert later.result() == {1}
+        with threadpool_limits(2):  # no thread of ours keeps a claim that would make this do nothing
+            assert limits() == {2}
