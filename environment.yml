@@ -10,13 +10,13 @@ dependencies:
   - loky>=3.5
   - numpy>=2.0
   - scipy>=1.13
-  - threadpoolctl>=3.5
+  - threadpoolctl>=3.8
   - tqdm>=4.66
   - ipykernel>=6.29
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - matplotlib>=3.9
-  - nbconvert>=7.16
+  - nbconvert>=7.16.5
   - papermill>=2.6
   - sympy>=1.13
   - mypy>=1.11

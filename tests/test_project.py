@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 import dfs_control as dfs
 from dfs_control._run.execute import defaults
@@ -75,7 +76,7 @@ def test_environment_yml_is_in_step():
         f"python{PROJECT['requires-python']}",
         "pip",
         *PROJECT["dependencies"],
-        *PROJECT["optional-dependencies"]["notebooks"],
+        *(item for item in PROJECT["optional-dependencies"]["notebooks"] if ";" not in item),  # conda needs no wheels
     }
     assert needed <= listed <= needed | set(PROJECT["optional-dependencies"]["test"])
 
@@ -87,6 +88,14 @@ def test_every_dependency_is_locked():
     ]
     locked = re.findall(r"(?m)^([\w-]+)==", (ROOT / "requirements.lock").read_text())
     assert {re.match(r"[\w-]+", item)[0] for item in wanted} - set(locked) == {"dfs-control"}
+
+
+def test_intel_macs_get_versions_that_have_wheels():
+    intel_mac = {"sys_platform": "darwin", "platform_machine": "x86_64", "os_name": "posix"}
+    lines = (ROOT / "requirements.lock").read_text().splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    locked = {pin.name: pin.specifier for pin in pins if not pin.marker or pin.marker.evaluate(intel_mac)}
+    assert "turbohtml" not in locked and str(locked["argon2-cffi-bindings"]).startswith("==25.")
 
 
 def test_the_citation_has_this_version():
