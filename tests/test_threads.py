@@ -4,7 +4,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import scipy.linalg  # noqa: F401 (so that the user's limit below reaches SciPy's BLAS too)
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs

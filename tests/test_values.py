@@ -35,7 +35,7 @@ def channel(**options):
         (lambda: dfs.carr_purcell(0, 1), "n must"),
         (lambda: dfs.carr_purcell(1.5, 1), "n must"),
         (lambda: dfs.time_suspension(1, -1), "tau"),
-        *[(lambda t=t: dfs.OUNoise(1, t), "tau_c") for t in (0, -1, NAN, INF, 1e-320)],
+        *[(lambda t=t: dfs.OUNoise(1, t), "tau_c") for t in (0, -1, NAN, -INF, 1e-320)],
         (lambda: dfs.OUNoise(-1, 1), "rms_hz"),
         (lambda: dfs.OUNoise(1, 1, [1, NAN]), r"weights\[1\]"),
         (lambda: dfs.SpinSystem([]), "number of spins"),

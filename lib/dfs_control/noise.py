@@ -1,6 +1,7 @@
 """Ornstein-Uhlenbeck dephasing noise, and distributions of the RF amplitude."""
 
 import math
+import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from .operators import spin_z, total_z
 class OUNoise:
     """H_st = ω(t) Σ w_k σz^k / 2 with Gaussian ω and <ω(t) ω(0)> = Ω² exp(-|t| / tau_c), Ω = 2π rms_hz.
 
-    `weights=None` is collective noise, w_k = 1.
+    `weights=None` is collective noise, w_k = 1. `tau_c=inf` is static noise: ω is random, but never changes.
 
     >>> OUNoise(rms_hz=30, tau_c=1e-3)
     OUNoise(rms_hz=30.0, tau_c=0.001, weights=None)
@@ -31,9 +32,11 @@ class OUNoise:
         weights = None if self.weights is None else check.finite_tuple("weights", self.weights)
         if weights == ():
             raise check.refuse("weights", "None or one number a spin", self.weights)
-        rms_hz, tau_c = check.non_negative("rms_hz", self.rms_hz), check.positive("tau_c", self.tau_c)
-        if not 1e-30 <= tau_c <= 1e30:
-            raise check.refuse("tau_c", "from 1e-30 to 1e30 s", tau_c)
+        rms_hz = check.non_negative("rms_hz", self.rms_hz)
+        static = isinstance(self.tau_c, numbers.Real) and self.tau_c == math.inf
+        tau_c = math.inf if static else check.positive("tau_c", self.tau_c)
+        if not static and not 1e-30 <= tau_c <= 1e30:
+            raise check.refuse("tau_c", "from 1e-30 to 1e30 s, or inf for static noise", tau_c)
         if rms_hz > 1e30:
             raise check.refuse("rms_hz", "at most 1e30", rms_hz)
         check.assign(self, rms_hz=rms_hz, tau_c=tau_c, weights=weights)
@@ -45,6 +48,11 @@ class OUNoise:
         4.0
         """
         f = check.finite_array("frequencies_hz", frequencies_hz)
+        if self.tau_c == math.inf:
+            raise ValueError(
+                "static noise (tau_c=inf) has all its power at 0 Hz, and so no spectral density; its second-order "
+                "error is (2π rms_hz)² times filter_function at 0 Hz"
+            )
         return 4 * (2 * np.pi * self.rms_hz) ** 2 * self.tau_c / (1 + (2 * np.pi * f * self.tau_c) ** 2)
 
 
@@ -56,12 +64,34 @@ class Source(NamedTuple):
     """One noise source as the solvers see it."""
 
     generator: Array  # the diagonal of Ω Σ w_k σz^k / 2, in rad/s
-    rate: float  # 1 / τc
+    rate: float  # 1 / τc; 0 for static noise
 
     @property
     def spread(self) -> float:
         """The rms frequency of the most sensitive coherence, in rad/s."""
         return 2 * float(self.generator.max())
+
+    def largest_phase(self, duration: float) -> float:
+        """The rms phase that this coherence can gain within the duration while the noise stays correlated."""
+        return self.spread * duration / max(1.0, self.rate * duration)
+
+    def largest_variance(self, duration: float) -> float:
+        """A bound on the variance of its phase after the whole duration."""
+        return (self.spread * duration) ** 2 / max(1.0, self.rate * duration / 2)
+
+
+def mean_decay(x: Array) -> Array:
+    """(1 - exp(-x)) / x."""
+    return np.where(x > 0, -np.expm1(-x) / np.where(x > 0, x, 1), 1.0)
+
+
+def tanh_defect(x: Array) -> Array:
+    """(x - tanh x) / x², from Lambert's continued fraction below x = 1."""
+    small, large = np.minimum(x, 1), np.maximum(x, 1)
+    tail = np.full_like(small, 23.0)
+    for odd in range(21, 1, -2):
+        tail = odd + small**2 / tail
+    return np.where(x < 1, small / (tail + small**2), (1 - np.tanh(large) / large) / large)
 
 
 def held_amplitude(x: float) -> float:

@@ -12,23 +12,9 @@ from numpy.typing import ArrayLike
 
 from . import _checks as check
 from ._checks import Array
-from .noise import Noise, noise_list
+from .noise import Noise, mean_decay, noise_list, tanh_defect
 
 __all__ = ["A", "B", "cp_cycles_needed", "cp_fidelity", "ts_fidelity", "zeta", "zeta1", "zeta2"]
-
-
-def _decay(x: Array) -> Array:
-    """(1 - exp(-x)) / x."""
-    return np.where(x > 0, -np.expm1(-x) / np.where(x > 0, x, 1), 1.0)
-
-
-def _tanh_defect(x: Array) -> Array:
-    """(x - tanh x) / x², from Lambert's continued fraction below x = 1."""
-    small, large = np.minimum(x, 1), np.maximum(x, 1)
-    tail = np.full_like(small, 23.0)
-    for odd in range(21, 1, -2):
-        tail = odd + small**2 / tail
-    return np.where(x < 1, small / (tail + small**2), (1 - np.tanh(large) / large) / large)
 
 
 def _summed(
@@ -55,7 +41,7 @@ def A(tau: ArrayLike, noise: Noise) -> Array:
     """The ordered double integral of G over one delay: (Ωτc)² (q + x - 1)."""
 
     def form(_: Array, x: Array) -> Array:
-        return _tanh_defect(x / 2) / 2 + _decay(x) ** 2 / (1 + np.exp(-x))
+        return tanh_defect(x / 2) / 2 + mean_decay(x) ** 2 / (1 + np.exp(-x))
 
     return _summed(form, 1, tau, noise) * np.square(tau)
 
@@ -64,7 +50,7 @@ def B(m: ArrayLike, tau: ArrayLike, noise: Noise) -> Array:
     """(-1)^m times the double integral of G over two delays m apart: (-1)^m (Ωτc)² (1 - q)² q^(m-1)."""
 
     def form(m: Array, x: Array) -> Array:
-        return (-1) ** m * _decay(x) ** 2 * np.exp(-(m - 1) * x)
+        return (-1) ** m * mean_decay(x) ** 2 * np.exp(-(m - 1) * x)
 
     return _summed(form, m, tau, noise, "m") * np.square(tau)
 
@@ -78,13 +64,13 @@ def zeta(n: ArrayLike, tau: ArrayLike, noise: Noise) -> Array:
     """
 
     def form(n: Array, x: Array) -> Array:
-        return (n * _tanh_defect(x / 2) - (_decay(x) / (1 + np.exp(-x))) ** 2 * np.expm1(-2 * n * x)) / (2 * n**2)
+        return (n * tanh_defect(x / 2) - (mean_decay(x) / (1 + np.exp(-x))) ** 2 * np.expm1(-2 * n * x)) / (2 * n**2)
 
     return _summed(form, n, tau, noise)
 
 
 def _cross(n: Array, x: Array) -> Array:
-    return -(_decay(x) ** 2) * np.expm1(-4 * n * x) / (1 + np.exp(-2 * x)) / (8 * n**2)
+    return -(mean_decay(x) ** 2) * np.expm1(-4 * n * x) / (1 + np.exp(-2 * x)) / (8 * n**2)
 
 
 def zeta1(n: ArrayLike, tau: ArrayLike, noise: Noise) -> Array:
@@ -94,7 +80,7 @@ def zeta1(n: ArrayLike, tau: ArrayLike, noise: Noise) -> Array:
     """
 
     def form(n: Array, x: Array) -> Array:
-        return _tanh_defect(x) / (4 * n) + _cross(n, x) * np.exp(-x) / (1 + np.exp(-2 * x))
+        return tanh_defect(x) / (4 * n) + _cross(n, x) * np.exp(-x) / (1 + np.exp(-2 * x))
 
     return _summed(form, n, tau, noise)
 

@@ -1,105 +1,176 @@
 """The exact average: the hierarchy, made deeper and then finer until it stops changing."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .code_basis import code_operators
+from ..noise import Source
+from .code_basis import code_operators, superoperator_from
+from .flips import flip_average
+from .hermite import DROPPED, Rung
 from .hierarchy import Hierarchy
 from .problem import MAX_SECONDS, Problem, Solution, TooLarge
 from .schedule import Schedule
+from .static import static_average
 
 MAX_DEPTH = 50_000
 MAX_STATE = 2**24  # complex numbers: 268 MB
 
+_RESOLVED = 0.5  # the load up to which a grid follows all the phase that a source can build up
+_MARGINS = 1.5, 100.0  # on the difference between two grids: at no load, and where they may alias and meet by chance
+_DEPTH_SHARE = 0.75  # of the tolerance; slicing gets what the depth leaves
+_FIRST_DEPTH = {1: 4, 2: 3}  # the deepest start for this many sources; 2 for more
+_WORTH_MODELLING = 10.0  # seconds; a pass that cannot take longer skips the cost model
+
+Rungs = tuple[Rung, ...]  # one for each source
+
+
+class _Pass(NamedTuple):
+    images: Array  # (operators, d, d)
+    sliced: bool  # whether any step was
+    stiff: bool  # whether any sliced step had a fast source
+
 
 def _distance(a: Array, b: Array) -> float:
-    """The largest change in any basis operator's image. It bounds that of each entry and of any gate's fidelity."""
-    return math.sqrt((np.abs(a - b) ** 2).sum(axis=0).max())
+    """The largest change in any operator's image. It bounds that of each entry and of any gate's fidelity."""
+    return math.sqrt((np.abs(a - b) ** 2).sum(axis=(1, 2)).max())
 
 
-def _deeper(depths: tuple[int, ...], axes: list[int]) -> tuple[int, ...]:
-    return tuple((k + max(1, k // 3) if k < 20 else 2 * k) if i in axes else k for i, k in enumerate(depths))
+def _deeper(depth: int) -> int:
+    return depth + max(1, depth // 3) if depth < 20 else 2 * depth
+
+
+def _first_depths(problem: Problem, tol: float) -> tuple[int, ...]:
+    """A guess, from the largest variance v that each source's phase could reach: depth k leaves about v^k / k!."""
+    variances = [source.largest_variance(problem.sequence.duration) for source in problem.sources]
+    deepest = _FIRST_DEPTH.get(len(variances), 2)
+    return tuple(min(deepest, 2 + (v > (1e2 * tol) ** (1 / 2)) + (v > (1e6 * tol) ** (1 / 3))) for v in variances)
+
+
+def _load(depth: int, source: Source, duration: float) -> float:
+    """The highest level that the source's phase can reach, as a fraction of the depth."""
+    return source.largest_phase(duration) ** 2 / depth
+
+
+def _margin(load: float) -> float:
+    """Each level matters about `load` times as much as the one before, so a loaded ladder settles slowly."""
+    least, most = _MARGINS
+    return min(most, least * (1 + (load / _RESOLVED) ** 2))
+
+
+def _echo_decay(source: Source, duration: float) -> float:
+    """The fastest rate at which the noise's drift can spoil an echo, in units of 1/τc.
+
+    An echo of length t loses about spread² t³ / τc, and at most everything.
+    """
+    if not source.rate:
+        return 0.0
+    return min((source.spread * duration) ** 2, (source.spread / source.rate) ** (2 / 3))
 
 
 class _Refinement:
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol = problem, tol
-        self.schedule, self.operators = Schedule(problem, tol), code_operators(problem.isometry)
-        self.patience, self.stiff = 8.0, False
-        self.passes: dict[tuple[int, ...], tuple[bool, bool]] = {}  # whether each was sliced, and stiff
-        total = problem.sequence.duration
-        # The ladder starts from a guess that goes by the largest variance each source's phase could reach.
-        variances = [s.spread**2 * total * min(total, 2 / s.rate) for s in problem.sources]
-        deepest = {1: 4, 2: 3}.get(len(variances), 2)
-        self.depths = tuple(min(deepest, 2 + (v**2 > 100 * tol) + (v**3 > 1e6 * tol)) for v in variances)
+    """The images of `operators` so far, in `best`, with the errors that depth and slicing leave in them."""
+
+    def __init__(self, problem: Problem, operators: Array, tol: float, floor: float) -> None:
+        self.problem, self.operators, self.tol, self.floor = problem, operators, tol, floor
+        self.schedule, self.depths = Schedule(problem, tol), _first_depths(problem, tol)
+        self.patience = 8.0
+        self.passes: dict[Rungs, _Pass] = {}
         self.best: Array | None = None
         self.depth_error = self.slice_error = math.inf
-        # A bound on the cost that is quick to find, so that small problems skip the cost model.
-        tempo = 2 * math.pi * (problem.sequence.peak_hz + np.ptp(problem.system.shifts_hz) + problem.tempo.coupling)
-        self.slices = len(problem.sequence) + total * (tempo + sum(s.spread for s in problem.sources))
-        self.slices += problem.rounding / 1e-14
 
-    def _prepare(self, depths: tuple[int, ...], level: int) -> Hierarchy:
-        if max(depths) > MAX_DEPTH:
+    @property
+    def error(self) -> float:
+        return self.depth_error + self.slice_error + self.schedule.excused
+
+    def _prepare(self, rungs: Rungs, level: int) -> Hierarchy:
+        if max(rung.depth for rung in rungs) > MAX_DEPTH:
             raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
-        hierarchy = Hierarchy(self.problem, self.schedule, depths, level, self.patience)
-        size = hierarchy.nodes * self.operators.size
-        if size > MAX_STATE:
+        hierarchy = Hierarchy(self.problem, self.schedule, self.operators, rungs, level, self.patience)
+        if hierarchy.nodes * self.operators.size > MAX_STATE:
             raise TooLarge(f"the hierarchy needs {hierarchy.nodes} noise nodes, more than fit in memory at this size")
-        if self.slices * 2**level * (1e-4 + 1e-7 * size) > 10 and (seconds := hierarchy.seconds()) > MAX_SECONDS:
-            raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
+        if hierarchy.most_seconds() > _WORTH_MODELLING or self.problem.allowance.limited:
+            if (seconds := hierarchy.seconds()) > MAX_SECONDS:
+                raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
+            self.problem.allowance.spend(seconds)
         return hierarchy
 
-    def _rungs(self, axis: int) -> list[tuple[int, ...]]:
-        """The depths to compare with. Too few nodes alias a large phase, and two such grids can agree by chance,
-        so a third must agree as well unless the phase within the noise's memory is known to be resolved."""
-        source, above = self.problem.sources[axis], _deeper(self.depths, [axis])
-        phase = source.spread * min(self.problem.sequence.duration, 1 / source.rate)
-        return [above] if phase**2 < 2 * self.depths[axis] else [above, _deeper(above, [axis])]
+    def _ladder(self, axis: int) -> list[Rungs]:
+        """The grids to compare with, which differ from the present ones for one source only.
+
+        One deeper grid is enough if the present one resolves the phase. If not, every shallow grid gives a perfect
+        echo, and all of them agree. So a third grid damps its new modes, which any unresolved phase must pass
+        through, as fast as the true noise could spoil that echo. It agrees only if no such phase matters.
+        """
+        source, depth, duration = self.problem.sources[axis], self.depths[axis], self.problem.sequence.duration
+        ladder = [Rung(above := _deeper(depth))]
+        if _load(depth, source, duration) > _RESOLVED:
+            ladder.append(Rung(_deeper(above), damped_from=above, damping=_echo_decay(source, duration)))
+        present = self._present()
+        return [(*present[:axis], rung, *present[axis + 1 :]) for rung in ladder]
+
+    def _present(self) -> Rungs:
+        return tuple(map(Rung, self.depths))
+
+    def _run(self, wanted: list[Rungs]) -> None:
+        """Have the passes on these grids. All are checked against the limits before any is made."""
+        fresh = [(rungs, self._prepare(rungs, 0)) for rungs in wanted if rungs not in self.passes]
+        while fresh:
+            rungs, hierarchy = fresh.pop(0)
+            self.passes[rungs] = _Pass(hierarchy.run(), hierarchy.sliced, hierarchy.stiff)
+
+    def _changes(self, ladders: list[list[Rungs]]) -> list[float]:
+        """For each source, the error that its depth leaves, as judged by those of its passes that have been made."""
+        base, changes = self.passes[self._present()].images, []
+        for ladder, depth, source in zip(ladders, self.depths, self.problem.sources, strict=True):
+            change = max(_distance(self.passes[rungs].images, base) for rungs in ladder if rungs in self.passes)
+            margin = _margin(_load(depth, source, self.problem.sequence.duration))
+            changes.append(max(change, margin * (change - self.floor)))
+        return changes
 
     def _deepen(self) -> Array:
-        """Raise the depths until going on changes little. Returns the result at the depths kept."""
-        known: dict[tuple[int, ...], Array] = {}
-        axes = list(range(len(self.depths)))
+        """Raise the depths until going on changes little. Returns the images at the depths kept."""
+        self.passes, self.depth_error = {}, math.inf  # a ladder that has not settled says nothing of its next rung
+        allowed = _DEPTH_SHARE * self.tol
         while True:
-            ladders = [self._rungs(axis) for axis in axes]
-            wanted = [self.depths, *(depths for ladder in ladders for depths in ladder)]
-            fresh = [(depths, self._prepare(depths, 0)) for depths in wanted if depths not in known]
-            while fresh:
-                depths, hierarchy = fresh.pop(0)
-                known[depths] = hierarchy.run(self.operators)
-                self.passes[depths] = hierarchy.sliced, hierarchy.stiff
-            known = {depths: known[depths] for depths in wanted}
-            base, (sliced, self.stiff) = known[self.depths], self.passes[self.depths]
-            changes = [max(_distance(known[depths], base) for depths in ladder) for ladder in ladders]
-            self.best, self.depth_error = base + sum(known[ladder[-1]] - base for ladder in ladders), sum(changes)
-            self.slice_error = math.inf if sliced else 0.0
-            if self.depth_error <= self.tol / 2:
+            present, ladders = self._present(), [self._ladder(axis) for axis in range(len(self.depths))]
+            wanted = [present, *(ladder[0] for ladder in ladders)]
+            self.passes = {rungs: made for rungs, made in self.passes.items() if rungs in wanted}
+            self._run(wanted)
+            base = self.passes[present].images
+            self.best = base + sum(self.passes[ladder[0]].images - base for ladder in ladders)
+            if sum(self._changes(ladders)) <= allowed:
+                self._run([ladder[-1] for ladder in ladders])
+            changes = self._changes(ladders)
+            self.slice_error = math.inf if any(self.passes[rungs].sliced for rungs in wanted) else 0.0
+            if sum(changes) <= allowed:
+                self.depth_error = sum(changes)
                 return base
-            self.depths = _deeper(self.depths, [axis for axis in axes if changes[axis] > self.tol / 2 / len(axes)])
+            share = allowed / len(changes)
+            self.depths = tuple(_deeper(k) if c > share else k for k, c in zip(self.depths, changes, strict=True))
 
     def refine(self, levels: int) -> bool:
         """Deepen, then halve the slices up to `levels` times with Romberg's extrapolation. True if converged."""
         row = [self._deepen()]
-        correction = self.best - row[0]
+        correction, stiff = self.best - row[0], self.passes[self._present()].stiff
         for level in range(1, levels + 1):
-            if self.depth_error + self.slice_error <= self.tol:
+            if self.error <= self.tol:
                 break
-            new = [self._prepare(self.depths, level).run(self.operators)]
+            new = [self._prepare(self._present(), level).run()]
             for order, coarse in enumerate(row, 1):
                 new.append(new[-1] + (new[-1] - coarse) / (4**order - 1))
             # A fast source leaves a term of first order, which extrapolation does not remove. Without one, the
             # first halving is judged by 1.5 times the error of the finer pass before extrapolation.
-            margin = 2 if self.stiff else 3 / 8 if level == 1 else 1
+            margin = 2 if stiff else 3 / 8 if level == 1 else 1
             self.best, self.slice_error, row = new[-1] + correction, margin * _distance(new[-1], row[-1]), new
-        return self.depth_error + self.slice_error <= self.tol
+        return self.error <= self.tol
 
 
-def exact_average(problem: Problem, tol: float) -> Solution:
-    floor = problem.rounding + 2e-11  # the second term is for the nodes that a deep grid drops
-    refinement, trouble = _Refinement(problem, max(tol - floor, 2 * floor)), ""
+def _by_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    floor = problem.rounding + DROPPED
+    refinement, trouble = _Refinement(problem, operators, max(tol - floor, 2 * floor), floor), ""
     try:
         if not refinement.refine(levels=5):
             refinement.patience *= 100
@@ -110,9 +181,28 @@ def exact_average(problem: Problem, tol: float) -> Solution:
             raise TooLarge(f'{limit}; try method="monte-carlo"') from None
         trouble = f'{limit}; try method="monte-carlo"'
     assert refinement.best is not None
-    error = min(1.0, refinement.depth_error + refinement.slice_error + floor)
-    if refinement.depth_error > refinement.tol:
-        error = min(1.0, 10 * error)  # a ladder that has not settled says little about its next rung
+    return refinement.best, min(1.0, refinement.error + floor), trouble
+
+
+def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
+    """Strong, slow noise needs a deep hierarchy, but two common cases of it have a direct answer."""
+    starts = zip(_first_depths(problem, tol), problem.sources, strict=True)
+    if all(_load(depth, source, problem.sequence.duration) <= _RESOLVED for depth, source in starts):
+        return None
+    return flip_average(problem, operators) or static_average(problem, operators, tol)
+
+
+def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    """What a stack of d×d operators becomes, the error of that, and why it is above `tol` if it is."""
+    if direct := _without_hierarchy(problem, operators, tol):
+        (images, error), trouble = direct, ""
+    else:
+        images, error, trouble = _by_hierarchy(problem, operators, tol)
     if error > tol and not trouble:
-        trouble = f"rounding alone costs about {floor:.0e} over this sequence"
-    return Solution(refinement.best, error, trouble and f"the exact method did not converge to tol={tol:g}: {trouble}")
+        trouble = f"rounding alone costs about {error:.0e} over this sequence"
+    return images, error, trouble and f"the exact method did not converge to tol={tol:g}: {trouble}"
+
+
+def exact_average(problem: Problem, tol: float) -> Solution:
+    images, error, trouble = exact_images(problem, code_operators(problem.isometry), tol)
+    return Solution(superoperator_from(images, problem.m), error, trouble)

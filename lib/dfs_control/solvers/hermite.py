@@ -8,7 +8,22 @@ import numpy as np
 from .._checks import Array
 from .linalg import expm
 
-_REACH = 7.5  # standard deviations; the probability beyond is 6e-14
+REACH = 7.5  # standard deviations; the probability beyond is 6e-14
+DROPPED = 2e-11  # what a channel may lose with the values beyond
+
+
+class Rung(NamedTuple):
+    """A choice of grid. To test for convergence, the modes from `damped_from` on relax faster by `damping` / τc."""
+
+    depth: int
+    damped_from: int = 0
+    damping: float = 0.0
+
+    def grid(self) -> "Grid":
+        plain = _grid(self.depth)
+        if not self.damping:
+            return plain
+        return plain._replace(rates=plain.rates + self.damping * (plain.rates > self.damped_from - 0.5))
 
 
 class Grid(NamedTuple):
@@ -25,12 +40,14 @@ class Grid(NamedTuple):
 
     def dephasing(self, time: float, phases: Array) -> Array:
         """The same while a coherence gains `phase` radians per unit of noise; one matrix a phase."""
+        if not time:
+            return np.exp(-1j * np.outer(phases, self.nodes))[:, :, None] * np.eye(len(self.nodes))
         generators = -time * np.diag(self.rates) - 1j * phases[:, None, None] * self.position
         return self.modes @ expm(generators) @ self.modes.T
 
 
 @lru_cache(maxsize=64)
-def grid(depth: int) -> Grid:
+def _grid(depth: int) -> Grid:
     """The hierarchy cut after `depth` levels, on its Gauss-Hermite nodes.
 
     A static phase θ needs a depth of θ²/4, but only some 5 √depth nodes have any weight. The others are dropped.
@@ -43,7 +60,7 @@ def grid(depth: int) -> Grid:
     from scipy.special import roots_hermitenorm
 
     nodes = roots_hermitenorm(depth)[0]
-    nodes = nodes[np.abs(nodes) < _REACH]
+    nodes = nodes[np.abs(nodes) < REACH]
     values = np.empty((depth, len(nodes)))
     values[0], values[1] = 1, nodes
     for k in range(2, depth):

@@ -14,9 +14,8 @@ from .._checks import Array
 from ..noise import held_amplitude
 from ..operators import total_z
 from ..sequences import Rotation
-from .code_basis import superoperator_from
 from .dense import MAX_SIZE, apply_dense, dense_seconds, dense_step
-from .hermite import grid
+from .hermite import Rung
 from .planar import conjugate, real_factors, to_complex, to_planar
 from .problem import Problem
 from .repeats import Block
@@ -28,19 +27,25 @@ _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
 
 
 class Hierarchy:
-    """The hierarchy with one depth a source, and the schedule's slices halved `level` times.
+    """The hierarchy with one grid a source, and the schedule's slices halved `level` times.
 
     `patience` is how many times its first slicing a step is expected to cost in the end. Where a dense exponential
     is cheaper than that, it is used.
     """
 
     def __init__(
-        self, problem: Problem, schedule: Schedule, depths: tuple[int, ...], level: int, patience: float
+        self,
+        problem: Problem,
+        schedule: Schedule,
+        operators: Array,
+        rungs: tuple[Rung, ...],
+        level: int,
+        patience: float,
     ) -> None:
         self.problem, self.schedule, self.level, self.patience = problem, schedule, level, patience
-        self.grids = [grid(depth) for depth in depths]
+        self.grids = [rung.grid() for rung in rungs]
         self.sizes = [len(g.nodes) for g in self.grids]
-        self.nodes, self.operators = math.prod(self.sizes), (problem.m**2 + 1) // 2
+        self.nodes, self.start, self.operators = math.prod(self.sizes), operators, len(operators)
         self.sliced = self.stiff = False  # whether any step was sliced, and any with a fast source
         self._memo: dict[Hashable, Any] = {}
         self._memo_bytes = 0
@@ -59,6 +64,11 @@ class Hierarchy:
     def _slice_seconds(self, operators: int) -> float:
         d = self.problem.d
         return 1e-5 + self.nodes * (1e-6 + operators * d * d * (4e-10 * d + 3e-9 + 2e-10 * sum(self.sizes)))
+
+    def _dephasing_seconds(self) -> float:
+        """The cost of the maps that dephase over one length of time: an exponential for each gap of each source."""
+        gaps = [len(gaps) for gaps, _ in self.schedule.coherences]
+        return sum(20 * 2e-10 * count * size**3 for count, size in zip(gaps, self.sizes, strict=True))
 
     def _dense_seconds(self, drive: Drive) -> tuple[float, float]:
         """The cost of the step's dense map, shared among its uses, and the cost of one use."""
@@ -84,15 +94,24 @@ class Hierarchy:
     def _route(self, block: Block) -> tuple[float, bool]:
         """The block's cost in seconds, and whether to raise its matrix to a power."""
         slices, fixed, size = 0, 0.0, self.nodes * self.problem.d**2
+        dephased = set()
         for steps, cuts in self._planned(block):
             for step, cut in zip(steps, cuts, strict=True):
                 slices += max(1, cut.slices << self.level)
                 if cut is _DENSE and isinstance(step, Drive):
                     fixed += self._dense_seconds(step)[0] * block.repeats
+                elif step.duration and True in cut.fast:
+                    dephased.add(step.duration)
+        fixed += len(dephased) * self._dephasing_seconds()
         direct = block.repeats * slices * self._slice_seconds(self.operators)
         powered = slices * self._slice_seconds(size) + math.log2(block.repeats) * 2e-10 * size**3
         power = size <= MAX_SIZE and powered < direct
         return fixed + (powered if power else direct), power
+
+    def most_seconds(self) -> float:
+        """A generous bound on `seconds` that needs no plan of the steps."""
+        slices = self.schedule.most_slices * 2**self.level * 10 * self._slice_seconds(self.operators)
+        return slices + len(self.problem.sequence) * self._dephasing_seconds()
 
     def seconds(self) -> float:
         """The rough cost of `run`."""
@@ -218,16 +237,14 @@ class Hierarchy:
                 matrix = matrix @ matrix
         return to_planar(columns.reshape(self.nodes, d, d, -1).transpose(0, 3, 1, 2))
 
-    def run(self, operators: Array) -> Array:
-        """The averaged superoperator, given the problem's `code_operators`."""
+    def run(self) -> Array:
+        """The averaged images of the operators; shape (operators, d, d)."""
         stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids]).ravel()
-        state = np.multiply.outer(stationary, to_planar(operators))
+        state = np.multiply.outer(stationary, to_planar(self.start))
         for block in self.problem.blocks:
             if block.repeats > 1 and self._route(block)[1]:
                 state = self._power(state, block)
             else:
                 for _ in range(block.repeats):
                     state = self._advance(state, block)
-        return superoperator_from(
-            to_complex((stationary @ state.reshape(self.nodes, -1)).reshape(state.shape[1:])), self.problem.m
-        )
+        return to_complex((stationary @ state.reshape(self.nodes, -1)).reshape(state.shape[1:]))

@@ -13,6 +13,12 @@ def dagger(a: Array) -> Array:
     return a.conj().swapaxes(-1, -2)
 
 
+def conjugate_columns(u: Array, columns: Array) -> Array:
+    """U ρ U† for each column vec(ρ) of a (d², n) matrix."""
+    d = len(u)
+    return (u.conj() @ (u @ columns.reshape(d, d, -1)).reshape(d, -1)).reshape(columns.shape)
+
+
 def expm(a: Array) -> Array:
     """exp(A) for a stack of matrices, accurate also when some rates in A are 1e15 times the others.
 

@@ -1,6 +1,8 @@
 """Dephasing without memory."""
 
+import math
 from collections.abc import Iterable
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -8,21 +10,51 @@ from .. import _checks as check
 from .._checks import Array
 from ..channel import Channel
 from ..codes import Code, isometry_on
-from ..noise import weighted_z
+from ..noise import Source, weighted_z
 from ..operators import liouvillian, total_z, vec
 from ..sequences import Rotation, Sequence
 from ..spins import SpinSystem
-from .linalg import expm
-from .problem import TooLarge
-from .steps import action, check_fit, frame_hamiltonians, rotation_matrix, rounding_error
+from .linalg import conjugate_columns, expm
+from .problem import Problem, TooLarge
+from .repeats import Block
+from .steps import Action, action, check_fit, frame_hamiltonians
 from .threads import one_thread
-from .unitary import propagator
 
 MAX_SPINS = 5
+_MEMO_BYTES = 2**28
 
 
 def _gaps(diagonal: Array) -> Array:
     return vec(np.subtract.outer(diagonal, diagonal))
+
+
+class _Evolution:
+    """Takes a state of shape (d², operators) through steps. A pulse is exponentiated once, whatever its phase."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.orders = problem, _gaps(total_z(problem.system.spins))[:, None]
+        self.decay_rates = _gaps(problem.sources[0].generator) ** 2
+        self._in_frame = lru_cache(_MEMO_BYTES // (16 * problem.d**4))(self._exponential)
+
+    def _exponential(self, duration: float, amplitude_hz: float, offset_hz: float) -> Array:
+        hamiltonian = frame_hamiltonians(self.problem.system, amplitude_hz, offset_hz)
+        return expm((-1j * liouvillian(hamiltonian) - np.diag(self.decay_rates)) * duration)
+
+    def _step(self, state: Array, step: Action) -> Array:
+        if isinstance(step, Rotation) or not self.problem.tempo(step):  # the decay commutes with the unitary
+            unitary = self.problem.exponentials([step])[0, 0]
+            return conjugate_columns(unitary, np.exp(-self.decay_rates * step.duration)[:, None] * state)
+        state = self._in_frame(*step[:3]) @ (np.exp(1j * step.phase * self.orders) * state)
+        return np.exp(-1j * step.part(step.duration, 0).phase * self.orders) * state
+
+    def through(self, block: Block, state: Array) -> Array:
+        steps = [action(step) for step in self.problem.sequence.steps[block.start : block.stop]]
+        size, operators = state.shape
+        products_for_a_power = len(steps) + 2 * math.log2(block.repeats)
+        if products_for_a_power * size < len(steps) * block.repeats * operators:
+            cycle = reduce(self._step, steps, np.eye(size, dtype=complex))
+            return np.linalg.matrix_power(cycle, block.repeats) @ state
+        return reduce(self._step, steps * block.repeats, state)
 
 
 @one_thread()
@@ -47,16 +79,9 @@ def lindblad_channel(
             f"lindblad_channel is limited to {MAX_SPINS} spins, got {system.spins}; "
             "average_channel with a short tau_c and Ω² tau_c = 1/t2 gives the same"
         )
-    decay = np.diag(_gaps(weighted_z(weights, system.spins)) ** 2) / check.positive("t2", t2)
-    isometry, orders = isometry_on(system, code), _gaps(total_z(system.spins))[:, None]
-    state = np.kron(isometry.conj(), isometry)
-    for step in map(action, sequence.steps):
-        if isinstance(step, Rotation):
-            u = rotation_matrix(step, system.spins)
-            state = np.kron(u.conj(), u) @ state
-        else:
-            generator = -1j * liouvillian(frame_hamiltonians(system, step.amplitude_hz, step.offset_hz)) - decay
-            state = expm(generator * step.duration) @ (np.exp(1j * step.phase * orders) * state)
-            state *= np.exp(-1j * step.part(step.duration, 0).phase * orders)
-    noise_free = propagator(system, sequence) @ isometry
-    return Channel(state, rounding_error(system, sequence), "lindblad", isometry, noise_free)
+    source = Source(weighted_z(weights, system.spins) / math.sqrt(check.positive("t2", t2)), math.inf)
+    problem = Problem(system, sequence, [source], isometry := isometry_on(system, code))
+    evolution, state = _Evolution(problem), np.kron(isometry.conj(), isometry)
+    for block in problem.blocks:
+        state = evolution.through(block, state)
+    return Channel(state, problem.rounding, "lindblad", isometry, problem.noise_free)

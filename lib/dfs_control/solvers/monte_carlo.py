@@ -6,11 +6,13 @@ exact joint distribution, so a slice may be longer than τc, and a delay that co
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from .._checks import Array
 from ..channel import overlaps
+from ..noise import mean_decay, tanh_defect
 from .problem import MAX_SECONDS, Problem, Solution, TooLarge
 from .steps import Action, Drive, Exponentials, action, chunks
 
@@ -18,6 +20,12 @@ _BATCH = 256
 _PILOT = 64
 _KEPT = 2**18  # complex numbers of trajectories, for the standard error with other gates
 _HALVINGS = 10
+
+
+@lru_cache(maxsize=256)
+def _bridge(x: float) -> tuple[float, float]:
+    """The mean of the unit process over x correlation times: its weight on either end, and its scatter given both."""
+    return float(mean_decay(np.array(x))) / (1 + math.exp(-x)), math.sqrt(tanh_defect(np.array(x / 2)))
 
 
 class _Paths:
@@ -33,14 +41,14 @@ class _Paths:
         for i, rate in enumerate(self.rates):
             x, start = rate * time, self.values[i].copy()
             self.values[i] = math.exp(-x) * start + math.sqrt(-math.expm1(-2 * x)) * draws[0, i]
-            bridge = x**3 / 6 * (1 - x * x / 10) if x < 1e-2 else 2 * x - 4 * math.tanh(x / 2)
-            integrals[i] = (math.tanh(x / 2) * (start + self.values[i]) + math.sqrt(bridge) * draws[1, i]) / rate
+            of_ends, scatter = _bridge(x)
+            integrals[i] = time * (of_ends * (start + self.values[i]) + scatter * draws[1, i])
         return integrals
 
 
 def _sliced(problem: Problem, level: int) -> Iterator[tuple[Action, int]]:
     """Each step with its number of slices, which is even; 0 where one piece is exact."""
-    strength = sum(s.spread * min(1, s.spread / s.rate) for s in problem.sources)
+    strength = sum(s.spread**2 / max(s.spread, s.rate) for s in problem.sources)
     for step in map(action, problem.sequence.steps):
         tempo = problem.tempo(step) if isinstance(step, Drive) else 0.0
         yield step, 2 * math.ceil((tempo + strength) * step.duration / 2) << level if tempo else 0

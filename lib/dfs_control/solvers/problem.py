@@ -1,5 +1,6 @@
 """What every averaging method is given, and what it gives back."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from ..sequences import Sequence
 from ..spins import SpinSystem
 from .repeats import find_blocks
 from .steps import Exponentials, Tempo, rounding_error
-from .unitary import block_propagator
+from .unitary import block_propagators
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
 
@@ -18,10 +19,25 @@ class TooLarge(ValueError):
     """The problem is past a stated limit of the method."""
 
 
+class Allowance:
+    """The seconds that a caller grants one average, as the methods' cost models count them."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.left, self.limited = seconds, seconds < math.inf
+
+    def spend(self, seconds: float) -> None:
+        if seconds > self.left:
+            raise TooLarge("it would take longer than the time allowed")
+        self.left -= seconds
+
+
 class Problem:
     """A checked system, sequence, noise and code at one RF scale."""
 
-    def __init__(self, system: SpinSystem, sequence: Sequence, sources: list[Source], isometry: Array) -> None:
+    def __init__(
+        self, system: SpinSystem, sequence: Sequence, sources: list[Source], isometry: Array, seconds: float = math.inf
+    ) -> None:
+        self.allowance = Allowance(seconds)
         self.system, self.sequence, self.sources, self.isometry = system, sequence, sources, isometry
         self.d, self.m = isometry.shape
         self.blocks = find_blocks(sequence.steps)
@@ -31,7 +47,7 @@ class Problem:
 
     @cached_property
     def unitary(self) -> Array:
-        return block_propagator(self.exponentials, self.sequence, self.blocks)
+        return block_propagators(self.exponentials, self.sequence, self.blocks)[0]
 
     @property
     def noise_free(self) -> Array:

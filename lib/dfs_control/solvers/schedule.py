@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
+from ..sequences import Pulse
 from .planar import real_factors
 from .problem import Problem
 from .repeats import Block
@@ -36,10 +37,21 @@ class Schedule:
         self.commuting = Cut(0, (True,) * len(self.sources))
         # Freezing all noise over slices of length h changes the channel by less than drift × h.
         self.drift = sum(spread**2 * self.total * min(rate * self.total, 2) for spread, rate in self.sources) / 4
+        # Slices may be too long to resolve a step where that does little harm. Halving them need not show that harm,
+        # so this is a bound on it, for the steps that have been planned.
+        self.excused = 0.0
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
         self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
         self.quickest = max(max(rate * 2, spread) for spread, rate in self.sources)
+
+    @cached_property
+    def most_slices(self) -> float:
+        """A bound on the number of slices before any halving."""
+        system, sequence = self.problem.system, self.problem.sequence
+        offset_hz = max((abs(s.offset_hz) for s in sequence.steps if isinstance(s, Pulse)), default=0.0)
+        fastest_hz = sequence.peak_hz + offset_hz + 2 * max(map(abs, system.shifts_hz)) + self.problem.tempo.coupling
+        return len(sequence) + self.total * (2 * math.pi * fastest_hz + sum(spread for spread, _ in self.sources))
 
     @cached_property
     def _delay_slices_per_second(self) -> float:
@@ -50,7 +62,7 @@ class Schedule:
         energies, vectors = np.linalg.eigh(self.problem.system.hamiltonian)
         gaps = np.abs(np.subtract.outer(energies, energies)) + np.diag(np.full(len(energies), np.inf))
         lost = driven = 0.0
-        for source in self.problem.sources:
+        for source in (source for source in self.problem.sources if source.rate):
             reach = np.abs((vectors.T * source.generator) @ vectors) / (gaps + source.rate)
             lost += 8 * source.rate * self.total * (reach**2).sum(axis=1).max()
             driven += source.spread * source.rate * self.total * reach.sum(axis=1).max()
@@ -100,14 +112,16 @@ class Schedule:
         if duration * max(tempo / _RESOLVED, self.quickest) <= 1:
             return self.frozen
         fast = tuple(rate > max(tempo, 0.5 / duration) for _, rate in self.sources)
-        enough = math.inf if drive.amplitude_hz or any(fast) else self._delay_slices_per_second
-        per_second = max(
-            min(tempo / _RESOLVED, enough),
-            *(
-                spread * min(1, spread / rate) if quick else max(2 * rate, spread)
-                for (spread, rate), quick in zip(self.sources, fast, strict=True)
-            ),
+        for_noise = max(
+            spread * min(1, spread / rate) if quick else max(2 * rate, spread)
+            for (spread, rate), quick in zip(self.sources, fast, strict=True)
         )
+        per_second = resolving = max(tempo / _RESOLVED, for_noise)
         if not any(fast):
+            if not drive.amplitude_hz:
+                per_second = min(per_second, max(self._delay_slices_per_second, for_noise))
             per_second = min(per_second, self.drift / self.slack)
-        return Cut(max(1, math.ceil(per_second * duration)), fast)
+        slices = max(1, math.ceil(per_second * duration))
+        if slices < resolving * duration:
+            self.excused = max(self.excused, min(2 * self.slack, self.drift * duration / slices))
+        return Cut(slices, fast)

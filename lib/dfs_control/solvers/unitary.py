@@ -1,5 +1,6 @@
 """Evolution without noise."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,12 +18,13 @@ from .steps import Action, Drive, Exponentials, action, check_fit, chunks
 from .threads import one_thread
 
 
-def block_propagator(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
-    total = one = np.eye(len(exponentials.z), dtype=complex)
+def block_propagators(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
+    """The whole sequence's unitary for each of the exponentials' shifts; shape (shifts, d, d)."""
+    total = one = np.eye(len(exponentials.z), dtype=complex)[None]
     for start, stop, repeats in blocks:
         cycle = one
-        for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), one.size):
-            cycle = product(exponentials(chunk)[:, 0]) @ cycle
+        for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), math.prod(exponentials.shape)):
+            cycle = product(exponentials(chunk)) @ cycle
         total = np.linalg.matrix_power(cycle, repeats) @ total
     return total
 
@@ -36,7 +38,7 @@ def propagator(system: SpinSystem, sequence: Sequence) -> Array:
     True
     """
     check_fit(system, sequence)
-    return block_propagator(Exponentials(system, sequence), sequence, find_blocks(sequence.steps))
+    return block_propagators(Exponentials(system, sequence), sequence, find_blocks(sequence.steps))[0]
 
 
 def gate_fidelity(system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None = None) -> float:
