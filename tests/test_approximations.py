@@ -1,12 +1,14 @@
 """The cumulant and Monte Carlo methods know their own errors."""
 
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import dfs_control as dfs
 import reference as ref
+from dfs_control.solvers import cumulant_error
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN
 
 
@@ -49,6 +51,23 @@ def test_cumulant_error_is_not_optimistic(seed):
 def test_cumulant_warns_outside_its_range():
     with pytest.warns(dfs.AccuracyWarning, match="too strong"):
         dfs.average_channel(PAIR, dfs.Sequence([dfs.Pulse(2e-3, 1e3)]), dfs.OUNoise(500, 1e-2), method="cumulant")
+
+
+@pytest.mark.parametrize("measured", [True, False])
+def test_cumulant_error_holds_where_higher_orders_add_up_cycle_by_cycle(measured, monkeypatch):
+    if not measured:
+        monkeypatch.setattr(cumulant_error, "exact_images", Mock(side_effect=cumulant_error.TooLarge))
+    case = dfs.SpinSystem([0]), dfs.decoupling.xy8(8000, 0.8, amplitude_hz=1e4), dfs.OUNoise(300, 1e30)
+    with pytest.warns(dfs.AccuracyWarning, match="is too strong" if measured else "may be too strong"):
+        channel = dfs.average_channel(*case, method="cumulant")
+    assert 1 - channel.fidelity() < 1e-9 and 7.6e-3 < channel.error <= (0.05 if measured else 1)
+    assert 1 - dfs.average_channel(*case).fidelity() == pytest.approx(7.6e-3, abs=5e-5)
+
+
+@pytest.mark.parametrize("code", [None, dfs.pair_code(2)])
+def test_cumulant_error_is_sharp(code):
+    channel, truth = (dfs.average_channel(ACID, FOUR_SPIN, NOISE, code, method) for method in ("cumulant", "exact"))
+    assert 1 < channel.error / np.abs(channel.superoperator - truth.superoperator).max() < 3
 
 
 def test_cumulant_on_five_spins():

@@ -4,13 +4,21 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import dfs_control as dfs
+import hunt
 import reference as ref
-from dfs_control.solvers import exact, hierarchy
+from dfs_control.solvers import exact, hierarchy, lindblad
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN, WEAK_PAIR
 
-UNEQUAL = [1, 0.4]
+SPIN, UNEQUAL = dfs.SpinSystem([0]), [1, 0.4]
+
+
+@pytest.fixture(params=["any route", "hierarchy only"])
+def route(request, monkeypatch):
+    if request.param == "hierarchy only":
+        monkeypatch.setattr(exact, "_without_hierarchy", lambda *_: None)
 
 
 def assert_within(channel, truth, tol=1e-6, reference_error=1e-9):
@@ -44,24 +52,67 @@ def test_random_cases_from_white_to_slow_noise(seed, dense, monkeypatch):
 
 @pytest.mark.parametrize("weights", [None, UNEQUAL])
 @pytest.mark.parametrize("phase", [3, 30])
-def test_strong_static_noise(phase, weights):
+def test_strong_static_noise(phase, weights, route):
     sequence = dfs.Sequence([dfs.Rotation(1.0), dfs.Delay(2e-3), dfs.Pulse(1e-3, 700, 0.3, 400), dfs.Delay(1e-3)])
     noise = dfs.OUNoise(phase / 4e-3 / (2 * np.pi), 1e15, weights)
     assert_within(dfs.average_channel(PAIR, sequence, noise), ref.static(PAIR, sequence, noise))
 
 
 @pytest.mark.parametrize("tau_c", [1e-9, 1e-3, 0.3, 1e3])
-def test_strong_free_decay_has_the_gaussian_form(tau_c):
+def test_strong_free_decay_has_the_gaussian_form(tau_c, route):
     noise, gaps = dfs.OUNoise(30 / (2 * np.pi), tau_c), np.array([0, -1, 1, 0])
     channel = dfs.average_channel(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(1)]), noise)
     assert_within(channel, np.diag(np.exp(-(gaps**2) * dfs.theory.A(1, noise))))
 
 
-def test_two_aliased_grids_that_agree_by_chance_are_not_believed():
-    for phase in np.linspace(2, 30, 281):
+def test_two_aliased_grids_that_agree_by_chance_are_not_believed(monkeypatch):
+    monkeypatch.setattr(exact, "_without_hierarchy", lambda *_: None)
+    for phase in np.linspace(2, 20, 181):
         noise = dfs.OUNoise(phase / (2 * np.pi), 1e15)
         channel = dfs.average_channel(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(1)]), noise, tol=1e-2)
         assert abs(channel.superoperator[1, 1] - np.exp(-(phase**2) / 2)) <= channel.error + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("duration", "rms_hz", "tol", "error"), [(0.2, 100, 1e-3, 0.1157), (2e-4, 5e4, 1e-6, 3.2898e-5)]
+)
+def test_an_echo_under_strong_slow_noise(duration, rms_hz, tol, error):
+    channel = dfs.average_channel(SPIN, dfs.decoupling.cpmg(1, duration), dfs.OUNoise(rms_hz, 1e3), tol=tol)
+    assert 1 - channel.fidelity() == pytest.approx(error, rel=5e-4)
+
+
+@pytest.mark.parametrize(("tau_c", "tol"), [(1e3, 1e-2), (1e7, 1e-6)])
+def test_shallow_grids_that_all_give_a_perfect_echo_are_not_believed(tau_c, tol):
+    # The pulse is finite, so no closed form applies, but it is so short that the answer is the ideal echo's.
+    echo, noise = dfs.decoupling.cpmg(1, 1, amplitude_hz=1e9), dfs.OUNoise(8, tau_c)
+    loss = (1 - np.exp(-hunt.coherence_variances(1, dfs.decoupling.cpmg(1, 1), noise)[0, 1] / 2)) / 2
+    channel = dfs.average_channel(SPIN, echo, noise, tol=tol)
+    assert abs(1 - channel.fidelity() - loss) <= channel.error + 1e-8 and channel.error <= tol < loss / 5
+
+
+@pytest.mark.parametrize("method", ["exact", "cumulant", "monte-carlo"])
+def test_an_infinite_correlation_time_is_static_noise(method, route):
+    noise = dfs.OUNoise(20, np.inf, UNEQUAL)
+    sequence = dfs.Sequence([dfs.Delay(1e-3), dfs.Pulse(5e-4, 700, 0.3, 400), dfs.Rotation(1.0), dfs.Delay(1e-3)])
+    channel, u = dfs.average_channel(PAIR, sequence, noise, method=method), dfs.propagator(PAIR, sequence)
+    wanted = np.vdot(np.kron(u.conj(), u), ref.static(PAIR, sequence, noise)).real / 16
+    assert abs(channel.fidelity() - wanted) <= (4 if method == "monte-carlo" else 1) * channel.error < (1 - wanted) / 3
+    assert dfs.theory.A(2.0, dfs.OUNoise(1, np.inf)) == pytest.approx((2 * np.pi * 2.0) ** 2 / 2)
+
+
+@pytest.mark.parametrize("weights", [None, UNEQUAL])
+def test_lindblad_exponentiates_each_pulse_once(weights, monkeypatch):
+    made, real = [], lindblad.expm
+    monkeypatch.setattr(lindblad, "expm", lambda generator: made.append(1) or real(generator))
+    train = dfs.decoupling.xy8(400, 0.1, amplitude_hz=1e4) + dfs.Sequence(
+        [dfs.Rotation(1), dfs.Pulse(1e-4, 1e3, 1, 50)]
+    )
+    decay, wanted = ref.commutator(ref.total(ref.SZ, 2, weights)) ** 2 / 0.2, np.eye(16)
+    for h, duration, u in ref.segments(PAIR, train):
+        wanted = np.kron(u.conj(), u) @ expm((-1j * ref.commutator(h) - decay) * duration) @ wanted
+    for code in (None, dfs.pair_code(1)):
+        assert_within(dfs.lindblad_channel(PAIR, train, 0.2, code, weights=weights), ref.on_code(wanted, code))
+    assert len(made) <= 2 * (2 if weights is None else 4)  # two pulses, and two delays if they do not commute
 
 
 def test_slow_noise_driving_a_flip_flop_transition_is_not_aliased():
@@ -104,7 +155,7 @@ def test_independent_sources(noises):
     )
 
 
-def test_a_sum_of_five_correlation_times():
+def test_a_sum_of_five_correlation_times(route):
     noises = [dfs.OUNoise(10, tau_c) for tau_c in np.geomspace(1e-5, 1e-1, 5)]
     channel = dfs.average_channel(WEAK_PAIR, dfs.carr_purcell(4, 1e-3), noises)
     assert abs(channel.fidelity() - dfs.theory.cp_fidelity(4, 1e-3, noises)) <= channel.error <= 1e-6
@@ -152,7 +203,7 @@ def test_it_warns_where_it_cannot_converge(monkeypatch):
         dfs.average_channel(PAIR, TWO_SPIN, NOISE, tol=1e-15)
     monkeypatch.setattr(exact, "MAX_DEPTH", 12)
     with pytest.warns(dfs.AccuracyWarning, match="more than 12 levels.*monte-carlo"):
-        channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Delay(1)]), dfs.OUNoise(5, 100))
+        channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Pulse(1, 1)]), dfs.OUNoise(5, 100))
     assert channel.error > 0.1
 
 

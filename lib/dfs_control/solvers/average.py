@@ -65,7 +65,7 @@ def solve(
         elif method == "exact":
             solution = exact_average(problem, tol)
         elif method == "cumulant":
-            solution = cumulant_average(problem)
+            solution = cumulant_average(problem, tol)
         else:
             solution = monte_carlo_average(problem, count, [seed, stream])
         total, trouble = total + weight * solution.superoperator, trouble or solution.trouble
@@ -97,7 +97,7 @@ def average_channel(
     finite pulse to their weights. The methods are:
 
     - "exact": the stochastic Liouville equation, converged to `tol` in every entry and every fidelity;
-    - "cumulant": second order in the noise;
+    - "cumulant": second order in the noise, with what that misses measured unless it is surely under `tol`;
     - "monte-carlo": `trajectories` (1000) samples at each RF scale, from `seed` (0).
 
     A result that falls short comes with an `AccuracyWarning`.

@@ -4,18 +4,20 @@ S = S_U exp(K), with K ρ = -∫dt [Z(t), [Y(t), ρ]] and Y(t) = ∫ G(t - s) Z(
 kept, so K holds the coherent second-order shift as well as the decay.
 """
 
+import math
 from functools import cache
 
 import numpy as np
 
 from .._checks import Array
-from .linalg import expm
+from .cumulant_error import Sizes, error_bound, judge
+from .linalg import conjugate_columns, dagger, expm
 from .problem import Problem, Solution
-from .toggling import gauss_points, to_legendre, toggling_samples
+from .toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
 
-RANGE = 0.25  # of the noise's strength, past which the method warns
 _ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
 _QUADRATURE = 48
+_CHECK_SECONDS, _CHECK_SHARE = 2.0, 10  # measuring the error may take so long, and so many times the method's own cost
 
 
 def _lagrange(count: int, at: Array) -> Array:
@@ -68,15 +70,16 @@ class _Commutation:
             self.holds = self.holds and bool(np.abs(unit @ self.blend - self.blend @ unit).max() < 1e-9)
 
 
-def second_cumulant(problem: Problem) -> tuple[Array, float, bool]:
-    """K as a (d², d²) superoperator; the largest variance the noise's phase reaches; and whether K is exact."""
+def second_cumulant(problem: Problem) -> tuple[Array, Sizes]:
+    """K as a (d², d²) superoperator, and what is needed to bound the orders that it neglects."""
     d = problem.d
     pairs = np.zeros((d * d, d * d))  # ∫ Z ⊗ Y dt, packed
     memories = np.zeros((len(problem.sources), d * d))
-    variance, peak, commutation = 0.0, 0.0, _Commutation()
+    built_up, peak, commutation = np.zeros((d, d)), 0.0, _Commutation()  # ∫ Z Y dt so far, and its largest norm
+    squared_memories = np.zeros(len(problem.sources))  # the largest Tr Y² of each source
     for durations, generators in toggling_samples(problem, _ACCURACY):
-        gains = np.zeros(len(durations))
-        for source, memory, samples in zip(problem.sources, memories, generators, strict=True):
+        gains = np.zeros((len(durations), d, d), dtype=complex)
+        for k, (source, memory, samples) in enumerate(zip(problem.sources, memories, generators, strict=True)):
             commutation.add(samples[durations > 0].reshape(-1, d, d) if commutation.holds else samples)
             count, decays = samples.shape[1], source.rate * durations
             z = (samples.real + samples.imag).reshape(len(durations), count, d * d)
@@ -90,16 +93,22 @@ def second_cumulant(problem: Problem) -> tuple[Array, float, bool]:
                 memory += left[i]
             y = (within * durations[:, None, None] ** 2) @ z + entering[:, :, None] * earlier[:, None]
             pairs += z.reshape(-1, d * d).T @ y.reshape(-1, d * d)
-            gains += 2 * np.einsum("ipk,ipk->i", z, y) / d
-        running = variance + np.cumsum(gains)
-        variance, peak = running[-1], max(peak, running.max())
+            spans = np.outer(durations, gauss_points(count)[1])  # y holds Y times these
+            squares = np.einsum("ipk,ipk->ip", y, y)[durations > 0] / spans[durations > 0] ** 2
+            squared_memories[k] = squares.max(initial=max(squared_memories[k], memory @ memory))
+            stacked = (len(durations), count * d, d)  # so that one product also sums over the points
+            gains += dagger(samples.reshape(stacked)) @ _hermitian(y.reshape(samples.shape), (2, 3)).reshape(stacked)
+        running = built_up + np.cumsum(gains, axis=0)
+        built_up, peak = running[-1], max(peak, np.linalg.norm(running, axis=(1, 2)).max())
     zy = _hermitian(_hermitian(pairs.reshape(d, d, d, d), (0, 1)), (2, 3))  # [a, b, c, e] = ∫ Z_ab Y_ce
     cumulant = zy.transpose(3, 0, 2, 1) + zy.transpose(1, 2, 0, 3)  # Z ρ Y + Y ρ Z
     product = np.einsum("abbe->ae", zy)
     for k in range(d):
         cumulant[k, :, k, :] -= product
         cumulant[:, k, :, k] -= product.conj()
-    return cumulant.reshape(d * d, d * d), peak, commutation.holds
+    # On one spin, each commutator with an operator has twice that operator's rms eigenvalue.
+    sizes = Sizes(4 * peak / math.sqrt(d), 2 * math.sqrt(squared_memories.sum() / d), commutation.holds)
+    return cumulant.reshape(d * d, d * d), sizes
 
 
 def _exponential(cumulant: Array, d: int) -> Array:
@@ -110,12 +119,12 @@ def _exponential(cumulant: Array, d: int) -> Array:
     return ((e + e.transpose(1, 0, 3, 2)) / 2 + 0.5j * (e.swapaxes(2, 3) - e.swapaxes(0, 1))).reshape(d * d, d * d)
 
 
-def cumulant_average(problem: Problem) -> Solution:
-    cumulant, peak, exact = second_cumulant(problem)
+def cumulant_average(problem: Problem, tol: float) -> Solution:
+    problem.allowance.spend(seconds := toggling_seconds(problem))
+    cumulant, sizes = second_cumulant(problem)
     d, isometry = problem.d, problem.isometry
     whole = problem.m == d and np.array_equal(isometry, np.eye(d))
     embedding = None if whole else np.kron(isometry.conj(), isometry)
-    on_code = cumulant if embedding is None else cumulant @ embedding
     if embedding is None:
         toggled = _exponential(cumulant, d)
     elif d <= 16:
@@ -124,14 +133,6 @@ def cumulant_average(problem: Problem) -> Solution:
         from scipy.sparse.linalg import expm_multiply
 
         toggled = expm_multiply(cumulant, embedding)
-    u = problem.unitary
-    superoperator = (u.conj() @ (u @ toggled.reshape(d, d, -1)).reshape(d, -1)).reshape(d * d, -1)
-    # The neglected order is about the square of the kept one. An echo can make K small at the end though it was
-    # large on the way, so the peak counts too.
-    strength = 0.0 if exact else peak + float(np.sqrt((np.abs(on_code) ** 2).sum(axis=0).max()))
-    error = problem.rounding + min(1.0, strength**2 + 1e-6 * strength)
-    trouble = (
-        f"the noise is too strong for the second-order cumulant (strength {strength:.2g}, above {RANGE}); "
-        'use method="exact"'
-    )
-    return Solution(superoperator, error, trouble if strength > RANGE else "")
+    superoperator = conjugate_columns(problem.unitary, toggled)
+    bound = error_bound(problem, sizes)
+    return Solution(superoperator, *judge(problem, superoperator, bound, tol, _CHECK_SECONDS + _CHECK_SHARE * seconds))

@@ -46,16 +46,25 @@ def _pieces(problem: Problem) -> Iterator[tuple[Action, float]]:
                 yield step.part(i * step.duration / count, step.duration / count), radians / count
 
 
+def _radians(problem: Problem) -> list[float]:
+    """The phase that the fastest transition gains in each step."""
+    return [problem.tempo(a) * a.duration for a in map(action, problem.sequence.steps) if isinstance(a, Drive)]
+
+
+def toggling_seconds(problem: Problem) -> float:
+    """The rough cost of following all the sources through the sequence; an error if that is past the limit."""
+    radians = _radians(problem)
+    seconds_a_radian = len(problem.sources) * (2e-5 + 1e-8 * problem.d**3 + 1e-10 * problem.d**4)
+    if sum(radians) * seconds_a_radian > MAX_SECONDS * len(problem.sources):
+        raise TooLarge(
+            f'the toggling frame turns through {sum(radians):.1e} radians, too many to follow; try method="exact"'
+        )
+    return (sum(radians) + len(radians)) * seconds_a_radian
+
+
 def toggling_samples(problem: Problem, accuracy: float) -> Iterator[Samples]:
     """Samples from which each generator can be interpolated to about this relative accuracy."""
-    drives = (a for a in map(action, problem.sequence.steps) if isinstance(a, Drive))
-    total, longest = 0.0, 0.0
-    for drive in drives:
-        radians = problem.tempo(drive) * drive.duration
-        total, longest = total + radians, max(longest, min(radians, _LONGEST))
-    if total * (2e-5 + 1e-8 * problem.d**3 + 1e-10 * problem.d**4) > MAX_SECONDS:
-        raise TooLarge(f'the toggling frame turns through {total:.1e} radians, too many to follow; try method="exact"')
-    count = 1
+    count, longest = 1, min(_LONGEST, max(_radians(problem), default=0.0))
     while (longest / 4) ** count / math.factorial(count) > accuracy:
         count += 1
     d, fractions = problem.d, [*gauss_points(count)[0], 1.0]

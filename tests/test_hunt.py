@@ -1,0 +1,25 @@
+"""A quick slice of the hunt: no result is outside its stated error without a warning."""
+
+import pytest
+
+import hunt
+
+
+@pytest.mark.parametrize(
+    ("method", "family", "seeds", "most_warned"),
+    [
+        ("exact", "flips", range(100), 2),
+        ("exact", "static", range(25), 0),
+        ("exact", "drifting", [*range(20), 41, 118, 301], 0),  # the last three have slices that say too little
+        ("hierarchy", "weaker_flips", range(40), 0),
+        ("hierarchy", "weaker_static", range(15), 0),
+        ("cumulant", "flips", range(20), 1),
+        ("cumulant", "static", range(15), 6),
+        ("bound", "drifting", [*range(15), 196], 8),  # the last echoes its coherent shift
+        ("monte-carlo", "flips", range(10), 0),
+    ],
+)
+def test_nothing_is_silently_wrong(method, family, seeds, most_warned):
+    verdicts = {seed: hunt.judge(method, family, seed) for seed in seeds}
+    assert {seed: verdict for seed, verdict in verdicts.items() if verdict.silently_wrong} == {}
+    assert sum(verdict.warned for verdict in verdicts.values()) <= most_warned
