@@ -3,7 +3,11 @@ import pytest
 from scipy.integrate import quad
 
 import dfs_control as dfs
+import hunt
 import reference as ref
+from dfs_control.solvers import filter_table
+from dfs_control.solvers.filter_table import FilterTable
+from dfs_control.solvers.filters import Filter
 
 SPIN = dfs.SpinSystem([120])
 
@@ -63,3 +67,58 @@ def test_no_time_no_error(steps):
 def test_bad_spectra(spectrum, cause):
     with pytest.raises(ValueError, match=cause):
         dfs.spectral_error(SPIN, dfs.Sequence([dfs.Delay(1e-3)]), spectrum)
+
+
+def cpmg_filter(count, duration, f):
+    """One spin's filter function, summed over the delays."""
+    edges = duration * np.array([0, *((np.arange(count) + 0.5) / count), 1])
+    transform = np.diff(np.exp(2j * np.pi * np.outer(f, edges))) @ (-1.0) ** np.arange(count + 1) / (2 * np.pi * f)
+    return np.abs(transform) ** 2 / 4
+
+
+@pytest.mark.parametrize(("centre", "area"), [(3e3, (2 * np.pi * 150) ** 2), (31_234.5, 1e7), (412_000, 1e10)])
+def test_a_line_far_beyond_the_pulse_rate_is_found(centre, area):
+    def line(f):
+        return area * np.exp(-(((f - centre) / 12) ** 2) / 2) / np.sqrt(2 * np.pi) / 12
+
+    f = centre + np.linspace(-100, 100, 2001)
+    wanted = 1e-3 * 0.1 / 8 + np.trapezoid(line(f) * cpmg_filter(4, 0.1, f), f)
+    error = dfs.spectral_error(SPIN, dfs.decoupling.cpmg(4, 0.1), lambda f: 1e-3 + line(f))
+    assert error == pytest.approx(wanted, rel=1e-3) and wanted > 1e-3
+
+
+def test_a_line_beyond_the_widest_band_warns(monkeypatch):
+    monkeypatch.setattr(filter_table, "MAX_LOBES", 1000)
+    with pytest.warns(dfs.AccuracyWarning, match="stops at 1e\\+03 Hz"):
+        dfs.spectral_error(SPIN, dfs.decoupling.cpmg(4, 1), lambda f: 1e-3 + 1e6 * (np.abs(f - 1e7) < 1e4))
+
+
+@pytest.mark.parametrize(("count", "tau_c"), [(16, 1e-3), (16, 1e-6), (16, 1e3), (1000, 1e-3)])
+def test_trains_of_hard_pulses(count, tau_c):
+    train, noise = dfs.decoupling.cpmg(count, 0.1, amplitude_hz=250e3), dfs.OUNoise(0.3, tau_c)
+    wanted = 1 - dfs.average_channel(ref.PAIR, train, noise, method="cumulant", tol=1).fidelity()
+    assert dfs.spectral_error(ref.PAIR, train, noise.spectrum) == pytest.approx(wanted, rel=1.5e-3)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_every_decade_of_tau_c_and_tol_against_the_closed_form(seed):
+    random = np.random.default_rng(seed)
+    duration, tol = 10 ** random.uniform(-6, 2), 10.0 ** -(2 + seed % 5)
+    train, tau_c = hunt.train(random, duration, most=2), duration * 10 ** random.uniform(-3, 8)
+    noise = hunt.noise_of(0.1, duration, tau_c, None)
+    wanted = hunt.coherence_variances(1, train, noise)[0, 1] / 4
+    assert dfs.spectral_error(SPIN, train, noise.spectrum, tol=tol) == pytest.approx(wanted, rel=tol, abs=1e-20)
+
+
+def test_the_table_is_the_filter_function():
+    filter_ = Filter(ref.ACID, ref.FOUR_SPIN, dfs.pair_code(2), None)
+    f = np.random.default_rng(0).uniform(0, 300 / filter_.duration, 500)
+    assert FilterTable(filter_, samples=8).up_to(300)(f) == pytest.approx(filter_(f), rel=1e-4)
+
+
+def test_static_noise_is_not_passed_over():
+    wait = dfs.Sequence([dfs.Delay(1e-3)])
+    error = dfs.spectral_error(SPIN, wait, dfs.OUNoise(1, 1e30).spectrum)
+    assert error == pytest.approx((2 * np.pi) ** 2 * dfs.filter_function(SPIN, wait, 0), rel=1e-3)
+    with pytest.raises(ValueError, match="static noise.*filter_function at 0 Hz"):
+        dfs.spectral_error(SPIN, wait, dfs.OUNoise(1, np.inf).spectrum)
