@@ -1,15 +1,17 @@
 import os
 import subprocess
 import sys
+import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.design import gate, smp
-from dfs_control.design.report import Task
+from dfs_control.design import gate, judge, smp
 from dfs_control.design.shaper import Shaper
+from dfs_control.design.task import Task
 from dfs_control.waveforms import to_waveform
 from reference import NOISE, PAIR, RF_SCALES
 
@@ -34,7 +36,7 @@ def test_gate_gradient(noises, bandwidth_hz):
     task = Task(
         ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, noises, RF_SCALES, {-40: 0.5, 10: 0.5}
     )
-    shaper = Shaper(30, 4e-5, 8e3, bandwidth_hz)
+    shaper = Shaper(120, 1e-5, 8e3, bandwidth_hz)
     assert_gradient(gate.ensemble_cost(task, shaper), shaper.random(random))
 
 
@@ -63,12 +65,44 @@ def test_the_cost_tracks_the_exact_error():
     assert cost(shaper.fit(to_waveform(sequence, 100)))[0] == pytest.approx(report.error, rel=0.02)
 
 
-def test_pulses_are_playable():
-    sequence, report = design(bandwidth_hz=2e3, steps=200, iterations=150)
-    waveform = to_waveform(sequence, 200)
-    assert sequence.peak_hz <= 5e3 and np.abs(waveform[[0, -1]]).max() < 0.04 * 5e3 and report.error < 0.02
-    power = np.abs(np.fft.fft(waveform, 4096)) ** 2
-    assert power[np.abs(np.fft.fftfreq(4096, 5e-5)) > 2e3].sum() < 1e-3 * power.sum()
+def share_beyond(sequence, bandwidth_hz):
+    """Of the power of the steps as they are played, each held for its whole length."""
+    waveform, step = to_waveform(sequence, len(sequence)), sequence.steps[0].duration
+    f = np.fft.fftfreq(2**17, step)
+    within = (np.abs(np.fft.fft(waveform, len(f)) * np.sinc(f * step)) ** 2)[np.abs(f) <= bandwidth_hz].sum() / len(f)
+    return 1 - within / np.vdot(waveform, waveform).real
+
+
+@pytest.mark.parametrize(
+    ("bandwidth_hz", "steps", "error"), [(2e3, 200, 0.02), (5e3, None, 3e-3), (1e4, None, 3e-3), (500, None, 0.1)]
+)
+def test_pulses_are_playable(bandwidth_hz, steps, error):
+    sequence, report = design(bandwidth_hz=bandwidth_hz, steps=steps, iterations=150)
+    ends = [sequence.steps[i].amplitude_hz for i in (0, -1)]
+    assert sequence.peak_hz <= 5e3 and max(ends) < 0.04 * 5e3 and report.error < error
+    assert share_beyond(sequence, bandwidth_hz) < 1e-3
+
+
+def test_too_few_steps_keep_the_bandwidth_but_say_what_it_costs():
+    with pytest.warns(UserWarning, match="smoothed to about 400 Hz; steps=480"):
+        sequence, _ = design(bandwidth_hz=2e3, steps=60, iterations=100)
+    assert 7e-4 < share_beyond(sequence, 2e3) < 1e-3  # it leans on the barrier
+
+
+def test_a_rough_start_is_brought_within_the_bandwidth():
+    assert share_beyond(design(start=design(iterations=5), bandwidth_hz=2e3, iterations=1).sequence, 2e3) < 1e-3
+
+
+def test_the_barrier_gradient():
+    shaper, random = Shaper(60, 1e-4, 5e3, 2e3), np.random.default_rng(0)
+    waveforms = (shaper.waveform(random.normal(size=2 * shaper.knots) * 0.2 + 0.2) for _ in range(1000))
+    near_the_wall = next(w for w in waveforms if 1.01 < shaper.bandwidth.barrier(w)[0] < 2)
+
+    def barrier(x):
+        factor, gradient = shaper.bandwidth.barrier(x.view(complex))
+        return factor, gradient.view(float)
+
+    assert_gradient(barrier, near_the_wall.view(float), scales=1e3)
 
 
 def test_it_is_seeded():
@@ -115,10 +149,40 @@ def test_an_interrupt_returns_the_best_so_far(monkeypatch):
     assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
 
 
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
+def test_a_finished_search_outlives_its_report(failure, monkeypatch, tmp_path):
+    wanted = design(iterations=60)
+    monkeypatch.setattr(judge, "solve", Mock(side_effect=failure))
+    with pytest.warns(dfs.AccuracyWarning, match="the pulse is kept.*search cost"):
+        dfs.save_sequence(design(iterations=60), tmp_path / "gate.json")
+    sequence, report = dfs.load_design(tmp_path / "gate.json")
+    assert sequence == wanted.sequence and report.error == pytest.approx(wanted.report.error, rel=0.05)
+    assert (report.method, report.accuracy, wanted.report.method) == ("search cost", 1, "exact")
+    with warnings.catch_warnings(action="error"), pytest.raises(dfs.AccuracyWarning) as raised:
+        design(iterations=60)
+    assert raised.value.design.sequence == wanted.sequence
+
+
+def test_a_report_that_would_outlast_the_budget_takes_the_cumulant():
+    noises = [dfs.OUNoise(3, tau_c) for tau_c in np.geomspace(1e-5, 1, 12)]
+    with pytest.warns(dfs.AccuracyWarning, match="longer than the time allowed.*'cumulant'"):
+        sequence, report = dfs.design_gate(PAIR, CODE, X90, noises, 10e-3, 5e3, iterations=60, time_budget=4)
+    sampled = dfs.average_channel(PAIR, sequence, noises, CODE, "monte-carlo", trajectories=200)
+    assert abs(1 - sampled.fidelity(X90) - report.error) < 4 * sampled.fidelity_error(X90) + report.accuracy < 0.01
+
+
+def test_a_design_for_static_noise_can_be_saved(tmp_path):
+    static = dfs.design_gate(PAIR, CODE, X90, dfs.OUNoise(30, np.inf), 10e-3, 5e3, target_error=1e-3, progress=False)
+    dfs.save_sequence(static, tmp_path / "gate.json")
+    assert dfs.load_design(tmp_path / "gate.json") == static
+    assert float(static.report.settings["noise"][0]["tau_c"]) == np.inf
+
+
 def test_a_spent_budget_ends_the_search_and_a_missed_target_warns(capsys):
     with pytest.warns(dfs.AccuracyWarning, match="above target_error"):
         assert design(time_budget=1e-9, target_error=1e-3, progress=True).report.stopped == "time budget"
-    assert "gate" in capsys.readouterr().err
+    bars = capsys.readouterr().err
+    assert "gate" in bars and "report" in bars
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -134,6 +198,7 @@ def test_a_trapped_search_starts_afresh(seed):
     [
         ({"steps": 10**6}, "steps"),
         ({"bandwidth_hz": 10}, "bandwidth_hz"),
+        ({"bandwidth_hz": 1e3, "steps": 16}, "each step begins with a jump"),
         ({"start": ref.FOUR_SPIN}, "must last"),
         ({"start": dfs.carr_purcell(1, 5e-3)}, "ideal rotation"),
         ({"time_budget": -1}, "time_budget"),

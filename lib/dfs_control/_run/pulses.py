@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from math import pi
+from pathlib import Path
 
 import numpy as np
 
@@ -70,10 +71,12 @@ def main(names: list[str]) -> None:
     check.known_keys(names, RECIPES, "pulse")
     folder = as_path(os.environ.get("OUT") or PULSES)
     for name in names:
-        design = RECIPES[name]()
-        if design.report.stopped == "interrupted":
-            raise KeyboardInterrupt  # a half-made design must not replace a shipped one
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        design = RECIPES[name]()
+        if design.report.stopped == "interrupted" or design.report.method != "exact":
+            (aside := Path("build/unfinished", f"{name}.json")).parent.mkdir(parents=True, exist_ok=True)
+            dfs.save_sequence(design, aside)  # a half-made design must not replace a shipped one
+            raise ValueError(f"{name} was not finished; the pulse so far is in {aside}")
         dfs.save_sequence(design, folder / f"{name}.json")
         print(f"{name}: error {design.report.error:.2e}, over RF scales {design.report.mean_error:.2e}", flush=True)
 

@@ -1,6 +1,7 @@
 """Shaped pulses that make a logical gate in spite of the noise."""
 
 import math
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +15,26 @@ from ..solvers.problem import TooLarge
 from ..solvers.threads import one_thread
 from ..spins import SpinSystem
 from ..waveforms import to_waveform
+from .bandwidth import smoothing_steps
 from .gate_cost import GateCost
-from .report import Design, Task, warn_if_overfitted, warn_if_short
+from .judge import judge
+from .report import Design
 from .search import Cost, Search
 from .shaper import Shaper
+from .task import Task
 
 MAX_SPINS = 6
 MIN_STEPS, MAX_STEPS = 16, 4000
+_FAR_TOO_FEW = 3  # times fewer steps than the bandwidth needs
 _MAX_TURNS = 8  # of the RF within one step
 _ATTEMPTS, _EARLY = 4, 200  # how many descents may be given up, each within so many iterations
+
+
+def _steps_for_bandwidth(system: SpinSystem, duration: float, peak_hz: float, bandwidth_hz: float) -> int:
+    """The fewest steps whose jumps can be smoothed away without narrowing the band that the spins can use."""
+    useful_hz = min(bandwidth_hz, max(peak_hz, 2 * max(map(abs, system.shifts_hz))))
+    enough = (n for n in range(1, MAX_STEPS) if smoothing_steps(duration / n, bandwidth_hz) * duration * useful_hz <= n)
+    return next(enough, MAX_STEPS)
 
 
 def _default_steps(system: SpinSystem, duration: float, peak_hz: float, start: Sequence | None) -> int:
@@ -47,6 +59,11 @@ def ensemble_cost(task: Task, shaper: Shaper) -> Cost:
         for weight, member in members:
             value, slope = member(waveform)
             total, gradient = total + weight * value, gradient + weight * slope
+        if shaper.bandwidth:
+            factor, slope = shaper.bandwidth.barrier(waveform)
+            if factor == math.inf:
+                return math.inf, np.zeros_like(x)
+            total, gradient = total * factor, gradient * factor + total * slope
         return total, shaper.pull_back(x, gradient)
 
     return cost
@@ -101,10 +118,13 @@ def design_gate(
 
     It minimises coherent error, leakage and second-order noise error together, averaged over `rf_scales` and
     carrier `offsets_hz` (mappings to weights). `noise=None` gives a noise-blind design. The pulse starts and ends
-    smoothly, and with `bandwidth_hz` it keeps its power within that distance of the carrier.
+    smoothly, and with `bandwidth_hz` the steps as played keep 99.9 % of their power within that distance of the
+    carrier. That takes some 24 steps in each 1 / bandwidth_hz, which is then the default.
 
     The search begins at `start`, a pulse of the same duration, or at a random pulse from `seed`. It ends after
     `iterations`, after `time_budget` seconds, at `target_error`, or on an interrupt, and returns its best so far.
+    The report follows, with its own progress bar. If it is interrupted, fails or would far outlast the budget, the
+    pulse is returned with a rougher report and a warning.
 
     >>> import dfs_control as dfs
     >>> pair, x90 = dfs.SpinSystem([300, -300], {(0, 1): 50}), dfs.pauli_rotation("x", np.pi / 2)
@@ -114,7 +134,7 @@ def design_gate(
     >>> len(sequence), report.error < 1e-2
     (100, True)
     """
-    search = Search(iterations, time_budget, target_error)
+    search = Search(iterations, time_budget, target_error, progress)
     isometry = isometry_on(check.instance("system", system, SpinSystem), code)
     if system.spins > MAX_SPINS or isometry.size > 1024:
         raise TooLarge(f"design_gate is limited to {MAX_SPINS} spins and d·m ≤ 1024, got shape {isometry.shape}")
@@ -127,7 +147,8 @@ def design_gate(
         check.instance("start", first, Sequence).duration, duration, rel_tol=1e-9
     ):
         raise ValueError(f"start must last the duration, {duration:g} s, but lasts {first.duration:g} s")
-    steps = _default_steps(system, duration, peak_hz, first) if steps is None else steps
+    smooth = _steps_for_bandwidth(system, duration, peak_hz, bandwidth_hz) if bandwidth_hz else 0
+    steps = max(smooth, _default_steps(system, duration, peak_hz, first)) if steps is None else steps
     step = duration / check.integer("steps", steps, MIN_STEPS, MAX_STEPS)
     if peak_hz * step * max(task.rf_scales) > _MAX_TURNS:
         raise TooLarge(
@@ -135,11 +156,17 @@ def design_gate(
             "lower duration or max_amplitude_hz, or raise steps"
         )
     shaper, seed = Shaper(steps, step, peak_hz, bandwidth_hz), check.integer("seed", seed)
+    if smooth > _FAR_TOO_FEW * steps:
+        message = (
+            f"to keep {steps} steps within bandwidth_hz, the pulse is smoothed to about {1 / (shaper.half * step):.3g} "
+            f"Hz; steps={smooth} would let it use the whole band"
+        )
+        warnings.warn(message, stacklevel=2)
     with one_thread():
-        random, reach = np.random.default_rng(seed), 1 / (peak_hz * step) ** 2
+        random, reach = np.random.default_rng(seed), 1 / (peak_hz * step * shaper.hold) ** 2
         x = shaper.random(random) if first is None else shaper.fit(to_waveform(first, steps))
         search.best = x
-        with search.running("gate", progress):
+        with search.running("gate"):
             if first is None:
                 _from_scratch(search, task, shaper, reach, random)
             else:
@@ -153,13 +180,6 @@ def design_gate(
         "continued": first is not None,
         "seed": seed,
     }
-    design = task.judge(shaper.sequence(search.best), search, settings | search.settings)
-    if first is not None:  # a lower cost need not be a lower exact error
-        design = min(
-            design,
-            task.judge(shaper.sequence(x), search, settings | search.settings),
-            key=lambda d: d.report.mean_error,
-        )
-    warn_if_short(design.report, target_error, "allow more iterations, a longer duration or more RF")
-    warn_if_overfitted(task, design)
-    return design
+    candidates = [search.best] if first is None else [search.best, x]  # a lower cost need not be a lower exact error
+    advice = "allow more iterations, a longer duration or more RF"
+    return judge(task, search, list(map(shaper.sequence, candidates)), settings, advice)

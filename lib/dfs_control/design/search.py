@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -56,10 +57,17 @@ def bfgs(cost: Cost, x: Array, reach: float) -> Iterator[tuple[Array, float]]:
         yield x, value
 
 
+def progress_bar(total: int, label: str, shown: bool) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(total=total, desc=label, disable=not shown, leave=False, mininterval=0.5)
+
+
 class Search:
     """Descents that share one budget. `best` is the best point seen, and `stopped` says why the search ended."""
 
-    def __init__(self, iterations: int, time_budget: float | None, target_error: float | None) -> None:
+    def __init__(self, iterations: int, time_budget: float | None, target_error: float | None, progress: bool) -> None:
+        self.progress = progress
         self.allowed = check.integer("iterations", iterations, 1)
         self.budget = math.inf if time_budget is None else check.positive("time_budget", time_budget)
         self.target = -math.inf if target_error is None else check.positive("target_error", target_error)
@@ -72,11 +80,9 @@ class Search:
         self.lowest, self.best = math.inf, np.zeros(0)
 
     @contextmanager
-    def running(self, label: str, progress: bool) -> Iterator[None]:
+    def running(self, label: str) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
-        from tqdm.auto import tqdm
-
-        self.bar = tqdm(total=self.allowed, desc=label, disable=not progress, leave=False, mininterval=0.5)
+        self.bar = progress_bar(self.allowed, label, self.progress)
         try:
             yield
         except KeyboardInterrupt:

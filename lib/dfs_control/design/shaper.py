@@ -1,7 +1,8 @@
-"""From free parameters to a playable waveform, so that the search needs no constraints.
+"""From free parameters to a playable waveform, so that the search needs no constraints on the amplitude.
 
-Each step has a complex parameter u, and amplitude sin|u| in the direction of u. A Hann window of unit area smooths
-the result if there is a bandwidth limit, and a sin² ramp closes both ends. Neither can raise the amplitude.
+Each knot has a complex parameter u, and amplitude sin|u| in the direction of u. Without a bandwidth limit each step
+is a knot. With one, a knot is held for several steps, and a Hann window of unit area smooths the result. A sin² ramp
+closes both ends. Neither can raise the amplitude.
 """
 
 import math
@@ -11,52 +12,78 @@ import numpy as np
 from .._checks import Array
 from ..sequences import Sequence
 from ..waveforms import from_waveform
+from .bandwidth import MAX_SHARE, Bandwidth, smoothing_steps
+
+_SHORTEST_RAMP = 4  # steps
+_KNOTS = 3  # to a half-length of the window
+_FIRST_SIZE = 0.6  # the rms of each part of a random u
 
 
 class Shaper:
     def __init__(self, steps: int, step: float, peak_hz: float, bandwidth_hz: float | None) -> None:
-        self.step, self.peak_hz = step, peak_hz
-        # A Hann window of length 2/B has its first zero at B, and passes under 0.1 % of the power beyond it.
-        half = 1 if bandwidth_hz is None else max(1, math.ceil(1 / (bandwidth_hz * step)))
-        if 4 * half > steps:
-            raise ValueError(f"bandwidth_hz must be at least 4 / duration = {4 / (steps * step):g}, got {bandwidth_hz}")
+        self.step, self.peak_hz, self.bandwidth, half = step, peak_hz, None, 1
+        if bandwidth_hz is not None:
+            half = math.ceil(1 / (bandwidth_hz * step) - 1e-9)  # a Hann window of length 2/B has its first zero at B
+            if 4 * half > steps:
+                raise ValueError(
+                    f"bandwidth_hz must be at least 4 / duration = {4 / (steps * step):g}, got {bandwidth_hz}"
+                )
+            half = max(half, min(smoothing_steps(step, bandwidth_hz), steps // 4))
+            self.bandwidth = Bandwidth(steps, step, bandwidth_hz)
         window = np.hanning(2 * half + 1)[1:-1]
-        self.window, self.size = window / window.sum(), steps + len(window) - 1
+        self.half, self.hold, self.window = half, max(1, half // _KNOTS), window / window.sum()
+        self.size = steps + len(window) - 1
+        self.knots = -(-self.size // self.hold)
         from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1]) + 0.5
-        self.envelope = peak_hz * np.sin(np.pi / 2 * np.minimum(1, from_end / max(4, 2 * half))) ** 2
+        self.envelope = peak_hz * np.sin(np.pi / 2 * np.minimum(1, from_end / max(_SHORTEST_RAMP, 2 * half))) ** 2
+        if self.bandwidth and not self.bandwidth.is_clear(self.envelope):
+            raise ValueError(
+                f"no pulse of {steps} steps keeps all but {MAX_SHARE:.1%} of its power within bandwidth_hz="
+                f"{bandwidth_hz:g}, because each step begins with a jump; raise steps or bandwidth_hz"
+            )
 
     def waveform(self, x: Array) -> Array:
         u = x.view(complex)
-        return self.envelope * np.convolve(u * np.sinc(np.abs(u) / np.pi), self.window, "valid")
+        held = np.repeat(u * np.sinc(np.abs(u) / np.pi), self.hold)[: self.size]
+        return self.envelope * np.convolve(held, self.window, "valid")
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """The gradient in x, from that in the waveform."""
         u = x.view(complex)
         direction = np.exp(1j * np.angle(u))
-        along = np.convolve(self.envelope * gradient, self.window) * direction.conj()
+        by_step = np.convolve(self.envelope * gradient, self.window)
+        along = np.add.reduceat(by_step, np.arange(0, self.size, self.hold)) * direction.conj()
         return (direction * (along.real * np.cos(np.abs(u)) + 1j * along.imag * np.sinc(np.abs(u) / np.pi))).view(float)
+
+    def _within_bandwidth(self, x: Array) -> Array:
+        """The parameters, smoothed ever more widely until their waveform is clear of the limit."""
+        u, places, width = x.view(complex), np.arange(self.knots), 0.5  # in knots
+        while self.bandwidth and not self.bandwidth.is_clear(self.waveform(x)):
+            weights = np.exp(-((np.subtract.outer(places, places) / width) ** 2))
+            x, width = (weights @ u / weights.sum(axis=1)).view(float), 1.3 * width
+        return x
 
     def random(self, random: np.random.Generator) -> Array:
         """Strong RF in random directions. It averages noise and RF errors alike, which a spin lock does not."""
-        held = len(self.window) // 2 + 1
-        values = 0.6 * random.normal(size=(-(-self.size // held), 2))
-        return np.repeat(values, held, axis=0)[: self.size].ravel()
+        alike = self.half // self.hold  # knots
+        values = _FIRST_SIZE * random.normal(size=(-(-self.knots // alike), 2))
+        return self._within_bandwidth(np.repeat(values, alike, axis=0)[: self.knots].ravel())
 
     def fit(self, waveform: Array) -> Array:
         """The parameters whose waveform is nearest to a given one."""
-        relative = np.pad(waveform / self.envelope, len(self.window) // 2)
+        relative = np.pad(waveform / self.envelope, len(self.window) // 2)[:: self.hold]
         x = (np.arcsin(np.minimum(np.abs(relative), 1 - 1e-9)) * np.exp(1j * np.angle(relative))).view(float)
-        if len(self.window) == 1:
-            return x
-        from scipy.optimize import minimize
+        if len(self.window) > 1:
+            from scipy.optimize import minimize
 
-        def misfit(x: Array) -> tuple[float, Array]:
-            residual = (self.waveform(x) - waveform) / self.peak_hz
-            return np.vdot(residual, residual).real, self.pull_back(x, 2 * residual / self.peak_hz)
+            def misfit(x: Array) -> tuple[float, Array]:
+                residual = (self.waveform(x) - waveform) / self.peak_hz
+                return np.vdot(residual, residual).real, self.pull_back(x, 2 * residual / self.peak_hz)
 
-        return minimize(
-            misfit, x, jac=True, method="L-BFGS-B", options={"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}
-        ).x
+            options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}
+            x = minimize(misfit, x, jac=True, method="L-BFGS-B", options=options).x
+        inside = not self.bandwidth or self.bandwidth.barrier(self.waveform(x))[0] < math.inf
+        return x if inside else self._within_bandwidth(x)
 
     def sequence(self, x: Array) -> Sequence:
         """The pulse, rounded to six digits so that it is short to store."""

@@ -16,8 +16,10 @@ from ..solvers.unitary import propagator
 from ..spins import SpinSystem
 from .gate import MAX_SPINS
 from .gate_cost import step_integral
-from .report import Design, Task, warn_if_overfitted, warn_if_short
+from .judge import judge
+from .report import Design
 from .search import Search
+from .task import Task
 
 MAX_SEGMENTS = 100
 _SHORTEST = 0.02  # of the longest that a segment may be
@@ -77,7 +79,7 @@ def design_smp(
     >>> len(sequence), report.error < 1e-3
     (4, True)
     """
-    search = Search(iterations, time_budget, check.positive("target_error", target_error))
+    search = Search(iterations, time_budget, check.positive("target_error", target_error), progress)
     if check.instance("system", system, SpinSystem).spins > MAX_SPINS - 1:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS - 1} spins, got {system.spins}")
     wanted = propagator(system, Sequence([target])) if isinstance(target, Rotation) else target
@@ -111,7 +113,7 @@ def design_smp(
         return (random.uniform(-1, 1, (4, segments)) * [[1], [1], [np.pi], [0.5]]).ravel()
 
     search.best = x = guess()
-    with one_thread(), search.running("SMP", progress):
+    with one_thread(), search.running("SMP"):
         while True:
             search.descend(cost, x, reach=1.0, trapped=lambda costs: len(costs) > 100 and costs[-1] > 0.9 * costs[-100])
             x = guess()
@@ -125,7 +127,4 @@ def design_smp(
         "segments": segments,
         "seed": seed,
     }
-    design = task.judge(sequence, search, settings | search.settings)
-    warn_if_short(design.report, target_error, "allow more segments, more iterations or a longer pulse")
-    warn_if_overfitted(task, design)
-    return design
+    return judge(task, search, [sequence], settings, "allow more segments, more iterations or a longer pulse")

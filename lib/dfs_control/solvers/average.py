@@ -46,8 +46,9 @@ def solve(
     trajectories: int | None = None,
     seed: int | None = None,
     rf_scales: Distribution = None,
+    seconds: float = math.inf,
 ) -> tuple[Channel, str]:
-    """`average_channel`, with the text of its warning returned rather than raised."""
+    """`average_channel`, with the text of its warning returned rather than raised, and `seconds` allowed a scale."""
     check_fit(system, sequence)
     check.one_of("method", method, LIMITS)
     tol, scales = check.positive("tol", tol), rf_distribution(rf_scales)
@@ -55,10 +56,10 @@ def solve(
     seed = check.integer("seed", 0 if seed is None else seed)
     isometry, sources = isometry_on(system, code), sources_on(system.spins, noise)
     _check_size(method, system.spins, isometry.shape[1])
-    nominal = Problem(system, sequence, sources, isometry)
+    nominal = Problem(system, sequence, sources, isometry, seconds)
     total, errors, samples, trouble = np.zeros(1), [], [], ""
     for stream, (scale, weight) in enumerate(scales.items()):
-        problem = nominal if scale == 1 else Problem(system, sequence.scaled(scale), sources, isometry)
+        problem = nominal if scale == 1 else Problem(system, sequence.scaled(scale), sources, isometry, seconds)
         if not sources or not sequence.duration:
             lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
             solution = Solution(np.kron(problem.noise_free.conj(), problem.noise_free), problem.rounding, lost)

@@ -1,0 +1,119 @@
+"""Reporting on a finished search. Whatever goes wrong here, the pulse is returned with the best report there is."""
+
+import math
+import warnings
+from typing import Any
+
+from .._checks import AccuracyWarning
+from ..channel import Channel
+from ..sequences import Sequence
+from ..solvers.average import solve
+from ..solvers.unitary import gate_fidelity, leakage_curve
+from ..spins import SpinSystem
+from .report import Design, Report
+from .search import Search, progress_bar
+from .task import Task
+
+_BUDGET_SHARE = 0.5  # of the search's time budget that the report may take on top
+_LEAST_SECONDS = 2.0  # that each RF scale and offset is allowed, however small the budget
+_TOL = 1e-6
+
+
+class _Judge:
+    def __init__(self, task: Task, search: Search, settings: dict[str, Any]) -> None:
+        self.task, self.search, self.settings = task, search, task.settings() | settings | search.settings
+        self.weights = {(1.0, 0.0): 0.0} | {
+            (scale, offset): p * q for scale, p in task.rf_scales.items() for offset, q in task.offsets_hz.items()
+        }
+        self.seconds = max(_LEAST_SECONDS, _BUDGET_SHARE * search.budget / len(self.weights))
+        self.troubles: list[str] = []
+
+    def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
+        task, search = self.task, self.search
+        report = Report(
+            coherent_error=1 - gate_fidelity(task.system, sequence, task.gate, code=task.code),
+            iterations=search.iterations,
+            stopped=search.stopped,
+            settings=self.settings | ({} if method == "exact" else {"report_method": method}),
+            **errors,
+        )
+        return Design(sequence, report)
+
+    def estimated(self, sequence: Sequence) -> Design:
+        """With the search's own cost for both errors, and the leakage without noise."""
+        task, cost = self.task, min(1.0, max(0.0, self.search.lowest))
+        leakage = float(leakage_curve(task.system, sequence, task.code, sequence.duration)) if task.code else 0.0
+        return self._design(sequence, "search cost", error=cost, mean_error=cost, leakage=leakage, accuracy=1.0)
+
+    def _channel(self, system: SpinSystem, sequence: Sequence) -> Channel:
+        """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
+        arguments, found = (system, sequence, self.task.noise, self.task.code), []
+        try:
+            channel, trouble = solve(*arguments, "exact", _TOL, seconds=self.seconds)
+            found.append(channel)
+        except Exception as error:
+            trouble = f"the exact method failed: {error}"
+        if trouble:
+            self.troubles.append(trouble.replace('; try method="monte-carlo"', ""))
+            try:
+                found.append(solve(*arguments, "cumulant", _TOL, seconds=self.seconds)[0])
+            except Exception:
+                if not found:
+                    raise
+        return min(reversed(found), key=lambda channel: channel.error)
+
+    def simulated(self, sequence: Sequence, bar: Any) -> Design:
+        task, channels = self.task, {}
+        for scale, offset in self.weights:
+            channels[scale, offset] = self._channel(task.moved(offset), sequence.scaled(scale))
+            bar.update()
+        errors = {case: 1 - channel.fidelity(task.gate) for case, channel in channels.items()}
+        return self._design(
+            sequence,
+            "exact" if all(channel.method == "exact" for channel in channels.values()) else "cumulant",
+            error=errors[1, 0],
+            mean_error=math.fsum(weight * errors[case] for case, weight in self.weights.items()),
+            leakage=channels[1, 0].leakage(),
+            accuracy=float(max(channel.error for channel in channels.values())),
+        )
+
+
+def _overfitting(task: Task, design: Design) -> list[str]:
+    """A long pulse can be right at each value that it was designed for, and wrong between them."""
+    for scale, offset, error in task.errors_between(design.sequence):
+        if error > 3 * design.report.mean_error + 1e-3:
+            return [
+                f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "
+                f"{scale:g} and offset {offset:g} Hz; if the spread is continuous, give more closely spaced values"
+            ]
+    return []
+
+
+def judge(task: Task, search: Search, candidates: list[Sequence], settings: dict[str, Any], advice: str) -> Design:
+    """The best of the candidates, of which the first is the search's result. `advice` is for a missed target."""
+    court, designs, messages = _Judge(task, search, settings), [], []
+    try:
+        with progress_bar(len(candidates) * len(court.weights), "report", search.progress) as bar:
+            for sequence in candidates:
+                designs.append(court.simulated(sequence, bar))
+        messages += _overfitting(task, min(designs, key=lambda design: design.report.mean_error))
+    except (KeyboardInterrupt, Exception) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        court.troubles.append("it was interrupted" if interrupted else f"{type(error).__name__}: {error}")
+    design = min(designs, key=lambda design: design.report.mean_error) if designs else court.estimated(candidates[0])
+    report = design.report
+    if court.troubles:
+        messages.append(
+            f"the pulse is kept, but its report falls short: {'; '.join(dict.fromkeys(court.troubles))}. Its errors "
+            f"are from {report.method!r} and good to {report.accuracy:.0e}; average_channel can judge it again"
+        )
+    if 0 < search.target < report.mean_error and report.stopped != "interrupted":
+        messages.append(
+            f"the design's error is {report.mean_error:.1e}, above target_error={search.target:g} "
+            f"(search ended by: {report.stopped}); {advice}"
+        )
+    for message in messages:
+        warning = AccuracyWarning(message)
+        vars(warning)["design"] = design  # so that a filter that turns warnings into errors loses nothing
+        warnings.warn(warning, stacklevel=3)
+    return design
