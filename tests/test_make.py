@@ -6,12 +6,14 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import nbformat
 import pytest
 
 import dfs_control as dfs
 from dfs_control._run import compare, figures, pulses, study
+from dfs_control.files.shipped import PULSES
 
 ROOT = Path(__file__).parent.parent
 DRAW = """
@@ -124,6 +126,7 @@ def test_a_study_and_then_a_failed_one(tmp_path, monkeypatch):
         "PAIRS": "hb-<b>",
         "OUT": out,
         "TIME_BUDGET": 2,
+        "TAU_C": "inf",
         "RF_LIMIT_HZ": "5e3",
     }.items():
         monkeypatch.setenv(name, str(value))
@@ -148,6 +151,20 @@ def test_a_study_and_then_a_failed_one(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="a cell failed"):
         study.main()
     assert contents(out) == made
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt])
+def test_a_study_whose_page_fails_keeps_its_gate_and_replaces_nothing(tmp_path, monkeypatch, capsys, failure):
+    stored = (PULSES / "crotonic-acid/cz.json").read_bytes()
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("MOLECULE", "two-spin")
+    monkeypatch.setenv("OUT", str(tmp_path))
+    monkeypatch.setattr(study, "execute", lambda _, given: Path(given["output_dir"], "gate.json").write_bytes(stored))
+    monkeypatch.setattr(study, "report", Mock(side_effect=failure))
+    for place in (tmp_path, tmp_path / "unfinished-1", tmp_path / "unfinished-2"):
+        with pytest.raises(failure):
+            study.main()
+        assert contents(place) == {"gate.json": stored} and f"kept in {place}\n" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
 """How the make targets end on bad input or an interrupt."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 @contextmanager
 def command() -> Iterator[None]:
+    warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr, flush=True)
     try:
         yield
     except (ValueError, OSError) as error:

@@ -1,11 +1,13 @@
-"""`make study`: run the study notebook on a user's molecule, and leave its report only if all of it worked."""
+"""`make study`: run the study notebook on a user's molecule, and replace an earlier study only if all of it worked."""
 
 import os
 import tempfile
 from html import escape
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+from ..files.sequence_json import load_design
 from ..files.text import as_path, write_atomically
 from ..study import plan_study
 from .command import command
@@ -32,6 +34,32 @@ def report(notebook: Any, title: str) -> str:
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
 
 
+def _deliver(made: Path, folder: Path) -> None:
+    """Everything is written beside its place before anything is replaced, so a full disk spoils no earlier study."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".new-") as staging:
+        for path in made.iterdir():
+            write_atomically(Path(staging, path.name), path.read_bytes())
+        for path in made.iterdir():
+            Path(staging, path.name).replace(folder / path.name)
+
+
+def _rescue(made: Path, folder: Path) -> Path | None:
+    """Keep a finished design where it replaces nothing, and return that place; None if there is no design."""
+    try:
+        load_design(made / "gate.json")
+    except ValueError:
+        return None
+    names = [path.name for path in made.iterdir()] + ["report.html"]
+    places = (folder / f"unfinished-{n}" if n else folder for n in count())
+    free = next(place for place in places if not any((place / name).exists() for name in names))
+    try:
+        _deliver(made, free)
+    except OSError:
+        _deliver(made, free := Path(tempfile.mkdtemp(prefix="dfs-control-")))
+    return free
+
+
 def main() -> None:
     notebook = find("12")
     parameters = defaults(notebook)
@@ -50,16 +78,14 @@ def main() -> None:
         raise ValueError(f"OUT must be a folder, but a file is in the way of {folder}")
     print(f"Studying {parameters['molecule']}; the design takes up to {study.time_budget:g} s", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
-        done = execute(notebook, parameters | {"output_dir": scratch})
-        made = {path.name: path.read_bytes() for path in sorted(Path(scratch).iterdir())}
-    made["report.html"] = report(done, f"Study of {study.system.name}").encode()
-    folder.mkdir(parents=True, exist_ok=True)
-    # Everything is written beside its place before anything is replaced, so a full disk spoils no earlier study.
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".new-") as staging:
-        for name, content in made.items():
-            write_atomically(Path(staging, name), content)
-        for name in made:
-            Path(staging, name).replace(folder / name)
+        try:
+            done = execute(notebook, parameters | {"output_dir": scratch})
+            write_atomically(Path(scratch, "report.html"), report(done, f"Study of {study.system.name}"))
+            _deliver(Path(scratch), folder)
+        except BaseException:
+            if kept := _rescue(Path(scratch), folder):
+                print(f"The study did not finish, but its designed gate is kept in {kept}", flush=True)
+            raise
     print(f"Open {folder / 'report.html'}")
 
 
