@@ -22,9 +22,12 @@ SMP_GATE = dfs.Sequence(
 )
 
 
-def read(tmp_path, text):
-    (tmp_path / "shape").write_bytes(text.encode())
-    steps = dfs.read_shape(tmp_path / "shape", duration=3e-3, peak_hz=1e3).steps
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def read(tmp_path, text, name="shape"):
+    (tmp_path / name).write_bytes(text.encode())
+    steps = dfs.read_shape(tmp_path / name, duration=3e-3, peak_hz=1e3).steps
     return np.array([[1e3 * s.duration, s.amplitude_hz * np.exp(1j * s.phase)] for s in steps]).T
 
 
@@ -38,6 +41,8 @@ def read(tmp_path, text):
         .replace("DATA TYPE", "DATATYPE")
         .replace("##MAXX", "##$A= “x” (0..1)\n1 2\n##$SHAPE_NPOINTS= 99\n##MAXX"),
         BRUKER.replace("1.000000e+002", "100.0001"),
+        BRUKER.replace("JCAMP-DX", "JCAMPDX").replace("DATA TYPE= Shape Data", "DATATYPE= Parameter Values"),
+        BRUKER.replace("\n", "\\\n"),
         VARIAN,
         VARIAN.replace("90 ", "1170 ").replace("-180\t1023\t1", "-1260  # all defaults"),
         "0 100 0\n90 50 1\n180 100 1 1\n0 25 1\n",
@@ -45,6 +50,45 @@ def read(tmp_path, text):
 )
 def test_traits_of_real_files(tmp_path, text):
     assert np.allclose(read(tmp_path, text), [[1, 1, 1], [500j, -1000, 250]])
+
+
+def test_an_amplitude_past_full_scale_is_kept_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 8: the amplitude 102.5 is above"):
+        assert np.allclose(read(tmp_path, BRUKER.replace("1.000000e+002", "102.5"))[1], [500j, -1025, 250])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "kind"),
+    [
+        ("composite.DEC", "# 90x 180-x 270x\n90.0 0.0\n180.0 180.0\n270.0 0.0\n", "decoupling"),
+        ("composite.dec", "90 0 1023 1\n", "decoupling"),
+        ("composite", "90 0 1023 1\n180 180 1023 1\n", "decoupling"),
+        ("composite.txt", "# composite.DEC\n90 0\n", "decoupling"),
+        ("ramp.GRD", "100 1\n200 1\n", "gradient"),
+        ("ramp", "0 1\n16000 1\n32767 20\n", "gradient"),
+        ("sine", BRUKER.replace("##MAXX", "##$SHAPE_EXMODE= Gradient\n##MAXX"), "gradient"),
+    ],
+)
+def test_patterns_are_not_rf_shapes(tmp_path, name, text, kind):
+    with pytest.raises(ValueError, match=f"{kind} (pattern|shape), not an RF shape"):
+        read(tmp_path, text, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "doubt"),
+    [
+        ("pulse.txt", "100.0 0.0\n50.0 90.0\n100.0 180.0\n", "may be amplitude and phase"),
+        ("pulse.RF", "100.0 0.0\n50.0 90.0\n100.0 180.0\n", "may be amplitude and phase"),
+        ("pulse.RF", "90 0 1023\n180 180 1023\n90 0 1023\n", "may be a decoupling pattern"),
+    ],
+)
+def test_columns_in_doubt_warn(tmp_path, name, text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        assert read(tmp_path, text, name).shape == (2, 3)
+
+
+def test_two_columns_that_can_only_be_a_varian_shape(tmp_path):
+    assert np.allclose(read(tmp_path, "90 511.5\n180 1023\n0 255.75\n", "pulse.RF")[1], [500j, -1000, 250])
 
 
 def test_varian_counts_and_gates(tmp_path):
@@ -60,6 +104,7 @@ def test_varian_counts_and_gates(tmp_path):
         (BRUKER.replace("25, 0.0", "250, 0"), "line 9: the amplitude 250"),
         (BRUKER.replace("25, 0.0", "nan, 0"), "line 9: 'nan'"),
         (BRUKER.replace("Shape Data", "NMR Spectrum"), "DATA TYPE"),
+        (BRUKER.split("##NPOINTS")[0].replace("Shape Data", "Parameter Values") + "##END=", "no rows.*we read"),
         (BRUKER * 2, "second shape"),
         (VARIAN.replace("511.5", "511,5"), "line 2.*decimal point"),
         (VARIAN.replace("\t1\n", "\t-1\n"), "line 3.*count"),

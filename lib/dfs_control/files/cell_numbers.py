@@ -4,11 +4,14 @@ import re
 from collections.abc import Iterable
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 or 1.234: a fraction, or thousands?
+_UNCERTAINTY = re.compile(r"(?<=\d) ?(?:\((?:± ?)?[\d.,]+\)|(?:±|\+/?-) ?[\d.,]+)(?=(?:[eE][+-]?\d+)?$)")
 _OTHER = {".": ",", ",": "."}
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"^([+-]) ", r"\1", re.sub(r"(?i) ?hz$", "", cell))
+    """Without its unit and its uncertainty."""
+    bare = _UNCERTAINTY.sub("", re.sub(r"(?i) ?(?:hz|hertz|cps)\b", "", cell))
+    return re.sub(r"^([+-]) ", r"\1", bare)
 
 
 def _value(cell: str, mark: str) -> float | None:

@@ -1,137 +1,146 @@
-"""Molecules as the table that NMR papers print: shifts on the diagonal, couplings off it."""
-
-import csv
-import io
-import re
-from typing import NamedTuple
+"""Molecules as the tables that NMR papers print. docs/formats.md lists the forms."""
 
 from ..operators import MAX_SPINS
 from ..spins import SpinSystem
 from .cell_numbers import Numbers, is_number
-from .molecule_toml import from_carrier, tidy
+from .molecule_toml import from_carrier
+from .table_cells import Cell, Row, read_grid, text_of
+from .table_layout import UNNAMED, Entry, Layout
+from .table_words import heading_unit, holds_numbers, other_unit, shifts_said_in_hz
 from .text import place
 
-_BLANK = ("", "-", "--")
-_TITLE_ROWS = 50
+_NAME_THE_SHIFTS = "shifts that stand in their own row, column or block need a heading such as 'shift (Hz)'"
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def first(self) -> int:
-        return next(i for i, cell in enumerate(self.cells) if cell)
-
-    @property
-    def label(self) -> str:
-        return self.cells[self.first].casefold()
-
-
-class _Layout(NamedTuple):
-    score: tuple[int, bool]  # labels that stand both along the top and down the side; whether the top has no numbers
-    delimiter: str
-    rows: list[_Row]
-    header: int
-
-
-def _rows(text: str, delimiter: str) -> list[_Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [_Row(reader.line_num, [tidy(cell) for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}") from None
-    return [row for row in rows if any(row.cells)]
-
-
-def _layout(text: str) -> _Layout:
-    """The delimiter and header row under which the most labels along the top recur down the side."""
-    layouts = []
-    for delimiter in ",;\t|":
-        rows = _rows(text, delimiter)
-        for i, row in enumerate(rows[:_TITLE_ROWS]):
-            top = {cell.casefold() for cell in row.cells}
-            below = [r for r in rows[i + 1 : i + 100] if r.label in top or any(map(is_number, r.cells[r.first + 1 :]))]
-            # A row with a number in the corner is data, even where a symmetric table repeats it down the side.
-            if below and rows[i + 1] is below[0] and not any(map(is_number, row.cells[: below[0].first + 1])):
-                matches = len(top & {r.label for r in below})
-                layouts.append(_Layout((matches, not any(map(is_number, row.cells))), delimiter, rows, i))
-    if not layouts or max(layout.score for layout in layouts) == (0, False):
-        raise ValueError(
-            "found no table with labels along the top and down the side, in cells divided by commas, semicolons or tabs"
-        )
-    return max(layouts, key=lambda layout: layout.score)
-
-
-def _columns(header: _Row, body: list[_Row]) -> dict[int, str]:
-    """The labels along the top, by column."""
-    side, cells = body[0].first, header.cells
-    top = [cell.casefold() for cell in cells]
-    if side < len(top) and top.count(top[side]) == 1 and top[side] in {row.label for row in body}:
-        cells = ["", *cells]  # the empty corner was left out
-    columns: dict[int, str] = {}
-    for i, label in enumerate(cells):
-        if label and i > side:
-            if label.casefold() in map(str.casefold, columns.values()):
-                raise ValueError(f"line {header.line}, column {i + 1}: the label {label!r} is repeated")
-            columns[i] = label
-    if not 0 < len(columns) <= MAX_SPINS:
-        raise ValueError(f"line {header.line}: there must be 1 to {MAX_SPINS} labels along the top, got {len(columns)}")
-    return columns
-
-
-def _entries(body: list[_Row], columns: dict[int, str], delimiter: str) -> dict[tuple[int, int], tuple[float, str]]:
-    """Each number by its two spins, with the place where it stands."""
-    labels = list(columns.values())
-    number = Numbers((cell for row in body for cell in row.cells[row.first + 1 :]), delimiter)
-    entries, seen = {}, set()
-    for row in body:
-        label = row.cells[row.first]
-        spin = next((k for k, top in enumerate(labels) if top.casefold() == row.label), None)
-        if spin is None:
-            raise ValueError(f"line {row.line}: unknown label {label!r}; those along the top are {', '.join(labels)}")
-        if spin in seen:
-            raise ValueError(f"line {row.line}: the label {label!r} is repeated")
-        seen.add(spin)
-        for i, cell in enumerate(row.cells):
-            if i > row.first and cell not in _BLANK:
-                with place(where := f"line {row.line}, column {i + 1}"):
-                    if i not in columns:
-                        raise ValueError(f"{cell!r} stands under no label; is a decimal comma dividing a cell?")
-                    entries[spin, labels.index(columns[i])] = number(cell), where
-        if (spin, spin) not in entries:
-            raise ValueError(f"line {row.line}: the shift of {label}, on the diagonal, is missing")
-    if missing := [label for k, label in enumerate(labels) if k not in seen]:
-        raise ValueError(f"after line {body[-1].line}: there is no row for {missing[0]!r}")
-    return entries
-
-
-def parse_csv(text: str, name: str) -> SpinSystem:
-    _, delimiter, rows, header = _layout(text)
-    for row in rows:
-        if unit := re.search(r"(?i)(?<![a-z])(ppm|khz)(?![a-z])", " ".join(row.cells)):
+def _require_hz(layout: Layout) -> None:
+    notes, headings = [row for row in layout.notes if row], [entry.top for entry in layout.shifts]
+    known = any(shifts_said_in_hz(text_of(row)) for row in notes)
+    units = [(row[0], other_unit(text_of(row), known_in_hz=known)) for row in notes]
+    units += [(heading, heading_unit(heading.text, known_in_hz=known)) for heading in headings]
+    values = (entry.value for entry in layout.shifts + layout.couplings)
+    units += [(cell, cell.unit) for cell in values]
+    for cell, unit in units:
+        if unit:
             raise ValueError(
-                f"line {row.line}: this mentions {unit[0]}, but a table is read in Hz and has no field; "
-                "convert it, or use TOML with [shifts_ppm] and spectrometer_mhz"
+                f"line {cell.line}: this gives the unit {unit}, but a table is read in Hz and has no field; "
+                "convert it and say Hz, or for ppm use TOML with [shifts_ppm] and spectrometer_mhz"
             )
-    body = rows[header + 1 :]
-    top = {cell.casefold() for cell in rows[header].cells if cell}
-    while not any(is_number(cell) or cell.casefold() in top for cell in body[-1].cells):
-        body.pop()  # a note under the table
-    columns = _columns(rows[header], body)
-    labels, entries = list(columns.values()), _entries(body, columns, delimiter)
-    couplings: dict[tuple[int, int], tuple[float, str]] = {}
-    for triangle in (
-        {k: v for k, v in entries.items() if k[0] < k[1]},
-        {k[::-1]: v for k, v in entries.items() if k[0] > k[1]},
-    ):
-        if any(hz for hz, _ in triangle.values()):  # a triangle of zeros is padding
-            for (a, b), (hz, where) in triangle.items():
-                other, elsewhere = couplings.setdefault((a, b), (hz, where))
-                if other != hz:
+
+
+def _skipped(layout: Layout) -> list[Row]:
+    """The notes that hold numbers which might be data."""
+
+    def holds_data(row: Row) -> bool:
+        values = [cell for cell in row if cell.is_value]
+        return len(values) > 1 or any(is_number(cell.text) for cell in values) or holds_numbers(text_of(row))
+
+    return sorted(filter(holds_data, layout.notes), key=lambda row: row[0].line)
+
+
+def _labels(layout: Layout) -> list[Cell]:
+    """The spins in the order of the top, unless only the list of shifts has them all."""
+    for cells in (layout.top, layout.side):
+        seen = set()
+        for cell in cells:
+            if cell.key in seen:
+                where = cell.place if cells is layout.top and layout.grid.labels else f"line {cell.line}"
+                raise ValueError(f"{where}: the label {cell.text!r} is repeated")
+            seen.add(cell.key)
+    listed = list({entry.side.key: entry.side for entry in layout.shifts}.values())
+    labels = listed if len(listed) > len(layout.top) else layout.top
+    if not labels or (not layout.couplings and layout.shifts and all(e.top is UNNAMED for e in layout.shifts)):
+        raise ValueError(
+            "found no table of shifts and couplings; we read a square table in Hz, divided by commas, semicolons, "
+            "tabs, bars or spaces, and our own TOML (see docs/formats.md)"
+        )
+    if len(labels) > MAX_SPINS:
+        raise ValueError(f"line {labels[0].line}: a molecule may have at most {MAX_SPINS} spins, got {len(labels)}")
+    coupled = [cell for entry in layout.couplings for cell in (entry.side, entry.top)]
+    keys = {label.key for label in labels} & {cell.key for cell in [*(layout.top or labels), *coupled]}
+    for cell in layout.side + layout.top + listed + coupled:
+        if cell.key not in keys:
+            names = ", ".join(label.text for label in labels if label.key in keys)
+            raise ValueError(f"line {cell.line}: unknown label {cell.text!r}; the labels are {names}")
+    for label in labels:
+        if label.key not in {cell.key for cell in layout.side + listed}:
+            raise ValueError(
+                f"after line {layout.side[-1].line}: there is no row for {label.text!r}; if that is no spin, remove "
+                f"its column; {_NAME_THE_SHIFTS}"
+            )
+    return labels
+
+
+class _Table:
+    """The numbers of a layout, by the positions of their spins."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.labels = layout, _labels(layout)
+        self.spin = {label.key: k for k, label in enumerate(self.labels)}
+        self.numbers = Numbers((e.value.text for e in layout.shifts + layout.couplings), layout.grid.delimiter)
+
+    def _hz(self, entry: Entry) -> float:
+        with place(entry.value.place):
+            return self.numbers(entry.value.text)
+
+    def shifts(self) -> list[float]:
+        diagonal = [entry for entry in self.layout.couplings if entry.side.key == entry.top.key]
+        if self.layout.shifts:
+            diagonal = list(filter(self._hz, diagonal))  # zeros are padding
+        found: dict[str, Entry] = {}
+        for entry in self.layout.shifts + diagonal:
+            first = found.setdefault(entry.side.key, entry)
+            if self._hz(first) != self._hz(entry):
+                raise ValueError(
+                    f"{entry.value.place}: {entry.side.text} has the shift {entry.value.text} here "
+                    f"but {first.value.text} at {first.value.place}"
+                )
+        for label in self.layout.side + self.labels:
+            if label.key not in found:
+                where = "" if self.layout.shifts else f", on the diagonal, is missing; {_NAME_THE_SHIFTS}"
+                raise ValueError(f"line {label.line}: the shift of {label.text}{where or ' is missing'}")
+        return [self._hz(found[label.key]) for label in self.labels]
+
+    def couplings(self) -> dict[tuple[int, int], float]:
+        placed = [((self.spin[e.side.key], self.spin[e.top.key]), e) for e in self.layout.couplings]
+        upper = [((a, b), entry) for (a, b), entry in placed if a < b]
+        lower = [((b, a), entry) for (a, b), entry in placed if a > b]
+        found: dict[tuple[int, int], Entry] = {}
+        for triangle in (upper, lower):
+            if not any([self._hz(entry) for _, entry in triangle]):  # noqa: C419 (every cell must be a number)
+                continue  # a triangle of zeros is padding
+            for (a, b), entry in triangle:
+                first = found.setdefault((a, b), entry)
+                if self._hz(first) != self._hz(entry):
                     raise ValueError(
-                        f"{where}: the triangles disagree: {labels[a]}-{labels[b]} is {hz} here "
-                        f"but {other} at {elsewhere}"
+                        f"{entry.value.place}: the triangles disagree: {self.labels[a].text}-{self.labels[b].text} is "
+                        f"{self._hz(entry)} here but {self._hz(first)} at {first.value.place}"
                     )
-    shifts = from_carrier([entries[k, k][0] for k in range(len(labels))])
-    return SpinSystem(shifts, {pair: hz for pair, (hz, _) in couplings.items()}, labels=labels, name=name)
+        return {pair: self._hz(entry) for pair, entry in found.items()}
+
+
+def _numbered_corner(layout: Layout) -> bool:
+    """Whether a table without labels begins with 0, 1, 2, ..., which are surely labels beside a corner."""
+    first_row = [e.value.text for e in layout.couplings if e.side is layout.side[0]]
+    counting = [str(k) for k in range(len(first_row))]
+    return not layout.grid.labels and len(first_row) > 2 and first_row[1:] in (counting[1:], counting[:-1])
+
+
+def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
+    """The molecule, and a remark on each thing with numbers that was left out."""
+    layout = Layout(read_grid(text))
+    _require_hz(layout)
+    table, skipped = _Table(layout), _skipped(layout)
+    shifts = table.shifts()
+    if layout.side and layout.side[0].text == "S0" and _numbered_corner(layout):
+        raise ValueError(f"line {layout.side[0].line}: if these numbers are labels, leave the corner empty")
+    if skipped and len(shifts) > 1 and not any(shifts):
+        raise ValueError(f"line {skipped[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
+    remarks = [f"line {row[0].line} holds numbers, but was skipped as a note: {text_of(row)[:80]!r}" for row in skipped]
+    if layout.left_out:
+        remarks.append(
+            f"the numbers under {', '.join(dict.fromkeys(repr(c.text) for c in layout.left_out))} are not used"
+        )
+    labels = [label.text for label in table.labels]
+    if layout.grid.labels and all(map(str.isdigit, labels)) and max(map(int, labels)) > 2 * len(labels):
+        remarks.append(f"the numbers {', '.join(labels)} were taken for labels, as they stand on both sides")
+    return SpinSystem(from_carrier(shifts), table.couplings(), labels=labels, name=name), remarks

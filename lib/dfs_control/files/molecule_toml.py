@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _checks as check
 from ..spins import SpinSystem
-from .text import PLAIN, check_version, place
+from .text import PLAIN, check_version, place, tidy
 
 VERSION = 1
 
@@ -24,10 +24,6 @@ _KEYS = (
 _LITERAL = re.compile(
     r'("""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL
 )
-
-
-def tidy(label: str) -> str:
-    return " ".join(label.translate(PLAIN).split())
 
 
 def from_carrier(shifts: list[float], carrier: float | None = None) -> list[float]:

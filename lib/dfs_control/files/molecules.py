@@ -10,9 +10,12 @@ from .molecule_toml import format_toml, parse_toml
 from .shipped import MOLECULES, molecule_names
 from .text import MissingFile, PathLike, as_path, place, read_text, write_atomically
 
+MAX_MEGABYTES = 1
+_WHAT_WE_READ = "we read a molecule from our own TOML, or from a table in Hz such as a CSV file (see docs/formats.md)"
+
 
 def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSystem:
-    """A shipped molecule by its name, or one from a TOML or CSV file (see docs/formats.md).
+    """A shipped molecule by its name, or one from a TOML file or a table (see docs/formats.md).
 
     Unicode files are recognised. Any other is read as Windows-1252 unless `encoding` names its code page.
 
@@ -23,9 +26,11 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
     with place(molecule):
         if not path.exists():
             raise MissingFile(f"no such file, and no shipped molecule; those are {', '.join(molecule_names())}")
-        text, guessed = read_text(path, megabytes=1, encoding=encoding)
+        text, guessed = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
         is_toml = path.suffix.lower() == ".toml" or re.search(r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_", text)
-        system = (parse_toml if is_toml else parse_csv)(text, path.stem)
+        system, remarks = (parse_toml(text, path.stem), []) if is_toml else parse_csv(text, path.stem)
+    for remark in remarks:
+        warnings.warn(f"{molecule}: {remark}", stacklevel=2)
     read = "".join(system.labels) + (system.name + system.source if is_toml else "")
     if guessed and not read.isascii():
         warnings.warn(

@@ -12,7 +12,9 @@ from ..sequences import Delay, Pulse, Rotation, Sequence, Step
 from .text import PathLike, check_version, place, read_text, write_atomically
 
 FORMAT, VERSION = "dfs-control sequence", 1
+MAX_MEGABYTES = 1024
 
+_WHAT_WE_READ = "we read a sequence from our own JSON, and read_shape reads Bruker and Varian shapes"
 _KINDS = {"delay": Delay, "rotation": Rotation, "pulse": Pulse}
 
 
@@ -61,13 +63,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _read(path: PathLike) -> tuple[Sequence, Any]:
     try:
-        document = json.loads(read_text(path, megabytes=1024)[0], object_pairs_hook=_without_repeats)
+        document = json.loads(read_text(path, MAX_MEGABYTES, _WHAT_WE_READ)[0], object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}") from None
+        raise ValueError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}; {_WHAT_WE_READ}"
+        ) from None
     except RecursionError:
         raise ValueError("the JSON is nested too deeply") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f'this is not a sequence file: it lacks "format": "{FORMAT}"')
+        raise ValueError(f'this is not a sequence file: it lacks "format": "{FORMAT}"; {_WHAT_WE_READ}')
     check_version(document.get("format_version"), VERSION)
     check.known_keys(document, ("format", "format_version", "report", "steps"))
     steps = []

@@ -11,7 +11,9 @@ from .._checks import Array
 from .text import PLAIN, place
 
 VARIAN_FULL_SCALE, VARIAN_MAX_COUNT = 1023.0, 255
-_OVERSHOOT = 1.01  # real files pass full scale by a hair
+WHAT_WE_READ = "we read Bruker shapes (JCAMP-DX) and Varian .RF shapes (see docs/formats.md)"
+_HAIR, _MOST_OVERSHOOT = 1.01, 1.5  # times full scale: passed over, and read with a warning
+_PATTERNS = {".dec": "decoupling pattern", ".grd": "gradient pattern"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -19,6 +21,7 @@ class Shape(NamedTuple):
     amplitudes: Array  # as fractions of full scale
     degrees: Array
     lengths: Array  # relative
+    doubts: list[str]
 
 
 def _numbers(words: list[str]) -> list[float]:
@@ -28,10 +31,16 @@ def _numbers(words: list[str]) -> list[float]:
     return [float(word) for word in words]
 
 
-def _fractions(amplitudes: Array, full_scale: float, lines: list[int]) -> Array:
-    for i in np.flatnonzero((amplitudes < 0) | (amplitudes > _OVERSHOOT * full_scale))[:1]:
+def _fractions(amplitudes: Array, full_scale: float, lines: list[int]) -> tuple[Array, list[str]]:
+    """The amplitudes as fractions of full scale, and a doubt if they pass it."""
+    for i in np.flatnonzero((amplitudes < 0) | (amplitudes > _MOST_OVERSHOOT * full_scale))[:1]:
         raise ValueError(f"line {lines[i]}: the amplitude {amplitudes[i]:g} is outside 0 to {full_scale:g}")
-    return amplitudes / full_scale
+    peak = int(amplitudes.argmax())
+    doubt = (
+        f"line {lines[peak]}: the amplitude {amplitudes[peak]:g} is above the full scale of {full_scale:g}; "
+        "it is read as it stands, but a console may clip or rescale it"
+    )
+    return amplitudes / full_scale, [doubt] if amplitudes[peak] > _HAIR * full_scale else []
 
 
 def is_bruker(text: str) -> bool:
@@ -43,7 +52,7 @@ def parse_bruker(text: str) -> Shape:
     rows: list[list[float]] = []
     lines, key = [], ""
     for number, raw in enumerate(text.translate(PLAIN).split("\n"), 1):
-        line = raw.split("$$")[0].strip()
+        line = raw.split("$$")[0].strip().rstrip("\\").rstrip()  # some files end each line with a backslash
         if line.startswith("##"):
             label, _, value = line[2:].partition("=")
             key = re.sub(r"[\s_/-]", "", label).upper()
@@ -57,42 +66,86 @@ def parse_bruker(text: str) -> Shape:
                     lines.append(number)
                     if len(rows[-1]) != 2:
                         raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
-    if "shape" not in header.get("DATATYPE", "shape").lower():
+    if not re.search("(?i)shape|parameter ?values", header.get("DATATYPE", "shape")):  # the second is TopSpin 4's
         raise ValueError(f"the DATA TYPE is {header['DATATYPE']!r}, not 'Shape Data'")
+    if re.search("(?i)gradient", header.get("$SHAPEEXMODE", "")):
+        raise ValueError("this is a gradient shape, not an RF shape")
     if not rows:
-        raise ValueError("there are no rows of amplitude and phase under ##XYPOINTS=")
+        raise ValueError(f"there are no rows of amplitude and phase under ##XYPOINTS=; {WHAT_WE_READ}")
     if "END" not in header:
         raise ValueError(f"line {lines[-1]}: the file ends without ##END, so it may be cut short")
     with place("##NPOINTS"):
         if "NPOINTS" in header and abs(_numbers([header["NPOINTS"]])[0] - len(rows)) > 1:
             raise ValueError(f"it says {header['NPOINTS']}, but there are {len(rows)} rows")
     amplitudes, degrees = np.array(rows).T
-    return Shape(_fractions(amplitudes, 100, lines), degrees, np.ones(len(rows)))
+    fractions, doubts = _fractions(amplitudes, 100, lines)
+    return Shape(fractions, degrees, np.ones(len(rows)), doubts)
 
 
-def parse_varian(text: str) -> Shape:
+def _varian_rows(text: str) -> tuple[list[list[float]], list[int]]:
     rows: list[list[float]] = []
-    lines = []
+    lines: list[int] = []
     for number, raw in enumerate(text.translate(PLAIN).split("\n"), 1):
         if words := raw.split("#")[0].split():
-            with place(
-                f"line {number}" + ("" if rows else " (the file has no Bruker header, so it is read as Varian)")
-            ):
-                row = _numbers(words)
-                if len(row) > 4:
-                    raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(row)} columns")
-                row += [0, VARIAN_FULL_SCALE, 1, 1][len(row) :]
-                if min(row[2:]) < 0 or row[2] % 1 or row[3] % 1:
-                    raise ValueError(
-                        f"the count and gate must be whole and not negative, got {row[2]:g} and {row[3]:g}"
-                    )
-            rows.append(row)
+            try:
+                rows.append(_numbers(words))
+                if len(words) > 4:
+                    raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(words)} columns")
+            except ValueError as error:
+                hint = "" if lines else f"; without a Bruker header a file is taken for a Varian shape: {WHAT_WE_READ}"
+                raise ValueError(f"line {number}: {error}{hint}") from None
             lines.append(number)
-    degrees, amplitudes, counts, gates = np.array(rows).reshape(-1, 4).T
+    return rows, lines
+
+
+def _kind_of_pattern(text: str, rows: list[list[float]]) -> str | None:
+    """What a file is that has lost its ending, going by its comments or its numbers. None for an RF shape."""
+    if named := re.search(r"(?im)^[ \t]*#[ \t]*(?:Pbox[ \t]+)?[\w.+-]*(\.(?:DEC|GRD))\b", text):
+        return _PATTERNS[named[1].lower()]
+    # A decoupling row is tip angle, phase, amplitude and gate, so its amplitude stands where a count should.
+    if all(len(row) > 2 and row[0] > 0 for row in rows) and any(row[2] > VARIAN_MAX_COUNT for row in rows):
+        return _PATTERNS[".dec"] if max(row[2] for row in rows) <= VARIAN_FULL_SCALE + 1 else None
+    # A gradient row is an amplitude of up to ±32767 and a count.
+    counts = all(len(row) == 2 and row[1] in range(1, VARIAN_MAX_COUNT + 1) for row in rows)
+    return _PATTERNS[".grd"] if counts and max(abs(row[0]) for row in rows) > VARIAN_FULL_SCALE else None
+
+
+def _may_be_another_kind(rows: list[list[float]], named_rf: bool) -> list[str]:
+    """Rows of one or two numbers fit several formats, unless an amplitude is too large to be a phase."""
+    if max(map(len, rows)) > 2 or (named_rf and (len(rows[0]) == 1 or max(row[-1] for row in rows) > 360)):
+        return []
+    return [
+        "its columns were read as a Varian shape's phase and amplitude (0 to 1023), but nothing in the file says so: "
+        "they may be amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; "
+        f"{WHAT_WE_READ}, and a third column of duration counts removes the doubt"
+    ]
+
+
+def parse_varian(text: str, suffix: str) -> Shape:
+    named_rf, pattern = suffix.lower() == ".rf", _PATTERNS.get(suffix.lower())
+    rows, lines = ([], []) if pattern else _varian_rows(text)
+    if pattern or (rows and not named_rf and (pattern := _kind_of_pattern(text, rows))):
+        raise ValueError(f"this is a Varian {pattern}, not an RF shape; {WHAT_WE_READ}")
+    filled = [row + [0, VARIAN_FULL_SCALE, 1, 1][len(row) :] for row in rows]
+    degrees, amplitudes, counts, gates = np.array(filled).reshape(-1, 4).T
+    for i in np.flatnonzero((np.minimum(counts, gates) < 0) | (counts % 1 > 0) | (gates % 1 > 0))[:1]:
+        raise ValueError(
+            f"line {lines[i]}: the count and gate must be whole and not negative, got {counts[i]:g} and {gates[i]:g}"
+            f"; {WHAT_WE_READ}"
+        )
     if not (played := counts > 0).any():
         raise ValueError("there is no row with a duration")
-    fractions = _fractions(amplitudes, amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE, lines)
-    return Shape((fractions * (gates % 2))[played], degrees[played], counts[played])
+    doubts = _may_be_another_kind(rows, named_rf)
+    try:
+        fractions, over = _fractions(amplitudes, amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE, lines)
+    except ValueError as error:
+        raise ValueError("; ".join([str(error), *doubts])) from None
+    for i in np.flatnonzero(counts > VARIAN_MAX_COUNT)[:1]:
+        doubts.append(
+            f"line {lines[i]}: the count {counts[i]:g} is more than a console's {VARIAN_MAX_COUNT}; it is read as it "
+            "stands, but the file may be a decoupling pattern, whose third column is an amplitude"
+        )
+    return Shape((fractions * (gates % 2))[played], degrees[played], counts[played], doubts + over)
 
 
 def _header_text(text: str) -> str:

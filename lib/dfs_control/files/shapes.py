@@ -15,9 +15,10 @@ from ..sequences import Pulse, Sequence
 from ..solvers.unitary import propagator
 from ..spins import SpinSystem
 from ..waveforms import from_waveform, pulse_table, require_finite_pulses, to_waveform
-from .shape_formats import format_bruker, format_varian, is_bruker, parse_bruker, parse_varian
+from .shape_formats import WHAT_WE_READ, format_bruker, format_varian, is_bruker, parse_bruker, parse_varian
 from .text import PathLike, as_path, place, read_text, write_atomically
 
+MAX_MEGABYTES = 64
 MAX_POINTS = 2**17
 SHORTEST_STEP = 50e-9
 MAX_LOSS, _GOOD_LOSS = 1e-4, 1e-8
@@ -114,10 +115,13 @@ def read_shape(path: PathLike, duration: float, peak_hz: float) -> Sequence:
     """The pulse in a Bruker or Varian shape file, played for `duration` with full scale at `peak_hz`.
 
     Full scale is 100 in a Bruker file. In a Varian file it is 1023, unless a row of zero duration sets it.
+    An amplitude past full scale, and a file that may be of another kind, come with a warning.
     """
     duration, peak_hz = check.positive("duration", duration), check.non_negative("peak_hz", peak_hz)
     with place(path):
-        text, _ = read_text(path, megabytes=64)
-        shape = (parse_bruker if is_bruker(text) else parse_varian)(text)
+        text, _ = read_text(path, MAX_MEGABYTES, WHAT_WE_READ)
+        shape = parse_bruker(text) if is_bruker(text) else parse_varian(text, as_path(path).suffix)
+    for doubt in shape.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     columns = shape.lengths * (duration / shape.lengths.sum()), shape.amplitudes * peak_hz, np.radians(shape.degrees)
     return Sequence(Pulse(*row) for row in np.transpose(columns).tolist())

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .. import _checks as check
+from .foreign import other_program
 
 PathLike = str | os.PathLike[str]
 
@@ -43,25 +44,34 @@ def place(where: object) -> Iterator[None]:
         raise kind(f"{where}: {error}") from None
 
 
+def tidy(text: str) -> str:
+    """With plain dashes and single spaces."""
+    return " ".join(text.translate(PLAIN).split())
+
+
 def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise check.refuse("path", "a file name", path)
     return Path(path).expanduser()
 
 
-def read_text(path: PathLike, megabytes: int, encoding: str | None = None) -> tuple[str, bool]:
+def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str | None = None) -> tuple[str, bool]:
     """The text with plain newlines, and whether its encoding had to be guessed (as Windows-1252)."""
+    limit = megabytes * 2**20
     try:
         with as_path(path).open("rb") as file:
-            data = file.read(megabytes * 2**20 + 1)
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe, which is read up to the limit
+            data = b"" if size > limit else file.read(limit + 1)
     except FileNotFoundError:
         raise MissingFile("no such file") from None
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}") from None
-    if len(data) > megabytes * 2**20:
+    if max(size, len(data)) > limit:
         raise ValueError(f"the file is larger than the limit of {megabytes} MB")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("this is a spreadsheet or an archive, not text; save it as CSV")
+    if data.startswith(b"MATLAB ") and b"MAT-file" in data[:30]:
+        raise ValueError(f"this is a MATLAB data file, as Spinach and pulse-finder save; {what_we_read}")
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -76,9 +86,11 @@ def read_text(path: PathLike, megabytes: int, encoding: str | None = None) -> tu
         text, guessed = data.decode("cp1252", errors="replace"), True
     text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text:
-        raise ValueError("this is not a text file")
+        raise ValueError(f"this is not a text file; {what_we_read}")
     if not text.strip():
         raise ValueError("the file is empty")
+    if kind := other_program(text):
+        raise ValueError(f"this looks like {kind}; {what_we_read}")
     return text, guessed
 
 
