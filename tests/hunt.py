@@ -170,10 +170,10 @@ def weaker_static(random):
     return static(random, strongest=1.3)
 
 
-def drifting(random):
+def drifting(random, strongest=1.2):
     """Finite pulses under noise of any τc, against a dense hierarchy that is deep enough for all the phase."""
     spins, duration = 1 + (random.random() < 0.3), 10 ** random.uniform(-7, 2)
-    phase = 10 ** random.uniform(-2, 1.2 if spins == 1 else 0.3)
+    phase = 10 ** random.uniform(-2, strongest if spins == 1 else min(strongest, 0.3))
     sequence, system = pulses(random, spins, duration, 2.0), scaled_system(random, spins, duration, "isotropic")
     weights = random.uniform(-1, 1, spins) if random.random() < 0.4 else None
     noise = noise_of(phase, duration, duration * 10 ** random.uniform(-4, 6), weights)
@@ -192,7 +192,11 @@ def drifting(random):
     return finish(random, system, sequence, noise, state[:size])
 
 
-FAMILIES = {family.__name__: family for family in (flips, weaker_flips, static, weaker_static, drifting)}
+def weaker_drifting(random):
+    return drifting(random, strongest=-0.3)
+
+
+FAMILIES = {f.__name__: f for f in (flips, weaker_flips, static, weaker_static, drifting, weaker_drifting)}
 REFERENCE_ERROR = 3e-11
 
 

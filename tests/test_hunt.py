@@ -10,7 +10,8 @@ import hunt
     [
         ("exact", "flips", range(100), 2),
         ("exact", "static", range(25), 0),
-        ("exact", "drifting", [*range(20), 41, 118, 301], 0),  # the last three have slices that say too little
+        ("exact", "drifting", [*range(20), 41, 118, 301, 2856], 0),  # the last four have slices that say too little
+        ("exact", "weaker_drifting", [4, 2817, 4327], 0),  # slices that miss the noise's memory, and mixed routes
         ("hierarchy", "weaker_flips", range(40), 0),
         ("hierarchy", "weaker_static", range(15), 0),
         ("cumulant", "flips", range(20), 1),

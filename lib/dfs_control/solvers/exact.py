@@ -10,7 +10,7 @@ from ..noise import Source
 from .code_basis import code_operators, superoperator_from
 from .flips import flip_average
 from .hermite import DROPPED, Rung
-from .hierarchy import Hierarchy
+from .hierarchy import Hierarchy, Routing
 from .problem import MAX_SECONDS, Problem, Solution, TooLarge
 from .schedule import Schedule
 from .static import static_average
@@ -20,8 +20,10 @@ MAX_STATE = 2**24  # complex numbers: 268 MB
 
 _RESOLVED = 0.5  # the load up to which a grid follows all the phase that a source can build up
 _MARGINS = 1.5, 100.0  # on the difference between two grids: at no load, and where they may alias and meet by chance
+_SECOND_ORDER_RADIANS = 2.5  # in a slice, up to which its error is plainly of second order
 _DEPTH_SHARE = 0.75  # of the tolerance; slicing gets what the depth leaves
 _FIRST_DEPTH = {1: 4, 2: 3}  # the deepest start for this many sources; 2 for more
+_PATIENCE, _MORE_PATIENCE = 8.0, 800.0  # see Routing; the second is for when five halvings were not enough
 _WORTH_MODELLING = 10.0  # seconds; a pass that cannot take longer skips the cost model
 
 Rungs = tuple[Rung, ...]  # one for each source
@@ -31,6 +33,7 @@ class _Pass(NamedTuple):
     images: Array  # (operators, d, d)
     sliced: bool  # whether any step was
     stiff: bool  # whether any sliced step had a fast source
+    dense: set[tuple[float, ...]]  # the drives that took a dense exponential
 
 
 def _distance(a: Array, b: Array) -> float:
@@ -40,6 +43,12 @@ def _distance(a: Array, b: Array) -> float:
 
 def _deeper(depth: int) -> int:
     return depth + max(1, depth // 3) if depth < 20 else 2 * depth
+
+
+def _nodes(rungs: Rungs) -> int:
+    if max(rung.depth for rung in rungs) > MAX_DEPTH:
+        raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
+    return math.prod(len(rung.grid().nodes) for rung in rungs)
 
 
 def _first_depths(problem: Problem, tol: float) -> tuple[int, ...]:
@@ -60,6 +69,16 @@ def _margin(load: float) -> float:
     return min(most, least * (1 + (load / _RESOLVED) ** 2))
 
 
+def _slice_margin(level: int, stiff: bool, radians: float) -> float:
+    """The factor on the change of the extrapolated result at this halving, whose first slices span so many radians.
+
+    The first halving is judged by 1.5 times the error of the finer pass before extrapolation, or by more if the
+    fourth order may have cancelled the second. A fast source leaves a first order, which extrapolation cannot remove.
+    """
+    smooth = 3 / 8 * max(1.0, radians / _SECOND_ORDER_RADIANS) ** 6 if level == 1 else 1.0
+    return max(2.0, smooth) if stiff else smooth
+
+
 def _echo_decay(source: Source, duration: float) -> float:
     """The fastest rate at which the noise's drift can spoil an echo, in units of 1/τc.
 
@@ -76,7 +95,7 @@ class _Refinement:
     def __init__(self, problem: Problem, operators: Array, tol: float, floor: float) -> None:
         self.problem, self.operators, self.tol, self.floor = problem, operators, tol, floor
         self.schedule, self.depths = Schedule(problem, tol), _first_depths(problem, tol)
-        self.patience = 8.0
+        self.routing = Routing(0, _PATIENCE)
         self.passes: dict[Rungs, _Pass] = {}
         self.best: Array | None = None
         self.depth_error = self.slice_error = math.inf
@@ -86,9 +105,8 @@ class _Refinement:
         return self.depth_error + self.slice_error + self.schedule.excused
 
     def _prepare(self, rungs: Rungs, level: int) -> Hierarchy:
-        if max(rung.depth for rung in rungs) > MAX_DEPTH:
-            raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
-        hierarchy = Hierarchy(self.problem, self.schedule, self.operators, rungs, level, self.patience)
+        routing = self.routing._replace(nodes=max(self.routing.nodes, _nodes(rungs)))
+        hierarchy = Hierarchy(self.problem, self.schedule, self.operators, rungs, level, routing)
         if hierarchy.nodes * self.operators.size > MAX_STATE:
             raise TooLarge(f"the hierarchy needs {hierarchy.nodes} noise nodes, more than fit in memory at this size")
         if hierarchy.most_seconds() > _WORTH_MODELLING or self.problem.allowance.limited:
@@ -119,7 +137,7 @@ class _Refinement:
         fresh = [(rungs, self._prepare(rungs, 0)) for rungs in wanted if rungs not in self.passes]
         while fresh:
             rungs, hierarchy = fresh.pop(0)
-            self.passes[rungs] = _Pass(hierarchy.run(), hierarchy.sliced, hierarchy.stiff)
+            self.passes[rungs] = _Pass(hierarchy.run(), hierarchy.sliced, hierarchy.stiff, hierarchy.dense)
 
     def _changes(self, ladders: list[list[Rungs]]) -> list[float]:
         """For each source, the error that its depth leaves, as judged by those of its passes that have been made."""
@@ -138,13 +156,18 @@ class _Refinement:
             present, ladders = self._present(), [self._ladder(axis) for axis in range(len(self.depths))]
             wanted = [present, *(ladder[0] for ladder in ladders)]
             self.passes = {rungs: made for rungs, made in self.passes.items() if rungs in wanted}
+            self.routing = self.routing._replace(nodes=max(map(_nodes, wanted)))
+            earlier = set(self.passes)
             self._run(wanted)
+            dense = next(made.dense for rungs, made in self.passes.items() if rungs not in earlier)
+            self.passes = {rungs: made for rungs, made in self.passes.items() if made.dense == dense}
+            self._run(wanted)  # again, those of an earlier round that took other routes
             base = self.passes[present].images
             self.best = base + sum(self.passes[ladder[0]].images - base for ladder in ladders)
             if sum(self._changes(ladders)) <= allowed:
                 self._run([ladder[-1] for ladder in ladders])
             changes = self._changes(ladders)
-            self.slice_error = math.inf if any(self.passes[rungs].sliced for rungs in wanted) else 0.0
+            self.slice_error = math.inf if self.passes[present].sliced else 0.0
             if sum(changes) <= allowed:
                 self.depth_error = sum(changes)
                 return base
@@ -161,10 +184,9 @@ class _Refinement:
             new = [self._prepare(self._present(), level).run()]
             for order, coarse in enumerate(row, 1):
                 new.append(new[-1] + (new[-1] - coarse) / (4**order - 1))
-            # A fast source leaves a term of first order, which extrapolation does not remove. Without one, the
-            # first halving is judged by 1.5 times the error of the finer pass before extrapolation.
-            margin = 2 if stiff else 3 / 8 if level == 1 else 1
-            self.best, self.slice_error, row = new[-1] + correction, margin * _distance(new[-1], row[-1]), new
+            margin = _slice_margin(level, stiff, self.schedule.coarsest)
+            self.slice_error = margin * _distance(new[-1], row[-1]) + (self.schedule.lag_error(level) if stiff else 0)
+            self.best, row = new[-1] + correction, new
         return self.error <= self.tol
 
 
@@ -173,7 +195,7 @@ def _by_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array
     refinement, trouble = _Refinement(problem, operators, max(tol - floor, 2 * floor), floor), ""
     try:
         if not refinement.refine(levels=5):
-            refinement.patience *= 100
+            refinement.routing = Routing(0, _MORE_PATIENCE)
             if not refinement.refine(levels=12):
                 trouble = "the result still changed after the time slices were halved 12 times"
     except TooLarge as limit:

@@ -6,7 +6,7 @@ The state holds a matrix for each noise node and each operator of the code, in t
 import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,11 +26,17 @@ _DENSE = Cut(-1, ())
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
 
 
+class Routing(NamedTuple):
+    """Passes with equal routing slice the same steps, so their difference holds no error of slicing."""
+
+    nodes: int  # for which the two routes are costed
+    patience: float  # how many times its first slicing a step is expected to cost in the end
+
+
 class Hierarchy:
     """The hierarchy with one grid a source, and the schedule's slices halved `level` times.
 
-    `patience` is how many times its first slicing a step is expected to cost in the end. Where a dense exponential
-    is cheaper than that, it is used.
+    `routing` settles which steps take a dense exponential rather than slices.
     """
 
     def __init__(
@@ -40,13 +46,14 @@ class Hierarchy:
         operators: Array,
         rungs: tuple[Rung, ...],
         level: int,
-        patience: float,
+        routing: Routing,
     ) -> None:
-        self.problem, self.schedule, self.level, self.patience = problem, schedule, level, patience
+        self.problem, self.schedule, self.level, self.routing = problem, schedule, level, routing
         self.grids = [rung.grid() for rung in rungs]
         self.sizes = [len(g.nodes) for g in self.grids]
         self.nodes, self.start, self.operators = math.prod(self.sizes), operators, len(operators)
         self.sliced = self.stiff = False  # whether any step was sliced, and any with a fast source
+        self.dense: set[tuple[float, ...]] = set()  # the drives that were not, whatever their phase
         self._memo: dict[Hashable, Any] = {}
         self._memo_bytes = 0
         self._exponentials: dict[tuple[bool, ...], Exponentials] = {}
@@ -61,9 +68,9 @@ class Hierarchy:
 
     # Choosing the cheapest route. The costs are fixed models, never timings, so that results are reproducible.
 
-    def _slice_seconds(self, operators: int) -> float:
-        d = self.problem.d
-        return 1e-5 + self.nodes * (1e-6 + operators * d * d * (4e-10 * d + 3e-9 + 2e-10 * sum(self.sizes)))
+    def _slice_seconds(self, operators: int, nodes: int = 0) -> float:
+        d, nodes, sources = self.problem.d, nodes or self.nodes, len(self.sizes)
+        return 1e-5 + nodes * (1e-6 + operators * d * d * (4e-10 * d + 3e-9 + 2e-10 * sources * nodes ** (1 / sources)))
 
     def _dephasing_seconds(self) -> float:
         """The cost of the maps that dephase over one length of time: an exponential for each gap of each source."""
@@ -72,12 +79,12 @@ class Hierarchy:
 
     def _dense_seconds(self, drive: Drive) -> tuple[float, float]:
         """The cost of the step's dense map, shared among its uses, and the cost of one use."""
-        build, use = dense_seconds(self.problem, self.nodes, drive, self.operators)
+        build, use = dense_seconds(self.problem, self.routing.nodes, drive, self.operators)
         return build if build == math.inf else build / max(1, self.schedule.uses[drive[:3]]), use
 
     def _planned(self, block: Block) -> Iterator[tuple[list[Action], list[Cut]]]:
         """The block in chunks, with the steps marked for which a dense map is cheaper than slices."""
-        each = self.patience * self._slice_seconds(self.operators)
+        each = self.routing.patience * self._slice_seconds(self.operators, self.routing.nodes)
         for steps, cuts in self.schedule.plan(block, 4 * self.nodes * self.problem.d**2):
             yield (
                 steps,
@@ -182,6 +189,7 @@ class Hierarchy:
         return to_planar(to_complex(state) * np.outer(phases, phases.conj()))
 
     def _dense(self, state: Array, drive: Drive) -> Array:
+        self.dense.add(drive[:3])
         size = 16 * min(self.nodes * self.problem.d**2, 2 * MAX_SIZE) ** 2
         maps = self._remember(("dense", drive[:3]), size, lambda: dense_step(self.problem, self.grids, drive))
         state = to_planar(apply_dense(maps, to_complex(self._turn(state, -drive.phase))))

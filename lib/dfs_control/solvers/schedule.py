@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from .repeats import Block
 from .steps import Action, Drive, action, chunks
 
 _RESOLVED = 4.0  # radians of the fastest transition in a slice; aliasing needs 2π
+_SMALL_TURN = 0.1  # radians in a step
+_MEMORY = 4.0  # correlation times; shorter slices begin to resolve them
 _REMEMBERED = 256  # steps
 
 
@@ -40,6 +43,7 @@ class Schedule:
         # Slices may be too long to resolve a step where that does little harm. Halving them need not show that harm,
         # so this is a bound on it, for the steps that have been planned.
         self.excused = 0.0
+        self.coarsest = 0.0  # the most radians in a slice that does resolve its step
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
         self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
@@ -67,6 +71,28 @@ class Schedule:
             lost += 8 * source.rate * self.total * (reach**2).sum(axis=1).max()
             driven += source.spread * source.rate * self.total * reach.sum(axis=1).max()
         return math.inf if lost > self.slack else driven / self.slack
+
+    @cached_property
+    def _plateau(self) -> tuple[float, float]:
+        """The error that `lag_error` starts from, and the longest of its slices in correlation times."""
+        error = longest = 0.0
+        for start, stop, repeats in self.problem.blocks:
+            for drive in map(action, self.problem.sequence.steps[start:stop]):
+                if isinstance(drive, Drive) and (cut := self._cut(drive)).slices:
+                    turn = 2 * math.pi * (drive.amplitude_hz + self.problem.tempo.coupling)  # of the generator, rad/s
+                    for spread, rate in compress(self.sources, cut.fast if turn * drive.duration < _SMALL_TURN else ()):
+                        error += 2 * repeats * spread**2 * turn / rate**3
+                        longest = max(longest, rate * drive.duration / cut.slices)
+        return error, longest
+
+    def lag_error(self, level: int) -> float:
+        """What slices miss, at the ends of a step, of the generator's turn within one correlation time.
+
+        Halving does not change it until the slices are as short as τc. It matters where the step turns the generator
+        so little that no larger error calls for halving.
+        """
+        error, longest = self._plateau
+        return error * min(1.0, longest / 2**level / _MEMORY) ** 2
 
     @cached_property
     def uses(self) -> Counter[tuple[float, ...]]:
@@ -110,6 +136,7 @@ class Schedule:
         if not tempo or not duration:
             return self.commuting
         if duration * max(tempo / _RESOLVED, self.quickest) <= 1:
+            self.coarsest = max(self.coarsest, tempo * duration)
             return self.frozen
         fast = tuple(rate > max(tempo, 0.5 / duration) for _, rate in self.sources)
         for_noise = max(
@@ -124,4 +151,6 @@ class Schedule:
         slices = max(1, math.ceil(per_second * duration))
         if slices < resolving * duration:
             self.excused = max(self.excused, min(2 * self.slack, self.drift * duration / slices))
+        else:
+            self.coarsest = max(self.coarsest, tempo * duration / slices)
         return Cut(slices, fast)
