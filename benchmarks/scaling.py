@@ -49,6 +49,13 @@ def main() -> None:
             )
     train = dfs.carr_purcell(10_000, 1.25e-3, amplitude_hz=250e3)
     _row("exact, `two-spin` with 10,000 cycles", partial(dfs.average_channel, *two._replace(sequence=train)))
+    for count in (100, 1000):
+        cpmg, weak = dfs.decoupling.cpmg(count, count * 1e-3, amplitude_hz=250e3), dfs.OUNoise(1, 1e-3)
+        _row(
+            f"`spectral_error`, two spins, {count} pulses", partial(dfs.spectral_error, two.system, cpmg, weak.spectrum)
+        )
+    cpmg = dfs.decoupling.cpmg(2000, 1.0, amplitude_hz=20e3)
+    _row("`lindblad_channel`, four spins, 2000 pulses", partial(dfs.lindblad_channel, four.system, cpmg, 1.0))
     _row("exact, six spins, 200 steps", partial(dfs.average_channel, *_six_spins()))
     controls = Explorer().controls
     controls["ideal"].value = False
