@@ -1,0 +1,27 @@
+"""The files in released/ were written by the release of each format version, and must open whole for ever."""
+
+from pathlib import Path
+
+import pytest
+
+import dfs_control as dfs
+
+FOLDER = Path(__file__).parent / "released"
+
+
+def test_molecule_version_1():
+    names = {"labels": ["Cα", "C-2"], "name": "a pair", "source": "made up"}
+    wanted = dfs.SpinSystem([1000.5, -1000.25], {(0, 1): 54}, "weak", **names)
+    assert repr(dfs.load_molecule(FOLDER / "molecule-1.toml")) == repr(wanted)
+
+
+def test_sequence_version_1():
+    steps = dfs.Rotation(1.5, 0.5, [1]), dfs.Delay(1e-3), dfs.Pulse(2e-6, 25e4, 0.25, 100)
+    assert dfs.load_sequence(FOLDER / "sequence-1.json").steps == steps
+
+
+def test_design_version_1():
+    sequence, report = dfs.load_design(FOLDER / "design-1.json")
+    system, noise = dfs.load_molecule(FOLDER / "molecule-1.toml"), dfs.OUNoise(**report.settings["noise"][0])
+    error = 1 - dfs.average_channel(system, sequence, noise, dfs.pair_code(1)).fidelity(dfs.pauli("z"))
+    assert (len(sequence), report.method, report.error) == (16, "exact", pytest.approx(error, abs=2e-6))
