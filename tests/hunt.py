@@ -16,7 +16,8 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.solvers import cumulant_error, exact
+from dfs_control.solvers.cumulant import error as cumulant_error
+from dfs_control.solvers.exact import average as exact
 
 
 class Case(NamedTuple):
@@ -217,7 +218,7 @@ def judge(method, family, seed):
     system, sequence, noise, code, tol, truth = FAMILIES[family](random)
     method, hindrance = {
         "hierarchy": ("exact", mock.patch.object(exact, "_without_hierarchy", return_value=None)),
-        "bound": ("cumulant", mock.patch.object(cumulant_error, "exact_images", side_effect=exact.TooLarge)),
+        "bound": ("cumulant", mock.patch.object(cumulant_error, "exact_images", side_effect=cumulant_error.TooLarge)),
     }.get(method, (method, nullcontext()))
     with warnings.catch_warnings(record=True) as caught, hindrance:
         warnings.simplefilter("always", dfs.AccuracyWarning)

@@ -8,7 +8,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.solvers import cumulant_error
+from dfs_control.solvers.cumulant import error as cumulant_error
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN
 
 

@@ -9,7 +9,9 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import hunt
 import reference as ref
-from dfs_control.solvers import exact, hierarchy, lindblad
+from dfs_control.solvers import lindblad
+from dfs_control.solvers.exact import average as exact
+from dfs_control.solvers.exact import hierarchy, refinement
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN, WEAK_PAIR
 
 SPIN, UNEQUAL = dfs.SpinSystem([0]), [1, 0.4]
@@ -201,7 +203,7 @@ def test_rf_scales_average_the_channels_but_not_the_ideal():
 def test_it_warns_where_it_cannot_converge(monkeypatch):
     with pytest.warns(dfs.AccuracyWarning, match="rounding"):
         dfs.average_channel(PAIR, TWO_SPIN, NOISE, tol=1e-15)
-    monkeypatch.setattr(exact, "MAX_DEPTH", 12)
+    monkeypatch.setattr(refinement, "MAX_DEPTH", 12)
     with pytest.warns(dfs.AccuracyWarning, match="more than 12 levels.*monte-carlo"):
         channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Pulse(1, 1)]), dfs.OUNoise(5, 100))
     assert channel.error > 0.1

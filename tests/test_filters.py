@@ -5,9 +5,9 @@ from scipy.integrate import quad
 import dfs_control as dfs
 import hunt
 import reference as ref
-from dfs_control.solvers import filter_table
-from dfs_control.solvers.filter_table import FilterTable
-from dfs_control.solvers.filters import Filter
+from dfs_control.solvers.filters import table
+from dfs_control.solvers.filters.function import Filter
+from dfs_control.solvers.filters.table import FilterTable
 
 SPIN = dfs.SpinSystem([120])
 
@@ -88,7 +88,7 @@ def test_a_line_far_beyond_the_pulse_rate_is_found(centre, area):
 
 
 def test_a_line_beyond_the_widest_band_warns(monkeypatch):
-    monkeypatch.setattr(filter_table, "MAX_LOBES", 1000)
+    monkeypatch.setattr(table, "MAX_LOBES", 1000)
     with pytest.warns(dfs.AccuracyWarning, match="stops at 1e\\+03 Hz"):
         dfs.spectral_error(SPIN, dfs.decoupling.cpmg(4, 1), lambda f: 1e-3 + 1e6 * (np.abs(f - 1e7) < 1e4))
 

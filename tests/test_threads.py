@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dfs_control as dfs
 from dfs_control.design import search
 from dfs_control.solvers import average
-from dfs_control.solvers.threads import one_thread
+from dfs_control.solvers.shared.threads import one_thread
 from reference import NOISE, PAIR, TWO_SPIN
 
 

@@ -20,9 +20,9 @@ from .operators import pauli, pauli_rotation
 from .paper_sequences import carr_purcell, selective_gate, time_suspension
 from .sequences import Delay, Pulse, Rotation, Sequence
 from .solvers.average import average_channel
-from .solvers.filters import filter_function
+from .solvers.filters.function import filter_function
+from .solvers.filters.spectral import spectral_error
 from .solvers.lindblad import lindblad_channel
-from .solvers.spectral import spectral_error
 from .solvers.sweep import sweep
 from .solvers.unitary import gate_fidelity, leakage_curve, propagator
 from .spins import SpinSystem

@@ -11,8 +11,8 @@ from .._checks import Array
 from ..codes import Code, isometry_on
 from ..noise import Distribution, Noise, distribution, noise_list, rf_distribution, sources_on
 from ..sequences import Sequence
-from ..solvers.problem import TooLarge
-from ..solvers.threads import one_thread
+from ..solvers.shared.problem import TooLarge
+from ..solvers.shared.threads import one_thread
 from ..spins import SpinSystem
 from ..waveforms import to_waveform
 from .bandwidth import smoothing_steps

@@ -13,8 +13,8 @@ import numpy as np
 from .._checks import Array
 from ..noise import Source, held_amplitude
 from ..operators import total_x, total_z
-from ..solvers.linalg import Interpolant, chebyshev_size, dagger, mix, running_products
-from ..solvers.steps import frame_hamiltonians
+from ..solvers.shared.linalg import Interpolant, chebyshev_size, dagger, mix, running_products
+from ..solvers.shared.steps import frame_hamiltonians
 from ..spins import SpinSystem
 
 

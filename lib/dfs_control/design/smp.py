@@ -8,10 +8,10 @@ from .._checks import Array
 from ..noise import Distribution, rf_distribution
 from ..operators import total_x, total_z
 from ..sequences import Pulse, Rotation, Sequence
-from ..solvers.linalg import dagger, running_products
-from ..solvers.problem import TooLarge
-from ..solvers.steps import frame_hamiltonians
-from ..solvers.threads import one_thread
+from ..solvers.shared.linalg import dagger, running_products
+from ..solvers.shared.problem import TooLarge
+from ..solvers.shared.steps import frame_hamiltonians
+from ..solvers.shared.threads import one_thread
 from ..solvers.unitary import propagator
 from ..spins import SpinSystem
 from .gate import MAX_SPINS

@@ -12,12 +12,12 @@ from ..codes import Code, isometry_on
 from ..noise import Distribution, Noise, rf_distribution, sources_on
 from ..sequences import Sequence
 from ..spins import SpinSystem
-from .cumulant import cumulant_average
-from .exact import exact_average
-from .monte_carlo import monte_carlo_average
-from .problem import Problem, Solution, TooLarge
-from .steps import check_fit
-from .threads import one_thread
+from .cumulant.average import cumulant_average
+from .exact.average import exact_average
+from .monte_carlo.average import monte_carlo_average
+from .shared.problem import Problem, Solution, TooLarge
+from .shared.steps import check_fit
+from .shared.threads import one_thread
 
 # For each method: the most spins, and the largest d·m.
 LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}

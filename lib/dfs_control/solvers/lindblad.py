@@ -14,11 +14,11 @@ from ..noise import Source, weighted_z
 from ..operators import liouvillian, total_z, vec
 from ..sequences import Rotation, Sequence
 from ..spins import SpinSystem
-from .linalg import conjugate_columns, expm
-from .problem import Problem, TooLarge
-from .repeats import Block
-from .steps import Action, action, check_fit, frame_hamiltonians
-from .threads import one_thread
+from .shared.linalg import conjugate_columns, expm
+from .shared.problem import Problem, TooLarge
+from .shared.repeats import Block
+from .shared.steps import Action, action, check_fit, frame_hamiltonians
+from .shared.threads import one_thread
 
 MAX_SPINS = 5
 _MEMO_BYTES = 2**28

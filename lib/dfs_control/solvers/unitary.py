@@ -1,6 +1,5 @@
 """Evolution without noise."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,21 +11,10 @@ from ..channel import overlaps
 from ..codes import Code, isometry_on
 from ..sequences import Sequence
 from ..spins import SpinSystem
-from .linalg import dagger, product, running_products
-from .repeats import Block, find_blocks
-from .steps import Action, Drive, Exponentials, action, check_fit, chunks
-from .threads import one_thread
-
-
-def block_propagators(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
-    """The whole sequence's unitary for each of the exponentials' shifts; shape (shifts, d, d)."""
-    total = one = np.eye(len(exponentials.z), dtype=complex)[None]
-    for start, stop, repeats in blocks:
-        cycle = one
-        for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), math.prod(exponentials.shape)):
-            cycle = product(exponentials(chunk)) @ cycle
-        total = np.linalg.matrix_power(cycle, repeats) @ total
-    return total
+from .shared.linalg import dagger, running_products
+from .shared.repeats import block_propagators, find_blocks
+from .shared.steps import Action, Drive, Exponentials, action, check_fit, chunks
+from .shared.threads import one_thread
 
 
 @one_thread()

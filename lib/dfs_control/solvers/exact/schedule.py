@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from ..sequences import Pulse
+from ..._checks import Array
+from ...sequences import Pulse
+from ..shared.problem import Problem
+from ..shared.repeats import Block
+from ..shared.steps import Action, Drive, action, chunks
 from .planar import real_factors
-from .problem import Problem
-from .repeats import Block
-from .steps import Action, Drive, action, chunks
 
 _RESOLVED = 4.0  # radians of the fastest transition in a slice; aliasing needs 2π
 _SMALL_TURN = 0.1  # radians in a step

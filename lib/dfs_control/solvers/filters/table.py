@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
-from .filters import Filter
-from .toggling import gauss_points
+from ..._checks import Array
+from ..shared.toggling import gauss_points
+from .function import Filter
 
 MAX_LOBES = 2**19
 _LEAST_LIMIT, _MOST_WORK = 2**16, 2**25  # lobes that are always allowed; lobes times signals

@@ -9,11 +9,11 @@ from functools import cache
 
 import numpy as np
 
-from .._checks import Array
-from .cumulant_error import Sizes, error_bound, judge
-from .linalg import conjugate_columns, dagger, expm
-from .problem import Problem, Solution
-from .toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
+from ..._checks import Array
+from ..shared.linalg import conjugate_columns, dagger, expm
+from ..shared.problem import Problem, Solution
+from ..shared.toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
+from .error import Sizes, error_bound, judge
 
 _ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
 _QUADRATURE = 48

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._checks import Array
+from ..._checks import Array
 
 EPS = float(np.finfo(float).eps)
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .exact import exact_images
-from .linalg import EPS, dagger
-from .problem import Allowance, Problem, TooLarge
+from ..._checks import Array
+from ..exact.average import exact_images
+from ..shared.linalg import EPS, dagger
+from ..shared.problem import Allowance, Problem, TooLarge
 
 LARGE_ERROR = 0.01  # past this the method warns, however large the noise's effect
 _QUADRATURE_ERROR = 1e-7  # relative to the integral of |Z| |Y|

@@ -1,19 +1,16 @@
-"""The exact average: the hierarchy, made deeper and then finer until it stops changing."""
+"""The hierarchy, made deeper and then finer until it stops changing."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from ..noise import Source
-from .code_basis import code_operators, superoperator_from
-from .flips import flip_average
+from ..._checks import Array
+from ...noise import Source
+from ..shared.problem import MAX_SECONDS, Problem, TooLarge
 from .hermite import DROPPED, Rung
 from .hierarchy import Hierarchy, Routing
-from .problem import MAX_SECONDS, Problem, Solution, TooLarge
 from .schedule import Schedule
-from .static import static_average
 
 MAX_DEPTH = 50_000
 MAX_STATE = 2**24  # complex numbers: 268 MB
@@ -190,7 +187,13 @@ class _Refinement:
         return self.error <= self.tol
 
 
-def _by_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+def is_shallow(problem: Problem, tol: float) -> bool:
+    """Whether the first grids already resolve all the phase that the noise can build up."""
+    starts = zip(_first_depths(problem, tol), problem.sources, strict=True)
+    return all(_load(depth, source, problem.sequence.duration) <= _RESOLVED for depth, source in starts)
+
+
+def hierarchy_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
     floor = problem.rounding + DROPPED
     refinement, trouble = _Refinement(problem, operators, max(tol - floor, 2 * floor), floor), ""
     try:
@@ -204,27 +207,3 @@ def _by_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array
         trouble = f'{limit}; try method="monte-carlo"'
     assert refinement.best is not None
     return refinement.best, min(1.0, refinement.error + floor), trouble
-
-
-def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
-    """Strong, slow noise needs a deep hierarchy, but two common cases of it have a direct answer."""
-    starts = zip(_first_depths(problem, tol), problem.sources, strict=True)
-    if all(_load(depth, source, problem.sequence.duration) <= _RESOLVED for depth, source in starts):
-        return None
-    return flip_average(problem, operators) or static_average(problem, operators, tol)
-
-
-def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
-    """What a stack of d×d operators becomes, the error of that, and why it is above `tol` if it is."""
-    if direct := _without_hierarchy(problem, operators, tol):
-        (images, error), trouble = direct, ""
-    else:
-        images, error, trouble = _by_hierarchy(problem, operators, tol)
-    if error > tol and not trouble:
-        trouble = f"rounding alone costs about {error:.0e} over this sequence"
-    return images, error, trouble and f"the exact method did not converge to tol={tol:g}: {trouble}"
-
-
-def exact_average(problem: Problem, tol: float) -> Solution:
-    images, error, trouble = exact_images(problem, code_operators(problem.isometry), tol)
-    return Solution(superoperator_from(images, problem.m), error, trouble)

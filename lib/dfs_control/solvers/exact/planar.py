@@ -6,7 +6,7 @@ indices, so that either side of the product can contract them without a copy.
 
 import numpy as np
 
-from .._checks import Array
+from ..._checks import Array
 
 
 def to_planar(matrices: Array) -> Array:

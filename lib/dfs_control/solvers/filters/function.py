@@ -6,17 +6,17 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
-from .._checks import Array
-from ..codes import Code, isometry_on
-from ..noise import Source, weighted_z
-from ..sequences import Sequence
-from ..spins import SpinSystem
-from .linalg import mix
-from .problem import Problem, TooLarge
-from .steps import check_fit
-from .threads import one_thread
-from .toggling import to_legendre, toggling_samples, toggling_seconds
+from ... import _checks as check
+from ..._checks import Array
+from ...codes import Code, isometry_on
+from ...noise import Source, weighted_z
+from ...sequences import Sequence
+from ...spins import SpinSystem
+from ..shared.linalg import mix
+from ..shared.problem import Problem, TooLarge
+from ..shared.steps import check_fit
+from ..shared.threads import one_thread
+from ..shared.toggling import to_legendre, toggling_samples, toggling_seconds
 
 MAX_SPINS = 6
 MAX_NUMBERS = 2**26  # complex coefficients: 1 GB

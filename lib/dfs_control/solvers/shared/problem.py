@@ -4,13 +4,12 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-from .._checks import Array
-from ..noise import Source
-from ..sequences import Sequence
-from ..spins import SpinSystem
-from .repeats import find_blocks
+from ..._checks import Array
+from ...noise import Source
+from ...sequences import Sequence
+from ...spins import SpinSystem
+from .repeats import block_propagators, find_blocks
 from .steps import Exponentials, Tempo, rounding_error
-from .unitary import block_propagators
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
 

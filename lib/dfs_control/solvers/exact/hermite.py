@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .linalg import expm
+from ..._checks import Array
+from ..shared.linalg import expm
 
 REACH = 7.5  # standard deviations; the probability beyond is 6e-14
 DROPPED = 2e-11  # what a channel may lose with the values beyond

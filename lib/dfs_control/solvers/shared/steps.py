@@ -13,12 +13,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
-from ..noise import Source
-from ..operators import total_x, total_z
-from ..sequences import Delay, Pulse, Rotation, Sequence, Step
-from ..spins import SpinSystem
+from ... import _checks as check
+from ..._checks import Array
+from ...noise import Source
+from ...operators import total_x, total_z
+from ...sequences import Delay, Pulse, Rotation, Sequence, Step
+from ...spins import SpinSystem
 from .linalg import EPS, Interpolant, chebyshev_size
 
 T = TypeVar("T")

@@ -5,12 +5,12 @@ from functools import reduce
 
 import numpy as np
 
-from .._checks import Array
-from ..operators import total_z
+from ..._checks import Array
+from ...operators import total_z
+from ..shared.linalg import expm
+from ..shared.problem import Problem
+from ..shared.steps import Drive, frame_hamiltonians
 from .hermite import Grid
-from .linalg import expm
-from .problem import Problem
-from .steps import Drive, frame_hamiltonians
 
 MAX_SIZE = 1600
 

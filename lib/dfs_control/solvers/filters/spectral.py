@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
-from .._checks import AccuracyWarning, Array
-from ..codes import Code
-from ..sequences import Sequence
-from ..spins import SpinSystem
-from .filter_table import MAX_LOBES, FilterTable
-from .filters import ACCURACY, Filter
-from .threads import one_thread
-from .toggling import gauss_points
+from ... import _checks as check
+from ..._checks import AccuracyWarning, Array
+from ...codes import Code
+from ...sequences import Sequence
+from ...spins import SpinSystem
+from ..shared.threads import one_thread
+from ..shared.toggling import gauss_points
+from .function import ACCURACY, Filter
+from .table import MAX_LOBES, FilterTable
 
 Curve = Callable[[Array], Array]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from ..._checks import Array
 from .linalg import dagger, running_products
 from .problem import MAX_SECONDS, Problem, TooLarge
 from .steps import Action, Drive, Exponentials, action, chunks

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from ..noise import held_amplitude
-from ..operators import total_z
-from ..sequences import Rotation
+from ..._checks import Array
+from ...noise import held_amplitude
+from ...operators import total_z
+from ...sequences import Rotation
+from ..shared.problem import Problem
+from ..shared.repeats import Block
+from ..shared.steps import Action, Drive, Exponentials
 from .dense import MAX_SIZE, apply_dense, dense_seconds, dense_step
 from .hermite import Rung
 from .planar import conjugate, real_factors, to_complex, to_planar
-from .problem import Problem
-from .repeats import Block
 from .schedule import Cut, Schedule
-from .steps import Action, Drive, Exponentials
 
 _DENSE = Cut(-1, ())
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29

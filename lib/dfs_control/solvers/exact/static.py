@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from .._checks import Array
+from ..._checks import Array
+from ..shared.linalg import EPS, dagger
+from ..shared.problem import MAX_SECONDS, Problem
+from ..shared.repeats import block_propagators
+from ..shared.steps import Exponentials
 from .hermite import DROPPED, REACH
-from .linalg import EPS, dagger
-from .problem import MAX_SECONDS, Problem
-from .steps import Exponentials
-from .unitary import block_propagators
 
 _BATCH = 2**14  # complex numbers of the unitaries that are propagated together
 _SECONDS_A_STEP, _SECONDS_A_FLOP = 2e-6, 1e-8  # for each value of x; a step is about d³ operations

@@ -6,44 +6,19 @@ exact joint distribution, so a slice may be longer than τc, and a delay that co
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
-from .._checks import Array
-from ..channel import overlaps
-from ..noise import mean_decay, tanh_defect
-from .problem import MAX_SECONDS, Problem, Solution, TooLarge
-from .steps import Action, Drive, Exponentials, action, chunks
+from ..._checks import Array
+from ...channel import overlaps
+from ..shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
+from ..shared.steps import Action, Drive, Exponentials, action, chunks
+from .paths import Paths
 
 _BATCH = 256
 _PILOT = 64
 _KEPT = 2**18  # complex numbers of trajectories, for the standard error with other gates
 _HALVINGS = 10
-
-
-@lru_cache(maxsize=256)
-def _bridge(x: float) -> tuple[float, float]:
-    """The mean of the unit process over x correlation times: its weight on either end, and its scatter given both."""
-    return float(mean_decay(np.array(x))) / (1 + math.exp(-x)), math.sqrt(tanh_defect(np.array(x / 2)))
-
-
-class _Paths:
-    """Independent unit Ornstein-Uhlenbeck processes, one for each source and trajectory, stationary from the start."""
-
-    def __init__(self, problem: Problem, count: int, random: np.random.Generator) -> None:
-        self.random, self.rates = random, [s.rate for s in problem.sources]
-        self.values = random.standard_normal((len(self.rates), count))
-
-    def integrate(self, time: float) -> Array:
-        """Move on by `time` and return the integrals over it."""
-        integrals, draws = np.empty_like(self.values), self.random.standard_normal((2, *self.values.shape))
-        for i, rate in enumerate(self.rates):
-            x, start = rate * time, self.values[i].copy()
-            self.values[i] = math.exp(-x) * start + math.sqrt(-math.expm1(-2 * x)) * draws[0, i]
-            of_ends, scatter = _bridge(x)
-            integrals[i] = time * (of_ends * (start + self.values[i]) + scatter * draws[1, i])
-        return integrals
 
 
 def _sliced(problem: Problem, level: int) -> Iterator[tuple[Action, int]]:
@@ -57,7 +32,7 @@ def _sliced(problem: Problem, level: int) -> Iterator[tuple[Action, int]]:
 def _evolve(problem: Problem, count: int, level: int, seed: list[int], merged: int = 1) -> Array:
     """U V for `count` trajectories. `merged` = 2 runs the very same trajectories on slices twice as long."""
     d, m = problem.d, problem.m
-    paths = _Paths(problem, count, np.random.default_rng(seed))
+    paths = Paths(problem, count, np.random.default_rng(seed))
     levels, index = np.unique(np.array([s.generator for s in problem.sources]).T, axis=0, return_inverse=True)
     exponentials = Exponentials(problem.system, problem.sequence, fractions=(0.5, 1.0))
     state = np.repeat(problem.isometry[:, :, None], count, axis=2).reshape(d, -1)

@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from .._checks import Array
-from ..noise import Source, mean_decay, tanh_defect
-from ..operators import spin_z
-from ..sequences import Rotation, Sequence, Step
-from .linalg import EPS, dagger
-from .problem import Problem
-from .unitary import propagator
+from ..._checks import Array
+from ...noise import Source, mean_decay, tanh_defect
+from ...operators import spin_z
+from ...sequences import Rotation, Sequence, Step
+from ..shared.linalg import EPS, dagger
+from ..shared.problem import Problem
+from ..unitary import propagator
 
 
 def _signs(steps: tuple[Step, ...], spins: int) -> tuple[Array, Array] | None:

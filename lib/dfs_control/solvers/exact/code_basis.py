@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._checks import Array
-from .linalg import dagger
+from ..._checks import Array
+from ..shared.linalg import dagger
 
 
 def code_operators(isometry: Array) -> Array:

@@ -1,8 +1,14 @@
 """Finding the periodic stretches of a sequence, so that a solver can raise one cycle to a power."""
 
+import math
 from typing import NamedTuple
 
-from ..sequences import Step
+import numpy as np
+
+from ..._checks import Array
+from ...sequences import Sequence, Step
+from .linalg import product
+from .steps import Exponentials, action, chunks
 
 _SHORTEST = 32  # steps; below this, powers gain nothing
 _LONGEST_CYCLE = 2048
@@ -51,3 +57,14 @@ def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, 
                     *find_blocks(steps, end, high, depth - 1),
                 ]
     return [Block(low, high, 1)] if high > low else []
+
+
+def block_propagators(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
+    """The whole sequence's unitary for each of the exponentials' shifts; shape (shifts, d, d)."""
+    total = one = np.eye(len(exponentials.z), dtype=complex)[None]
+    for start, stop, repeats in blocks:
+        cycle = one
+        for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), math.prod(exponentials.shape)):
+            cycle = product(exponentials(chunk)) @ cycle
+        total = np.linalg.matrix_power(cycle, repeats) @ total
+    return total

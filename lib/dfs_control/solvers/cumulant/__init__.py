@@ -1,0 +1,1 @@
+"""The second-order cumulant, and how much it misses."""

@@ -1,0 +1,31 @@
+"""The exact average: by the hierarchy, or directly where that would have to be deep."""
+
+from ..._checks import Array
+from ..shared.problem import Problem, Solution
+from .code_basis import code_operators, superoperator_from
+from .flips import flip_average
+from .refinement import hierarchy_average, is_shallow
+from .static import static_average
+
+
+def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
+    """Strong, slow noise needs a deep hierarchy, but two common cases of it have a direct answer."""
+    if is_shallow(problem, tol):
+        return None
+    return flip_average(problem, operators) or static_average(problem, operators, tol)
+
+
+def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    """What a stack of d×d operators becomes, the error of that, and why it is above `tol` if it is."""
+    if direct := _without_hierarchy(problem, operators, tol):
+        (images, error), trouble = direct, ""
+    else:
+        images, error, trouble = hierarchy_average(problem, operators, tol)
+    if error > tol and not trouble:
+        trouble = f"rounding alone costs about {error:.0e} over this sequence"
+    return images, error, trouble and f"the exact method did not converge to tol={tol:g}: {trouble}"
+
+
+def exact_average(problem: Problem, tol: float) -> Solution:
+    images, error, trouble = exact_images(problem, code_operators(problem.isometry), tol)
+    return Solution(superoperator_from(images, problem.m), error, trouble)

@@ -1,0 +1,1 @@
+"""Filter functions, and the second-order error under any spectrum."""
