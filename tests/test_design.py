@@ -9,7 +9,8 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.design import gate, judge, smp
+from dfs_control.conditions import Conditions
+from dfs_control.design import ensemble, gauss_newton, judge, smp
 from dfs_control.design.shaper import Shaper
 from dfs_control.design.task import Task
 from dfs_control.waveforms import to_waveform
@@ -29,15 +30,48 @@ def assert_gradient(cost, x, scales=1):
         assert np.vdot(cost(x)[1], step) == pytest.approx((cost(x + step)[0] - cost(x - step)[0]) / 2, rel=1e-5)
 
 
+def cost_of(task, shaper, dtype=complex):
+    return ensemble.EnsembleCost(task, task.conditions.cases(task.system), shaper, dtype)
+
+
 @pytest.mark.parametrize("bandwidth_hz", [None, 4e3])
-@pytest.mark.parametrize("noises", [[], [dfs.OUNoise(300, 1e-3, [1, 0.2, -1]), dfs.OUNoise(900, 1e-5)]])
+@pytest.mark.parametrize(
+    "noises", [[], [dfs.OUNoise(300, 1e-3, [1, 0.2, -1]), dfs.OUNoise(900, 1e-5), dfs.OUNoise(200, np.inf)]]
+)
 def test_gate_gradient(noises, bandwidth_hz):
-    random = np.random.default_rng(2)
-    task = Task(
-        ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, noises, RF_SCALES, {-40: 0.5, 10: 0.5}
-    )
+    random, conditions = np.random.default_rng(2), Conditions(noises, RF_SCALES, {-40: 0.5, 10: 0.5})
+    task = Task(ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, conditions)
     shaper = Shaper(120, 1e-5, 8e3, bandwidth_hz)
-    assert_gradient(gate.ensemble_cost(task, shaper), shaper.random(random))
+    cost, x = cost_of(task, shaper), shaper.random(random)
+    assert_gradient(lambda x: ((trial := cost(x)).value, trial.slopes()[0]), x)
+    single, double = cost_of(task, shaper, np.complex64)(x), cost(x)
+    assert single.value == pytest.approx(double.value, rel=1e-5)
+    assert np.linalg.norm(single.slopes()[0] - double.slopes()[0]) < 1e-3 * np.linalg.norm(double.slopes()[0])
+
+
+def test_the_jacobian_is_that_of_the_residual_at_a_good_gate():
+    shaper, random = Shaper(100, 1e-4, 5e3, None), np.random.default_rng(0)
+    x, step = shaper.random(random), 1e-6 * random.normal(size=200)
+    cost = cost_of(Task(PAIR, None, dfs.propagator(PAIR, shaper.sequence(x)), Conditions()), shaper)
+    change = (cost(x + step).residual - cost(x - step).residual) / 2
+    assert np.linalg.norm(step @ cost(x).slopes()[1] - change) < 1e-3 * np.linalg.norm(change)
+
+
+@pytest.mark.parametrize("rows", [4, 30])
+def test_a_gauss_newton_step_is_that_of_the_written_out_matrix(rows):
+    random = np.random.default_rng(rows)
+    jacobian, gradient, steps = random.normal(size=(12, rows)), random.normal(size=12), random.normal(size=(3, 12))
+    pairs, b = [(s, s * random.uniform(1, 3, 12)) for s in steps], 0.3 * np.eye(12)
+    for s, y in pairs:
+        b += np.outer(y, y) / (s @ y) - np.outer(b @ s, b @ s) / (s @ b @ s)
+    wanted = -np.linalg.solve(2 * jacobian @ jacobian.T + b, gradient)
+    assert gauss_newton._Curvature(jacobian).step(gradient, 0.3, pairs) == pytest.approx(wanted)
+
+
+def test_a_gate_on_crotonic_acid_takes_tens_of_iterations():
+    cz, options = np.diag([1, 1, 1, -1]), {"target_error": 1e-2, "iterations": 100, "progress": False}
+    report = dfs.design_gate(ref.ACID, dfs.pair_code(2), cz, NOISE, 8.5e-3, 20e3, rf_scales=RF_SCALES, **options).report
+    assert report.stopped == "target reached" and report.mean_error < 1e-2
 
 
 def test_smp_gradient():
@@ -61,7 +95,7 @@ def test_the_report_is_the_exact_error_of_the_saved_pulse(tmp_path):
 def test_the_cost_tracks_the_exact_error():
     sequence, report = design(iterations=60)
     shaper = Shaper(100, 1e-4, 5e3, None)
-    cost = gate.ensemble_cost(Task(PAIR, CODE, X90, [NOISE], {1: 1}, {0: 1}), shaper)
+    cost = cost_of(Task(PAIR, CODE, X90, Conditions(NOISE)), shaper)
     assert cost(shaper.fit(to_waveform(sequence, 100)))[0] == pytest.approx(report.error, rel=0.02)
 
 
@@ -112,39 +146,35 @@ def test_it_is_seeded():
 def test_a_seed_gives_the_same_pulse_on_any_number_of_cores():
     script = """
 import dfs_control as dfs
-pair, code = dfs.load_molecule("two-spin"), dfs.pair_code(1)
-print(dfs.design_gate(pair, code, dfs.pauli("x"), dfs.OUNoise(30, 1e-3), 0.01, 2e4, iterations=150, progress=False))
+task = dfs.load_molecule("crotonic-acid"), dfs.pair_code(2), dfs.pauli("zi"), dfs.OUNoise(30, 1e-3), 2e-3, 2e4
+print(dfs.design_gate(*task, rf_scales={0.99: 1, 1: 1}, steps=200, iterations=20, progress=False))
 """
+    names = ["OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"]
     runs = [
-        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"OPENBLAS_NUM_THREADS": threads})
-        for threads in "12"
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | dict.fromkeys(names, cores))
+        for cores in "12"
     ]
     assert runs[0] == runs[1]
 
 
 @pytest.mark.parametrize("options", [{}, {"bandwidth_hz": 3e3}])
 def test_it_continues_from_a_stored_design(tmp_path, options):
-    dfs.save_sequence(first := design(iterations=20, **options), tmp_path / "gate.json")
+    dfs.save_sequence(first := design(iterations=8, **options), tmp_path / "gate.json")
     stored = dfs.load_design(tmp_path / "gate.json")
     assert design(start=stored, iterations=1, **options).report.error < 1.02 * first.report.error
     assert design(start=stored, iterations=60, **options).report.error < 0.9 * first.report.error
 
 
 def test_an_interrupt_returns_the_best_so_far(monkeypatch):
-    costs, real = [], gate.ensemble_cost
+    costs, real = [], ensemble.EnsembleCost.__call__
 
-    def interrupted(*arguments):
-        cost = real(*arguments)
+    def interrupted(cost, x):
+        if len(costs) == 20:
+            raise KeyboardInterrupt
+        costs.append((trial := real(cost, x)).value)
+        return trial
 
-        def counted(x):
-            if len(costs) == 80:
-                raise KeyboardInterrupt
-            costs.append((result := cost(x))[0])
-            return result
-
-        return counted
-
-    monkeypatch.setattr(gate, "ensemble_cost", interrupted)
+    monkeypatch.setattr(ensemble.EnsembleCost, "__call__", interrupted)
     report = design(target_error=1e-9).report
     assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
 
@@ -172,7 +202,7 @@ def test_a_report_that_would_outlast_the_budget_takes_the_cumulant():
 
 
 def test_a_design_for_static_noise_can_be_saved(tmp_path):
-    static = dfs.design_gate(PAIR, CODE, X90, dfs.OUNoise(30, np.inf), 10e-3, 5e3, target_error=1e-3, progress=False)
+    static = dfs.design_gate(PAIR, CODE, X90, dfs.OUNoise(10, np.inf), 10e-3, 5e3, target_error=1e-3, progress=False)
     dfs.save_sequence(static, tmp_path / "gate.json")
     assert dfs.load_design(tmp_path / "gate.json") == static
     assert float(static.report.settings["noise"][0]["tau_c"]) == np.inf

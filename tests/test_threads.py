@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs
-from dfs_control.design import search
+from dfs_control.design import restarts
 from dfs_control.solvers import average
 from dfs_control.solvers.shared.threads import one_thread
 from reference import NOISE, PAIR, TWO_SPIN
@@ -40,7 +40,7 @@ def test_solvers_on_pool_threads(monkeypatch):
 
 
 def test_designers(monkeypatch):
-    seen = spy_on(monkeypatch, search, "bfgs")
+    seen = spy_on(monkeypatch, restarts, "gauss_newton")
     dfs.design_gate(PAIR, dfs.pair_code(1), dfs.pauli("x"), NOISE, 0.01, 5e3, iterations=2, progress=False)
     assert seen == {1}
 

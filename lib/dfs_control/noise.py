@@ -1,8 +1,8 @@
-"""Ornstein-Uhlenbeck dephasing noise, and distributions of the RF amplitude."""
+"""Ornstein-Uhlenbeck dephasing noise."""
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,7 +57,6 @@ class OUNoise:
 
 
 Noise = OUNoise | Iterable[OUNoise] | None
-Distribution = Mapping[float, float] | None
 
 
 class Source(NamedTuple):
@@ -124,22 +123,3 @@ def sources_on(spins: int, noise: Noise) -> list[Source]:
         variances[key] = variances.get(key, 0) + (2 * math.pi * source.rms_hz) ** 2
     sources = [Source(math.sqrt(v) * weighted_z(w, spins), 1 / tau_c) for (w, tau_c), v in variances.items()]
     return [source for source in sources if source.generator.any()]
-
-
-def distribution(name: str, table: Distribution, nominal: float) -> dict[float, float]:
-    """A mapping from values to weights, with the weights normalised to 1."""
-    if table is None:
-        return {nominal: 1.0}
-    if not isinstance(table, Mapping):
-        raise check.refuse(name, "a mapping from values to weights, such as {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}", table)
-    weights = {check.finite(f"each key of {name}", k): check.non_negative(f"{name}[{k}]", w) for k, w in table.items()}
-    total = sum(weights.values())
-    if total == 0:
-        raise check.refuse(name, "a mapping with at least one positive weight", table)
-    return {value: weight / total for value, weight in weights.items() if weight}
-
-
-def rf_distribution(rf_scales: Distribution) -> dict[float, float]:
-    scales = distribution("rf_scales", rf_scales, 1.0)
-    check.non_negative("each key of rf_scales", min(scales))
-    return scales

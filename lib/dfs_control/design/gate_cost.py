@@ -1,115 +1,160 @@
-"""Coherent error plus second-order noise error of a shaped pulse on a code, with its analytic gradient.
+"""Coherent error plus second-order noise error of a shaped pulse on a code, in one case of the conditions.
 
-With W_k the propagator up to step k in that step's RF frame, and Z̄(a) the noise generator integrated over a step
-in the step's own toggling frame, the code's states feel A_k = W_k† Z̄ W_k V, less its trace part, and the noise
-error is Σ G_kl Re <A_k, A_l> / m. Exponential G makes the sum over l two recursive filters. Changing step k turns
-everything after it by one generator, so one running sum from the end gives every derivative.
+W_k is the propagator up to step k, in the frame of that step's RF, and V is the code's isometry. A small change of the
+RF in step j turns everything after it, W → W (1 + Θ_j), where Θ_j = W_j† D W_j and D = U† dU for that step alone.
+
+The coherent error is |r|², with r = (exp(-iφ) W V - V gate) / √m at the best global phase φ. That is 2 (1 - √F), which
+is 1 - F near a good gate and, unlike it, still slopes where F = 0. The Jacobian of r is made of the Θ_j V.
+
+The noise error is Σ G_kl Re <A_k, A_l>, where A_k is `felt` of W_k† Z̄ W_k V, and Z̄ is the generator integrated over
+a step. With the field Φ_k = 2 Σ_l G_kl A_l and its past Y_k = Σ_(l ≤ k) G_kl A_l / G_kk, step j changes that error by
+
+    Re <Σ_(k > j) W_k† Z̄ W_k Φ_k, Θ_j V> / √m  -  Re <Y_j, Θ_j Φ_j>  +  Re <Φ_j, W_j† dZ̄ W_j V> / √m.
+
+The middle term is short because pairs k, l that both come after j turn together. Only W is ever d×d.
 """
 
 import math
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from ..noise import Source, held_amplitude
+from ..conditions import Case
+from ..noise import held_amplitude
 from ..operators import total_x, total_z
-from ..solvers.shared.linalg import Interpolant, chebyshev_size, dagger, mix, running_products
+from ..solvers.shared.linalg import Interpolant, chebyshev_basis, chebyshev_size, dagger, mix, running_products
+from ..solvers.shared.second_order import felt, remembered, step_integral
 from ..solvers.shared.steps import frame_hamiltonians
-from ..spins import SpinSystem
 
 
-def step_integral(energies: Array, vectors: Array, operator: Array, duration: Array | float) -> Array:
-    """∫ exp(iHt) O exp(-iHt) dt over the duration, for a stack of real H given by their eigensystems."""
-    turn = (energies[:, :, None] - energies[:, None, :]) * duration / 2
-    transposed = vectors.swapaxes(1, 2)
-    return (
-        vectors @ (transposed @ operator @ vectors * np.exp(1j * turn) * np.sinc(turn / np.pi) * duration) @ transposed
-    )
+class _Coupling(NamedTuple):
+    """The sources that share one generator, which is scaled to a size of one."""
+
+    integral: Array  # the table of Z̄; (terms, d, d)
+    slopes: Array  # the table of dZ̄, along the RF and across it; (terms, 2d, d)
+    sources: list[tuple[float, float]]  # for each, G_kk and the step in correlation times
 
 
 class GateCost:
-    """The cost at one RF scale and carrier offset, as a function of the complex amplitudes a exp(iφ) in Hz."""
+    """All that one step does is a smooth function of its amplitude, and is tabulated as Chebyshev coefficients."""
 
-    def __init__(
-        self,
-        system: SpinSystem,
-        isometry: Array,
-        gate: Array,
-        sources: list[Source],
-        step: float,
-        peak_hz: float,
-        scale: float = 1.0,
-        offset_hz: float = 0.0,
-    ) -> None:
-        self.isometry, self.target, self.peak_hz, self.z = isometry, isometry @ gate, peak_hz, total_z(system.spins)
-        points = Interpolant.points(chebyshev_size(math.pi * system.spins * peak_hz * scale * step), peak_hz)
-        energies, vectors = np.linalg.eigh(frame_hamiltonians(system, points * scale, offset_hz))
-        unitaries = vectors * np.exp(-1j * step * energies)[:, None] @ vectors.swapaxes(1, 2)
-        self.unitary = Interpolant(unitaries, peak_hz)
-        # U† dU for a change of amplitude and of phase
-        by_amplitude = -2j * np.pi * scale * step_integral(energies, vectors, total_x(system.spins), step)
-        by_phase = -1j * (dagger(unitaries) @ (self.z[:, None] * unitaries) - np.diag(self.z))
-        tables = [Interpolant(values, peak_hz).coefficients.swapaxes(1, 2) for values in (by_amplitude, by_phase)]
-        self.generators = _real_part_rows(np.concatenate(tables))
-        self.noise = []
-        for source in sources:
-            x = source.rate * step
-            table = Interpolant(
-                held_amplitude(x) * step_integral(energies, vectors, np.diag(source.generator), step), peak_hz
-            )
-            slope = np.polynomial.chebyshev.chebder(table.coefficients, scl=2 / peak_hz)
-            self.noise.append((math.exp(-x), table, slope))
+    def __init__(self, case: Case, isometry: Array, gate: Array, step: float, peak_hz: float, dtype: type) -> None:
+        spins, precision = case.system.spins, np.finfo(dtype)
+        self.isometry: Array = isometry.astype(dtype)
+        self.target: Array = (isometry @ gate).astype(dtype)
+        self.z, self.step, self.peak_hz, self.real = total_z(spins), step, peak_hz, precision.dtype
+        terms = chebyshev_size(math.pi * spins * case.rf_scale * peak_hz * step, float(precision.eps))
+        self._amplitudes = Interpolant.points(terms, peak_hz)
+        self._eigensystems = energies, vectors = np.linalg.eigh(
+            frame_hamiltonians(case.system, case.rf_scale * self._amplitudes, 0.0)
+        )
+        self.unitary = self._table(vectors * np.exp(-1j * step * energies)[:, None] @ vectors.swapaxes(1, 2))
+        x_and_y = [self._integral(total_x(spins)), self._integral(self._by_phase(total_x(spins)))]
+        self.turns = self._table(-2j * np.pi * case.rf_scale * np.concatenate(x_and_y, axis=1))  # D; (terms, 2d, d)
+        alike: dict[tuple[float, ...], list[tuple[float, float]]] = {}
+        for source in case.sources:
+            decay, generator = source.rate * step, tuple((source.generator / source.spread).round(12))
+            alike.setdefault(generator, []).append(((source.spread * step * held_amplitude(decay)) ** 2, decay))
+        self.couplings = [self._coupling(np.diag(generator), sources) for generator, sources in alike.items()]
 
-    def __call__(self, waveform: Array) -> tuple[float, Array]:
-        """The cost, and its gradient as ∂/∂Re + i ∂/∂Im."""
-        v, z, (d, m), steps = self.isometry, self.z, self.isometry.shape, len(waveform)
-        amplitudes, phases = np.maximum(np.abs(waveform), 1e-7 * self.peak_hz), np.angle(waveform)
-        basis = self.unitary.basis(amplitudes)
-        unitaries = mix(basis, self.unitary.coefficients)
-        unitaries *= np.exp(1j * np.outer(np.diff(phases, append=0), z))[:, :, None]
-        products = running_products(unitaries, np.diag(np.exp(1j * phases[0] * z)))
-        w, last = products[:-1], products[-1]
-        w_dagger = w.conj().swapaxes(1, 2)
-        overlap = np.vdot(self.target, last @ v) / m
-        cost = 1 - abs(overlap) ** 2
-        # The cost changes by Re Tr(Θ pull[k]) when all that follows step k is turned by Θ.
-        pull = np.zeros((steps + 1, d, d), dtype=complex)
-        pull[-1] = -2 / m * overlap.conjugate() * v @ dagger(self.target) @ last
-        by_amplitude, by_phase = np.zeros(steps), np.zeros(steps)
-        states = (w.reshape(-1, d) @ v).reshape(steps, d, m)
-        for decay, table, slope in self.noise:
-            z_bar = mix(basis, table.coefficients)
-            kicked = z_bar @ states
-            felt = w_dagger @ kicked
-            centred = felt.reshape(steps, -1) - np.outer(felt.reshape(steps, -1) @ v.conj().ravel() / m, v)
-            flat = centred.view(float)
-            filtered = _correlate(flat, decay)
-            cost += np.vdot(flat, filtered) / m
-            field = (2 / m * filtered).view(complex).reshape(steps, d, m)
-            field_now = w @ field
-            field_kicked = z_bar @ field_now
-            left = np.concatenate([np.broadcast_to(v, felt.shape), -felt], axis=2)
-            pull[:-1] += left @ dagger(np.concatenate([w_dagger @ field_kicked, field], axis=2))
-            by_amplitude += np.einsum(
-                "kad,kad->k", field_now.view(float), (mix(basis[:, :-1], slope) @ states).view(float)
-            )
-            by_phase += (field_now.conj() * kicked - field_kicked.conj() * states).imag.sum(axis=2) @ z
-        for k in range(steps - 1, 0, -1):
-            pull[k] += pull[k + 1]
-        traces = ((w @ pull[1:] @ w_dagger).reshape(steps, -1).view(float) @ self.generators.T).reshape(steps, 2, -1)
-        by_amplitude += np.einsum("kp,kp->k", traces[:, 0], basis)
-        by_phase += np.einsum("kp,kp->k", traces[:, 1], basis)
-        return float(cost), (by_amplitude + 1j * by_phase / amplitudes) * np.exp(1j * phases)
+    def _table(self, values: Array) -> Array:
+        return Interpolant(values, self.peak_hz).coefficients.astype(self.isometry.dtype)
+
+    def _integral(self, operator: Array) -> Array:
+        return step_integral(*self._eigensystems, operator, self.step)
+
+    def _by_phase(self, operator: Array) -> Array:
+        """-i [Z, operator]: how it changes with the phase of the RF."""
+        return -1j * np.subtract.outer(self.z, self.z) * operator
+
+    def _coupling(self, generator: Array, sources: list[tuple[float, float]]) -> _Coupling:
+        z_bar = self._integral(generator) / self.step
+        along = np.polynomial.chebyshev.chebder(Interpolant(z_bar, self.peak_hz).coefficients, scl=2 / self.peak_hz)
+        across = self._table(self._by_phase(z_bar) / self._amplitudes[:, None, None])
+        slopes = np.concatenate([np.pad(along, ((0, 1), (0, 0), (0, 0))), across], axis=1, dtype=across.dtype)
+        return _Coupling(self._table(z_bar), slopes, sources)
 
 
-def _real_part_rows(matrices: Array) -> Array:
-    """Rows r such that r · (M viewed as reals) = Re Σ matrix_ab M_ab."""
-    return np.ascontiguousarray(matrices.conj()).reshape(len(matrices), -1).view(float)
+class _Noise(NamedTuple):
+    """The noise error of one coupling, and what its gradient needs."""
+
+    error: float
+    integrals: Array  # Z̄ in each step; (steps, d, d)
+    phases: Array  # the part along V that `felt` takes out; (steps,)
+    fields: list[Array]  # Φ of each source; (steps, d, m)
+    pasts: list[Array]  # Y of each source
 
 
-def _correlate(rows: Array, decay: float) -> Array:
-    """Σ_l decay^|k - l| rows[l], by one filter forwards and one backwards."""
-    from scipy.signal import lfilter
+def _toggled(propagators: Array, states: Array) -> Array:
+    """W† x for each step, without copying W."""
+    return np.ascontiguousarray(dagger(dagger(states) @ propagators))
 
-    backwards = lfilter([0, decay], [1, -decay], rows[::-1], axis=0)[::-1]
-    return np.ascontiguousarray(lfilter([1], [1, -decay], rows, axis=0) + backwards)
+
+def _real_overlaps(bras: Array, kets: Array) -> Array:
+    """Re <bra, ket> for bras (steps, d, m) and, for each, a pair of kets (steps, 2d, m); shape (steps, 2)."""
+    steps, real = len(bras), bras.real.dtype
+    return np.einsum("kx,kqx->kq", bras.reshape(steps, -1).view(real), kets.reshape(steps, 2, -1).view(real))
+
+
+class Evolution:
+    """One waveform, of complex amplitudes a exp(iφ) in Hz, under a `GateCost`: its `error` and its `residual` r."""
+
+    def __init__(self, cost: GateCost, waveform: Array) -> None:
+        self.cost, self.rf_phases, (d, m) = cost, np.angle(waveform), cost.isometry.shape
+        self.basis = chebyshev_basis(np.abs(waveform), cost.peak_hz, len(cost.unitary)).astype(cost.real)
+        products = self._products()
+        self.propagators = products[:-1]  # W; (steps, d, d)
+        self.states = (self.propagators.reshape(-1, d) @ cost.isometry).reshape(-1, d, m)  # W V
+        global_phase = np.angle(np.vdot(cost.target, products[-1] @ cost.isometry))
+        self.final = products[-1] * np.exp(-1j * global_phase)
+        miss = (self.final @ cost.isometry - cost.target) / math.sqrt(m)
+        self.residual = miss.ravel().view(cost.real).astype(float)
+        self.noises = [self._noise(coupling) for coupling in cost.couplings]
+        self.error = float(self.residual @ self.residual) + sum(noise.error for noise in self.noises)
+
+    def _products(self) -> Array:
+        """W before each step and, in the rotating frame, after the last; shape (steps + 1, d, d)."""
+        angles = np.outer(np.diff(self.rf_phases, prepend=0, append=0), self.cost.z).astype(self.cost.real)
+        to_next_frame = np.cos(angles) + 1j * np.sin(angles)  # diagonals; (steps + 1, d)
+        unitaries = mix(self.basis, self.cost.unitary)
+        unitaries *= to_next_frame[1:, :, None]
+        return running_products(unitaries, np.diag(to_next_frame[0]))
+
+    def _noise(self, coupling: _Coupling) -> _Noise:
+        isometry, integrals = self.cost.isometry, mix(self.basis, coupling.integral)
+        kicks = _toggled(self.propagators, integrals @ self.states)
+        phases = np.tensordot(kicks, isometry.conj(), 2).real / isometry.shape[1]
+        signals = felt(kicks, isometry).reshape(len(kicks), -1).view(self.cost.real)  # A; (steps, 2dm)
+        error, fields, pasts = 0.0, [], []
+        for variance, decay in coupling.sources:
+            past, future = remembered(signals, decay)[1:], remembered(signals[::-1], decay)[-2::-1]
+            field = 2 * variance * (past + math.exp(-decay) * future)
+            error += float(np.einsum("kx,kx->k", signals, field).sum(dtype=float)) / 2
+            fields.append(field.view(kicks.dtype).reshape(kicks.shape))
+            pasts.append(past.view(kicks.dtype).reshape(kicks.shape))
+        return _Noise(error, integrals, phases, fields, pasts)
+
+    def _noise_gradient(self, coupling: _Coupling, noise: _Noise, turns: Array, turned: Array) -> Array:
+        """The three terms above, from D and Θ V; shape (steps, 2)."""
+        fields, pasts = ([self.propagators @ x for x in stacks] for stacks in (noise.fields, noise.pasts))  # W Φ, W Y
+        field, toggled_field = reduce(np.add, fields), reduce(np.add, noise.fields)  # of all sources
+        kicked = _toggled(self.propagators, noise.integrals @ field) - noise.phases[:, None, None] * toggled_field
+        from_later_steps = _real_overlaps(kicked.sum(axis=0) - np.cumsum(kicked, axis=0), turned)
+        across_this_step = sum(_real_overlaps(y, turns @ phi) for y, phi in zip(pasts, fields, strict=True))
+        within_this_step = _real_overlaps(field, mix(self.basis, coupling.slopes) @ self.states)
+        return (from_later_steps + within_this_step) / math.sqrt(self.states.shape[2]) - across_this_step
+
+    def slopes(self) -> tuple[Array, Array]:
+        """How `error` and `residual` change with Re and Im of each amplitude; shapes (steps, 2) and (steps, 2, 2dm)."""
+        (steps, d, m), real = self.states.shape, self.cost.real
+        turns = mix(self.basis, self.cost.turns)  # D, along the RF and across it; (steps, 2d, d)
+        turned = _toggled(self.propagators[:, None], (turns @ self.states).reshape(steps, 2, d, m))  # Θ V
+        jacobian = (self.final @ felt(turned, self.cost.isometry)).reshape(2 * steps, -1).view(real)
+        gradient = 2 * (jacobian @ self.residual.astype(real)).reshape(steps, 2)
+        for coupling, noise in zip(self.cost.couplings, self.noises, strict=True):
+            gradient += self._noise_gradient(coupling, noise, turns, turned)
+        cos, sin = np.cos(self.rf_phases), np.sin(self.rf_phases)
+        from_rf_frame = np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1).astype(real, order="C")
+        return (from_rf_frame @ gradient[:, :, None])[:, :, 0], from_rf_frame @ jacobian.reshape(steps, 2, -1)

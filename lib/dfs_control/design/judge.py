@@ -6,10 +6,10 @@ from typing import Any
 
 from .._checks import AccuracyWarning
 from ..channel import Channel
+from ..conditions import Case
 from ..sequences import Sequence
 from ..solvers.average import solve
 from ..solvers.unitary import gate_fidelity, leakage_curve
-from ..spins import SpinSystem
 from .report import Design, Report
 from .search import Search, progress_bar
 from .task import Task
@@ -22,10 +22,10 @@ _TOL = 1e-6
 class _Judge:
     def __init__(self, task: Task, search: Search, settings: dict[str, Any]) -> None:
         self.task, self.search, self.settings = task, search, task.settings() | settings | search.settings
-        self.weights = {(1.0, 0.0): 0.0} | {
-            (scale, offset): p * q for scale, p in task.rf_scales.items() for offset, q in task.offsets_hz.items()
-        }
-        self.seconds = max(_LEAST_SECONDS, _BUDGET_SHARE * search.budget / len(self.weights))
+        self.cases = task.conditions.cases(task.system)
+        if not any(case.is_nominal for case in self.cases):
+            self.cases.append(task.conditions.nominal(task.system)._replace(weight=0.0))
+        self.seconds = max(_LEAST_SECONDS, _BUDGET_SHARE * search.budget / len(self.cases))
         self.troubles: list[str] = []
 
     def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
@@ -45,9 +45,9 @@ class _Judge:
         leakage = float(leakage_curve(task.system, sequence, task.code, sequence.duration)) if task.code else 0.0
         return self._design(sequence, "search cost", error=cost, mean_error=cost, leakage=leakage, accuracy=1.0)
 
-    def _channel(self, system: SpinSystem, sequence: Sequence) -> Channel:
+    def _channel(self, case: Case, sequence: Sequence) -> Channel:
         """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
-        arguments, found = (system, sequence, self.task.noise, self.task.code), []
+        arguments, found = (case.system, case.played(sequence), self.task.conditions.noise, self.task.code), []
         try:
             channel, trouble = solve(*arguments, "exact", _TOL, seconds=self.seconds)
             found.append(channel)
@@ -63,28 +63,31 @@ class _Judge:
         return min(reversed(found), key=lambda channel: channel.error)
 
     def simulated(self, sequence: Sequence, bar: Any) -> Design:
-        task, channels = self.task, {}
-        for scale, offset in self.weights:
-            channels[scale, offset] = self._channel(task.moved(offset), sequence.scaled(scale))
+        channels = []
+        for case in self.cases:
+            channels.append(self._channel(case, sequence))
             bar.update()
-        errors = {case: 1 - channel.fidelity(task.gate) for case, channel in channels.items()}
+        errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
+        nominal = [case.is_nominal for case in self.cases].index(True)
         return self._design(
             sequence,
-            "exact" if all(channel.method == "exact" for channel in channels.values()) else "cumulant",
-            error=errors[1, 0],
-            mean_error=math.fsum(weight * errors[case] for case, weight in self.weights.items()),
-            leakage=channels[1, 0].leakage(),
-            accuracy=float(max(channel.error for channel in channels.values())),
+            "exact" if all(channel.method == "exact" for channel in channels) else "cumulant",
+            error=errors[nominal],
+            mean_error=math.fsum(case.weight * error for case, error in zip(self.cases, errors, strict=True)),
+            leakage=channels[nominal].leakage(),
+            accuracy=float(max(channel.error for channel in channels)),
         )
 
 
 def _overfitting(task: Task, design: Design) -> list[str]:
     """A long pulse can be right at each value that it was designed for, and wrong between them."""
-    for scale, offset, error in task.errors_between(design.sequence):
+    for case in task.conditions.between(task.system):
+        error = 1 - gate_fidelity(case.system, case.played(design.sequence), task.gate, code=task.code)
         if error > 3 * design.report.mean_error + 1e-3:
             return [
                 f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "
-                f"{scale:g} and offset {offset:g} Hz; if the spread is continuous, give more closely spaced values"
+                f"{case.rf_scale:g} and offset {case.offset_hz:g} Hz; if the spread is continuous, give more closely "
+                "spaced values"
             ]
     return []
 
@@ -93,7 +96,7 @@ def judge(task: Task, search: Search, candidates: list[Sequence], settings: dict
     """The best of the candidates, of which the first is the search's result. `advice` is for a missed target."""
     court, designs, messages = _Judge(task, search, settings), [], []
     try:
-        with progress_bar(len(candidates) * len(court.weights), "report", search.progress) as bar:
+        with progress_bar(len(candidates) * len(court.cases), "report", search.progress) as bar:
             for sequence in candidates:
                 designs.append(court.simulated(sequence, bar))
         messages += _overfitting(task, min(designs, key=lambda design: design.report.mean_error))

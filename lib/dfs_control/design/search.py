@@ -1,4 +1,4 @@
-"""The search that both designers run: BFGS with a progress bar, a budget, and the best point kept at all times."""
+"""The search that both designers run: descents with a progress bar, a budget, and the best point kept at all times."""
 
 import math
 import time
@@ -11,50 +11,16 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import Array
+from ..solvers.shared.threads import one_thread
 
-Cost = Callable[[Array], tuple[float, Array]]
+Cost = Callable[[Array], Any]  # it gives a tuple that begins with the cost's value
+Method = Callable[[Cost, Array], Iterator[tuple[Array, float]]]  # it yields each iteration's point and value
+
+_TARGET_MARGIN = 0.9  # for the difference between the cost and the exact error
 
 
 class _Stop(Exception):
     pass
-
-
-def bfgs(cost: Cost, x: Array, reach: float) -> Iterator[tuple[Array, float]]:
-    """Descend from x, yielding the point and its cost after each iteration until no step lowers it.
-
-    `reach` is the first guess of the inverse curvature. The full inverse Hessian is kept, because on pulse
-    problems it reaches a third of the error that the limited-memory form does in the same time.
-    """
-    from scipy.linalg.blas import dsymv, dsyr2
-
-    inverse = np.zeros((len(x), len(x)), order="F")
-    np.fill_diagonal(inverse, reach)
-    value, gradient = cost(x)
-    while True:
-        direction = -dsymv(1.0, inverse, gradient)
-        slope = direction @ gradient
-        if not slope < -1e-16:
-            return
-        length = min(1.0, 1 / np.abs(direction).max())
-        for _ in range(20):
-            new_value, new_gradient = cost(x + length * direction)
-            if new_value <= value + 1e-4 * length * slope:
-                break
-            length *= 0.4
-        else:
-            return
-        while direction @ new_gradient < 0.95 * slope and length * np.abs(direction).max() < 0.3:
-            further = cost(x + 3 * length * direction)
-            if further[0] >= new_value:
-                break
-            length, (new_value, new_gradient) = 3 * length, further
-        step, change = length * direction, new_gradient - gradient
-        if (curvature := step @ change) > 0:
-            image = dsymv(1.0, inverse, change)
-            other = ((1 + change @ image / curvature) / 2 * step - image) / curvature
-            inverse = dsyr2(1.0, step, other, a=inverse, overwrite_a=True)
-        x, value, gradient = x + step, new_value, new_gradient
-        yield x, value
 
 
 def progress_bar(total: int, label: str, shown: bool) -> Any:
@@ -80,11 +46,13 @@ class Search:
         self.lowest, self.best = math.inf, np.zeros(0)
 
     @contextmanager
-    def running(self, label: str) -> Iterator[None]:
+    def running(self, label: str, start: Array) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
+        self.best = start
         self.bar = progress_bar(self.allowed, label, self.progress)
         try:
-            yield
+            with one_thread():
+                yield
         except KeyboardInterrupt:
             self.stopped = "interrupted"
         except _Stop as stop:
@@ -93,33 +61,37 @@ class Search:
             self.bar.close()
 
     def descend(
-        self, cost: Cost, x: Array, reach: float, trapped: Callable[[list[float]], bool] = lambda costs: False
+        self, method: Method, cost: Cost, x: Array, trapped: Callable[[list[float]], bool] = lambda costs: False
     ) -> bool:
         """One descent. It returns False if it is given up because its costs so far look `trapped`."""
 
-        def watched(x: Array) -> tuple[float, Array]:
-            value, gradient = cost(x)
-            if value < self.lowest:
-                self.lowest, self.best = value, x
-            if self.lowest <= 0.9 * self.target:  # the margin is for the difference between cost and exact error
+        def watched(x: Array) -> Any:
+            result = cost(x)
+            if result[0] < self.lowest:
+                self.lowest, self.best = result[0], x
+            if self.lowest <= _TARGET_MARGIN * self.target:
                 raise _Stop("target reached")
-            return value, gradient
+            return result
 
         costs = []
         self._count()
-        for _, value in bfgs(watched, x, reach):
+        for _, value in method(watched, x):
             costs.append(value)
             if trapped(costs):
                 return False
             self._count()
         return True
 
-    def rehearse(self, cost: Cost, x: Array, reach: float, iterations: int) -> Array:
+    def rehearse(self, method: Method, cost: Cost, x: Array, iterations: int) -> Array:
         """The point after some iterations on another cost. They spend the budget, but cannot be the best point."""
-        for point, _ in islice(bfgs(cost, x, reach), iterations):
+        for point, _ in islice(method(cost, x), iterations):
             x = point
             self._count()
         return x
+
+    def distrust_best(self) -> None:
+        """Let any later point replace the best one."""
+        self.lowest = math.inf
 
     def _count(self) -> None:
         if time.monotonic() - self.began > self.budget:

@@ -16,11 +16,13 @@ from .bandwidth import MAX_SHARE, Bandwidth, smoothing_steps
 
 _SHORTEST_RAMP = 4  # steps
 _KNOTS = 3  # to a half-length of the window
-_FIRST_SIZE = 0.6  # the rms of each part of a random u
+_FIRST_SIZE = 0.7  # the rms of each part of a random u
 
 
 class Shaper:
     def __init__(self, steps: int, step: float, peak_hz: float, bandwidth_hz: float | None) -> None:
+        from scipy.sparse import csr_array
+
         self.step, self.peak_hz, self.bandwidth, half = step, peak_hz, None, 1
         if bandwidth_hz is not None:
             half = math.ceil(1 / (bandwidth_hz * step) - 1e-9)  # a Hann window of length 2/B has its first zero at B
@@ -31,11 +33,13 @@ class Shaper:
             half = max(half, min(smoothing_steps(step, bandwidth_hz), steps // 4))
             self.bandwidth = Bandwidth(steps, step, bandwidth_hz)
         window = np.hanning(2 * half + 1)[1:-1]
-        self.half, self.hold, self.window = half, max(1, half // _KNOTS), window / window.sum()
-        self.size = steps + len(window) - 1
-        self.knots = -(-self.size // self.hold)
+        self.half, self.hold = half, max(1, half // _KNOTS)
+        self.steps, self.knots = steps, -(-(steps + len(window) - 1) // self.hold)
         from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1]) + 0.5
         self.envelope = peak_hz * np.sin(np.pi / 2 * np.minimum(1, from_end / max(_SHORTEST_RAMP, 2 * half))) ** 2
+        rows, taps = np.indices((steps, len(window))).reshape(2, -1)
+        shares = self.envelope[rows] * window[taps] / window.sum()
+        self.basis = csr_array((shares, (rows, (rows + taps) // self.hold)))  # each step's amplitude from each knot
         if self.bandwidth and not self.bandwidth.is_clear(self.envelope):
             raise ValueError(
                 f"no pulse of {steps} steps keeps all but {MAX_SHARE:.1%} of its power within bandwidth_hz="
@@ -43,17 +47,23 @@ class Shaper:
             )
 
     def waveform(self, x: Array) -> Array:
+        """The complex amplitude of each step, in Hz."""
         u = x.view(complex)
-        held = np.repeat(u * np.sinc(np.abs(u) / np.pi), self.hold)[: self.size]
-        return self.envelope * np.convolve(held, self.window, "valid")
+        return self.basis @ (u * np.sinc(np.abs(u) / np.pi))
 
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        """The gradient in x, from that in the waveform."""
-        u = x.view(complex)
-        direction = np.exp(1j * np.angle(u))
-        by_step = np.convolve(self.envelope * gradient, self.window)
-        along = np.add.reduceat(by_step, np.arange(0, self.size, self.hold)) * direction.conj()
-        return (direction * (along.real * np.cos(np.abs(u)) + 1j * along.imag * np.sinc(np.abs(u) / np.pi))).view(float)
+    def pull_back(self, x: Array, slopes: Array) -> Array:
+        """Derivatives by x, shape (len(x), k), from those by Re and Im of the waveform, shape (steps, 2, k)."""
+        by_knot = (self.basis.T.astype(slopes.dtype) @ slopes.reshape(self.steps, -1)).reshape(self.knots, 2, -1)
+        size, angle = np.abs(x.view(complex))[:, None, None], np.angle(x.view(complex))
+        direction = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+        radial = direction[:, :, None] * direction[:, None, :]  # projects on u; (knots, 2, 2)
+        stretch = np.cos(size) * radial + np.sinc(size / np.pi) * (np.eye(2) - radial)
+        return (stretch.astype(slopes.dtype) @ by_knot).reshape(len(x), -1)
+
+    def barrier(self, waveform: Array) -> tuple[float, Array]:
+        """The bandwidth's factor on the cost, and its gradient; shape (steps, 2)."""
+        factor, gradient = self.bandwidth.barrier(waveform) if self.bandwidth else (1.0, np.zeros_like(waveform))
+        return factor, gradient.view(float).reshape(-1, 2)
 
     def _within_bandwidth(self, x: Array) -> Array:
         """The parameters, smoothed ever more widely until their waveform is clear of the limit."""
@@ -71,19 +81,19 @@ class Shaper:
 
     def fit(self, waveform: Array) -> Array:
         """The parameters whose waveform is nearest to a given one."""
-        relative = np.pad(waveform / self.envelope, len(self.window) // 2)[:: self.hold]
+        relative = np.pad(waveform / self.envelope, self.half - 1)[:: self.hold]
         x = (np.arcsin(np.minimum(np.abs(relative), 1 - 1e-9)) * np.exp(1j * np.angle(relative))).view(float)
-        if len(self.window) > 1:
+        if self.half > 1:
             from scipy.optimize import minimize
 
             def misfit(x: Array) -> tuple[float, Array]:
                 residual = (self.waveform(x) - waveform) / self.peak_hz
-                return np.vdot(residual, residual).real, self.pull_back(x, 2 * residual / self.peak_hz)
+                slopes = 2 * residual.view(float).reshape(-1, 2, 1) / self.peak_hz
+                return np.vdot(residual, residual).real, self.pull_back(x, slopes)[:, 0]
 
             options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}
             x = minimize(misfit, x, jac=True, method="L-BFGS-B", options=options).x
-        inside = not self.bandwidth or self.bandwidth.barrier(self.waveform(x))[0] < math.inf
-        return x if inside else self._within_bandwidth(x)
+        return x if self.barrier(self.waveform(x))[0] < math.inf else self._within_bandwidth(x)
 
     def sequence(self, x: Array) -> Sequence:
         """The pulse, rounded to six digits so that it is short to store."""

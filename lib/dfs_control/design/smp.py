@@ -5,17 +5,17 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Array
-from ..noise import Distribution, rf_distribution
+from ..conditions import Conditions, Distribution
 from ..operators import total_x, total_z
 from ..sequences import Pulse, Rotation, Sequence
 from ..solvers.shared.linalg import dagger, running_products
 from ..solvers.shared.problem import TooLarge
+from ..solvers.shared.second_order import step_integral
 from ..solvers.shared.steps import frame_hamiltonians
-from ..solvers.shared.threads import one_thread
 from ..solvers.unitary import propagator
 from ..spins import SpinSystem
+from .bfgs import bfgs
 from .gate import MAX_SPINS
-from .gate_cost import step_integral
 from .judge import judge
 from .report import Design
 from .search import Search
@@ -83,9 +83,7 @@ def design_smp(
     if check.instance("system", system, SpinSystem).spins > MAX_SPINS - 1:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS - 1} spins, got {system.spins}")
     wanted = propagator(system, Sequence([target])) if isinstance(target, Rotation) else target
-    task = Task(
-        system, None, check.unitary("target", wanted, 2**system.spins), [], rf_distribution(rf_scales), {0.0: 1.0}
-    )
+    task = Task(system, None, check.unitary("target", wanted, 2**system.spins), Conditions(None, rf_scales))
     segments, seed = check.integer("segments", segments, 1, MAX_SEGMENTS), check.integer("seed", seed)
     longest = check.positive("max_duration", max_duration) / segments
     peak_hz = check.positive("max_amplitude_hz", max_amplitude_hz)
@@ -96,15 +94,17 @@ def design_smp(
     span = np.array([[longest * (1 - _SHORTEST) / 2], [peak_hz / 2], [0], [widest]])
     is_phase = np.array([[0], [0], [1], [0]])
 
+    cases = task.conditions.cases(system)
+
     def decode(x: Array) -> Array:
         return middle + span * np.sin(x.reshape(4, -1)) + is_phase * x.reshape(4, -1)
 
     def cost(x: Array) -> tuple[float, Array]:
         total, gradient = 0.0, np.zeros((4, segments))
-        for scale, weight in task.rf_scales.items():
-            scaling = np.array([[1], [scale], [1], [1]])
-            value, slope = segment_cost(system, task.gate, decode(x) * scaling)
-            total, gradient = total + weight * value, gradient + weight * scaling * slope
+        for case in cases:
+            scaling = np.array([[1], [case.rf_scale], [1], [1]])
+            value, slope = segment_cost(case.system, task.gate, decode(x) * scaling)
+            total, gradient = total + case.weight * value, gradient + case.weight * scaling * slope
         return total, (gradient * (span * np.cos(x.reshape(4, -1)) + is_phase)).ravel()
 
     random = np.random.default_rng(seed)
@@ -112,10 +112,9 @@ def design_smp(
     def guess() -> Array:
         return (random.uniform(-1, 1, (4, segments)) * [[1], [1], [np.pi], [0.5]]).ravel()
 
-    search.best = x = guess()
-    with one_thread(), search.running("SMP"):
+    with search.running("SMP", x := guess()):
         while True:
-            search.descend(cost, x, reach=1.0, trapped=lambda costs: len(costs) > 100 and costs[-1] > 0.9 * costs[-100])
+            search.descend(bfgs, cost, x, trapped=lambda costs: len(costs) > 100 and costs[-1] > 0.9 * costs[-100])
             x = guess()
     rows = decode(search.best).T.tolist()
     sequence = Sequence(Pulse(min(t, longest), a, phase % (2 * np.pi), offset) for t, a, phase, offset in rows)

@@ -9,7 +9,8 @@ from .. import _checks as check
 from .._checks import AccuracyWarning
 from ..channel import Channel, Sample
 from ..codes import Code, isometry_on
-from ..noise import Distribution, Noise, rf_distribution, sources_on
+from ..conditions import Conditions, Distribution
+from ..noise import Noise
 from ..sequences import Sequence
 from ..spins import SpinSystem
 from .cumulant.average import cumulant_average
@@ -35,6 +36,15 @@ def _check_size(method: str, spins: int, m: int) -> None:
         )
 
 
+def _solution(problem: Problem, method: str, tol: float, trajectories: int, seed: list[int]) -> Solution:
+    if not problem.sources or not problem.sequence.duration:
+        lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
+        return Solution(np.kron(problem.noise_free.conj(), problem.noise_free), problem.rounding, lost)
+    if method == "monte-carlo":
+        return monte_carlo_average(problem, trajectories, seed)
+    return (exact_average if method == "exact" else cumulant_average)(problem, tol)
+
+
 @one_thread()
 def solve(
     system: SpinSystem,
@@ -51,31 +61,25 @@ def solve(
     """`average_channel`, with the text of its warning returned rather than raised, and `seconds` allowed a scale."""
     check_fit(system, sequence)
     check.one_of("method", method, LIMITS)
-    tol, scales = check.positive("tol", tol), rf_distribution(rf_scales)
+    tol, conditions = check.positive("tol", tol), Conditions(noise, rf_scales)
     count = check.integer("trajectories", 1000 if trajectories is None else trajectories, 2)
-    seed = check.integer("seed", 0 if seed is None else seed)
-    isometry, sources = isometry_on(system, code), sources_on(system.spins, noise)
+    seed, isometry = check.integer("seed", 0 if seed is None else seed), isometry_on(system, code)
+    cases = conditions.cases(system)
     _check_size(method, system.spins, isometry.shape[1])
-    nominal = Problem(system, sequence, sources, isometry, seconds)
+    nominal = Problem(system, sequence, cases[0].sources, isometry, seconds)
     total, errors, samples, trouble = np.zeros(1), [], [], ""
-    for stream, (scale, weight) in enumerate(scales.items()):
-        problem = nominal if scale == 1 else Problem(system, sequence.scaled(scale), sources, isometry, seconds)
-        if not sources or not sequence.duration:
-            lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
-            solution = Solution(np.kron(problem.noise_free.conj(), problem.noise_free), problem.rounding, lost)
-        elif method == "exact":
-            solution = exact_average(problem, tol)
-        elif method == "cumulant":
-            solution = cumulant_average(problem, tol)
-        else:
-            solution = monte_carlo_average(problem, count, [seed, stream])
-        total, trouble = total + weight * solution.superoperator, trouble or solution.trouble
-        errors.append(weight * solution.error)
+    for stream, case in enumerate(cases):
+        problem = (
+            nominal if case.is_nominal else Problem(case.system, case.played(sequence), case.sources, isometry, seconds)
+        )
+        solution = _solution(problem, method, tol, count, [seed, stream])
+        total, trouble = total + case.weight * solution.superoperator, trouble or solution.trouble
+        errors.append(case.weight * solution.error)
         if solution.kraus is not None:
-            samples.append(Sample(solution.kraus, weight / math.sqrt(count)))
+            samples.append(Sample(solution.kraus, case.weight / math.sqrt(count)))
     error = math.hypot(*errors) if samples else math.fsum(errors)
     channel = Channel(total, error, method, isometry, nominal.noise_free, tuple(samples))
-    if samples and list(scales) != [1.0]:  # each scale's own error is against its own noise-free evolution
+    if samples and not all(case.is_nominal for case in cases):  # each error is against its own evolution
         check.assign(channel, error=max(error, channel._standard_error(nominal.noise_free)))
     return channel, trouble and f"{trouble} (estimated error {channel.error:.1e})"
 

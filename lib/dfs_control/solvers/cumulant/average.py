@@ -12,11 +12,12 @@ import numpy as np
 from ..._checks import Array
 from ..shared.linalg import conjugate_columns, dagger, expm
 from ..shared.problem import Problem, Solution
+from ..shared.second_order import remembered
 from ..shared.toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
 from .error import Sizes, error_bound, judge
 
 _ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
-_QUADRATURE = 48
+_QUADRATURE, _HORIZON = 48, 40  # points for the lag, over at most so many correlation times
 _CHECK_SECONDS, _CHECK_SHARE = 2.0, 10  # measuring the error may take so long, and so many times the method's own cost
 
 
@@ -42,7 +43,7 @@ def _kernels(count: int, decays: Array) -> tuple[Array, Array]:
     """∫∫ l_i(t) l_j(s) exp(-x (t - s)) over s < t, and ∫ l_i(t) exp(-x t), on the unit piece, for each x."""
     distinct, index = np.unique(decays, return_inverse=True)
     points, weights = gauss_points(_QUADRATURE)
-    reach = 40 / np.maximum(distinct, 40)[:, None]  # the exponential is nothing beyond
+    reach = _HORIZON / np.maximum(distinct, _HORIZON)[:, None]
     lags = reach * points
     basis = np.polynomial.chebyshev.chebvander(2 * lags - 1, 2 * count - 1)
     moments = np.einsum("xu,xuk->xk", reach * weights * np.exp(-distinct[:, None] * lags), basis)
@@ -70,45 +71,51 @@ class _Commutation:
             self.holds = self.holds and bool(np.abs(unit @ self.blend - self.blend @ unit).max() < 1e-9)
 
 
+def _weighted_memory(durations: Array, z: Array, rate: float, before: Array) -> tuple[Array, Array]:
+    """Y at the Gauss points times their weights, shaped like z (pieces, points, d²), and Y after the last piece."""
+    within, entering = _kernels(z.shape[1], rate * durations)
+    entering = entering * durations[:, None]
+    left = (entering[:, None, ::-1] @ z)[:, 0]  # what each piece leaves in Y at its end
+    at_edges = remembered(np.concatenate([before[None], left]), np.append(0, rate * durations))[1:]
+    return (within * durations[:, None, None] ** 2) @ z + entering[:, :, None] * at_edges[:-1, None], at_edges[-1]
+
+
+def _double_commutator(pairs: Array, d: int) -> Array:
+    """The superoperator of ρ → -∫dt [Z, [Y, ρ]], from the packed ∫ Z ⊗ Y dt."""
+    zy = _hermitian(_hermitian(pairs.reshape(d, d, d, d), (0, 1)), (2, 3))  # [a, b, c, e] = ∫ Z_ab Y_ce
+    cumulant = zy.transpose(3, 0, 2, 1) + zy.transpose(1, 2, 0, 3)  # Z ρ Y + Y ρ Z, as [column, row, column, row]
+    product = np.einsum("abbe->ae", zy)
+    for k in range(d):
+        cumulant[k, :, k, :] -= product  # Z Y ρ
+        cumulant[:, k, :, k] -= product.conj()  # ρ Y Z
+    return cumulant.reshape(d * d, d * d)
+
+
 def second_cumulant(problem: Problem) -> tuple[Array, Sizes]:
     """K as a (d², d²) superoperator, and what is needed to bound the orders that it neglects."""
-    d = problem.d
+    d, commutation = problem.d, _Commutation()
     pairs = np.zeros((d * d, d * d))  # ∫ Z ⊗ Y dt, packed
-    memories = np.zeros((len(problem.sources), d * d))
-    built_up, peak, commutation = np.zeros((d, d)), 0.0, _Commutation()  # ∫ Z Y dt so far, and its largest norm
+    memories = np.zeros((len(problem.sources), d * d))  # the present Y of each source, packed
     squared_memories = np.zeros(len(problem.sources))  # the largest Tr Y² of each source
+    built_up, peak = np.zeros((d, d)), 0.0  # ∫ Z Y dt so far, and its largest norm
     for durations, generators in toggling_samples(problem, _ACCURACY):
-        gains = np.zeros((len(durations), d, d), dtype=complex)
-        for k, (source, memory, samples) in enumerate(zip(problem.sources, memories, generators, strict=True)):
-            commutation.add(samples[durations > 0].reshape(-1, d, d) if commutation.holds else samples)
-            count, decays = samples.shape[1], source.rate * durations
-            z = (samples.real + samples.imag).reshape(len(durations), count, d * d)
-            within, entering = _kernels(count, decays)
-            entering = entering * durations[:, None]
-            left = (entering[:, None, ::-1] @ z)[:, 0]  # what each piece leaves in Y at its end
-            earlier = np.empty_like(left)
-            for i, kept in enumerate(np.exp(-decays).tolist()):
-                earlier[i] = memory
-                memory *= kept
-                memory += left[i]
-            y = (within * durations[:, None, None] ** 2) @ z + entering[:, :, None] * earlier[:, None]
+        (pieces, points), timed = generators[0].shape[:2], durations > 0
+        weights = np.outer(durations, gauss_points(points)[1])
+        gains = np.zeros((pieces, d, d), dtype=complex)  # ∫ Z Y dt over each piece
+        for k, (source, samples) in enumerate(zip(problem.sources, generators, strict=True)):
+            commutation.add(samples[timed].reshape(-1, d, d) if commutation.holds else samples)
+            z = (samples.real + samples.imag).reshape(pieces, points, d * d)
+            y, memories[k] = _weighted_memory(durations, z, source.rate, memories[k])
             pairs += z.reshape(-1, d * d).T @ y.reshape(-1, d * d)
-            spans = np.outer(durations, gauss_points(count)[1])  # y holds Y times these
-            squares = np.einsum("ipk,ipk->ip", y, y)[durations > 0] / spans[durations > 0] ** 2
-            squared_memories[k] = squares.max(initial=max(squared_memories[k], memory @ memory))
-            stacked = (len(durations), count * d, d)  # so that one product also sums over the points
+            squares = np.einsum("ipk,ipk->ip", y, y)[timed] / weights[timed] ** 2
+            squared_memories[k] = squares.max(initial=max(squared_memories[k], memories[k] @ memories[k]))
+            stacked = (pieces, points * d, d)  # so that one product also sums over the points
             gains += dagger(samples.reshape(stacked)) @ _hermitian(y.reshape(samples.shape), (2, 3)).reshape(stacked)
         running = built_up + np.cumsum(gains, axis=0)
         built_up, peak = running[-1], max(peak, np.linalg.norm(running, axis=(1, 2)).max())
-    zy = _hermitian(_hermitian(pairs.reshape(d, d, d, d), (0, 1)), (2, 3))  # [a, b, c, e] = ∫ Z_ab Y_ce
-    cumulant = zy.transpose(3, 0, 2, 1) + zy.transpose(1, 2, 0, 3)  # Z ρ Y + Y ρ Z
-    product = np.einsum("abbe->ae", zy)
-    for k in range(d):
-        cumulant[k, :, k, :] -= product
-        cumulant[:, k, :, k] -= product.conj()
     # On one spin, each commutator with an operator has twice that operator's rms eigenvalue.
     sizes = Sizes(4 * peak / math.sqrt(d), 2 * math.sqrt(squared_memories.sum() / d), commutation.holds)
-    return cumulant.reshape(d * d, d * d), sizes
+    return _double_commutator(pairs, d), sizes
 
 
 def _exponential(cumulant: Array, d: int) -> Array:

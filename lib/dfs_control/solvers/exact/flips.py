@@ -15,6 +15,7 @@ from ...operators import spin_z
 from ...sequences import Rotation, Sequence, Step
 from ..shared.linalg import EPS, dagger
 from ..shared.problem import Problem
+from ..shared.second_order import remembered
 from ..unitary import propagator
 
 
@@ -36,14 +37,8 @@ def _signs(steps: tuple[Step, ...], spins: int) -> tuple[Array, Array] | None:
 def _covariance(lengths: Array, signs: Array, rate: float) -> Array:
     """<φ_k φ_l> for φ_k = ∫ s_k(t) x(t) dt and a process x of unit variance; `signs` has one row for each k."""
     x = rate * lengths
-    # g at the start of each delay obeys g[i] = kept[i] g[i + 1] + own[i], which doubling solves for all i at once.
-    kept, g, reach = np.exp(-x), signs * lengths * mean_decay(x), 1
-    while reach < len(lengths):
-        g[:, :-reach] += kept[:-reach] * g[:, reach:]
-        kept[:-reach] *= kept[reach:]
-        reach *= 2
-    at_end = np.pad(g[:, 1:], ((0, 0), (0, 1)))
-    passed_on = at_end + signs * lengths * mean_decay(x) / (1 + np.exp(-x))  # felt of a change across the delay
+    g = remembered((signs * lengths * mean_decay(x)).T[::-1], x[::-1])[::-1].T  # between the delays; (rows, n + 1)
+    passed_on = g[:, 1:] + signs * lengths * mean_decay(x) / (1 + np.exp(-x))  # felt of a change across the delay
     drift = (passed_on * -np.expm1(-2 * x)) @ passed_on.T + (signs * lengths**2 * tanh_defect(x / 2)) @ signs.T
     return np.outer(g[:, 0], g[:, 0]) + drift
 

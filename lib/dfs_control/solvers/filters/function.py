@@ -1,6 +1,5 @@
 """Filter functions: F(f) is the squared Fourier transform of the noise generator that the code's states feel."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,6 +13,7 @@ from ...sequences import Sequence
 from ...spins import SpinSystem
 from ..shared.linalg import mix
 from ..shared.problem import Problem, TooLarge
+from ..shared.second_order import felt
 from ..shared.steps import check_fit
 from ..shared.threads import one_thread
 from ..shared.toggling import to_legendre, toggling_samples, toggling_seconds
@@ -48,10 +48,9 @@ class Filter:
         lengths, series = [], []
         for durations, (samples,) in toggling_samples(problem, accuracy):
             points = samples.shape[1]
-            felt = (samples[durations > 0] @ v).reshape(-1, points, v.size) / math.sqrt(problem.m)
-            felt -= (felt @ v.conj().ravel() / problem.m)[..., None] * v.ravel()
-            if len(felt):
-                series.append(mix(to_legendre(points), felt.swapaxes(0, 1)).view(float))
+            signals = felt(samples[durations > 0] @ v, v).reshape(-1, points, v.size)
+            if len(signals):
+                series.append(mix(to_legendre(points), signals.swapaxes(0, 1)).view(float))
                 lengths.append(durations[durations > 0])
             if len(series) * len(durations) * points * v.size > MAX_NUMBERS:
                 raise TooLarge("the sequence is too long for its filter function to fit in 1 GB of memory")

@@ -9,6 +9,9 @@ from ..._checks import Array
 EPS = float(np.finfo(float).eps)
 
 
+_SMALL, _SHORTEST_RUN = 16, 8  # rows of a matrix; matrices
+
+
 def dagger(a: Array) -> Array:
     return a.conj().swapaxes(-1, -2)
 
@@ -47,27 +50,45 @@ def product(stack: Array) -> Array:
 
 
 def running_products(stack: Array, start: Array) -> Array:
-    """start, U[0] start, U[1] U[0] start, ...: one more matrix than the stack has."""
-    out = np.empty((len(stack) + 1, *start.shape), dtype=complex)
+    """start, U[0] start, U[1] U[0] start, ...: one more matrix than the stack has.
+
+    A long stack of small matrices is cut into runs, which advance together. That doubles the arithmetic, but needs
+    few calls, and Python's lock is free during each.
+    """
+    count, d = len(stack), len(start)
+    out = np.empty((count + 1, *start.shape), dtype=stack.dtype)
     out[0] = start
-    for u, before, after in zip(stack, out[:-1], out[1:], strict=True):
-        np.dot(u, before, after)
+    length = math.isqrt(count)
+    runs = count // length if length >= _SHORTEST_RUN and d <= _SMALL else 0
+    if runs:
+        within = stack[: runs * length].reshape(runs, length, d, d).copy()
+        for i in range(1, length):
+            within[:, i] = within[:, i] @ within[:, i - 1]
+        starts = running_products(within[:-1, -1], start)
+        np.matmul(within.reshape(runs, -1, d), starts, out=out[1 : runs * length + 1].reshape(runs, length * d, -1))
+    for i in range(runs * length, count):
+        np.dot(stack[i], out[i], out[i + 1])
     return out
 
 
 def mix(weights: Array, stack: Array) -> Array:
     """Σ_j weights[i, j] stack[j] for real weights and a complex stack, at the cost of a real product."""
-    flat = np.ascontiguousarray(stack).reshape(len(stack), -1).view(float)
-    return (weights @ flat).view(complex).reshape(len(weights), *stack.shape[1:])
+    flat = np.ascontiguousarray(stack).reshape(len(stack), -1).view(weights.dtype)
+    return (weights @ flat).view(stack.dtype).reshape(len(weights), *stack.shape[1:])
 
 
-def chebyshev_size(phase: float) -> int:
-    """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to rounding error."""
+def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
+    """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to this accuracy."""
     size, term = 1, phase / 2
-    while term > EPS / 4 and size < 1000:
+    while term > accuracy and size < 1000:
         size += 1
         term *= phase / 2 / size
     return size + 1
+
+
+def chebyshev_basis(amplitudes: Array, peak: float, size: int) -> Array:
+    """The first Chebyshev polynomials on [0, peak]; shape (amplitudes, size)."""
+    return np.polynomial.chebyshev.chebvander(np.clip(2 * amplitudes / peak - 1, -1, 1), size - 1)
 
 
 class Interpolant:
@@ -84,7 +105,7 @@ class Interpolant:
         return peak * (1 + np.cos(np.pi * (np.arange(size) + 0.5) / size)) / 2
 
     def basis(self, amplitudes: Array) -> Array:
-        return np.cos(np.arccos(np.clip(2 * amplitudes / self.peak - 1, -1, 1))[:, None] * np.arange(self.size))
+        return chebyshev_basis(amplitudes, self.peak, self.size)
 
     def __call__(self, amplitudes: Array) -> Array:
         return mix(self.basis(amplitudes), self.coefficients)

@@ -1,17 +1,22 @@
-"""Holding BLAS to one thread, from whichever Python threads call the solvers and designers.
+"""Who uses the cores: our own threads may, and BLAS is held to one thread whichever of them calls it.
 
 That is faster for matrices this small, and gives the same bits however many cores there are. threadpoolctl cannot
 reach Apple's Accelerate, which therefore keeps its own threads.
 """
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import OpenBLASController, ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _LARGE_BLOCK = 30 * 2**20  # bytes; just under the most that glibc's threshold for recycling can rise to
 
@@ -61,3 +66,17 @@ def one_thread() -> Iterator[None]:
                 threads = found.pop()
                 if not found:
                     _set(library, threads)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor | None:
+    """One for each process, since a forked child has none of its parent's threads. None on a single core."""
+    from loky import cpu_count
+
+    return ThreadPoolExecutor(cpu_count(), "dfs-control") if cpu_count() > 1 else None
+
+
+def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`map`, on threads. Each item is worked out alone, so the results do not depend on the number of cores."""
+    pool, todo = _pool(os.getpid()), list(items)
+    return list(pool.map(one_thread()(function), todo) if pool and len(todo) > 1 else map(function, todo))

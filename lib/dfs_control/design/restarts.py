@@ -1,0 +1,46 @@
+"""Descending from random pulses, and starting afresh for as long as a descent goes wrong early."""
+
+import numpy as np
+
+from .._checks import Array
+from .ensemble import EnsembleCost
+from .gauss_newton import gauss_newton
+from .search import Search
+from .shaper import Shaper
+from .task import Task
+
+_ATTEMPTS, _EARLY = 4, 50  # how many descents may be given up, each within so many iterations
+_STALL_SPAN, _STALL_RATIO, _GOOD_COST = 15, 0.9, 5e-4  # a stall keeps this much of a cost above that, over the span
+_LOOK_EVERY, _WORSE_BETWEEN, _BAD_BETWEEN = 4, 3.0, 0.1  # iterations; a factor on the cost, and an error on top
+_NARROWING, _REHEARSAL = 0.25, 8  # the share of the spread that a rehearsal has, and its iterations
+
+
+class _Watch:
+    """Tells from a descent's costs whether it has stalled, or is right at the given values but wrong between them."""
+
+    def __init__(self, search: Search, task: Task, shaper: Shaper) -> None:
+        self.search, self.shaper, self.overfitted = search, shaper, False
+        self.between = EnsembleCost(task, task.conditions.between(task.system), shaper)
+
+    def __call__(self, costs: list[float]) -> bool:
+        if len(costs) >= _EARLY:
+            return False
+        if len(costs) % _LOOK_EVERY == 0 and costs[-1] == self.search.lowest:
+            evolutions = self.between.evolutions(self.shaper.waveform(self.search.best))
+            if any(evolution.error > _WORSE_BETWEEN * costs[-1] + _BAD_BETWEEN for evolution in evolutions):
+                self.overfitted = True
+                self.search.distrust_best()
+                return True
+        return len(costs) > _STALL_SPAN and costs[-1] > max(_GOOD_COST, _STALL_RATIO * costs[-_STALL_SPAN])
+
+
+def from_scratch(search: Search, task: Task, shaper: Shaper, x: Array, random: np.random.Generator) -> None:
+    cost, watch = EnsembleCost(task, task.conditions.cases(task.system), shaper), _Watch(search, task, shaper)
+    for _ in range(_ATTEMPTS):
+        if search.descend(gauss_newton, cost, x, watch) and search.lowest < _GOOD_COST:
+            return
+        x = shaper.random(random)
+        if watch.overfitted:  # On a narrow spread, the only way to be right at every value is to be right between them.
+            narrow = EnsembleCost(task, task.conditions.narrowed(_NARROWING).cases(task.system), shaper)
+            x = search.rehearse(gauss_newton, narrow, x, _REHEARSAL)
+    search.descend(gauss_newton, cost, x if watch.overfitted else search.best)
