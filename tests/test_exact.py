@@ -11,7 +11,7 @@ import hunt
 import reference as ref
 from dfs_control.solvers import lindblad
 from dfs_control.solvers.exact import average as exact
-from dfs_control.solvers.exact import hierarchy, refinement
+from dfs_control.solvers.exact import refinement, routes
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN, WEAK_PAIR
 
 SPIN, UNEQUAL = dfs.SpinSystem([0]), [1, 0.4]
@@ -42,7 +42,7 @@ def test_benchmark_values():
 @pytest.mark.parametrize("seed", range(16))
 def test_random_cases_from_white_to_slow_noise(seed, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(hierarchy, "dense_seconds", lambda *_: (np.inf, np.inf))
+        monkeypatch.setattr(routes, "dense_seconds", lambda *_: (np.inf, np.inf))
     random = np.random.default_rng(seed)
     system, sequence = ref.random_system(random, 2), ref.random_sequence(random, 2)
     phase, code, tol = random.uniform(0.1, 1), ref.random_code(random, 2, 1 + seed % 3), 10.0 ** -(4 + seed % 3)

@@ -1,6 +1,5 @@
 """One step of the hierarchy as a matrix exponential: exact for any length and any τc, at a cubic cost."""
 
-import math
 from functools import reduce
 
 import numpy as np
@@ -12,8 +11,6 @@ from ..shared.problem import Problem
 from ..shared.steps import Drive, frame_hamiltonians
 from .hermite import Grid
 
-MAX_SIZE = 1600
-
 Sector = tuple[Array, Array, Array]  # row states, column states, and the map on (node, row, column)
 
 
@@ -21,19 +18,6 @@ def _sectors(problem: Problem, drive: Drive) -> list[Array]:
     """The sets of states that the step never mixes: without RF, those of one total Z."""
     z = total_z(problem.system.spins)
     return [np.arange(len(z))] if drive.amplitude_hz else [np.flatnonzero(z == value) for value in np.unique(z)]
-
-
-def dense_seconds(problem: Problem, nodes: int, drive: Drive, operators: int) -> tuple[float, float]:
-    """Rough costs of building the step's map and of using it once; infinite if it is too large."""
-    spins = problem.system.spins
-    counts = [problem.d] if drive.amplitude_hz else [math.comb(spins, k) for k in range(spins + 1)]
-    sizes = [nodes * a * b for a in counts for b in counts]
-    if max(sizes) > MAX_SIZE:
-        return math.inf, math.inf
-    fastest = spins * problem.tempo(drive) + sum(s.rate + s.spread for s in problem.sources) * nodes
-    products = 9 + math.log2(1 + drive.duration * fastest)
-    build = sum(4e-4 + products * (5e-6 + 2e-10 * size**3 + 5e-9 * size**2) for size in sizes)
-    return build, sum(6e-5 + size**2 * (1e-9 + 2e-10 * operators) for size in sizes)
 
 
 def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector]:

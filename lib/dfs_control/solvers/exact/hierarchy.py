@@ -4,9 +4,9 @@ The state holds a matrix for each noise node and each operator of the code, in t
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,23 +14,17 @@ from ..._checks import Array
 from ...noise import held_amplitude
 from ...operators import total_z
 from ...sequences import Rotation
-from ..shared.problem import Problem
 from ..shared.repeats import Block
 from ..shared.steps import Action, Drive, Exponentials
-from .dense import MAX_SIZE, apply_dense, dense_seconds, dense_step
+from .costs import MAX_DENSE
+from .dense import apply_dense, dense_step
 from .hermite import Rung
 from .planar import conjugate, real_factors, to_complex, to_planar
+from .routes import DENSE, Routes, Routing
 from .schedule import Cut, Schedule
 
-_DENSE = Cut(-1, ())
+_FEW_NUMBERS = 512  # nodes × d, up to which a copy of the dephasing map for each coherence is quickest
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
-
-
-class Routing(NamedTuple):
-    """Passes with equal routing slice the same steps, so their difference holds no error of slicing."""
-
-    nodes: int  # for which the two routes are costed
-    patience: float  # how many times its first slicing a step is expected to cost in the end
 
 
 class Hierarchy:
@@ -40,18 +34,12 @@ class Hierarchy:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        schedule: Schedule,
-        operators: Array,
-        rungs: tuple[Rung, ...],
-        level: int,
-        routing: Routing,
+        self, schedule: Schedule, operators: Array, rungs: tuple[Rung, ...], level: int, routing: Routing
     ) -> None:
-        self.problem, self.schedule, self.level, self.routing = problem, schedule, level, routing
+        self.problem, self.schedule, self.operators, self.level = schedule.problem, schedule, operators, level
         self.grids = [rung.grid() for rung in rungs]
         self.sizes = [len(g.nodes) for g in self.grids]
-        self.nodes, self.start, self.operators = math.prod(self.sizes), operators, len(operators)
+        self.nodes, self.routes = math.prod(self.sizes), Routes(schedule, self.sizes, len(operators), level, routing)
         self.sliced = self.stiff = False  # whether any step was sliced, and any with a fast source
         self.dense: set[tuple[float, ...]] = set()  # the drives that were not, whatever their phase
         self._memo: dict[Hashable, Any] = {}
@@ -65,66 +53,6 @@ class Hierarchy:
                 self._memo, self._memo_bytes = {}, size
             self._memo[key] = make()
         return self._memo[key]
-
-    # Choosing the cheapest route. The costs are fixed models, never timings, so that results are reproducible.
-
-    def _slice_seconds(self, operators: int, nodes: int = 0) -> float:
-        d, nodes, sources = self.problem.d, nodes or self.nodes, len(self.sizes)
-        return 1e-5 + nodes * (1e-6 + operators * d * d * (4e-10 * d + 3e-9 + 2e-10 * sources * nodes ** (1 / sources)))
-
-    def _dephasing_seconds(self) -> float:
-        """The cost of the maps that dephase over one length of time: an exponential for each gap of each source."""
-        gaps = [len(gaps) for gaps, _ in self.schedule.coherences]
-        return sum(20 * 2e-10 * count * size**3 for count, size in zip(gaps, self.sizes, strict=True))
-
-    def _dense_seconds(self, drive: Drive) -> tuple[float, float]:
-        """The cost of the step's dense map, shared among its uses, and the cost of one use."""
-        build, use = dense_seconds(self.problem, self.routing.nodes, drive, self.operators)
-        return build if build == math.inf else build / max(1, self.schedule.uses[drive[:3]]), use
-
-    def _planned(self, block: Block) -> Iterator[tuple[list[Action], list[Cut]]]:
-        """The block in chunks, with the steps marked for which a dense map is cheaper than slices."""
-        each = self.routing.patience * self._slice_seconds(self.operators, self.routing.nodes)
-        for steps, cuts in self.schedule.plan(block, 4 * self.nodes * self.problem.d**2):
-            yield (
-                steps,
-                [
-                    _DENSE
-                    if (cut.slices > 2 or (cut.slices and True in cut.fast))
-                    and isinstance(step, Drive)
-                    and sum(self._dense_seconds(step)) < cut.slices * each
-                    else cut
-                    for step, cut in zip(steps, cuts, strict=True)
-                ],
-            )
-
-    def _route(self, block: Block) -> tuple[float, bool]:
-        """The block's cost in seconds, and whether to raise its matrix to a power."""
-        slices, fixed, size = 0, 0.0, self.nodes * self.problem.d**2
-        dephased = set()
-        for steps, cuts in self._planned(block):
-            for step, cut in zip(steps, cuts, strict=True):
-                slices += max(1, cut.slices << self.level)
-                if cut is _DENSE and isinstance(step, Drive):
-                    fixed += self._dense_seconds(step)[0] * block.repeats
-                elif step.duration and True in cut.fast:
-                    dephased.add(step.duration)
-        fixed += len(dephased) * self._dephasing_seconds()
-        direct = block.repeats * slices * self._slice_seconds(self.operators)
-        powered = slices * self._slice_seconds(size) + math.log2(block.repeats) * 2e-10 * size**3
-        power = size <= MAX_SIZE and powered < direct
-        return fixed + (powered if power else direct), power
-
-    def most_seconds(self) -> float:
-        """A generous bound on `seconds` that needs no plan of the steps."""
-        slices = self.schedule.most_slices * 2**self.level * 10 * self._slice_seconds(self.operators)
-        return slices + len(self.problem.sequence) * self._dephasing_seconds()
-
-    def seconds(self) -> float:
-        """The rough cost of `run`."""
-        return sum(self._route(block)[0] for block in self.problem.blocks)
-
-    # The pieces of a step
 
     def _frozen(self, fast: tuple[bool, ...]) -> Exponentials:
         """The unitaries with the slow sources frozen at each of their nodes."""
@@ -144,27 +72,31 @@ class Hierarchy:
             self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence, shifts)
         return self._exponentials[fast]
 
-    def _dephase(self, state: Array, axis: int, time: float) -> Array:
-        """Relaxation and dephasing by one source, exactly: a small matrix on the nodes for each coherence."""
-        source, size, d = self.problem.sources[axis], self.sizes[axis], self.problem.d
-
+    def _dephasing_maps(self, axis: int, time: float, spelt_out: bool) -> Array:
+        """One matrix on the source's nodes for each gap and then for each negated gap, or else for each coherence."""
         gaps, index = self.schedule.coherences[axis]
-        small = size * d <= 512
+        positive = self.grids[axis].dephasing(self.problem.sources[axis].rate * time, gaps * time)
+        maps = np.concatenate([positive, positive.conj()])
+        return maps[index] if spelt_out else maps
 
-        def maps() -> Array:
-            positive = self.grids[axis].dephasing(source.rate * time, gaps * time)
-            both = np.concatenate([positive, positive.conj()])
-            return both[index] if small else both
-
-        matrices = self._remember((axis, time, True), 16 * size**2 * (d * d if small else 2 * len(gaps)), maps)
-        old = state.reshape(math.prod(self.sizes[:axis]), size, -1, d, 2, d).transpose(3, 5, 1, 0, 2, 4)
-        flat = old.copy().view(complex).reshape(d, d, size, -1)
-        if small:
-            flat = matrices @ flat
+    def _dephase(self, state: Array, axis: int, time: float) -> Array:
+        """Relaxation and dephasing by one source, exactly: each coherence has its own matrix on that source's nodes."""
+        (gaps, index), size, d = self.schedule.coherences[axis], self.sizes[axis], self.problem.d
+        spelt_out = size * d <= _FEW_NUMBERS
+        memory = 16 * size**2 * (d * d if spelt_out else 2 * len(gaps))
+        maps = self._remember((axis, time, True), memory, lambda: self._dephasing_maps(axis, time, spelt_out))
+        # The state's axes are the nodes of the earlier sources, this source's nodes, the later sources' nodes with
+        # the operators, the row, the real or imaginary part, and the column.
+        earlier, own, later, row, part, column = range(6)
+        order = (row, column, own, earlier, later, part)
+        by_coherence = state.reshape(math.prod(self.sizes[:axis]), size, -1, d, 2, d).transpose(order)
+        vectors = by_coherence.copy().view(complex).reshape(d, d, size, -1)  # (row, column, own node, all the rest)
+        if spelt_out:
+            vectors = maps @ vectors
         else:
-            for k, matrix in enumerate(matrices):
-                flat[index == k] = np.tensordot(matrix, flat[index == k], (1, 1)).swapaxes(0, 1)
-        return flat.view(float).reshape(old.shape).transpose(3, 2, 4, 0, 5, 1).copy().reshape(state.shape)
+            for k, matrix in enumerate(maps):
+                vectors[index == k] = np.tensordot(matrix, vectors[index == k], (1, 1)).swapaxes(0, 1)
+        return vectors.view(float).reshape(by_coherence.shape).transpose(np.argsort(order)).copy().reshape(state.shape)
 
     def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """Let the noise evolve between two unitaries."""
@@ -190,7 +122,7 @@ class Hierarchy:
 
     def _dense(self, state: Array, drive: Drive) -> Array:
         self.dense.add(drive[:3])
-        size = 16 * min(self.nodes * self.problem.d**2, 2 * MAX_SIZE) ** 2
+        size = 16 * min(self.nodes * self.problem.d**2, 2 * MAX_DENSE) ** 2
         maps = self._remember(("dense", drive[:3]), size, lambda: dense_step(self.problem, self.grids, drive))
         state = to_planar(apply_dense(maps, to_complex(self._turn(state, -drive.phase))))
         return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
@@ -198,7 +130,7 @@ class Hierarchy:
     def _slices(self, steps: list[Action], cuts: list[Cut]) -> dict[int, tuple[Array, Array]]:
         """The `real_factors` of one slice of each step."""
         made: dict[int, tuple[Array, Array]] = {}
-        for fast in {cut.fast for cut in cuts if cut is not _DENSE}:
+        for fast in {cut.fast for cut in cuts if cut is not DENSE}:
             members = [i for i, cut in enumerate(cuts) if cut.fast == fast]
             pieces = [
                 Drive(a.duration / n, *a[1:]) if isinstance(a, Drive) and n > 1 else a
@@ -214,7 +146,7 @@ class Hierarchy:
     def _advance(self, state: Array, block: Block) -> Array:
         """One repeat of the block. The half relaxations of neighbouring slices are merged while they are owed."""
         fast, owed = self.schedule.commuting.fast, 0.0
-        for steps, cuts in self._planned(block):
+        for steps, cuts in self.routes.plan(block):
             factors = self._slices(steps, cuts)
             for i, (step, cut) in enumerate(zip(steps, cuts, strict=True)):
                 if owed and (cut.fast != fast or not cut.slices):
@@ -222,7 +154,7 @@ class Hierarchy:
                 fast, slices = cut.fast, cut.slices << self.level
                 if not slices or isinstance(step, Rotation):
                     state, owed = conjugate(state, *factors[i]), step.duration
-                elif cut is _DENSE:
+                elif cut is DENSE:
                     state = self._dense(state, step)
                 else:
                     half = step.duration / (2 * slices)
@@ -235,6 +167,7 @@ class Hierarchy:
 
     def _power(self, state: Array, block: Block) -> Array:
         d, size = self.problem.d, self.nodes * self.problem.d**2
+        # A state is (node, operator, row, column), and the block's matrix acts on (node, row, column).
         basis = np.eye(size).reshape(self.nodes, d, d, size).transpose(0, 3, 1, 2)
         matrix = to_complex(self._advance(to_planar(basis), block)).transpose(0, 2, 3, 1).reshape(size, size)
         columns, count = to_complex(state).transpose(0, 2, 3, 1).reshape(size, -1), block.repeats
@@ -248,9 +181,9 @@ class Hierarchy:
     def run(self) -> Array:
         """The averaged images of the operators; shape (operators, d, d)."""
         stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids]).ravel()
-        state = np.multiply.outer(stationary, to_planar(self.start))
+        state = np.multiply.outer(stationary, to_planar(self.operators))
         for block in self.problem.blocks:
-            if block.repeats > 1 and self._route(block)[1]:
+            if block.repeats > 1 and self.routes.of_block(block)[1]:
                 state = self._power(state, block)
             else:
                 for _ in range(block.repeats):

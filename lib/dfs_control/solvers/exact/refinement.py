@@ -9,7 +9,8 @@ from ..._checks import Array
 from ...noise import Source
 from ..shared.problem import MAX_SECONDS, Problem, TooLarge
 from .hermite import DROPPED, Rung
-from .hierarchy import Hierarchy, Routing
+from .hierarchy import Hierarchy
+from .routes import Routing
 from .schedule import Schedule
 
 MAX_DEPTH = 50_000
@@ -20,6 +21,8 @@ _MARGINS = 1.5, 100.0  # on the difference between two grids: at no load, and wh
 _SECOND_ORDER_RADIANS = 2.5  # in a slice, up to which its error is plainly of second order
 _DEPTH_SHARE = 0.75  # of the tolerance; slicing gets what the depth leaves
 _FIRST_DEPTH = {1: 4, 2: 3}  # the deepest start for this many sources; 2 for more
+_GUESS_SLACK = {2: 1e2, 3: 1e6}  # how far v^k overstates the error at depth k, as found on the benchmark cases
+_DOUBLING_FROM = 20  # the depth from which each rung is twice the last, rather than a third more
 _PATIENCE, _MORE_PATIENCE = 8.0, 800.0  # see Routing; the second is for when five halvings were not enough
 _WORTH_MODELLING = 10.0  # seconds; a pass that cannot take longer skips the cost model
 
@@ -39,7 +42,7 @@ def _distance(a: Array, b: Array) -> float:
 
 
 def _deeper(depth: int) -> int:
-    return depth + max(1, depth // 3) if depth < 20 else 2 * depth
+    return depth + max(1, depth // 3) if depth < _DOUBLING_FROM else 2 * depth
 
 
 def _nodes(rungs: Rungs) -> int:
@@ -49,10 +52,10 @@ def _nodes(rungs: Rungs) -> int:
 
 
 def _first_depths(problem: Problem, tol: float) -> tuple[int, ...]:
-    """A guess, from the largest variance v that each source's phase could reach: depth k leaves about v^k / k!."""
+    """A guess, from the largest variance v that each source's phase could reach: depth k leaves under v^k."""
     variances = [source.largest_variance(problem.sequence.duration) for source in problem.sources]
     deepest = _FIRST_DEPTH.get(len(variances), 2)
-    return tuple(min(deepest, 2 + (v > (1e2 * tol) ** (1 / 2)) + (v > (1e6 * tol) ** (1 / 3))) for v in variances)
+    return tuple(min(deepest, 2 + sum(v**k > slack * tol for k, slack in _GUESS_SLACK.items())) for v in variances)
 
 
 def _load(depth: int, source: Source, duration: float) -> float:
@@ -103,11 +106,11 @@ class _Refinement:
 
     def _prepare(self, rungs: Rungs, level: int) -> Hierarchy:
         routing = self.routing._replace(nodes=max(self.routing.nodes, _nodes(rungs)))
-        hierarchy = Hierarchy(self.problem, self.schedule, self.operators, rungs, level, routing)
+        hierarchy = Hierarchy(self.schedule, self.operators, rungs, level, routing)
         if hierarchy.nodes * self.operators.size > MAX_STATE:
             raise TooLarge(f"the hierarchy needs {hierarchy.nodes} noise nodes, more than fit in memory at this size")
-        if hierarchy.most_seconds() > _WORTH_MODELLING or self.problem.allowance.limited:
-            if (seconds := hierarchy.seconds()) > MAX_SECONDS:
+        if hierarchy.routes.most_seconds() > _WORTH_MODELLING or self.problem.allowance.limited:
+            if (seconds := hierarchy.routes.seconds()) > MAX_SECONDS:
                 raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
             self.problem.allowance.spend(seconds)
         return hierarchy
