@@ -1,13 +1,7 @@
-"""Text and HTML for values in a notebook cell. It needs no plotting library, and escapes all users' text."""
+"""Text and HTML for values in a notebook cell. It knows only text and numbers, and escapes all text."""
 
-from collections import Counter
+from collections.abc import Iterable
 from html import escape
-from itertools import accumulate
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .sequences import Sequence
-    from .spins import SpinSystem
 
 _WIDTH, _HEIGHT = 600, 60
 
@@ -24,7 +18,7 @@ def quantity(value: float, unit: str) -> str:
     return f"{value:.4g} {unit}"
 
 
-def _table(caption: str, rows: list[list[str]]) -> str:
+def table_html(caption: str, rows: list[list[str]]) -> str:
     body = "".join(
         f"<tr><th>{escape(head)}</th>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>"
         for head, *cells in rows
@@ -33,45 +27,28 @@ def _table(caption: str, rows: list[list[str]]) -> str:
 
 
 def summary_html(title: str, fields: dict[str, str]) -> str:
-    return _table(title, [[name, value] for name, value in fields.items()])
+    return table_html(title, [[name, value] for name, value in fields.items()])
 
 
-def system_html(system: "SpinSystem") -> str:
-    rows = [["Hz", *system.labels]]
-    for k, label in enumerate(system.labels):
-        couplings = [f"{system.couplings_hz.get((other, k), 0):g}" for other in range(k)]
-        rows.append([label, *couplings, f"{system.shifts_hz[k]:.7g}", *[""] * (system.spins - k - 1)])
-    name = system.name or "Spin system"
-    return _table(f"{name}: shifts from the carrier on the diagonal, {system.coupling} couplings below it", rows)
+def _column(place: float) -> int:
+    return min(round(place * (_WIDTH - 1)), _WIDTH - 1)
 
 
-def sequence_summary(sequence: "Sequence") -> str:
-    counts = Counter(type(step).__name__.lower() for step in sequence.steps)
-    parts = [
-        f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in ("delay", "rotation", "pulse") if counts[kind]
-    ]
-    peak = f" up to {quantity(sequence.peak_hz, 'Hz')}" if sequence.peak_hz else ""
-    return f"Sequence of {quantity(sequence.duration, 's')}: {', '.join(parts) or 'no steps'}{peak}"
-
-
-def sequence_html(sequence: "Sequence") -> str:
-    """The summary over a diagram of amplitude against time, one column a pixel however long the sequence is."""
-    scale = (_WIDTH - 1) / (sequence.duration or 1)
+def diagram_html(caption: str, bars: Iterable[tuple[float, float, float]], lines: Iterable[tuple[float, float]]) -> str:
+    """Bars (start, end, height) and lines (place, height), all from 0 to 1, drawn one column a pixel."""
     heights = [0] * _WIDTH
     marks: dict[int, int] = {}
-    for step, end in zip(sequence.steps, accumulate(step.duration for step in sequence.steps), strict=True):
-        first, last = round((end - step.duration) * scale), min(round(end * scale), _WIDTH - 1)
-        if angle := getattr(step, "angle", 0):
-            marks[last] = max(marks.get(last, 0), round(_HEIGHT * min(1, abs(angle) / 3.14159)))
-        elif step.duration and (amplitude := getattr(step, "amplitude_hz", 0)):
-            for x in range(first, last + 1):
-                heights[x] = max(heights[x], round(_HEIGHT * amplitude / sequence.peak_hz))
+    for start, end, height in bars:
+        for x in range(_column(start), _column(end) + 1):
+            heights[x] = max(heights[x], round(_HEIGHT * height))
+    for place, height in lines:
+        marks[_column(place)] = max(marks.get(_column(place), 0), round(_HEIGHT * height))
     outline = "".join(f"H{x}V{_HEIGHT - h}" for x, h in enumerate(heights) if not x or h != heights[x - 1])
-    lines = "".join(f"M{x} {_HEIGHT}v-{height}" for x, height in marks.items())
+    strokes = "".join(f"M{x} {_HEIGHT}v-{height}" for x, height in marks.items())
     return (
-        f"<p>{escape(sequence_summary(sequence))}</p>"
+        f"<p>{escape(caption)}</p>"
         f'<svg width="{_WIDTH + 4}" height="{_HEIGHT + 4}" viewBox="-2 -2 {_WIDTH + 4} {_HEIGHT + 4}" role="img" '
         'aria-label="RF amplitude against time; lines are ideal rotations">'
         f'<path d="M0 {_HEIGHT}{outline}H{_WIDTH}V{_HEIGHT}z" fill="#0072B2"/>'
-        f'<path d="M0 {_HEIGHT}H{_WIDTH}{lines}" stroke="currentColor" stroke-width="1.5" fill="none"/></svg>'
+        f'<path d="M0 {_HEIGHT}H{_WIDTH}{strokes}" stroke="currentColor" stroke-width="1.5" fill="none"/></svg>'
     )

@@ -1,9 +1,11 @@
 """Delays, ideal rotations and finite pulses, and sequences of them."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 from . import _checks as check
 from . import _display
@@ -142,8 +144,22 @@ class Sequence:
     def __iter__(self) -> Iterator[Step]:
         return iter(self.steps)
 
+    def _summary(self) -> str:
+        counts = Counter(type(step).__name__.lower() for step in self.steps)
+        kinds = [kind for kind in ("delay", "rotation", "pulse") if counts[kind]]
+        parts = ", ".join(f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in kinds)
+        peak = f" up to {_display.quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
+        return f"Sequence of {_display.quantity(self.duration, 's')}: {parts or 'no steps'}{peak}"
+
     def __repr__(self) -> str:
-        return f"<{_display.sequence_summary(self)}>"
+        return f"<{self._summary()}>"
 
     def _repr_html_(self) -> str:
-        return _display.sequence_html(self)
+        edges = accumulate((step.duration / (self.duration or 1) for step in self.steps), initial=0.0)
+        bars, lines = [], []
+        for step, (start, end) in zip(self.steps, pairwise(edges), strict=True):
+            if isinstance(step, Rotation) and step.angle:
+                lines.append((end, min(1, abs(step.angle) / math.pi)))
+            elif isinstance(step, Pulse) and step.duration and step.amplitude_hz:
+                bars.append((start, end, step.amplitude_hz / self.peak_hz))
+        return _display.diagram_html(self._summary(), bars, lines)

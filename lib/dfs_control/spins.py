@@ -139,4 +139,9 @@ class SpinSystem:
     __setstate__ = check.restore
 
     def _repr_html_(self) -> str:
-        return _display.system_html(self)
+        rows = [["Hz", *self.labels]]
+        for k, label in enumerate(self.labels):
+            couplings = [f"{self.couplings_hz.get((other, k), 0):g}" for other in range(k)]
+            rows.append([label, *couplings, f"{self.shifts_hz[k]:.7g}", *[""] * (self.spins - k - 1)])
+        caption = f"shifts from the carrier on the diagonal, {self.coupling} couplings below it"
+        return _display.table_html(f"{self.name or 'Spin system'}: {caption}", rows)
