@@ -39,9 +39,9 @@ def test_gates(name):
     assert f"| `{name}` | {1e3 * sequence.duration:g} | {len(sequence)} | {nominal:.1e} | {mean:.1e} |" in Path(
         "docs/gates.md"
     ).read_text("utf-8")
-    assert (report.settings["duration"], report.settings["steps"], report.settings["iterations"]) == pulses.GATES[name][
-        1:
-    ]
+    duration, steps, target = pulses.GATES[name]
+    assert (report.settings["duration"], report.settings["steps"]) == (duration, steps)
+    assert target == pytest.approx(mean, rel=0.05)  # the recipe asks for a pulse as good as the stored one
 
 
 @pytest.mark.parametrize("name", GATES)

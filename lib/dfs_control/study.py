@@ -1,17 +1,14 @@
 """From a user's few settings to a checked plan for the study notebook. Not part of the public interface."""
 
 import re
-from math import pi
 from typing import NamedTuple
-
-import numpy as np
 
 from . import _checks as check
 from ._checks import Array
 from .design.paper_gate import PaperGate, paper_gate
 from .files.molecules import load_molecule
+from .gates import named_gates
 from .noise import OUNoise
-from .operators import pauli_rotation
 from .spins import SpinSystem
 
 _MAX_TURNS = 1000  # of the RF in the whole gate: the designer's default grid has at most as many steps
@@ -46,15 +43,6 @@ def _paired(molecule: SpinSystem, pairs: str) -> SpinSystem:
     return molecule.select(labels)
 
 
-def _gates(qubits: int) -> dict[str, Array]:
-    gates = {
-        f"{axis}90-{q + 1}": pauli_rotation("i" * q + axis + "i" * (qubits - 1 - q), pi / 2)
-        for axis in "xz"
-        for q in range(qubits)
-    }
-    return gates | {"cz": np.diag([1, 1, 1, -1])} if qubits == 2 else gates
-
-
 def _duration(system: SpinSystem, gate: str) -> float:
     """A little more than the coupling needs to make the gate, and than the shifts need to tell a pair apart."""
     splits = [abs(system.shifts_hz[k] - system.shifts_hz[k + 1]) for k in range(0, system.spins, 2)]
@@ -85,7 +73,7 @@ def plan_study(
 ) -> Study:
     whole = load_molecule(molecule)
     system = _paired(whole, pairs)
-    gates, gate = _gates(system.spins // 2), gate.strip().lower()
+    gates, gate = named_gates(system.spins // 2), gate.strip().lower()
     gate = check.one_of("gate", f"{gate}-1" if gate in ("x90", "z90") else gate, gates)
     duration = check.non_negative("duration", duration) or _duration(system, gate)
     if check.non_negative("rf_spread", rf_spread) > 0.5:

@@ -1,4 +1,4 @@
-"""`make pulses`: the recipes of the shipped designs. Each is seeded and ends on a count, never on a clock."""
+"""`make pulses`: the recipes of the shipped designs. Each is seeded, and none ends on a clock."""
 
 import os
 import sys
@@ -7,26 +7,25 @@ from functools import partial
 from math import pi
 from pathlib import Path
 
-import numpy as np
-
 import dfs_control as dfs
 
 from .. import _checks as check
-from .._checks import Array
 from ..files.shipped import PULSES
 from ..files.text import as_path
+from ..gates import named_gates
 from .command import command
 
 RF_SCALES = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}
 
-# name: the logical gate, its duration, its number of steps, and the iterations spent on it
-GATES: dict[str, tuple[Array, float, int, int]] = {
-    "x90-2": (dfs.pauli_rotation("ix", pi / 2), 19e-3, 1216, 8000),
-    "x90-1": (dfs.pauli_rotation("xi", pi / 2), 8e-3, 640, 5000),
-    "cz": (np.diag([1, 1, 1, -1]), 8.5e-3, 425, 4000),
-    "z90-1": (dfs.pauli_rotation("zi", pi / 2), 1.5e-3, 120, 3000),
-    "z90-2": (dfs.pauli_rotation("iz", pi / 2), 1.5e-3, 120, 3000),
+# name: the duration, the number of steps, and the error to reach over the RF scales
+GATES = {
+    "x90-2": (19e-3, 1216, 7e-4),
+    "x90-1": (8e-3, 640, 3.5e-4),
+    "cz": (8.5e-3, 425, 3e-4),
+    "z90-1": (1.5e-3, 120, 2.8e-4),
+    "z90-2": (1.5e-3, 120, 2e-4),
 }
+BLIND_ERROR, MOST_ITERATIONS = 2e-5, 1500
 
 # name: the rotation, the longest duration, the number of segments, and the error to reach
 SMPS = {
@@ -39,18 +38,18 @@ SMPS = {
 
 
 def _gate(name: str, blind: bool) -> dfs.Design:
-    gate, duration, steps, iterations = GATES[name]
+    duration, steps, error = GATES[name]
     return dfs.design_gate(
         dfs.load_molecule("crotonic-acid"),
         dfs.pair_code(2),
-        gate,
+        named_gates(2)[name],
         None if blind else dfs.OUNoise(rms_hz=30, tau_c=1e-3),
         duration,
         20e3,
         rf_scales=RF_SCALES,
         steps=steps,
-        iterations=iterations,
-        target_error=2e-5 if blind else None,
+        iterations=MOST_ITERATIONS,
+        target_error=BLIND_ERROR if blind else error,
     )
 
 

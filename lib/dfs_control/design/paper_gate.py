@@ -1,18 +1,21 @@
-"""The paper's logical π/2 rotation for any molecule of two or four spins, as the study and the explorer use it."""
+"""The paper's logical π/2 rotation for any molecule of two or four spins."""
 
 from collections.abc import Callable
-from math import copysign, pi
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from ..codes import Code, pair_code
-from ..operators import pauli_rotation
+from ..gates import named_gates
 from ..paper_sequences import carr_purcell, selective_gate
-from ..sequences import Sequence
+from ..sequences import Rotation, Sequence, Step
 from ..spins import SpinSystem
 from .calibrate import calibrate
+
+Realise = Callable[[Rotation], Step | Sequence]  # from an ideal rotation to the pulses that stand in for it
+
+_TOTALS = np.linspace(0.3, 1.2, 301)  # times the nominal duration
 
 
 class PaperGate(NamedTuple):
@@ -22,12 +25,16 @@ class PaperGate(NamedTuple):
     duration: float  # 1 / 2|J|, which is exact for weak coupling
     build: Callable[[int, float], Sequence]  # from the number of cycles and the total time
 
-    def calibrated(self, n: int) -> Sequence:
-        """With the best total time from 0.3 to 1.2 times the nominal one."""
-        totals = self.duration * np.linspace(0.3, 1.2, 300)
-        return self.build(
-            n, calibrate(self.system, lambda total: self.build(n, total), totals, self.target, code=self.code)
-        )
+    def best_total(self, n: int, realise: Realise = lambda rotation: rotation) -> float:
+        """The sum of the delays, from 0.3 to 1.2 times the nominal one, that makes the gate best without noise."""
+
+        def sequence(total: float) -> Sequence:
+            return self.build(n, total).with_pulses(realise)
+
+        return calibrate(self.system, sequence, self.duration * _TOTALS, self.target, code=self.code)
+
+    def calibrated(self, n: int, realise: Realise = lambda rotation: rotation) -> Sequence:
+        return self.build(n, self.best_total(n, realise)).with_pulses(realise)
 
 
 def paper_gate(system: SpinSystem) -> PaperGate:
@@ -39,5 +46,6 @@ def paper_gate(system: SpinSystem) -> PaperGate:
     def build(n: int, total: float) -> Sequence:
         return carr_purcell(n, total / (2 * n)) if system.spins == 2 else selective_gate(n, total / (4 * n))
 
-    target = pauli_rotation("xi"[: system.spins // 2], copysign(pi / 2, coupling))
+    x90 = named_gates(system.spins // 2)["x90-1"]
+    target = x90 if coupling > 0 else x90.conj().T
     return PaperGate(system, pair_code(system.spins // 2), target, 0.5 / abs(coupling), build)
