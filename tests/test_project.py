@@ -51,7 +51,7 @@ def test_links_lead_somewhere(path):
 
 def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    names = dfs.__all__ + dfs.theory.__all__ + dfs.decoupling.__all__
+    names = dfs.__all__ + dfs.theory.__all__ + dfs.decoupling.__all__ + dfs.plots.__all__
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
 
 

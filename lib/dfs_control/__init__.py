@@ -1,7 +1,10 @@
 """Control of decoherence-free subsystems under coloured noise.
 
-The public interface is the names in `__all__`; docs/api.md describes them and the conventions.
+The public interface is the names in `__all__`, and `plots`; docs/api.md describes them and the conventions.
 """
+
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
 
 from . import decoupling, theory
 from ._checks import AccuracyWarning
@@ -68,3 +71,10 @@ __all__ = [
     "time_suspension",
     "write_shape",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """`plots` is imported when first used, so that the library alone needs no matplotlib."""
+    if name != "plots":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _import_module(".plots", __name__)

@@ -1,4 +1,4 @@
-"""The look that all figures share, and drawings of sequences. Part of the notebooks, not of the public interface."""
+"""Drawings of sequences, pulses and leakage, and the look that all our figures share. It needs matplotlib."""
 
 from itertools import accumulate
 from math import isclose, pi
@@ -10,14 +10,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from . import _checks as check
 from ._checks import Array
-from .sequences import Rotation, Sequence
+from .codes import Code
+from .design.report import Design
+from .sequences import Pulse, Rotation, Sequence
+from .solvers.shared.steps import check_fit
+from .solvers.unitary import leakage_curve
+from .spins import SpinSystem
 from .waveforms import pulse_table
+
+__all__ = ["leakage", "pulse", "sequence"]
 
 # Okabe and Ito's colours, each with its own dash and marker so that it also reads in grey.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]
 _DASHES = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 2))]
 _MARKERS = "os^DvP"
+_MOST_NAMED = 24  # rotations or pulses; more have no room for names or large dots
+_LEAKAGE_POINTS = 601, 20_001  # the least and the most
 
 STYLE: Any = {
     "font.size": 9,
@@ -61,10 +71,17 @@ def _axis_name(phase: float) -> str:
     )
 
 
+def _angle_name(angle: float) -> str:
+    if isclose(angle, pi):
+        return r"\pi"
+    is_a_fraction = 0 < angle < pi and isclose(pi / angle, round(pi / angle))
+    return rf"\frac{{\pi}}{{{round(pi / angle)}}}" if is_a_fraction else rf"{np.degrees(angle):.3g}^\circ"
+
+
 def draw_rotations(ax: Axes, sequence: Sequence, labels: tuple[str, ...], *, annotate: bool = True) -> None:
     """A stave for each spin, with a bar for each ideal rotation: tall for π, short and open for less."""
     ends = [1e3 * end for end in accumulate(step.duration for step in sequence.steps)]
-    width = 1e3 * sequence.duration / max(70, 2 * len(sequence))
+    width = (1e3 * sequence.duration or 1) / max(70, 2 * len(sequence))
     for spin, label in enumerate(labels):
         ax.axhline(-spin, color="0.4", linewidth=0.8)
         marks = [
@@ -82,7 +99,7 @@ def draw_rotations(ax: Axes, sequence: Sequence, labels: tuple[str, ...], *, ann
             [time for time, _ in marks], angles, visible=False, gid=f"{label}: angle (rad)", scalex=False, scaley=False
         )
         for time, (_, step) in zip(times, marks, strict=True) if annotate else ():
-            angle = r"\pi" if isclose(step.angle, pi) else rf"\frac{{\pi}}{{{pi / step.angle:.3g}}}"
+            angle = _angle_name(step.angle)
             side: Any = "center" if isclose(step.angle, pi) else "left"
             text = f"${angle}_{{{_axis_name(step.phase) or ' '}}}$"
             ax.text(time, 0.55 * abs(step.angle) / pi + 0.06 - spin, text, ha=side, va="bottom")
@@ -106,5 +123,74 @@ def draw_amplitude(ax: Axes, sequence: Sequence) -> None:
 
 def draw_phase(ax: Axes, sequence: Sequence) -> None:
     times, table = _steps(sequence)
-    ax.plot(times[:-1], np.degrees(table[2, :-1]) % 360, ".", color=COLOURS[1], markersize=1.5, gid="phase")
+    on = np.array([isinstance(step, Pulse) for step in sequence.steps])
+    size = 1.5 if on.sum() > _MOST_NAMED else 6
+    ax.plot(times[:-1][on], np.degrees(table[2, :-1][on]) % 360, ".", color=COLOURS[1], markersize=size, gid="phase")
     ax.set(xlabel="time (ms)", ylabel="RF phase (degrees)", yticks=[0, 90, 180, 270, 360])
+
+
+# One line each. They draw on a new figure unless given axes, and return the axes.
+
+
+def _axes(given: Any, rows: int, height: float) -> Any:
+    if given is not None:
+        return given
+    return plt.subplots(rows, figsize=(7.2, height), sharex=True, layout="constrained")[1]
+
+
+def _steps_of(value: Sequence | Design) -> Sequence:
+    steps = check.instance("sequence", value.sequence if isinstance(value, Design) else value, Sequence)
+    if not len(steps):
+        raise ValueError("the sequence has no steps to draw")
+    return steps
+
+
+@mpl.rc_context(STYLE)
+def sequence(sequence: Sequence | Design, system: SpinSystem | None = None, *, ax: Axes | None = None) -> Axes:
+    """A stave for each spin, with a bar for each ideal rotation, and the amplitude of the finite pulses shaded.
+
+    >>> import dfs_control as dfs
+    >>> dfs.plots.sequence(dfs.selective_gate(1, 1e-3), dfs.load_molecule("crotonic-acid")).get_xlabel()
+    'time (ms)'
+    """
+    steps = _steps_of(sequence)
+    rotations = [step for step in steps if isinstance(step, Rotation)]
+    spins = max((step.spins[-1] + 1 for step in rotations if step.spins), default=0)
+    if system is not None:
+        check_fit(system, steps)
+    labels = system.labels if system else tuple(f"spin {k}" for k in range(spins)) or ("all spins",)
+    axes = _axes(ax, 1, 0.9 + 0.5 * len(labels))
+    draw_rotations(axes, steps, labels, annotate=len(rotations) <= _MOST_NAMED)
+    if steps.peak_hz:
+        times, table = _steps(steps)
+        for stave in -np.arange(len(labels)):
+            tops = stave + 0.55 * np.minimum(table[1] / steps.peak_hz, 1)
+            axes.fill_between(times, stave, tops, step="post", color=COLOURS[1], linewidth=0.5)
+        axes.set_title(f"finite pulses up to {steps.peak_hz / 1e3:.3g} kHz")
+    return axes
+
+
+@mpl.rc_context(STYLE)
+def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, Axes] | None = None) -> tuple[Axes, Axes]:
+    """The amplitude of the finite pulses over the phase at which each begins."""
+    steps = _steps_of(sequence)
+    if not steps.peak_hz:
+        raise ValueError("the sequence has no finite pulse; plots.sequence draws ideal rotations")
+    upper, lower = _axes(axes, 2, 3.2)
+    draw_amplitude(upper, steps)
+    draw_phase(lower, steps)
+    upper.label_outer()
+    return upper, lower
+
+
+@mpl.rc_context(STYLE)
+def leakage(system: SpinSystem, sequence: Sequence | Design, code: Code, *, ax: Axes | None = None) -> Axes:
+    """The noise-free population outside the code through the sequence, at several points to each turn of a spin."""
+    check_fit(system, steps := _steps_of(sequence))
+    turns = steps.duration * (np.ptp(system.shifts_hz) + sum(map(abs, system.couplings_hz.values())))
+    turns += sum(np.prod(pulse_table(steps)[:2], axis=0))
+    times = np.linspace(0, steps.duration, int(np.clip(8 * turns, *_LEAKAGE_POINTS)))
+    axes = _axes(ax, 1, 2.2)
+    axes.plot(1e3 * times, leakage_curve(system, steps, code, times).round(12), linewidth=0.7, gid="leakage")
+    axes.set(xlabel="time (ms)", ylabel="population outside the code", ylim=(0, None))
+    return axes

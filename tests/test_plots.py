@@ -1,0 +1,72 @@
+"""The one-line drawings, and the equations that notebooks show."""
+
+import subprocess
+import sys
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import sympy as sp
+
+import dfs_control as dfs
+from dfs_control import equations
+from reference import ACID, FOUR_SPIN, PAIR, TWO_SPIN
+
+
+@pytest.fixture(autouse=True)
+def users_style_stays():
+    with mpl.rc_context({"font.size": 13}):
+        yield
+        assert mpl.rcParams["font.size"] == 13
+    plt.close("all")
+
+
+def test_a_sequence_has_a_stave_for_each_spin():
+    gate = dfs.selective_gate(1, 1e-3)
+    assert tuple(label.get_text() for label in dfs.plots.sequence(gate, ACID).get_yticklabels()) == ACID.labels
+    ax = dfs.plots.sequence(gate + dfs.Sequence([dfs.Rotation(0), dfs.Rotation(-1.0)]))
+    assert len(ax.get_yticks()) == 4 and len(ax.patches) == 2 * 2 + 4 * 3 + 2 * 4
+    ax.figure.canvas.draw()
+    assert "250 kHz" in dfs.plots.sequence(TWO_SPIN).get_title("left")
+
+
+def test_a_pulse_shows_its_amplitudes_and_phases():
+    upper, lower = dfs.plots.pulse(FOUR_SPIN)
+    assert np.allclose(upper.lines[0].get_ydata()[:-1], [step.amplitude_hz / 1e3 for step in FOUR_SPIN])
+    assert np.allclose(lower.lines[0].get_ydata(), np.degrees(0.37 * np.arange(200)) % 360)
+
+
+def test_leakage_is_drawn_on_the_axes_given():
+    code, ax = dfs.pair_code(1), plt.subplots()[1]
+    assert dfs.plots.leakage(PAIR, TWO_SPIN, code, ax=ax) is ax
+    times, values = ax.lines[0].get_data()
+    assert np.allclose(values, dfs.leakage_curve(PAIR, TWO_SPIN, code, times / 1e3)) and values.max() > 0.4
+
+
+@pytest.mark.parametrize(
+    ("draw", "cause"),
+    [
+        (lambda: dfs.plots.pulse(dfs.carr_purcell(1, 1e-3)), "no finite pulse"),
+        (lambda: dfs.plots.sequence(dfs.Sequence([])), "no steps"),
+        (lambda: dfs.plots.sequence(dfs.selective_gate(1, 1e-3), PAIR), "out of range"),
+        (lambda: dfs.plots.pulse("cz"), "Sequence"),
+    ],
+)
+def test_what_cannot_be_drawn(draw, cause):
+    with pytest.raises(ValueError, match=cause):
+        draw()
+
+
+def test_matplotlib_is_loaded_only_for_plots():
+    script = "import sys, dfs_control as d; print('matplotlib' in sys.modules, d.plots and 'matplotlib' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["False", "True"]
+
+
+def test_an_equation_is_shown_only_if_it_is_true(monkeypatch):
+    shown, x = [], sp.Symbol("x")
+    monkeypatch.setattr(equations, "display", lambda forms, raw: shown.append(forms["text/plain"]))
+    equations.show("A", x**2 - x, x, [x, sp.Integer(-1)])
+    with pytest.raises(AssertionError, match="which is not"):
+        equations.show("A", x**2 - x, x, x + 1)
+    assert shown == ["A = x [x - 1]"]
