@@ -30,13 +30,19 @@ endif
 INSTALL = $(PY) -m pip install --quiet --disable-pip-version-check $(LOCK) --editable
 RUN := $(PY) -m dfs_control._run
 CHOSEN := $(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS))
+SLOWEST := 10 05
+
+# One job a core, unless make was given a -j of its own.
+CORES = $(shell $(PY) -c "import loky; print(loky.cpu_count())")
+SIDE_BY_SIDE = $(MAKE) --no-print-directory $(if $(filter -j% --jobs%,$(MAKEFLAGS)),,-j$(CORES))
 
 .PHONY: help figures test lab study pulses bench notebooks check-figures test-browser lock clean FORCE
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
 
-figures: $(addprefix figure-,$(CHOSEN)) ## Regenerate the stale figures [NOTEBOOKS="04 05" PARAMS="rms_hz=10" OUT=folder]
+figures: $(READY)/.notebooks ## Regenerate the stale figures [NOTEBOOKS="04 05" PARAMS="rms_hz=10" OUT=folder]
+	+@$(SIDE_BY_SIDE) $(addprefix figure-,$(filter $(CHOSEN),$(SLOWEST)) $(filter-out $(SLOWEST),$(CHOSEN)))
 
 figure-%: $(READY)/.notebooks FORCE
 	@$(RUN).figures $* $(CHOSEN)
@@ -58,7 +64,7 @@ pulses: $(addprefix pulse/,$(or $(PULSES),$(ALL_PULSES))) ## Design the shipped 
 pulse/%: $(READY)/.notebooks FORCE
 	@$(RUN).pulses $*
 
-bench: $(READY)/.bench ## Time the solvers and the designer beside their peers [CASES="solvers scaling design"]
+bench: $(READY)/.bench ## Time the solvers and the designer beside their peers [CASES="solvers scaling design rivals release six-spins"]
 	$(PY) benchmarks/run.py $(CASES)
 
 notebooks: $(addprefix notebook-,$(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS) 11 12)) ## Store fresh outputs in the notebooks [NOTEBOOKS=04]
