@@ -16,7 +16,7 @@ from .task import Task
 
 _BUDGET_SHARE = 0.5  # of the search's time budget that the report may take on top
 _LEAST_SECONDS = 2.0  # that each RF scale and offset is allowed, however small the budget
-_TOL = 1e-6
+_TOL, _GOOD_ENOUGH = 1e-6, 1e-4  # the cumulant is unlikely to beat the second
 
 
 class _Judge:
@@ -55,6 +55,7 @@ class _Judge:
             trouble = f"the exact method failed: {error}"
         if trouble:
             self.troubles.append(trouble.replace('; try method="monte-carlo"', ""))
+        if not found or found[0].error > _GOOD_ENOUGH:
             try:
                 found.append(solve(*arguments, "cumulant", _TOL, seconds=self.seconds)[0])
             except Exception:
