@@ -1,61 +1,72 @@
-"""`design_gate` beside qutip-qtrl's GRAPE, which knows nothing of the noise. The exact method judges both."""
+"""The time that a designer takes to reach a given exact error. Each run is a fresh process."""
 
-from functools import partial
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
-import numpy as np
-import qutip
-from qutip_qtrl.pulseoptim import optimize_pulse_unitary
+from design_tasks import TASKS
 
-import dfs_control as dfs
-from cases import CASES, NOISE, timed
-from peers import spin_operators
+RELEASE = "b26a339"
+HERE = Path(__file__).parent
 
-DURATION, STEPS, LIMIT_HZ = 10e-3, 400, 20e3
+OWN_TASKS = ["cz", "x90-1", "four-carbons"]
+RIVALS = {
+    "pair-blind": ["qutip-qtrl"],
+    "cz-blind": ["qutip-qtrl"],
+    "pair": ["qopt", "JAX"],
+    "cz-even-rf": ["qopt", "JAX"],
+}
 
 
-def grape(system: dfs.SpinSystem, target: np.ndarray, seconds: float) -> dfs.Sequence:
-    """Its bounds are a box, so each quadrature gets 1/√2 of the limit. Time is in steps, for good scaling."""
-    step, (x, y, _) = DURATION / STEPS, spin_operators(system)
-    scale = LIMIT_HZ / np.sqrt(2)
-    np.random.seed(0)  # noqa: NPY002 (it draws its first guess from the global generator)
-    result = optimize_pulse_unitary(
-        qutip.Qobj(system.hamiltonian * step),
-        [qutip.Qobj(2 * np.pi * scale * step * operator) for operator in (x, y)],
-        qutip.qeye(len(x)),
-        qutip.Qobj(target),
-        num_tslots=STEPS,
-        evo_time=STEPS,
-        amp_lbound=-1,
-        amp_ubound=1,
-        fid_err_targ=1e-5,
-        max_iter=10_000,
-        max_wall_time=seconds,
-        init_pulse_type="RND",
-        pulse_scaling=0.3 if system.spins == 2 else 1,  # from full strength it does not converge on two spins
-    )
-    return dfs.Sequence(dfs.Pulse(step, abs(c), np.angle(c)) for c in scale * result.final_amps @ [1, 1j])
+def _row(label: str, designer: str, name: str, seeds: int = 3, **environment: str) -> None:
+    """The medians over the seeds. If the first seed misses the target, the others are spared."""
+    runs: list[list[float]] = []
+    while len(runs) < seeds and (not runs or runs[0][1] <= TASKS[name].target):
+        command = [sys.executable, HERE / "design_tasks.py", designer, name, str(len(runs))]
+        printed = subprocess.check_output(command, env=os.environ | environment, text=True)
+        runs.append(json.loads(printed.splitlines()[-1]))
+    (seconds, error), times = map(statistics.median, zip(*runs, strict=True)), [run[0] for run in runs]
+    spread = f" ({min(times):.2g} to {max(times):.2g})" if len(runs) > 1 else ""
+    missed = ", missed" if error > TASKS[name].target else ""
+    print(f"| `{name}` | {label} | {seconds:.3g}{spread} | {error:.1e}{missed} |", flush=True)
+
+
+def _header() -> None:
+    print("\n| task | designer | seconds | error |\n|---|---|---|---|")
+
+
+def _ours(name: str, seeds: int = 3) -> None:
+    _row("ours, all cores", "design_gate", name, seeds)
+    _row("ours, one core", "design_gate", name, seeds, LOKY_MAX_CPU_COUNT="1")
 
 
 def main() -> None:
-    # GRAPE needs a target on the whole space: the one that the molecule's own coupling makes most directly.
-    zz = (dfs.pauli("iiii") + dfs.pauli("izii")) @ (dfs.pauli("iiii") - dfs.pauli("iizi")) / 4
-    root_swap = np.linalg.multi_dot([dfs.pauli_rotation(word, np.pi / 4) for word in ("xx", "yy", "zz")])
-    tasks = [
-        ("x90", CASES["two-spin"], root_swap, 1e-3, 20),
-        ("cz", CASES["four-spin"], np.eye(16) - 2 * zz, 5e-3, 60),
-    ]
-    print("\n| gate | designer | seconds | error without noise | error with noise |\n|---|---|---|---|---|")
-    for name, (system, _, _, code), whole, target, allowed in tasks:
-        gate = code.isometry.conj().T @ whole @ code.isometry
-        ours = partial(dfs.design_gate, system, code, gate, NOISE, DURATION, LIMIT_HZ, steps=STEPS, progress=False)
-        designers = {
-            f"`design_gate` to {target:g}": lambda ours=ours, target=target: ours(target_error=target).sequence,
-            "GRAPE": partial(grape, system, whole, allowed),
-        }
-        for designer, run in designers.items():
-            sequence, seconds = timed(run, seconds=1e-9)
-            errors = [1 - dfs.average_channel(system, sequence, noise, code).fidelity(gate) for noise in (None, NOISE)]
-            print(
-                f"| {name}, {system.name} | {designer} | {seconds:.2g} | {errors[0]:.1e} | {errors[1]:.1e} |",
-                flush=True,
-            )
+    _header()
+    for name in OWN_TASKS:
+        _ours(name)
+
+
+def release() -> None:
+    _header()
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "lib"], cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for name in OWN_TASKS:
+            _row(f"release {RELEASE}", "design_gate", name, PYTHONPATH=str(Path(folder, "lib")))
+
+
+def rivals() -> None:
+    _header()
+    for name, designers in RIVALS.items():
+        _ours(name)
+        for designer in designers:
+            _row(designer, designer, name)
+
+
+def six_spins() -> None:
+    _header()
+    _row("ours, all cores", "design_gate", "six-carbons", seeds=1)

@@ -1,4 +1,4 @@
-"""`make bench`: print the tables of docs/performance.md. Everything runs in this process, on one thread."""
+"""`make bench`: print the tables of docs/performance.md. BLAS runs on one thread."""
 
 import importlib
 import os
@@ -6,14 +6,22 @@ import platform
 import sys
 from importlib.metadata import version
 
-PARTS = ["solvers", "scaling", "design"]
+PARTS = {
+    "solvers": ("solvers", "main"),
+    "scaling": ("scaling", "main"),
+    "design": ("design", "main"),
+    "rivals": ("design", "rivals"),
+    "release": ("design", "release"),
+    "six-spins": ("design", "six_spins"),
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"error: unknown benchmark {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
         os.environ[f"{library}_NUM_THREADS"] = "1"  # before any of them is loaded
-    packages = ("numpy", "scipy", "qutip", "filter_functions", "qutip-qtrl")
+    packages = ("numpy", "scipy", "qutip", "filter_functions", "qutip-qtrl", "qopt", "jax")
     print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}" for name in packages))
     for part in sys.argv[1:] or PARTS:
-        importlib.import_module(part).main()
+        module, function = PARTS[part]
+        getattr(importlib.import_module(module), function)()

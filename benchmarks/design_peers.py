@@ -1,0 +1,172 @@
+"""Other designers on the same tasks. Each takes a task and a seed, and returns its pulse.
+
+Those that bound each quadrature get the whole RF limit for each, which is √2 more than we get.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+import dfs_control as dfs
+from design_tasks import PEAK_HZ, Task
+
+Designer = Callable[[Task, int], dfs.Sequence]
+
+_TRACES = 8  # of qopt's noise
+
+
+def _operators(task: Task) -> list[np.ndarray]:
+    """H_int, X, Y and Z in radians a step; X and Y at the RF limit, and Z at one rms of the noise."""
+    n, step = task.system.spins, task.duration / task.steps
+    x, y, z = (sum(dfs.pauli("i" * k + axis + "i" * (n - 1 - k)) for k in range(n)) / 2 for axis in "xyz")
+    rms_hz = task.noise.rms_hz if task.noise else 0
+    return [step * task.system.hamiltonian, *(2 * np.pi * step * o for o in (PEAK_HZ * x, PEAK_HZ * y, rms_hz * z))]
+
+
+def _sequence(task: Task, quadratures: np.ndarray) -> dfs.Sequence:
+    return dfs.Sequence(
+        dfs.Pulse(task.duration / task.steps, abs(c), np.angle(c)) for c in PEAK_HZ * quadratures @ [1, 1j]
+    )
+
+
+def _qtrl() -> Designer:
+    """qutip-qtrl's GRAPE, with a target that is zero outside the code. It knows no noise."""
+    import qutip
+    from qutip_qtrl.pulseoptim import optimize_pulse_unitary
+
+    def design(task: Task, seed: int) -> dfs.Sequence:
+        (drift, x, y, _), v = map(qutip.Qobj, _operators(task)), task.code.isometry
+        np.random.seed(seed)  # noqa: NPY002 (it draws its first guess from the global generator)
+        result = optimize_pulse_unitary(
+            drift,
+            [x, y],
+            qutip.qeye(len(v)),
+            qutip.Qobj(v @ task.gate @ v.conj().T),
+            num_tslots=task.steps,
+            evo_time=task.steps,
+            amp_lbound=-1,
+            amp_ubound=1,
+            fid_err_targ=task.target / 2,  # its error is 1 - √F
+            max_iter=10**6,
+            max_wall_time=task.seconds,
+            init_pulse_type="RND",
+            pulse_scaling=0.2 if task.system.spins == 2 else 0.7,  # from full strength it stalls on two spins
+        )
+        return _sequence(task, result.final_amps)
+
+    return design
+
+
+def _qopt() -> Designer:
+    """qopt's `OperationNoiseInfidelity` on fixed noise traces, under L-BFGS-B as in its own optimiser."""
+    import qopt
+
+    def design(task: Task, seed: int) -> dfs.Sequence:
+        (drift, x, y, z), random = map(qopt.DenseOperator, _operators(task)), np.random.default_rng(seed)
+        lags = np.abs(np.subtract.outer(*[np.linspace(0, task.duration, task.steps, endpoint=False)] * 2))
+        traces = random.multivariate_normal(np.zeros(task.steps), np.exp(-lags / task.noise.tau_c), _TRACES)
+        generator = qopt.NTGQuasiStatic([1.0], task.steps, _TRACES, traces[None], always_redraw_samples=False)
+        generator.noise_samples[...] = traces  # its generators make no Ornstein-Uhlenbeck noise
+        solver = qopt.SchroedingerSMonteCarlo(
+            [drift] * task.steps, [x, y], np.ones(task.steps), [z], generator, exponential_method="spectral"
+        )
+        infidelity = qopt.OperationNoiseInfidelity(
+            solver,
+            qopt.DenseOperator(task.gate.astype(complex)),
+            computational_states=np.abs(task.code.isometry).argmax(axis=0).tolist(),
+            neglect_systematic_errors=False,
+        )
+        deadline = time.perf_counter() + task.seconds
+
+        def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            solver.set_optimization_parameters(flat.reshape(-1, 2))
+            gradient = infidelity.grad().ravel()
+            return infidelity.costs(), gradient
+
+        def watch(intermediate_result: Any) -> None:
+            near = intermediate_result.fun < task.target
+            reached = near and task.error(_sequence(task, intermediate_result.x.reshape(-1, 2))) < task.target
+            if reached or time.perf_counter() > deadline:
+                raise StopIteration
+
+        start = random.uniform(-0.7, 0.7, 2 * task.steps)
+        result = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-1, 1)] * len(start), callback=watch)
+        return _sequence(task, result.x.reshape(-1, 2))
+
+    return design
+
+
+def _jax() -> Designer:
+    """Our cost, tables, precision, first guess and optimiser, with JAX making the gradient and the Jacobian."""
+    import jax
+    import jax.numpy as jnp
+
+    from dfs_control.conditions import Conditions
+    from dfs_control.design.gate_cost import GateCost
+    from dfs_control.design.gauss_newton import Trial, gauss_newton
+    from dfs_control.design.shaper import Shaper
+
+    def design(task: Task, seed: int) -> dfs.Sequence:
+        step, v = task.duration / task.steps, task.code.isometry.astype(np.complex64)
+        shaper, m = Shaper(task.steps, step, PEAK_HZ, None), v.shape[1]
+        tables = GateCost(Conditions(task.noise).nominal(task.system), v, task.gate, step, PEAK_HZ, np.complex64)
+        ((integral, _, ((variance, decay),)),) = tables.couplings
+        correlation = variance * np.exp(-decay * np.abs(np.subtract.outer(*[np.arange(task.steps)] * 2)))
+
+        def in_lab(x: Any, table: np.ndarray) -> Any:
+            size, phase = jnp.hypot(x[::2], x[1::2]), jnp.arctan2(x[1::2], x[::2])
+            signed = shaper.envelope / PEAK_HZ * jnp.sin(size)
+            place, phase = 2 * jnp.abs(signed) - 1, phase + np.pi * (signed < 0)
+            basis = [jnp.ones_like(place), place]
+            while len(basis) < len(table):
+                basis.append(2 * place * basis[-1] - basis[-2])
+            turn = jnp.exp(-1j * jnp.outer(phase, tables.z))
+            return turn[:, :, None] * jnp.tensordot(jnp.stack(basis, 1), table, 1) * turn.conj()[:, None]
+
+        def miss(final: Any) -> Any:
+            overlap = jnp.vdot(tables.target, final)
+            r = (final * overlap.conj() / jnp.abs(overlap) - tables.target).ravel() / m**0.5
+            return jnp.concatenate([r.real, r.imag])
+
+        def whole(x: Any) -> Any:
+            last, before = jax.lax.scan(
+                lambda w, u: (u @ w, w), jnp.eye(len(v), dtype=v.dtype), in_lab(x, tables.unitary)
+            )
+            kicks = (before.conj().swapaxes(1, 2) @ (in_lab(x, integral) @ (before @ v))).reshape(task.steps, -1)
+            felt, r = kicks - jnp.outer(kicks @ v.conj().ravel() / m, v.ravel()), miss(last @ v)
+            return r @ r + jnp.vdot(felt, correlation @ felt).real / m, r
+
+        def final_states(x: Any) -> Any:
+            return jax.lax.scan(lambda psi, u: (u @ psi, None), v, in_lab(x, tables.unitary))[0]
+
+        def slopes(x: Any) -> Any:
+            final = final_states(x)
+            aligned = jnp.exp(-1j * jnp.angle(jnp.vdot(tables.target, final)))
+
+            def moved(y: Any) -> Any:  # less the change of global phase, as in our Jacobian
+                states = final_states(y)
+                r = (aligned * (states - final * jnp.vdot(final, states) / m)).ravel() / m**0.5
+                return jnp.concatenate([r.real, r.imag])
+
+            return jax.grad(whole, has_aux=True)(x)[0], jax.jacrev(moved)(x).T
+
+        value_of, slopes_of, deadline = jax.jit(whole), jax.jit(slopes), time.perf_counter() + task.seconds
+
+        def cost(x: np.ndarray) -> Trial:
+            value, residual = value_of(x)
+            return Trial(float(value), np.array(residual, float), lambda: [np.array(a, float) for a in slopes_of(x)])
+
+        descent = gauss_newton(cost, shaper.random(np.random.default_rng(seed)))
+        for x, value in descent:  # noqa: B007 (the last x is the result)
+            if value < 0.9 * task.target or time.perf_counter() > deadline:
+                break
+        return shaper.sequence(x)
+
+    return design
+
+
+def load(name: str) -> Designer:
+    return {"qutip-qtrl": _qtrl, "qopt": _qopt, "JAX": _jax}[name]()
