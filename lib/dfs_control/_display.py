@@ -31,7 +31,8 @@ def summary_html(title: str, fields: dict[str, str]) -> str:
 
 
 def _column(place: float) -> int:
-    return min(round(place * (_WIDTH - 1)), _WIDTH - 1)
+    pixels = round(place * (_WIDTH - 1), 3)  # so that the last digits do not decide between two columns
+    return min(round(pixels), _WIDTH - 1)
 
 
 def diagram_html(caption: str, bars: Iterable[tuple[float, float, float]], lines: Iterable[tuple[float, float]]) -> str:
