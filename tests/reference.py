@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import dfs_control as dfs
@@ -54,11 +55,20 @@ def commutator(h):
     return np.kron(np.eye(len(h)), h) - np.kron(h.T, np.eye(len(h)))
 
 
-def hierarchy(system, sequence, sources, depth):
-    """The whole-space superoperator from one dense exponential of the Hermite hierarchy for each step."""
+def jumps(system):
+    """The Lindblad operators of T1 and T2."""
+    for k in range(system.spins):
+        t1 = system.t1[k] if system.t1 else np.inf
+        t2 = min(2 * t1, system.t2[k] if system.t2 else np.inf)
+        for sigma, rate in ((SX, 1 / (4 * t1)), (SY, 1 / (4 * t1)), (SZ, 1 / (2 * t2) - 1 / (4 * t1))):
+            yield np.sqrt(rate) * on(k, sigma, system.spins)
+
+
+def surroundings(system, sources, depth):
+    """The part of the Hermite hierarchy's generator that is from relaxation and noise."""
     size, levels = 4**system.spins, depth ** len(sources)
     ladder = np.diag(np.sqrt(np.arange(1, depth)), 1)
-    bath = 0
+    bath = np.kron(np.eye(levels), sum(np.kron(j.conj(), j) - (j @ j)[0, 0] * np.eye(size) for j in jumps(system)))
     for i, source in enumerate(sources):
 
         def lift(matrix, i=i):
@@ -67,6 +77,34 @@ def hierarchy(system, sequence, sources, depth):
         z = 2 * np.pi * source.rms_hz * commutator(total(SZ, system.spins, source.weights))
         bath = bath - np.kron(lift(ladder.T @ ladder), np.eye(size)) / source.tau_c
         bath = bath - 1j * np.kron(lift(ladder + ladder.T), z)
+    return bath
+
+
+def in_the_lab(system, sequence, sources, depth, ring_time):
+    """The same as `hierarchy`, by integrating it together with the probe's equation."""
+    size, bath, n = 4**system.spins, surroundings(system, sources, depth), system.spins
+    free, x, y = (-1j * commutator(h) for h in (internal(system), *(2 * np.pi * total(s, n) for s in (SX, SY))))
+    state, felt = np.eye(len(bath), size, dtype=complex), 0j
+    for step, (_, _, u) in zip(sequence, segments(system, sequence), strict=True):
+        if isinstance(step, dfs.Rotation):
+            state = (np.kron(u.conj(), u) @ state.reshape(-1, size, size)).reshape(-1, size)
+            continue
+        pulse = step if isinstance(step, dfs.Pulse) else dfs.Pulse(step.duration, 0)
+
+        def slope(t, values, p=pulse):
+            rho, rf = values[1:].reshape(-1, size, size), 1e4 * values[0]
+            drive = p.amplitude_hz * np.exp(1j * (p.phase + 2 * np.pi * p.offset_hz * t))
+            change = ((free + rf.real * x + rf.imag * y) @ rho).reshape(-1, size) + bath @ rho.reshape(-1, size)
+            return np.append((drive - rf) / ring_time / 1e4, change)
+
+        end = solve_ivp(slope, (0, step.duration), np.append(felt, state), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+        felt, state = end[0], end[1:].reshape(-1, size)
+    return state[:size]
+
+
+def hierarchy(system, sequence, sources, depth):
+    """The whole-space superoperator from one dense exponential of the Hermite hierarchy for each step."""
+    size, levels, bath = 4**system.spins, depth ** len(sources), surroundings(system, sources, depth)
     state = np.eye(levels * size, size)
     for h, duration, u in segments(system, sequence):
         state = expm((bath - 1j * np.kron(np.eye(levels), commutator(h))) * duration) @ state

@@ -8,6 +8,7 @@ from types import ModuleType as _ModuleType
 
 from . import decoupling, theory
 from ._checks import AccuracyWarning
+from .budget import error_budget
 from .channel import Channel
 from .codes import Code, pair_code
 from .design.calibrate import calibrate
@@ -18,6 +19,7 @@ from .files.molecules import load_molecule, save_molecule
 from .files.sequence_json import load_design, load_sequence, save_sequence
 from .files.shapes import read_shape, write_shape
 from .files.shipped import shipped_sequence
+from .files.spectrometer_toml import load_spectrometer
 from .noise import OUNoise
 from .operators import pauli, pauli_rotation
 from .paper_sequences import carr_purcell, selective_gate, time_suspension
@@ -28,6 +30,7 @@ from .solvers.filters.spectral import spectral_error
 from .solvers.lindblad import lindblad_channel
 from .solvers.sweep import sweep
 from .solvers.unitary import gate_fidelity, leakage_curve, propagator
+from .spectrometer import Spectrometer
 from .spins import SpinSystem
 
 __version__ = "1.0.0"
@@ -42,6 +45,7 @@ __all__ = [
     "Pulse",
     "Rotation",
     "Sequence",
+    "Spectrometer",
     "SpinSystem",
     "average_channel",
     "calibrate",
@@ -49,6 +53,7 @@ __all__ = [
     "decoupling",
     "design_gate",
     "design_smp",
+    "error_budget",
     "filter_function",
     "gate_fidelity",
     "leakage_curve",
@@ -56,6 +61,7 @@ __all__ = [
     "load_design",
     "load_molecule",
     "load_sequence",
+    "load_spectrometer",
     "pair_code",
     "pauli",
     "pauli_rotation",

@@ -4,13 +4,14 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Distribution = Mapping[float, float] | None  # from values to their weights
 T = TypeVar("T")
 
 ISOMETRY_TOLERANCE = 1e-8
@@ -47,6 +48,11 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
+def lifetime(name: str, value: Any) -> float:
+    """A positive time, which may be infinite."""
+    return math.inf if isinstance(value, numbers.Real) and value == math.inf else positive(name, value)
+
+
 def integer(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < least or (most is not None and value > most):
@@ -73,6 +79,16 @@ def finite_array(name: str, values: Any) -> Array:
     return array.astype(float)
 
 
+def weights(name: str, table: Any) -> dict[float, float]:
+    """A distribution, without the values that have no weight."""
+    if not isinstance(table, Mapping):
+        raise refuse(name, "a mapping from values to weights, such as {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}", table)
+    checked = {finite(f"each key of {name}", key): non_negative(f"{name}[{key}]", w) for key, w in table.items()}
+    if not any(checked.values()):
+        raise refuse(name, "a mapping with at least one positive weight", table)
+    return {value: weight for value, weight in checked.items() if weight}
+
+
 def instance(name: str, value: Any, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise refuse(name, f"of type {kind.__name__}", value)
@@ -89,6 +105,28 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 def frozen(array: Array) -> Array:
     array.setflags(write=False)
     return array
+
+
+class FrozenTable(Mapping[T, float]):
+    """A read-only, hashable mapping, in the order of its keys."""
+
+    def __init__(self, values: Mapping[Any, float]) -> None:
+        self._values: dict[T, float] = dict(sorted(values.items()))
+
+    def __getitem__(self, key: T) -> float:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._values.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._values)
 
 
 def _matrix(name: str, value: Any) -> Array:

@@ -30,6 +30,16 @@ def summary_html(title: str, fields: dict[str, str]) -> str:
     return table_html(title, [[name, value] for name, value in fields.items()])
 
 
+def bars_html(caption: str, fields: dict[str, str], lengths: Iterable[float]) -> str:
+    """A table with a bar beside each row, of a length from 0 to 1."""
+    rows = (
+        f"<tr><th>{escape(name)}</th><td>{escape(value)}</td>"
+        f'<td><div style="background:#0072B2;height:1em;width:{length * _WIDTH / 2:.0f}px"></div></td></tr>'
+        for (name, value), length in zip(fields.items(), lengths, strict=True)
+    )
+    return f"<p>{escape(caption)}</p><table>{''.join(rows)}</table>"
+
+
 def _column(place: float) -> int:
     pixels = round(place * (_WIDTH - 1), 3)  # so that the last digits do not decide between two columns
     return min(round(pixels), _WIDTH - 1)

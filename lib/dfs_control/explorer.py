@@ -17,7 +17,7 @@ from ._checks import AccuracyWarning
 from .codes import pair_code
 from .design.paper_gate import paper_gate
 from .files.molecules import load_molecule
-from .files.shipped import molecule_names
+from .files.shipped import MOLECULES, names_in
 from .noise import OUNoise
 from .paper_sequences import time_suspension
 from .sequences import Rotation, Sequence
@@ -92,7 +92,7 @@ class Explorer:
         slider = {"continuous_update": False, "readout_format": ".3g"}
         self.controls = {
             "molecule": widgets.Combobox(
-                value=molecule, options=molecule_names(), description="molecule", continuous_update=False
+                value=molecule, options=names_in(MOLECULES), description="molecule", continuous_update=False
             ),
             "sequence": widgets.Dropdown(options=SEQUENCES, description="sequence"),
             "n": widgets.IntSlider(value=4, min=1, max=32, description="n", continuous_update=False),

@@ -1,7 +1,6 @@
 """Ornstein-Uhlenbeck dephasing noise."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -33,9 +32,8 @@ class OUNoise:
         if weights == ():
             raise check.refuse("weights", "None or one number a spin", self.weights)
         rms_hz = check.non_negative("rms_hz", self.rms_hz)
-        static = isinstance(self.tau_c, numbers.Real) and self.tau_c == math.inf
-        tau_c = math.inf if static else check.positive("tau_c", self.tau_c)
-        if not static and not 1e-30 <= tau_c <= 1e30:
+        tau_c = check.lifetime("tau_c", self.tau_c)
+        if tau_c < math.inf and not 1e-30 <= tau_c <= 1e30:
             raise check.refuse("tau_c", "from 1e-30 to 1e30 s, or inf for static noise", tau_c)
         if rms_hz > 1e30:
             raise check.refuse("rms_hz", "at most 1e30", rms_hz)

@@ -1,5 +1,6 @@
 """Drawings of sequences, pulses and leakage, and the look that all our figures share. It needs matplotlib."""
 
+from collections.abc import Mapping
 from itertools import accumulate
 from math import isclose, pi
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 
 from . import _checks as check
 from ._checks import Array
+from .budget import Budget
 from .codes import Code
 from .design.report import Design
 from .sequences import Pulse, Rotation, Sequence
@@ -20,7 +22,7 @@ from .solvers.unitary import leakage_curve
 from .spins import SpinSystem
 from .waveforms import pulse_table
 
-__all__ = ["leakage", "pulse", "sequence"]
+__all__ = ["budget", "leakage", "pulse", "sequence"]
 
 # Okabe and Ito's colours, each with its own dash and marker so that it also reads in grey.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]
@@ -193,4 +195,30 @@ def leakage(system: SpinSystem, sequence: Sequence | Design, code: Code, *, ax: 
     axes = _axes(ax, 1, 2.2)
     axes.plot(1e3 * times, leakage_curve(system, steps, code, times).round(12), linewidth=0.7, gid="leakage")
     axes.set(xlabel="time (ms)", ylabel="population outside the code", ylim=(0, None))
+    return axes
+
+
+@mpl.rc_context(STYLE)
+def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) -> Axes:
+    """A bar for each cause of error and for the total. Several budgets, by their names, stand side by side."""
+    named = {"error": budgets} if isinstance(budgets, Budget) else budgets
+    if not isinstance(named, Mapping) or not named or not all(isinstance(b, Budget) for b in named.values()):
+        raise check.refuse("budgets", "what error_budget returns, or a mapping from names to such", budgets)
+    causes = [*dict.fromkeys(cause for each in named.values() for cause in each), "total"]
+    axes, height = _axes(ax, 1, 1.2 + 0.17 * len(causes) * len(named)), 0.8 / len(named)
+    for i, (name, each) in enumerate(named.items()):
+        errors = np.array([each.get(cause, 0.0) for cause in causes[:-1]] + [each.total])
+        errors[np.abs(errors) <= 2 * each.accuracy] = 0
+        places = np.arange(len(causes)) + height * (i + 0.5) - 0.4
+        look: Any = {"color": COLOURS[i % len(COLOURS)], "hatch": "//" * i, "edgecolor": "white", "linewidth": 0}
+        axes.barh(places, errors, height, label=name, **look)
+        axes.plot(errors, places, visible=False, gid=name)
+        for error, place in zip(errors, places, strict=True):
+            text = f"{error:.1e}".replace("-", "−") if error else "0"
+            axes.annotate(text, (max(error, 0), place), (3, 0), textcoords="offset points", va="center", fontsize=8)
+    axes.set_yticks(range(len(causes)), causes)
+    axes.set(xlabel="error $1 - F$ that each cause adds", ylim=(len(causes) - 0.5, -0.5))
+    axes.margins(x=0.15)
+    if len(named) > 1:
+        axes.legend(loc="upper right")
     return axes

@@ -109,6 +109,11 @@ class Sequence:
         """The largest amplitude of any finite pulse."""
         return max((s.amplitude_hz for s in self.steps if isinstance(s, Pulse) and s.duration), default=0.0)
 
+    @cached_property
+    def energy(self) -> float:
+        """∫ a² dt over the finite pulses, in Hz²·s. It is what heats the probe and the sample."""
+        return math.fsum(s.amplitude_hz**2 * s.duration for s in self.steps if isinstance(s, Pulse))
+
     def with_pulses(self, realise: "Callable[[Rotation], Step | Sequence]") -> "Sequence":
         """This sequence with `realise(rotation)` in place of each ideal rotation. Delays keep their length."""
         made = {step: realise(step) for step in dict.fromkeys(self.steps) if isinstance(step, Rotation)}

@@ -1,7 +1,8 @@
 """A molecule's spins and their internal Hamiltonian."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +16,11 @@ from .operators import MAX_SPINS, spin_z
 Pair = tuple[int, int]
 
 
-class Couplings(Mapping[Pair, float]):
-    """A read-only, hashable table of the non-zero couplings, keyed by (k, l) with k < l."""
+_SHORTEST_LIFETIME = 1e-30
+
+
+class Couplings(check.FrozenTable[Pair]):
+    """The non-zero couplings, keyed by (k, l) with k < l."""
 
     def __init__(self, table: Any, spins: int) -> None:
         if not isinstance(table, Mapping):
@@ -31,29 +35,28 @@ class Couplings(Mapping[Pair, float]):
             hz = check.finite(f"couplings_hz[{key}]", value)
             if values.setdefault((low, high), hz) != hz:
                 raise ValueError(f"couplings_hz gives spins {low} and {high} two values: {values[low, high]} and {hz}")
-        self._values = {pair: hz for pair, hz in sorted(values.items()) if hz}
+        super().__init__({pair: hz for pair, hz in values.items() if hz})
 
-    def __getitem__(self, pair: Pair) -> float:
-        return self._values[pair]
 
-    def __iter__(self) -> Iterator[Pair]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __hash__(self) -> int:
-        return hash(tuple(self._values.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._values)
+def _lifetimes(name: str, times: Any, spins: int) -> tuple[float, ...] | None:
+    """None if all are infinite."""
+    if times is None:
+        return None
+    given = check.listed(name, times, "a list with one time in seconds for each spin")
+    if len(given) != spins:
+        raise ValueError(f"{name} has {len(given)} times, but the system has {spins} spins")
+    checked = tuple(check.lifetime(f"{name}[{k}]", time) for k, time in enumerate(given))
+    if min(checked) < _SHORTEST_LIFETIME:
+        raise check.refuse(name, f"times of at least {_SHORTEST_LIFETIME:g} s", given)
+    return checked if min(checked) < math.inf else None
 
 
 @dataclass(frozen=True, init=False)
 class SpinSystem:
     """Spins ½ with H_int = Σ π ν_k σz^k + Σ (π/2) J_kl σ^k·σ^l, or σz^k σz^l if `coupling` is "weak".
 
-    The shifts ν_k are measured from the RF carrier. Systems are equal when their Hamiltonians' parameters are.
+    The shifts ν_k are measured from the RF carrier. `t1` and `t2` hold a time in seconds for each spin, or inf. T₂
+    excludes the noise that a solver is given, and without `t2` it is 2 T₁. Equality ignores the names.
 
     >>> pair = SpinSystem(shifts_hz=[300, -300], couplings_hz={(0, 1): 50})
     >>> pair.labels, pair.hamiltonian.shape
@@ -66,6 +69,8 @@ class SpinSystem:
     labels: tuple[str, ...] = field(compare=False)
     name: str = field(compare=False)
     source: str = field(compare=False)
+    t1: tuple[float, ...] | None = None
+    t2: tuple[float, ...] | None = None
 
     def __init__(
         self,
@@ -76,6 +81,8 @@ class SpinSystem:
         labels: Iterable[str] | None = None,
         name: str = "",
         source: str = "",
+        t1: Iterable[float] | None = None,
+        t2: Iterable[float] | None = None,
     ) -> None:
         shifts = check.finite_tuple("shifts_hz", shifts_hz)
         spins = check.integer("the number of spins in shifts_hz", len(shifts), 1, MAX_SPINS)
@@ -92,12 +99,24 @@ class SpinSystem:
             labels=names,
             name=check.instance("name", name, str),
             source=check.instance("source", source, str),
+            t1=_lifetimes("t1", t1, spins),
+            t2=_lifetimes("t2", t2, spins),
         )
+        for label, longitudinal, transverse in zip(names, self.t1 or (), self.t2 or (), strict=False):
+            if 2 * longitudinal < transverse < math.inf:  # an infinite T₂ is one that is not given
+                raise ValueError(
+                    f"{label} has T2 = {transverse:g} s and T1 = {longitudinal:g} s, but T2 cannot pass 2 T1"
+                )
 
     @property
     def spins(self) -> int:
         """The number of spins."""
         return len(self.shifts_hz)
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether any spin has a T₁ or a T₂."""
+        return bool(self.t1 or self.t2)
 
     @cached_property
     def hamiltonian(self) -> Array:
@@ -133,8 +152,9 @@ class SpinSystem:
         couplings = {
             (kept.index(a), kept.index(b)): hz for (a, b), hz in self.couplings_hz.items() if a in kept and b in kept
         }
-        shifts, labels = [self.shifts_hz[k] for k in kept], [self.labels[k] for k in kept]
-        return SpinSystem(shifts, couplings, self.coupling, labels=labels, name=self.name, source=self.source)
+        of_each_spin = {name: getattr(self, name) for name in ("shifts_hz", "labels", "t1", "t2")}
+        chosen: dict[str, Any] = {name: values and [values[k] for k in kept] for name, values in of_each_spin.items()}
+        return replace(self, couplings_hz=couplings, **chosen)
 
     __setstate__ = check.restore
 
@@ -143,5 +163,7 @@ class SpinSystem:
         for k, label in enumerate(self.labels):
             couplings = [f"{self.couplings_hz.get((other, k), 0):g}" for other in range(k)]
             rows.append([label, *couplings, f"{self.shifts_hz[k]:.7g}", *[""] * (self.spins - k - 1)])
+        for title, times in (("T₁ (s)", self.t1), ("T₂ (s)", self.t2)):
+            rows += [[title, *(f"{time:g}" for time in times)]] if times else []
         caption = f"shifts from the carrier on the diagonal, {self.coupling} couplings below it"
         return _display.table_html(f"{self.name or 'Spin system'}: {caption}", rows)

@@ -44,5 +44,5 @@ class Numbers:
         if value is None and is_number(cell):
             raise ValueError(f"{cell!r} has another decimal mark than the rest of the table, which uses {self.mark!r}")
         if value is None or abs(value) == float("inf"):
-            raise ValueError(f"{cell!r} is not a number in Hz")
+            raise ValueError(f"{cell!r} is not a number")
         return value

@@ -6,6 +6,7 @@ from .cell_numbers import Numbers, is_number
 from .molecule_toml import from_carrier
 from .table_cells import Cell, Row, read_grid, text_of
 from .table_layout import UNNAMED, Entry, Layout
+from .table_lifetimes import lifetimes, number_in
 from .table_words import heading_unit, holds_numbers, other_unit, shifts_said_in_hz
 from .text import place
 
@@ -76,7 +77,8 @@ class _Table:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.labels = layout, _labels(layout)
         self.spin = {label.key: k for k, label in enumerate(self.labels)}
-        self.numbers = Numbers((e.value.text for e in layout.shifts + layout.couplings), layout.grid.delimiter)
+        entries = layout.shifts + layout.couplings + layout.lifetimes
+        self.numbers = Numbers((number_in(entry.value.text) for entry in entries), layout.grid.delimiter)
 
     def _hz(self, entry: Entry) -> float:
         with place(entry.value.place):
@@ -143,4 +145,7 @@ def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     labels = [label.text for label in table.labels]
     if layout.grid.labels and all(map(str.isdigit, labels)) and max(map(int, labels)) > 2 * len(labels):
         remarks.append(f"the numbers {', '.join(labels)} were taken for labels, as they stand on both sides")
-    return SpinSystem(from_carrier(shifts), table.couplings(), labels=labels, name=name), remarks
+    (t1, t2), assumed = lifetimes(layout.lifetimes, list(table.spin), table.numbers)
+    return SpinSystem(
+        from_carrier(shifts), table.couplings(), labels=labels, name=name, t1=t1, t2=t2
+    ), remarks + assumed

@@ -1,16 +1,17 @@
 """Molecules in TOML."""
 
+import math
 import re
-import tomllib
 from typing import Any
 
 from .. import _checks as check
 from ..spins import SpinSystem
-from .text import PLAIN, check_version, place, tidy
+from .text import place
+from .toml_text import read_document, tidy_table
 
-VERSION = 1
+VERSION = 2
 
-_KEYS = (
+_FIRST_KEYS = (  # those of version 1, which no label may be
     "format_version",
     "name",
     "source",
@@ -21,45 +22,12 @@ _KEYS = (
     "shifts_ppm",
     "couplings_hz",
 )
-_LITERAL = re.compile(
-    r'("""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL
-)
+_KEYS = (*_FIRST_KEYS, "t1", "t2")
 
 
 def from_carrier(shifts: list[float], carrier: float | None = None) -> list[float]:
     carrier = (min(shifts) + max(shifts)) / 2 if carrier is None else carrier
     return [shift - carrier for shift in shifts]
-
-
-def _load(text: str) -> dict[str, Any]:
-    """Parse, after mending typographic dashes and spaces outside strings and comments."""
-    parts = _LITERAL.split(text)
-    parts[::2] = [re.sub(r"[ \t]*-[ \t]*", "-", part.translate(PLAIN)) for part in parts[::2]]
-    try:
-        return tomllib.loads("".join(parts))
-    except RecursionError:
-        raise ValueError("the TOML is nested too deeply") from None
-    except tomllib.TOMLDecodeError as error:
-        number = re.search(r"at line (\d+)", str(error))
-        lines = text.rstrip("\n").split("\n")
-        line = lines[min(int(number[1]), len(lines)) - 1 if number else -1].strip()
-        cause = f"not valid TOML ({error})"
-        if "overwrite" in str(error) or "twice" in str(error):
-            cause = "a key or label is repeated"
-        elif re.search(r"=\s*\S*\d,\d", line):
-            cause = "TOML needs a decimal point, not a comma"
-        raise ValueError(f"line {number[1] if number else len(lines)}: {cause}: {line[:80]!r}") from None
-
-
-def _table(name: str, table: Any) -> dict[str, Any]:
-    """The table with its keys tidied; keys that differ only in case or spacing are repeats."""
-    if not isinstance(table, dict):
-        raise check.refuse(name, f"a table, written [{name}]", table)
-    seen: dict[str, str] = {}
-    for key in table:
-        if seen.setdefault(tidy(key).casefold(), key) != key:
-            raise ValueError(f"{name}: {key!r} is repeated (as {seen[tidy(key).casefold()]!r})")
-    return {tidy(key): value for key, value in table.items()}
 
 
 def _shifts(document: dict[str, Any]) -> dict[str, float]:
@@ -71,8 +39,8 @@ def _shifts(document: dict[str, Any]) -> dict[str, float]:
         raise ValueError("[shifts_ppm] needs spectrometer_mhz above it: the Larmor frequency of these nuclei")
     factor = 1.0 if field is None else check.positive("spectrometer_mhz", field)
     shifts = {}
-    for label, value in _table(name, document[name]).items():
-        if label.casefold() in _KEYS:
+    for label, value in tidy_table(name, document[name]).items():
+        if label.casefold() in _FIRST_KEYS:
             raise ValueError(f"[{name}] {label}: this key belongs above the first table")
         shifts[label] = check.finite(f"[{name}] {label}", value) * (factor if name == "shifts_ppm" else 1)
     return shifts
@@ -95,13 +63,23 @@ def _pair(key: str, labels: list[str]) -> tuple[int, int]:
     return min(found[0]), max(found[0])
 
 
+def _of_each_spin(document: dict[str, Any], name: str, labels: list[str], default: Any) -> list[Any] | None:
+    """From a table by label, a list, or one value for all."""
+    if name not in document or isinstance(document[name], list):
+        return document.get(name)
+    if not isinstance(document[name], dict):
+        return [document[name]] * len(labels)
+    given = {label.casefold(): value for label, value in tidy_table(name, document[name]).items()}
+    with place(f"[{name}]"):
+        check.known_keys(given, map(str.casefold, labels), "label")
+    return [given.get(label.casefold(), default) for label in labels]
+
+
 def parse_toml(text: str, default_name: str) -> SpinSystem:
-    document = {key.casefold(): value for key, value in _table("the file", _load(text)).items()}
-    check_version(document.get("format_version", 1), VERSION)
-    check.known_keys(document, _KEYS)
+    document = read_document(text, _KEYS, VERSION)
     shifts = _shifts(document)
     couplings: dict[tuple[int, int], float] = {}
-    for key, value in _table("couplings_hz", document.get("couplings_hz", {})).items():
+    for key, value in tidy_table("couplings_hz", document.get("couplings_hz", {})).items():
         with place(f"[couplings_hz] {key}"):
             if key.casefold() in _KEYS:
                 raise ValueError("this key belongs above the first table")
@@ -116,6 +94,8 @@ def parse_toml(text: str, default_name: str) -> SpinSystem:
         labels=list(shifts),
         name=document.get("name", default_name),
         source=document.get("source", ""),
+        t1=_of_each_spin(document, "t1", list(shifts), math.inf),
+        t2=_of_each_spin(document, "t2", list(shifts), math.inf),
     )
 
 
@@ -129,11 +109,13 @@ def format_toml(system: SpinSystem) -> str:
 
     labels = system.labels
     lines = [
-        f"format_version = {VERSION}",
+        f"format_version = {VERSION if system.relaxes else 1}",  # the oldest that holds it
         *(f"{key} = {_quoted(getattr(system, key))}" for key in ("name", "source", "coupling")),
         "carrier_hz = 0.0\n\n[shifts_hz]",
         *map(line, labels, system.shifts_hz),
         "\n[couplings_hz]",
         *(line(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()),
     ]
+    for name, times in (("t1", system.t1), ("t2", system.t2)):
+        lines += [f"\n[{name}]", *map(line, labels, times)] if times else []
     return "\n".join(lines) + "\n"

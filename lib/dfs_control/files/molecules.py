@@ -7,8 +7,8 @@ from .. import _checks as check
 from ..spins import SpinSystem
 from .molecule_csv import parse_csv
 from .molecule_toml import format_toml, parse_toml
-from .shipped import MOLECULES, molecule_names
-from .text import MissingFile, PathLike, as_path, place, read_text, write_atomically
+from .shipped import MOLECULES, locate
+from .text import PathLike, place, read_text, write_atomically
 
 MAX_MEGABYTES = 1
 _WHAT_WE_READ = "we read a molecule from our own TOML, or from a table in Hz such as a CSV file (see docs/formats.md)"
@@ -22,10 +22,8 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
     >>> load_molecule("crotonic-acid").couplings_hz[0, 1]
     72.27
     """
-    path = MOLECULES / f"{molecule}.toml" if molecule in molecule_names() else as_path(molecule)
     with place(molecule):
-        if not path.exists():
-            raise MissingFile(f"no such file, and no shipped molecule; those are {', '.join(molecule_names())}")
+        path = locate(molecule, MOLECULES, "molecule")
         text, guessed = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
         is_toml = path.suffix.lower() == ".toml" or re.search(r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_", text)
         system, remarks = (parse_toml(text, path.stem), []) if is_toml else parse_csv(text, path.stem)

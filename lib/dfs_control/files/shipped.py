@@ -1,17 +1,26 @@
-"""The molecules and pulses that come with the package."""
+"""The molecules, spectrometers and pulses that come with the package."""
 
 from pathlib import Path
 
 from .. import _checks as check
 from ..sequences import Sequence
 from .sequence_json import load_sequence
+from .text import MissingFile, PathLike, as_path
 
 MOLECULES = Path(__file__).parent.parent / "data" / "molecules"
-PULSES = MOLECULES.parent / "pulses"
+PULSES, SPECTROMETERS = MOLECULES.parent / "pulses", MOLECULES.parent / "spectrometers"
 
 
-def molecule_names() -> list[str]:
-    return sorted(path.stem for path in MOLECULES.glob("*.toml"))
+def names_in(folder: Path) -> list[str]:
+    return sorted(path.stem for path in folder.glob("*.toml"))
+
+
+def locate(name: PathLike, folder: Path, kind: str) -> Path:
+    """The shipped file of this name, or else the user's."""
+    path = folder / f"{name}.toml" if name in names_in(folder) else as_path(name)
+    if not path.exists():
+        raise MissingFile(f"no such file, and no shipped {kind}; those are {', '.join(names_in(folder))}")
+    return path
 
 
 def pulse_names() -> list[str]:

@@ -5,7 +5,8 @@ from itertools import count, pairwise
 from typing import NamedTuple
 
 from .table_cells import SPACES, Cell, Grid, Row, text_of
-from .table_words import ASIDE, COUPLINGS, RELAXATION, SHIFT_HEADING, SHIFTS
+from .table_words import ASIDE, COUPLINGS, LIFETIME, RELAXATION, SHIFT_HEADING, SHIFTS
+from .time_units import split_heading
 
 UNNAMED = Cell("shift", 0, 0)  # the heading of shifts that are known only by their place
 
@@ -34,8 +35,8 @@ class Layout:
     """Every cell ends up in one of these lists, so no number is dropped unseen.
 
     `top` and `side` are the spins' labels as they stand around the square table. `couplings` are that table's entries,
-    diagonal included, and those of a list of pairs. `shifts` stand apart from it; their `top` is their heading.
-    `left_out` are the headings of other numbers, such as T2, and `notes` is all the rest.
+    diagonal included, and those of a list of pairs. `shifts` and `lifetimes` stand apart; their `top` is their heading.
+    `left_out` are the headings of other numbers, such as line widths, and `notes` is all the rest.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -44,6 +45,7 @@ class Layout:
         self.side: Row = []
         self.couplings: list[Entry] = []
         self.shifts: list[Entry] = []
+        self.lifetimes: list[Entry] = []
         self.left_out: Row = []
         self.notes: list[Row] = []
         blocks = self._blocks()
@@ -64,6 +66,9 @@ class Layout:
     def _is_aside(self, cell: Cell) -> bool:
         return cell.key not in self.grid.labels and bool(ASIDE.match(cell.text))
 
+    def _is_lifetime(self, cell: Cell) -> bool:
+        return self._is_aside(cell) and bool(LIFETIME.fullmatch(split_heading(cell.text)[0]))
+
     def _is_special(self, cell: Cell) -> bool:
         return self._is_shift(cell) or self._is_aside(cell)
 
@@ -74,7 +79,8 @@ class Layout:
         for row, following in pairwise([*grid.rows, []]):
             last, labels = blocks[-1], {cell.key for cell in row} & grid.labels
             spins_row = last.header is grid.header and labels == {row[0].key}  # even if it has no number
-            if row is not grid.header and (spins_row or _values(row)):
+            times_row = self._is_lifetime(row[0]) and any(cell.text[0].isdigit() for cell in row[1:])  # such as 4 ms
+            if row is not grid.header and (spins_row or times_row or _values(row)):
                 last.body.append(row)
             elif row is grid.header or self._heads(row, following):
                 blocks.append(Block([] if last.body else last.title, row, []))
@@ -155,7 +161,9 @@ class Layout:
                 return self._is_special(heading) or heading.key in self.named or not labels
             below = [cell for row in rows for cell in row if cell.column == heading.column and not cell.is_blank]
             may_be_a_spin = not below and heading.column > side and not COUPLINGS.match(heading.text)
-            return heading.column != side and bool(heading.key in self.named or _values(below) or may_be_a_spin)
+            return heading.column != side and bool(
+                heading.key in self.named or _values(below) or may_be_a_spin or self._is_lifetime(heading)
+            )
 
         headings = list(filter(heads_numbers, header))
         spins = [cell for cell in headings if not self._is_special(cell)]
@@ -193,7 +201,9 @@ class Layout:
     def _place(self, label: Cell, heading: Cell | None, cell: Cell) -> None:
         if cell.is_blank:
             return
-        if heading is None or self._is_aside(heading):
+        if heading and self._is_lifetime(heading):
+            self.lifetimes.append(Entry(label, heading, cell))
+        elif heading is None or self._is_aside(heading):
             if not cell.is_value:
                 self.notes.append([cell])
             elif heading is None:
@@ -219,6 +229,13 @@ class Layout:
                     return Entry(a, b, row[-1])
         return None
 
+    def _spins_above(self, cells: Row, spins: Row) -> Row:
+        """The spin of each cell, by their order if each has a cell, and else by their columns. Empty if in doubt."""
+        if len(cells) == len(spins):
+            return spins
+        by_column = {} if self.grid.delimiter == SPACES else {spin.column: spin for spin in spins}
+        return [by_column[c.column] for c in cells] if all(c.column in by_column for c in cells) else []
+
     def _read_list(self, row: Row, block: Block) -> None:
         """A pair's coupling, a row of shifts, or one spin's shift. Anything else is a note."""
         label, values = row[0], _values(row)
@@ -230,6 +247,9 @@ class Layout:
         other_title = any(words.search(text_of(block.title)) for words in (RELAXATION, COUPLINGS)) and not titled
         if pair := self._pair(row):
             self.couplings.append(pair)
+        elif self._is_lifetime(label) and (owners := self._spins_above(row[1:], spins)):
+            for spin, cell in zip(owners, row[1:], strict=True):
+                self._place(spin, label, cell)
         elif self._is_aside(label) and len(values) == len(spins):
             self.left_out.append(label)
         elif (self._is_special(label) and len(values) < 2) or (other_title and heading is UNNAMED):

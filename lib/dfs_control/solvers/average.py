@@ -6,12 +6,13 @@ import warnings
 import numpy as np
 
 from .. import _checks as check
-from .._checks import AccuracyWarning
+from .._checks import AccuracyWarning, Distribution
 from ..channel import Channel, Sample
 from ..codes import Code, isometry_on
-from ..conditions import Conditions, Distribution
+from ..conditions import Conditions
 from ..noise import Noise
 from ..sequences import Sequence
+from ..spectrometer import Spectrometer
 from ..spins import SpinSystem
 from .cumulant.average import cumulant_average
 from .exact.average import exact_average
@@ -37,7 +38,7 @@ def _check_size(method: str, spins: int, m: int) -> None:
 
 
 def _solution(problem: Problem, method: str, tol: float, trajectories: int, seed: list[int]) -> Solution:
-    if not problem.sources or not problem.sequence.duration:
+    if not (problem.sources or problem.system.relaxes) or not problem.sequence.duration:
         lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
         return Solution(np.kron(problem.noise_free.conj(), problem.noise_free), problem.rounding, lost)
     if method == "monte-carlo":
@@ -56,22 +57,30 @@ def solve(
     trajectories: int | None = None,
     seed: int | None = None,
     rf_scales: Distribution = None,
+    spectrometer: Spectrometer | None = None,
     seconds: float = math.inf,
 ) -> tuple[Channel, str]:
     """`average_channel`, with the text of its warning returned rather than raised, and `seconds` allowed a scale."""
     check_fit(system, sequence)
     check.one_of("method", method, LIMITS)
-    tol, conditions = check.positive("tol", tol), Conditions(noise, rf_scales)
+    tol, conditions = check.positive("tol", tol), Conditions(noise, rf_scales, spectrometer=spectrometer)
     count = check.integer("trajectories", 1000 if trajectories is None else trajectories, 2)
     seed, isometry = check.integer("seed", 0 if seed is None else seed), isometry_on(system, code)
+    if system.relaxes and method != "exact":
+        raise ValueError(
+            f'method="{method}" cannot include the system\'s T1 and T2; use method="exact", or leave them out with '
+            "dataclasses.replace(system, t1=None, t2=None)"
+        )
     cases = conditions.cases(system)
     _check_size(method, system.spins, isometry.shape[1])
     nominal = Problem(system, sequence, cases[0].sources, isometry, seconds)
     total, errors, samples, trouble = np.zeros(1), [], [], ""
+    all_as_given = True
     for stream, case in enumerate(cases):
-        problem = (
-            nominal if case.is_nominal else Problem(case.system, case.played(sequence), case.sources, isometry, seconds)
-        )
+        played = case.played(sequence)
+        as_given = played is sequence and case.system is system
+        problem = nominal if as_given else Problem(case.system, played, case.sources, isometry, seconds)
+        all_as_given &= as_given
         solution = _solution(problem, method, tol, count, [seed, stream])
         total, trouble = total + case.weight * solution.superoperator, trouble or solution.trouble
         errors.append(case.weight * solution.error)
@@ -79,9 +88,15 @@ def solve(
             samples.append(Sample(solution.kraus, case.weight / math.sqrt(count)))
     error = math.hypot(*errors) if samples else math.fsum(errors)
     channel = Channel(total, error, method, isometry, nominal.noise_free, tuple(samples))
-    if samples and not all(case.is_nominal for case in cases):  # each error is against its own evolution
+    if samples and not all_as_given:  # each error is against its own evolution
         check.assign(channel, error=max(error, channel._standard_error(nominal.noise_free)))
     return channel, trouble and f"{trouble} (estimated error {channel.error:.1e})"
+
+
+def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
+    if faults := spectrometer and spectrometer.faults(sequence):
+        message = f"the spectrometer cannot play this sequence, which is simulated as if it could: {'; '.join(faults)}"
+        warnings.warn(message, stacklevel=3)
 
 
 def average_channel(
@@ -95,11 +110,13 @@ def average_channel(
     trajectories: int | None = None,
     seed: int | None = None,
     rf_scales: Distribution = None,
+    spectrometer: Spectrometer | None = None,
 ) -> Channel:
     """The evolution of the code's operators (or of all, without a code), averaged over the noise.
 
     `noise` is one source, a list of independent ones, or None. `rf_scales` maps factors on the amplitude of every
-    finite pulse to their weights. The methods are:
+    finite pulse to their weights. A `spectrometer` adds its rounding, its probe and its RF profile, and warns of any
+    limit that the sequence breaks. Only the exact method takes a system with T₁ or T₂. The methods are:
 
     - "exact": the stochastic Liouville equation, converged to `tol` in every entry and every fidelity;
     - "cumulant": second order in the noise, with what that misses measured unless it is surely under `tol`;
@@ -113,7 +130,8 @@ def average_channel(
     >>> round(average_channel(pair, gate, dfs.OUNoise(30, 1e-3), dfs.pair_code(1)).fidelity(), 5)
     0.95197
     """
-    channel, trouble = solve(system, sequence, noise, code, method, tol, trajectories, seed, rf_scales)
+    channel, trouble = solve(system, sequence, noise, code, method, tol, trajectories, seed, rf_scales, spectrometer)
+    warn_if_unplayable(sequence, spectrometer)
     if trouble:
         warnings.warn(trouble, AccuracyWarning, stacklevel=2)
     return channel

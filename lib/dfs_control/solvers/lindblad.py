@@ -16,6 +16,7 @@ from ..sequences import Rotation, Sequence
 from ..spins import SpinSystem
 from .shared.linalg import conjugate_columns, expm
 from .shared.problem import Problem, TooLarge
+from .shared.relaxation import relaxation_generator
 from .shared.repeats import Block
 from .shared.steps import Action, action, check_fit, frame_hamiltonians
 from .shared.threads import one_thread
@@ -37,12 +38,16 @@ class _Evolution:
         self._in_frame = lru_cache(_MEMO_BYTES // (16 * problem.d**4))(self._exponential)
 
     def _exponential(self, duration: float, amplitude_hz: float, offset_hz: float) -> Array:
-        hamiltonian = frame_hamiltonians(self.problem.system, amplitude_hz, offset_hz)
-        return expm((-1j * liouvillian(hamiltonian) - np.diag(self.decay_rates)) * duration)
+        system, (columns, rows) = self.problem.system, np.indices((self.problem.d,) * 2).reshape(2, -1)
+        generator = -1j * liouvillian(frame_hamiltonians(system, amplitude_hz, offset_hz)) - np.diag(self.decay_rates)
+        if system.relaxes:
+            generator += relaxation_generator(system, rows, columns)
+        return expm(generator * duration)
 
     def _step(self, state: Array, step: Action) -> Array:
-        if isinstance(step, Rotation) or not self.problem.tempo(step):  # the decay commutes with the unitary
-            unitary = self.problem.exponentials([step])[0, 0]
+        problem = self.problem
+        if isinstance(step, Rotation) or not (problem.tempo(step) or problem.system.relaxes):  # the decay commutes
+            unitary = problem.exponentials([step])[0, 0]
             return conjugate_columns(unitary, np.exp(-self.decay_rates * step.duration)[:, None] * state)
         state = self._in_frame(*step[:3]) @ (np.exp(1j * step.phase * self.orders) * state)
         return np.exp(-1j * step.part(step.duration, 0).phase * self.orders) * state
@@ -67,6 +72,8 @@ def lindblad_channel(
     weights: Iterable[float] | None = None,
 ) -> Channel:
     """The solution of dρ/dt = -i[H, ρ] - [Z, [Z, ρ]] / t2, so that single-quantum coherence decays as exp(-t/t2).
+
+    The system's own T₁ and T₂ act as well.
 
     >>> from dfs_control import Delay
     >>> channel = lindblad_channel(SpinSystem([0]), Sequence([Delay(1.0)]), t2=1.0)

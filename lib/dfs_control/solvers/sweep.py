@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import AccuracyWarning, Array
 from ..noise import noise_list
-from .average import average_channel, solve
+from .average import average_channel, solve, warn_if_unplayable
 
 
 def _local_pool(workers: int | None) -> Executor | None:
@@ -81,4 +81,6 @@ def sweep(
         channels[index] = channel
         if trouble:
             warnings.warn(f"case {list(index)}: {trouble}", AccuracyWarning, stacklevel=2)
+    for case in cases:
+        warn_if_unplayable(case["sequence"], case.get("spectrometer"))
     return channels

@@ -1,4 +1,4 @@
-"""Evolution without noise."""
+"""Evolution without noise or relaxation."""
 
 from collections.abc import Iterator
 

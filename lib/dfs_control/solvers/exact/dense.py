@@ -8,16 +8,22 @@ from ..._checks import Array
 from ...operators import total_z
 from ..shared.linalg import expm
 from ..shared.problem import Problem
+from ..shared.relaxation import relaxation_generator
 from ..shared.steps import Drive, frame_hamiltonians
 from .hermite import Grid
 
-Sector = tuple[Array, Array, Array]  # row states, column states, and the map on (node, row, column)
+Sector = tuple[Array, Array, Array]  # the row and the column of each of its entries, and the map on (node, entry)
 
 
-def _sectors(problem: Problem, drive: Drive) -> list[Array]:
-    """The sets of states that the step never mixes: without RF, those of one total Z."""
-    z = total_z(problem.system.spins)
-    return [np.arange(len(z))] if drive.amplitude_hz else [np.flatnonzero(z == value) for value in np.unique(z)]
+def _sectors(problem: Problem, drive: Drive) -> list[tuple[Array, Array]]:
+    """The sets of entries that the step never mixes.
+
+    Without RF these have one total Z in their row and one in their column. Relaxation keeps only the difference.
+    """
+    z, (rows, columns) = total_z(problem.system.spins), np.indices((problem.d, problem.d)).reshape(2, -1)
+    kept = z[rows] - z[columns] if problem.system.relaxes else z[rows] + 1j * z[columns]
+    members = [np.full(len(kept), True)] if drive.amplitude_hz else [kept == value for value in np.unique(kept)]
+    return [(rows[these], columns[these]) for these in members]
 
 
 def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector]:
@@ -27,20 +33,20 @@ def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector
         return reduce(np.kron, [matrix if i == axis else np.eye(len(g.nodes)) for i, g in enumerate(grids)])
 
     hamiltonian = frame_hamiltonians(problem.system, drive.amplitude_hz, drive.offset_hz)
-    modes = reduce(np.kron, [g.modes for g in grids])
-    sectors, maps = _sectors(problem, drive), []
-    for rows in sectors:
-        for columns in sectors:
-            left, right = hamiltonian[np.ix_(rows, rows)], hamiltonian[np.ix_(columns, columns)]
-            commutator = np.kron(left, np.eye(len(columns))) - np.kron(np.eye(len(rows)), right)
-            one = np.eye(len(commutator))
-            generator = -1j * np.kron(np.eye(len(modes)), commutator)
-            for axis, (source, g) in enumerate(zip(problem.sources, grids, strict=True)):
-                gaps = np.subtract.outer(source.generator[rows], source.generator[columns]).ravel()
-                generator -= source.rate * np.kron(on_axis(axis, np.diag(g.rates)), one)
-                generator -= 1j * np.kron(on_axis(axis, g.position), np.diag(gaps))
-            basis = np.kron(modes, one)
-            maps.append((rows, columns, basis @ expm(generator * drive.duration) @ basis.T))
+    modes, maps = reduce(np.kron, [g.modes for g in grids] or [np.eye(1)]), []
+    for rows, columns in _sectors(problem, drive):
+        from_left = hamiltonian[rows[:, None], rows] * (columns[:, None] == columns)
+        from_right = hamiltonian[columns[:, None], columns] * (rows[:, None] == rows)
+        of_spins, one = -1j * (from_left - from_right), np.eye(len(rows))
+        if problem.system.relaxes:
+            of_spins += relaxation_generator(problem.system, rows, columns)
+        generator = np.kron(np.eye(len(modes)), of_spins)
+        for axis, (source, g) in enumerate(zip(problem.sources, grids, strict=True)):
+            gaps = source.generator[rows] - source.generator[columns]
+            generator -= source.rate * np.kron(on_axis(axis, np.diag(g.rates)), one)
+            generator -= 1j * np.kron(on_axis(axis, g.position), np.diag(gaps))
+        basis = np.kron(modes, one)
+        maps.append((rows, columns, basis @ expm(generator * drive.duration) @ basis.T))
     return maps
 
 
@@ -49,6 +55,6 @@ def apply_dense(maps: list[Sector], state: Array) -> Array:
     old = state.transpose(0, 2, 3, 1)
     new = np.empty_like(old)
     for rows, columns, matrix in maps:
-        part = old[:, rows[:, None], columns]
-        new[:, rows[:, None], columns] = (matrix @ part.reshape(len(matrix), -1)).reshape(part.shape)
+        part = old[:, rows, columns]
+        new[:, rows, columns] = (matrix @ part.reshape(len(matrix), -1)).reshape(part.shape)
     return new.transpose(0, 3, 1, 2)

@@ -15,6 +15,7 @@ from ...operators import spin_z
 from ...sequences import Rotation, Sequence, Step
 from ..shared.linalg import EPS, dagger
 from ..shared.problem import Problem
+from ..shared.relaxation import relax, relaxation_maps
 from ..shared.second_order import remembered
 from ..unitary import propagator
 
@@ -74,5 +75,8 @@ def flip_average(problem: Problem, operators: Array) -> tuple[Array, float] | No
     coherence, highest = np.exp(-np.maximum(variance, 0) / 2), np.exp(-np.maximum(variance - doubt, 0) / 2)
     opening = propagator(system, Sequence(steps[: timed[0]]))
     rest = problem.unitary @ dagger(opening)
-    images = rest @ (coherence * (opening @ operators @ dagger(opening))) @ dagger(rest)
+    dephased = coherence * (opening @ operators @ dagger(opening))
+    if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
+        dephased = relax(relaxation_maps(system, problem.sequence.duration), dephased)
+    images = rest @ dephased @ dagger(rest)
     return images, min(1.0, problem.rounding + 16 * EPS * phase + float((doubt * highest).max()))

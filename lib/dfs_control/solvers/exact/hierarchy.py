@@ -4,8 +4,9 @@ The state holds a matrix for each noise node and each operator of the code, in t
 """
 
 import math
-from collections.abc import Callable, Hashable
-from functools import reduce
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property, partial, reduce
+from itertools import islice, product, repeat
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,18 @@ from ..._checks import Array
 from ...noise import held_amplitude
 from ...operators import total_z
 from ...sequences import Rotation
+from ..shared.relaxation import relax, relaxation_maps
 from ..shared.repeats import Block
-from ..shared.steps import Action, Drive, Exponentials
+from ..shared.ringdown import Ringdown
+from ..shared.steps import Action, Drive, Exponentials, chunks, ringdown, ringing_among
 from .costs import MAX_DENSE
 from .dense import apply_dense, dense_step
 from .hermite import Rung
 from .planar import conjugate, real_factors, to_complex, to_planar
 from .routes import DENSE, Routes, Routing
 from .schedule import Cut, Schedule
+
+Factors = tuple[Array, Array]
 
 _FEW_NUMBERS = 512  # nodes × d, up to which a copy of the dephasing map for each coherence is quickest
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
@@ -54,21 +59,22 @@ class Hierarchy:
             self._memo[key] = make()
         return self._memo[key]
 
+    @cached_property
+    def _values(self) -> Array:
+        """Of each source at each node; shape (nodes, sources)."""
+        return np.array(list(product(*(g.nodes for g in self.grids))))
+
+    def _held(self, fast: tuple[bool, ...], durations: Array) -> Array:
+        """The diagonal that the slow sources add to H at each node, held for each duration; (durations, nodes, d)."""
+        sources = self.problem.sources
+        generators = np.array([s.generator * (not quick) for s, quick in zip(sources, fast, strict=True)])
+        factors = np.array([[held_amplitude(s.rate * time) for s in sources] for time in durations.tolist()])
+        return (self._values * factors[:, None]) @ generators
+
     def _frozen(self, fast: tuple[bool, ...]) -> Exponentials:
         """The unitaries with the slow sources frozen at each of their nodes."""
         if fast not in self._exponentials:
-            values = np.stack(np.meshgrid(*(g.nodes for g in self.grids), indexing="ij"), axis=-1).reshape(
-                self.nodes, -1
-            )
-            generators = np.array(
-                [s.generator * (not quick) for s, quick in zip(self.problem.sources, fast, strict=True)]
-            )
-            rates = [source.rate for source in self.problem.sources]
-
-            def shifts(durations: Array) -> Array:
-                factors = np.array([[held_amplitude(rate * time) for rate in rates] for time in durations.tolist()])
-                return (values * factors[:, None]) @ generators
-
+            shifts = partial(self._held, fast)
             self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence, shifts)
         return self._exponentials[fast]
 
@@ -99,7 +105,10 @@ class Hierarchy:
         return vectors.view(float).reshape(by_coherence.shape).transpose(np.argsort(order)).copy().reshape(state.shape)
 
     def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
-        """Let the noise evolve between two unitaries."""
+        """Let the noise evolve and the spins relax, between two unitaries."""
+        if (system := self.problem.system).relaxes:
+            maps = self._remember(time, 8 * self.problem.d**3, lambda: relaxation_maps(system, time))
+            state = relax(maps, state, parts=2)
         before = 1
         for axis, size in enumerate(self.sizes):
             if fast[axis]:
@@ -127,11 +136,29 @@ class Hierarchy:
         state = to_planar(apply_dense(maps, to_complex(self._turn(state, -drive.phase))))
         return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
 
-    def _slices(self, steps: list[Action], cuts: list[Cut]) -> dict[int, tuple[Array, Array]]:
-        """The `real_factors` of one slice of each step."""
-        made: dict[int, tuple[Array, Array]] = {}
-        for fast in {cut.fast for cut in cuts if cut is not DENSE}:
-            members = [i for i, cut in enumerate(cuts) if cut.fast == fast]
+    def _ringing_slices(self, series: Ringdown, i: int, drive: Drive, cut: Cut) -> Iterator[Factors]:
+        """While the probe rings, each slice has its own unitary, and slow noise acts in a half kick on either side."""
+        slices = max(1, cut.slices << self.level)
+        length, kicks = drive.duration / slices, np.ones((1, 1, 1))
+        if not all(cut.fast):
+            kicks = self._remember((cut.fast, length), 0, lambda: self._half_kicks(cut.fast, length))
+        for numbers in chunks(range(slices), kicks.size):
+            unitaries = series.between(i, length * np.arange(numbers[0], numbers[-1] + 2))
+            yield from zip(*real_factors(unitaries[:, None] * kicks), strict=True)
+
+    def _half_kicks(self, fast: tuple[bool, ...], length: float) -> Array:
+        phases = np.exp(-0.5j * length * self._held(fast, np.array([length]))[0])  # (nodes, d)
+        return phases[:, :, None] * phases[:, None, :]
+
+    def _slices(self, steps: list[Action], cuts: list[Cut]) -> dict[int, Iterator[Factors]]:
+        """The `real_factors` of the slices of each step that is not dense."""
+        made: dict[int, Iterator[Factors]] = {}
+        if ringing := ringing_among(steps):
+            series = ringdown(self.problem.system, ringing.values())
+            made = {i: self._ringing_slices(series, n, ringing[i], cuts[i]) for n, i in enumerate(ringing)}
+        steady = [i for i, cut in enumerate(cuts) if cut is not DENSE and i not in ringing]
+        for fast in {cuts[i].fast for i in steady}:
+            members = [i for i in steady if cuts[i].fast == fast]
             pieces = [
                 Drive(a.duration / n, *a[1:]) if isinstance(a, Drive) and n > 1 else a
                 for a, n in ((steps[i], cuts[i].slices << self.level) for i in members)
@@ -140,7 +167,7 @@ class Hierarchy:
                 factors = self.schedule.bare_factors(tuple(pieces))
             else:
                 factors = real_factors(self._frozen(fast)(pieces, leave_frame=False))
-            made.update(zip(members, zip(*factors, strict=True), strict=True))
+            made.update(zip(members, map(repeat, zip(*factors, strict=True)), strict=True))
         return made
 
     def _advance(self, state: Array, block: Block) -> Array:
@@ -149,17 +176,17 @@ class Hierarchy:
         for steps, cuts in self.routes.plan(block):
             factors = self._slices(steps, cuts)
             for i, (step, cut) in enumerate(zip(steps, cuts, strict=True)):
-                if owed and (cut.fast != fast or not cut.slices):
+                if owed and (cut.fast != fast or cut.slices <= 0):
                     state, owed = self._relax(state, fast, owed), 0.0
                 fast, slices = cut.fast, cut.slices << self.level
                 if not slices or isinstance(step, Rotation):
-                    state, owed = conjugate(state, *factors[i]), step.duration
+                    state, owed = conjugate(state, *next(factors[i])), step.duration
                 elif cut is DENSE:
                     state = self._dense(state, step)
                 else:
                     half = step.duration / (2 * slices)
-                    for _ in range(slices):
-                        state, owed = conjugate(self._relax(state, fast, owed + half), *factors[i]), half
+                    for left, right in islice(factors[i], slices):
+                        state, owed = conjugate(self._relax(state, fast, owed + half), left, right), half
                     self.sliced, self.stiff = True, self.stiff or True in fast
                     if step.offset_hz:
                         state = self._turn(state, 2 * math.pi * step.offset_hz * step.duration)
@@ -180,7 +207,7 @@ class Hierarchy:
 
     def run(self) -> Array:
         """The averaged images of the operators; shape (operators, d, d)."""
-        stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids]).ravel()
+        stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids], np.ones(1)).ravel()
         state = np.multiply.outer(stationary, to_planar(self.operators))
         for block in self.problem.blocks:
             if block.repeats > 1 and self.routes.of_block(block)[1]:

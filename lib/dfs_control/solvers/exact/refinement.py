@@ -46,7 +46,7 @@ def _deeper(depth: int) -> int:
 
 
 def _nodes(rungs: Rungs) -> int:
-    if max(rung.depth for rung in rungs) > MAX_DEPTH:
+    if any(rung.depth > MAX_DEPTH for rung in rungs):
         raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
     return math.prod(len(rung.grid().nodes) for rung in rungs)
 
@@ -55,6 +55,8 @@ def _first_depths(problem: Problem, tol: float) -> tuple[int, ...]:
     """A guess, from the largest variance v that each source's phase could reach: depth k leaves under v^k."""
     variances = [source.largest_variance(problem.sequence.duration) for source in problem.sources]
     deepest = _FIRST_DEPTH.get(len(variances), 2)
+    if problem.rings or problem.system.relaxes:  # more halvings follow, so it pays to try for fewer nodes
+        deepest = min(deepest, 3)
     return tuple(min(deepest, 2 + sum(v**k > slack * tol for k, slack in _GUESS_SLACK.items())) for v in variances)
 
 

@@ -1,8 +1,8 @@
 """How the exact method cuts each step before it refines.
 
 Over a slice a slow source is frozen at its nodes and goes into the unitary; a fast one dephases exactly between
-the unitaries. Both errors are even in the slice length, so halving the slices lets them be extrapolated away, as
-long as the first slices are short enough that no frequency is aliased.
+the unitaries, and so does relaxation. These errors are even in the slice length, so halving the slices lets them be
+extrapolated away, as long as the first slices are short enough that no frequency is aliased.
 """
 
 import math
@@ -17,6 +17,7 @@ import numpy as np
 from ..._checks import Array
 from ...sequences import Pulse
 from ..shared.problem import Problem
+from ..shared.relaxation import relaxation_rates
 from ..shared.repeats import Block
 from ..shared.steps import Action, Drive, action, chunks
 from .planar import real_factors
@@ -47,7 +48,8 @@ class Schedule:
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
         self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
-        self.quickest = max(max(rate * 2, spread) for spread, rate in self.sources)
+        self.relaxing = float(np.sum(relaxation_rates(problem.system)))  # a bound on its fastest rate
+        self.quickest = max([self.relaxing, *(max(rate * 2, spread) for spread, rate in self.sources)])
 
     @cached_property
     def most_slices(self) -> float:
@@ -139,12 +141,13 @@ class Schedule:
             self.coarsest = max(self.coarsest, tempo * duration)
             return self.frozen
         fast = tuple(rate > max(tempo, 0.5 / duration) for _, rate in self.sources)
-        for_noise = max(
+        for_each_source = (
             spread * min(1, spread / rate) if quick else max(2 * rate, spread)
             for (spread, rate), quick in zip(self.sources, fast, strict=True)
         )
+        for_noise = max([self.relaxing, *for_each_source])
         per_second = resolving = max(tempo / _RESOLVED, for_noise)
-        if not any(fast):
+        if not (any(fast) or self.relaxing or drive.transient_hz):  # then a slice is exact, but for the noise's drift
             if not drive.amplitude_hz:
                 per_second = min(per_second, max(self._delay_slices_per_second, for_noise))
             per_second = min(per_second, self.drift / self.slack)

@@ -31,13 +31,15 @@ def _propagators(problem: Problem, shifts: Array) -> Array:
 
 
 def static_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
-    """The images of a stack of d×d operators and their error; None if the noise drifts or the sum is too long."""
+    """The images of a stack of d×d operators and their error; None if this is not the case, or takes too long."""
+    if len(problem.sources) > 1 or problem.system.relaxes or problem.rings:
+        return None
     source, duration = problem.sources[0], problem.sequence.duration
     phase = source.spread * duration
     drift = phase**2 * source.rate * duration / 6  # ½ ∫∫ spread² |t - s| / τc bounds what freezing the noise changes
     spacing = 2 * math.pi / (phase + REACH)
     seconds = _seconds(problem, 2 * REACH / spacing)
-    if len(problem.sources) > 1 or drift > tol / 2 or seconds > min(MAX_SECONDS, problem.allowance.left):
+    if drift > tol / 2 or seconds > min(MAX_SECONDS, problem.allowance.left):
         return None
     last = math.ceil(REACH / spacing)
     values, images = spacing * np.arange(-last, last + 1), np.zeros(operators.shape, dtype=complex)

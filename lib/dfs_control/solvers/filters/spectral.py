@@ -150,6 +150,8 @@ def spectral_error(
     breaks = [check.non_negative("each of breaks_hz", f) for f in check.listed("breaks_hz", breaks_hz)]
     asked, tol = tol, max(check.positive("tol", tol), SMALLEST_TOL)
     filter_, density = Filter(system, sequence, code, weights, min(ACCURACY, tol)), _checked(spectrum)
+    if system.relaxes:
+        warnings.warn("spectral_error cannot include the system's T1 and T2; average_channel does", stacklevel=3)
     if not sequence.duration:
         return 0.0
     marks = np.add.outer([0, *breaks], np.concatenate([-_NEAR, [0], _NEAR]) / sequence.duration).ravel()

@@ -6,13 +6,14 @@ exact joint distribution, so a slice may be longer than τc, and a delay that co
 
 import math
 from collections.abc import Iterator
+from itertools import chain, repeat
 
 import numpy as np
 
 from ..._checks import Array
 from ...channel import overlaps
 from ..shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
-from ..shared.steps import Action, Drive, Exponentials, action, chunks
+from ..shared.steps import Action, Drive, Exponentials, action, chunks, ringdown, ringing_among
 from .paths import Paths
 
 _BATCH = 256
@@ -29,6 +30,23 @@ def _sliced(problem: Problem, level: int) -> Iterator[tuple[Action, int]]:
         yield step, 2 * math.ceil((tempo + strength) * step.duration / 2) << level if tempo else 0
 
 
+def _around_kicks(
+    exponentials: Exponentials, chunk: list[tuple[Action, int]], merged: int
+) -> Iterator[Iterator[Array]]:
+    """For each step, the unitaries before, between and after the kicks in the middles of its slices."""
+    ringing = ringing_among([step for step, _ in chunk])
+    series = ringdown(exponentials.system, ringing.values()) if ringing else None
+    pieces = [s.part(0, s.duration * merged / n) if n and isinstance(s, Drive) else s for s, n in chunk]
+    steady = exponentials([Drive(0.0) if i in ringing else a for i, a in enumerate(pieces)], leave_frame=False)
+    for i, ((step, slices), (half, whole)) in enumerate(zip(chunk, steady, strict=True)):
+        kicks = slices // merged
+        if series and i in ringing:
+            fractions = np.concatenate([[0], (np.arange(kicks) + 0.5) / kicks, [1]])
+            yield iter(series.between(list(ringing).index(i), fractions * step.duration))
+        else:
+            yield chain([half], repeat(whole, kicks - 1), [half]) if kicks else iter([whole])
+
+
 def _evolve(problem: Problem, count: int, level: int, seed: list[int], merged: int = 1) -> Array:
     """U V for `count` trajectories. `merged` = 2 runs the very same trajectories on slices twice as long."""
     d, m = problem.d, problem.m
@@ -41,14 +59,13 @@ def _evolve(problem: Problem, count: int, level: int, seed: list[int], merged: i
         state.reshape(d, m, count)[...] *= np.exp(-1j * (levels @ integrals))[index.ravel(), None]
 
     for chunk in chunks(_sliced(problem, level), 2 * d * d):
-        pieces = [s.part(0, s.duration * merged / n) if n and isinstance(s, Drive) else s for s, n in chunk]
-        for (step, slices), (half, whole) in zip(chunk, exponentials(pieces, leave_frame=False), strict=True):
-            state = (half if slices else whole) @ state
+        for (step, slices), unitaries in zip(chunk, _around_kicks(exponentials, chunk, merged), strict=True):
+            state = next(unitaries) @ state
             if not slices and step.duration:
                 kick(state, paths.integrate(step.duration))
-            for left in range(slices // merged, 0, -1):
+            for unitary in unitaries:
                 kick(state, np.sum([paths.integrate(step.duration / slices) for _ in range(merged)], axis=0))
-                state = (whole if left > 1 else half) @ state
+                state = unitary @ state
             if isinstance(step, Drive) and step.offset_hz:
                 state *= np.exp(-2j * np.pi * step.offset_hz * step.duration * exponentials.z)[:, None]
     return state.reshape(d, m, count).transpose(2, 0, 1)

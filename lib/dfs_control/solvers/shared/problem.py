@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..._checks import Array
 from ...noise import Source
+from ...probe import Ringing
 from ...sequences import Sequence
 from ...spins import SpinSystem
 from .repeats import block_propagators, find_blocks
@@ -43,6 +44,10 @@ class Problem:
         self.tempo = Tempo(system, sources)
         self.exponentials = Exponentials(system, sequence)
         self.rounding = rounding_error(system, sequence)
+
+    @cached_property
+    def rings(self) -> bool:
+        return any(isinstance(step, Ringing) for step in self.sequence.steps)
 
     @cached_property
     def unitary(self) -> Array:

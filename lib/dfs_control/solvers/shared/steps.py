@@ -4,6 +4,7 @@ In the frame that turns with a pulse's phase, H = H_int - 2π offset Z + 2π a X
 with H_int and with every noise generator, so phases and offsets only cost diagonal factors.
 """
 
+import cmath
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -17,34 +18,47 @@ from ... import _checks as check
 from ..._checks import Array
 from ...noise import Source
 from ...operators import total_x, total_z
+from ...probe import Ringing
 from ...sequences import Delay, Pulse, Rotation, Sequence, Step
 from ...spins import SpinSystem
-from .linalg import EPS, Interpolant, chebyshev_size
+from .linalg import EPS, Interpolant, chebyshev_size, dagger
+from .ringdown import MAX_TURN, Ringdown, turn
 
 T = TypeVar("T")
 
 CHUNK = 100  # steps handled at once; it bounds the memory
+_RINGING_RADIANS = 2.0  # the most that the decay of a transient counts for, in a piece that `through_probe` has cut
 
 
 class Drive(NamedTuple):
-    """A stretch of constant RF. A delay has amplitude 0."""
+    """A stretch of constant RF, and any transient of the probe as in `Ringing`. A delay has amplitude 0."""
 
     duration: float
     amplitude_hz: float = 0.0
     offset_hz: float = 0.0
     phase: float = 0.0
+    transient_hz: complex = 0j
+    ring_time: float = math.inf
 
     def part(self, start: float, duration: float) -> "Drive":
-        return Drive(duration, self.amplitude_hz, self.offset_hz, self.phase + 2 * math.pi * self.offset_hz * start)
+        turned = 2 * math.pi * self.offset_hz * start
+        left = self.transient_hz and self.transient_hz * cmath.exp(-start / self.ring_time - 1j * turned)
+        return Drive(duration, self.amplitude_hz, self.offset_hz, self.phase + turned, left, self.ring_time)
 
 
 Action = Drive | Rotation
 
 
 def action(step: Step) -> Action:
+    if isinstance(step, Ringing):
+        return Drive(step.duration, step.amplitude_hz, step.offset_hz, step.phase, step.transient_hz, step.ring_time)
     if isinstance(step, Pulse) and step.amplitude_hz:
         return Drive(step.duration, step.amplitude_hz, step.offset_hz, step.phase)
     return Drive(step.duration) if isinstance(step, Delay | Pulse) else step
+
+
+def ringing_among(actions: list[Action]) -> dict[int, Drive]:
+    return {i: a for i, a in enumerate(actions) if isinstance(a, Drive) and a.transient_hz}
 
 
 def check_fit(system: SpinSystem, sequence: Sequence) -> None:
@@ -72,7 +86,13 @@ def rounding_error(system: SpinSystem, sequence: Sequence) -> float:
         for s in sequence.steps
         if isinstance(s, Pulse)
     )
-    return 16 * EPS * (16 + len(sequence) + radians)
+    turns = [turn(s.transient_hz, s.ring_time, system.spins) for s in sequence.steps if isinstance(s, Ringing)]
+    if max(turns, default=0) > MAX_TURN:
+        raise ValueError(
+            f"the probe rings too long for jumps this large: π × spins × jump × ring_time may be at most {MAX_TURN:g}, "
+            f"got {max(turns):.3g}; is ring_time in seconds?"
+        )
+    return 16 * EPS * (16 + len(sequence) + radians + sum(map(math.exp, turns)))
 
 
 @lru_cache(maxsize=32)
@@ -89,25 +109,35 @@ def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets
     return system.hamiltonian + 2 * np.pi * (np.multiply.outer(amplitudes_hz, x) - np.multiply.outer(offsets_hz, z))
 
 
+def ringdown(system: SpinSystem, drives: Iterable[Drive]) -> Ringdown:
+    _, amplitudes_hz, offsets_hz, phases, transients_hz, ring_times = map(np.array, zip(*drives, strict=True))
+    hamiltonians = frame_hamiltonians(system, amplitudes_hz, offsets_hz)
+    return Ringdown(hamiltonians, offsets_hz, phases, transients_hz, ring_times[0])
+
+
 class Tempo:
-    """How fast the noise generators turn in the toggling frame."""
+    """How fast the noise generators and the relaxation turn in the toggling frame."""
 
     def __init__(self, system: SpinSystem, sources: list[Source]) -> None:
         self.low, self.high = min(system.shifts_hz), max(system.shifts_hz)
         pairs = system.couplings_hz.items()
         self.coupling = max(sum(abs(hz) for pair, hz in pairs if k in pair) for k in range(system.spins))
         rows, columns = np.nonzero(system.hamiltonian)
-        self.commutes = all(
+        self.commutes = not (system.relaxes and system.couplings_hz) and all(
             np.abs(s.generator[rows] - s.generator[columns]).max(initial=0) <= 8 * EPS * s.spread for s in sources
         )
 
     def __call__(self, drive: Drive) -> float:
         """The fastest single-spin or flip-flop transition in rad/s; 0 if the generators stand still."""
-        if not drive.amplitude_hz and self.commutes:
+        rf_hz = drive.amplitude_hz + abs(drive.transient_hz)
+        if not rf_hz and self.commutes:
             return 0.0
         detuning = max(self.high - drive.offset_hz, drive.offset_hz - self.low)
-        fastest = math.hypot(drive.amplitude_hz, detuning) if drive.amplitude_hz else 0.0
-        return 2 * math.pi * (max(fastest, 0.0 if self.commutes else self.high - self.low) + self.coupling)
+        fastest = math.hypot(rf_hz, detuning) if rf_hz else 0.0
+        turning = 2 * math.pi * (max(fastest, 0.0 if self.commutes else self.high - self.low) + self.coupling)
+        if drive.transient_hz:
+            return turning + 1 / max(drive.ring_time, drive.duration / _RINGING_RADIANS)
+        return turning
 
 
 class Exponentials:
@@ -124,7 +154,7 @@ class Exponentials:
         shifts: Callable[[Array], Array] | None = None,
         fractions: Iterable[float] = (1.0,),
     ) -> None:
-        """`shifts` takes n durations to diagonals of shape (n, shifts, d)."""
+        """`shifts` takes n durations to diagonals of shape (n, shifts, d). A ringing drive can have none."""
         self.system, self.peak_hz, self.steps = system, sequence.peak_hz, len(sequence)
         self.z, self.shifts, self.fractions = total_z(system.spins), shifts, np.array(fractions)
         count = 1 if shifts is None else shifts(np.ones(1)).shape[1]
@@ -174,7 +204,7 @@ class Exponentials:
 
     def __call__(self, actions: list[Action], *, leave_frame: bool = True) -> Array:
         """Shape (actions, shifts × fractions, d, d). Without `leave_frame` the offset's turn about Z is left out."""
-        rows = np.array([a if isinstance(a, Drive) else Drive(0.0) for a in actions])
+        rows = np.array([a[:4] if isinstance(a, Drive) and not a.transient_hz else (0.0,) * 4 for a in actions])
         out = self._at_zero_phase(rows)
         if rows[:, 2:].any():
             start = rows[:, 3]
@@ -184,4 +214,11 @@ class Exponentials:
         for i, a in enumerate(actions):
             if isinstance(a, Rotation):
                 out[i] = rotation_matrix(a, self.system.spins)
+        if ringing := ringing_among(actions):
+            assert self.shifts is None
+            series = ringdown(self.system, ringing.values())
+            for n, (i, drive) in enumerate(ringing.items()):
+                frames = series.frames(n, np.append(0, self.fractions) * drive.duration)
+                turned = 2 * np.pi * drive.offset_hz * drive.duration if leave_frame else 0
+                out[i] = np.exp(-1j * turned * self.z)[:, None] * frames[1:] @ dagger(frames[0])
         return out
