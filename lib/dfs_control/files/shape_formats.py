@@ -182,6 +182,11 @@ def format_bruker(amplitudes: Array, degrees: Array, title: str, advice: str) ->
 
 def format_varian(amplitudes: Array, degrees: Array, title: str, advice: str) -> str:
     lines = [f"# {_header_text(title)}", f"# {advice}", "# phase in degrees, amplitude, duration count"]
+    if 0 < amplitudes.max() < 1 - 1e-9:  # A console stretches the largest amplitude in the file to full scale.
+        lines += [
+            "# the first row takes no time, and sets the full scale",
+            f"{0:11.6f} {VARIAN_FULL_SCALE:11.5f} {0:5.1f}",
+        ]
     rows = (f"{phase:11.6f} {VARIAN_FULL_SCALE * a:11.5f}" for a, phase in zip(amplitudes, degrees, strict=True))
     for row, run in groupby(rows):
         length = len(list(run))

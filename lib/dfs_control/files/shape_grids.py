@@ -1,0 +1,115 @@
+"""Choosing the even time grid of a shape, and finding what the pulse loses on it as a console plays it."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..channel import overlaps
+from ..sequences import Sequence
+from ..solvers.unitary import propagator
+from ..spectrometer import Spectrometer
+from ..spins import SpinSystem
+from ..waveforms import from_waveform, pulse_table, to_waveform
+
+MAX_POINTS = 2**17
+FINEST_STEP = 50e-9  # of a grid that is on no clock
+# Inova truncates each step to 50 ns and aborts under 200 ns; VNMRS rounds it to 12.5 ns. See docs/spectrometer.md.
+CONSOLES, _VNMRS_CLOCK = Spectrometer(clock=50e-9, min_step=200e-9), 12.5e-9
+
+_FIRST_POINTS = 256
+_NEARBY = 0.8  # a step may be so much shorter than planned, to make the grid end nearer to the sequence's end
+_PROBE_REACH_HZ, _PROBE_SHARES, _PROBE_SPINS = 25e3, (-1, -0.43, 0, 0.37, 1), 4
+_SAME = 1e-9  # relative
+
+
+class Grid(NamedTuple):
+    points: int
+    step: float
+
+    @property
+    def duration(self) -> float:
+        return self.points * self.step
+
+
+def _exact_points(sequence: Sequence) -> int | None:
+    """The coarsest grid that has every step's ends on it."""
+    points = 1
+    for duration in {step.duration for step in sequence.steps}:
+        share = duration / sequence.duration
+        fraction = Fraction(share).limit_denominator(MAX_POINTS)
+        points = math.lcm(points, fraction.denominator)
+        if abs(fraction - share) > 1e-13 * share or points > MAX_POINTS:
+            return None
+    return points
+
+
+def is_on_clock(step: float, lab: Spectrometer) -> bool:
+    return step >= lab.min_step * (1 - _SAME) and abs(math.remainder(step, lab.clock or step)) <= _SAME * step
+
+
+def _nearest_on_clock(duration: float, points: int, lab: Spectrometer) -> Grid | None:
+    """A grid of about this many points, or a few more, that ends as near to the duration as the clock allows."""
+    if not lab.clock:
+        return Grid(points, duration / points)
+    fewest = max(1, math.ceil(max(lab.min_step, duration / MAX_POINTS) / lab.clock - _SAME))  # ticks in a step
+    most = max(fewest + 1, round(duration / points / lab.clock))
+    steps = lab.clock * np.arange(most, max(fewest, min(most - 1, math.ceil(_NEARBY * most)), most - 1000) - 1, -1)
+    counts = np.round(duration / steps)
+    misses = np.where(counts > 0, np.abs(counts * steps - duration) / lab.clock, np.inf).round(6)
+    return Grid(int(counts[misses.argmin()]), float(steps[misses.argmin()])) if counts.any() else None
+
+
+def grids(sequence: Sequence, lab: Spectrometer) -> Iterator[Grid]:
+    """Ever finer grids that the spectrometer can play, up to the limit on points."""
+    duration, exact = sequence.duration, _exact_points(sequence)
+    shortest = lab.shortest_step or FINEST_STEP
+    finest = min(MAX_POINTS, max(int(duration / shortest + _SAME), not lab.min_step))
+    if exact and exact <= max(finest, len(sequence)) and is_on_clock(duration / exact, lab):
+        yield Grid(exact, duration / exact)
+        points = 2 * exact
+    else:
+        points = _FIRST_POINTS
+    while finest:
+        if grid := _nearest_on_clock(duration, min(points, finest), lab):
+            yield grid
+        if points >= finest:
+            return
+        points *= 2
+
+
+def on_grid(sequence: Sequence, grid: Grid) -> Array:
+    """The mean of the complex amplitude over each step. A grid that is a little longer or shorter stretches them."""
+    return to_waveform(sequence, grid.points) * (sequence.duration / grid.duration)
+
+
+def console_steps(step: float) -> list[float]:
+    """What the consoles that do not abort make of a step."""
+    inova = [CONSOLES.clock * math.floor(step / CONSOLES.clock + _SAME)] if CONSOLES.clock else []
+    return [_VNMRS_CLOCK * round(step / _VNMRS_CLOCK), *(t for t in inova if is_on_clock(t, CONSOLES))]
+
+
+class Loss:
+    """1 - F between a sequence and what is played: on the system, or else as on four spins at the worst probe."""
+
+    def __init__(self, sequence: Sequence, system: SpinSystem | None) -> None:
+        self.sequence, self.spins = sequence, 1 if system else _PROBE_SPINS
+        self.offsets_hz = pulse_table(sequence)[3]
+        reach = max(_PROBE_REACH_HZ, sequence.peak_hz + np.abs(self.offsets_hz).max())
+        self.probes = [system] if system else [SpinSystem([share * reach]) for share in _PROBE_SHARES]
+
+    def _is_exact(self, waveform: Array, step: float) -> bool:
+        points = len(waveform)
+        fits = not self.offsets_hz.any() and not points % (_exact_points(self.sequence) or points + 1)
+        unchanged = np.allclose(waveform, to_waveform(self.sequence, points), 0, _SAME * self.sequence.peak_hz)
+        return fits and unchanged and math.isclose(points * step, self.sequence.duration, rel_tol=1e-12)
+
+    def __call__(self, waveform: Array, step: float) -> float:
+        if self._is_exact(waveform, step):
+            return 0.0
+        played = from_waveform(np.abs(waveform), np.angle(waveform), step)
+        worst = min(float(overlaps(propagator(p, played), propagator(p, self.sequence))) for p in self.probes)
+        return 1 - min(1.0, worst) ** self.spins
