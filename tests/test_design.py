@@ -10,7 +10,7 @@ import pytest
 import dfs_control as dfs
 import reference as ref
 from dfs_control.conditions import Conditions
-from dfs_control.design import ensemble, gauss_newton, judge, smp
+from dfs_control.design import ensemble, gauss_newton, judge, smp_cost
 from dfs_control.design.shaper import Shaper
 from dfs_control.design.task import Task
 from dfs_control.waveforms import to_waveform
@@ -77,7 +77,12 @@ def test_a_gate_on_crotonic_acid_takes_tens_of_iterations():
 def test_smp_gradient():
     random, scales = np.random.default_rng(3), np.array([[5e-5], [2e4], [3], [1e4]])
     target = ref.random_code(random, 4, 16).isometry
-    assert_gradient(lambda x: smp.segment_cost(ref.ACID, target, x), scales * random.uniform(0, 1, (4, 5)), scales)
+
+    def cost(rows):
+        evolution = smp_cost.Segments(ref.ACID, target, rows)
+        return evolution.residual @ evolution.residual, 2 * evolution.jacobian() @ evolution.residual
+
+    assert_gradient(cost, scales * random.uniform(0, 1, (4, 5)), scales)
 
 
 def test_the_report_is_the_exact_error_of_the_saved_pulse(tmp_path):
@@ -96,7 +101,7 @@ def test_the_cost_tracks_the_exact_error():
     sequence, report = design(iterations=60)
     shaper = Shaper(100, 1e-4, 5e3, None)
     cost = cost_of(Task(PAIR, CODE, X90, Conditions(NOISE)), shaper)
-    assert cost(shaper.fit(to_waveform(sequence, 100)))[0] == pytest.approx(report.error, rel=0.02)
+    assert cost(shaper.fit(sequence))[0] == pytest.approx(report.error, rel=0.02)
 
 
 def share_beyond(sequence, bandwidth_hz):

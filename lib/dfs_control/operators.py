@@ -61,6 +61,11 @@ def total_x(spins: int) -> Array:
     return check.frozen(x)
 
 
+def single_paulis(spins: int) -> Array:
+    """σx, σy and σz of spin 0, then of spin 1, and so on; shape (3 spins, d, d)."""
+    return np.array([pauli("i" * k + axis + "i" * (spins - 1 - k)) for k in range(spins) for axis in "xyz"])
+
+
 def vec(matrix: Array) -> Array:
     """Stack the columns, so that vec(U ρ U†) = (Ū ⊗ U) vec(ρ).
 

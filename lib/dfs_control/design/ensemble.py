@@ -11,7 +11,7 @@ from ..conditions import Case
 from ..solvers.shared.threads import on_all_cores
 from .gate_cost import Evolution, GateCost
 from .gauss_newton import Trial
-from .shaper import Shaper
+from .shaper import Shaping
 from .task import Task
 
 _WORTH_THREADS = 50_000  # steps × d²; less work than this is mostly Python's, which threads cannot share
@@ -20,17 +20,18 @@ _WORTH_THREADS = 50_000  # steps × d²; less work than this is mostly Python's,
 class EnsembleCost:
     """Single precision is twice as fast, and leaves a noise of about 1e-6 of the cost. Reports do not use it."""
 
-    def __init__(self, task: Task, cases: list[Case], shaper: Shaper, dtype: type = np.complex64) -> None:
+    def __init__(self, task: Task, cases: list[Case], shaper: Shaping, dtype: type = np.complex64) -> None:
         isometry, self.cases, self.shaper = isometry_on(task.system, task.code), cases, shaper
         self.each = on_all_cores if shaper.steps * len(isometry) ** 2 >= _WORTH_THREADS else map
-        self.costs = [GateCost(case, isometry, task.gate, shaper.step, shaper.peak_hz, dtype) for case in cases]
+        self.costs = [GateCost(case, isometry, task.gate, shaper, dtype) for case in cases]
+        self.floor = max((cost.floor for cost in self.costs), default=0.0)  # what relaxation costs any pulse
 
     def evolutions(self, waveform: Array) -> list[Evolution]:
         return list(self.each(partial(Evolution, waveform=waveform), self.costs))
 
     def __call__(self, x: Array) -> Trial:
         waveform, weights = self.shaper.waveform(x), [case.weight for case in self.cases]
-        factor, factor_slope = self.shaper.barrier(waveform)
+        factor, factor_slope = self.shaper.barrier(x)
         evolutions = self.evolutions(waveform)
         error = math.fsum(weight * evolution.error for weight, evolution in zip(weights, evolutions, strict=True))
         residual = np.concatenate([math.sqrt(w) * e.residual for w, e in zip(weights, evolutions, strict=True)])
@@ -42,7 +43,8 @@ class EnsembleCost:
 
         def slopes() -> tuple[Array, Array]:
             gradients, jacobians = zip(*self.each(slopes_of, zip(weights, evolutions, strict=True)), strict=True)
-            by_waveform = factor * np.sum(gradients, axis=0, dtype=float) + error * factor_slope
-            return self.shaper.pull_back(x, by_waveform[:, :, None])[:, 0], np.concatenate(jacobians, axis=1)
+            by_waveform = factor * np.sum(gradients, axis=0, dtype=float)
+            gradient = self.shaper.pull_back(x, by_waveform[:, :, None])[:, 0] + error * factor_slope
+            return gradient, np.concatenate(jacobians, axis=1)
 
         return Trial(error * factor if factor < math.inf else math.inf, residual, slopes)

@@ -12,6 +12,9 @@ a step. With the field Φ_k = 2 Σ_l G_kl A_l and its past Y_k = Σ_(l ≤ k) G_
     Re <Σ_(k > j) W_k† Z̄ W_k Φ_k, Θ_j V> / √m  -  Re <Y_j, Θ_j Φ_j>  +  Re <Φ_j, W_j† dZ̄ W_j V> / √m.
 
 The middle term is short because pairs k, l that both come after j turn together. Only W is ever d×d.
+
+Relaxation adds ∫ Σ γ (1 - <σ>²) dt, for each Pauli operator σ of each spin, averaged over the code. So a pulse loses
+less for as long as it keeps a spin polarised. That change has the form of the first term above.
 """
 
 import math
@@ -23,10 +26,12 @@ import numpy as np
 from .._checks import Array
 from ..conditions import Case
 from ..noise import held_amplitude
-from ..operators import total_x, total_z
-from ..solvers.shared.linalg import Interpolant, chebyshev_basis, chebyshev_size, dagger, mix, running_products
+from ..operators import single_paulis, total_x, total_z
+from ..solvers.shared.linalg import Interpolant, chebyshev_basis, chebyshev_size, dagger, expm, mix, running_products
+from ..solvers.shared.relaxation import pauli_rates
 from ..solvers.shared.second_order import felt, remembered, step_integral
 from ..solvers.shared.steps import frame_hamiltonians
+from .shaper import Shaping
 
 
 class _Coupling(NamedTuple):
@@ -40,10 +45,12 @@ class _Coupling(NamedTuple):
 class GateCost:
     """All that one step does is a smooth function of its amplitude, and is tabulated as Chebyshev coefficients."""
 
-    def __init__(self, case: Case, isometry: Array, gate: Array, step: float, peak_hz: float, dtype: type) -> None:
+    def __init__(self, case: Case, isometry: Array, gate: Array, shaper: Shaping, dtype: type) -> None:
+        step, peak_hz = shaper.step, shaper.peak_hz
+        before, after = (expm(-1j * time * case.system.hamiltonian) for time in shaper.margins)
         spins, precision = case.system.spins, np.finfo(dtype)
-        self.isometry: Array = isometry.astype(dtype)
-        self.target: Array = (isometry @ gate).astype(dtype)
+        self.isometry: Array = (before @ isometry).astype(dtype)
+        self.target: Array = (dagger(after) @ isometry @ gate).astype(dtype)
         self.z, self.step, self.peak_hz, self.real = total_z(spins), step, peak_hz, precision.dtype
         terms = chebyshev_size(math.pi * spins * case.rf_scale * peak_hz * step, float(precision.eps))
         self._amplitudes = Interpolant.points(terms, peak_hz)
@@ -58,6 +65,10 @@ class GateCost:
             decay, generator = source.rate * step, tuple((source.generator / source.spread).round(12))
             alike.setdefault(generator, []).append(((source.spread * step * held_amplitude(decay)) ** 2, decay))
         self.couplings = [self._coupling(np.diag(generator), sources) for generator, sources in alike.items()]
+        rates = pauli_rates(case.system).ravel()
+        self.paulis: Array = single_paulis(spins)[rates > 0].astype(dtype)  # (kinds, d, d)
+        self.losses = (step * rates[rates > 0]).astype(self.real)  # γ × step, for each of them
+        self.floor = float(rates.sum()) * (shaper.steps * step + sum(shaper.margins))  # without any polarisation
 
     def _table(self, values: Array) -> Array:
         return Interpolant(values, self.peak_hz).coefficients.astype(self.isometry.dtype)
@@ -98,6 +109,11 @@ def _real_overlaps(bras: Array, kets: Array) -> Array:
     return np.einsum("kx,kqx->kq", bras.reshape(steps, -1).view(real), kets.reshape(steps, 2, -1).view(real))
 
 
+def _from_later_steps(kicks: Array, turned: Array) -> Array:
+    """Re <Σ_(k > j) kicks_k, Θ_j V>; shape (steps, 2)."""
+    return _real_overlaps(kicks.sum(axis=0) - np.cumsum(kicks, axis=0), turned)
+
+
 class Evolution:
     """One waveform, of complex amplitudes a exp(iφ) in Hz, under a `GateCost`: its `error` and its `residual` r."""
 
@@ -113,6 +129,10 @@ class Evolution:
         self.residual = miss.ravel().view(cost.real).astype(float)
         self.noises = [self._noise(coupling) for coupling in cost.couplings]
         self.error = float(self.residual @ self.residual) + sum(noise.error for noise in self.noises)
+        if cost.floor:
+            flat = (self.states @ dagger(self.states)).reshape(-1, d * d).view(cost.real)
+            self.polarisations = flat @ cost.paulis.reshape(-1, d * d).view(cost.real).T / m  # <σ>; (steps, kinds)
+            self.error += cost.floor - float((self.polarisations**2 @ cost.losses).sum(dtype=float))
 
     def _products(self) -> Array:
         """W before each step and, in the rotating frame, after the last; shape (steps + 1, d, d)."""
@@ -141,10 +161,14 @@ class Evolution:
         fields, pasts = ([self.propagators @ x for x in stacks] for stacks in (noise.fields, noise.pasts))  # W Φ, W Y
         field, toggled_field = reduce(np.add, fields), reduce(np.add, noise.fields)  # of all sources
         kicked = _toggled(self.propagators, noise.integrals @ field) - noise.phases[:, None, None] * toggled_field
-        from_later_steps = _real_overlaps(kicked.sum(axis=0) - np.cumsum(kicked, axis=0), turned)
+        from_later_steps = _from_later_steps(kicked, turned)
         across_this_step = sum(_real_overlaps(y, turns @ phi) for y, phi in zip(pasts, fields, strict=True))
         within_this_step = _real_overlaps(field, mix(self.basis, coupling.slopes) @ self.states)
         return (from_later_steps + within_this_step) / math.sqrt(self.states.shape[2]) - across_this_step
+
+    def _relaxation_gradient(self, turned: Array) -> Array:
+        fields = mix(-4 * self.polarisations * self.cost.losses / self.states.shape[2], self.cost.paulis)
+        return _from_later_steps(_toggled(self.propagators, fields @ self.states), turned)
 
     def slopes(self) -> tuple[Array, Array]:
         """How `error` and `residual` change with Re and Im of each amplitude; shapes (steps, 2) and (steps, 2, 2dm)."""
@@ -155,6 +179,8 @@ class Evolution:
         gradient = 2 * (jacobian @ self.residual.astype(real)).reshape(steps, 2)
         for coupling, noise in zip(self.cost.couplings, self.noises, strict=True):
             gradient += self._noise_gradient(coupling, noise, turns, turned)
+        if self.cost.floor:
+            gradient += self._relaxation_gradient(turned)
         cos, sin = np.cos(self.rf_phases), np.sin(self.rf_phases)
         from_rf_frame = np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1).astype(real, order="C")
         return (from_rf_frame @ gradient[:, :, None])[:, :, 0], from_rf_frame @ jacobian.reshape(steps, 2, -1)

@@ -30,8 +30,9 @@ class _Judge:
 
     def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
         task, search = self.task, self.search
+        played = task.conditions.nominal(task.system).played(sequence)
         report = Report(
-            coherent_error=1 - gate_fidelity(task.system, sequence, task.gate, code=task.code),
+            coherent_error=1 - gate_fidelity(task.system, played, task.gate, code=task.code),
             iterations=search.iterations,
             stopped=search.stopped,
             settings=self.settings | ({} if method == "exact" else {"report_method": method}),

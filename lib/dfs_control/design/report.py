@@ -12,9 +12,9 @@ from ..sequences import Sequence
 class Report:
     """The errors 1 - F of a designed pulse, simulated by `method`, and how the search went."""
 
-    error: float  # at nominal RF and carrier, with the noise
+    error: float  # at nominal RF and carrier, with the noise, and any relaxation, probe and rounding
     mean_error: float  # averaged over the RF scales and carrier offsets of the design
-    coherent_error: float  # at nominal RF and carrier, without noise
+    coherent_error: float  # at nominal RF and carrier, without noise or relaxation
     leakage: float
     accuracy: float  # of these numbers
     iterations: int

@@ -6,7 +6,7 @@ from .._checks import Array
 from .ensemble import EnsembleCost
 from .gauss_newton import gauss_newton
 from .search import Search
-from .shaper import Shaper
+from .shaper import Shaping
 from .task import Task
 
 _ATTEMPTS, _EARLY = 4, 50  # how many descents may be given up, each within so many iterations
@@ -18,8 +18,8 @@ _NARROWING, _REHEARSAL = 0.25, 8  # the share of the spread that a rehearsal has
 class _Watch:
     """Tells from a descent's costs whether it has stalled, or is right at the given values but wrong between them."""
 
-    def __init__(self, search: Search, task: Task, shaper: Shaper) -> None:
-        self.search, self.shaper, self.overfitted = search, shaper, False
+    def __init__(self, search: Search, task: Task, shaper: Shaping, floor: float) -> None:
+        self.search, self.shaper, self.floor, self.overfitted = search, shaper, floor, False
         self.between = EnsembleCost(task, task.conditions.between(task.system), shaper)
 
     def __call__(self, costs: list[float]) -> bool:
@@ -31,13 +31,16 @@ class _Watch:
                 self.overfitted = True
                 self.search.distrust_best()
                 return True
-        return len(costs) > _STALL_SPAN and costs[-1] > max(_GOOD_COST, _STALL_RATIO * costs[-_STALL_SPAN])
+        return len(costs) > _STALL_SPAN and costs[-1] - self.floor > max(
+            _GOOD_COST, self.floor, _STALL_RATIO * (costs[-_STALL_SPAN] - self.floor)
+        )
 
 
-def from_scratch(search: Search, task: Task, shaper: Shaper, x: Array, random: np.random.Generator) -> None:
-    cost, watch = EnsembleCost(task, task.conditions.cases(task.system), shaper), _Watch(search, task, shaper)
+def from_scratch(search: Search, task: Task, shaper: Shaping, x: Array, random: np.random.Generator) -> None:
+    cost = EnsembleCost(task, task.conditions.cases(task.system), shaper)
+    watch = _Watch(search, task, shaper, cost.floor)
     for _ in range(_ATTEMPTS):
-        if search.descend(gauss_newton, cost, x, watch) and search.lowest < _GOOD_COST:
+        if search.descend(gauss_newton, cost, x, watch) and search.lowest < _GOOD_COST + 2 * cost.floor:
             return
         x = shaper.random(random)
         if watch.overfitted:  # On a narrow spread, the only way to be right at every value is to be right between them.

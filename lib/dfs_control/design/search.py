@@ -16,7 +16,7 @@ from ..solvers.shared.threads import one_thread
 Cost = Callable[[Array], Any]  # it gives a tuple that begins with the cost's value
 Method = Callable[[Cost, Array], Iterator[tuple[Array, float]]]  # it yields each iteration's point and value
 
-_TARGET_MARGIN = 0.9  # for the difference between the cost and the exact error
+_TARGET_MARGIN = 0.9  # for the difference between the cost and the exact error, above any floor that the cost has
 
 
 class _Stop(Exception):
@@ -44,6 +44,8 @@ class Search:
         }
         self.began, self.iterations, self.stopped = time.monotonic(), 0, "converged"
         self.lowest, self.best = math.inf, np.zeros(0)
+        self.last = self.best, self.lowest  # where the latest descent stands
+        self.best_under: Any = None  # the cost that `best` is a point of
 
     @contextmanager
     def running(self, label: str, start: Array) -> Iterator[None]:
@@ -68,14 +70,16 @@ class Search:
         def watched(x: Array) -> Any:
             result = cost(x)
             if result[0] < self.lowest:
-                self.lowest, self.best = result[0], x
-            if self.lowest <= _TARGET_MARGIN * self.target:
+                self.lowest, self.best, self.best_under = result[0], x, cost
+            if result[0] <= min(self.target, floor + _TARGET_MARGIN * (self.target - floor)):
                 raise _Stop("target reached")
             return result
 
-        costs = []
+        costs, floor = [], getattr(cost, "floor", 0.0)
         self._count()
-        for _, value in method(watched, x):
+        self.last = x, math.inf
+        for point, value in method(watched, x):
+            self.last = point, value
             costs.append(value)
             if trapped(costs):
                 return False
@@ -88,6 +92,11 @@ class Search:
             x = point
             self._count()
         return x
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that has gone."""
+        return max(self.iterations / self.allowed, (time.monotonic() - self.began) / self.budget)
 
     def distrust_best(self) -> None:
         """Let any later point replace the best one."""

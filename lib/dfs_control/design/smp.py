@@ -1,78 +1,121 @@
 """Strongly modulating pulses: a few segments, each with its own duration, amplitude, phase and offset."""
 
+import math
+from contextlib import suppress
+from itertools import islice
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._checks import Array
-from ..conditions import Conditions, Distribution
-from ..operators import total_x, total_z
-from ..sequences import Pulse, Rotation, Sequence
-from ..solvers.shared.linalg import dagger, running_products
+from .._checks import Array, Distribution
+from ..conditions import Conditions
+from ..noise import Noise
+from ..sequences import Delay, Pulse, Rotation, Sequence
+from ..solvers.shared.linalg import expm
 from ..solvers.shared.problem import TooLarge
-from ..solvers.shared.second_order import step_integral
-from ..solvers.shared.steps import frame_hamiltonians
+from ..solvers.shared.threads import one_thread
 from ..solvers.unitary import propagator
+from ..spectrometer import Spectrometer
 from ..spins import SpinSystem
-from .bfgs import bfgs
 from .gate import MAX_SPINS
+from .gauss_newton import Trial, gauss_newton
 from .judge import judge
+from .limits import peak_within
 from .report import Design
 from .search import Search
+from .smp_cost import Segments, with_noise_held
 from .task import Task
 
 MAX_SEGMENTS = 100
 _SHORTEST = 0.02  # of the longest that a segment may be
+_STALL_SPAN, _STALL_RATIO = 40, 0.9  # a descent that keeps this much of its cost over so many iterations is given up
+_POLISH = 40  # iterations after the durations have been put on the clock
+_IS_PHASE = np.array([[0], [0], [1], [0]])
+_DURATIONS = 0  # their row
 
 
-def segment_cost(system: SpinSystem, target: Array, segments: Array) -> tuple[float, Array]:
-    """1 - |Tr(target† U) / d|² and its gradient, for rows of durations, amplitudes, phases and offsets."""
-    durations, amplitudes, phases, offsets = segments
-    z, d = total_z(system.spins), len(target)
-    hamiltonians = frame_hamiltonians(system, amplitudes, offsets)
-    energies, vectors = np.linalg.eigh(hamiltonians)
-    enter = np.exp(1j * np.outer(phases, z))
-    leave = np.exp(-1j * np.outer(phases + 2 * np.pi * offsets * durations, z))
-    inside = vectors * np.exp(-1j * durations[:, None] * energies)[:, None] @ vectors.swapaxes(1, 2)
-    products = running_products(leave[:, :, None] * inside * enter[:, None], np.eye(d))
-    overlap = np.vdot(target, products[-1]) / d
-    # Turning the state by exp(-iO) before segment k changes the cost by Re Tr(O pull[k]).
-    pull = products @ (2j / d * overlap.conjugate() * dagger(target) @ products[-1]) @ dagger(products)
-    by_z = np.einsum("kaa,a->k", pull, z).real
-    in_frame = enter[:, :, None] * pull[:-1] * enter.conj()[:, None]
+class _Cost:
+    """Each bounded quantity is middle + span sin(x), so the search is free. The phase is x itself."""
 
-    def along(operators: Array) -> Array:
-        return np.einsum("kab,kba->k", operators, in_frame).real
+    def __init__(self, task: Task, segments: int, duration: float, peak_hz: float, widest_hz: float) -> None:
+        self.lab = lab = task.conditions.spectrometer
+        self.tick = lab.shortest_step  # whole ticks fit an even grid that the spectrometer can play
+        longest = (duration - 2 * lab.dead_time) / segments
+        longest = self.tick * math.floor(longest / self.tick + 1e-9) if self.tick else longest
+        if longest <= 0:
+            raise ValueError(f"max_duration is too short for the spectrometer's dead time and {segments} of its steps")
+        shortest = max(_SHORTEST * longest, self.tick)
+        peak_hz = min(peak_hz, math.sqrt((lab.max_energy or math.inf) / (segments * longest)))
+        if lab.amplitude_levels and lab.peak_hz:  # so that rounding cannot pass it
+            peak_hz = lab.peak_hz * math.floor(peak_hz / lab.peak_hz * lab.amplitude_levels) / lab.amplitude_levels
+        self.most = np.array([[longest], [peak_hz], [np.inf], [widest_hz]])
+        self.middle = np.repeat([[(longest + shortest) / 2], [peak_hz / 2], [0], [0]], segments, axis=1)
+        self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [widest_hz]], segments, axis=1)
+        self.cases = with_noise_held(task.conditions.cases(task.system), task.conditions.noise, duration)
+        margins = lab.dead_time + lab.ring_time, lab.dead_time - lab.ring_time  # to first order, a probe is a delay
+        undone = ([expm(1j * time * case.system.hamiltonian) for time in margins] for case in self.cases)
+        self.targets = [after @ task.gate @ before for before, after in undone]
 
-    by_x, by_detuning = (
-        2 * np.pi * along(step_integral(energies, vectors, operator, durations[:, None, None]))
-        for operator in (total_x(system.spins), -np.diag(z))
-    )
-    by_duration = along(hamiltonians) + 2 * np.pi * offsets * by_z[1:]
-    gradient = [by_duration, by_x, np.diff(by_z), by_detuning + 2 * np.pi * durations * by_z[1:]]
-    return 1 - abs(overlap) ** 2, np.array(gradient)
+    def rows(self, x: Array) -> Array:
+        return np.minimum(self.middle + self.span * np.sin(x.reshape(4, -1)) + _IS_PHASE * x.reshape(4, -1), self.most)
+
+    def __call__(self, x: Array) -> Trial:
+        scalings = [np.array([[1], [case.rf_scale], [1], [1]]) for case in self.cases]
+        members = zip(self.cases, self.targets, scalings, strict=True)
+        evolutions = [Segments(case.system, target, self.rows(x) * scaling) for case, target, scaling in members]
+        roots = [math.sqrt(case.weight) for case in self.cases]
+        residual = np.concatenate([root * e.residual for root, e in zip(roots, evolutions, strict=True)])
+
+        def slopes() -> tuple[Array, Array]:
+            by_x = self.span * np.cos(x.reshape(4, -1)) + _IS_PHASE
+            parts = zip(roots, scalings, evolutions, strict=True)
+            jacobian = np.concatenate([(r * s * by_x)[:, :, None] * e.jacobian() for r, s, e in parts], axis=2)
+            return 2 * jacobian.reshape(len(x), -1) @ residual, jacobian.reshape(len(x), -1)
+
+        return Trial(float(residual @ residual), residual, slopes)
+
+    def on_clock(self, x: Array) -> Array:
+        """Fix the durations at whole ticks, and let the other parameters make up for that."""
+        self.middle[_DURATIONS] = self.tick * np.round(self.rows(x)[_DURATIONS] / self.tick)
+        self.span[_DURATIONS] = 0
+        with suppress(KeyboardInterrupt), one_thread():
+            for point, _ in islice(gauss_newton(self, x), _POLISH):
+                x = point
+        return x
+
+    def sequence(self, x: Array) -> Sequence:
+        pulses = (Pulse(t, a, phase % (2 * np.pi), offset) for t, a, phase, offset in self.rows(x).T.tolist())
+        dead = [Delay(self.lab.dead_time)] if self.lab.dead_time else []
+        return self.lab.rounded(Sequence([*dead, *pulses, *dead]))
 
 
 def design_smp(
     system: SpinSystem,
     target: Rotation | ArrayLike,
     max_duration: float,
-    max_amplitude_hz: float,
+    max_amplitude_hz: float | None = None,
     *,
     segments: int = 8,
     max_offset_hz: float | None = None,
     rf_scales: Distribution = None,
+    offsets_hz: Distribution = None,
+    noise: Noise = None,
+    spectrometer: Spectrometer | None = None,
     seed: int = 0,
     iterations: int = 20_000,
     time_budget: float | None = None,
     target_error: float = 1e-3,
     progress: bool = True,
 ) -> Design:
-    """Design a strongly modulating pulse for an ideal rotation or any d×d unitary, ignoring noise.
+    """Design a strongly modulating pulse for an ideal rotation or any d×d unitary.
 
     Each segment lasts at most `max_duration / segments`. Offsets stay within `max_offset_hz`, by default the larger
     of the largest shift and the RF limit. The search restarts from random pulses until it meets `target_error`,
-    averaged over `rf_scales`, and warns if `iterations` or `time_budget` seconds run out first.
+    averaged over `rf_scales` and `offsets_hz`, and warns if `iterations` or `time_budget` seconds run out first.
+
+    The search holds `noise` constant over the pulse, and cannot lower relaxation. With a `spectrometer` the pulse keeps
+    its limits, lies on its clock and includes its dead times. The report is exact in all of these.
 
     >>> spins = SpinSystem([2000, -2000], {(0, 1): 10})
     >>> sequence, report = design_smp(spins, Rotation(np.pi, spins=[0]), 1e-3, 10e3, segments=4, progress=False)
@@ -83,44 +126,32 @@ def design_smp(
     if check.instance("system", system, SpinSystem).spins > MAX_SPINS - 1:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS - 1} spins, got {system.spins}")
     wanted = propagator(system, Sequence([target])) if isinstance(target, Rotation) else target
-    task = Task(system, None, check.unitary("target", wanted, 2**system.spins), Conditions(None, rf_scales))
+    task = Task(
+        system,
+        None,
+        check.unitary("target", wanted, 2**system.spins),
+        Conditions(noise, rf_scales, offsets_hz, spectrometer),
+    )
     segments, seed = check.integer("segments", segments, 1, MAX_SEGMENTS), check.integer("seed", seed)
-    longest = check.positive("max_duration", max_duration) / segments
-    peak_hz = check.positive("max_amplitude_hz", max_amplitude_hz)
+    duration, peak_hz = check.positive("max_duration", max_duration), peak_within(max_amplitude_hz, spectrometer)
     widest = max(peak_hz, *map(abs, system.shifts_hz)) if max_offset_hz is None else max_offset_hz
     widest = check.non_negative("max_offset_hz", widest)
-    # Each bounded quantity is middle + span sin(x), so the search is free. The phase is x itself.
-    middle = np.array([[longest * (1 + _SHORTEST) / 2], [peak_hz / 2], [0], [0]])
-    span = np.array([[longest * (1 - _SHORTEST) / 2], [peak_hz / 2], [0], [widest]])
-    is_phase = np.array([[0], [0], [1], [0]])
-
-    cases = task.conditions.cases(system)
-
-    def decode(x: Array) -> Array:
-        return middle + span * np.sin(x.reshape(4, -1)) + is_phase * x.reshape(4, -1)
-
-    def cost(x: Array) -> tuple[float, Array]:
-        total, gradient = 0.0, np.zeros((4, segments))
-        for case in cases:
-            scaling = np.array([[1], [case.rf_scale], [1], [1]])
-            value, slope = segment_cost(case.system, task.gate, decode(x) * scaling)
-            total, gradient = total + case.weight * value, gradient + case.weight * scaling * slope
-        return total, (gradient * (span * np.cos(x.reshape(4, -1)) + is_phase)).ravel()
-
-    random = np.random.default_rng(seed)
+    cost, random = _Cost(task, segments, duration, peak_hz, widest), np.random.default_rng(seed)
 
     def guess() -> Array:
         return (random.uniform(-1, 1, (4, segments)) * [[1], [1], [np.pi], [0.5]]).ravel()
 
+    def stalled(costs: list[float]) -> bool:
+        return len(costs) > _STALL_SPAN and costs[-1] > _STALL_RATIO * costs[-_STALL_SPAN]
+
     with search.running("SMP", x := guess()):
         while True:
-            search.descend(bfgs, cost, x, trapped=lambda costs: len(costs) > 100 and costs[-1] > 0.9 * costs[-100])
+            search.descend(gauss_newton, cost, x, stalled)
             x = guess()
-    rows = decode(search.best).T.tolist()
-    sequence = Sequence(Pulse(min(t, longest), a, phase % (2 * np.pi), offset) for t, a, phase, offset in rows)
+    sequence = cost.sequence(cost.on_clock(search.best) if cost.tick else search.best)
     settings = {
         "designer": "design_smp",
-        "max_duration": float(max_duration),
+        "max_duration": duration,
         "max_amplitude_hz": peak_hz,
         "max_offset_hz": widest,
         "segments": segments,

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from ..codes import Code
-from ..conditions import Conditions
+from ..conditions import Conditions, plain_time
 from ..spins import SpinSystem
 
 
@@ -22,10 +22,17 @@ class Task(NamedTuple):
 
     def settings(self) -> dict[str, Any]:
         """The task in plain numbers. Matrices are lists of [row, column, real, imaginary]."""
-        return {
-            "shifts_hz": list(self.system.shifts_hz),
-            "couplings_hz": [[*pair, hz] for pair, hz in self.system.couplings_hz.items()],
-            "coupling": self.system.coupling,
-            "code": self.code and _entries(self.code.isometry),
-            "gate": _entries(self.gate),
-        } | self.conditions.settings()
+        lifetimes = {
+            name: list(map(plain_time, times)) for name in ("t1", "t2") if (times := getattr(self.system, name))
+        }
+        return (
+            lifetimes
+            | {
+                "shifts_hz": list(self.system.shifts_hz),
+                "couplings_hz": [[*pair, hz] for pair, hz in self.system.couplings_hz.items()],
+                "coupling": self.system.coupling,
+                "code": self.code and _entries(self.code.isometry),
+                "gate": _entries(self.gate),
+            }
+            | self.conditions.settings()
+        )

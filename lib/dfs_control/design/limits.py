@@ -1,0 +1,87 @@
+"""What no pulse can do. These bounds are loose, so a request that passes them may still be out of reach."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from .._display import quantity
+from ..codes import isometry_on
+from ..sequences import Delay, Sequence
+from ..solvers.shared.relaxation import pauli_rates
+from ..solvers.unitary import gate_fidelity
+from ..spectrometer import Spectrometer
+from .task import Task
+
+_HOPELESS = 2.0  # a request is refused if it falls short of a bound by this factor
+_NEGLIGIBLE = 1e-3  # radians
+
+
+def peak_within(max_amplitude_hz: float | None, spectrometer: Spectrometer | None) -> float:
+    """The RF limit of a design."""
+    limit_hz = spectrometer and spectrometer.peak_hz
+    if max_amplitude_hz is None:
+        if not limit_hz:
+            raise ValueError("give max_amplitude_hz, or a spectrometer that has peak_hz")
+        return limit_hz
+    if check.positive("max_amplitude_hz", max_amplitude_hz) > (limit_hz or math.inf):
+        raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {limit_hz:g} Hz", max_amplitude_hz)
+    return float(max_amplitude_hz)
+
+
+def _schmidt_values(states: Array, side: tuple[int, ...], spins: int) -> Array:
+    """Of each column of `states`, between these spins and the rest."""
+    tensors = np.moveaxis(states.T.reshape(-1, *[2] * spins), np.add(side, 1), range(1, len(side) + 1))
+    return np.linalg.svd(tensors.reshape(len(tensors), 2 ** len(side), -1), compute_uv=False)
+
+
+def least_duration(task: Task) -> float:
+    """The time that the couplings need for the gate; infinite if they cannot make it.
+
+    RF and shifts turn each spin alone. So for any division of the spins in two, only the couplings across it change a
+    state's Schmidt values, and no faster than the norm of their Hamiltonian.
+    """
+    system, isometry = task.system, isometry_on(task.system, task.code)
+    m, norm_per_hz = len(task.gate), math.pi if system.coupling == "isotropic" else math.pi / 2
+    trials, least = np.column_stack([np.eye(m), np.full(m, m**-0.5)]), 0.0
+    for size in range(1, system.spins // 2 + 1):
+        for side in combinations(range(system.spins), size):
+            start, end = (_schmidt_values(isometry @ s, side, system.spins) for s in (trials, task.gate @ trials))
+            if (angle := 2 * math.asin(np.linalg.norm(end - start, axis=1).max() / 2)) > _NEGLIGIBLE:
+                across_hz = sum(abs(hz) for (a, b), hz in system.couplings_hz.items() if (a in side) != (b in side))
+                least = max(least, angle / (norm_per_hz * across_hz) if across_hz else math.inf)
+    return least
+
+
+def _least_relaxation(task: Task, duration: float) -> float:
+    """The spins that hold the logical qubits cannot be kept polarised, though the others might."""
+    rates = np.sort(pauli_rates(task.system).sum(axis=1))[: len(task.gate).bit_length() - 1]
+    return -math.expm1(-rates.sum() * duration) / 2
+
+
+def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, target_error: float) -> None:
+    if (least := least_duration(task)) == math.inf:
+        raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
+    if duration is not None and _HOPELESS * duration < least:
+        raise ValueError(
+            f"no pulse of duration {quantity(duration, 's')} can make this gate: the couplings need at least "
+            f"{quantity(least, 's')} for it"
+        )
+    if 0 < target_error < (floor := _least_relaxation(task, duration or least)):
+        raise ValueError(
+            f"target_error={target_error:g} is out of reach: over {quantity(duration or least, 's')}"
+            f"{'' if duration else ', the least that the couplings need'}, relaxation alone costs more than {floor:.1e}"
+        )
+    if duration is not None:
+        energy = task.conditions.spectrometer.max_energy or math.inf
+        area = max(task.conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt at most
+        needed = math.acos(
+            math.sqrt(gate_fidelity(task.system, Sequence([Delay(duration)]), task.gate, code=task.code))
+        )
+        if _HOPELESS * (reach := math.pi * task.system.spins * area) < needed:
+            raise ValueError(
+                f"the RF is too weak for this gate: within its peak and energy it can turn the code by {reach:.2g} "
+                f"radians in {quantity(duration, 's')}, but free evolution misses the gate by {needed:.2g}"
+            )
