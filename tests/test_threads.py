@@ -1,5 +1,6 @@
 """BLAS is on one thread inside every solver and designer, and as the user left it outside."""
 
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dfs_control as dfs
 from dfs_control.design import restarts
 from dfs_control.solvers import average
+from dfs_control.solvers.shared import steps, threads
 from dfs_control.solvers.shared.threads import one_thread
 from reference import NOISE, PAIR, TWO_SPIN
 
@@ -62,3 +64,22 @@ def test_the_limit_outlasts_the_thread_that_set_it():
         assert later.result() == {1}
         with threadpool_limits(2):  # no thread of ours keeps a claim that would make this do nothing
             assert limits() == {2}
+
+
+def test_an_error_in_one_case_stops_the_others():
+    started, ended = threading.Event(), threading.Event()
+
+    def work(item):
+        if not item:
+            started.wait(2)
+            raise ValueError("first")
+        started.set()
+        try:
+            for _ in steps.chunks(itertools.count(), 1):
+                pass
+        finally:
+            ended.set()
+
+    with pytest.raises(ValueError, match="first"):
+        threads.on_all_cores(work, [0, 1])
+    assert not started.is_set() or ended.wait(60)  # on one core the second never starts

@@ -112,6 +112,14 @@ class Conditions:
 
         return replace(self, rf_scales=narrow(self.rf_scales), offsets_hz=narrow(self.offsets_hz))
 
+    def sketched(self) -> "Conditions":
+        """With a profile of more than three RF scales replaced by two, half a standard deviation from its mean."""
+        if len(self.rf_scales) <= 3:
+            return self
+        mean = sum(scale * weight for scale, weight in self.rf_scales.items())
+        spread = math.sqrt(sum((scale - mean) ** 2 * weight for scale, weight in self.rf_scales.items()))
+        return replace(self, rf_scales={max(0.0, mean - spread / 2): 1, mean + spread / 2: 1})
+
     def settings(self) -> dict[str, Any]:
         """In plain numbers, as a design stores them."""
         lab = {} if self.spectrometer == _IDEAL else {"spectrometer": dict(vars(self.spectrometer))}

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from .sequences import Delay, Pulse, Rotation, Sequence, Step
 
-_CUTS = 3.0, 12.0  # ring times into a step; each piece between them is smooth on its own scale
+_CUTS = 4.0, 14.0  # ring times into a step; each piece between them is smooth on its own scale
 _SHORTEST_REST = 1.5  # a step is cut only if it is so many times longer than that
 _GONE = 36.0  # ring times, after which only rounding is left of the transient
 

@@ -3,19 +3,23 @@
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from math import pi
 from pathlib import Path
+from typing import Any
 
 import dfs_control as dfs
 
 from .. import _checks as check
-from ..files.shipped import PULSES
+from .._checks import Array
+from ..files.shape_grids import CONSOLES
+from ..files.shipped import PULSES, SCAN
 from ..files.text import as_path
 from ..gates import named_gates
 from .command import command
 
-RF_SCALES = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}
+NOISE, RF_SCALES = dfs.OUNoise(rms_hz=30, tau_c=1e-3), {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}
 
 # name: the duration, the number of steps, and the error to reach over the RF scales
 GATES = {
@@ -27,14 +31,29 @@ GATES = {
 }
 BLIND_ERROR, MOST_ITERATIONS = 2e-5, 1500
 
-# name: the rotation, the longest duration, the number of segments, and the error to reach
-SMPS = {
-    "two-spin/smp-y90": (dfs.Rotation(pi / 2, pi / 2), 60e-6, 4, 4e-5),
-    "two-spin/smp-x180": (dfs.Rotation(pi), 60e-6, 4, 5e-5),
-    "crotonic-acid/smp-y90-12": (dfs.Rotation(pi / 2, pi / 2, (0, 1)), 700e-6, 20, 3e-4),
-    "crotonic-acid/smp-x180-123": (dfs.Rotation(pi, 0, (0, 1, 2)), 160e-6, 12, 6e-4),
-    "crotonic-acid/smp-x180-124": (dfs.Rotation(pi, 0, (0, 1, 3)), 300e-6, 16, 8e-4),
+# name: the duration, and the iterations. The durations are from the designer's own choice, refined by full descents.
+LAB_GATES = {
+    "x90-2": (12.4e-3, 900),
+    "cz": (7e-3, 1200),
+    "x90-1": (5.9e-3, 1200),
+    "z90-1": (185e-6, 1000),
+    "z90-2": (185e-6, 1000),
 }
+BELL = 16e-3, 700
+
+# The x90-1 of the reference lab at other durations and energy limits, for the laboratory notebook.
+SCANS = [(ms * 1e-3, 3e5) for ms in (4.5, 5.2, 7, 8.5, 10)] + [(5.9e-3, limit) for limit in (5e4, 1e5, 2e5, 5e5, 1e6)]
+SCAN_ITERATIONS = 300
+
+# name: the rotation, the longest duration, the RF limit, the number of segments, and the error to reach
+SMPS = {
+    "two-spin/smp-y90": (dfs.Rotation(pi / 2, pi / 2), 60e-6, 25e3, 4, 7e-5),
+    "two-spin/smp-x180": (dfs.Rotation(pi), 60e-6, 25e3, 4, 7e-5),
+    "crotonic-acid/smp-y90-12": (dfs.Rotation(pi / 2, pi / 2, (0, 1)), 1e-3, 12e3, 50, 1e-4),
+    "crotonic-acid/smp-x180-123": (dfs.Rotation(pi, 0, (0, 1, 2)), 160e-6, 25e3, 12, 8e-4),
+    "crotonic-acid/smp-x180-124": (dfs.Rotation(pi, 0, (0, 1, 3)), 1.1e-3, 12e3, 60, 4e-5),
+}
+SMP_OFFSETS_HZ = {-30.0: 0.5, 30.0: 0.5}
 
 
 def _gate(name: str, blind: bool) -> dfs.Design:
@@ -43,7 +62,7 @@ def _gate(name: str, blind: bool) -> dfs.Design:
         dfs.load_molecule("crotonic-acid"),
         dfs.pair_code(2),
         named_gates(2)[name],
-        None if blind else dfs.OUNoise(rms_hz=30, tau_c=1e-3),
+        None if blind else NOISE,
         duration,
         20e3,
         rf_scales=RF_SCALES,
@@ -53,20 +72,44 @@ def _gate(name: str, blind: bool) -> dfs.Design:
     )
 
 
+def _in_the_lab(code: dfs.Code, gate: Array, duration: float, iterations: int, **limits: Any) -> dfs.Design:
+    system, lab = dfs.load_molecule("crotonic-acid-lab"), replace(dfs.load_spectrometer("reference"), **limits)
+    return dfs.design_gate(system, code, gate, NOISE, duration, spectrometer=lab, iterations=iterations)
+
+
+def _lab_gate(name: str, duration: float, iterations: int, **limits: Any) -> dfs.Design:
+    return _in_the_lab(dfs.pair_code(2), named_gates(2)[name], duration, iterations, **limits)
+
+
+def _bell() -> dfs.Design:
+    """A π/2 rotation between logical 00 and 11. What it does to 01 and 10 is left open."""
+    return _in_the_lab(dfs.Code(dfs.pair_code(2).isometry[:, [0, 3]]), dfs.pauli_rotation("y", pi / 2), *BELL)
+
+
 def _smp(name: str) -> dfs.Design:
-    rotation, duration, segments, error = SMPS[name]
+    rotation, duration, peak_hz, segments, error = SMPS[name]
     system = dfs.load_molecule(name.split("/")[0])
-    return dfs.design_smp(system, rotation, duration, 25e3, segments=segments, target_error=error, iterations=100_000)
+    conditions: Any = {"offsets_hz": SMP_OFFSETS_HZ, "spectrometer": CONSOLES}
+    return dfs.design_smp(system, rotation, duration, peak_hz, segments=segments, target_error=error, **conditions)
 
 
 RECIPES: dict[str, Callable[[], dfs.Design]] = (
     {f"crotonic-acid/{name}": partial(_gate, name, False) for name in GATES}
     | {f"crotonic-acid/blind-{name}": partial(_gate, name, True) for name in GATES}
+    | {f"crotonic-acid-lab/{name}": partial(_lab_gate, name, *recipe) for name, recipe in LAB_GATES.items()}
+    | {"crotonic-acid-lab/bell": _bell}
     | {name: partial(_smp, name) for name in SMPS}
+    | {
+        f"{SCAN}/{1e6 * duration:.0f}us-{limit / 1e3:.0f}k": partial(
+            _lab_gate, "x90-1", duration, SCAN_ITERATIONS, max_energy=limit
+        )
+        for duration, limit in SCANS
+    }
 )
 
 
 def main(names: list[str]) -> None:
+    names = [each for name in names for each in [r for r in RECIPES if r.startswith(f"{name}/")] or [name]]
     check.known_keys(names, RECIPES, "pulse")
     folder = as_path(os.environ.get("OUT") or PULSES)
     for name in names:

@@ -12,6 +12,7 @@ from .ensemble import EnsembleCost
 from .gauss_newton import gauss_newton
 from .grid import Gridding
 from .limits import least_duration
+from .restarts import by_way_of_a_sketch
 from .search import Search
 
 _OVER_LEAST = 2.0  # the first guess, over the bound from the couplings
@@ -20,7 +21,10 @@ _FACTORS = 2.0, 2**0.5, 2**0.25, 2**0.125
 _WIDEST = 64.0  # the factor from the first guess within which durations are tried
 _TRIAL, _EXPLORING = 0.04, 0.5  # the shares of the budget for one duration, and for all
 _TRIAL_ITERATIONS, _FEWEST_ITERATIONS = 80, 15
-_STILL_TO_GAIN = 0.4  # of what a trial leaves above the floor, which a full descent goes on to remove
+_DOUBLINGS, _LEAST_LEFT = (
+    3,
+    0.15,
+)  # a full descent is taken to repeat the gain of a trial's second half so often, to this
 _LONGER_PAYS = 0.2  # the least relative gain for a doubling of the duration, above the floor
 _MOST_TURNS = 2000  # at the peak amplitude; a longer gate is not tried
 
@@ -53,15 +57,19 @@ class _Trials:
 
     def run(self, duration: float) -> None:
         task, search, shaper = self.gridding.task, self.search, self.gridding.shaper(duration)
-        cost, began = EnsembleCost(task, task.conditions.cases(task.system), shaper), search.spent
+        cost, began = EnsembleCost(task, task.conditions.sketched().cases(task.system), shaper), search.spent
+
+        history: list[float] = []
 
         def enough(costs: list[float]) -> bool:
+            history.append(costs[-1] - cost.floor)
             return len(costs) >= (_FEWEST_ITERATIONS if search.spent > began + _TRIAL else _TRIAL_ITERATIONS)
 
-        search.descend(gauss_newton, cost, shaper.random(self.random), enough)
+        search.descend(gauss_newton, cost, shaper.random(self.random), enough, sketch=True)
         x, value = search.last
         handicap = (1 + _LONGER_PAYS) ** math.log2(duration / next(iter(self.made), duration))
-        above = max(0.0, value - cost.floor) * (1 - _STILL_TO_GAIN) * handicap
+        trend = history[-1] / history[len(history) // 2] if history and history[-1] > 0 else 1.0
+        above = max(0.0, value - cost.floor) * max(_LEAST_LEFT, trend**_DOUBLINGS) * handicap
         self.made[duration] = min(value, cost.floor) + above, cost, x
 
     def is_worth_trying(self, duration: float) -> bool:
@@ -69,7 +77,8 @@ class _Trials:
         in_range = first / _WIDEST <= duration <= min(_WIDEST * first, _longest(self.gridding))
         may_win = cost.floor * duration / self.best < outlook and duration >= least_duration(self.gridding.task)
         is_new = all(abs(math.log(duration / tried)) > math.log(_FACTORS[-1]) / 2 for tried in self.made)
-        return in_range and may_win and is_new and self.search.spent < _EXPLORING
+        done = self.search.spent > _EXPLORING or self.search.is_reached(self.search.lowest, self.search.best_under)
+        return in_range and may_win and is_new and not done
 
 
 def choose_duration(search: Search, gridding: Gridding, random: np.random.Generator) -> None:
@@ -83,4 +92,4 @@ def choose_duration(search: Search, gridding: Gridding, random: np.random.Genera
                 break
             trials.run(duration)
     _, cost, x = trials.made[trials.best]
-    search.descend(gauss_newton, cost, x)
+    by_way_of_a_sketch(search, gridding.task, cost, x)

@@ -22,7 +22,7 @@ from .grid import Gridding
 from .judge import judge
 from .limits import peak_within, refuse_the_impossible
 from .report import Design
-from .restarts import from_scratch
+from .restarts import by_way_of_a_sketch, from_scratch
 from .search import Search
 from .task import Task
 
@@ -107,6 +107,8 @@ def design_gate(
     with search.running("gate", x):
         if duration is None:
             choose_duration(search, gridding, random)
+        elif first is None and spectrometer and (sketch := task.conditions.sketched()) is not task.conditions:
+            by_way_of_a_sketch(search, task, EnsembleCost(task, sketch.cases(task.system), shaper), x)
         elif first is None:
             from_scratch(search, task, shaper, x, random)
         else:

@@ -8,7 +8,7 @@ from .._checks import AccuracyWarning
 from ..channel import Channel
 from ..conditions import Case
 from ..sequences import Sequence
-from ..solvers.average import solve
+from ..solvers.average import each_case, solve
 from ..solvers.unitary import gate_fidelity, leakage_curve
 from .report import Design, Report
 from .search import Search, progress_bar
@@ -16,6 +16,7 @@ from .task import Task
 
 _BUDGET_SHARE = 0.5  # of the search's time budget that the report may take on top
 _LEAST_SECONDS = 2.0  # that each RF scale and offset is allowed, however small the budget
+_LEAST_IN_A_LAB = 10.0  # the same with a probe or relaxation, which take more slices
 _TOL, _GOOD_ENOUGH = 1e-6, 1e-4  # the cumulant is unlikely to beat the second
 
 
@@ -26,6 +27,8 @@ class _Judge:
         if not any(case.is_nominal for case in self.cases):
             self.cases.append(task.conditions.nominal(task.system)._replace(weight=0.0))
         self.seconds = max(_LEAST_SECONDS, _BUDGET_SHARE * search.budget / len(self.cases))
+        if task.conditions.spectrometer.ring_time or task.system.relaxes:
+            self.seconds = max(self.seconds, _LEAST_IN_A_LAB)
         self.troubles: list[str] = []
 
     def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
@@ -65,10 +68,12 @@ class _Judge:
         return min(reversed(found), key=lambda channel: channel.error)
 
     def simulated(self, sequence: Sequence, bar: Any) -> Design:
-        channels = []
-        for case in self.cases:
-            channels.append(self._channel(case, sequence))
+        def channel_of(case: Case) -> Channel:
+            channel = self._channel(case, sequence)
             bar.update()
+            return channel
+
+        channels = list(each_case(self.task.system)(channel_of, self.cases))
         errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
         nominal = [case.is_nominal for case in self.cases].index(True)
         return self._design(

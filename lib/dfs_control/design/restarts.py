@@ -12,6 +12,8 @@ from .task import Task
 _ATTEMPTS, _EARLY = 4, 50  # how many descents may be given up, each within so many iterations
 _STALL_SPAN, _STALL_RATIO, _GOOD_COST = 15, 0.9, 5e-4  # a stall keeps this much of a cost above that, over the span
 _LOOK_EVERY, _WORSE_BETWEEN, _BAD_BETWEEN = 4, 3.0, 0.1  # iterations; a factor on the cost, and an error on top
+_SKETCHING = 0.4  # of the budget that is left
+_SETTLING, _SETTLED = 50, 0.01  # a sketch also ends when it gains less than this share in so many iterations
 _NARROWING, _REHEARSAL = 0.25, 8  # the share of the spread that a rehearsal has, and its iterations
 
 
@@ -34,6 +36,19 @@ class _Watch:
         return len(costs) > _STALL_SPAN and costs[-1] - self.floor > max(
             _GOOD_COST, self.floor, _STALL_RATIO * (costs[-_STALL_SPAN] - self.floor)
         )
+
+
+def by_way_of_a_sketch(search: Search, task: Task, sketch: EnsembleCost, x: Array) -> None:
+    """A pulse that is good at two nearby RF scales is cheap to find, and soon adapts to a whole profile."""
+    share = search.spent + _SKETCHING * (1 - search.spent)
+
+    def enough(costs: list[float]) -> bool:
+        settled = len(costs) > _SETTLING and costs[-1] > (1 - _SETTLED) * costs[-_SETTLING]
+        return settled or search.spent > share or search.is_reached(costs[-1], sketch)
+
+    search.descend(gauss_newton, sketch, x, enough, sketch=True)
+    search.distrust_best()
+    search.descend(gauss_newton, EnsembleCost(task, task.conditions.cases(task.system), sketch.shaper), search.last[0])
 
 
 def from_scratch(search: Search, task: Task, shaper: Shaping, x: Array, random: np.random.Generator) -> None:

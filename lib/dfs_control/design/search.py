@@ -63,19 +63,28 @@ class Search:
             self.bar.close()
 
     def descend(
-        self, method: Method, cost: Cost, x: Array, trapped: Callable[[list[float]], bool] = lambda costs: False
+        self,
+        method: Method,
+        cost: Cost,
+        x: Array,
+        trapped: Callable[[list[float]], bool] = lambda costs: False,
+        *,
+        sketch: bool = False,
     ) -> bool:
-        """One descent. It returns False if it is given up because its costs so far look `trapped`."""
+        """One descent. It returns False if it is given up because its costs so far look `trapped`.
+
+        A `sketch` of the true cost cannot reach the target.
+        """
 
         def watched(x: Array) -> Any:
             result = cost(x)
             if result[0] < self.lowest:
                 self.lowest, self.best, self.best_under = result[0], x, cost
-            if result[0] <= min(self.target, floor + _TARGET_MARGIN * (self.target - floor)):
+            if self.is_reached(result[0], cost) and not sketch:
                 raise _Stop("target reached")
             return result
 
-        costs, floor = [], getattr(cost, "floor", 0.0)
+        costs = []
         self._count()
         self.last = x, math.inf
         for point, value in method(watched, x):
@@ -85,6 +94,10 @@ class Search:
                 return False
             self._count()
         return True
+
+    def is_reached(self, value: float, cost: Cost) -> bool:
+        floor = getattr(cost, "floor", 0.0)
+        return bool(value <= min(self.target, floor + _TARGET_MARGIN * (self.target - floor)))
 
     def rehearse(self, method: Method, cost: Cost, x: Array, iterations: int) -> Array:
         """The point after some iterations on another cost. They spend the budget, but cannot be the best point."""

@@ -1,7 +1,9 @@
 """Strongly modulating pulses: a few segments, each with its own duration, amplitude, phase and offset."""
 
+import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -29,7 +31,10 @@ from .task import Task
 
 MAX_SEGMENTS = 100
 _SHORTEST = 0.02  # of the longest that a segment may be
-_STALL_SPAN, _STALL_RATIO = 40, 0.9  # a descent that keeps this much of its cost over so many iterations is given up
+_STALL_RATIO = 0.9  # a descent is given up if it keeps this much of its cost over a span of iterations,
+_SHORT_SPAN, _LONG_SPAN, _LOST = 20, 200, 0.1  # which is the short one while the cost is above the third
+_TELLING, _MOST_FACTOR = 0.45, 10.0  # turns over the pulse, to which a rehearsal raises the couplings and offsets
+_REHEARSALS = {1.0: 150, 0.5: 100}  # iterations at each power of that factor
 _POLISH = 40  # iterations after the durations have been put on the clock
 _IS_PHASE = np.array([[0], [0], [1], [0]])
 _DURATIONS = 0  # their row
@@ -74,6 +79,19 @@ class _Cost:
             return 2 * jacobian.reshape(len(x), -1) @ residual, jacobian.reshape(len(x), -1)
 
         return Trial(float(residual @ residual), residual, slopes)
+
+    def exaggerated(self, system: SpinSystem, factor: float, x: Array) -> "_Cost":
+        """With the couplings, and each case's shifts from `system`, times the factor, and the durations held at x's."""
+        other = copy.copy(self)
+        other.middle, other.span, other.cases = self.middle.copy(), self.span.copy(), []
+        other.middle[_DURATIONS], other.span[_DURATIONS] = self.rows(x)[_DURATIONS], 0
+        for case in self.cases:
+            shifts_hz = system.shifts_hz + factor * np.subtract(case.system.shifts_hz, system.shifts_hz)
+            couplings_hz = {pair: factor * hz for pair, hz in system.couplings_hz.items()}
+            other.cases.append(
+                case._replace(system=replace(system, shifts_hz=tuple(shifts_hz), couplings_hz=couplings_hz))
+            )
+        return other
 
     def on_clock(self, x: Array) -> Array:
         """Fix the durations at whole ticks, and let the other parameters make up for that."""
@@ -141,12 +159,26 @@ def design_smp(
     def guess() -> Array:
         return (random.uniform(-1, 1, (4, segments)) * [[1], [1], [np.pi], [0.5]]).ravel()
 
+    def rehearsed(x: Array) -> Array:
+        """Couplings and offsets are so weak that a descent never learns to refocus them, unless they are magnified."""
+        misses_hz = [abs(a - b) for c in cost.cases for a, b in zip(c.system.shifts_hz, system.shifts_hz, strict=True)]
+        turns = duration * max(*misses_hz, *map(abs, system.couplings_hz.values()), 0)
+        x[:segments] = 1  # long segments
+        for power, count in _REHEARSALS.items() if 0 < turns < _TELLING else ():
+            factor = min(_MOST_FACTOR, _TELLING / turns) ** power
+            x = search.rehearse(gauss_newton, cost.exaggerated(system, factor, x), x, count)
+        return x
+
     def stalled(costs: list[float]) -> bool:
-        return len(costs) > _STALL_SPAN and costs[-1] > _STALL_RATIO * costs[-_STALL_SPAN]
+        span = _SHORT_SPAN if costs[-1] > _LOST else _LONG_SPAN
+        return len(costs) > span and costs[-1] > _STALL_RATIO * costs[-span]
 
     with search.running("SMP", x := guess()):
+        if task.conditions.noise or offsets_hz:
+            search.descend(gauss_newton, cost, rehearsed(guess()), stalled)
         while True:
             search.descend(gauss_newton, cost, x, stalled)
+            search.descend(gauss_newton, cost, rehearsed(guess()), stalled)
             x = guess()
     sequence = cost.sequence(cost.on_clock(search.best) if cost.tick else search.best)
     settings = {

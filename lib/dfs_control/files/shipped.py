@@ -3,12 +3,14 @@
 from pathlib import Path
 
 from .. import _checks as check
+from ..design.report import Design
 from ..sequences import Sequence
-from .sequence_json import load_sequence
+from .sequence_json import load_design, load_sequence
 from .text import MissingFile, PathLike, as_path
 
 MOLECULES = Path(__file__).parent.parent / "data" / "molecules"
 PULSES, SPECTROMETERS = MOLECULES.parent / "pulses", MOLECULES.parent / "spectrometers"
+SCAN = "scan"  # a folder of pulses that are data for a figure, and have no public names
 
 
 def names_in(folder: Path) -> list[str]:
@@ -24,7 +26,7 @@ def locate(name: PathLike, folder: Path, kind: str) -> Path:
 
 
 def pulse_names() -> list[str]:
-    return sorted(f"{path.parent.name}/{path.stem}" for path in PULSES.glob("*/*.json"))
+    return sorted(f"{path.parent.name}/{path.stem}" for path in PULSES.glob("*/*.json") if path.parent.name != SCAN)
 
 
 def shipped_sequence(name: str) -> Sequence:
@@ -34,3 +36,8 @@ def shipped_sequence(name: str) -> Sequence:
     True
     """
     return load_sequence(PULSES / f"{check.one_of('name', name, pulse_names())}.json")
+
+
+def scanned_designs() -> list[Design]:
+    """The reference lab's x90-1, designed for other durations and energy limits."""
+    return [load_design(path) for path in sorted((PULSES / SCAN).glob("*.json"))]

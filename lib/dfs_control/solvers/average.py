@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from .exact.average import exact_average
 from .monte_carlo.average import monte_carlo_average
 from .shared.problem import Problem, Solution, TooLarge
 from .shared.steps import check_fit
-from .shared.threads import one_thread
+from .shared.threads import on_all_cores, one_thread
 
 # For each method: the most spins, and the largest d·m.
 LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
@@ -35,6 +37,11 @@ def _check_size(method: str, spins: int, m: int) -> None:
             f'method="{method}" is limited to {LIMITS[method][0]} spins and d·m ≤ {LIMITS[method][1]}, '
             f"got {spins} spins and a code of m = {m} states (d·m = {2**spins * m}); {advice}"
         )
+
+
+def each_case(system: SpinSystem) -> Callable[..., Iterable[Any]]:
+    """`map`, on threads where they pay: on fewer spins the time is mostly Python's, which they cannot share."""
+    return on_all_cores if system.spins >= 4 else map
 
 
 def _solution(problem: Problem, method: str, tol: float, trajectories: int, seed: list[int]) -> Solution:
@@ -74,14 +81,16 @@ def solve(
     cases = conditions.cases(system)
     _check_size(method, system.spins, isometry.shape[1])
     nominal = Problem(system, sequence, cases[0].sources, isometry, seconds)
-    total, errors, samples, trouble = np.zeros(1), [], [], ""
-    all_as_given = True
-    for stream, case in enumerate(cases):
-        played = case.played(sequence)
+
+    def solved(stream: int) -> tuple[Solution, bool]:
+        case, played = cases[stream], cases[stream].played(sequence)
         as_given = played is sequence and case.system is system
         problem = nominal if as_given else Problem(case.system, played, case.sources, isometry, seconds)
+        return _solution(problem, method, tol, count, [seed, stream]), as_given
+
+    total, errors, samples, trouble, all_as_given = np.zeros(1), [], [], "", True
+    for case, (solution, as_given) in zip(cases, each_case(system)(solved, range(len(cases))), strict=True):
         all_as_given &= as_given
-        solution = _solution(problem, method, tol, count, [seed, stream])
         total, trouble = total + case.weight * solution.superoperator, trouble or solution.trouble
         errors.append(case.weight * solution.error)
         if solution.kraus is not None:

@@ -18,7 +18,7 @@ from ...sequences import Rotation
 from ..shared.relaxation import relax, relaxation_maps
 from ..shared.repeats import Block
 from ..shared.ringdown import Ringdown
-from ..shared.steps import Action, Drive, Exponentials, chunks, ringdown, ringing_among
+from ..shared.steps import Action, Drive, Exponentials, chunks, ringing_among
 from .costs import MAX_DENSE
 from .dense import apply_dense, dense_step
 from .hermite import Rung
@@ -154,7 +154,7 @@ class Hierarchy:
         """The `real_factors` of the slices of each step that is not dense."""
         made: dict[int, Iterator[Factors]] = {}
         if ringing := ringing_among(steps):
-            series = ringdown(self.problem.system, ringing.values())
+            series = self.schedule.ringdown(tuple(ringing.values()))
             made = {i: self._ringing_slices(series, n, ringing[i], cuts[i]) for n, i in enumerate(ringing)}
         steady = [i for i, cut in enumerate(cuts) if cut is not DENSE and i not in ringing]
         for fast in {cuts[i].fast for i in steady}:

@@ -71,13 +71,16 @@ def _margin(load: float) -> float:
     return min(most, least * (1 + (load / _RESOLVED) ** 2))
 
 
-def _slice_margin(level: int, stiff: bool, radians: float) -> float:
+def _slice_margin(level: int, stiff: bool, radians: float, rings: bool) -> float:
     """The factor on the change of the extrapolated result at this halving, whose first slices span so many radians.
 
     The first halving is judged by 1.5 times the error of the finer pass before extrapolation, or by more if the
     fourth order may have cancelled the second. A fast source leaves a first order, which extrapolation cannot remove.
+    Later changes are the error of the extrapolation before; on a ringing probe's short pieces each gains 20 times.
     """
     smooth = 3 / 8 * max(1.0, radians / _SECOND_ORDER_RADIANS) ** 6 if level == 1 else 1.0
+    if rings and level > 1 and not stiff:
+        return 1 / 4
     return max(2.0, smooth) if stiff else smooth
 
 
@@ -186,7 +189,7 @@ class _Refinement:
             new = [self._prepare(self._present(), level).run()]
             for order, coarse in enumerate(row, 1):
                 new.append(new[-1] + (new[-1] - coarse) / (4**order - 1))
-            margin = _slice_margin(level, stiff, self.schedule.coarsest)
+            margin = _slice_margin(level, stiff, self.schedule.coarsest, self.schedule.only_ringing)
             self.slice_error = margin * _distance(new[-1], row[-1]) + (self.schedule.lag_error(level) if stiff else 0)
             self.best, row = new[-1] + correction, new
         return self.error <= self.tol

@@ -19,13 +19,15 @@ from ...sequences import Pulse
 from ..shared.problem import Problem
 from ..shared.relaxation import relaxation_rates
 from ..shared.repeats import Block
-from ..shared.steps import Action, Drive, action, chunks
+from ..shared.ringdown import Ringdown
+from ..shared.steps import Action, Drive, action, chunks, ringdown
 from .planar import real_factors
 
 _RESOLVED = 4.0  # radians of the fastest transition in a slice; aliasing needs 2π
 _SMALL_TURN = 0.1  # radians in a step
 _MEMORY = 4.0  # correlation times; shorter slices begin to resolve them
 _REMEMBERED = 256  # steps
+_RINGDOWN_BYTES = 2**27
 
 
 class Cut(NamedTuple):
@@ -45,6 +47,9 @@ class Schedule:
         # so this is a bound on it, for the steps that have been planned.
         self.excused = 0.0
         self.coarsest = 0.0  # the most radians in a slice that does resolve its step
+        self.only_ringing = problem.rings  # whether no planned step has slices but those in which the probe rings
+        self._ringdowns: dict[tuple[Drive, ...], Ringdown] = {}
+        self._room = _RINGDOWN_BYTES
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
         self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
@@ -123,6 +128,14 @@ class Schedule:
             self._last = pieces, real_factors(self.problem.exponentials(list(pieces), leave_frame=False))
         return self._last[1]
 
+    def ringdown(self, drives: tuple[Drive, ...]) -> Ringdown:
+        """Kept for the later passes, as far as there is room."""
+        if (series := self._ringdowns.get(drives)) is None:
+            series = ringdown(self.problem.system, drives)
+            if series.terms.nbytes <= self._room:
+                self._ringdowns[drives], self._room = series, self._room - series.terms.nbytes
+        return series
+
     def plan(self, block: Block, numbers_each: int) -> Iterator[tuple[list[Action], list[Cut]]]:
         """The block's steps and their cuts, in chunks. Those of a short block are worked out only once."""
         fresh = ((a, self._cut(a)) for a in (action(self.problem.sequence.steps[i]) for i in range(*block[:2])))
@@ -137,6 +150,7 @@ class Schedule:
         duration, tempo = drive.duration, self.problem.tempo(drive)
         if not tempo or not duration:
             return self.commuting
+        self.only_ringing &= bool(drive.transient_hz)
         if duration * max(tempo / _RESOLVED, self.quickest) <= 1:
             self.coarsest = max(self.coarsest, tempo * duration)
             return self.frozen

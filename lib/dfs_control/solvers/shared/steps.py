@@ -23,6 +23,7 @@ from ...sequences import Delay, Pulse, Rotation, Sequence, Step
 from ...spins import SpinSystem
 from .linalg import EPS, Interpolant, chebyshev_size, dagger
 from .ringdown import MAX_TURN, Ringdown, turn
+from .threads import stop_if_abandoned
 
 T = TypeVar("T")
 
@@ -75,6 +76,7 @@ def chunks(items: Iterable[T], numbers_each: int) -> Iterator[list[T]]:
     """Lists of at most CHUNK items, fewer where their complex numbers would not fit a cache or the memory."""
     items, size = iter(items), max(1, min(CHUNK, max(12, 2**16 // numbers_each), 2**22 // numbers_each))
     while chunk := list(islice(items, size)):
+        stop_if_abandoned()
         yield chunk
 
 

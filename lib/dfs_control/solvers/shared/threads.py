@@ -7,7 +7,7 @@ reach Apple's Accelerate, which therefore keeps its own threads.
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -20,7 +20,7 @@ R = TypeVar("R")
 
 _LARGE_BLOCK = 30 * 2**20  # bytes; just under the most that glibc's threshold for recycling can rise to
 
-_lock = threading.Lock()
+_lock, _worker = threading.Lock(), threading.local()
 _holders: dict[tuple[str, int | None], list[int]] = {}  # for each limit, the value that each of its holders found
 
 
@@ -78,5 +78,22 @@ def _pool(process: int) -> ThreadPoolExecutor | None:
 
 def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`map`, on threads. Each item is worked out alone, so the results do not depend on the number of cores."""
-    pool, todo = _pool(os.getpid()), list(items)
-    return list(pool.map(one_thread()(function), todo) if pool and len(todo) > 1 else map(function, todo))
+    pool, todo, abandoned = _pool(os.getpid()), list(items), threading.Event()
+    if not pool or len(todo) < 2 or hasattr(_worker, "abandoned"):
+        return list(map(function, todo))
+
+    def work(item: T) -> R:
+        _worker.abandoned = abandoned
+        with one_thread():
+            return function(item)
+
+    try:
+        return list(pool.map(work, todo))
+    finally:
+        abandoned.set()
+
+
+def stop_if_abandoned() -> None:
+    """An interrupt reaches only the main thread. Long loops call this, so that its workers end too."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
