@@ -92,4 +92,4 @@ def choose_duration(search: Search, gridding: Gridding, random: np.random.Genera
                 break
             trials.run(duration)
     _, cost, x = trials.made[trials.best]
-    by_way_of_a_sketch(search, gridding.task, cost, x)
+    by_way_of_a_sketch(search, gridding.task, cost, x, random)

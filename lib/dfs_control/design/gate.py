@@ -108,7 +108,7 @@ def design_gate(
         if duration is None:
             choose_duration(search, gridding, random)
         elif first is None and spectrometer and (sketch := task.conditions.sketched()) is not task.conditions:
-            by_way_of_a_sketch(search, task, EnsembleCost(task, sketch.cases(task.system), shaper), x)
+            by_way_of_a_sketch(search, task, EnsembleCost(task, sketch.cases(task.system), shaper), x, random)
         elif first is None:
             from_scratch(search, task, shaper, x, random)
         else:

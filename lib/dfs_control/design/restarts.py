@@ -13,7 +13,8 @@ _ATTEMPTS, _EARLY = 4, 50  # how many descents may be given up, each within so m
 _STALL_SPAN, _STALL_RATIO, _GOOD_COST = 15, 0.9, 5e-4  # a stall keeps this much of a cost above that, over the span
 _LOOK_EVERY, _WORSE_BETWEEN, _BAD_BETWEEN = 4, 3.0, 0.1  # iterations; a factor on the cost, and an error on top
 _SKETCHING = 0.4  # of the budget that is left
-_SETTLING, _SETTLED = 50, 0.01  # a sketch also ends when it gains less than this share in so many iterations
+_SETTLING, _SETTLED = 50, 0.01  # a descent has settled when it gains less than this share in so many iterations
+_FRESH_STARTS = 12
 _NARROWING, _REHEARSAL = 0.25, 8  # the share of the spread that a rehearsal has, and its iterations
 
 
@@ -38,17 +39,29 @@ class _Watch:
         )
 
 
-def by_way_of_a_sketch(search: Search, task: Task, sketch: EnsembleCost, x: Array) -> None:
+def _has_settled(costs: list[float]) -> bool:
+    return len(costs) > _SETTLING and costs[-1] > (1 - _SETTLED) * costs[-_SETTLING]
+
+
+def by_way_of_a_sketch(search: Search, task: Task, sketch: EnsembleCost, x: Array, random: np.random.Generator) -> None:
     """A pulse that is good at two nearby RF scales is cheap to find, and soon adapts to a whole profile."""
     share = search.spent + _SKETCHING * (1 - search.spent)
 
     def enough(costs: list[float]) -> bool:
-        settled = len(costs) > _SETTLING and costs[-1] > (1 - _SETTLED) * costs[-_SETTLING]
-        return settled or search.spent > share or search.is_reached(costs[-1], sketch)
+        return _has_settled(costs) or search.spent > share or search.is_reached(costs[-1], sketch)
 
     search.descend(gauss_newton, sketch, x, enough, sketch=True)
     search.distrust_best()
-    search.descend(gauss_newton, EnsembleCost(task, task.conditions.cases(task.system), sketch.shaper), search.last[0])
+    cost = EnsembleCost(task, task.conditions.cases(task.system), sketch.shaper)
+    search.descend(gauss_newton, cost, search.last[0])
+    for _ in range(_FRESH_STARTS):  # A short pulse converges early, in one of many local minima.
+        if search.lowest > cost.floor + _GOOD_COST:
+            search.descend(
+                gauss_newton,
+                cost,
+                cost.shaper.random(random),
+                lambda costs: _has_settled(costs) and costs[-1] > search.lowest,
+            )
 
 
 def from_scratch(search: Search, task: Task, shaper: Shaping, x: Array, random: np.random.Generator) -> None:
