@@ -108,11 +108,12 @@ def _jax() -> Designer:
     from dfs_control.design.gate_cost import GateCost
     from dfs_control.design.gauss_newton import Trial, gauss_newton
     from dfs_control.design.shaper import Shaper
+    from dfs_control.encoding import Encoding
 
     def design(task: Task, seed: int) -> dfs.Sequence:
         step, v = task.duration / task.steps, task.code.isometry.astype(np.complex64)
         shaper, m = Shaper(task.steps, step, PEAK_HZ, None), v.shape[1]
-        tables = GateCost(Conditions(task.noise).nominal(task.system), v, task.gate, shaper, np.complex64)
+        tables = GateCost(Conditions(task.noise).cases(task.system)[0], Encoding(v), task.gate, shaper, np.complex64)
         ((integral, _, ((variance, decay),)),) = tables.couplings
         correlation = variance * np.exp(-decay * np.abs(np.subtract.outer(*[np.arange(task.steps)] * 2)))
 

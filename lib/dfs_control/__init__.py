@@ -10,7 +10,7 @@ from . import decoupling, theory
 from ._checks import AccuracyWarning
 from .budget import error_budget
 from .channel import Channel
-from .codes import Code, pair_code
+from .codes import Code, noiseless_subsystem, pair_code
 from .design.calibrate import calibrate
 from .design.gate import design_gate
 from .design.report import Design
@@ -62,6 +62,7 @@ __all__ = [
     "load_molecule",
     "load_sequence",
     "load_spectrometer",
+    "noiseless_subsystem",
     "pair_code",
     "pauli",
     "pauli_rotation",

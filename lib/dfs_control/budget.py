@@ -7,11 +7,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _checks as check
 from . import _display
 from ._checks import AccuracyWarning, Distribution
-from .codes import Code, isometry_on
+from .codes import Code, encoding_on
 from .conditions import Conditions
+from .neighbours import is_about_driven_spins, simulated
 from .noise import Noise
 from .sequences import Sequence
 from .solvers.average import solve, warn_if_unplayable
@@ -21,6 +21,7 @@ from .spins import SpinSystem
 
 _REMEDIES = {
     "pulse": "design for longer, or allow more RF",
+    "other nuclei": "decouple them, or design with them included",
     "rounding": "use more of the full scale, or a finer console",
     "probe": "design with the spectrometer, so that the pulse allows for its ring time",
     "RF spread": "design for this RF profile, or use a shorter sample",
@@ -82,8 +83,8 @@ def error_budget(
 ) -> Budget:
     """The exact error 1 - F of a gate, split by switching its causes on one after another.
 
-    They are "pulse" (nothing disturbs it), "rounding", "probe", "RF spread", "relaxation" and "noise". A part is
-    negative if the pulse was designed to count on that cause.
+    They are "pulse" (nothing disturbs it), "other nuclei" if there are any, "rounding", "probe", "RF spread",
+    "relaxation" and "noise". A part is negative if the pulse was designed to count on that cause.
 
     >>> import dfs_control as dfs
     >>> spin, idle = dfs.SpinSystem([0], t2=[1.0]), dfs.Sequence([dfs.Delay(1e-3)])
@@ -92,11 +93,15 @@ def error_budget(
     (0.0005, 'The largest part is relaxation: make the gate shorter.')
     """
     check_fit(system, sequence)
-    check.unitary("gate", gate, isometry_on(system, code).shape[1])
+    part = simulated(system, code)
+    encoding_on(part.system, part.code).after(gate)  # refuses a gate that does not fit
+    unrelaxed, undriven = replace(system, t1=None, t2=None), set(system.nuclei or ()) - {system.driven}
+    alone = replace(unrelaxed, decoupled=tuple(undriven)) if code and is_about_driven_spins(system, code) else unrelaxed
     conditions = Conditions(noise, rf_scales, spectrometer=spectrometer)
     warn_if_unplayable(sequence, spectrometer)
     causes: dict[str, dict[str, Any]] = {
-        "pulse": {"system": replace(system, t1=None, t2=None), "noise": [], "spectrometer": Spectrometer()},
+        "pulse": {"system": alone, "noise": [], "spectrometer": Spectrometer()},
+        **({} if alone == unrelaxed else {"other nuclei": {"system": unrelaxed}}),
         "rounding": {"spectrometer": replace(conditions.spectrometer, ring_time=0)},
         "probe": {"spectrometer": conditions.spectrometer},
         "RF spread": {"rf_scales": conditions.rf_scales},

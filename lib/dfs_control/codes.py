@@ -1,14 +1,16 @@
-"""Subspaces that hold logical qubits."""
+"""Subspaces and subsystems that hold logical qubits."""
 
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress, product
 
 import numpy as np
 
 from . import _checks as check
 from ._checks import Array
-from .operators import MAX_SPINS, pauli
+from .encoding import Encoding
+from .operators import MAX_SPINS, pauli, require_simulable, sum_of_x
 from .spins import SpinSystem
 
 
@@ -16,17 +18,23 @@ from .spins import SpinSystem
 class Code:
     """The span of the orthonormal columns of a d×m `isometry`; column i is the logical state i.
 
+    With a `gauge` it is a subsystem, and column i·gauge + j is logical state i with gauge state j. The gauge starts
+    fully mixed and is traced out, so a gate has m / gauge rows.
+
     >>> Code([[0, 0], [1, 0], [0, 1], [0, 0]]) == pair_code(1)
     True
     """
 
     isometry: Array
+    gauge: int = 1
 
     def __post_init__(self) -> None:
         matrix = check.isometry("isometry", self.isometry)
         if len(matrix) not in [2**k for k in range(1, MAX_SPINS + 1)]:
             raise ValueError(f"isometry must have 2**spins rows for 1 to {MAX_SPINS} spins, got {len(matrix)}")
-        check.assign(self, isometry=matrix)
+        if matrix.shape[1] % check.integer("gauge", self.gauge, 1):
+            raise check.refuse("gauge", f"a divisor of the isometry's {matrix.shape[1]} columns", self.gauge)
+        check.assign(self, isometry=matrix, gauge=int(self.gauge))
 
     @property
     def spins(self) -> int:
@@ -35,7 +43,7 @@ class Code:
 
     @property
     def dimension(self) -> int:
-        """m, the number of logical states."""
+        """m, the number of logical states times that of gauge states."""
         return int(self.isometry.shape[1])
 
     @property
@@ -44,32 +52,34 @@ class Code:
         return self.isometry @ self.isometry.conj().T
 
     def logical_pauli(self, word: str) -> Array:
-        """The d×d operator that is `pauli(word)` on the code and zero outside it.
+        """The d×d operator that is `pauli(word)` on the logical qubits and zero outside it.
 
         >>> np.allclose(pair_code(1).logical_pauli("z"), (pauli("zi") - pauli("iz")) / 2)
         True
         """
         operator = pauli(word)
-        if len(operator) != self.dimension:
-            raise check.refuse("word", f"one letter a logical qubit of this {self.dimension}-state code", word)
-        return self.isometry @ operator @ self.isometry.conj().T
+        if len(operator) != (logical := self.dimension // self.gauge):
+            raise check.refuse("word", f"one letter a logical qubit of this {logical}-state code", word)
+        return self.isometry @ np.kron(operator, np.eye(self.gauge)) @ self.isometry.conj().T
 
     __setstate__ = check.restore
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and np.array_equal(self.isometry, other.isometry)
+        return isinstance(other, Code) and self.gauge == other.gauge and np.array_equal(self.isometry, other.isometry)
 
     def __hash__(self) -> int:
         return hash(self.isometry.shape)
 
     def __repr__(self) -> str:
-        return f"<Code: {self.dimension} states on {self.spins} spins>"
+        gauge = f" times {self.gauge} of a gauge" if self.gauge > 1 else ""
+        return f"<Code: {self.dimension // self.gauge} states{gauge} on {self.spins} spins>"
 
 
 def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None = None) -> Code:
     """Logical 0 = 01 and logical 1 = 10 on each pair of spins.
 
     `pairs` is a number of neighbouring pairs, or the pairs themselves, by position or by their labels in `system`.
+    The other spins of `system` are the gauge. If it has more than 10, the code is on its driven spins alone.
 
     >>> pair_code(2)
     <Code: 4 states on 4 spins>
@@ -87,23 +97,42 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSy
         if system is None and any(isinstance(spin, str) for spin in members):
             raise ValueError("pairs given by label need the system that has those labels: pair_code(pairs, system)")
         order = [check.integer("spin", k) if system is None else system.index(k) for k in members]
-    spins = len(order) if system is None else system.spins
-    if sorted(order) != list(range(spins)):
+    spins = list(range(len(order) if system is None else check.instance("system", system, SpinSystem).spins))
+    if system is not None and system.spins > MAX_SPINS:
+        spins = list(system.driven_spins)
+    require_simulable(len(spins))
+    if len(set(order)) != len(order) or not set(order) <= set(spins):
         raise ValueError(
-            f"pairs must use each of the {spins} spins once, got spins {order}; SpinSystem.select leaves spins out"
+            f"pairs must use each spin at most once, out of spins {spins}, got {order}; to leave spins over as the "
+            "gauge, give the system: pair_code(pairs, system)"
         )
-    qubits = spins // 2
-    isometry = np.zeros((2**spins, 2**qubits))
-    for state in range(2**qubits):
-        down = [order[2 * q + 1 - (state >> (qubits - 1 - q) & 1)] for q in range(qubits)]
-        isometry[sum(1 << (spins - 1 - k) for k in down), state] = 1
-    return Code(isometry)
+    rest, qubits = [k for k in spins if k not in order], len(order) // 2
+    isometry = np.zeros((2 ** len(spins), 2 ** (qubits + len(rest))))
+    for column, bits in enumerate(product((0, 1), repeat=qubits + len(rest))):
+        down = [order[2 * q + 1 - bits[q]] for q in range(qubits)] + list(compress(rest, bits[qubits:]))
+        isometry[sum(1 << (len(spins) - 1 - spins.index(k)) for k in down), column] = 1
+    return Code(isometry, gauge=2 ** len(rest))
 
 
-def isometry_on(system: SpinSystem, code: Code | None) -> Array:
-    """The isometry of a code that fits the system; the identity if there is no code."""
+def noiseless_subsystem() -> Code:
+    """One logical qubit on three spins, which no collective rotation about any axis can touch.
+
+    The states have total spin ½, whose direction is the gauge. Logical 0 has the first two spins in their singlet.
+
+    >>> noiseless_subsystem()
+    <Code: 2 states times 2 of a gauge on 3 spins>
+    """
+    kets = np.eye(8)
+    spin_up = [(kets[0b010] - kets[0b100]) / 2**0.5, (2 * kets[0b001] - kets[0b010] - kets[0b100]) / 6**0.5]
+    lowering = 2 * np.tril(sum_of_x(3, (0, 1, 2)))
+    return Code(np.column_stack([state for up in spin_up for state in (up, lowering @ up)]), gauge=2)
+
+
+def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
+    """That of a code which fits the system; the whole space if there is no code."""
+    require_simulable(system.spins)
     if code is None:
-        return np.eye(2**system.spins, dtype=complex)
+        return Encoding(np.eye(2**system.spins, dtype=complex))
     if check.instance("code", code, Code).spins != system.spins:
         raise ValueError(f"the code is on {code.spins} spins, but the system has {system.spins}")
-    return code.isometry
+    return Encoding(code.isometry, code.gauge)

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from . import _checks as check
 from ._checks import Distribution
+from .neighbours import Patterns
 from .noise import Noise, OUNoise, Source, noise_list, sources_on
 from .probe import through_probe
 from .sequences import Sequence
@@ -22,7 +25,7 @@ class Case(NamedTuple):
     weight: float
     rf_scale: float
     offset_hz: float
-    system: SpinSystem  # as seen from a carrier that is off by `offset_hz`
+    system: SpinSystem  # shifted by the other nuclei, and seen from a carrier that is off by `offset_hz`
     sources: list[Source]
     spectrometer: Spectrometer
 
@@ -61,6 +64,7 @@ class Conditions:
     rf_scales: dict[float, float]
     offsets_hz: dict[float, float]
     spectrometer: Spectrometer  # its RF profile has moved to `rf_scales`
+    patterns: Patterns | None  # of the shifts from undriven nuclei
 
     def __init__(
         self,
@@ -68,6 +72,7 @@ class Conditions:
         rf_scales: Distribution = None,
         offsets_hz: Distribution = None,
         spectrometer: Spectrometer | None = None,
+        patterns: Patterns | None = None,
     ) -> None:
         lab = _IDEAL if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
         if lab.rf_scales:
@@ -79,20 +84,24 @@ class Conditions:
             rf_scales, lab = lab.rf_scales, replace(lab, rf_scales=None)
         scales, offsets = _normalised("rf_scales", rf_scales, 1.0), _normalised("offsets_hz", offsets_hz, 0.0)
         check.non_negative("each key of rf_scales", min(scales))
-        check.assign(self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab)
+        check.assign(
+            self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns
+        )
 
     def cases(self, system: SpinSystem) -> list[Case]:
-        sources, cases = sources_on(system.spins, self.noise), []
-        for offset, offset_weight in self.offsets_hz.items():
-            shifts = [hz - offset for hz in system.shifts_hz]
-            moved = replace(system, shifts_hz=tuple(shifts)) if offset else system
+        sources, cases = sources_on(system, self.noise), []
+        patterns, driven = self.patterns or {(0.0,): 1.0}, np.isin(range(system.spins), system.driven_spins)
+        for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
+            change_hz = np.array(pattern) - offset * driven
+            moved = replace(system, shifts_hz=system.shifts_hz + change_hz) if change_hz.any() else system
             for scale, weight in self.rf_scales.items():
-                cases.append(Case(offset_weight * weight, scale, offset, moved, sources, self.spectrometer))
+                share = offset_weight * pattern_weight * weight
+                cases.append(Case(share, scale, offset, moved, sources, self.spectrometer))
         return cases
 
-    def nominal(self, system: SpinSystem) -> Case:
-        """The case at nominal RF and carrier, whether or not the ensemble has it."""
-        return replace(self, rf_scales={1: 1}, offsets_hz={0: 1}).cases(system)[0]
+    def nominal(self, system: SpinSystem) -> list[Case]:
+        """The cases at nominal RF and carrier, whether or not the ensemble has them."""
+        return replace(self, rf_scales={1: 1}, offsets_hz={0: 1}).cases(system)
 
     def between(self, system: SpinSystem) -> list[Case]:
         """The noise-free cases midway between each two neighbouring RF scales, and each two offsets."""
@@ -100,7 +109,8 @@ class Conditions:
         points = [((a + b) / 2, offsets[len(offsets) // 2]) for a, b in pairwise(scales)]
         points += [(scales[len(scales) // 2], (a + b) / 2) for a, b in pairwise(offsets)]
         return [
-            Conditions(None, {scale: 1}, {offset: 1}, self.spectrometer).cases(system)[0] for scale, offset in points
+            replace(self, noise=[], rf_scales={scale: 1}, offsets_hz={offset: 1}).cases(system)[0]
+            for scale, offset in points
         ]
 
     def narrowed(self, factor: float) -> "Conditions":
@@ -122,7 +132,9 @@ class Conditions:
 
     def settings(self) -> dict[str, Any]:
         """In plain numbers, as a design stores them."""
-        lab = {} if self.spectrometer == _IDEAL else {"spectrometer": dict(vars(self.spectrometer))}
+        lab: dict[str, Any] = {} if self.spectrometer == _IDEAL else {"spectrometer": dict(vars(self.spectrometer))}
+        if self.patterns:
+            lab["shifts_from_other_nuclei"] = [[list(shifts), weight] for shifts, weight in self.patterns.items()]
         return lab | {
             "noise": list(map(_plain, self.noise)),
             "rf_scales": [list(item) for item in self.rf_scales.items()],

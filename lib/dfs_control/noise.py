@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 
 from . import _checks as check
 from ._checks import Array
-from .operators import spin_z, total_z
+from .operators import spin_z
+from .spins import SpinSystem
 
 
 @dataclass(frozen=True)
 class OUNoise:
     """H_st = ω(t) Σ w_k σz^k / 2 with Gaussian ω and <ω(t) ω(0)> = Ω² exp(-|t| / tau_c), Ω = 2π rms_hz.
 
-    `weights=None` is collective noise, w_k = 1. `tau_c=inf` is static noise: ω is random, but never changes.
+    `weights=None` is collective noise: w_k = 1, or γ_k / γ_driven for other nuclei.
+    `tau_c=inf` is static noise: ω is random, but never changes.
 
     >>> OUNoise(rms_hz=30, tau_c=1e-3)
     OUNoise(rms_hz=30.0, tau_c=0.001, weights=None)
@@ -103,21 +105,24 @@ def noise_list(noise: Noise) -> list[OUNoise]:
     return [check.instance("each noise source", source, OUNoise) for source in given]
 
 
-def weighted_z(weights: Any, spins: int) -> Array:
-    """The diagonal of Σ w_k σz^k / 2."""
+def weights_on(weights: Any, system: SpinSystem) -> Array:
     if weights is None:
-        return total_z(spins)
-    weights = check.finite_tuple("weights", weights)
-    if len(weights) != spins:
-        raise ValueError(f"the noise has {len(weights)} weights, but the system has {spins} spins")
-    return np.array(weights) @ spin_z(spins)
+        return np.array(system.gamma_ratios or np.ones(system.spins))
+    if len(weights := check.finite_tuple("weights", weights)) != system.spins:
+        raise ValueError(f"the noise has {len(weights)} weights, but the system has {system.spins} spins")
+    return np.array(weights)
 
 
-def sources_on(spins: int, noise: Noise) -> list[Source]:
+def weighted_z(weights: Any, system: SpinSystem) -> Array:
+    """The diagonal of Σ w_k σz^k / 2."""
+    return weights_on(weights, system) @ spin_z(system.spins)
+
+
+def sources_on(system: SpinSystem, noise: Noise) -> list[Source]:
     """The sources that act at all. Those with equal weights and τc add up to one."""
     variances: dict[tuple[Any, float], float] = {}
     for source in noise_list(noise):
         key = source.weights, source.tau_c
         variances[key] = variances.get(key, 0) + (2 * math.pi * source.rms_hz) ** 2
-    sources = [Source(math.sqrt(v) * weighted_z(w, spins), 1 / tau_c) for (w, tau_c), v in variances.items()]
+    sources = [Source(math.sqrt(v) * weighted_z(w, system), 1 / tau_c) for (w, tau_c), v in variances.items()]
     return [source for source in sources if source.generator.any()]

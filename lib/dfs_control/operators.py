@@ -38,9 +38,18 @@ def pauli_rotation(word: str, angle: float) -> Array:
     return np.cos(half) * np.eye(len(product)) - 1j * np.sin(half) * product
 
 
+def require_simulable(spins: int) -> None:
+    if spins > MAX_SPINS:
+        raise ValueError(
+            f"at most {MAX_SPINS} spins can be simulated together, got {spins}; choose some with SpinSystem.select, or "
+            "give a code that leaves the other nuclei out"
+        )
+
+
 @cache
 def spin_z(spins: int) -> Array:
     """Row k is the diagonal of σz/2 on spin k; shape (spins, 2**spins)."""
+    require_simulable(spins)
     bits = np.arange(2**spins) >> np.arange(spins - 1, -1, -1)[:, None] & 1
     return check.frozen(0.5 - bits)
 
@@ -51,14 +60,13 @@ def total_z(spins: int) -> Array:
     return check.frozen(spin_z(spins).sum(axis=0))
 
 
-@cache
-def total_x(spins: int) -> Array:
-    """X = Σ σx/2, as a real matrix."""
+def sum_of_x(spins: int, chosen: tuple[int, ...]) -> Array:
+    """Σ σx/2 over the chosen spins, as a real matrix."""
     states = np.arange(2**spins)
     x = np.zeros((2**spins, 2**spins))
-    for k in range(spins):
-        x[states, states ^ (1 << k)] = 0.5
-    return check.frozen(x)
+    for k in chosen:
+        x[states, states ^ (1 << (spins - 1 - k))] = 0.5
+    return x
 
 
 def single_paulis(spins: int) -> Array:

@@ -1,6 +1,7 @@
 """Drawings of sequences, pulses and leakage, and the look that all our figures share. It needs matplotlib."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import accumulate
 from math import isclose, pi
 from typing import Any
@@ -161,11 +162,13 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | None = None, *, a
     if system is not None:
         check_fit(system, steps)
     labels = system.labels if system else tuple(f"spin {k}" for k in range(spins)) or ("all spins",)
+    driven = system.driven_spins if system else tuple(range(len(labels)))
+    steps = steps.with_pulses(lambda rotation: replace(rotation, spins=rotation.spins or driven))
     axes = _axes(ax, 1, 0.9 + 0.5 * len(labels))
     draw_rotations(axes, steps, labels, annotate=len(rotations) <= _MOST_NAMED)
     if steps.peak_hz:
         times, table = _steps(steps)
-        for stave in -np.arange(len(labels)):
+        for stave in -np.array(driven):
             tops = stave + 0.55 * np.minimum(table[1] / steps.peak_hz, 1)
             axes.fill_between(times, stave, tops, step="post", color=COLOURS[1], linewidth=0.5)
         axes.set_title(f"finite pulses up to {steps.peak_hz / 1e3:.3g} kHz")

@@ -25,7 +25,7 @@ class Delay:
 
 @dataclass(frozen=True)
 class Rotation:
-    """The ideal, instantaneous exp(-i angle (X cos phase + Y sin phase)) on `spins`, or on all if None."""
+    """The ideal, instantaneous exp(-i angle (X cos phase + Y sin phase)) on `spins`, or on all driven ones."""
 
     angle: float
     phase: float = 0.0
@@ -48,14 +48,14 @@ class Rotation:
     def hard(self, amplitude_hz: float) -> "Pulse":
         """The rectangular pulse that would make this collective rotation if there were no internal Hamiltonian."""
         if self.spins is not None:
-            raise ValueError(f"a hard pulse turns all spins, so it cannot make {self}; use design_smp")
+            raise ValueError(f"a hard pulse turns all spins of one nucleus, so it cannot make {self}; use design_smp")
         duration = abs(self.angle) / (2 * math.pi * check.positive("amplitude_hz", amplitude_hz))
         return Pulse(duration, amplitude_hz, self.phase + (math.pi if self.angle < 0 else 0))
 
 
 @dataclass(frozen=True)
 class Pulse:
-    """H_rf = 2π amplitude_hz (X cos φ + Y sin φ) on all spins; φ = phase + 2π offset_hz t, t from its start."""
+    """H_rf = 2π amplitude_hz (X cos φ + Y sin φ) on the driven spins; φ = phase + 2π offset_hz t from its start."""
 
     duration: float
     amplitude_hz: float

@@ -49,6 +49,7 @@ def _rounded(duration: float, gridding: Gridding) -> float:
 class _Trials:
     def __init__(self, search: Search, gridding: Gridding, random: np.random.Generator) -> None:
         self.search, self.gridding, self.random = search, gridding, random
+        self.least = min(least_duration(gridding.task), first_guess(gridding))
         self.made: dict[float, tuple[float, EnsembleCost, Array]] = {}  # the outlook, the cost and the point reached
 
     @property
@@ -75,7 +76,7 @@ class _Trials:
     def is_worth_trying(self, duration: float) -> bool:
         (outlook, cost, _), first = self.made[self.best], next(iter(self.made))
         in_range = first / _WIDEST <= duration <= min(_WIDEST * first, _longest(self.gridding))
-        may_win = cost.floor * duration / self.best < outlook and duration >= least_duration(self.gridding.task)
+        may_win = cost.floor * duration / self.best < outlook and _OVER_LEAST * duration >= self.least
         is_new = all(abs(math.log(duration / tried)) > math.log(_FACTORS[-1]) / 2 for tried in self.made)
         done = self.search.spent > _EXPLORING or self.search.is_reached(self.search.lowest, self.search.best_under)
         return in_range and may_win and is_new and not done

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from .._checks import Array
-from ..codes import isometry_on
 from ..conditions import Case
 from ..solvers.shared.threads import on_all_cores
 from .gate_cost import Evolution, GateCost
@@ -21,10 +20,11 @@ class EnsembleCost:
     """Single precision is twice as fast, and leaves a noise of about 1e-6 of the cost. Reports do not use it."""
 
     def __init__(self, task: Task, cases: list[Case], shaper: Shaping, dtype: type = np.complex64) -> None:
-        isometry, self.cases, self.shaper = isometry_on(task.system, task.code), cases, shaper
-        self.each = on_all_cores if shaper.steps * len(isometry) ** 2 >= _WORTH_THREADS else map
-        self.costs = [GateCost(case, isometry, task.gate, shaper, dtype) for case in cases]
-        self.floor = max((cost.floor for cost in self.costs), default=0.0)  # what relaxation costs any pulse
+        encoding, self.cases, self.shaper = task.encoding, cases, shaper
+        self.each = on_all_cores if shaper.steps * len(encoding.states) ** 2 >= _WORTH_THREADS else map
+        self.costs = [GateCost(case, encoding, task.gate, shaper, dtype) for case in cases]
+        exposed = 1 - math.log2(encoding.gauge) / task.system.spins  # the share of the spins that are not gauge
+        self.floor = exposed * max((cost.relaxation for cost in self.costs), default=0.0)  # roughly, for any pulse
 
     def evolutions(self, waveform: Array) -> list[Evolution]:
         return list(self.each(partial(Evolution, waveform=waveform), self.costs))

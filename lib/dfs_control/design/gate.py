@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._checks import Distribution
-from ..codes import Code, isometry_on
+from ..codes import Code, encoding_on
 from ..conditions import Conditions
+from ..neighbours import Simulated, simulated
 from ..noise import Noise
 from ..sequences import Pulse, Sequence
 from ..solvers.shared.problem import TooLarge
@@ -29,11 +30,12 @@ from .task import Task
 MAX_SPINS, MAX_SIZE = 6, 1024  # the second is d·m
 
 
-def _task(system: SpinSystem, code: Code, gate: ArrayLike, conditions: Conditions) -> Task:
-    isometry = isometry_on(check.instance("system", system, SpinSystem), code)
+def _task(part: Simulated, gate: ArrayLike, conditions: Conditions) -> Task:
+    system, encoding = part.system, encoding_on(part.system, part.code)
+    isometry = encoding.states
     if system.spins > MAX_SPINS or isometry.size > MAX_SIZE:
         raise TooLarge(f"design_gate is limited to {MAX_SPINS} spins and d·m ≤ {MAX_SIZE}, got shape {isometry.shape}")
-    return Task(system, code, check.unitary("gate", gate, isometry.shape[1]), conditions)
+    return Task(system, part.code, check.unitary("gate", gate, encoding.logical), conditions)
 
 
 def _duration(duration: float | None, first: Sequence | None, spectrometer: Spectrometer | None) -> float | None:
@@ -68,12 +70,13 @@ def design_gate(
     target_error: float | None = None,
     progress: bool = True,
 ) -> Design:
-    """Design a pulse of `steps` equal steps that makes an m×m `gate` on the code, against the noise.
+    """Design a pulse of `steps` equal steps that makes a logical `gate` on the code, against the noise.
 
     It minimises coherent error, leakage, relaxation and second-order noise error together, averaged over `rf_scales`
-    and carrier `offsets_hz` (mappings to weights). `noise=None` gives a noise-blind design. The pulse starts and ends
-    smoothly, and with `bandwidth_hz` the steps as played keep 99.9 % of their power within that distance of the
-    carrier. That takes some 24 steps in each 1 / bandwidth_hz, which is then the default.
+    and carrier `offsets_hz` (mappings to weights), and over the states of any undriven nuclei. `noise=None` gives a
+    noise-blind design. The pulse starts and ends smoothly, and with `bandwidth_hz` the steps as played keep 99.9 % of
+    their power within that distance of the carrier. That takes some 24 steps in each 1 / bandwidth_hz, which is then
+    the default.
 
     With a `spectrometer`, the pulse is smooth, keeps all its limits, allows for its probe and RF profile, and is
     rounded to its resolution. The duration includes the dead times; if none is given, up to half the search goes to
@@ -93,7 +96,8 @@ def design_gate(
     (100, True)
     """
     search = Search(iterations, time_budget, target_error, progress)
-    task = _task(system, code, gate, Conditions(noise, rf_scales, offsets_hz, spectrometer))
+    part = simulated(system, code)
+    task = _task(part, gate, Conditions(part.noise(noise), rf_scales, offsets_hz, spectrometer, part.patterns))
     first = start.sequence if isinstance(start, Design) else start
     first, seed = None if first is None else check.instance("start", first, Sequence), check.integer("seed", seed)
     duration, peak_hz = _duration(duration, first, spectrometer), peak_within(max_amplitude_hz, spectrometer)
@@ -112,7 +116,7 @@ def design_gate(
         elif first is None:
             from_scratch(search, task, shaper, x, random)
         else:
-            search.descend(gauss_newton, EnsembleCost(task, task.conditions.cases(system), shaper), x)
+            search.descend(gauss_newton, EnsembleCost(task, task.conditions.cases(task.system), shaper), x)
     candidates = [(search.best_under.shaper if search.best_under else shaper).sequence(search.best)]
     if first is not None:  # a lower cost need not be a lower exact error
         candidates.append(shaper.sequence(x))
@@ -125,4 +129,5 @@ def design_gate(
         "continued": first is not None,
         "seed": seed,
     }
-    return judge(task, search, candidates, settings, "allow more iterations, a longer duration or more RF")
+    advice = "allow more iterations, a longer duration or more RF"
+    return judge(task, search, candidates, settings, advice, part.trouble(candidates[0].duration))

@@ -38,7 +38,7 @@ class Gridding(NamedTuple):
 
     @property
     def _farthest_hz(self) -> float:
-        return max(map(abs, self.task.system.shifts_hz))
+        return max(abs(self.task.system.shifts_hz[k]) for k in self.task.system.driven_spins)
 
     def _steps_for_bandwidth(self, length: float) -> int:
         """The fewest steps whose jumps can be smoothed away without narrowing the band that the spins can use."""

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 from .._checks import AccuracyWarning
@@ -23,19 +25,23 @@ _TOL, _GOOD_ENOUGH = 1e-6, 1e-4  # the cumulant is unlikely to beat the second
 class _Judge:
     def __init__(self, task: Task, search: Search, settings: dict[str, Any]) -> None:
         self.task, self.search, self.settings = task, search, task.settings() | settings | search.settings
-        self.cases = task.conditions.cases(task.system)
+        self.cases, self.nominal = task.conditions.cases(task.system), task.conditions.nominal(task.system)
         if not any(case.is_nominal for case in self.cases):
-            self.cases.append(task.conditions.nominal(task.system)._replace(weight=0.0))
+            self.cases += [case._replace(weight=0.0) for case in self.nominal]
         self.seconds = max(_LEAST_SECONDS, _BUDGET_SHARE * search.budget / len(self.cases))
         if task.conditions.spectrometer.ring_time or task.system.relaxes:
             self.seconds = max(self.seconds, _LEAST_IN_A_LAB)
         self.troubles: list[str] = []
 
+    def _nominal_mean(self, values: Iterable[float]) -> float:
+        """Over the states of the undriven nuclei."""
+        return math.fsum(case.weight * value for case, value in zip(self.nominal, values, strict=True))
+
     def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
         task, search = self.task, self.search
-        played = task.conditions.nominal(task.system).played(sequence)
+        coherent = (gate_fidelity(c.system, c.played(sequence), task.gate, code=task.code) for c in self.nominal)
         report = Report(
-            coherent_error=1 - gate_fidelity(task.system, played, task.gate, code=task.code),
+            coherent_error=self._nominal_mean(1 - fidelity for fidelity in coherent),
             iterations=search.iterations,
             stopped=search.stopped,
             settings=self.settings | ({} if method == "exact" else {"report_method": method}),
@@ -75,13 +81,13 @@ class _Judge:
 
         channels = list(each_case(self.task.system)(channel_of, self.cases))
         errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
-        nominal = [case.is_nominal for case in self.cases].index(True)
+        nominal = [case.is_nominal for case in self.cases]
         return self._design(
             sequence,
             "exact" if all(channel.method == "exact" for channel in channels) else "cumulant",
-            error=errors[nominal],
+            error=self._nominal_mean(compress(errors, nominal)),
             mean_error=math.fsum(case.weight * error for case, error in zip(self.cases, errors, strict=True)),
-            leakage=channels[nominal].leakage(),
+            leakage=self._nominal_mean(channel.leakage() for channel in compress(channels, nominal)),
             accuracy=float(max(channel.error for channel in channels)),
         )
 
@@ -99,9 +105,11 @@ def _overfitting(task: Task, design: Design) -> list[str]:
     return []
 
 
-def judge(task: Task, search: Search, candidates: list[Sequence], settings: dict[str, Any], advice: str) -> Design:
+def judge(
+    task: Task, search: Search, candidates: list[Sequence], settings: dict[str, Any], advice: str, trouble: str = ""
+) -> Design:
     """The best of the candidates, of which the first is the search's result. `advice` is for a missed target."""
-    court, designs, messages = _Judge(task, search, settings), [], []
+    court, designs, messages = _Judge(task, search, settings), [], [trouble] if trouble else []
     try:
         with progress_bar(len(candidates) * len(court.cases), "report", search.progress) as bar:
             for sequence in candidates:

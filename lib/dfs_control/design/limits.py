@@ -8,7 +8,6 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from .._display import quantity
-from ..codes import isometry_on
 from ..sequences import Delay, Sequence
 from ..solvers.shared.relaxation import pauli_rates
 from ..solvers.unitary import gate_fidelity
@@ -41,17 +40,18 @@ def least_duration(task: Task) -> float:
     """The time that the couplings need for the gate; infinite if they cannot make it.
 
     RF and shifts turn each spin alone. So for any division of the spins in two, only the couplings across it change a
-    state's Schmidt values, and no faster than the norm of their Hamiltonian.
+    state's Schmidt values, and no faster than the norm of their Hamiltonian. For a subsystem this is only a guide, as
+    it holds the gauge still.
     """
-    system, isometry = task.system, isometry_on(task.system, task.code)
-    m, norm_per_hz = len(task.gate), math.pi if system.coupling == "isotropic" else math.pi / 2
+    system, m, isometry = task.system, len(task.gate), task.encoding.states[:, :: task.encoding.gauge]
     trials, least = np.column_stack([np.eye(m), np.full(m, m**-0.5)]), 0.0
     for size in range(1, system.spins // 2 + 1):
         for side in combinations(range(system.spins), size):
             start, end = (_schmidt_values(isometry @ s, side, system.spins) for s in (trials, task.gate @ trials))
             if (angle := 2 * math.asin(np.linalg.norm(end - start, axis=1).max() / 2)) > _NEGLIGIBLE:
-                across_hz = sum(abs(hz) for (a, b), hz in system.couplings_hz.items() if (a in side) != (b in side))
-                least = max(least, angle / (norm_per_hz * across_hz) if across_hz else math.inf)
+                across = ((hz, full) for a, b, hz, full in system.acting_couplings() if (a in side) != (b in side))
+                norm = sum(math.pi * abs(hz) * (1 if isotropic else 0.5) for hz, isotropic in across)
+                least = max(least, angle / norm if norm else math.inf)
     return least
 
 
@@ -62,7 +62,7 @@ def _least_relaxation(task: Task, duration: float) -> float:
 
 
 def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, target_error: float) -> None:
-    if (least := least_duration(task)) == math.inf:
+    if (least := least_duration(task) if task.encoding.gauge == 1 else 0.0) == math.inf:
         raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
     if duration is not None and _HOPELESS * duration < least:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The paper's logical π/2 rotation for any molecule of two or four spins."""
+"""The paper's logical π/2 rotation for any molecule whose first spins form one or two pairs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,15 +37,17 @@ class PaperGate(NamedTuple):
         return self.build(n, self.best_total(n, realise)).with_pulses(realise)
 
 
-def paper_gate(system: SpinSystem) -> PaperGate:
-    if system.spins not in (2, 4):
+def paper_gate(system: SpinSystem, qubits: int | None = None) -> PaperGate:
+    """Without `qubits`, all the spins are paired."""
+    if qubits is None and system.spins not in (2, 4):
         raise ValueError(f"the paper's gate is for two or four spins, but this molecule has {system.spins}")
+    qubits = qubits or system.spins // 2
     if not (coupling := system.couplings_hz.get((0, 1))):
         raise ValueError(f"{system.labels[0]} and {system.labels[1]} are not coupled, so pair the spins differently")
 
     def build(n: int, total: float) -> Sequence:
-        return carr_purcell(n, total / (2 * n)) if system.spins == 2 else selective_gate(n, total / (4 * n))
+        return carr_purcell(n, total / (2 * n)) if qubits == 1 else selective_gate(n, total / (4 * n))
 
-    x90 = named_gates(system.spins // 2)["x90-1"]
+    x90 = named_gates(qubits)["x90-1"]
     target = x90 if coupling > 0 else x90.conj().T
-    return PaperGate(system, pair_code(system.spins // 2), target, 0.5 / abs(coupling), build)
+    return PaperGate(system, pair_code(qubits, system), target, 0.5 / abs(coupling), build)

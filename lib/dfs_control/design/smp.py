@@ -13,6 +13,7 @@ from .. import _checks as check
 from .._checks import Array, Distribution
 from ..conditions import Conditions
 from ..noise import Noise
+from ..nuclei import TWO_CHANNELS
 from ..sequences import Delay, Pulse, Rotation, Sequence
 from ..solvers.shared.linalg import expm
 from ..solvers.shared.problem import TooLarge
@@ -143,6 +144,10 @@ def design_smp(
     search = Search(iterations, time_budget, check.positive("target_error", target_error), progress)
     if check.instance("system", system, SpinSystem).spins > MAX_SPINS - 1:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS - 1} spins, got {system.spins}")
+    if isinstance(target, Rotation) and not set(target.spins or ()) & set(range(system.spins)) <= set(
+        system.driven_spins
+    ):
+        raise ValueError(f"{target} turns spins that are not {system.driven}, the driven nucleus: {TWO_CHANNELS}")
     wanted = propagator(system, Sequence([target])) if isinstance(target, Rotation) else target
     task = Task(
         system,

@@ -11,10 +11,10 @@ import numpy as np
 
 from .._checks import Array
 from ..conditions import Case
-from ..noise import OUNoise, mean_decay
-from ..operators import total_x, total_z
+from ..encoding import Encoding
+from ..noise import OUNoise, mean_decay, weights_on
 from ..solvers.shared.linalg import dagger, running_products
-from ..solvers.shared.second_order import felt, step_integral
+from ..solvers.shared.second_order import step_integral
 from ..solvers.shared.steps import frame_hamiltonians
 from ..spins import SpinSystem
 
@@ -24,7 +24,7 @@ class Segments:
 
     def __init__(self, system: SpinSystem, target: Array, rows: Array) -> None:
         self.durations, amplitudes, phases, self.offsets = rows
-        self.spins, self.z = system.spins, total_z(system.spins)
+        self.x, self.z = system.rf_operators
         self.hamiltonians = frame_hamiltonians(system, amplitudes, self.offsets)
         self.eigensystems = energies, vectors = np.linalg.eigh(self.hamiltonians)
         self.enter = np.exp(1j * np.outer(phases, self.z))
@@ -37,13 +37,13 @@ class Segments:
     def jacobian(self) -> Array:
         """The change of the residual with each entry of the rows; shape (4, segments, 2d²)."""
         in_frame, durations = self.enter[:, :, None] * self.products[:-1], self.durations[:, None, None]
-        integrals = (step_integral(*self.eigensystems, o, durations) for o in (total_x(self.spins), np.diag(self.z)))
+        integrals = (step_integral(*self.eigensystems, o, durations) for o in (self.x, np.diag(self.z)))
         energy, x, z = (dagger(in_frame) @ operator @ in_frame for operator in (self.hamiltonians, *integrals))
         z_at_edges = dagger(self.products) @ (self.z[:, None] * self.products)
         by_duration = energy + 2 * np.pi * self.offsets[:, None, None] * z_at_edges[1:]
         by_offset = 2 * np.pi * (durations * z_at_edges[1:] - z)
         turns = np.stack([by_duration, 2 * np.pi * x, np.diff(z_at_edges, axis=0), by_offset])  # Θ
-        return (-1j * self.final @ felt(turns, np.eye(len(self.z)))).reshape(4, len(durations), -1).view(float)
+        return (-1j * self.final @ Encoding(np.eye(len(self.z))).felt(turns)).reshape(4, len(durations), -1).view(float)
 
 
 def with_noise_held(cases: list[Case], noise: list[OUNoise], duration: float) -> list[Case]:
@@ -55,7 +55,7 @@ def with_noise_held(cases: list[Case], noise: list[OUNoise], duration: float) ->
         x = max(duration / source.tau_c, 1e-6)
         size_hz = source.rms_hz * math.sqrt(len(noise) * 2 * (1 - mean_decay(np.array(x))) / x)
         for case, sign in ((case, sign) for case in cases for sign in (-1, 1)):
-            shifts_hz = case.system.shifts_hz + sign * size_hz * np.array(source.weights or 1.0)
-            system = replace(case.system, shifts_hz=shifts_hz)
+            shifts_hz = case.system.shifts_hz + sign * size_hz * weights_on(source.weights, case.system)
+            system = replace(case.system, shifts_hz=tuple(shifts_hz))
             held.append(case._replace(weight=case.weight / (2 * len(noise)), system=system))
     return held

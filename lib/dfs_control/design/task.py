@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..codes import Code
+from ..codes import Code, encoding_on
 from ..conditions import Conditions, plain_time
+from ..encoding import Encoding
 from ..spins import SpinSystem
 
 
@@ -20,19 +21,24 @@ class Task(NamedTuple):
     gate: Array
     conditions: Conditions
 
+    @property
+    def encoding(self) -> Encoding:
+        return encoding_on(self.system, self.code)
+
     def settings(self) -> dict[str, Any]:
         """The task in plain numbers. Matrices are lists of [row, column, real, imaginary]."""
-        lifetimes = {
-            name: list(map(plain_time, times)) for name in ("t1", "t2") if (times := getattr(self.system, name))
+        system, optional = self.system, dict[str, Any]()
+        for name, times in (("t1", system.t1), ("t2", system.t2)):
+            optional |= {name: list(map(plain_time, times))} if times else {}
+        if system.nuclei and system.gamma_ratios:
+            optional |= {"nuclei": list(system.nuclei), "driven": system.driven, "decoupled": list(system.decoupled)}
+        if self.encoding.gauge > 1:
+            optional["gauge"] = self.encoding.gauge
+        return optional | {
+            "shifts_hz": list(self.system.shifts_hz),
+            "couplings_hz": [[*pair, hz] for pair, hz in self.system.couplings_hz.items()],
+            "coupling": self.system.coupling,
+            "code": self.code and _entries(self.code.isometry),
+            "gate": _entries(self.gate),
+            **self.conditions.settings(),
         }
-        return (
-            lifetimes
-            | {
-                "shifts_hz": list(self.system.shifts_hz),
-                "couplings_hz": [[*pair, hz] for pair, hz in self.system.couplings_hz.items()],
-                "coupling": self.system.coupling,
-                "code": self.code and _entries(self.code.isometry),
-                "gate": _entries(self.gate),
-            }
-            | self.conditions.settings()
-        )

@@ -1,9 +1,9 @@
 """Molecules as the tables that NMR papers print. docs/formats.md lists the forms."""
 
-from ..operators import MAX_SPINS
-from ..spins import SpinSystem
+from ..nuclei import nucleus_named, nucleus_of_label
+from ..spins import MOST_SPINS, SpinSystem
 from .cell_numbers import Numbers, is_number
-from .molecule_toml import from_carrier
+from .label_nuclei import infer_nuclei
 from .table_cells import Cell, Row, read_grid, text_of
 from .table_layout import UNNAMED, Entry, Layout
 from .table_lifetimes import lifetimes, number_in
@@ -54,8 +54,8 @@ def _labels(layout: Layout) -> list[Cell]:
             "found no table of shifts and couplings; we read a square table in Hz, divided by commas, semicolons, "
             "tabs, bars or spaces, and our own TOML (see docs/formats.md)"
         )
-    if len(labels) > MAX_SPINS:
-        raise ValueError(f"line {labels[0].line}: a molecule may have at most {MAX_SPINS} spins, got {len(labels)}")
+    if len(labels) > MOST_SPINS:
+        raise ValueError(f"line {labels[0].line}: a molecule may have at most {MOST_SPINS} spins, got {len(labels)}")
     coupled = [cell for entry in layout.couplings for cell in (entry.side, entry.top)]
     keys = {label.key for label in labels} & {cell.key for cell in [*(layout.top or labels), *coupled]}
     for cell in layout.side + layout.top + listed + coupled:
@@ -120,6 +120,14 @@ class _Table:
         return {pair: self._hz(entry) for pair, entry in found.items()}
 
 
+def _nuclei(layout: Layout, labels: list[Cell]) -> tuple[list[str] | None, list[str]]:
+    if not layout.nuclei:
+        return infer_nuclei([label.text for label in labels], "add a column headed 'nucleus'")
+    named = {entry.side.key: nucleus_named(entry.value.place, entry.value.text) for entry in layout.nuclei}
+    texts = [named.get(label.key) or nucleus_of_label(label.text) for label in labels]
+    return [nucleus_named(f"the nucleus of {label.text}", text) for label, text in zip(labels, texts, strict=True)], []
+
+
 def _numbered_corner(layout: Layout) -> bool:
     """Whether a table without labels begins with 0, 1, 2, ..., which are surely labels beside a corner."""
     first_row = [e.value.text for e in layout.couplings if e.side is layout.side[0]]
@@ -146,6 +154,6 @@ def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     if layout.grid.labels and all(map(str.isdigit, labels)) and max(map(int, labels)) > 2 * len(labels):
         remarks.append(f"the numbers {', '.join(labels)} were taken for labels, as they stand on both sides")
     (t1, t2), assumed = lifetimes(layout.lifetimes, list(table.spin), table.numbers)
-    return SpinSystem(
-        from_carrier(shifts), table.couplings(), labels=labels, name=name, t1=t1, t2=t2
-    ), remarks + assumed
+    nuclei, inferred = _nuclei(layout, table.labels)
+    system = SpinSystem(shifts, table.couplings(), labels=labels, name=name, t1=t1, t2=t2, nuclei=nuclei)
+    return system.centred(), remarks + assumed + inferred

@@ -1,11 +1,15 @@
 """Molecules in TOML."""
 
+import json
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 from .. import _checks as check
+from ..nuclei import frequency_ratio, nucleus_named, nucleus_of_label
 from ..spins import SpinSystem
+from .label_nuclei import infer_nuclei
 from .text import place
 from .toml_text import read_document, tidy_table
 
@@ -22,28 +26,71 @@ _FIRST_KEYS = (  # those of version 1, which no label may be
     "shifts_ppm",
     "couplings_hz",
 )
-_KEYS = (*_FIRST_KEYS, "t1", "t2")
-
-
-def from_carrier(shifts: list[float], carrier: float | None = None) -> list[float]:
-    carrier = (min(shifts) + max(shifts)) / 2 if carrier is None else carrier
-    return [shift - carrier for shift in shifts]
+_KEYS = (*_FIRST_KEYS, "t1", "t2", "nuclei", "driven", "decoupled")
+_ALIKE = "alike"
 
 
 def _shifts(document: dict[str, Any]) -> dict[str, float]:
+    """In the file's unit."""
     given = [key for key in ("shifts_hz", "shifts_ppm") if key in document]
     if len(given) != 1 or not document[given[0]]:
         raise ValueError("there must be one table of shifts, [shifts_hz] or [shifts_ppm], with a line for each spin")
-    name, field = given[0], document.get("spectrometer_mhz")
-    if name == "shifts_ppm" and field is None:
+    if (name := given[0]) == "shifts_ppm" and "spectrometer_mhz" not in document:
         raise ValueError("[shifts_ppm] needs spectrometer_mhz above it: the Larmor frequency of these nuclei")
-    factor = 1.0 if field is None else check.positive("spectrometer_mhz", field)
     shifts = {}
     for label, value in tidy_table(name, document[name]).items():
         if label.casefold() in _FIRST_KEYS:
             raise ValueError(f"[{name}] {label}: this key belongs above the first table")
-        shifts[label] = check.finite(f"[{name}] {label}", value) * (factor if name == "shifts_ppm" else 1)
+        shifts[label] = check.finite(f"[{name}] {label}", value)
     return shifts
+
+
+def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | None, list[str]]:
+    """As named, or else as the labels make plain. A file of version 1 has one nucleus, whatever its labels."""
+    if document.get("nuclei") == _ALIKE:
+        return None, []
+    if named := _of_each_spin(document, "nuclei", labels, None):
+        return [nucleus or nucleus_of_label(label) for nucleus, label in zip(named, labels, strict=True)], []
+    nuclei, remarks = infer_nuclei(labels, f'name them under [nuclei], or write nuclei = "{_ALIKE}"')
+    if document.get("format_version") == 1 and len(set(nuclei or ())) > 1:
+        return None, ["its labels suggest several nuclei, but format_version 1 has one; write 2 to tell them apart"]
+    return nuclei, remarks
+
+
+def _of_each_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dict[str | None, float]:
+    """From a table by nucleus, or one number for the driven one."""
+    if not isinstance(value := document.get(name, {}), dict):
+        return {system.driven: check.finite(name, value)}
+    table = {
+        nucleus_named(f"each key of [{name}]", key): check.finite(f"[{name}] {key}", v) for key, v in value.items()
+    }
+    check.known_keys(table, dict.fromkeys(system.nuclei or ()), "nucleus")
+    return dict(table.items())
+
+
+def _from_carriers(document: dict[str, Any], system: SpinSystem) -> tuple[SpinSystem, list[str]]:
+    """The system with its shifts in Hz, each from the carrier of its nucleus."""
+    nuclei, remarks = system.nuclei or (None,) * system.spins, []
+    fields = {
+        n: check.positive("spectrometer_mhz", f)
+        for n, f in _of_each_nucleus(document, "spectrometer_mhz", system).items()
+    }
+    if "shifts_ppm" in document:
+        if not fields:
+            raise ValueError("[spectrometer_mhz] is empty")
+        known = next(iter(fields))
+        for other in sorted({n for n in nuclei if n and n not in fields}):
+            fields[other] = fields[known] * abs(frequency_ratio(other, str(known)))
+            remarks.append(f"{fields[known]:g} MHz is taken for {known}, which puts {other} at {fields[other]:.6g} MHz")
+        system = replace(
+            system, shifts_hz=tuple(fields[n] * ppm for n, ppm in zip(nuclei, system.shifts_hz, strict=True))
+        )
+    carriers, middles = _of_each_nucleus(document, "carrier_hz", system), system.centred().shifts_hz
+    shifts = (
+        hz - carriers[n] if n in carriers else middle
+        for n, hz, middle in zip(nuclei, system.shifts_hz, middles, strict=True)
+    )
+    return replace(system, shifts_hz=tuple(shifts)), remarks
 
 
 def _pair(key: str, labels: list[str]) -> tuple[int, int]:
@@ -66,6 +113,8 @@ def _pair(key: str, labels: list[str]) -> tuple[int, int]:
 def _of_each_spin(document: dict[str, Any], name: str, labels: list[str], default: Any) -> list[Any] | None:
     """From a table by label, a list, or one value for all."""
     if name not in document or isinstance(document[name], list):
+        if len(document.get(name, labels)) != len(labels):
+            raise ValueError(f"{name} has {len(document[name])} entries, but there are {len(labels)} spins")
         return document.get(name)
     if not isinstance(document[name], dict):
         return [document[name]] * len(labels)
@@ -75,7 +124,8 @@ def _of_each_spin(document: dict[str, Any], name: str, labels: list[str], defaul
     return [given.get(label.casefold(), default) for label in labels]
 
 
-def parse_toml(text: str, default_name: str) -> SpinSystem:
+def parse_toml(text: str, default_name: str) -> tuple[SpinSystem, list[str]]:
+    """The molecule, and a remark on each thing that was inferred."""
     document = read_document(text, _KEYS, VERSION)
     shifts = _shifts(document)
     couplings: dict[tuple[int, int], float] = {}
@@ -86,9 +136,9 @@ def parse_toml(text: str, default_name: str) -> SpinSystem:
             pair, hz = _pair(key, list(shifts)), check.finite("the coupling", value)
             if couplings.setdefault(pair, hz) != hz:
                 raise ValueError(f"{hz:g} disagrees with the {couplings[pair]:g} given earlier for these spins")
-    carrier = check.finite("carrier_hz", document["carrier_hz"]) if "carrier_hz" in document else None
-    return SpinSystem(
-        from_carrier(list(shifts.values()), carrier),
+    nuclei, remarks = _nuclei(document, list(shifts))
+    system = SpinSystem(
+        shifts.values(),
         couplings,
         check.instance("coupling", document.get("coupling", "isotropic"), str).strip().casefold(),
         labels=list(shifts),
@@ -96,7 +146,12 @@ def parse_toml(text: str, default_name: str) -> SpinSystem:
         source=document.get("source", ""),
         t1=_of_each_spin(document, "t1", list(shifts), math.inf),
         t2=_of_each_spin(document, "t2", list(shifts), math.inf),
+        nuclei=nuclei,
+        driven=document.get("driven"),
+        decoupled=document.get("decoupled", ()),
     )
+    system, more = _from_carriers(document, system)
+    return system, remarks + more
 
 
 def _quoted(text: str) -> str:
@@ -107,11 +162,18 @@ def format_toml(system: SpinSystem) -> str:
     def line(key: str, value: float) -> str:
         return f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _quoted(key)} = {value!r}"
 
-    labels = system.labels
+    labels, nuclei = system.labels, system.nuclei
+    plain = not system.gamma_ratios and infer_nuclei(list(labels), "") == (nuclei and list(nuclei), [])
+    about_nuclei = [] if plain else [f"nuclei = {json.dumps(nuclei or _ALIKE)}"]
+    carriers = "0.0"
+    if system.gamma_ratios:
+        about_nuclei += [f"driven = {json.dumps(system.driven)}", f"decoupled = {json.dumps(system.decoupled)}"]
+        carriers = "{" + ", ".join(f"{nucleus} = 0.0" for nucleus in dict.fromkeys(nuclei or ())) + "}"
     lines = [
-        f"format_version = {VERSION if system.relaxes else 1}",  # the oldest that holds it
+        f"format_version = {VERSION if system.relaxes or about_nuclei else 1}",  # the oldest that holds it
         *(f"{key} = {_quoted(getattr(system, key))}" for key in ("name", "source", "coupling")),
-        "carrier_hz = 0.0\n\n[shifts_hz]",
+        *about_nuclei,
+        f"carrier_hz = {carriers}\n\n[shifts_hz]",
         *map(line, labels, system.shifts_hz),
         "\n[couplings_hz]",
         *(line(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()),

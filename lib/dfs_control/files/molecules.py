@@ -26,7 +26,7 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
         path = locate(molecule, MOLECULES, "molecule")
         text, guessed = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
         is_toml = path.suffix.lower() == ".toml" or re.search(r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_", text)
-        system, remarks = (parse_toml(text, path.stem), []) if is_toml else parse_csv(text, path.stem)
+        system, remarks = (parse_toml if is_toml else parse_csv)(text, path.stem)
     for remark in remarks:
         warnings.warn(f"{molecule}: {remark}", stacklevel=2)
     read = "".join(system.labels) + (system.name + system.source if is_toml else "")
@@ -43,6 +43,6 @@ def save_molecule(system: SpinSystem, path: PathLike) -> None:
     """Write a spin system as TOML, so that it loads back exactly."""
     text = format_toml(check.instance("system", system, SpinSystem))
     with place(f"{path}: these labels cannot be saved"):
-        if parse_toml(text, "").labels != system.labels:
+        if parse_toml(text, "")[0].labels != system.labels:
             raise ValueError("they hold typographic dashes or invisible characters")
     write_atomically(path, text)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..channel import overlaps
+from ..encoding import Encoding
 from ..sequences import Sequence
 from ..solvers.unitary import propagator
 from ..spectrometer import Spectrometer
@@ -99,7 +99,9 @@ class Loss:
         self.sequence, self.spins = sequence, 1 if system else _PROBE_SPINS
         self.offsets_hz = pulse_table(sequence)[3]
         reach = max(_PROBE_REACH_HZ, sequence.peak_hz + np.abs(self.offsets_hz).max())
-        self.probes = [system] if system else [SpinSystem([share * reach]) for share in _PROBE_SHARES]
+        self.probes = (
+            [system.select(system.driven_spins)] if system else [SpinSystem([share * reach]) for share in _PROBE_SHARES]
+        )
 
     def _is_exact(self, waveform: Array, step: float) -> bool:
         points = len(waveform)
@@ -111,5 +113,5 @@ class Loss:
         if self._is_exact(waveform, step):
             return 0.0
         played = from_waveform(np.abs(waveform), np.angle(waveform), step)
-        worst = min(float(overlaps(propagator(p, played), propagator(p, self.sequence))) for p in self.probes)
+        worst = min(float(Encoding(propagator(p, self.sequence)).overlaps(propagator(p, played))) for p in self.probes)
         return 1 - min(1.0, worst) ** self.spins

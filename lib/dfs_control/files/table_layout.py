@@ -5,7 +5,7 @@ from itertools import count, pairwise
 from typing import NamedTuple
 
 from .table_cells import SPACES, Cell, Grid, Row, text_of
-from .table_words import ASIDE, COUPLINGS, LIFETIME, RELAXATION, SHIFT_HEADING, SHIFTS
+from .table_words import ASIDE, COUPLINGS, LIFETIME, NUCLEUS, RELAXATION, SHIFT_HEADING, SHIFTS
 from .time_units import split_heading
 
 UNNAMED = Cell("shift", 0, 0)  # the heading of shifts that are known only by their place
@@ -35,8 +35,8 @@ class Layout:
     """Every cell ends up in one of these lists, so no number is dropped unseen.
 
     `top` and `side` are the spins' labels as they stand around the square table. `couplings` are that table's entries,
-    diagonal included, and those of a list of pairs. `shifts` and `lifetimes` stand apart; their `top` is their heading.
-    `left_out` are the headings of other numbers, such as line widths, and `notes` is all the rest.
+    diagonal included, and those of a list of pairs. `shifts`, `lifetimes` and `nuclei` stand apart; their `top` is
+    their heading. `left_out` are the headings of other numbers, such as line widths, and `notes` is all the rest.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -46,6 +46,7 @@ class Layout:
         self.couplings: list[Entry] = []
         self.shifts: list[Entry] = []
         self.lifetimes: list[Entry] = []
+        self.nuclei: list[Entry] = []
         self.left_out: Row = []
         self.notes: list[Row] = []
         blocks = self._blocks()
@@ -66,8 +67,11 @@ class Layout:
     def _is_aside(self, cell: Cell) -> bool:
         return cell.key not in self.grid.labels and bool(ASIDE.match(cell.text))
 
-    def _is_lifetime(self, cell: Cell) -> bool:
-        return self._is_aside(cell) and bool(LIFETIME.fullmatch(split_heading(cell.text)[0]))
+    def _is_property(self, cell: Cell) -> bool:
+        """T₁, T₂ or the nucleus."""
+        return self._is_aside(cell) and bool(
+            LIFETIME.fullmatch(split_heading(cell.text)[0]) or NUCLEUS.fullmatch(cell.text)
+        )
 
     def _is_special(self, cell: Cell) -> bool:
         return self._is_shift(cell) or self._is_aside(cell)
@@ -79,8 +83,8 @@ class Layout:
         for row, following in pairwise([*grid.rows, []]):
             last, labels = blocks[-1], {cell.key for cell in row} & grid.labels
             spins_row = last.header is grid.header and labels == {row[0].key}  # even if it has no number
-            times_row = self._is_lifetime(row[0]) and any(cell.text[0].isdigit() for cell in row[1:])  # such as 4 ms
-            if row is not grid.header and (spins_row or times_row or _values(row)):
+            with_units = self._is_property(row[0]) and any(cell.text[0].isdigit() for cell in row[1:])  # 4 ms, or 13C
+            if row is not grid.header and (spins_row or with_units or _values(row)):
                 last.body.append(row)
             elif row is grid.header or self._heads(row, following):
                 blocks.append(Block([] if last.body else last.title, row, []))
@@ -162,7 +166,7 @@ class Layout:
             below = [cell for row in rows for cell in row if cell.column == heading.column and not cell.is_blank]
             may_be_a_spin = not below and heading.column > side and not COUPLINGS.match(heading.text)
             return heading.column != side and bool(
-                heading.key in self.named or _values(below) or may_be_a_spin or self._is_lifetime(heading)
+                heading.key in self.named or _values(below) or may_be_a_spin or self._is_property(heading)
             )
 
         headings = list(filter(heads_numbers, header))
@@ -201,8 +205,8 @@ class Layout:
     def _place(self, label: Cell, heading: Cell | None, cell: Cell) -> None:
         if cell.is_blank:
             return
-        if heading and self._is_lifetime(heading):
-            self.lifetimes.append(Entry(label, heading, cell))
+        if heading and self._is_property(heading):
+            (self.nuclei if NUCLEUS.fullmatch(heading.text) else self.lifetimes).append(Entry(label, heading, cell))
         elif heading is None or self._is_aside(heading):
             if not cell.is_value:
                 self.notes.append([cell])
@@ -247,7 +251,7 @@ class Layout:
         other_title = any(words.search(text_of(block.title)) for words in (RELAXATION, COUPLINGS)) and not titled
         if pair := self._pair(row):
             self.couplings.append(pair)
-        elif self._is_lifetime(label) and (owners := self._spins_above(row[1:], spins)):
+        elif self._is_property(label) and (owners := self._spins_above(row[1:], spins)):
             for spin, cell in zip(owners, row[1:], strict=True):
                 self._place(spin, label, cell)
         elif self._is_aside(label) and len(values) == len(spins):

@@ -15,6 +15,7 @@ _RELAXATION = r"[tr][ _]?[12₁₂](?!\d)|relaxation|(?:line ?)?widths?|fwhm"
 
 SHIFTS, COUPLINGS, RELAXATION = _words(_SHIFT), _words(_COUPLING), _words(_RELAXATION)
 LIFETIME = re.compile(r"[tr][ _]?([12₁₂])", re.IGNORECASE)  # the whole name; T2* and T1ρ are other things
+NUCLEUS = re.compile(r"nucle(?:us|i)|isotopes?|species", re.IGNORECASE)
 HERTZ = _words(r"hz|hertz|cps|c/s")
 SHIFT_HEADING = re.compile(
     rf"(?:(?:chem(?:ical|\.)?|larmor|resonance|iso(?:tropic)?)[ _]?)?(?:{_SHIFT}|cs|[vf](?= ?[(\[/]))i?(?!{_LETTER})",
@@ -22,7 +23,7 @@ SHIFT_HEADING = re.compile(
 )
 # Headings of columns and rows that hold neither shifts nor couplings.
 ASIDE = re.compile(
-    rf"(?:{_RELAXATION}|err(?:or)?s?|uncertaint(?:y|ies)|±|\+/?-|σ|no\.?|#|index|multiplicity"
+    rf"(?:{_RELAXATION}|{NUCLEUS.pattern}|err(?:or)?s?|uncertaint(?:y|ies)|±|\+/?-|σ|no\.?|#|index|multiplicity"
     rf"|notes?|comments?|remarks?|assignments?|groups?|ref(?:erence)?s?)(?!{_LETTER})",
     re.IGNORECASE,
 )

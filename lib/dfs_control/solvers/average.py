@@ -10,8 +10,10 @@ import numpy as np
 from .. import _checks as check
 from .._checks import AccuracyWarning, Distribution
 from ..channel import Channel, Sample
-from ..codes import Code, isometry_on
+from ..codes import Code, encoding_on
 from ..conditions import Conditions
+from ..encoding import Encoding
+from ..neighbours import simulated
 from ..noise import Noise
 from ..sequences import Sequence
 from ..spectrometer import Spectrometer
@@ -27,9 +29,12 @@ from .shared.threads import on_all_cores, one_thread
 LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
 
 
-def _check_size(method: str, spins: int, m: int) -> None:
-    fitting = [name for name, (most, size) in LIMITS.items() if spins <= most and 2**spins * m <= size]
+def _check_size(method: str, spins: int, encoding: Encoding) -> None:
+    """Only Monte Carlo follows the gauge's states one by one."""
+    states = {name: encoding.logical * (encoding.gauge if name == "monte-carlo" else 1) for name in LIMITS}
+    fitting = [name for name, (most, size) in LIMITS.items() if spins <= most and 2**spins * states[name] <= size]
     if method not in fitting:
+        m = states[method]
         advice = (
             f'method="{fitting[0]}" still fits' if fitting else "no method fits, so use a smaller code or fewer spins"
         )
@@ -47,7 +52,7 @@ def each_case(system: SpinSystem) -> Callable[..., Iterable[Any]]:
 def _solution(problem: Problem, method: str, tol: float, trajectories: int, seed: list[int]) -> Solution:
     if not (problem.sources or problem.system.relaxes) or not problem.sequence.duration:
         lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
-        return Solution(np.kron(problem.noise_free.conj(), problem.noise_free), problem.rounding, lost)
+        return Solution(problem.noise_free.superoperator(), problem.rounding, lost)
     if method == "monte-carlo":
         return monte_carlo_average(problem, trajectories, seed)
     return (exact_average if method == "exact" else cumulant_average)(problem, tol)
@@ -70,22 +75,24 @@ def solve(
     """`average_channel`, with the text of its warning returned rather than raised, and `seconds` allowed a scale."""
     check_fit(system, sequence)
     check.one_of("method", method, LIMITS)
-    tol, conditions = check.positive("tol", tol), Conditions(noise, rf_scales, spectrometer=spectrometer)
+    tol, part = check.positive("tol", tol), simulated(system, code)
+    conditions = Conditions(part.noise(noise), rf_scales, None, spectrometer, part.patterns)
+    system, sequence = part.system, part.sequence(sequence)
     count = check.integer("trajectories", 1000 if trajectories is None else trajectories, 2)
-    seed, isometry = check.integer("seed", 0 if seed is None else seed), isometry_on(system, code)
+    seed, encoding = check.integer("seed", 0 if seed is None else seed), encoding_on(system, part.code)
     if system.relaxes and method != "exact":
         raise ValueError(
             f'method="{method}" cannot include the system\'s T1 and T2; use method="exact", or leave them out with '
             "dataclasses.replace(system, t1=None, t2=None)"
         )
     cases = conditions.cases(system)
-    _check_size(method, system.spins, isometry.shape[1])
-    nominal = Problem(system, sequence, cases[0].sources, isometry, seconds)
+    _check_size(method, system.spins, encoding)
+    nominal = Problem(system, sequence, cases[0].sources, encoding, seconds)
 
     def solved(stream: int) -> tuple[Solution, bool]:
         case, played = cases[stream], cases[stream].played(sequence)
         as_given = played is sequence and case.system is system
-        problem = nominal if as_given else Problem(case.system, played, case.sources, isometry, seconds)
+        problem = nominal if as_given else Problem(case.system, played, case.sources, encoding, seconds)
         return _solution(problem, method, tol, count, [seed, stream]), as_given
 
     total, errors, samples, trouble, all_as_given = np.zeros(1), [], [], "", True
@@ -96,10 +103,11 @@ def solve(
         if solution.kraus is not None:
             samples.append(Sample(solution.kraus, case.weight / math.sqrt(count)))
     error = math.hypot(*errors) if samples else math.fsum(errors)
-    channel = Channel(total, error, method, isometry, nominal.noise_free, tuple(samples))
+    channel = Channel(total, error, method, encoding, nominal.noise_free, tuple(samples))
     if samples and not all_as_given:  # each error is against its own evolution
         check.assign(channel, error=max(error, channel._standard_error(nominal.noise_free)))
-    return channel, trouble and f"{trouble} (estimated error {channel.error:.1e})"
+    troubles = trouble and f"{trouble} (estimated error {channel.error:.1e})", part.trouble(sequence.duration)
+    return channel, "; ".join(filter(None, troubles))
 
 
 def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
@@ -130,6 +138,9 @@ def average_channel(
     - "exact": the stochastic Liouville equation, converged to `tol` in every entry and every fidelity;
     - "cumulant": second order in the noise, with what that misses measured unless it is surely under `tol`;
     - "monte-carlo": `trajectories` (1000) samples at each RF scale, from `seed` (0).
+
+    Undriven nuclei that are only gauge to the code count as a static ensemble of shifts, unless the code is on the
+    whole of a system of up to four spins. The channel is then on the driven spins.
 
     A result that falls short comes with an `AccuracyWarning`.
 

@@ -9,9 +9,9 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from ..channel import Channel
-from ..codes import Code, isometry_on
+from ..codes import Code, encoding_on
 from ..noise import Source, weighted_z
-from ..operators import liouvillian, total_z, vec
+from ..operators import liouvillian, vec
 from ..sequences import Rotation, Sequence
 from ..spins import SpinSystem
 from .shared.linalg import conjugate_columns, expm
@@ -33,7 +33,7 @@ class _Evolution:
     """Takes a state of shape (d², operators) through steps. A pulse is exponentiated once, whatever its phase."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.orders = problem, _gaps(total_z(problem.system.spins))[:, None]
+        self.problem, self.orders = problem, _gaps(problem.system.rf_operators[1])[:, None]
         self.decay_rates = _gaps(problem.sources[0].generator) ** 2
         self._in_frame = lru_cache(_MEMO_BYTES // (16 * problem.d**4))(self._exponential)
 
@@ -86,9 +86,9 @@ def lindblad_channel(
             f"lindblad_channel is limited to {MAX_SPINS} spins, got {system.spins}; "
             "average_channel with a short tau_c and Ω² tau_c = 1/t2 gives the same"
         )
-    source = Source(weighted_z(weights, system.spins) / math.sqrt(check.positive("t2", t2)), math.inf)
-    problem = Problem(system, sequence, [source], isometry := isometry_on(system, code))
-    evolution, state = _Evolution(problem), np.kron(isometry.conj(), isometry)
+    source = Source(weighted_z(weights, system) / math.sqrt(check.positive("t2", t2)), math.inf)
+    problem = Problem(system, sequence, [source], encoding := encoding_on(system, code))
+    evolution, state = _Evolution(problem), encoding.superoperator()
     for block in problem.blocks:
         state = evolution.through(block, state)
-    return Channel(state, problem.rounding, "lindblad", isometry, problem.noise_free)
+    return Channel(state, problem.rounding, "lindblad", encoding, problem.noise_free)

@@ -129,9 +129,9 @@ def _exponential(cumulant: Array, d: int) -> Array:
 def cumulant_average(problem: Problem, tol: float) -> Solution:
     problem.allowance.spend(seconds := toggling_seconds(problem))
     cumulant, sizes = second_cumulant(problem)
-    d, isometry = problem.d, problem.isometry
-    whole = problem.m == d and np.array_equal(isometry, np.eye(d))
-    embedding = None if whole else np.kron(isometry.conj(), isometry)
+    d, encoding = problem.d, problem.encoding
+    whole = encoding.logical == d and np.array_equal(encoding.states, np.eye(d))
+    embedding = None if whole else encoding.superoperator()
     if embedding is None:
         toggled = _exponential(cumulant, d)
     elif d <= 16:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..exact.average import exact_images
-from ..shared.linalg import EPS, dagger
+from ..shared.linalg import EPS
 from ..shared.problem import Allowance, Problem, TooLarge
 
 LARGE_ERROR = 0.01  # past this the method warns, however large the noise's effect
@@ -59,13 +59,14 @@ def judge(problem: Problem, superoperator: Array, bound: float, tol: float, seco
     """The error of a second-order channel, and a warning if it is large. A measurement may take about `seconds`."""
     if bound <= tol:
         return bound, ""
-    d, m, probes = problem.d, problem.m, _probes(problem.m)
+    d, m, probes = problem.d, problem.encoding.logical, _probes(problem.encoding.logical)
     images = (probes.swapaxes(1, 2).reshape(-1, m * m) @ superoperator.T).reshape(-1, d, d).swapaxes(1, 2)
-    effect = _rms(images - problem.noise_free @ probes @ dagger(problem.noise_free), m)
+    images = images * math.sqrt(problem.encoding.gauge)  # as `lifted` scales the probes
+    effect = _rms(images - problem.noise_free.lifted(probes), m)
     limited, error, measured = copy.copy(problem), bound, False
     limited.allowance = Allowance(min(seconds, problem.allowance.left))
     try:
-        operators = problem.isometry @ probes @ dagger(problem.isometry)
+        operators = problem.encoding.lifted(probes)
         truth, doubt, trouble = exact_images(limited, operators, max(tol, _ACCURACY * effect**2))
         margin = 1 if m * m <= _PROBES else _SAMPLING_MARGIN
         error, measured = min(bound, margin * (_rms(images - truth, m) + doubt)), not trouble

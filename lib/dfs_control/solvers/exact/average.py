@@ -1,5 +1,7 @@
 """The exact average: by the hierarchy, or directly where that would have to be deep."""
 
+import numpy as np
+
 from ..._checks import Array
 from ..shared.problem import Problem, Solution
 from .code_basis import code_operators, superoperator_from
@@ -27,5 +29,6 @@ def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array,
 
 
 def exact_average(problem: Problem, tol: float) -> Solution:
-    images, error, trouble = exact_images(problem, code_operators(problem.isometry), tol)
-    return Solution(superoperator_from(images, problem.m), error, trouble)
+    encoding = problem.encoding
+    images, error, trouble = exact_images(problem, encoding.lifted(code_operators(np.eye(encoding.logical))), tol)
+    return Solution(superoperator_from(images, encoding.logical) / encoding.gauge**0.5, error, trouble)

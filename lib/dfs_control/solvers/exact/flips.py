@@ -13,6 +13,7 @@ from ..._checks import Array
 from ...noise import Source, mean_decay, tanh_defect
 from ...operators import spin_z
 from ...sequences import Rotation, Sequence, Step
+from ...spins import SpinSystem
 from ..shared.linalg import EPS, dagger
 from ..shared.problem import Problem
 from ..shared.relaxation import relax, relaxation_maps
@@ -20,7 +21,7 @@ from ..shared.second_order import remembered
 from ..unitary import propagator
 
 
-def _signs(steps: tuple[Step, ...], spins: int) -> tuple[Array, Array] | None:
+def _signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Array, Array] | None:
     """The delays' lengths (n,) and each spin's sign in them (spins, n); None if a rotation is not a whole flip."""
     lengths, flipped, state = [], [], 0  # bit k of the state says whether spin k is upside down
     for step in steps:
@@ -28,11 +29,11 @@ def _signs(steps: tuple[Step, ...], spins: int) -> tuple[Array, Array] | None:
             if abs(math.remainder(step.angle, math.pi)) > 4 * EPS * abs(step.angle):
                 return None
             if round(step.angle / math.pi) % 2:
-                state ^= 2**spins - 1 if step.spins is None else sum(1 << k for k in step.spins)
+                state ^= sum(1 << k for k in step.spins or system.driven_spins)
         elif step.duration:
             lengths.append(step.duration)
             flipped.append(state)
-    return np.array(lengths), 1 - 2 * (np.array(flipped) >> np.arange(spins)[:, None] & 1)
+    return np.array(lengths), 1 - 2 * (np.array(flipped) >> np.arange(system.spins)[:, None] & 1)
 
 
 def _covariance(lengths: Array, signs: Array, rate: float) -> Array:
@@ -58,11 +59,11 @@ def flip_average(problem: Problem, operators: Array) -> tuple[Array, float] | No
     if problem.sequence.peak_hz or not problem.tempo.commutes:
         return None
     timed = [i for i, step in enumerate(steps) if step.duration]
-    if (pattern := _signs(steps[timed[0] : timed[-1] + 1], system.spins)) is None:
+    if (pattern := _signs(steps[timed[0] : timed[-1] + 1], system)) is None:
         return None
     lengths, signs = pattern
     alike = np.array([(signs == row).all(axis=1) for row in signs])  # (spins, spins): always flipped together
-    if system.coupling == "isotropic" and not all(alike[pair] for pair in system.couplings_hz):
+    if not all(alike[a, b] for a, b, _, isotropic in system.acting_couplings() if isotropic):
         return None
     groups = np.unique(alike, axis=0)
     variance, uncancelled, phase = np.zeros((problem.d, problem.d)), np.zeros((problem.d, problem.d)), 0.0

@@ -13,7 +13,6 @@ import numpy as np
 
 from ..._checks import Array
 from ...noise import held_amplitude
-from ...operators import total_z
 from ...sequences import Rotation
 from ..shared.relaxation import relax, relaxation_maps
 from ..shared.repeats import Block
@@ -126,7 +125,7 @@ class Hierarchy:
         """Rotate about Z."""
         if not angle:
             return state
-        phases = np.exp(-1j * angle * total_z(self.problem.system.spins))
+        phases = np.exp(-1j * angle * self.problem.system.rf_operators[1])
         return to_planar(to_complex(state) * np.outer(phases, phases.conj()))
 
     def _dense(self, state: Array, drive: Drive) -> Array:

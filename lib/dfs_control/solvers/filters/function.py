@@ -7,13 +7,12 @@ from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ..._checks import Array
-from ...codes import Code, isometry_on
+from ...codes import Code, encoding_on
 from ...noise import Source, weighted_z
 from ...sequences import Sequence
 from ...spins import SpinSystem
 from ..shared.linalg import mix
 from ..shared.problem import Problem, TooLarge
-from ..shared.second_order import felt
 from ..shared.steps import check_fit
 from ..shared.threads import one_thread
 from ..shared.toggling import to_legendre, toggling_samples, toggling_seconds
@@ -28,7 +27,7 @@ class Filter:
     """The generator as real signals of time, each a Legendre series on each piece of the sequence.
 
     `series` has shape (orders, pieces, signals), and the pieces have `lengths` and `middles`. The signals are the real
-    and imaginary parts of Z(t) V / √m, less the part that is a global phase.
+    and imaginary parts of Z(t) V / √m, less the part that is a global phase or acts on the gauge.
     """
 
     def __init__(
@@ -42,13 +41,14 @@ class Filter:
         check_fit(system, sequence)
         if system.spins > MAX_SPINS:
             raise TooLarge(f"filter functions are limited to {MAX_SPINS} spins, got {system.spins}")
-        v = isometry_on(system, code)
-        problem = Problem(system, sequence, [Source(weighted_z(weights, system.spins), 1.0)], v)
+        encoding = encoding_on(system, code)
+        v = encoding.states
+        problem = Problem(system, sequence, [Source(weighted_z(weights, system), 1.0)], encoding)
         toggling_seconds(problem)  # refuses what is too long
         lengths, series = [], []
         for durations, (samples,) in toggling_samples(problem, accuracy):
             points = samples.shape[1]
-            signals = felt(samples[durations > 0] @ v, v).reshape(-1, points, v.size)
+            signals = encoding.felt(samples[durations > 0] @ v).reshape(-1, points, v.size)
             if len(signals):
                 series.append(mix(to_legendre(points), signals.swapaxes(0, 1)).view(float))
                 lengths.append(durations[durations > 0])

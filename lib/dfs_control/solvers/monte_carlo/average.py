@@ -11,7 +11,6 @@ from itertools import chain, repeat
 import numpy as np
 
 from ..._checks import Array
-from ...channel import overlaps
 from ..shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
 from ..shared.steps import Action, Drive, Exponentials, action, chunks, ringdown, ringing_among
 from .paths import Paths
@@ -53,7 +52,7 @@ def _evolve(problem: Problem, count: int, level: int, seed: list[int], merged: i
     paths = Paths(problem, count, np.random.default_rng(seed))
     levels, index = np.unique(np.array([s.generator for s in problem.sources]).T, axis=0, return_inverse=True)
     exponentials = Exponentials(problem.system, problem.sequence, fractions=(0.5, 1.0))
-    state = np.repeat(problem.isometry[:, :, None], count, axis=2).reshape(d, -1)
+    state = np.repeat(problem.encoding.states[:, :, None], count, axis=2).reshape(d, -1)
 
     def kick(state: Array, integrals: Array) -> None:
         state.reshape(d, m, count)[...] *= np.exp(-1j * (levels @ integrals))[index.ravel(), None]
@@ -84,7 +83,7 @@ def _choose_level(problem: Problem, trajectories: int, seed: list[int]) -> tuple
     if not any(slices for _, slices in _sliced(problem, 0)):
         return 0, 0.0, ""
     for level in range(_HALVINGS + 1):
-        fine, coarse = (overlaps(_evolve(problem, _PILOT, level, seed, k), problem.noise_free) for k in (1, 2))
+        fine, coarse = (problem.noise_free.overlaps(_evolve(problem, _PILOT, level, seed, k)) for k in (1, 2))
         change = fine - coarse
         bias = (abs(change.mean()) + 2 * change.std() / math.sqrt(_PILOT)) / 3
         if bias <= fine.std() / math.sqrt(trajectories) / 2 + problem.rounding:
@@ -95,19 +94,19 @@ def _choose_level(problem: Problem, trajectories: int, seed: list[int]) -> tuple
 
 
 def monte_carlo_average(problem: Problem, trajectories: int, seed: list[int]) -> Solution:
-    d, m = problem.d, problem.m
+    d, m, gauge = problem.d, problem.encoding.logical, problem.encoding.gauge
     level, bias, trouble = _choose_level(problem, trajectories, [*seed, 0])
     choi, kept = np.zeros((d * m, d * m), dtype=complex), []
     losses = np.zeros(2)  # the sums of 1 - F and of its square
     for batch, done in enumerate(range(0, trajectories, _BATCH), 1):
         kraus = _evolve(problem, min(_BATCH, trajectories - done), level, [*seed, batch])
-        flat = kraus.reshape(len(kraus), -1)
+        flat = kraus.reshape(len(kraus), d * m, gauge).swapaxes(1, 2).reshape(-1, d * m)  # a row for each gauge state
         choi += flat.T @ flat.conj()
-        loss = 1 - overlaps(kraus, problem.noise_free)
+        loss = 1 - problem.noise_free.overlaps(kraus)
         losses += loss.sum(), (loss**2).sum()
-        if not done or done < min(1024, _KEPT // (d * m)):
+        if not done or done < min(1024, _KEPT // (d * m * gauge)):
             kept.append(kraus)
     variance = max(0.0, losses[1] - losses[0] ** 2 / trajectories) / (trajectories - 1)
-    superoperator = choi.reshape(d, m, d, m).transpose(2, 0, 3, 1).reshape(d * d, m * m) / trajectories
+    superoperator = choi.reshape(d, m, d, m).transpose(2, 0, 3, 1).reshape(d * d, m * m) / (trajectories * gauge)
     error = math.sqrt(variance / trajectories) + bias + problem.rounding
     return Solution(superoperator, error, trouble, np.concatenate(kept))

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..._checks import Array
+from ...encoding import Encoding
 from ...noise import Source
 from ...probe import Ringing
 from ...sequences import Sequence
@@ -35,11 +36,16 @@ class Problem:
     """A checked system, sequence, noise and code at one RF scale."""
 
     def __init__(
-        self, system: SpinSystem, sequence: Sequence, sources: list[Source], isometry: Array, seconds: float = math.inf
+        self,
+        system: SpinSystem,
+        sequence: Sequence,
+        sources: list[Source],
+        encoding: Encoding,
+        seconds: float = math.inf,
     ) -> None:
         self.allowance = Allowance(seconds)
-        self.system, self.sequence, self.sources, self.isometry = system, sequence, sources, isometry
-        self.d, self.m = isometry.shape
+        self.system, self.sequence, self.sources, self.encoding = system, sequence, sources, encoding
+        self.d, self.m = encoding.states.shape
         self.blocks = find_blocks(sequence.steps)
         self.tempo = Tempo(system, sources)
         self.exponentials = Exponentials(system, sequence)
@@ -54,9 +60,9 @@ class Problem:
         return block_propagators(self.exponentials, self.sequence, self.blocks)[0]
 
     @property
-    def noise_free(self) -> Array:
-        """Where the code's states go without noise; shape (d, m)."""
-        return self.unitary @ self.isometry
+    def noise_free(self) -> Encoding:
+        """Where the code's states go without noise."""
+        return self.encoding.evolved(self.unitary)
 
 
 class Solution(NamedTuple):

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array
-from ...operators import total_x, total_z
+from ...spins import SpinSystem
 from .linalg import EPS, dagger
 
 MAX_TURN = 25.0  # of `turn`; the series loses the factor exp(turn) in precision
@@ -30,11 +30,19 @@ def turn(transient_hz: Any, ring_time: float, spins: int) -> Any:
 class Ringdown:
     """For n drives, from their H₀ at zero phase (n, d, d) and their other fields, each (n,)."""
 
-    def __init__(self, hamiltonians: Array, offsets_hz: Array, phases: Array, transients_hz: Array, tau: float) -> None:
-        spins = hamiltonians.shape[-1].bit_length() - 1
+    def __init__(
+        self,
+        system: SpinSystem,
+        hamiltonians: Array,
+        offsets_hz: Array,
+        phases: Array,
+        transients_hz: Array,
+        tau: float,
+    ) -> None:
+        spins, (x, z) = system.spins, system.rf_operators
         self.energies, vectors = np.linalg.eigh(hamiltonians)
-        self.basis = np.exp(-1j * np.outer(phases, total_z(spins)))[:, :, None] * vectors
-        lowering = 2 * np.pi * transients_hz[:, None, None] * (dagger(vectors) @ np.tril(total_x(spins)) @ vectors)
+        self.basis = np.exp(-1j * np.outer(phases, z))[:, :, None] * vectors
+        lowering = 2 * np.pi * transients_hz[:, None, None] * (dagger(vectors) @ np.tril(x) @ vectors)
         parts = {1: lowering, -1: dagger(lowering)} if offsets_hz.any() else {0: lowering + dagger(lowering)}
         gaps = self.energies[:, :, None] - self.energies[:, None, :]
         latest: dict[int, Array] = {0: np.broadcast_to(np.eye(len(gaps[0])), gaps.shape)}  # by their sum of w

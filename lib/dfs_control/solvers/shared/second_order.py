@@ -2,12 +2,11 @@
 
 To second order in the noise, the error on a code with isometry V is
 
-    ∫∫ G(t - s) Re <A(t), A(s)> dt ds,      A(t) = U†(t) Z U(t) V / √m, less its part along V.
+    ∫∫ G(t - s) Re <A(t), A(s)> dt ds,      A(t) = U†(t) Z U(t) V / √m, less its harmless part.
 
-`felt` makes A. For Ornstein-Uhlenbeck noise G is an exponential, so the inner integral is the recursion `remembered`.
+`Encoding.felt` makes A. For Ornstein-Uhlenbeck noise G is an exponential, so the inner integral is the recursion
+`remembered`.
 """
-
-import math
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,14 +15,6 @@ from ..._checks import Array
 
 _BLOCK = 16  # steps of the recursion that are one matrix product
 _FORGOTTEN = 45.0  # correlation times; less than rounding is left, and subnormal numbers would be slow
-
-
-def felt(kicks: Array, isometry: Array) -> Array:
-    """A from a stack of Z V, shape (..., d, m). Its part along V is a global phase, which does no harm."""
-    m = isometry.shape[1]
-    unit = isometry.ravel() / math.sqrt(m)
-    flat = kicks.reshape(-1, unit.size)
-    return ((flat - np.outer(flat @ unit.conj(), unit)) * m**-0.5).reshape(kicks.shape)
 
 
 def remembered(values: Array, decays: Array | float) -> Array:

@@ -1,6 +1,7 @@
 """The unitaries of single steps, which every solver shares.
 
-In the frame that turns with a pulse's phase, H = H_int - 2π offset Z + 2π a X is constant and real. Z commutes
+In the frame that turns with a pulse's phase, H = H_int - 2π offset Z + 2π a X is constant and real. X and Z are
+sums over the driven spins. Z commutes
 with H_int and with every noise generator, so phases and offsets only cost diagonal factors.
 """
 
@@ -17,7 +18,6 @@ import numpy as np
 from ... import _checks as check
 from ..._checks import Array
 from ...noise import Source
-from ...operators import total_x, total_z
 from ...probe import Ringing
 from ...sequences import Delay, Pulse, Rotation, Sequence, Step
 from ...spins import SpinSystem
@@ -98,23 +98,23 @@ def rounding_error(system: SpinSystem, sequence: Sequence) -> float:
 
 
 @lru_cache(maxsize=32)
-def rotation_matrix(rotation: Rotation, spins: int) -> Array:
+def rotation_matrix(rotation: Rotation, spins: int, driven: tuple[int, ...]) -> Array:
     cos, off = math.cos(rotation.angle / 2), -1j * math.sin(rotation.angle / 2) * np.exp(1j * rotation.phase)
     turn = np.array([[cos, -off.conjugate()], [off, cos]])
-    factors = (turn if rotation.spins is None or k in rotation.spins else np.eye(2) for k in range(spins))
+    factors = (turn if k in (rotation.spins or driven) else np.eye(2) for k in range(spins))
     return check.frozen(reduce(np.kron, factors).astype(complex))
 
 
 def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets_hz: Array | float) -> Array:
     """H_int - 2π offset Z + 2π a X, for numbers or arrays of them."""
-    x, z = total_x(system.spins), np.diag(total_z(system.spins))
+    x, z = system.rf_operators[0], np.diag(system.rf_operators[1])
     return system.hamiltonian + 2 * np.pi * (np.multiply.outer(amplitudes_hz, x) - np.multiply.outer(offsets_hz, z))
 
 
 def ringdown(system: SpinSystem, drives: Iterable[Drive]) -> Ringdown:
     _, amplitudes_hz, offsets_hz, phases, transients_hz, ring_times = map(np.array, zip(*drives, strict=True))
     hamiltonians = frame_hamiltonians(system, amplitudes_hz, offsets_hz)
-    return Ringdown(hamiltonians, offsets_hz, phases, transients_hz, ring_times[0])
+    return Ringdown(system, hamiltonians, offsets_hz, phases, transients_hz, ring_times[0])
 
 
 class Tempo:
@@ -158,7 +158,7 @@ class Exponentials:
     ) -> None:
         """`shifts` takes n durations to diagonals of shape (n, shifts, d). A ringing drive can have none."""
         self.system, self.peak_hz, self.steps = system, sequence.peak_hz, len(sequence)
-        self.z, self.shifts, self.fractions = total_z(system.spins), shifts, np.array(fractions)
+        self.z, self.shifts, self.fractions = system.rf_operators[1], shifts, np.array(fractions)
         count = 1 if shifts is None else shifts(np.ones(1)).shape[1]
         self.shape = (count * len(self.fractions), len(self.z), len(self.z))
         self.tables: dict[tuple[float, float], Interpolant] = {}
@@ -215,7 +215,7 @@ class Exponentials:
             out *= (after[:, :, None] * before[:, None, :])[:, None]
         for i, a in enumerate(actions):
             if isinstance(a, Rotation):
-                out[i] = rotation_matrix(a, self.system.spins)
+                out[i] = rotation_matrix(a, self.system.spins, self.system.driven_spins)
         if ringing := ringing_among(actions):
             assert self.shifts is None
             series = ringdown(self.system, ringing.values())
