@@ -6,7 +6,8 @@ ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) s
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 scan
 
 # Users' text reaches Python through the environment, so neither make nor the shell interprets it.
-TEXT := PARAMS OUT MOLECULE PAIRS GATE RMS_HZ TAU_C RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET
+STUDY := PAIRS GATE RMS_HZ TAU_C SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT
+TEXT := PARAMS MOLECULE $(STUDY)
 $(foreach name,$(TEXT),$(eval override $(name) := $$(value $(name))))
 export $(TEXT)
 
@@ -32,6 +33,8 @@ RUN := $(PY) -m dfs_control._run
 CHOSEN := $(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS))
 SLOWEST := 10 05
 
+option = $(shell echo $(1) | tr A-Z_ a-z-)
+
 # One job a core, unless make was given a -j of its own.
 CORES = $(shell $(PY) -c "import loky; print(loky.cpu_count())")
 SIDE_BY_SIDE = $(MAKE) --no-print-directory $(if $(filter -j% --jobs%,$(MAKEFLAGS)),,-j$(CORES))
@@ -56,8 +59,9 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 lab: $(READY)/.notebooks ## Open JupyterLab
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab
 
-study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT]
-	@$(RUN).study
+study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT]
+	@test -n "$$MOLECULE" || { echo "error: name a molecule: make study MOLECULE=my.csv, or MOLECULE=alanine" >&2; exit 1; }
+	@exec $(PY) -m dfs_control study $(foreach name,$(STUDY),$${$(name):+"--$(call option,$(name))=$$$(name)"}) -- "$$MOLECULE"
 
 pulses: $(addprefix pulse/,$(or $(PULSES),$(ALL_PULSES))) ## Design the shipped pulses anew [PULSES=crotonic-acid/cz OUT=folder]
 

@@ -1,4 +1,4 @@
-"""The programs behind `make figures` and `make study`."""
+"""The programs behind the make targets."""
 
 import json
 import os
@@ -6,14 +6,11 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import Mock
 
 import nbformat
 import pytest
 
-import dfs_control as dfs
-from dfs_control._run import compare, figures, pulses, study
-from dfs_control.files.shipped import PULSES
+from dfs_control._run import compare, figures, pulses
 
 ROOT = Path(__file__).parent.parent
 DRAW = """
@@ -118,70 +115,7 @@ def test_make_passes_text_on_as_text():
     assert make("-s", "--eval", "show: ; @printenv MOLECULE", "show", f"MOLECULE={text}").stdout == text + "\n"
 
 
-def test_a_study_and_then_a_failed_one(tmp_path, monkeypatch):
-    molecule, out = tmp_path / "my $1 {spins}.csv", tmp_path / "my study"
-    molecule.write_text(";<b>;Hb;X\n<b>;400,5\nHb;-80;-400\nX;1;2;9000\n")
-    monkeypatch.chdir(ROOT)
-    for name, value in {
-        "MOLECULE": molecule,
-        "PAIRS": "hb-<b>",
-        "OUT": out,
-        "TIME_BUDGET": 2,
-        "TAU_C": "inf",
-        "RF_LIMIT_HZ": "5e3",
-    }.items():
-        monkeypatch.setenv(name, str(value))
-    study.main()
-    made = contents(out)
-    page = made["report.html"].decode()
-    assert sorted(made) == ["gate.RF", "gate.bruker", "gate.json", "molecule.toml", "report.html"]
-    assert (
-        page.count("data:image/png") == 3 and "<b>" not in page and not re.search(r'<script|<link|src="(?!data:)', page)
-    )
-    assert "Set the duration to 8125 us" in page and "Left out, as if decoupled: X" in page
-    assert (
-        dfs.load_molecule(out / "molecule.toml").labels == ("Hb", "<b>")
-        and dfs.load_sequence(out / "gate.json").peak_hz <= 5e3
-    )
-
-    def failing(_, parameters):
-        Path(parameters["output_dir"], "gate.json").write_text("half")
-        raise ValueError("a cell failed")
-
-    monkeypatch.setattr(study, "execute", failing)
-    with pytest.raises(ValueError, match="a cell failed"):
-        study.main()
-    assert contents(out) == made
-
-
-@pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt])
-def test_a_study_whose_page_fails_keeps_its_gate_and_replaces_nothing(tmp_path, monkeypatch, capsys, failure):
-    stored = (PULSES / "crotonic-acid/cz.json").read_bytes()
-    monkeypatch.chdir(ROOT)
-    monkeypatch.setenv("MOLECULE", "two-spin")
-    monkeypatch.setenv("OUT", str(tmp_path))
-    monkeypatch.setattr(study, "execute", lambda _, given: Path(given["output_dir"], "gate.json").write_bytes(stored))
-    monkeypatch.setattr(study, "report", Mock(side_effect=failure))
-    for place in (tmp_path, tmp_path / "unfinished-1", tmp_path / "unfinished-2"):
-        with pytest.raises(failure):
-            study.main()
-        assert contents(place) == {"gate.json": stored} and f"kept in {place}\n" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(
-    ("name", "value", "cause"),
-    [
-        ("MOLECULE", "", "name a molecule"),
-        ("GATE", "cz", "'x90-1', 'z90-1'"),
-        ("TAU_C", "0", "tau_c"),
-        ("RMS_HZ", "30 Hz", "RMS_HZ"),
-        ("PAIRS", "C1-C7", "'C7'"),
-    ],
-)
-def test_a_bad_study_is_refused_before_it_runs(monkeypatch, name, value, cause):
-    monkeypatch.chdir(ROOT)
-    monkeypatch.setenv("MOLECULE", "two-spin")
-    monkeypatch.setenv(name, value)
-    monkeypatch.delattr(study, "execute")
-    with pytest.raises(ValueError, match=cause):
-        study.main()
+def test_make_study_hands_its_settings_to_the_command():
+    assert "name a molecule" in make("study").stderr
+    assert "unknown spin label '$(x)`y`'" in make("study", "MOLECULE=alanine", "PAIRS=$(x)`y` Ca").stderr
+    assert "rms_hz must be zero or positive" in make("study", "MOLECULE=alanine", "RMS_HZ=-1").stderr

@@ -14,7 +14,7 @@ from matplotlib.ticker import NullLocator
 
 from . import decoupling, plots
 from ._checks import AccuracyWarning
-from .codes import pair_code
+from .arrangement import Arrangement, arrange
 from .design.paper_gate import paper_gate
 from .files.molecules import load_molecule
 from .files.shipped import MOLECULES, names_in
@@ -23,7 +23,6 @@ from .paper_sequences import time_suspension
 from .sequences import Rotation, Sequence
 from .solvers.average import average_channel
 from .solvers.unitary import gate_fidelity, leakage_curve
-from .spins import SpinSystem
 
 _TAU_CS = np.geomspace(1e-5, 1, 11)
 _TOL = 1e-5
@@ -36,9 +35,9 @@ _TRAINS: dict[str, Any] = {
 SEQUENCES = ["paper's gate", "time suspension", *_TRAINS]
 
 
-def _sequence(system: SpinSystem, kind: str, n: int, rf_hz: float | None) -> Sequence:
+def _sequence(spins: Arrangement, kind: str, n: int, rf_hz: float | None) -> Sequence:
     """n cycles in the time 1/2J of the paper's gate. A train stands in for its 2n π pulses."""
-    gate = paper_gate(system)
+    gate = paper_gate(spins.driven(), spins.qubits)
     if kind in _TRAINS:
         if 2 * n % (cycle := {"XY4": 4, "XY8": 8}.get(kind, 2)):
             raise ValueError(f"{kind} has {cycle} pulses to a cycle, so n must be a multiple of {cycle // 2}")
@@ -51,9 +50,9 @@ def _sequence(system: SpinSystem, kind: str, n: int, rf_hz: float | None) -> Seq
     return ideal if rf_hz is None else ideal.with_pulses(lambda rotation: rotation.hard(rf_hz))
 
 
-def _render(system: SpinSystem, sequence: Sequence, noise: OUNoise) -> tuple[bytes, str]:
+def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> tuple[bytes, str]:
     """The picture as PNG, and a line on the errors."""
-    code, times = pair_code(system.spins // 2), np.linspace(0, sequence.duration, 400)
+    system, code, times = spins.system, spins.code, np.linspace(0, sequence.duration, 400)
     *curve, error = (
         1 - average_channel(system, sequence, OUNoise(noise.rms_hz, tau_c), code, tol=_TOL).fidelity()
         for tau_c in (*_TAU_CS, noise.tau_c)
@@ -65,7 +64,7 @@ def _render(system: SpinSystem, sequence: Sequence, noise: OUNoise) -> tuple[byt
         if sequence.peak_hz:
             plots.draw_amplitude(diagram, sequence)
         else:
-            plots.draw_rotations(diagram, sequence, system.labels, annotate=False)
+            plots.draw_rotations(diagram, sequence, spins.driven().labels, annotate=False)
         diagram.set_title("pulses")
         leakage.plot(1e3 * times, leakage_curve(system, sequence, code, times), **plots.line(0))
         leakage.set(
@@ -78,10 +77,16 @@ def _render(system: SpinSystem, sequence: Sequence, noise: OUNoise) -> tuple[byt
             axis.set_minor_locator(NullLocator())
         image = io.BytesIO()
         figure.savefig(image, format="png", pil_kwargs={"compress_level": 1})
-    coherent = 1 - gate_fidelity(system, sequence, paper_gate(system).target, code=code)
+    coherent = 1 - gate_fidelity(system, sequence, paper_gate(spins.driven(), spins.qubits).target, code=code)
+    included = ", with relaxation and other nuclei where the molecule has them," * bool(
+        system.relaxes or system.gamma_ratios
+    )
+    pairs = ", ".join("-".join(system.labels[2 * q : 2 * q + 2]) for q in range(spins.qubits))
+    left_out = "".join(f" {spins.molecule.labels[k]} is left out." for k in spins.left_out)
     return (
         image.getvalue(),
-        f"Noise error {error:.2e}. Without noise, error against the logical π/2 rotation {coherent:.2e}.",
+        f"Noise error {error:.2e}{included} on {pairs}. Without noise, error against the logical π/2 rotation "
+        f"{coherent:.2e}.{left_out}",
     )
 
 
@@ -94,6 +99,7 @@ class Explorer:
             "molecule": widgets.Combobox(
                 value=molecule, options=names_in(MOLECULES), description="molecule", continuous_update=False
             ),
+            "pairs": widgets.Text(placeholder="such as C1-C2", description="pairs", continuous_update=False),
             "sequence": widgets.Dropdown(options=SEQUENCES, description="sequence"),
             "n": widgets.IntSlider(value=4, min=1, max=32, description="n", continuous_update=False),
             "rms_hz": widgets.FloatLogSlider(value=30, min=0, max=2, step=0.01, description="noise (Hz)", **slider),
@@ -117,11 +123,11 @@ class Explorer:
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", AccuracyWarning)
-                system = load_molecule(setting["molecule"].strip())
+                spins = arrange(load_molecule(setting["molecule"].strip()), setting["pairs"])
                 rf_hz = None if setting["ideal"] else 1e3 * setting["rf_khz"]
-                sequence = _sequence(system, setting["sequence"], setting["n"], rf_hz)
-                self.picture.value, text = _render(system, sequence, OUNoise(setting["rms_hz"], setting["tau_c"]))
-            self.message.value = escape(" ".join([text, *(f"Warning: {w.message}." for w in caught[:1])]))
+                sequence = _sequence(spins, setting["sequence"], setting["n"], rf_hz)
+                self.picture.value, text = _render(spins, sequence, OUNoise(setting["rms_hz"], setting["tau_c"]))
+            self.message.value = escape(" ".join([text, *(f"Warning: {w.message}." for w in caught[:2])]))
             self.picture.layout.visibility = "visible"
         except ValueError as error:
             self.message.value = f"<b>Cannot show this setting:</b> {escape(str(error))}."

@@ -1,46 +1,72 @@
-"""From a user's few settings to a checked plan for the study notebook. Not part of the public interface."""
+"""From a user's few settings to a designed and exported gate. It serves the study, and is not public."""
 
-import re
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 from . import _checks as check
 from ._checks import Array
+from .arrangement import Arrangement, arrange
+from .budget import Budget, error_budget
+from .codes import pair_code
+from .design.gate import design_gate
 from .design.paper_gate import PaperGate, paper_gate
-from .files.molecules import load_molecule
+from .design.report import Design
+from .files.molecules import load_molecule, save_molecule
+from .files.sequence_json import save_sequence
+from .files.shapes import Export, read_shape, write_shape
+from .files.spectrometer_toml import load_spectrometer
 from .gates import named_gates
 from .noise import OUNoise
+from .sequences import Delay, Sequence
+from .solvers.unitary import gate_fidelity
+from .spectrometer import Spectrometer
 from .spins import SpinSystem
 
-_MAX_TURNS = 1000  # of the RF in the whole gate: the designer's default grid has at most as many steps
+SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}
+_MAX_TURNS = 1000  # of the RF in the whole gate
+_USUAL_PEAK_HZ = 20e3  # of a spectrometer that states none
 _RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}  # close enough that a pulse also works between them
+_ITERATIONS_A_SECOND = 15  # of the time budget; a small molecule is done sooner
+_TOL = 1e-5
 
 
-class Study(NamedTuple):
-    system: SpinSystem  # the chosen spins, pair by pair
-    left_out: list[str]
-    noise: OUNoise
+@dataclass(frozen=True)
+class Settings:
+    """docs/your-molecule.md explains each."""
+
+    molecule: str
+    pairs: str = ""
+    gate: str = "x90-1"
+    rms_hz: float = 30.0
+    tau_c: float = 1e-3
+    rf_limit_hz: float | None = None
+    rf_spread: float | None = None
+    duration: float = 0.0
+    time_budget: float = 60.0
+    spectrometer: str = "reference"
+    decoupled: str = ""
+
+
+class Plan(NamedTuple):
+    spins: Arrangement
+    noise: list[OUNoise]
+    lab: Spectrometer
     gate_name: str
     gate: Array
-    duration: float
+    duration: float | None  # None leaves it to the designer
     amplitude_hz: float
-    rf_scales: dict[float, float] | None
     time_budget: float
-    paper: PaperGate  # on the pair that the gate turns
+    paper: PaperGate  # on the paired spins alone, with the pair that the gate turns first
 
 
-def _paired(molecule: SpinSystem, pairs: str) -> SpinSystem:
-    if not pairs.strip():
-        if molecule.spins not in (2, 4):
-            raise ValueError(
-                f"a study needs two or four spins; choose them from {', '.join(molecule.labels)} with PAIRS"
-            )
-        return molecule
-    written = "".join(molecule.labels)  # a hyphen or a space divides labels only if none of them holds one
-    dividers = ",;" if "-" in written else ",;-"
-    labels = re.split(f"[{dividers}]", pairs) if " " in written else re.findall(rf"[^\s{dividers}]+", pairs)
-    if len(labels) not in (2, 4):
-        raise check.refuse("pairs", "one or two pairs of labels, such as 'C1-C2,C3-C4'", pairs)
-    return molecule.select(labels)
+class Outcome(NamedTuple):
+    design: Design
+    export: Export
+    played: Sequence  # the exported file, read back, between its delays
+    budget: Budget  # of that
+    left_out: dict[str, float]  # the error that each spin which did not fit would add
 
 
 def _duration(system: SpinSystem, gate: str) -> float:
@@ -60,6 +86,89 @@ def _duration(system: SpinSystem, gate: str) -> float:
     return max(least, 0.65 / coupling)
 
 
+def _spectrometer(settings: Settings) -> Spectrometer:
+    lab = load_spectrometer(settings.spectrometer)
+    if settings.rf_limit_hz is not None or lab.peak_hz is None:
+        limit_hz = _USUAL_PEAK_HZ if settings.rf_limit_hz is None else settings.rf_limit_hz
+        lab = replace(lab, peak_hz=check.positive("rf_limit_hz", limit_hz))
+    if (spread := settings.rf_spread) is not None:
+        if check.non_negative("rf_spread", spread) > 0.5:
+            raise check.refuse("rf_spread", "a fraction of at most 0.5, such as 0.03", spread)
+        lab = replace(lab, rf_scales={1 + share * spread: w for share, w in _RF_PROFILE.items()} if spread else None)
+    return lab
+
+
+def plan(settings: Settings) -> Plan:
+    """Bad settings end here, at once."""
+    spins, lab = arrange(load_molecule(settings.molecule), settings.pairs, settings.decoupled), _spectrometer(settings)
+    gates, name = named_gates(spins.qubits), settings.gate.strip().lower()
+    name = check.one_of("gate", f"{name}-1" if name in ("x90", "z90") else name, gates)
+    paired = spins.driven().select(range(2 * spins.qubits))
+    duration = check.non_negative("duration", settings.duration) or float(f"{_duration(paired, name):.4g}")
+    return Plan(
+        spins=spins,
+        noise=[OUNoise(settings.rms_hz, settings.tau_c)],
+        lab=lab,
+        gate_name=name,
+        gate=gates[name],
+        duration=None if spins.system.relaxes and not settings.duration else duration,
+        amplitude_hz=min(lab.peak_hz or _USUAL_PEAK_HZ, _MAX_TURNS / duration),
+        time_budget=check.positive("time_budget", settings.time_budget),
+        paper=paper_gate(paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired),
+    )
+
+
+def design(plan: Plan, folder: Path, progress: bool) -> Design:
+    """The gate is saved at once, so that nothing later can lose it."""
+    system = plan.spins.system
+    task = system, plan.spins.code, plan.gate, plan.noise, plan.duration, plan.amplitude_hz
+    iterations = math.ceil(_ITERATIONS_A_SECOND * plan.time_budget)
+    made = design_gate(
+        *task, spectrometer=plan.lab, time_budget=plan.time_budget, iterations=iterations, progress=progress
+    )
+    save_sequence(made, folder / "gate.json")
+    save_molecule(system, folder / "molecule.toml")
+    return made
+
+
+def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
+    """Without noise: what the error gains when that one spin joins those that were kept."""
+
+    def error(*more: int) -> float:
+        system = plan.spins.driven(*more)
+        return 1 - gate_fidelity(system, played, plan.gate, code=pair_code(plan.spins.qubits, system))
+
+    return {plan.spins.molecule.labels[k]: max(0.0, error(k) - error()) for k in plan.spins.left_out}
+
+
+def export(plan: Plan, made: Design, folder: Path) -> Outcome:
+    """Write the shapes, and judge what one of them holds."""
+    title = f"{plan.gate_name} for {plan.spins.molecule.name}"
+    for name, vendor in SHAPES.items():
+        setup = write_shape(made.sequence, folder / name, vendor, title=title, spectrometer=plan.lab)
+    shape = read_shape(folder / name, setup.duration, setup.peak_hz)
+    played = Sequence([Delay(setup.delay_before), shape, Delay(setup.delay_after)])
+    budget = error_budget(
+        plan.spins.system, played, plan.gate, plan.noise, plan.spins.code, spectrometer=plan.lab, tol=_TOL
+    )
+    return Outcome(made, setup, played, budget, _cost_of_each_left_out(plan, played))
+
+
+class Study(NamedTuple):
+    """A plan for the paired spins alone on an ideal spectrometer, as copies of the first study notebook expect it."""
+
+    system: SpinSystem
+    left_out: list[str]
+    noise: OUNoise
+    gate_name: str
+    gate: Array
+    duration: float
+    amplitude_hz: float
+    rf_scales: dict[float, float] | None
+    time_budget: float
+    paper: PaperGate
+
+
 def plan_study(
     molecule: str,
     pairs: str,
@@ -71,22 +180,8 @@ def plan_study(
     duration: float,
     time_budget: float,
 ) -> Study:
-    whole = load_molecule(molecule)
-    system = _paired(whole, pairs)
-    gates, gate = named_gates(system.spins // 2), gate.strip().lower()
-    gate = check.one_of("gate", f"{gate}-1" if gate in ("x90", "z90") else gate, gates)
-    duration = check.non_negative("duration", duration) or _duration(system, gate)
-    if check.non_negative("rf_spread", rf_spread) > 0.5:
-        raise check.refuse("rf_spread", "a fraction of at most 0.5, such as 0.03", rf_spread)
-    return Study(
-        system=system,
-        left_out=[label for label in whole.labels if label not in system.labels],
-        noise=OUNoise(rms_hz, tau_c),
-        gate_name=gate,
-        gate=gates[gate],
-        duration=duration,
-        amplitude_hz=min(check.positive("rf_limit_hz", rf_limit_hz), _MAX_TURNS / duration),
-        rf_scales={1 + share * rf_spread: weight for share, weight in _RF_PROFILE.items()} if rf_spread else None,
-        time_budget=check.positive("time_budget", time_budget),
-        paper=paper_gate(system.select([2, 3, 0, 1]) if gate.endswith("-2") else system),
-    )
+    whole = plan(Settings(molecule, pairs, gate, rms_hz, tau_c, rf_limit_hz, rf_spread, duration, time_budget))
+    system, labels = whole.spins.driven().select(range(2 * whole.spins.qubits)), whole.spins.molecule.labels
+    duration, scales = duration or _duration(system, whole.gate_name), dict(whole.lab.rf_scales or {}) or None
+    chosen = whole.noise[0], whole.gate_name, whole.gate, duration, whole.amplitude_hz, scales
+    return Study(system, list(labels[system.spins :]), *chosen, whole.time_budget, whole.paper)

@@ -1,1 +1,1 @@
-"""The programs behind the make targets. They are not part of the public interface."""
+"""The programs behind the make targets and the `dfs-control` command. They are not part of the interface."""

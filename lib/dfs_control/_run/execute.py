@@ -3,7 +3,6 @@
 import ast
 import json
 import logging
-import math
 import os
 import re
 import sys
@@ -63,8 +62,6 @@ def convert(name: str, text: str, default: Any) -> Any:
     """Text from a command line as a value of the default's kind. It is parsed, never evaluated."""
     if isinstance(default, str):
         return text
-    if name == "TAU_C" and text.strip().lower() in ("inf", "infinity"):
-        return math.inf
     try:
         value = ast.literal_eval(text.strip())
     except (SyntaxError, ValueError):

@@ -1,37 +1,14 @@
-"""`make study`: run the study notebook on a user's molecule, and replace an earlier study only if all of it worked."""
+"""`dfs-control study`: design and report, and replace an earlier study only if all of it worked."""
 
-import os
+import sys
 import tempfile
-from html import escape
+import warnings
 from itertools import count
 from pathlib import Path
-from typing import Any
 
+from .. import study
 from ..files.sequence_json import load_design
 from ..files.text import as_path, write_atomically
-from ..study import plan_study
-from .command import command
-from .execute import convert, defaults, execute, find
-
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #111 }
-img, svg { max-width: 100% } pre { white-space: pre-wrap } table { border-collapse: collapse; margin: 0.5rem 0 }
-th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left }
-.anchor-link, .prompt { display: none }
-"""
-
-
-def report(notebook: Any, title: str) -> str:
-    """The notebook's text and results as one page that loads nothing from elsewhere."""
-    from nbconvert import HTMLExporter
-
-    exporter = HTMLExporter(
-        template_name="basic", exclude_input=True, exclude_output_prompt=True, exclude_input_prompt=True
-    )
-    notebook.cells = [cell for cell in notebook.cells if "notebook-only" not in cell.metadata.get("tags", [])]
-    body, _ = exporter.from_notebook_node(notebook)
-    head = f'<meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
 
 
 def _deliver(made: Path, folder: Path) -> None:
@@ -60,35 +37,41 @@ def _rescue(made: Path, folder: Path) -> Path | None:
     return free
 
 
-def main() -> None:
-    notebook = find("12")
-    parameters = defaults(notebook)
-    if not os.environ.get("MOLECULE"):
-        raise ValueError("name a molecule: make study MOLECULE=path/to/file.toml, or MOLECULE=crotonic-acid")
-    given = {
-        name: convert(name.upper(), text, value)
-        for name, value in parameters.items()
-        if (text := os.environ.get(name.upper()))
-    }
-    parameters |= given
-    del parameters["output_dir"]
-    study = plan_study(**parameters)  # bad input ends here, at once
-    folder = as_path(os.environ.get("OUT") or Path("studies", f"{Path(parameters['molecule']).stem}-{study.gate_name}"))
-    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-        raise ValueError(f"OUT must be a folder, but a file is in the way of {folder}")
-    print(f"Studying {parameters['molecule']}; the design takes up to {study.time_budget:g} s", flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
+def _make(plan: study.Plan, scratch: Path, said: list[str]) -> list[str]:
+    """Write all the files, and return the answer."""
+    from .. import study_page
+
+    print(f"1/3 Designing {plan.gate_name}: up to {plan.time_budget:g} s of search, then an exact check", flush=True)
+    design = study.design(plan, scratch, progress=True)
+    if design.report.stopped == "interrupted" or "it was interrupted" in "".join(said):
+        raise KeyboardInterrupt
+    print("2/3 Exporting, and simulating the file with each cause of error", flush=True)
+    outcome = study.export(plan, design, scratch)
+    print("3/3 Comparing with the paper's gate, and writing the report", flush=True)
+    sections = [study_page.answer(plan, outcome), study_page.model(plan), study_page.pulse(plan, outcome)]
+    sections.append(study_page.comparison(plan, outcome))
+    write_atomically(scratch / "report.html", study_page.page(plan, sections, said))
+    return study_page.summary(plan, outcome)
+
+
+def run(settings: study.Settings, out: str | None) -> None:
+    said: list[str] = []
+
+    def show(message: object, *_: object) -> None:
+        said.append(str(message))
+        print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    with warnings.catch_warnings(action="default"), tempfile.TemporaryDirectory() as scratch:
+        warnings.showwarning = show  # type: ignore[assignment]
+        plan = study.plan(settings)
+        folder = as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+        if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+            raise ValueError(f"the output must be a folder, but a file is in the way of {folder}")
         try:
-            done = execute(notebook, parameters | {"output_dir": scratch})
-            write_atomically(Path(scratch, "report.html"), report(done, f"Study of {study.system.name}"))
+            answer = _make(plan, Path(scratch), said)
             _deliver(Path(scratch), folder)
         except BaseException:
             if kept := _rescue(Path(scratch), folder):
                 print(f"The study did not finish, but its designed gate is kept in {kept}", flush=True)
             raise
-    print(f"Open {folder / 'report.html'}")
-
-
-if __name__ == "__main__":
-    with command():
-        main()
+    print("", *answer, f"Open {folder / 'report.html'}", sep="\n")
