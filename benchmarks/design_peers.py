@@ -113,7 +113,9 @@ def _jax() -> Designer:
     def design(task: Task, seed: int) -> dfs.Sequence:
         step, v = task.duration / task.steps, task.code.isometry.astype(np.complex64)
         shaper, m = Shaper(task.steps, step, PEAK_HZ, None), v.shape[1]
-        tables = GateCost(Conditions(task.noise).cases(task.system)[0], Encoding(v), task.gate, shaper, np.complex64)
+        tables = GateCost(
+            Conditions(task.noise).cases(task.system)[0], Encoding(v), Encoding(v @ task.gate), shaper, np.complex64
+        )
         ((integral, _, ((variance, decay),)),) = tables.couplings
         correlation = variance * np.exp(-decay * np.abs(np.subtract.outer(*[np.arange(task.steps)] * 2)))
 

@@ -177,3 +177,10 @@ def test_warnings_of_an_export_without_a_spectrometer(tmp_path):
         dfs.write_shape(dfs.Sequence([dfs.Pulse(5e-8, 3e6), dfs.Pulse(5e-8, 2e6, 1)]), tmp_path / "shape")
     with pytest.warns(UserWarning, match=r"energy is 2.4e\+06"):
         dfs.write_shape(dfs.shipped_sequence("crotonic-acid/cz"), tmp_path / "shape")
+
+
+def test_a_state_is_prepared_from_the_first_column_of_a_gate():
+    sequence, report = design(gate=X90[:, :1], duration=3.6e-3, iterations=60)
+    rho = dfs.average_channel(PAIR, sequence, NOISE, CODE, spectrometer=EVEN).apply(np.diag([1, 0]))
+    wanted = CODE.isometry @ X90[:, 0]
+    assert report.error == pytest.approx(1 - (wanted.conj() @ rho @ wanted).real, abs=2e-6) and report.error < 6e-3

@@ -9,6 +9,8 @@ from math import pi
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import dfs_control as dfs
 
 from .. import _checks as check
@@ -39,7 +41,7 @@ LAB_GATES = {
     "z90-1": (185e-6, 1000),
     "z90-2": (185e-6, 1000),
 }
-BELL = 16e-3, 700
+BELL = 14e-3, 700
 
 # The x90-1 of the reference lab at other durations and energy limits, for the laboratory notebook.
 SCANS = [(ms * 1e-3, 3e5) for ms in (4.5, 5.2, 7, 8.5, 10)] + [(5.9e-3, limit) for limit in (5e4, 1e5, 2e5, 5e5, 1e6)]
@@ -72,18 +74,17 @@ def _gate(name: str, blind: bool) -> dfs.Design:
     )
 
 
-def _in_the_lab(code: dfs.Code, gate: Array, duration: float, iterations: int, **limits: Any) -> dfs.Design:
+def _in_the_lab(gate: Array, duration: float, iterations: int, **limits: Any) -> dfs.Design:
     system, lab = dfs.load_molecule("crotonic-acid-lab"), replace(dfs.load_spectrometer("reference"), **limits)
-    return dfs.design_gate(system, code, gate, NOISE, duration, spectrometer=lab, iterations=iterations)
+    return dfs.design_gate(system, dfs.pair_code(2), gate, NOISE, duration, spectrometer=lab, iterations=iterations)
 
 
 def _lab_gate(name: str, duration: float, iterations: int, **limits: Any) -> dfs.Design:
-    return _in_the_lab(dfs.pair_code(2), named_gates(2)[name], duration, iterations, **limits)
+    return _in_the_lab(named_gates(2)[name], duration, iterations, **limits)
 
 
 def _bell() -> dfs.Design:
-    """A π/2 rotation between logical 00 and 11. What it does to 01 and 10 is left open."""
-    return _in_the_lab(dfs.Code(dfs.pair_code(2).isometry[:, [0, 3]]), dfs.pauli_rotation("y", pi / 2), *BELL)
+    return _in_the_lab(np.array([[1], [0], [0], [1]]) / np.sqrt(2), *BELL)
 
 
 def _smp(name: str) -> dfs.Design:

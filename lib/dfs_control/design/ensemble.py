@@ -22,7 +22,7 @@ class EnsembleCost:
     def __init__(self, task: Task, cases: list[Case], shaper: Shaping, dtype: type = np.complex64) -> None:
         encoding, self.cases, self.shaper = task.encoding, cases, shaper
         self.each = on_all_cores if shaper.steps * len(encoding.states) ** 2 >= _WORTH_THREADS else map
-        self.costs = [GateCost(case, encoding, task.gate, shaper, dtype) for case in cases]
+        self.costs = [GateCost(case, encoding, task.target, shaper, dtype) for case in cases]
         exposed = 1 - math.log2(encoding.gauge) / task.system.spins  # the share of the spins that are not gauge
         self.floor = exposed * max((cost.relaxation for cost in self.costs), default=0.0)  # roughly, for any pulse
 

@@ -35,6 +35,13 @@ def _task(part: Simulated, gate: ArrayLike, conditions: Conditions) -> Task:
     isometry = encoding.states
     if system.spins > MAX_SPINS or isometry.size > MAX_SIZE:
         raise TooLarge(f"design_gate is limited to {MAX_SPINS} spins and d·m ≤ {MAX_SIZE}, got shape {isometry.shape}")
+    if (
+        encoding.gauge == 1
+        and np.ndim(gate) == 2
+        and len(columns := np.asarray(gate)) == isometry.shape[1] > columns.shape[1]
+    ):
+        count = check.isometry("gate", gate).shape[1]
+        return Task(system, Code(isometry[:, :count]), np.eye(count), conditions, end=Code(isometry @ columns))
     return Task(system, part.code, check.unitary("gate", gate, encoding.logical), conditions)
 
 
@@ -81,6 +88,8 @@ def design_gate(
     With a `spectrometer`, the pulse is smooth, keeps all its limits, allows for its probe and RF profile, and is
     rounded to its resolution. The duration includes the dead times; if none is given, up to half the search goes to
     choosing it. A request that no pulse could meet is refused.
+
+    To prepare a state, give only the first column of the gate, with shape (m, 1), or the first few.
 
     The search begins at `start`, a pulse of the same duration, or at a random pulse from `seed`. It ends after
     `iterations`, after `time_budget` seconds, at `target_error`, or on an interrupt, and returns its best so far.

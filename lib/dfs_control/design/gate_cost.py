@@ -48,13 +48,13 @@ class _Coupling(NamedTuple):
 class GateCost:
     """All that one step does is a smooth function of its amplitude, and is tabulated as Chebyshev coefficients."""
 
-    def __init__(self, case: Case, encoding: Encoding, gate: Array, shaper: Shaping, dtype: type) -> None:
+    def __init__(self, case: Case, encoding: Encoding, target: Encoding, shaper: Shaping, dtype: type) -> None:
         step, peak_hz = shaper.step, shaper.peak_hz
         before, after = (expm(-1j * time * case.system.hamiltonian) for time in shaper.margins)
         spins, precision = case.system.spins, np.finfo(dtype)
         self.isometry: Array = (before @ encoding.states).astype(dtype)
         self.start = Encoding(self.isometry, encoding.gauge)
-        self.target = Encoding((dagger(after) @ encoding.after(gate).states).astype(dtype), encoding.gauge)
+        self.target = Encoding((dagger(after) @ target.states).astype(dtype), encoding.gauge)
         (x, self.z), self.step, self.peak_hz, self.real = case.system.rf_operators, step, peak_hz, precision.dtype
         terms = chebyshev_size(math.pi * spins * case.rf_scale * peak_hz * step, float(precision.eps))
         self._amplitudes = Interpolant.points(terms, peak_hz)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..channel import Channel
 from ..conditions import Case
 from ..sequences import Sequence
 from ..solvers.average import each_case, solve
-from ..solvers.unitary import gate_fidelity, leakage_curve
+from ..solvers.unitary import propagator
 from .report import Design, Report
 from .search import Search, progress_bar
 from .task import Task
@@ -39,9 +40,8 @@ class _Judge:
 
     def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
         task, search = self.task, self.search
-        coherent = (gate_fidelity(c.system, c.played(sequence), task.gate, code=task.code) for c in self.nominal)
         report = Report(
-            coherent_error=self._nominal_mean(1 - fidelity for fidelity in coherent),
+            coherent_error=self._nominal_mean(task.coherent_error(case, sequence) for case in self.nominal),
             iterations=search.iterations,
             stopped=search.stopped,
             settings=self.settings | ({} if method == "exact" else {"report_method": method}),
@@ -52,7 +52,8 @@ class _Judge:
     def estimated(self, sequence: Sequence) -> Design:
         """With the search's own cost for both errors, and the leakage without noise."""
         task, cost = self.task, min(1.0, max(0.0, self.search.lowest))
-        leakage = float(leakage_curve(task.system, sequence, task.code, sequence.duration)) if task.code else 0.0
+        reached = task.ending.states.conj().T @ propagator(task.system, sequence) @ task.encoding.states
+        leakage = max(0.0, 1 - float((abs(reached) ** 2).sum()) / len(reached))
         return self._design(sequence, "search cost", error=cost, mean_error=cost, leakage=leakage, accuracy=1.0)
 
     def _channel(self, case: Case, sequence: Sequence) -> Channel:
@@ -77,7 +78,7 @@ class _Judge:
         def channel_of(case: Case) -> Channel:
             channel = self._channel(case, sequence)
             bar.update()
-            return channel
+            return replace(channel, _start=self.task.ending)  # that its fidelity and leakage refer to
 
         channels = list(each_case(self.task.system)(channel_of, self.cases))
         errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
@@ -95,7 +96,7 @@ class _Judge:
 def _overfitting(task: Task, design: Design) -> list[str]:
     """A long pulse can be right at each value that it was designed for, and wrong between them."""
     for case in task.conditions.between(task.system):
-        error = 1 - gate_fidelity(case.system, case.played(design.sequence), task.gate, code=task.code)
+        error = task.coherent_error(case, design.sequence)
         if error > 3 * design.report.mean_error + 1e-3:
             return [
                 f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "

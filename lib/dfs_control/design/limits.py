@@ -10,7 +10,6 @@ from .._checks import Array
 from .._display import quantity
 from ..sequences import Delay, Sequence
 from ..solvers.shared.relaxation import pauli_rates
-from ..solvers.unitary import gate_fidelity
 from ..spectrometer import Spectrometer
 from .task import Task
 
@@ -43,11 +42,11 @@ def least_duration(task: Task) -> float:
     state's Schmidt values, and no faster than the norm of their Hamiltonian. For a subsystem this is only a guide, as
     it holds the gauge still.
     """
-    system, m, isometry = task.system, len(task.gate), task.encoding.states[:, :: task.encoding.gauge]
+    system, m, ends = task.system, len(task.gate), [e.states[:, :: e.gauge] for e in (task.encoding, task.target)]
     trials, least = np.column_stack([np.eye(m), np.full(m, m**-0.5)]), 0.0
     for size in range(1, system.spins // 2 + 1):
         for side in combinations(range(system.spins), size):
-            start, end = (_schmidt_values(isometry @ s, side, system.spins) for s in (trials, task.gate @ trials))
+            start, end = (_schmidt_values(states @ trials, side, system.spins) for states in ends)
             if (angle := 2 * math.asin(np.linalg.norm(end - start, axis=1).max() / 2)) > _NEGLIGIBLE:
                 across = ((hz, full) for a, b, hz, full in system.acting_couplings() if (a in side) != (b in side))
                 norm = sum(math.pi * abs(hz) * (1 if isotropic else 0.5) for hz, isotropic in across)
@@ -77,9 +76,10 @@ def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, ta
     if duration is not None:
         energy = task.conditions.spectrometer.max_energy or math.inf
         area = max(task.conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt at most
-        needed = math.acos(
-            math.sqrt(gate_fidelity(task.system, Sequence([Delay(duration)]), task.gate, code=task.code))
+        idle = min(
+            task.coherent_error(case, Sequence([Delay(duration)])) for case in task.conditions.nominal(task.system)
         )
+        needed = math.asin(math.sqrt(min(1.0, idle)))
         if _HOPELESS * (reach := math.pi * task.system.spins * area) < needed:
             raise ValueError(
                 f"the RF is too weak for this gate: within its peak and energy it can turn the code by {reach:.2g} "

@@ -6,8 +6,10 @@ import numpy as np
 
 from .._checks import Array
 from ..codes import Code, encoding_on
-from ..conditions import Conditions, plain_time
+from ..conditions import Case, Conditions, plain_time
 from ..encoding import Encoding
+from ..sequences import Sequence
+from ..solvers.unitary import propagator
 from ..spins import SpinSystem
 
 
@@ -20,10 +22,23 @@ class Task(NamedTuple):
     code: Code | None
     gate: Array
     conditions: Conditions
+    end: Code | None = None  # where the code's states are to be afterwards, if not in the code
 
     @property
     def encoding(self) -> Encoding:
         return encoding_on(self.system, self.code)
+
+    @property
+    def ending(self) -> Encoding:
+        return encoding_on(self.system, self.end or self.code)
+
+    @property
+    def target(self) -> Encoding:
+        return self.ending.after(self.gate)
+
+    def coherent_error(self, case: Case, sequence: Sequence) -> float:
+        reached = propagator(case.system, case.played(sequence)) @ self.encoding.states
+        return max(0.0, 1 - float(self.target.overlaps(reached)))
 
     def settings(self) -> dict[str, Any]:
         """The task in plain numbers. Matrices are lists of [row, column, real, imaginary]."""
@@ -32,6 +47,8 @@ class Task(NamedTuple):
             optional |= {name: list(map(plain_time, times))} if times else {}
         if system.nuclei and system.gamma_ratios:
             optional |= {"nuclei": list(system.nuclei), "driven": system.driven, "decoupled": list(system.decoupled)}
+        if self.end:
+            optional["end"] = _entries(self.end.isometry)
         if self.encoding.gauge > 1:
             optional["gauge"] = self.encoding.gauge
         return optional | {
