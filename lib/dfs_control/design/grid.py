@@ -13,6 +13,7 @@ from ..solvers.shared.problem import TooLarge
 from ..spectrometer import Spectrometer
 from .bandwidth import smoothing_steps
 from .lab_shaper import LabShaper, SmoothShaper
+from .limits import least_duration
 from .shaper import Shaper, Shaping
 from .task import Task
 
@@ -22,6 +23,7 @@ _FAR_TOO_FEW = 3  # times fewer steps than the bandwidth needs
 _MAX_TURNS = 8  # of the RF within one step
 _BAND_MARGIN = 0.7  # a smooth pulse reaches so many times its rms amplitude beyond the farthest spin
 _STEPS_A_CYCLE, _FEWEST_SMOOTH = 4.5, 48  # of its highest frequency; in the whole pulse
+_GENTLE = 0.1  # of that amplitude, to start a gate that needs no coupling: the shifts alone nearly make it
 _LEEWAY = 0.1  # on their number, to find steps that fill the duration on the clock
 _SAME = 1e-6  # of a tick
 
@@ -105,7 +107,8 @@ class Gridding(NamedTuple):
         if self.bandwidth_hz:
             return LabShaper(self._windowed(steps, step), lab, duration)
         self._check_turns(step)
-        return LabShaper(SmoothShaper(steps, step, self.peak_hz, band_hz, rms_hz), lab, duration)
+        first_rms_hz = rms_hz if least_duration(self.task) else _GENTLE * rms_hz
+        return LabShaper(SmoothShaper(steps, step, self.peak_hz, band_hz, first_rms_hz), lab, duration)
 
     def shaper(self, duration: float) -> Shaping:
         if self.steps is not None:
