@@ -64,6 +64,7 @@ class Source(NamedTuple):
 
     generator: Array  # the diagonal of Ω Σ w_k σz^k / 2, in rad/s
     rate: float  # 1 / τc; 0 for static noise
+    terms: tuple[Any, ...] = ()  # the sources that it is the sum of, if any; `rate` is then the fastest
 
     @property
     def spread(self) -> float:
@@ -72,10 +73,14 @@ class Source(NamedTuple):
 
     def largest_phase(self, duration: float) -> float:
         """The rms phase that this coherence can gain within the duration while the noise stays correlated."""
+        if self.terms:
+            return math.hypot(*(term.largest_phase(duration) for term in self.terms))
         return self.spread * duration / max(1.0, self.rate * duration)
 
     def largest_variance(self, duration: float) -> float:
         """A bound on the variance of its phase after the whole duration."""
+        if self.terms:
+            return math.fsum(term.largest_variance(duration) for term in self.terms)
         return (self.spread * duration) ** 2 / max(1.0, self.rate * duration / 2)
 
 

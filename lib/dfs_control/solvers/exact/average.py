@@ -11,8 +11,8 @@ from .static import static_average
 
 
 def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
-    """Strong, slow noise needs a deep hierarchy, but two common cases of it have a direct answer."""
-    if is_shallow(problem, tol):
+    """Strong, slow noise needs a deep hierarchy and many terms a wide one, but two cases have a direct answer."""
+    if len(problem.sources) < 3 and is_shallow(problem, tol):
         return None
     return flip_average(problem, operators) or static_average(problem, operators, tol)
 

@@ -43,7 +43,7 @@ def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector
         generator = np.kron(np.eye(len(modes)), of_spins)
         for axis, (source, g) in enumerate(zip(problem.sources, grids, strict=True)):
             gaps = source.generator[rows] - source.generator[columns]
-            generator -= source.rate * np.kron(on_axis(axis, np.diag(g.rates)), one)
+            generator -= source.rate * np.kron(on_axis(axis, g.decay), one)
             generator -= 1j * np.kron(on_axis(axis, g.position), np.diag(gaps))
         basis = np.kron(modes, one)
         maps.append((rows, columns, basis @ expm(generator * drive.duration) @ basis.T))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..shared.linalg import expm
+from .bath import Bath
 
 REACH = 7.5  # standard deviations; the probability beyond is 6e-14
 DROPPED = 2e-11  # what a channel may lose with the values beyond
@@ -18,8 +19,11 @@ class Rung(NamedTuple):
     depth: int
     damped_from: int = 0
     damping: float = 0.0
+    bath: Bath | None = None
 
     def grid(self) -> "Grid":
+        if self.bath:
+            return _bath_grid(self)
         plain = _grid(self.depth)
         if not self.damping:
             return plain
@@ -31,8 +35,12 @@ class Grid(NamedTuple):
 
     nodes: Array
     modes: Array  # column k is mode k on the nodes; column 0 is the root of the stationary distribution
-    rates: Array  # k
+    rates: Array  # k; for a bath, which stays in the basis of its states, their matrix
     position: Array  # the noise value in the basis of modes
+
+    @property
+    def decay(self) -> Array:
+        return self.rates if self.rates.ndim == 2 else np.diag(self.rates)
 
     def relaxation(self, time: float) -> Array:
         """How the nodes mix in `time` correlation times."""
@@ -42,8 +50,19 @@ class Grid(NamedTuple):
         """The same while a coherence gains `phase` radians per unit of noise; one matrix a phase."""
         if not time:
             return np.exp(-1j * np.outer(phases, self.nodes))[:, :, None] * np.eye(len(self.nodes))
-        generators = -time * np.diag(self.rates) - 1j * phases[:, None, None] * self.position
+        generators = -time * self.decay - 1j * phases[:, None, None] * self.position
+        if self.rates.ndim == 2:
+            return expm(generators.real)
         return self.modes @ expm(generators) @ self.modes.T
+
+
+@lru_cache(maxsize=8)
+def _bath_grid(rung: Rung) -> Grid:
+    assert rung.bath
+    states = rung.bath.states(rung.depth)
+    decay, position = rung.bath.matrices(states)
+    decay += np.diag([rung.damping * (rung.bath.level(state) >= rung.damped_from) for state in states])
+    return Grid(np.zeros(len(states)), np.eye(len(states)), decay, position)
 
 
 @lru_cache(maxsize=64)

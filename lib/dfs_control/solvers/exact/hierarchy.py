@@ -6,7 +6,7 @@ The state holds a matrix for each noise node and each operator of the code, in t
 import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, partial, reduce
-from itertools import islice, product, repeat
+from itertools import islice, pairwise, product, repeat
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..shared.relaxation import relax, relaxation_maps
 from ..shared.repeats import Block
 from ..shared.ringdown import Ringdown
 from ..shared.steps import Action, Drive, Exponentials, chunks, ringing_among
+from ..shared.threads import on_all_cores
 from .costs import MAX_DENSE
 from .dense import apply_dense, dense_step
 from .hermite import Rung
@@ -29,6 +30,15 @@ Factors = tuple[Array, Array]
 
 _FEW_NUMBERS = 512  # nodes × d, up to which a copy of the dephasing map for each coherence is quickest
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
+_CACHE_BYTES = 400_000
+
+
+def _by_gap(index: Array, gaps: int, length: int) -> tuple[Array, Array, Array]:
+    """For a row of planar matrices: its order by place in [gaps, -gaps[1:]], the way back, and each gap's start."""
+    places = np.where(index == gaps, 0, index - (index > gaps))  # the first gap is zero, whatever its sign
+    keys = np.resize(np.repeat(places, 2, axis=0), length)
+    order = np.argsort(keys, kind="stable")
+    return order, np.argsort(order), np.searchsorted(keys[order], np.arange(2 * gaps))
 
 
 class Hierarchy:
@@ -51,12 +61,12 @@ class Hierarchy:
         self._exponentials: dict[tuple[bool, ...], Exponentials] = {}
 
     def _remember(self, key: Hashable, size: int, make: Callable[[], Any]) -> Any:
-        if key not in self._memo:
+        if (value := self._memo.get(key)) is None:
             self._memo_bytes += size
             if len(self._memo) >= _MEMO_ENTRIES or self._memo_bytes > _MEMO_BYTES:
                 self._memo, self._memo_bytes = {}, size
-            self._memo[key] = make()
-        return self._memo[key]
+            value = self._memo[key] = make()
+        return value
 
     @cached_property
     def _values(self) -> Array:
@@ -103,6 +113,23 @@ class Hierarchy:
                 vectors[index == k] = np.tensordot(matrix, vectors[index == k], (1, 1)).swapaxes(0, 1)
         return vectors.view(float).reshape(by_coherence.shape).transpose(np.argsort(order)).copy().reshape(state.shape)
 
+    def _dephase_bath(self, state: Array, axis: int, time: float) -> Array:
+        """The same for a bath, whose large real matrices each take all the coherences of one gap in one product."""
+        (gaps, index), size = self.schedule.coherences[axis], self.sizes[axis]
+        grid, rate = self.grids[axis], self.problem.sources[axis].rate
+        maps = self._remember(
+            (axis, time),
+            16 * size**2 * len(gaps),
+            lambda: grid.dephasing(rate * time, np.append(gaps, -gaps[1:]) * time),
+        )
+        flat = state.reshape(math.prod(self.sizes[:axis]), size, -1)
+        order, back, edges = self._remember(flat.shape, 0, lambda: _by_gap(index, len(gaps), flat.shape[-1]))
+        by_gap = flat.take(order, axis=-1, mode="clip")
+        dephased = np.empty_like(by_gap)
+        for matrix, (start, stop) in zip(maps, pairwise(edges), strict=True):
+            np.matmul(matrix, by_gap[..., start:stop], out=dephased[..., start:stop])
+        return dephased.take(back, axis=-1, mode="clip").reshape(state.shape)
+
     def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """Let the noise evolve and the spins relax, between two unitaries."""
         if (system := self.problem.system).relaxes:
@@ -110,7 +137,9 @@ class Hierarchy:
             state = relax(maps, state, parts=2)
         before = 1
         for axis, size in enumerate(self.sizes):
-            if fast[axis]:
+            if self.problem.sources[axis].terms:
+                state = self._dephase_bath(state, axis, time)
+            elif fast[axis]:
                 state = self._dephase(state, axis, time)
             else:
                 mixing = self._memo.get((axis, time, False))
@@ -205,9 +234,17 @@ class Hierarchy:
         return to_planar(columns.reshape(self.nodes, d, d, -1).transpose(0, 3, 1, 2))
 
     def run(self) -> Array:
-        """The averaged images of the operators; shape (operators, d, d)."""
+        """The averaged images of the operators; shape (operators, d, d).
+
+        A bath's state is large, so the operators go in batches that fit the processor's cache, on all cores.
+        """
+        batches = 16 * self.nodes * self.operators.size // _CACHE_BYTES if self.schedule.has_bath else 1
+        parts = np.array_split(self.operators, max(1, min(batches, len(self.operators))))
+        return np.concatenate(on_all_cores(self._images, parts))
+
+    def _images(self, operators: Array) -> Array:
         stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids], np.ones(1)).ravel()
-        state = np.multiply.outer(stationary, to_planar(self.operators))
+        state = np.multiply.outer(stationary, to_planar(operators))
         for block in self.problem.blocks:
             if block.repeats > 1 and self.routes.of_block(block)[1]:
                 state = self._power(state, block)

@@ -1,6 +1,10 @@
 """The hierarchy, made deeper and then finer until it stops changing."""
 
+import copy
 import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +12,7 @@ import numpy as np
 from ..._checks import Array
 from ...noise import Source
 from ..shared.problem import MAX_SECONDS, Problem, TooLarge
+from .bath import Bath, merged
 from .hermite import DROPPED, Rung
 from .hierarchy import Hierarchy
 from .routes import Routing
@@ -23,6 +28,7 @@ _DEPTH_SHARE = 0.75  # of the tolerance; slicing gets what the depth leaves
 _FIRST_DEPTH = {1: 4, 2: 3}  # the deepest start for this many sources; 2 for more
 _GUESS_SLACK = {2: 1e2, 3: 1e6}  # how far v^k overstates the error at depth k, as found on the benchmark cases
 _DOUBLING_FROM = 20  # the depth from which each rung is twice the last, rather than a third more
+_FIRST_STATES = 3  # the depth at which a bath has one quantum of each term
 _PATIENCE, _MORE_PATIENCE = 8.0, 800.0  # see Routing; the second is for when five halvings were not enough
 _WORTH_MODELLING = 10.0  # seconds; a pass that cannot take longer skips the cost model
 
@@ -41,7 +47,9 @@ def _distance(a: Array, b: Array) -> float:
     return math.sqrt((np.abs(a - b) ** 2).sum(axis=(1, 2)).max())
 
 
-def _deeper(depth: int) -> int:
+def _deeper(depth: int, bath: Bath | None) -> int:
+    if bath:  # each level doubles its states
+        return depth + 1
     return depth + max(1, depth // 3) if depth < _DOUBLING_FROM else 2 * depth
 
 
@@ -65,10 +73,10 @@ def _load(depth: int, source: Source, duration: float) -> float:
     return source.largest_phase(duration) ** 2 / depth
 
 
-def _margin(load: float) -> float:
+def _margin(load: float, bath: Bath | None) -> float:
     """Each level matters about `load` times as much as the one before, so a loaded ladder settles slowly."""
     least, most = _MARGINS
-    return min(most, least * (1 + (load / _RESOLVED) ** 2))
+    return min(most, least * (1 + (load if bath else load / _RESOLVED) ** 2))  # a bath has no nodes to alias
 
 
 def _slice_margin(level: int, stiff: bool, radians: float, rings: bool) -> float:
@@ -89,6 +97,9 @@ def _echo_decay(source: Source, duration: float) -> float:
 
     An echo of length t loses about spread² t³ / τc, and at most everything.
     """
+    if source.terms:
+        slow = (term for term in source.terms if term.rate * duration < 1)
+        return sum(_echo_decay(term, duration) * term.rate for term in slow) / source.rate
     if not source.rate:
         return 0.0
     return min((source.spread * duration) ** 2, (source.spread / source.rate) ** (2 / 3))
@@ -98,6 +109,8 @@ class _Refinement:
     """The images of `operators` so far, in `best`, with the errors that depth and slicing leave in them."""
 
     def __init__(self, problem: Problem, operators: Array, tol: float, floor: float) -> None:
+        problem, axes = copy.copy(problem), merged(problem.sources, problem.sequence.duration, tol)
+        problem.sources, self.baths = [source for source, _ in axes], [bath for _, bath in axes]
         self.problem, self.operators, self.tol, self.floor = problem, operators, tol, floor
         self.schedule, self.depths = Schedule(problem, tol), _first_depths(problem, tol)
         self.routing = Routing(0, _PATIENCE)
@@ -128,14 +141,16 @@ class _Refinement:
         through, as fast as the true noise could spoil that echo. It agrees only if no such phase matters.
         """
         source, depth, duration = self.problem.sources[axis], self.depths[axis], self.problem.sequence.duration
-        ladder = [Rung(above := _deeper(depth))]
+        bath = self.baths[axis]
+        ladder = [Rung(above := _deeper(depth, bath), bath=bath)]
         if _load(depth, source, duration) > _RESOLVED:
-            ladder.append(Rung(_deeper(above), damped_from=above, damping=_echo_decay(source, duration)))
+            first = depth if bath else above  # a bath's next level would cost more than all the rest
+            ladder.append(Rung(_deeper(first, bath), first, _echo_decay(source, duration), bath))
         present = self._present()
         return [(*present[:axis], rung, *present[axis + 1 :]) for rung in ladder]
 
     def _present(self) -> Rungs:
-        return tuple(map(Rung, self.depths))
+        return tuple(Rung(depth, bath=bath) for depth, bath in zip(self.depths, self.baths, strict=True))
 
     def _run(self, wanted: list[Rungs]) -> None:
         """Have the passes on these grids. All are checked against the limits before any is made."""
@@ -147,14 +162,14 @@ class _Refinement:
     def _changes(self, ladders: list[list[Rungs]]) -> list[float]:
         """For each source, the error that its depth leaves, as judged by those of its passes that have been made."""
         base, changes = self.passes[self._present()].images, []
-        for ladder, depth, source in zip(ladders, self.depths, self.problem.sources, strict=True):
+        for ladder, depth, source, bath in zip(ladders, self.depths, self.problem.sources, self.baths, strict=True):
             change = max(_distance(self.passes[rungs].images, base) for rungs in ladder if rungs in self.passes)
-            margin = _margin(_load(depth, source, self.problem.sequence.duration))
-            changes.append(max(change, margin * (change - self.floor)))
+            margin = _margin(_load(depth, source, self.problem.sequence.duration), bath)
+            changes.append(max(change, margin * (change - self.floor)) + (bath.left_out if bath else 0))
         return changes
 
     def _deepen(self) -> Array:
-        """Raise the depths until going on changes little. Returns the images at the depths kept."""
+        """Raise the depths until going on changes little. Returns the best images so far."""
         self.passes, self.depth_error = {}, math.inf  # a ladder that has not settled says nothing of its next rung
         allowed = _DEPTH_SHARE * self.tol
         while True:
@@ -175,23 +190,49 @@ class _Refinement:
             self.slice_error = math.inf if self.passes[present].sliced else 0.0
             if sum(changes) <= allowed:
                 self.depth_error = sum(changes)
-                return base
+                return self.best
             share = allowed / len(changes)
-            self.depths = tuple(_deeper(k) if c > share else k for k, c in zip(self.depths, changes, strict=True))
+            self.depths = tuple(
+                _deeper(k, bath) if c > share else k
+                for k, bath, c in zip(self.depths, self.baths, changes, strict=True)
+            )
 
-    def refine(self, levels: int) -> bool:
-        """Deepen, then halve the slices up to `levels` times with Romberg's extrapolation. True if converged."""
-        row = [self._deepen()]
-        correction, stiff = self.best - row[0], self.passes[self._present()].stiff
-        for level in range(1, levels + 1):
-            if self.error <= self.tol:
-                break
-            new = [self._prepare(self._present(), level).run()]
+    def _halved(self, images: Callable[[int], Array]) -> Iterator[tuple[Array, float]]:
+        """Romberg's extrapolation of the images at each level, less those at level 0, with its error."""
+        row, stiff, schedule = [first := images(0)], self.passes[self._present()].stiff, self.schedule
+        for level in count(1):
+            new = [images(level)]
             for order, coarse in enumerate(row, 1):
                 new.append(new[-1] + (new[-1] - coarse) / (4**order - 1))
-            margin = _slice_margin(level, stiff, self.schedule.coarsest, self.schedule.only_ringing)
-            self.slice_error = margin * _distance(new[-1], row[-1]) + (self.schedule.lag_error(level) if stiff else 0)
-            self.best, row = new[-1] + correction, new
+            margin = _slice_margin(level, stiff, schedule.coarsest, schedule.only_ringing)
+            yield new[-1] - first, margin * _distance(new[-1], row[-1])
+            row = new
+
+    def _parts(self) -> list[Callable[[int], Array]]:
+        """What is to be refined. A bath's slicing error lies nearly all in its first states, so those go alone."""
+        present = self._present()
+        small = tuple(rung._replace(depth=_FIRST_STATES) if rung.bath else rung for rung in present)
+
+        @cache
+        def images(rungs: Rungs, level: int) -> Array:
+            return (
+                self.passes[rungs].images if not level and rungs in self.passes else self._prepare(rungs, level).run()
+            )
+
+        rest = [] if small == present else [lambda level: images(present, level) - images(small, level)]
+        return [lambda level: images(small, level), *rest]
+
+    def refine(self, levels: int) -> bool:
+        """Deepen, then halve the slices up to `levels` times, always for the part in most doubt. True if converged."""
+        deep = self._deepen()
+        halvings = list(map(self._halved, self._parts()))
+        errors, reached = [self.slice_error] * len(halvings), [0] * len(halvings)
+        changes = np.zeros((len(halvings), *deep.shape), dtype=complex)
+        while self.error > self.tol and reached[part := int(np.argmax(errors))] < levels:
+            (changes[part], errors[part]), reached[part] = next(halvings[part]), reached[part] + 1
+            if not part and self.passes[self._present()].stiff:
+                errors[part] += self.schedule.lag_error(reached[part])
+            self.best, self.slice_error = deep + changes.sum(axis=0), sum(errors)
         return self.error <= self.tol
 
 

@@ -39,6 +39,8 @@ class Schedule:
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.slack = problem, tol / 20
         self.sources = [(s.spread, s.rate) for s in problem.sources]
+        self.terms = [[(term.spread, term.rate) for term in s.terms or [s]] for s in problem.sources]
+        self.has_bath = any(s.terms for s in problem.sources)  # which always dephases between the unitaries
         self.total = problem.sequence.duration
         self.commuting = Cut(0, (True,) * len(self.sources))
         # Freezing all noise over slices of length h changes the channel by less than drift × h.
@@ -87,7 +89,10 @@ class Schedule:
             for drive in map(action, self.problem.sequence.steps[start:stop]):
                 if isinstance(drive, Drive) and (cut := self._cut(drive)).slices:
                     turn = 2 * math.pi * (drive.amplitude_hz + self.problem.tempo.coupling)  # of the generator, rad/s
-                    for spread, rate in compress(self.sources, cut.fast if turn * drive.duration < _SMALL_TURN else ()):
+                    dephasing = compress(self.terms, cut.fast if turn * drive.duration < _SMALL_TURN else ())
+                    for spread, rate in (
+                        term for terms in dephasing for term in terms if 2 * term[1] * drive.duration > 1
+                    ):
                         error += 2 * repeats * spread**2 * turn / rate**3
                         longest = max(longest, rate * drive.duration / cut.slices)
         return error, longest
@@ -124,9 +129,9 @@ class Schedule:
 
     def bare_factors(self, pieces: tuple[Action, ...]) -> tuple[Array, Array]:
         """The `real_factors` of noise-free unitaries. The last are kept, as every pass asks for the same."""
-        if self._last is None or self._last[0] != pieces:
-            self._last = pieces, real_factors(self.problem.exponentials(list(pieces), leave_frame=False))
-        return self._last[1]
+        if (last := self._last) is None or last[0] != pieces:
+            last = self._last = pieces, real_factors(self.problem.exponentials(list(pieces), leave_frame=False))
+        return last[1]
 
     def ringdown(self, drives: tuple[Drive, ...]) -> Ringdown:
         """Kept for the later passes, as far as there is room."""
@@ -151,13 +156,13 @@ class Schedule:
         if not tempo or not duration:
             return self.commuting
         self.only_ringing &= bool(drive.transient_hz)
-        if duration * max(tempo / _RESOLVED, self.quickest) <= 1:
+        if duration * max(tempo / _RESOLVED, self.quickest) <= 1 and not self.has_bath:
             self.coarsest = max(self.coarsest, tempo * duration)
             return self.frozen
-        fast = tuple(rate > max(tempo, 0.5 / duration) for _, rate in self.sources)
+        fast = tuple(len(terms) > 1 or terms[0][1] > max(tempo, 0.5 / duration) for terms in self.terms)
         for_each_source = (
-            spread * min(1, spread / rate) if quick else max(2 * rate, spread)
-            for (spread, rate), quick in zip(self.sources, fast, strict=True)
+            math.hypot(*(s * s / max(s, r) for s, r in terms)) if quick else max(2 * rate, spread)
+            for (spread, rate), terms, quick in zip(self.sources, self.terms, fast, strict=True)
         )
         for_noise = max([self.relaxing, *for_each_source])
         per_second = resolving = max(tempo / _RESOLVED, for_noise)

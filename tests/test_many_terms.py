@@ -1,0 +1,66 @@
+"""Many noise terms in one hierarchy, against a grid for each."""
+
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+import reference as ref
+from coverage_of_fits import variance
+from dfs_control.solvers.exact import average, bath
+from reference import PAIR
+
+EIGHT = [dfs.OUNoise(10, tau_c) for tau_c in np.geomspace(1e-6, 1, 8)]
+
+
+def flips_case(seed):
+    """Terms, pulse count, tolerance and the true coherence of a train of one second."""
+    random = np.random.default_rng(seed)
+    taus, count = 10 ** random.uniform(-5, 3, random.integers(3, 9)), int(random.choice([0, 1, 2, 5]))
+    phases = 10 ** random.uniform(-1.5, 0.2, len(taus))
+    noise = [
+        dfs.OUNoise(phase / np.sqrt(min(1, tau)) / (2 * np.pi), tau) for phase, tau in zip(phases, taus, strict=True)
+    ]
+    return noise, count, 10 ** random.uniform(-7, -3), np.exp(-sum(variance(term, count, 1.0) for term in noise) / 2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_hierarchy_against_the_closed_form(seed, monkeypatch):
+    noise, count, tol, truth = flips_case(seed)
+    monkeypatch.setattr(average, "_without_hierarchy", lambda *_: None)
+    train = dfs.decoupling.cpmg(count, 1.0) if count else dfs.Sequence([dfs.Delay(1.0)])
+    channel = dfs.average_channel(dfs.SpinSystem([0]), train, noise, tol=tol)
+    assert abs(2 * channel.fidelity() - 1 - truth) <= channel.error + 1e-9 and channel.error <= tol
+
+
+def driven_case(seed):
+    random = np.random.default_rng(seed)
+    system, sequence = ref.random_system(random, 1 + seed % 2), ref.random_sequence(random, 1 + seed % 2)
+    weights = random.normal(size=system.spins)
+    noise = [dfs.OUNoise(10 ** random.uniform(0.5, 1.5), 10 ** random.uniform(-6, 0), weights) for _ in range(3)]
+    return system, sequence, noise, 10 ** random.uniform(-7, -4)
+
+
+@pytest.mark.parametrize("seed", range(0, 12, 2))
+def test_finite_pulses_against_the_whole_hierarchy(seed):
+    system, sequence, noise, tol = driven_case(seed)
+    channel = dfs.average_channel(system, sequence, noise, tol=tol)
+    assert np.abs(channel.superoperator - ref.hierarchy(system, sequence, noise, 4)).max() <= channel.error + 1e-8
+
+
+def test_eight_terms_against_monte_carlo():
+    arguments = PAIR, ref.TWO_SPIN, EIGHT, dfs.pair_code(1)
+    exact, sampled = dfs.average_channel(*arguments), dfs.average_channel(*arguments, "monte-carlo", trajectories=4000)
+    assert exact.error <= 1e-6 and abs(exact.fidelity() - sampled.fidelity()) < 4 * sampled.error
+
+
+def test_commuting_terms_need_no_hierarchy(monkeypatch):
+    monkeypatch.delattr(average, "hierarchy_average")
+    channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Delay(0.01)]), EIGHT)
+    double_quantum = np.exp(-2 * sum(variance(term, 0, 0.01) for term in EIGHT))
+    assert abs(channel.apply(np.eye(4)[::-1])[0, 3]) == pytest.approx(double_quantum)
+
+
+def test_too_many_states_is_said(monkeypatch):
+    monkeypatch.setattr(bath, "MAX_STATES", 5)
+    with pytest.raises(ValueError, match="7 noise terms needs more than 5 states.*monte-carlo"):
+        dfs.average_channel(PAIR, ref.TWO_SPIN, EIGHT[1:])
