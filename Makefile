@@ -6,7 +6,7 @@ ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) s
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 scan
 
 # Users' text reaches Python through the environment, so neither make nor the shell interprets it.
-STUDY := PAIRS GATE RMS_HZ TAU_C SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT
+STUDY := PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT
 TEXT := PARAMS MOLECULE $(STUDY)
 $(foreach name,$(TEXT),$(eval override $(name) := $$(value $(name))))
 export $(TEXT)
@@ -59,7 +59,7 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 lab: $(READY)/.notebooks ## Open JupyterLab
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab
 
-study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT]
+study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT]
 	@test -n "$$MOLECULE" || { echo "error: name a molecule: make study MOLECULE=my.csv, or MOLECULE=alanine" >&2; exit 1; }
 	@exec $(PY) -m dfs_control study $(foreach name,$(STUDY),$${$(name):+"--$(call option,$(name))=$$$(name)"}) -- "$$MOLECULE"
 

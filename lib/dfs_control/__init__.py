@@ -15,11 +15,14 @@ from .design.calibrate import calibrate
 from .design.gate import design_gate
 from .design.report import Design
 from .design.smp import design_smp
+from .files.decay_table import load_decays
 from .files.molecules import load_molecule, save_molecule
 from .files.sequence_json import load_design, load_sequence, save_sequence
 from .files.shapes import read_shape, write_shape
 from .files.shipped import shipped_sequence
 from .files.spectrometer_toml import load_spectrometer
+from .fitting.fit import fit_noise
+from .fitting.spectrum import fit_spectrum
 from .noise import OUNoise
 from .operators import pauli, pauli_rotation
 from .paper_sequences import carr_purcell, selective_gate, time_suspension
@@ -55,9 +58,12 @@ __all__ = [
     "design_smp",
     "error_budget",
     "filter_function",
+    "fit_noise",
+    "fit_spectrum",
     "gate_fidelity",
     "leakage_curve",
     "lindblad_channel",
+    "load_decays",
     "load_design",
     "load_molecule",
     "load_sequence",

@@ -1,7 +1,10 @@
-"""Text and HTML for values in a notebook cell. It knows only text and numbers, and escapes all text."""
+"""Text and HTML for values in a notebook cell. It knows none of them, and escapes all text."""
 
+import base64
+import io
 from collections.abc import Iterable
 from html import escape
+from typing import Any
 
 _WIDTH, _HEIGHT = 600, 60
 
@@ -16,6 +19,19 @@ def quantity(value: float, unit: str) -> str:
         if abs(value) >= 0.99995 * scale:
             return f"{value / scale:.4g} {prefix}{unit}"
     return f"{value:.4g} {unit}"
+
+
+def paragraph_html(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def figure_html(figure: Any, description: str) -> str:
+    """A matplotlib figure, held within the page."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return (
+        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    )
 
 
 def table_html(caption: str, rows: list[list[str]]) -> str:

@@ -13,10 +13,12 @@ from .codes import pair_code
 from .design.gate import design_gate
 from .design.paper_gate import PaperGate, paper_gate
 from .design.report import Design
+from .files.decay_table import load_decays
 from .files.molecules import load_molecule, save_molecule
 from .files.sequence_json import save_sequence
 from .files.shapes import Export, read_shape, write_shape
 from .files.spectrometer_toml import load_spectrometer
+from .fitting.fit import NoiseFit, fit_noise
 from .gates import named_gates
 from .noise import OUNoise
 from .sequences import Delay, Sequence
@@ -47,11 +49,13 @@ class Settings:
     time_budget: float = 60.0
     spectrometer: str = "reference"
     decoupled: str = ""
+    decays: str = ""
 
 
 class Plan(NamedTuple):
     spins: Arrangement
     noise: list[OUNoise]
+    fit: NoiseFit | None  # that it comes from
     lab: Spectrometer
     gate_name: str
     gate: Array
@@ -98,6 +102,12 @@ def _spectrometer(settings: Settings) -> Spectrometer:
     return lab
 
 
+def _fit(settings: Settings) -> NoiseFit:
+    if (settings.rms_hz, settings.tau_c) != (Settings.rms_hz, Settings.tau_c):
+        raise ValueError("give decays, or rms_hz and tau_c, but not both")
+    return fit_noise(*load_decays(settings.decays), terms=None)
+
+
 def plan(settings: Settings) -> Plan:
     """Bad settings end here, at once."""
     spins, lab = arrange(load_molecule(settings.molecule), settings.pairs, settings.decoupled), _spectrometer(settings)
@@ -105,9 +115,11 @@ def plan(settings: Settings) -> Plan:
     name = check.one_of("gate", f"{name}-1" if name in ("x90", "z90") else name, gates)
     paired = spins.driven().select(range(2 * spins.qubits))
     duration = check.non_negative("duration", settings.duration) or float(f"{_duration(paired, name):.4g}")
+    fit = _fit(settings) if settings.decays else None
     return Plan(
         spins=spins,
-        noise=[OUNoise(settings.rms_hz, settings.tau_c)],
+        noise=fit.noise if fit else [OUNoise(settings.rms_hz, settings.tau_c)],
+        fit=fit,
         lab=lab,
         gate_name=name,
         gate=gates[name],

@@ -1,7 +1,5 @@
 """The sections of a study's report, as HTML that loads nothing from elsewhere. All text in it is escaped."""
 
-import base64
-import io
 from dataclasses import replace
 from html import escape
 
@@ -10,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import plots, theory
-from ._display import quantity
+from ._display import figure_html, paragraph_html, quantity
 from .codes import Code
 from .noise import OUNoise
 from .sequences import Delay, Sequence
@@ -35,19 +33,11 @@ def _section(title: str, *parts: str) -> str:
 
 
 def _text(*paragraphs: str) -> str:
-    return "\n".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs if paragraph)
+    return "\n".join(paragraph_html(paragraph) for paragraph in paragraphs if paragraph)
 
 
 def _figure(height: float) -> Figure:
     return Figure(figsize=(7.2, height), layout="constrained")
-
-
-def _image(figure: Figure, description: str) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    return (
-        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
-    )
 
 
 def _omissions(plan: Plan, outcome: Outcome) -> list[str]:
@@ -92,7 +82,9 @@ def answer(plan: Plan, outcome: Outcome) -> str:
         "checked against readers only, never on a spectrometer. If yours counts phase against its frequency axis, "
         "negate the phases."
     )
-    return _section("The answer", _text(*first), _image(figure, "error budget"), _text(advice, energy, settings, files))
+    return _section(
+        "The answer", _text(*first), figure_html(figure, "error budget"), _text(advice, energy, settings, files)
+    )
 
 
 def model(plan: Plan) -> str:
@@ -108,7 +100,14 @@ def model(plan: Plan) -> str:
         f"Other nuclei are included as static shifts: {', '.join(included)}." if included else "",
         f"The noise is collective and Gaussian: {noise}. Amplifier noise and non-linearity are left out.",
     )
-    return _section("The model", text, system._repr_html_(), plan.lab._repr_html_())
+    section = _section("The model", text, system._repr_html_(), plan.lab._repr_html_())
+    if plan.fit is None:
+        return section
+    assumed = "The decays are of one spin. All spins are taken to feel that same field."
+    twice = " The molecule's T₂ acts on top of this noise, so leave it out if the decays already hold it." * bool(
+        system.t2
+    )
+    return section + _section("The noise, fitted to your decays", _text(assumed + twice), plan.fit._repr_html_())
 
 
 @mpl.rc_context(plots.STYLE)
@@ -122,7 +121,7 @@ def pulse(plan: Plan, outcome: Outcome) -> str:
     idle = leakage_curve(system, Sequence([Delay(duration)]), code, np.linspace(0, duration, 2001)).max()
     without_rf = f"the couplings carry at most {idle:.1e} of it out" if idle > 1e-9 else "none of it leaves"
     text = f"The pulse takes the population out of the code and back. Without RF, {without_rf} in this time."
-    return _section("The pulse", _image(figure, "amplitude, phase and leakage"), _text(text))
+    return _section("The pulse", figure_html(figure, "amplitude, phase and leakage"), _text(text))
 
 
 def _pulse_rates(plan: Plan) -> list[str]:
@@ -148,7 +147,7 @@ def _against_tau_c(plan: Plan, rivals: dict[str, tuple[SpinSystem, Sequence, Cod
     ax.axvline(scale * (factors[-1] if plan.noise[0].tau_c != noise[0].tau_c else 1), color="0.7", zorder=0)
     ax.set(xlabel=plots.TAU_C if len(noise) == 1 else r"factor on every $\tau_c$", ylabel="error from the noise alone")
     figure.legend(loc="outside upper center", ncols=2)
-    return _image(figure, "noise error against the correlation time")
+    return figure_html(figure, "noise error against the correlation time")
 
 
 @mpl.rc_context(plots.STYLE)

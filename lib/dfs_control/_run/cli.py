@@ -18,6 +18,7 @@ _OPTIONS = {
     "gate": (str, "x90-1 or z90-1; with two pairs also x90-2, z90-2 or cz (default: %(default)s)"),
     "rms_hz": (float, "the rms shift of the collective noise (default: %(default)s)"),
     "tau_c": (float, "its correlation time in s, or inf for static noise (default: %(default)s)"),
+    "decays": (str, "a table of measured decays, to fit the noise to in place of those two"),
     "spectrometer": (str, "a TOML file, or the shipped reference or ideal (default: %(default)s)"),
     "decoupled": (str, "nuclei that you decouple, such as 1H (default: all are included)"),
     "rf_limit_hz": (float, "the peak RF and the shape's full scale, in place of the spectrometer's"),

@@ -12,7 +12,7 @@ from .text import tidy
 
 SPACES = " "
 MAX_ROWS, MAX_CHARACTERS = 200, 2000  # the characters are those of one line
-_DELIMITERS = (",", ";", "\t", "|", SPACES)
+DELIMITERS = (",", ";", "\t", "|", SPACES)
 _PROSE = 3  # words before the first number of a line that is divided by spaces
 
 
@@ -78,7 +78,7 @@ def _split_at_spaces(line: str) -> list[str]:
     return [tidy(line)] if sentence or re.search(r"[,;|](\s|$)", line) else words
 
 
-def _rows(text: str, delimiter: str) -> list[Row]:
+def split_rows(text: str, delimiter: str, most: int = MAX_ROWS) -> list[Row]:
     if delimiter == SPACES:
         lines = list(enumerate(map(_split_at_spaces, text.split("\n")), 1))
     else:
@@ -89,8 +89,8 @@ def _rows(text: str, delimiter: str) -> list[Row]:
             raise ValueError(f"line {reader.line_num}: {error}") from None
     rows = [[Cell(cell, line, column) for column, cell in enumerate(cells) if cell] for line, cells in lines]
     rows = [row for row in rows if not all(cell.is_blank for cell in row)]
-    if len(rows) > MAX_ROWS:
-        raise ValueError(f"a table may have at most {MAX_ROWS} rows that are not empty, but this has {len(rows)}")
+    if len(rows) > most:
+        raise ValueError(f"a table may have at most {most} rows that are not empty, but this has {len(rows)}")
     return rows
 
 
@@ -114,19 +114,23 @@ def _recurring(row: Row, below: list[Row]) -> frozenset[str]:
 
 
 def _grid(text: str, delimiter: str) -> Grid:
-    rows = _rows(text, delimiter)
+    rows = split_rows(text, delimiter)
     headers = [(row, _recurring(row, rows[i + 1 :])) for i, row in enumerate(rows[:-1])]
     header, labels = max(headers, key=lambda candidate: len(candidate[1]), default=(None, frozenset[str]()))
     return Grid(rows, delimiter, header if labels else None, labels)
 
 
-def read_grid(text: str) -> Grid:
-    """With the delimiter under which the most labels stand on both sides, or else the most digits form numbers."""
+def trimmed(text: str) -> str:
     lines = [line.rstrip(",;|\t ") for line in text.split("\n")]  # a spreadsheet may add thousands of empty cells
     for number, line in enumerate(lines, 1):
         if len(line) > MAX_CHARACTERS:
             raise ValueError(f"line {number}: a table's line may hold at most {MAX_CHARACTERS} characters")
-    text = "\n".join(lines)
+    return "\n".join(lines)
+
+
+def read_grid(text: str) -> Grid:
+    """With the delimiter under which the most labels stand on both sides, or else the most digits form numbers."""
+    text = trimmed(text)
 
     def score(grid: Grid) -> tuple[bool, int, int]:
         values = [cell for row in grid.rows for cell in row if cell.is_value]
@@ -134,4 +138,4 @@ def read_grid(text: str) -> Grid:
         yields = grid.labels and grid.delimiter == SPACES  # to a tab, which it also takes for a space
         return len({cell.line for cell in values}) > 1, len(grid.labels), 0 if yields else digits
 
-    return max((_grid(text, delimiter) for delimiter in _DELIMITERS), key=score)
+    return max((_grid(text, delimiter) for delimiter in DELIMITERS), key=score)

@@ -1,0 +1,172 @@
+"""Noise from measured decays, and from a spectrum."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+from coverage_of_fits import SPIN, covered, decays, noisy
+from dfs_control import study, study_page
+from dfs_control.fitting.decays import exponent
+from reference import NOISE
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 64])
+def test_the_closed_form_against_the_exact_method(count):
+    for tau_c in (1e-9, 1e-3, 0.3, 1, 30, 1e4, 1e9, np.inf):
+        variance = float(exponent(np.array(count), np.array(1.0), tau_c))
+        noise = dfs.OUNoise(1 / (2 * np.pi * np.sqrt(variance or 1)), tau_c)
+        train = dfs.decoupling.cpmg(count, 1.0) if count else dfs.Sequence([dfs.Delay(1.0)])
+        coherence = 2 * dfs.average_channel(SPIN, train, noise, tol=1e-7).fidelity() - 1
+        assert coherence == pytest.approx(np.exp(-1) if variance else 1, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 300])
+@pytest.mark.parametrize("sigma", [0.01, None])
+def test_no_guess_is_needed_at_any_time_scale(unit, sigma):
+    counts, durations, signals = decays([NOISE], [0, 1, 16], 0.1)
+    fit = dfs.fit_noise(counts, unit * durations, 750 * noisy(signals, 0), sigma and 750 * sigma)
+    assert (fit.noise[0].rms_hz * unit, fit.noise[0].tau_c / unit, fit.amplitude) == pytest.approx(
+        (30, 1e-3, 750), rel=0.1
+    )
+    assert fit.supported_terms == 1 and not fit.remarks
+
+
+def test_the_intervals_cover_the_truth():
+    hits = covered("resolved", range(60))
+    assert hits.mean(axis=0).min() >= 0.85 and not hits.all()  # 95 % less three standard errors; and not just wide
+
+
+def test_two_terms_and_too_few_of_them():
+    truth = [dfs.OUNoise(40, 2e-4), dfs.OUNoise(25, 3e-2)]
+    counts, durations, signals = decays(truth, [0, 1, 4, 32, 256], 0.2)
+    fit = dfs.fit_noise(counts, durations, signals := noisy(signals, 1), 0.01, terms=None)
+    assert [(t.rms_hz, t.tau_c) for t in fit.noise] == [pytest.approx((t.rms_hz, t.tau_c), rel=0.25) for t in truth]
+    page = fit._repr_html_()
+    assert "term 2" in page and page.count("data:image/png") == 1
+    for sigma in (0.01, None):
+        with pytest.warns(dfs.AccuracyWarning) as said:
+            dfs.fit_noise(counts, durations, signals, sigma)
+        assert "does not fit" in str(said[0].message) and "support terms=2" in str(said[1].message)
+
+
+def remarks(truth, counts, longest, **options):
+    counts, durations, signals = decays(truth, counts, longest)
+    with warnings.catch_warnings(action="ignore"):
+        fit = dfs.fit_noise(counts, durations, noisy(signals, 2), 0.01, **options)
+    assert "image/png" in fit._repr_html_()
+    return fit, " ".join(fit.remarks)
+
+
+def test_fast_noise_fixes_only_the_product():
+    fit, said = remarks([dfs.OUNoise(1e3, 1e-6)], [0, 1, 4], 0.08)
+    assert (
+        "only Ω²τc" in said
+        and "CPMG" in said
+        and (fit.intervals[0].tau_c[0], fit.intervals[0].rms_hz[1]) == (0, np.inf)
+    )
+    assert fit.noise[0].rms_hz ** 2 * fit.noise[0].tau_c == pytest.approx(1, rel=0.05)
+
+
+def test_echoes_under_slow_noise_fix_only_the_ratio():
+    fit, said = remarks([dfs.OUNoise(300, 30)], [1, 2, 4], 0.15)
+    assert "only Ω²/τc" in said and "free decay" in said and fit.intervals[0].rms_hz[1] == np.inf
+    assert fit.noise[0].rms_hz ** 2 / fit.noise[0].tau_c == pytest.approx(3000, rel=0.1)
+
+
+def test_a_static_spread_and_a_white_floor():
+    fit, said = remarks([dfs.OUNoise(20, np.inf)], [0], 0.03)
+    assert "static" in said and fit.noise[0].rms_hz == pytest.approx(20, rel=0.03)
+    fit, said = remarks(
+        [dfs.OUNoise(20, np.inf), dfs.OUNoise(500, 1e-6)], [0, 1], 0.2, terms=0, white=True, static=True
+    )
+    white, static = fit.noise
+    assert (white.rms_hz**2 * white.tau_c, static.rms_hz, static.tau_c) == pytest.approx((0.25, 20, np.inf), rel=0.05)
+    assert not said
+
+
+def test_a_term_too_many():
+    assert "support terms=1" in remarks([NOISE], [0, 1, 16], 0.1, terms=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"counts": [0, 1.5, 1, 1]}, "whole numbers"),
+        ({"durations": [1, 2, 3]}, "one entry a point"),
+        ({"durations": [-1, 2, 3, 4]}, "zero or positive"),
+        ({"signals": [1, np.nan, 0, 0]}, "signals"),
+        ({"signals": [0, 0, 0, 0]}, "no decay"),
+        ({"sigma": 0}, "sigma"),
+        ({"terms": 2}, "4 points are too few: this fit needs 6"),
+        ({"terms": 0}, "terms"),
+        ({"static": True}, "needs a free decay"),
+    ],
+)
+def test_bad_input(change, cause):
+    with pytest.raises(ValueError, match=cause):
+        dfs.fit_noise(**{"counts": [1] * 4, "durations": [1, 2, 3, 4], "signals": [0.9, 0.6, 0.3, 0.1]} | change)
+
+
+def load(tmp_path, text):
+    (tmp_path / "d.csv").write_text(text, "utf-8")
+    return dfs.load_decays(tmp_path / "d.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "pulses,time (ms),signal\n0,1.5,0.9\n4,1.5,0.95\n4,20,0.5\n",
+        "Decays of C1\n\nSignal;Total time / µs;N\n0,9;1500;FID\n0,95;1500;4\n0,5;20000;4\n",
+        "n_pulses\tduration_s\tintensity (a.u.)\tnote\n0\t1.5e-3\t.9\tfine\n4\t1.5e-3\t.95\n4\t0.02\t.5\n",
+        "t [ms],FID,CPMG 4\n1.5,0.9,0.95\n20,,0.5\n",
+        "counts time (ms) signal\n0 1.5 0.9\n4 1.5 0.95\n4 20 0.5\n",
+    ],
+)
+def test_tables(tmp_path, text):
+    *columns, sigma = load(tmp_path, text)
+    assert np.allclose(columns, [[0, 4, 4], [1.5e-3, 1.5e-3, 0.02], [0.9, 0.95, 0.5]]) and sigma is None
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("pulses,time,signal\n0,1,1\n", "names no unit of time"),
+        ("pulses,tau (ms),signal\n0,1,1\n", "total time"),
+        ("time (s),signal\n1,1\n", "add a column 'pulses'"),
+        ("pulses,time (s),signal\n0,1,5,0,9\n", "decimal comma"),
+        ("pulses,time (s),signal\n0,,1\n", "line 2: there is nothing under 'time"),
+        ("pulses,time (s),signal,sigma (%)\n0,1,1,1\n", "one unit"),
+        ("0,1,1\n", "no row of headings"),
+    ],
+)
+def test_bad_tables(tmp_path, text, cause):
+    with pytest.raises(ValueError, match=f"d.csv: .*{cause}"):
+        load(tmp_path, text)
+
+
+def test_a_study_takes_its_noise_from_a_table(tmp_path):
+    counts, durations, signals = decays([NOISE], [0, 1, 16], 0.1)
+    rows = "".join(f"{n},{1e3 * t},{s},0.01,7\n" for n, t, s in zip(counts, durations, noisy(signals, 0), strict=True))
+    (tmp_path / "d.csv").write_text("pulses,time (ms),signal,sigma,scan\n" + rows)
+    settings = study.Settings("two-spin", decays=str(tmp_path / "d.csv"))
+    with pytest.warns(UserWarning, match="'scan' are not used"):
+        plan = study.plan(settings)
+    assert plan.noise[0].rms_hz == pytest.approx(30, rel=0.1) and 'alt="the decays' in study_page.model(plan)
+    with pytest.raises(ValueError, match="not both"):
+        study.plan(replace(settings, rms_hz=5))
+
+
+def test_a_spectrum_becomes_terms_with_their_misfit():
+    noise, misfit = dfs.fit_spectrum(lambda f: 1e3 / f, 0.1, 1e5)
+    f = np.geomspace(0.1, 1e5, 777)
+    assert np.abs(sum(term.spectrum(f) for term in noise) * f / 1e3 - 1).max() == pytest.approx(misfit, rel=0.01)
+    assert misfit < 0.05 and len(noise) <= 9
+    (term,), _ = dfs.fit_spectrum(NOISE.spectrum, 1, 1e4, tol=1e-6)
+    assert (term.rms_hz, term.tau_c) == pytest.approx((30, 1e-3))
+    with pytest.warns(dfs.AccuracyWarning, match="faster than 1/f²"):
+        assert dfs.fit_spectrum(lambda f: f**-3.0, 1, 100).misfit > 1
