@@ -1,9 +1,9 @@
 PYTHON ?= python3
 
-PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10
+PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15
 GATES := x90-2 x90-1 cz z90-1 z90-2
 ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) smp-y90-12 smp-x180-123 smp-x180-124) \
-	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 scan
+	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 alanine scan
 
 # Users' text reaches Python through the environment, so neither make nor the shell interprets it.
 STUDY := PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT
@@ -31,7 +31,7 @@ endif
 INSTALL = $(PY) -m pip install --quiet --disable-pip-version-check $(LOCK) --editable
 RUN := $(PY) -m dfs_control._run
 CHOSEN := $(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS))
-SLOWEST := 10 05
+SLOWEST := 05 10 13
 
 option = $(shell echo $(1) | tr A-Z_ a-z-)
 

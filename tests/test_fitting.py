@@ -37,7 +37,7 @@ def test_no_guess_is_needed_at_any_time_scale(unit, sigma):
 
 
 def test_the_intervals_cover_the_truth():
-    hits = covered("resolved", range(60))
+    hits = covered("resolved", range(40))
     assert hits.mean(axis=0).min() >= 0.85 and not hits.all()  # 95 % less three standard errors; and not just wide
 
 

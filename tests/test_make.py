@@ -107,7 +107,7 @@ def test_make_knows_its_targets_settings_and_pulses():
     assert {"figures", "test", "lab", "study", "pulses", "bench"} <= set(make("help").stdout.split())
     assert "unknown setting PARAM" in make("help", "PARAM=n=1").stderr
     made = set(re.findall(r"_run\.pulses (\S+)", make("-n", "pulses").stdout))
-    assert made == {"scan" if name.startswith("scan/") else name for name in pulses.RECIPES}
+    assert made == {re.sub("^(scan|alanine)/.*", r"\1", name) for name in pulses.RECIPES}
 
 
 def test_make_passes_text_on_as_text():

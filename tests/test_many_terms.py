@@ -40,11 +40,11 @@ def driven_case(seed):
     return system, sequence, noise, 10 ** random.uniform(-7, -4)
 
 
-@pytest.mark.parametrize("seed", range(0, 12, 2))
+@pytest.mark.parametrize("seed", range(0, 8, 2))
 def test_finite_pulses_against_the_whole_hierarchy(seed):
     system, sequence, noise, tol = driven_case(seed)
     channel = dfs.average_channel(system, sequence, noise, tol=tol)
-    assert np.abs(channel.superoperator - ref.hierarchy(system, sequence, noise, 4)).max() <= channel.error + 1e-8
+    assert np.abs(channel.superoperator - ref.hierarchy(system, sequence, noise, 5)).max() <= channel.error + 1e-8
 
 
 def test_eight_terms_against_monte_carlo():

@@ -1,5 +1,6 @@
 """The stored designs keep their promises when simulated again."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,26 @@ def test_smps(name):
     system, sequence = dfs.load_molecule(name.split("/")[0]), dfs.shipped_sequence(name)
     wanted = dfs.propagator(system, dfs.Sequence([pulses.SMPS[name][0]]))
     assert dfs.gate_fidelity(system, sequence, wanted) >= 0.999 and sequence.peak_hz <= 25e3
+    assert not dfs.Spectrometer(clock=50e-9, min_step=200e-9).faults(sequence)
+
+
+@pytest.mark.parametrize(("name", "required"), zip(GATES, [1.9e-2, 3.9e-2, 4e-3, 4e-3, 2e-2], strict=True))
+def test_lab_gates(name, required):
+    """The laboratory notebook simulates x90-1 over the whole RF profile."""
+    (sequence, report), lab = (
+        dfs.load_design(PULSES / "crotonic-acid-lab" / f"{name}.json"),
+        dfs.load_spectrometer("reference"),
+    )
+    assert (
+        not lab.faults(sequence) and lab.rounded(sequence) == sequence and report.error < report.mean_error < required
+    )
+    system, nominal = dfs.load_molecule("crotonic-acid-lab"), replace(lab, rf_scales=None)
+    channel = dfs.average_channel(system, sequence, NOISE, dfs.pair_code(2), tol=2e-4, spectrometer=nominal)
+    assert 1 - channel.fidelity(GATES[name]) == pytest.approx(report.error, abs=channel.error + 1e-6)
+    row = f"| `{name}` | {1e3 * sequence.duration:g} | {sequence.energy:.1e} | {report.mean_error:.2e} |"
+    assert row in Path("docs/gates.md").read_text("utf-8") and report.settings["duration"] == pulses.LAB_GATES[name][0]
 
 
 def test_every_stored_design_has_a_recipe():
-    assert pulse_names() == sorted(pulses.RECIPES)
+    assert sorted(f"{path.parent.name}/{path.stem}" for path in PULSES.glob("*/*")) == sorted(pulses.RECIPES)
+    assert pulse_names() == sorted(name for name in pulses.RECIPES if not name.startswith("scan/"))

@@ -47,6 +47,14 @@ BELL = 14e-3, 700
 SCANS = [(ms * 1e-3, 3e5) for ms in (4.5, 5.2, 7, 8.5, 10)] + [(5.9e-3, limit) for limit in (5e4, 1e5, 2e5, 5e5, 1e6)]
 SCAN_ITERATIONS = 300
 
+# name: the code, the gate and the duration, on an ideal spectrometer
+ALANINE = {
+    "x90": (lambda system: dfs.pair_code(1, system), named_gates(1)["x90-1"], 12e-3),
+    "subsystem-hold": (lambda system: dfs.noiseless_subsystem(), np.eye(2), 12e-3),
+    "subsystem-z90": (lambda system: dfs.noiseless_subsystem(), named_gates(1)["z90-1"], 17e-3),
+}
+ALANINE_ITERATIONS = 500
+
 # name: the rotation, the longest duration, the RF limit, the number of segments, and the error to reach
 SMPS = {
     "two-spin/smp-y90": (dfs.Rotation(pi / 2, pi / 2), 60e-6, 25e3, 4, 7e-5),
@@ -74,6 +82,11 @@ def _gate(name: str, blind: bool) -> dfs.Design:
     )
 
 
+def _on_alanine(name: str) -> dfs.Design:
+    system, (code_on, gate, duration) = dfs.load_molecule("alanine"), ALANINE[name]
+    return dfs.design_gate(system, code_on(system), gate, NOISE, duration, 20e3, iterations=ALANINE_ITERATIONS)
+
+
 def _in_the_lab(gate: Array, duration: float, iterations: int, **limits: Any) -> dfs.Design:
     system, lab = dfs.load_molecule("crotonic-acid-lab"), replace(dfs.load_spectrometer("reference"), **limits)
     return dfs.design_gate(system, dfs.pair_code(2), gate, NOISE, duration, spectrometer=lab, iterations=iterations)
@@ -99,6 +112,7 @@ RECIPES: dict[str, Callable[[], dfs.Design]] = (
     | {f"crotonic-acid/blind-{name}": partial(_gate, name, True) for name in GATES}
     | {f"crotonic-acid-lab/{name}": partial(_lab_gate, name, *recipe) for name, recipe in LAB_GATES.items()}
     | {"crotonic-acid-lab/bell": _bell}
+    | {f"alanine/{name}": partial(_on_alanine, name) for name in ALANINE}
     | {name: partial(_smp, name) for name in SMPS}
     | {
         f"{SCAN}/{1e6 * duration:.0f}us-{limit / 1e3:.0f}k": partial(

@@ -76,7 +76,7 @@ class Likelihood:
             np.clip(start, low + _STEP, high - _STEP)[free],
             lambda x: self._jacobian(whole(x))[:, free],
             (low[free], high[free]),
-            ftol=1e-7,
+            ftol=1e-10 if held is None else 1e-5,
             gtol=1e-12,
             max_nfev=200 if held is None else 40,
         )
