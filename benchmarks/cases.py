@@ -17,7 +17,7 @@ NOISE = dfs.OUNoise(rms_hz=30, tau_c=1e-3)
 class Case(NamedTuple):
     system: dfs.SpinSystem
     sequence: dfs.Sequence
-    noise: dfs.OUNoise
+    noise: dfs.OUNoise | list[dfs.OUNoise]
     code: dfs.Code | None
 
 

@@ -32,7 +32,9 @@ def heom(case: Case, depth: int, *, tuned: bool) -> float:
     """
     (x, y, z), (durations, rf), v = spin_operators(case.system), _controls(case), case.code.isometry
     m = v.shape[1]
-    bath = BosonicBath(qutip.Qobj(z).to("csr"), [(2 * np.pi * case.noise.rms_hz) ** 2], [1 / case.noise.tau_c], [], [])
+    terms = case.noise if isinstance(case.noise, list) else [case.noise]
+    variances, rates = [(2 * np.pi * term.rms_hz) ** 2 for term in terms], [1 / term.tau_c for term in terms]
+    bath = BosonicBath(qutip.Qobj(z).to("csr"), variances, rates, [], [], combine=False)
     options = {
         "progress_bar": False,
         "store_ados": True,

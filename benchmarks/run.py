@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 PARTS = {
     "solvers": ("solvers", "main"),
+    "terms": ("solvers", "many_terms"),
     "scaling": ("scaling", "main"),
     "design": ("design", "main"),
     "rivals": ("design", "rivals"),

@@ -1,5 +1,7 @@
 """`average_channel` beside its peers."""
 
+import numpy as np
+
 import dfs_control as dfs
 import peers
 from cases import CASES, Case, cumulant, timed
@@ -30,6 +32,20 @@ def _on_the_whole_space(case: Case) -> None:
     for name, matrix in (("infidelity", False), ("error transfer matrix", True)):
         fidelity, seconds = timed(lambda matrix=matrix: peers.filter_functions(case, transfer_matrix=matrix), 10)
         _row(f"filter_functions, {name}", seconds, abs(fidelity - truth), ours)
+
+
+def many_terms() -> None:
+    """HEOM is tuned and unchecked. On four spins it runs the first steps only, and its time is scaled up."""
+    noise = [dfs.OUNoise(10, tau_c) for tau_c in np.geomspace(1e-6, 1, 8)]
+    for (name, case), steps in zip(CASES.items(), (None, 4), strict=True):
+        case = case._replace(noise=noise)
+        print(f"\n| `{name}`, eight terms | seconds | error in F | ratio |\n|---|---|---|---|")
+        channel, ours = timed(lambda case=case: dfs.average_channel(*case))
+        _row("exact, checked", ours, channel.error, ours)
+        part = case._replace(sequence=dfs.Sequence(case.sequence.steps[:steps]))
+        fidelity, seconds = timed(lambda part=part: peers.heom(part, 3, tuned=True))
+        error = abs(fidelity - dfs.average_channel(*part, tol=1e-7).fidelity())
+        _row("HEOM, tuned and unchecked", seconds * len(case.sequence) / len(part.sequence), error, ours)
 
 
 def main() -> None:

@@ -199,7 +199,7 @@ def test_a_finished_search_outlives_its_report(failure, monkeypatch, tmp_path):
 
 
 def test_a_report_that_would_outlast_the_budget_takes_the_cumulant():
-    noises = [dfs.OUNoise(3, tau_c) for tau_c in np.geomspace(1e-5, 1, 12)]
+    noises = [dfs.OUNoise(3, tau_c, [1, 1 + tau_c]) for tau_c in np.geomspace(1e-5, 1, 12)]  # a grid for each
     with pytest.warns(dfs.AccuracyWarning, match="longer than the time allowed.*'cumulant'"):
         sequence, report = dfs.design_gate(PAIR, CODE, X90, noises, 10e-3, 5e3, iterations=60, time_budget=4)
     sampled = dfs.average_channel(PAIR, sequence, noises, CODE, "monte-carlo", trajectories=200)

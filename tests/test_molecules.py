@@ -112,7 +112,7 @@ def test_ppm_and_the_carrier(tmp_path):
         (TOML + "C2-C1 = 5\n", ".toml", "C2-C1.*disagrees"),
         (TOML.replace("50.5", "50,5"), ".toml", "line 7.*decimal point"),
         (TOML.replace("50.5", "nan"), ".toml", "C1-C2.*finite"),
-        ("format_version = 2\nnovelty = 1\n" + TOML, ".toml", "format version 2.*upgrade"),
+        ("format_version = 3\nnovelty = 1\n" + TOML, ".toml", "format version 3.*upgrade"),
     ],
 )
 def test_errors_name_the_file_the_place_and_the_cause(tmp_path, text, suffix, cause):
@@ -129,7 +129,7 @@ def test_a_guessed_code_page_is_never_silent(tmp_path):
 
 
 def test_a_missing_file_lists_the_shipped_names():
-    with pytest.raises(ValueError, match="crotonic-acid, two-spin"):
+    with pytest.raises(ValueError, match="alanine, crotonic-acid, .*two-spin"):
         dfs.load_molecule("crotonic")
 
 

@@ -10,9 +10,21 @@ FOLDER = Path(__file__).parent / "released"
 
 
 def test_molecule_version_1():
-    names = {"labels": ["Cα", "C-2"], "name": "a pair", "source": "made up"}
+    names = {"labels": ["Cα", "C-2"], "name": "a pair", "source": "made up", "nuclei": ["13C"] * 2}
     wanted = dfs.SpinSystem([1000.5, -1000.25], {(0, 1): 54}, "weak", **names)
     assert repr(dfs.load_molecule(FOLDER / "molecule-1.toml")) == repr(wanted)
+
+
+def test_molecule_version_2():
+    more = {"t1": [5, float("inf"), 2], "t2": [1, 0.5, 0.25], "nuclei": ["13C", "13C", "1H"], "decoupled": ["1H"]}
+    wanted = dfs.SpinSystem([1000.5, -1000.25, 30], {(0, 1): 54, (0, 2): 140}, name="three", **more)
+    assert repr(dfs.load_molecule(FOLDER / "molecule-2.toml")) == repr(wanted)
+
+
+def test_spectrometer_version_1():
+    assert dfs.load_spectrometer(FOLDER / "spectrometer-1.toml") == dfs.Spectrometer(
+        peak_hz=2e4, clock=5e-8, rf_scales={0.98: 1, 1: 3}
+    )
 
 
 def test_sequence_version_1():

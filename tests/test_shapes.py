@@ -22,7 +22,7 @@ SMP_GATE = dfs.Sequence(
 )
 
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the RF energy")
 
 
 def read(tmp_path, text, name="shape"):

@@ -60,7 +60,7 @@ def test_smps(name):
     assert not dfs.Spectrometer(clock=50e-9, min_step=200e-9).faults(sequence)
 
 
-@pytest.mark.parametrize(("name", "required"), zip(GATES, [1.9e-2, 3.9e-2, 4e-3, 4e-3, 2e-2], strict=True))
+@pytest.mark.parametrize(("name", "required"), list(zip(GATES, [1.9e-2, 3.9e-2, 4e-3, 4e-3, 2e-2], strict=True)))
 def test_lab_gates(name, required):
     """The laboratory notebook simulates x90-1 over the whole RF profile."""
     (sequence, report), lab = (

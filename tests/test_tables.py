@@ -126,10 +126,9 @@ def test_a_jumble_is_read_or_refused_but_never_crashes(load):
         (",50,7\n50,1200,54\n7,54,-800\n", "50, 7 were taken for labels"),
         ("7.5,3.1\n" + TABLE, "line 1 holds numbers"),
         (TABLE + "Cb also couples to H with 140 Hz\n", "line 4 holds numbers.*140 Hz"),
-        (TABLE + "T2 (s)\nCa,1.2\nCb,0.4\n", "line [56] holds numbers"),
-        (",Ca,Cb,T1 (s),T2 (s)\nCa,1200,,5.1,1.2\nCb,54,-800,2.8,0.4\n", r"'T1 \(s\)', 'T2 \(s\)' are not used"),
-        ("Ca Cb T2\nCa 1200 1.2\nCb 54 -800 0.4\n", "'T2' are not used"),
-        (TABLE + "R2 (1/s),0.8,2.5\n", "'R2 .1/s.' are not used"),
+        (TABLE + "line widths\nCa,1.2\nCb,0.4\n", "line [56] holds numbers"),
+        ("Ca Cb FWHM\nCa 1200 1.2\nCb 54 -800 0.4\n", "'FWHM' are not used"),
+        (TABLE + "error,0.8,2.5\n", "'error' are not used"),
         (",Ca,Cb,group\nCa,1200,,J(CH) is 140\nCb,54,-800,methyl\n", "line 2 holds numbers"),
     ],
 )

@@ -39,7 +39,7 @@ def channel(**options):
         (lambda: dfs.OUNoise(-1, 1), "rms_hz"),
         (lambda: dfs.OUNoise(1, 1, [1, NAN]), r"weights\[1\]"),
         (lambda: dfs.SpinSystem([]), "number of spins"),
-        (lambda: dfs.SpinSystem([0] * 11), "1 to 10"),
+        (lambda: dfs.SpinSystem([0] * 65), "1 to 64"),
         (lambda: dfs.SpinSystem([0, NAN]), r"shifts_hz\[1\]"),
         (lambda: dfs.SpinSystem([0, 1], {(0, 2): 1}), "from 0 to 1"),
         (lambda: dfs.SpinSystem([0, 1], {(1, 1): 1}), "itself"),

@@ -36,7 +36,7 @@ from .solvers.unitary import gate_fidelity, leakage_curve, propagator
 from .spectrometer import Spectrometer
 from .spins import SpinSystem
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "AccuracyWarning",

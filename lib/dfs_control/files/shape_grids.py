@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from itertools import count, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ CONSOLES, _VNMRS_CLOCK = Spectrometer(clock=50e-9, min_step=200e-9), 12.5e-9
 
 _FIRST_POINTS = 256
 _NEARBY = 0.8  # a step may be so much shorter than planned, to make the grid end nearer to the sequence's end
+_COARSER = 4  # times the finest step
 _PROBE_REACH_HZ, _PROBE_SHARES, _PROBE_SPINS = 25e3, (-1, -0.43, 0, 0.37, 1), 4
 _SAME = 1e-9  # relative
 
@@ -51,34 +53,37 @@ def is_on_clock(step: float, lab: Spectrometer) -> bool:
     return step >= lab.min_step * (1 - _SAME) and abs(math.remainder(step, lab.clock or step)) <= _SAME * step
 
 
-def _nearest_on_clock(duration: float, points: int, lab: Spectrometer) -> Grid | None:
-    """A grid of about this many points, or a few more, that ends as near to the duration as the clock allows."""
-    if not lab.clock:
-        return Grid(points, duration / points)
-    fewest = max(1, math.ceil(max(lab.min_step, duration / MAX_POINTS) / lab.clock - _SAME))  # ticks in a step
-    most = max(fewest + 1, round(duration / points / lab.clock))
-    steps = lab.clock * np.arange(most, max(fewest, min(most - 1, math.ceil(_NEARBY * most)), most - 1000) - 1, -1)
-    counts = np.round(duration / steps)
-    misses = np.where(counts > 0, np.abs(counts * steps - duration) / lab.clock, np.inf).round(6)
-    return Grid(int(counts[misses.argmin()]), float(steps[misses.argmin()])) if counts.any() else None
+def _best_fitting(duration: float, steps: Array, lab: Spectrometer) -> Iterator[Grid]:
+    """The first of these steps whose grid ends nearest to the duration, if any can be played."""
+    steps = steps[
+        (steps >= lab.shortest_step * (1 - _SAME)) & (steps * MAX_POINTS >= duration) & (steps < 2 * duration)
+    ]
+    if len(steps):
+        counts = np.round(duration / steps)
+        best = np.argmin((np.abs(counts * steps - duration) / steps.min()).round(6))
+        yield Grid(int(counts[best]), float(steps[best]))
 
 
 def grids(sequence: Sequence, lab: Spectrometer) -> Iterator[Grid]:
     """Ever finer grids that the spectrometer can play, up to the limit on points."""
-    duration, exact = sequence.duration, _exact_points(sequence)
-    shortest = lab.shortest_step or FINEST_STEP
-    finest = min(MAX_POINTS, max(int(duration / shortest + _SAME), not lab.min_step))
+    duration, exact, points = sequence.duration, _exact_points(sequence), _FIRST_POINTS
+    finest = min(MAX_POINTS, max(int(duration / (lab.shortest_step or FINEST_STEP) + _SAME), not lab.min_step))
     if exact and exact <= max(finest, len(sequence)) and is_on_clock(duration / exact, lab):
         yield Grid(exact, duration / exact)
         points = 2 * exact
-    else:
-        points = _FIRST_POINTS
-    while finest:
-        if grid := _nearest_on_clock(duration, min(points, finest), lab):
-            yield grid
-        if points >= finest:
-            return
-        points *= 2
+    ladder = [*takewhile(lambda n: n < finest, (points << k for k in count())), finest] if finest else []
+    if not lab.clock:
+        yield from (Grid(n, duration / n) for n in ladder)
+        return
+    for n in ladder:
+        ticks = math.ceil(duration / n / lab.clock - _SAME)
+        yield from _best_fitting(
+            duration, lab.clock * np.arange(ticks, max(int(_NEARBY * ticks), ticks - 1000), -1), lab
+        )
+    if finest:  # A coarser step may be the only one that fills the duration.
+        yield from _best_fitting(
+            duration, lab.clock * np.arange(max(1, ticks - 1), min(_COARSER * ticks, ticks + 1000)), lab
+        )
 
 
 def on_grid(sequence: Sequence, grid: Grid) -> Array:

@@ -97,7 +97,7 @@ def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _Sha
     cause = "the grid asked for is not on" if points else f"no grid that loses under {MAX_LOSS:g} is on"
     warnings.warn(
         f"{cause} the clock of a console (steps of at least 200 ns, in multiples of 50 ns): its steps of "
-        f"{1e9 * shape.grid.step:.6g} ns may be refused, or changed unseen to lose {shape.loss:.1e} of fidelity",
+        f"{1e9 * shape.grid.step:.6g} ns may be refused, or changed unseen: it loses {shape.loss:.1e} of fidelity",
         AccuracyWarning if shape.loss > MAX_LOSS else UserWarning,
         stacklevel=3,
     )

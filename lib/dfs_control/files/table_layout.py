@@ -254,6 +254,14 @@ class Layout:
         elif self._is_property(label) and (owners := self._spins_above(row[1:], spins)):
             for spin, cell in zip(owners, row[1:], strict=True):
                 self._place(spin, label, cell)
+        elif (
+            len(block.title) == 1
+            and self._is_property(block.title[0])
+            and not block.header
+            and is_spin
+            and len(row) == 2
+        ):
+            self._place(label, block.title[0], row[1])
         elif self._is_aside(label) and len(values) == len(spins):
             self.left_out.append(label)
         elif (self._is_special(label) and len(values) < 2) or (other_title and heading is UNNAMED):
