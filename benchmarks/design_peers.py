@@ -70,8 +70,9 @@ def _qopt() -> Designer:
         traces = random.multivariate_normal(np.zeros(task.steps), np.exp(-lags / task.noise.tau_c), _TRACES)
         generator = qopt.NTGQuasiStatic([1.0], task.steps, _TRACES, traces[None], always_redraw_samples=False)
         generator.noise_samples[...] = traces  # its generators make no Ornstein-Uhlenbeck noise
+        # Its faster "spectral" exponential gives a gradient that disagrees with finite differences here.
         solver = qopt.SchroedingerSMonteCarlo(
-            [drift] * task.steps, [x, y], np.ones(task.steps), [z], generator, exponential_method="spectral"
+            [drift] * task.steps, [x, y], np.ones(task.steps), [z], generator, exponential_method="Frechet"
         )
         infidelity = qopt.OperationNoiseInfidelity(
             solver,

@@ -100,7 +100,7 @@ def test_the_times_follow_their_spins(tmp_path):
     "text",
     [
         ",Ca,Cb,T1 (s),T2 (s)\nCa,1200,,5.1,1.2\nCb,54,-800,2.8,0.4\n",
-        ";T₂ / ms;Ca;Cb;T₁ [s]\nCa;1200;1200;;5,1\nCb;400;54;-800;2,8\n",
+        ";T₂ / ms;Ca;Cb;T₁（s）\nCa;1200;1200;;5,1\nCb;400;54;-800;2,8\n",
         ",Ca,Cb\nCa,1200\nCb,54,-800\nT1 (s),5.1(2),2.8(1)\nT2,1.2 s,400 ms\n",
         ",Ca,Cb\nCa,1200\nCb,54,-800\nT1 (s)\nCa,5.1\nCb,2.8\nT2 (ms)\nCa,1200\nCb,400\n",
         "Ca Cb T1 (s) T2 (s)\nCa 1200 5.1 1.2\nCb 54 -800 2.8 0.4\n",

@@ -9,6 +9,7 @@ _SECONDS = {
     r"ns|nsecs?|nanoseconds?": 1e-9,
     r"mins?|minutes?": 60.0,
 }
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 
 
 def seconds_in(unit: str) -> float | None:
@@ -25,6 +26,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     >>> [split_heading(text) for text in ("T2 (ms)", "total time / us", "t_ms", "T2")]
     [('T2', 'ms'), ('total time', 'us'), ('t', 'ms'), ('T2', '')]
     """
+    heading = heading.translate(_WIDE_BRACKETS)
     if marked := re.fullmatch(r"(.+?) ?(?:[(\[]([^)\]]*)[)\]]|(?:/|,| in )(.+))", heading):
         return marked[1], (marked[2] or marked[3] or "").strip().removeprefix("in ")
     last = re.fullmatch(r"(.+)[ _](\w+)", heading)
