@@ -140,15 +140,26 @@ def test_bad_files(tmp_path, text, cause):
 
 
 def test_a_budget_has_each_cause_in_its_own_row():
-    spin, pulse = dfs.SpinSystem([0], t1=[1], t2=[1]), dfs.Sequence([dfs.Pulse(1e-3, 252)])
-    lab = dfs.Spectrometer(peak_hz=255, amplitude_levels=51, ring_time=1e-5, rf_scales={0.98: 1, 1.02: 1})
+    spin, pulse = dfs.SpinSystem([0], t1=[1], t2=[1]), dfs.Sequence([dfs.Pulse(1e-3, 249)])
+    lab = dfs.Spectrometer(peak_hz=256, amplitude_levels=64, ring_time=1e-5, rf_scales={0.98: 1, 1.02: 1})
     budget = dfs.error_budget(spin, pulse, X90, NOISE, spectrometer=lab)
     quarter = (np.pi / 4) ** 2  # the error of a relative miss of the angle, over its square
-    wanted = {"pulse": 0.008**2, "rounding": -(0.008**2), "probe": 0.01**2, "RF spread": 0.02**2 * 0.99**2}
-    assert [budget[cause] / quarter for cause in wanted] == pytest.approx(list(wanted.values()), rel=1e-3)
+    wanted = {
+        "pulse": 0.004**2,
+        "rounding": 0.008**2 - 0.004**2,
+        "probe": 0.01792**2 - 0.008**2,
+        "RF spread": 0.01964**2,
+    }
+    assert [budget[cause] / quarter for cause in wanted] == pytest.approx(list(wanted.values()), rel=2e-3)
     assert budget["relaxation"] == pytest.approx(0.75e-3, rel=1e-2)
     assert budget["noise"] == pytest.approx(1 - dfs.average_channel(dfs.SpinSystem([0]), pulse, NOISE).fidelity(), 0.01)
     whole = 1 - dfs.average_channel(spin, pulse, NOISE, spectrometer=lab).fidelity(X90)
     assert budget.total == whole == pytest.approx(sum(budget.values()))
-    assert "largest part is noise" in repr(budget) and budget._repr_html_().count("<tr>") == 7
+    assert "largest cause is noise" in repr(budget) and budget._repr_html_().count("<tr>") == 7
     assert [bar.get_width() for bar in dfs.plots.budget(budget).patches] == [*budget.values(), whole]
+
+
+def test_a_cause_that_the_pulse_counts_on_costs_nothing():
+    pulse, probe = dfs.Sequence([dfs.Pulse(1e-3, 250 / 0.9)]), dfs.Spectrometer(ring_time=1e-4)
+    budget = dfs.error_budget(dfs.SpinSystem([0]), pulse, X90, None, spectrometer=probe)
+    assert max(map(abs, budget.values())) < 1e-9 < 1e-3 < 1 - dfs.gate_fidelity(dfs.SpinSystem([0]), pulse, X90)

@@ -53,7 +53,7 @@ class Budget(Mapping[str, float]):
         worst = max(self, key=self.__getitem__)
         if self[worst] <= 2 * self.accuracy:
             return "No cause costs more than the accuracy of the simulation."
-        return f"The largest part is {worst}: {_REMEDIES[worst]}."
+        return f"The largest cause is {worst}: {_REMEDIES[worst]}."
 
     def _rows(self) -> dict[str, str]:
         shown = {cause: f"{error:.1e}" if abs(error) > 2 * self.accuracy else "0" for cause, error in self.items()}
@@ -66,8 +66,7 @@ class Budget(Mapping[str, float]):
     def _repr_html_(self) -> str:
         largest = max(*self.values(), self.total) or 1
         lengths = [max(0.0, error) / largest for error in (*self.values(), self.total)]
-        note = " A negative part is one that the pulse counts on." if min(self.values()) < -2 * self.accuracy else ""
-        return _display.bars_html(f"Error budget. {self.advice}{note}", self._rows(), lengths)
+        return _display.bars_html(f"Error budget. {self.advice}", self._rows(), lengths)
 
 
 def error_budget(
@@ -84,13 +83,14 @@ def error_budget(
     """The exact error 1 - F of a gate, split by switching its causes on one after another.
 
     They are "pulse" (nothing disturbs it), "other nuclei" if there are any, "rounding", "probe", "RF spread",
-    "relaxation" and "noise". A part is negative if the pulse was designed to count on that cause.
+    "relaxation" and "noise". If a cause lowers the error, as the probe does for a pulse designed through it, the
+    gain is booked under "pulse".
 
     >>> import dfs_control as dfs
     >>> spin, idle = dfs.SpinSystem([0], t2=[1.0]), dfs.Sequence([dfs.Delay(1e-3)])
     >>> budget = error_budget(spin, idle, dfs.pauli("i"), dfs.OUNoise(1, 1e-3))
     >>> round(budget["relaxation"], 6), budget.advice
-    (0.0005, 'The largest part is relaxation: make the gate shorter.')
+    (0.0005, 'The largest cause is relaxation: make the gate shorter.')
     """
     check_fit(system, sequence)
     part = simulated(system, code)
@@ -116,5 +116,7 @@ def error_budget(
             if trouble:
                 warnings.warn(f"{cause}: {trouble}", AccuracyWarning, stacklevel=2)
             error = 1 - channel.fidelity(gate)
-            parts[cause], total, accuracy = error - total, error, max(accuracy, channel.error)
+            counted_on = min(max(0.0, total - error), parts["pulse"])
+            parts["pulse"] -= counted_on
+            parts[cause], total, accuracy = error - total + counted_on, error, max(accuracy, channel.error)
     return Budget(parts, total, accuracy)
