@@ -69,3 +69,9 @@ def test_a_bad_setting_is_a_message(explorer, settings, cause):
     for name, value in settings.items():
         explorer.controls[name].value = value
     assert cause in explorer.message.value and explorer.picture.layout.visibility == "hidden"
+
+
+@pytest.mark.parametrize(("molecule", "pairs"), [("alanine", "on C0-Ca."), ("crotonic-acid-lab", "on C1-C2, C3-C4.")])
+def test_the_explorer_takes_whole_molecules(molecule, pairs, monkeypatch):
+    monkeypatch.setattr("dfs_control.explorer._TAU_CS", [1e-3])
+    assert pairs in Explorer(molecule).message.value

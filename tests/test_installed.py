@@ -1,9 +1,11 @@
 """The README's example runs from an installed copy, outside the checkout, on the core dependencies alone."""
 
+import os
 import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -43,3 +45,11 @@ def test_readme_example(route, tmp_path):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
     printed = subprocess.check_output([sys.executable, "-c", PRELUDE + example], cwd=tmp_path, text=True)
     assert printed.split() == re.findall(r"\d\.\de-\d\d", example)
+
+    if route == "wheel":
+        study = [sys.executable, tmp_path / "installed/bin/dfs-control", "study"]
+        run = partial(
+            subprocess.run, cwd=tmp_path, env=os.environ | {"PYTHONPATH": "installed"}, capture_output=True, text=True
+        )
+        assert "--spectrometer" in run([*study, "--help"]).stdout
+        assert "are unlike nuclei" in run([*study, "crotonic-acid-protons", "--pairs", "C3-Ha"]).stderr

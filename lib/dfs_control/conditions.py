@@ -90,7 +90,10 @@ class Conditions:
 
     def cases(self, system: SpinSystem) -> list[Case]:
         sources, cases = sources_on(system, self.noise), []
-        patterns, driven = self.patterns or {(0.0,): 1.0}, np.isin(range(system.spins), system.driven_spins)
+        patterns, driven = (
+            self.patterns or {(0.0,): 1.0},
+            np.array([k in system.driven_spins for k in range(system.spins)]),
+        )
         for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
             change_hz = np.array(pattern) - offset * driven
             moved = replace(system, shifts_hz=system.shifts_hz + change_hz) if change_hz.any() else system

@@ -34,7 +34,8 @@ class Encoding(NamedTuple):
 
     def lifted(self, operators: Array) -> Array:
         """V (operator ⊗ 1) V† / √g for a stack of l×l operators. It keeps their norm."""
-        return self.states @ np.kron(operators, np.eye(self.gauge) / math.sqrt(self.gauge)) @ self.states.conj().T
+        on_code = operators if self.gauge == 1 else np.kron(operators, np.eye(self.gauge) / math.sqrt(self.gauge))
+        return self.states @ on_code @ self.states.conj().T
 
     def superoperator(self) -> Array:
         """From operators on the logical factor, with the gauge fully mixed, to the whole space; shape (d², l²)."""

@@ -96,6 +96,8 @@ class Bath(NamedTuple):
 
 def merged(sources: list[Source], duration: float, tol: float) -> list[tuple[Source, Bath | None]]:
     """The sources, with those that differ only in strength and τc made one where that pays."""
+    if len(sources) < _FEWEST_TERMS:
+        return [(source, None) for source in sources]
     alike: dict[tuple[float, ...], list[Source]] = defaultdict(list)
     for i, source in enumerate(sources):
         is_strong = source.largest_phase(duration) > _STRONGEST

@@ -30,7 +30,7 @@ Factors = tuple[Array, Array]
 
 _FEW_NUMBERS = 512  # nodes × d, up to which a copy of the dephasing map for each coherence is quickest
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29
-_CACHE_BYTES = 400_000
+_CACHE_BYTES = 900_000
 
 
 def _by_gap(index: Array, gaps: int, length: int) -> tuple[Array, Array, Array]:
@@ -104,6 +104,7 @@ class Hierarchy:
         # the operators, the row, the real or imaginary part, and the column.
         earlier, own, later, row, part, column = range(6)
         order = (row, column, own, earlier, later, part)
+        back = tuple(map(order.index, range(6)))
         by_coherence = state.reshape(math.prod(self.sizes[:axis]), size, -1, d, 2, d).transpose(order)
         vectors = by_coherence.copy().view(complex).reshape(d, d, size, -1)  # (row, column, own node, all the rest)
         if spelt_out:
@@ -111,7 +112,7 @@ class Hierarchy:
         else:
             for k, matrix in enumerate(maps):
                 vectors[index == k] = np.tensordot(matrix, vectors[index == k], (1, 1)).swapaxes(0, 1)
-        return vectors.view(float).reshape(by_coherence.shape).transpose(np.argsort(order)).copy().reshape(state.shape)
+        return vectors.view(float).reshape(by_coherence.shape).transpose(back).copy().reshape(state.shape)
 
     def _dephase_bath(self, state: Array, axis: int, time: float) -> Array:
         """The same for a bath, whose large real matrices each take all the coherences of one gap in one product."""
@@ -132,21 +133,19 @@ class Hierarchy:
 
     def _relax(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """Let the noise evolve and the spins relax, between two unitaries."""
-        if (system := self.problem.system).relaxes:
-            maps = self._remember(time, 8 * self.problem.d**3, lambda: relaxation_maps(system, time))
+        if self.schedule.relaxing:
+            maps = self._remember(time, 8 * self.problem.d**3, lambda: relaxation_maps(self.problem.system, time))
             state = relax(maps, state, parts=2)
         before = 1
         for axis, size in enumerate(self.sizes):
-            if self.problem.sources[axis].terms:
-                state = self._dephase_bath(state, axis, time)
-            elif fast[axis]:
-                state = self._dephase(state, axis, time)
+            if fast[axis]:
+                state = (self._dephase_bath if self.problem.sources[axis].terms else self._dephase)(state, axis, time)
             else:
                 mixing = self._memo.get((axis, time, False))
                 if mixing is None:
                     made = self.grids[axis].relaxation(self.problem.sources[axis].rate * time)
                     mixing = self._remember((axis, time, False), made.nbytes, made.copy)
-                state = (mixing @ state.reshape(before, size, -1)).reshape(state.shape)
+                state = (mixing @ state.reshape((before, size, -1) if axis else (size, -1))).reshape(state.shape)
             before *= size
         return state
 
@@ -238,7 +237,9 @@ class Hierarchy:
 
         A bath's state is large, so the operators go in batches that fit the processor's cache, on all cores.
         """
-        batches = 16 * self.nodes * self.operators.size // _CACHE_BYTES if self.schedule.has_bath else 1
+        if not self.schedule.has_bath:
+            return self._images(self.operators)
+        batches = 16 * self.nodes * self.operators.size // _CACHE_BYTES
         parts = np.array_split(self.operators, max(1, min(batches, len(self.operators))))
         return np.concatenate(on_all_cores(self._images, parts))
 

@@ -55,7 +55,7 @@ class Schedule:
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
         self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
-        self.relaxing = float(np.sum(relaxation_rates(problem.system)))  # a bound on its fastest rate
+        self.relaxing = float(np.sum(relaxation_rates(problem.system))) if problem.system.relaxes else 0.0  # in 1/s
         self.quickest = max([self.relaxing, *(max(rate * 2, spread) for spread, rate in self.sources)])
 
     @cached_property

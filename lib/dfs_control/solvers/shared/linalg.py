@@ -88,7 +88,7 @@ def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
 
 def chebyshev_basis(amplitudes: Array, peak: float, size: int) -> Array:
     """The first Chebyshev polynomials on [0, peak]; shape (amplitudes, size)."""
-    return np.polynomial.chebyshev.chebvander(np.clip(2 * amplitudes / peak - 1, -1, 1), size - 1)
+    return np.cos(np.multiply.outer(np.arccos(np.clip(2 * amplitudes / peak - 1, -1, 1)), np.arange(size)))
 
 
 class Interpolant:
