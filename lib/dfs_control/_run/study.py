@@ -2,13 +2,19 @@
 
 import sys
 import tempfile
+import threading
+import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
 from .. import study
 from ..files.sequence_json import load_design
 from ..files.text import as_path, write_atomically
+
+_TICK = 5.0  # s
 
 
 def _deliver(made: Path, folder: Path) -> None:
@@ -37,6 +43,23 @@ def _rescue(made: Path, folder: Path) -> Path | None:
     return free
 
 
+@contextmanager
+def _stage(title: str) -> Iterator[None]:
+    """Says what is being done, and now and then that it still is."""
+    done, began = threading.Event(), time.monotonic()
+
+    def tick() -> None:
+        while not done.wait(_TICK):
+            print(f"    {time.monotonic() - began:.0f} s", flush=True)
+
+    print(title, flush=True)
+    threading.Thread(target=tick, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
 def _make(plan: study.Plan, scratch: Path, said: list[str]) -> list[str]:
     """Write all the files, and return the answer."""
     from .. import study_page
@@ -45,11 +68,11 @@ def _make(plan: study.Plan, scratch: Path, said: list[str]) -> list[str]:
     design = study.design(plan, scratch, progress=True)
     if design.report.stopped == "interrupted" or "it was interrupted" in "".join(said):
         raise KeyboardInterrupt
-    print("2/3 Exporting, and simulating the file with each cause of error", flush=True)
-    outcome = study.export(plan, design, scratch)
-    print("3/3 Comparing with the paper's gate, and writing the report", flush=True)
-    sections = [study_page.answer(plan, outcome), study_page.model(plan), study_page.pulse(plan, outcome)]
-    sections.append(study_page.comparison(plan, outcome))
+    with _stage("2/3 Exporting, and simulating the file with each cause of error"):
+        outcome = study.export(plan, design, scratch)
+    with _stage("3/3 Comparing with the paper's gate, and writing the report"):
+        sections = [study_page.answer(plan, outcome), study_page.model(plan), study_page.pulse(plan, outcome)]
+        sections.append(study_page.comparison(plan, outcome))
     write_atomically(scratch / "report.html", study_page.page(plan, sections, said))
     return study_page.summary(plan, outcome)
 
