@@ -24,6 +24,7 @@ def lab_case(seed):
     if seed % 3:
         system = replace(system, t1=(t1 := 10 ** random.uniform(-3, 1, spins)), t2=t1 * random.uniform(0.05, 2, spins))
     steps = [dfs.Pulse(step, *random.uniform(0, [15e3, 6.3])) for _ in range(10)]
+    steps[0] = dfs.Delay(4e-6)
     if seed % 4:
         steps[2:8] = (
             dfs.Delay(3 * step),
@@ -47,7 +48,7 @@ def test_the_probe_against_its_differential_equation(seed):
 def test_every_method_feels_the_probe(method):
     system, sequence, _, ring_time = lab_case(3)
     arguments, probe = (system, sequence, dfs.OUNoise(300, 1e-4)), dfs.Spectrometer(ring_time=ring_time)
-    exact, other = (dfs.average_channel(*arguments, method=m, spectrometer=probe) for m in ("exact", method))
+    exact, other = (dfs.average_channel(*arguments, method=m, trajectories=4000, spectrometer=probe) for m in ("exact", method))
     assert abs(other.fidelity() - exact.fidelity()) < 3 * other.error + 1e-6
     assert abs(dfs.average_channel(*arguments).fidelity() - exact.fidelity()) > 6 * other.error
 

@@ -25,6 +25,7 @@ from .planar import real_factors
 
 _RESOLVED = 4.0  # radians of the fastest transition in a slice; aliasing needs 2π
 _SMALL_TURN = 0.1  # radians in a step
+_DEAD_TIME_RADIANS = 1.0
 _MEMORY = 4.0  # correlation times; shorter slices begin to resolve them
 _REMEMBERED = 256  # steps
 _RINGDOWN_BYTES = 2**27
@@ -49,7 +50,7 @@ class Schedule:
         # so this is a bound on it, for the steps that have been planned.
         self.excused = 0.0
         self.coarsest = 0.0  # the most radians in a slice that does resolve its step
-        self.only_ringing = problem.rings  # whether no planned step has slices but those in which the probe rings
+        self.only_ringing = problem.rings  # whether all sliced steps so far ring, or are as short as a dead time
         self._ringdowns: dict[tuple[Drive, ...], Ringdown] = {}
         self._room = _RINGDOWN_BYTES
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
@@ -155,7 +156,7 @@ class Schedule:
         duration, tempo = drive.duration, self.problem.tempo(drive)
         if not tempo or not duration:
             return self.commuting
-        self.only_ringing &= bool(drive.transient_hz)
+        self.only_ringing &= bool(drive.transient_hz) or tempo * duration <= _DEAD_TIME_RADIANS
         if duration * max(tempo / _RESOLVED, self.quickest) <= 1 and not self.has_bath:
             self.coarsest = max(self.coarsest, tempo * duration)
             return self.frozen
