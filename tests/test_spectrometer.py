@@ -48,7 +48,9 @@ def test_the_probe_against_its_differential_equation(seed):
 def test_every_method_feels_the_probe(method):
     system, sequence, _, ring_time = lab_case(3)
     arguments, probe = (system, sequence, dfs.OUNoise(300, 1e-4)), dfs.Spectrometer(ring_time=ring_time)
-    exact, other = (dfs.average_channel(*arguments, method=m, trajectories=4000, spectrometer=probe) for m in ("exact", method))
+    exact, other = (
+        dfs.average_channel(*arguments, method=m, trajectories=4000, spectrometer=probe) for m in ("exact", method)
+    )
     assert abs(other.fidelity() - exact.fidelity()) < 3 * other.error + 1e-6
     assert abs(dfs.average_channel(*arguments).fidelity() - exact.fidelity()) > 6 * other.error
 
