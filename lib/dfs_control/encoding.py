@@ -44,9 +44,8 @@ class Encoding(NamedTuple):
 
     def gauge_part(self, evolutions: Array) -> Array:
         """The B of Π K for each of a stack (..., d, m); shape (..., g, g)."""
-        columns = evolutions.reshape(
-            *evolutions.shape[:-2], self.states.size // self.gauge, self.gauge
-        )  # (..., d·l, g)
+        rows = self.states.size // self.gauge  # d·l
+        columns = evolutions.reshape(*evolutions.shape[:-2], rows, self.gauge)
         return (
             np.tensordot(columns, self.states.conj().reshape(-1, self.gauge), (-2, 0)).swapaxes(-1, -2) / self.logical
         )

@@ -102,9 +102,8 @@ class SpinSystem:
     nuclei: tuple[str, ...] | None = field(default=None, compare=False)
     driven: str | None = field(default=None, compare=False)
     decoupled: tuple[str, ...] = ()
-    gamma_ratios: tuple[float, ...] | None = field(
-        default=None, init=False, repr=False
-    )  # γ / γ_driven, unless all alike
+    # γ / γ_driven of each spin, unless all are alike
+    gamma_ratios: tuple[float, ...] | None = field(default=None, init=False, repr=False)
 
     def __init__(
         self,

@@ -21,10 +21,8 @@ _FACTORS = 2.0, 2**0.5, 2**0.25, 2**0.125
 _WIDEST = 64.0  # the factor from the first guess within which durations are tried
 _TRIAL, _EXPLORING = 0.04, 0.5  # the shares of the budget for one duration, and for all
 _TRIAL_ITERATIONS, _FEWEST_ITERATIONS = 80, 15
-_DOUBLINGS, _LEAST_LEFT = (
-    3,
-    0.15,
-)  # a full descent is taken to repeat the gain of a trial's second half so often, to this
+_DOUBLINGS = 3  # a full descent is taken to repeat the gain of a trial's second half so often,
+_LEAST_LEFT = 0.15  # but to leave at least this share of the cost above the floor
 _LONGER_PAYS = 0.2  # the least relative gain for a doubling of the duration, above the floor
 _MOST_TURNS = 2000  # at the peak amplitude; a longer gate is not tried
 

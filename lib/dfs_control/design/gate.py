@@ -35,12 +35,9 @@ def _task(part: Simulated, gate: ArrayLike, conditions: Conditions) -> Task:
     isometry = encoding.states
     if system.spins > MAX_SPINS or isometry.size > MAX_SIZE:
         raise TooLarge(f"design_gate is limited to {MAX_SPINS} spins and d·m ≤ {MAX_SIZE}, got shape {isometry.shape}")
-    if (
-        encoding.gauge == 1
-        and np.ndim(gate) == 2
-        and len(columns := np.asarray(gate)) == isometry.shape[1] > columns.shape[1]
-    ):
-        count = check.isometry("gate", gate).shape[1]
+    columns = check.isometry("gate", gate, "unitary, or the first columns of a unitary")
+    rows, count = columns.shape
+    if count < rows == isometry.shape[1] and encoding.gauge == 1:
         return Task(system, Code(isometry[:, :count]), np.eye(count), conditions, end=Code(isometry @ columns))
     return Task(system, part.code, check.unitary("gate", gate, encoding.logical), conditions)
 
