@@ -131,8 +131,8 @@ def _jax() -> Designer:
             return turn[:, :, None] * jnp.tensordot(jnp.stack(basis, 1), table, 1) * turn.conj()[:, None]
 
         def miss(final: Any) -> Any:
-            overlap = jnp.vdot(tables.target, final)
-            r = (final * overlap.conj() / jnp.abs(overlap) - tables.target).ravel() / m**0.5
+            overlap = jnp.vdot(tables.target.states, final)
+            r = (final * overlap.conj() / jnp.abs(overlap) - tables.target.states).ravel() / m**0.5
             return jnp.concatenate([r.real, r.imag])
 
         def whole(x: Any) -> Any:
@@ -148,7 +148,7 @@ def _jax() -> Designer:
 
         def slopes(x: Any) -> Any:
             final = final_states(x)
-            aligned = jnp.exp(-1j * jnp.angle(jnp.vdot(tables.target, final)))
+            aligned = jnp.exp(-1j * jnp.angle(jnp.vdot(tables.target.states, final)))
 
             def moved(y: Any) -> Any:  # less the change of global phase, as in our Jacobian
                 states = final_states(y)
