@@ -87,7 +87,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    """`plots` is imported when first used, so that the library alone needs no matplotlib."""
+    """`plots` is imported when first used, since matplotlib is slow to load."""
     if name != "plots":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return _import_module(".plots", __name__)

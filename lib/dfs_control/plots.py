@@ -1,4 +1,4 @@
-"""Drawings of sequences, pulses and leakage, and the look that all our figures share. It needs matplotlib."""
+"""Drawings of sequences, pulses, leakage and budgets, and the look that all our figures share."""
 
 from collections.abc import Mapping
 from dataclasses import replace
