@@ -66,12 +66,13 @@ def test_the_limit_outlasts_the_thread_that_set_it():
             assert limits() == {2}
 
 
-def test_an_error_in_one_case_stops_the_others():
-    started, ended = threading.Event(), threading.Event()
+def test_an_error_in_one_case_stops_the_others(monkeypatch):
+    started, ended, pool = threading.Event(), threading.Event(), ThreadPoolExecutor(2)
+    monkeypatch.setattr(threads, "_pool", lambda process: pool)
 
     def work(item):
         if not item:
-            started.wait(2)
+            started.wait(30)
             raise ValueError("first")
         started.set()
         try:
@@ -82,4 +83,5 @@ def test_an_error_in_one_case_stops_the_others():
 
     with pytest.raises(ValueError, match="first"):
         threads.on_all_cores(work, [0, 1])
-    assert not started.is_set() or ended.wait(60)  # on one core the second never starts
+    assert ended.wait(60)
+    pool.shutdown()  # the second worker holds the limit on BLAS until it has left
