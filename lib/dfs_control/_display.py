@@ -39,7 +39,7 @@ def table_html(caption: str, rows: list[list[str]]) -> str:
         f"<tr><th>{escape(head)}</th>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>"
         for head, *cells in rows
     )
-    return f"<p>{escape(caption)}</p><table>{body}</table>"
+    return f"{paragraph_html(caption)}<table>{body}</table>"
 
 
 def summary_html(title: str, fields: dict[str, str]) -> str:
@@ -53,7 +53,7 @@ def bars_html(caption: str, fields: dict[str, str], lengths: Iterable[float]) ->
         f'<td><div style="background:#0072B2;height:1em;width:{length * _WIDTH / 2:.0f}px"></div></td></tr>'
         for (name, value), length in zip(fields.items(), lengths, strict=True)
     )
-    return f"<p>{escape(caption)}</p><table>{''.join(rows)}</table>"
+    return f"{paragraph_html(caption)}<table>{''.join(rows)}</table>"
 
 
 def _column(place: float) -> int:
@@ -73,7 +73,7 @@ def diagram_html(caption: str, bars: Iterable[tuple[float, float, float]], lines
     outline = "".join(f"H{x}V{_HEIGHT - h}" for x, h in enumerate(heights) if not x or h != heights[x - 1])
     strokes = "".join(f"M{x} {_HEIGHT}v-{height}" for x, height in marks.items())
     return (
-        f"<p>{escape(caption)}</p>"
+        f"{paragraph_html(caption)}"
         f'<svg width="{_WIDTH + 4}" height="{_HEIGHT + 4}" viewBox="-2 -2 {_WIDTH + 4} {_HEIGHT + 4}" role="img" '
         'aria-label="RF amplitude against time; lines are ideal rotations">'
         f'<path d="M0 {_HEIGHT}{outline}H{_WIDTH}V{_HEIGHT}z" fill="#0072B2"/>'

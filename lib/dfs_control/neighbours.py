@@ -16,7 +16,7 @@ from ._checks import Array
 from .codes import Code
 from .noise import Noise, OUNoise, noise_list, weights_on
 from .nuclei import TWO_CHANNELS
-from .sequences import Rotation, Sequence, Step
+from .sequences import Rotation, Sequence
 from .spins import SpinSystem
 
 MAX_PATTERNS = 256  # different sets of shifts
@@ -85,8 +85,8 @@ class Simulated(NamedTuple):
             for source in noise_list(noise)
         ]
 
-    def _renumbered(self, step: Step) -> Step:
-        if not isinstance(step, Rotation) or not step.spins:
+    def _renumbered(self, step: Rotation) -> Rotation:
+        if not step.spins:
             return step
         if not set(step.spins) <= set(driven := self.molecule.driven_spins):
             raise ValueError(f"{step} turns an undriven nucleus, which is taken to be static here: {TWO_CHANNELS}")

@@ -150,7 +150,10 @@ def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
         system = plan.spins.driven(*more)
         return 1 - gate_fidelity(system, played, plan.gate, code=pair_code(plan.spins.qubits, system))
 
-    return {plan.spins.molecule.labels[k]: max(0.0, error(k) - error()) for k in plan.spins.left_out}
+    if not plan.spins.left_out:
+        return {}
+    of_the_kept = error()
+    return {plan.spins.molecule.labels[k]: max(0.0, error(k) - of_the_kept) for k in plan.spins.left_out}
 
 
 def export(plan: Plan, made: Design, folder: Path) -> Outcome:

@@ -6,9 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
+def print_warning(message: object, *_: object) -> None:
+    print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def command() -> Iterator[None]:
-    warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr, flush=True)
+    warnings.showwarning = print_warning  # type: ignore[assignment]
     try:
         yield
     except (ValueError, OSError) as error:

@@ -1,6 +1,5 @@
 """`dfs-control study`: design and report, and replace an earlier study only if all of it worked."""
 
-import sys
 import tempfile
 import threading
 import time
@@ -13,6 +12,7 @@ from pathlib import Path
 from .. import study
 from ..files.sequence_json import load_design
 from ..files.text import as_path, write_atomically
+from .command import print_warning
 
 _TICK = 5.0  # s
 
@@ -82,7 +82,7 @@ def run(settings: study.Settings, out: str | None) -> None:
 
     def show(message: object, *_: object) -> None:
         said.append(str(message))
-        print(f"warning: {message}", file=sys.stderr, flush=True)
+        print_warning(message)
 
     with warnings.catch_warnings(action="default"), tempfile.TemporaryDirectory() as scratch:
         warnings.showwarning = show  # type: ignore[assignment]

@@ -3,9 +3,9 @@
 W_k is the propagator up to step k, in the frame of that step's RF, and V is the code's isometry. A small change of the
 RF in step j turns everything after it, W → W (1 + Θ_j), where Θ_j = W_j† D W_j and D = U† dU for that step alone.
 
-The coherent error is |r|², with r = (exp(-iφ) W V - V gate) / √m at the best global phase φ, or for a
-subsystem the best unitary on the gauge. That is 2 (1 - √F), which
-is 1 - F near a good gate and, unlike it, still slopes where F = 0. The Jacobian of r is made of the Θ_j V.
+The coherent error is |r|², with r = (exp(-iφ) W V - V gate) / √m at the best global phase φ, or for a subsystem the
+best unitary on the gauge. That is 2 (1 - √F), which is 1 - F near a good gate and, unlike it, still slopes where F = 0.
+The Jacobian of r is made of the Θ_j V.
 
 The noise error is Σ G_kl Re <A_k, A_l>, where A_k is `felt` of W_k† Z̄ W_k V, and Z̄ is the generator integrated over
 a step. With the field Φ_k = 2 Σ_l G_kl A_l and its past Y_k = Σ_(l ≤ k) G_kl A_l / G_kk, step j changes that error by

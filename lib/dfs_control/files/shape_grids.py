@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import cached_property
 from itertools import count, takewhile
 from typing import NamedTuple
 
@@ -108,15 +109,24 @@ class Loss:
             [system.select(system.driven_spins)] if system else [SpinSystem([share * reach]) for share in _PROBE_SHARES]
         )
 
+    @cached_property
+    def _intended(self) -> list[Encoding]:
+        """What the sequence does to each probe."""
+        return [Encoding(propagator(probe, self.sequence)) for probe in self.probes]
+
     def _is_exact(self, waveform: Array, step: float) -> bool:
-        points = len(waveform)
-        fits = not self.offsets_hz.any() and not points % (_exact_points(self.sequence) or points + 1)
+        points, coarsest = len(waveform), _exact_points(self.sequence)
+        if self.offsets_hz.any() or not coarsest or points % coarsest:
+            return False
         unchanged = np.allclose(waveform, to_waveform(self.sequence, points), 0, _SAME * self.sequence.peak_hz)
-        return fits and unchanged and math.isclose(points * step, self.sequence.duration, rel_tol=1e-12)
+        return unchanged and math.isclose(points * step, self.sequence.duration, rel_tol=1e-12)
 
     def __call__(self, waveform: Array, step: float) -> float:
         if self._is_exact(waveform, step):
             return 0.0
         played = from_waveform(np.abs(waveform), np.angle(waveform), step)
-        worst = min(float(Encoding(propagator(p, self.sequence)).overlaps(propagator(p, played))) for p in self.probes)
+        worst = min(
+            float(intended.overlaps(propagator(probe, played)))
+            for probe, intended in zip(self.probes, self._intended, strict=True)
+        )
         return 1 - min(1.0, worst) ** self.spins

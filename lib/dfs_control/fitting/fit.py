@@ -192,10 +192,8 @@ def _misfit(fits: _Fits, terms: int, residuals: Array) -> str:
 def _result(fits: _Fits, terms: int, supported: int) -> NoiseFit:
     likelihood, best = fits.likelihood, fits.best(terms)
     found = sorted((_term(fits, terms, k) for k in range(fits.fixed + terms)), key=lambda pair: pair[0].tau_c)
-    decays, variance = (
-        likelihood.decays._replace(sigma=math.sqrt(fits.variance(terms)) / likelihood.weights),
-        fits.variance(terms),
-    )
+    variance = fits.variance(terms)
+    decays = likelihood.decays._replace(sigma=math.sqrt(variance) / likelihood.weights)
     fit = NoiseFit(
         noise=[term for term, _ in found],
         intervals=[intervals for _, intervals in found],

@@ -4,9 +4,9 @@ Each term is an oscillator whose quanta decay at 1/τc, and the spins feel the s
 its level is under the depth. Three things make that set small:
 
 - Terms about as slow as the sequence, or slower, are turned into a chain, of which only the first link touches the
-spins. A quantum in link p has passed through p links, and counts p levels. - A fast term builds up very little phase,
-so a state that excites any counts one more level. - A state of fast terms alone whose whole effect is provably
-negligible is left out, with all states above it.
+  spins. A quantum in link p has passed through p links, and counts p levels.
+- A fast term builds up very little phase, so a state that excites any counts one more level.
+- A state of fast terms alone whose whole effect is provably negligible is left out, with all states above it.
 
 Each further level adds to every family of states, so two depths cannot agree just because nothing was added.
 """

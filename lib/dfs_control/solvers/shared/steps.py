@@ -1,8 +1,8 @@
 """The unitaries of single steps, which every solver shares.
 
 In the frame that turns with a pulse's phase, H = H_int - 2π offset Z + 2π a X is constant and real. X and Z are
-sums over the driven spins. Z commutes
-with H_int and with every noise generator, so phases and offsets only cost diagonal factors.
+sums over the driven spins. Z commutes with H_int and with every noise generator, so phases and offsets only cost
+diagonal factors.
 """
 
 import cmath
