@@ -8,6 +8,8 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
+from dfs_control.probe import through_probe
+from dfs_control.solvers.shared.steps import Exponentials
 from reference import NOISE, PAIR
 
 LAB = dfs.load_spectrometer("reference")
@@ -42,6 +44,17 @@ def test_the_probe_against_its_differential_equation(seed):
     channel = dfs.average_channel(system, sequence, noise, tol=tol, spectrometer=probe)
     truth = ref.in_the_lab(system, sequence, noise, 9, ring_time)
     assert np.abs(channel.superoperator - truth).max() <= channel.error + 1e-11 and channel.error <= tol
+
+
+@pytest.mark.parametrize("ring_time", [1e-6, 4e-6])
+def test_a_long_shape_takes_its_transients_from_a_table(ring_time):
+    random = np.random.default_rng(0)
+    shape = dfs.Sequence(dfs.Pulse(3e-6, *random.uniform(0, [8e3, 6.3])) for _ in range(250))
+    played = through_probe(shape, ring_time)
+    assert Exponentials(PAIR, played)._ringdown._table is not None
+    truth = ref.in_the_lab(PAIR, shape, [], 1, ring_time)
+    channel = dfs.average_channel(PAIR, shape, None, spectrometer=dfs.Spectrometer(ring_time=ring_time))
+    assert np.abs(channel.superoperator - truth).max() < 1e-11
 
 
 @pytest.mark.parametrize("method", ["cumulant", "monte-carlo"])

@@ -15,6 +15,7 @@ from ..conditions import Conditions
 from ..encoding import Encoding
 from ..neighbours import simulated
 from ..noise import Noise
+from ..probe import split_transients
 from ..sequences import Sequence
 from ..spectrometer import Spectrometer
 from ..spins import SpinSystem
@@ -91,6 +92,8 @@ def solve(
 
     def solved(stream: int) -> tuple[Solution, bool]:
         case, played = cases[stream], cases[stream].played(sequence)
+        if case.sources or system.relaxes:
+            played = split_transients(played)
         as_given = played is sequence and case.system is system
         problem = nominal if as_given else Problem(case.system, played, case.sources, encoding, seconds)
         return _solution(problem, method, tol, count, [seed, stream]), as_given

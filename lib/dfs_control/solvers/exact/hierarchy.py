@@ -6,7 +6,7 @@ The state holds a matrix for each noise node and each operator of the code, in t
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial, reduce
-from itertools import islice, product, repeat
+from itertools import chain, islice, product, repeat
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from ..._checks import Array
 from ...noise import held_amplitude
 from ...sequences import Rotation
 from ..shared.repeats import Block
-from ..shared.ringdown import Ringdown
-from ..shared.steps import Action, Drive, Exponentials, chunks, ringing_among
+from ..shared.steps import Action, Drive, Exponentials, chunks
 from ..shared.threads import on_all_cores
 from .costs import MAX_DENSE
 from .dense import apply_dense, dense_step
@@ -83,56 +82,43 @@ class Hierarchy:
         state = to_planar(apply_dense(maps, to_complex(self._turn(state, -drive.phase))))
         return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
 
-    def _ringing_slices(self, series: Ringdown, i: int, drive: Drive, cut: Cut) -> Iterator[Factors]:
-        """While the probe rings, each slice has its own unitary, and slow noise acts in a half kick on either side."""
-        slices = max(1, cut.slices << self.level)
-        length, kicks = drive.duration / slices, np.ones((1, 1, 1))
-        if not all(cut.fast):
-            kicks = self.surroundings.remember((cut.fast, length), 0, lambda: self._half_kicks(cut.fast, length))
-        for numbers in chunks(range(slices), kicks.size):
-            unitaries = series.between(i, length * np.arange(numbers[0], numbers[-1] + 2))
-            yield from zip(*real_factors(unitaries[:, None] * kicks), strict=True)
+    def _factors(self, pieces: list[Action], fast: tuple[bool, ...]) -> Iterator[Factors]:
+        if all(fast):
+            return zip(*self.schedule.bare_factors(tuple(pieces)), strict=True)
+        return zip(*real_factors(self._frozen(fast)(pieces, leave_frame=False)), strict=True)
 
-    def _half_kicks(self, fast: tuple[bool, ...], length: float) -> Array:
-        phases = np.exp(-0.5j * length * self._held(fast, np.array([length]))[0])  # (nodes, d)
-        return phases[:, :, None] * phases[:, None, :]
+    def _different_slices(self, step: Action, cut: Cut) -> Iterator[Action]:
+        """The slices of a step are all alike, unless the probe rings."""
+        slices = cut.slices << self.level
+        if not isinstance(step, Drive) or slices <= 1:
+            return iter([step])
+        length = step.duration / slices
+        return (step.slice(j * length, length) for j in range(slices if step.transient_hz else 1))
 
-    def _slices(self, steps: list[Action], cuts: list[Cut]) -> dict[int, Iterator[Factors]]:
-        """The `real_factors` of the slices of each step that is not dense."""
-        made: dict[int, Iterator[Factors]] = {}
-        if ringing := ringing_among(steps):
-            series = self.schedule.ringdown(tuple(ringing.values()))
-            made = {i: self._ringing_slices(series, n, ringing[i], cuts[i]) for n, i in enumerate(ringing)}
-        steady = [i for i, cut in enumerate(cuts) if cut is not DENSE and i not in ringing]
-        for fast in {cuts[i].fast for i in steady}:
-            members = [i for i in steady if cuts[i].fast == fast]
-            pieces = [
-                Drive(a.duration / n, *a[1:]) if isinstance(a, Drive) and n > 1 else a
-                for a, n in ((steps[i], cuts[i].slices << self.level) for i in members)
-            ]
-            if all(fast):
-                factors = self.schedule.bare_factors(tuple(pieces))
-            else:
-                factors = real_factors(self._frozen(fast)(pieces, leave_frame=False))
-            made.update(zip(members, map(repeat, zip(*factors, strict=True)), strict=True))
-        return made
+    def _in_order(self, steps: list[Action], cuts: list[Cut], fast: tuple[bool, ...]) -> Iterator[Factors]:
+        """The `real_factors` of the different slices of all the steps that treat the sources in this way."""
+        members = (pair for pair in zip(steps, cuts, strict=True) if pair[1] is not DENSE and pair[1].fast == fast)
+        pieces = chain.from_iterable(self._different_slices(*member) for member in members)
+        for chunk in chunks(pieces, 4 * self.nodes * self.problem.d**2):
+            yield from self._factors(chunk, fast)
 
     def _advance(self, state: Array, block: Block) -> Array:
         """One repeat of the block. The half relaxations of neighbouring slices are merged while they are owed."""
         fast, owed, evolve = self.schedule.commuting.fast, 0.0, self.surroundings.evolve
         for steps, cuts in self.routes.plan(block):
-            factors = self._slices(steps, cuts)
-            for i, (step, cut) in enumerate(zip(steps, cuts, strict=True)):
+            factors = {kind: self._in_order(steps, cuts, kind) for kind in {cut.fast for cut in cuts}}
+            for step, cut in zip(steps, cuts, strict=True):
                 if owed and (cut.fast != fast or cut.slices <= 0):
                     state, owed = evolve(state, fast, owed), 0.0
                 fast, slices = cut.fast, cut.slices << self.level
                 if not slices or isinstance(step, Rotation):
-                    state, owed = conjugate(state, *next(factors[i])), step.duration
+                    state, owed = conjugate(state, *next(factors[fast])), step.duration
                 elif cut is DENSE:
                     state = self._dense(state, step)
                 else:
                     half = step.duration / (2 * slices)
-                    for left, right in islice(factors[i], slices):
+                    each_slice = factors[fast] if step.transient_hz else repeat(next(factors[fast]))
+                    for left, right in islice(each_slice, slices):
                         state, owed = conjugate(evolve(state, fast, owed + half), left, right), half
                     self.sliced, self.stiff = True, self.stiff or True in fast
                     if step.offset_hz:

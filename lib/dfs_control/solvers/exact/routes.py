@@ -46,8 +46,7 @@ class Routes:
 
     def plan(self, block: Block) -> Iterator[tuple[list[Action], list[Cut]]]:
         """The block's steps and their cuts in chunks, with `DENSE` wherever that is cheaper than slices."""
-        nodes = self.routing.nodes if self.problem.rings else self.nodes  # all passes then share their ringdowns
-        for steps, cuts in self.schedule.plan(block, 4 * nodes * self.problem.d**2):
+        for steps, cuts in self.schedule.plan(block, 4 * self.nodes * self.problem.d**2):
             yield steps, list(map(self._routed, steps, cuts))
 
     def of_block(self, block: Block) -> tuple[float, bool]:

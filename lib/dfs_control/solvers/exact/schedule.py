@@ -19,8 +19,7 @@ from ...sequences import Pulse
 from ..shared.problem import Problem
 from ..shared.relaxation import relaxation_rates
 from ..shared.repeats import Block
-from ..shared.ringdown import Ringdown
-from ..shared.steps import Action, Drive, action, chunks, ringdown
+from ..shared.steps import Action, Drive, action, chunks
 from .planar import real_factors
 
 _RESOLVED = 4.0  # radians of the fastest transition in a slice; aliasing needs 2π
@@ -28,7 +27,6 @@ _SMALL_TURN = 0.1  # radians in a step
 _DEAD_TIME_RADIANS = 1.0
 _MEMORY = 4.0  # correlation times; shorter slices begin to resolve them
 _REMEMBERED = 256  # steps
-_RINGDOWN_BYTES = 2**27
 
 
 class Cut(NamedTuple):
@@ -51,8 +49,6 @@ class Schedule:
         self.excused = 0.0
         self.coarsest = 0.0  # the most radians in a slice that does resolve its step
         self.only_ringing = problem.rings  # whether all sliced steps so far ring, or are as short as a dead time
-        self._ringdowns: dict[tuple[Drive, ...], Ringdown] = {}
-        self._room = _RINGDOWN_BYTES
         self._plans: dict[Block, list[tuple[Action, Cut]]] = {}
         self._last: tuple[tuple[Action, ...], tuple[Array, Array]] | None = None
         self.frozen = Cut(1, (False,) * len(self.sources))
@@ -133,14 +129,6 @@ class Schedule:
         if (last := self._last) is None or last[0] != pieces:
             last = self._last = pieces, real_factors(self.problem.exponentials(list(pieces), leave_frame=False))
         return last[1]
-
-    def ringdown(self, drives: tuple[Drive, ...]) -> Ringdown:
-        """Kept for the later passes, as far as there is room."""
-        if (series := self._ringdowns.get(drives)) is None:
-            series = ringdown(self.problem.system, drives)
-            if series.terms.nbytes <= self._room:
-                self._ringdowns[drives], self._room = series, self._room - series.terms.nbytes
-        return series
 
     def plan(self, block: Block, numbers_each: int) -> Iterator[tuple[list[Action], list[Cut]]]:
         """The block's steps and their cuts, in chunks. Those of a short block are worked out only once."""

@@ -6,13 +6,13 @@ exact joint distribution, so a slice may be longer than τc, and a delay that co
 
 import math
 from collections.abc import Iterator
-from itertools import chain, repeat
+from itertools import chain, pairwise, repeat
 
 import numpy as np
 
 from ..._checks import Array
 from ..shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
-from ..shared.steps import Action, Drive, Exponentials, action, chunks, ringdown, ringing_among
+from ..shared.steps import Action, Drive, Exponentials, action, chunks
 from .paths import Paths
 
 _BATCH = 256
@@ -33,15 +33,13 @@ def _around_kicks(
     exponentials: Exponentials, chunk: list[tuple[Action, int]], merged: int
 ) -> Iterator[Iterator[Array]]:
     """For each step, the unitaries before, between and after the kicks in the middles of its slices."""
-    ringing = ringing_among([step for step, _ in chunk])
-    series = ringdown(exponentials.system, ringing.values()) if ringing else None
     pieces = [s.part(0, s.duration * merged / n) if n and isinstance(s, Drive) else s for s, n in chunk]
-    steady = exponentials([Drive(0.0) if i in ringing else a for i, a in enumerate(pieces)], leave_frame=False)
-    for i, ((step, slices), (half, whole)) in enumerate(zip(chunk, steady, strict=True)):
+    for (step, slices), (half, whole) in zip(chunk, exponentials(pieces, leave_frame=False), strict=True):
         kicks = slices // merged
-        if series and i in ringing:
-            fractions = np.concatenate([[0], (np.arange(kicks) + 0.5) / kicks, [1]])
-            yield iter(series.between(list(ringing).index(i), fractions * step.duration))
+        if isinstance(step, Drive) and step.transient_hz and kicks:
+            times = step.duration * np.concatenate([[0], (np.arange(kicks) + 0.5) / kicks, [1]])
+            between: list[Action] = [step.slice(start, end - start) for start, end in pairwise(times.tolist())]
+            yield iter(exponentials(between, leave_frame=False)[:, 1])
         else:
             yield chain([half], repeat(whole, kicks - 1), [half]) if kicks else iter([whole])
 

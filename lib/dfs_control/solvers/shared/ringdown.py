@@ -1,25 +1,31 @@
 """The evolution while a probe rings, to rounding error and for steps of any length.
 
-In the frame of the steady RF, H(t) = H₀ + R(t), and the transient R is a sum of terms R_w exp(-(1/τ + i w Ω) t), with
-w = ±1 and Ω the offset. In the eigenbasis of H₀, whose energies are E, Schrödinger's equation is then solved by
+In the frame of the steady RF, H(t) = H₀ + R(t). The transient R is a sum of terms R_w exp(-(1/τ + i w Ω) t), where τ is
+the ring time, Ω the offset, and w = ±1. Schrödinger's equation is then solved by B(t) exp(-i H₀ t), with the series
 
-    W(t) = Σ exp(-μ t) P_μ exp(-iEt),      P_0 = 1,      (P_μ)_ab = i (Σ_w R_w P_earlier)_ab / (μ - i (E_a - E_b)).
+    B(t) = Σ exp(-μ t) P_μ,      P_0 = 1,      (P_μ)_ab = i (Σ_w R_w P_earlier)_ab / (μ - i (E_a - E_b))
 
-Each order j adds 1/τ + i w Ω to μ. Its real part keeps every denominator from zero, so the series converges like that
-of exp(|R| τ). W tends to a unitary, so it is one, and the propagator from s to t is W(t) W(s)†.
+in the eigenbasis of H₀, whose energies are E. Each order adds 1/τ + i w Ω to μ. The real part of μ keeps every
+denominator from zero, so the series converges like that of exp(|R| τ). The solution tends to a unitary, so it is one,
+and the propagator from s to t is B(t) exp(-i H₀ (t - s)) B(s)†.
 """
 
 import math
 from collections import defaultdict
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
+from ...probe import Ringing
+from ...sequences import Sequence
 from ...spins import SpinSystem
-from .linalg import EPS, dagger
+from .linalg import Interpolant, chebyshev_basis, dagger, mix
 
 MAX_TURN = 25.0  # of `turn`; the series loses the factor exp(turn) in precision
+_TABLE_BYTES = 2**27
 
 
 def turn(transient_hz: Any, ring_time: float, spins: int) -> Any:
@@ -27,46 +33,122 @@ def turn(transient_hz: Any, ring_time: float, spins: int) -> Any:
     return math.pi * spins * abs(transient_hz) * ring_time
 
 
+def _highest_order(largest_turn: float, accuracy: float) -> int:
+    """The last order of the series that matters. Order j is at most turn^j / j!."""
+    order = 0
+    next_bound = largest_turn
+    while next_bound > accuracy:
+        order += 1
+        next_bound *= largest_turn / (order + 1)
+    return order
+
+
+def _series(
+    energies: Array, parts: dict[int, Array], rate: Callable[[int, int], Any], orders: int
+) -> Iterator[tuple[int, int, Array]]:
+    """Each P after P_0, as (order, key, matrices), for R = Σ parts in the eigenbasis of H₀.
+
+    The key of a term is the sum of the keys of the parts that it is made of, and `rate(order, key)` is its μ.
+    """
+    gaps = energies[..., :, None] - energies[..., None, :]
+    latest = {0: np.eye(energies.shape[-1], dtype=complex)}
+    for order in range(1, orders + 1):
+        sources: dict[int, Any] = defaultdict(float)
+        for key, term in latest.items():
+            for part_key, part in parts.items():
+                sources[key + part_key] += part @ term
+        latest = {key: source / (-1j * rate(order, key) - gaps) for key, source in sources.items()}
+        yield from ((order, key, term) for key, term in latest.items())
+
+
+class _Table(NamedTuple):
+    """B - 1 as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset."""
+
+    matrices: Array  # (terms, shifts, d, d), by rising order
+    degrees: Array  # of each term's Chebyshev polynomial in the amplitude
+    orders: Array  # its powers of u and v together
+    powers_of_v: Array
+
+
 class Ringdown:
-    """For n drives, from their H₀ at zero phase (n, d, d) and their other fields, each (n,)."""
+    """B for the ringing steps of one sequence, at zero phase.
+
+    `hamiltonians` takes n amplitudes and n offsets to their H₀, of shape (n, shifts, d, d). Terms that are smaller
+    than `accuracy` are left out.
+    """
 
     def __init__(
-        self,
-        system: SpinSystem,
-        hamiltonians: Array,
-        offsets_hz: Array,
-        phases: Array,
-        transients_hz: Array,
-        tau: float,
+        self, system: SpinSystem, sequence: Sequence, hamiltonians: Callable[[Array, Array], Array], accuracy: float
     ) -> None:
-        spins, (x, z) = system.spins, system.rf_operators
-        self.energies, vectors = np.linalg.eigh(hamiltonians)
-        self.basis = np.exp(-1j * np.outer(phases, z))[:, :, None] * vectors
-        lowering = 2 * np.pi * transients_hz[:, None, None] * (dagger(vectors) @ np.tril(x) @ vectors)
+        self.accuracy = accuracy
+        steps = [step for step in sequence.steps if isinstance(step, Ringing)]
+        self.hamiltonians = hamiltonians
+        self.spins = system.spins
+        self.lowering = 2 * np.pi * np.tril(system.rf_operators[0])  # R = transient × lowering + its adjoint
+        self.ringing_steps = len(steps)
+        self.ring_time = steps[0].ring_time
+        self.peak_hz = max(step.amplitude_hz for step in steps)
+        self.largest_transient_hz = max(abs(step.transient_hz) for step in steps)
+
+    def _orders(self, transients_hz: Any) -> int:
+        return _highest_order(turn(np.abs(transients_hz).max(), self.ring_time, self.spins), self.accuracy)
+
+    @cached_property
+    def _table(self) -> _Table | None:
+        """A shape has many amplitudes, and a table saves a diagonalisation for each. None if it would not pay."""
+        orders = self._orders(self.largest_transient_hz)
+        if not (self.peak_hz and orders):
+            return None
+        # No denominator of the series can halve within this strip about the real amplitudes, which are mapped to ±1.
+        strip = 1 / (2 * turn(self.peak_hz, self.ring_time, self.spins))
+        size = math.ceil(-math.log(self.accuracy) / math.asinh(strip))
+        terms = size * (orders + 1) * (orders + 2) // 2
+        bytes_a_term = 16 * self.hamiltonians(np.zeros(1), np.zeros(1)).size
+        if terms > orders * self.ringing_steps or terms * bytes_a_term > _TABLE_BYTES:
+            return None
+
+        energies, vectors = np.linalg.eigh(self.hamiltonians(Interpolant.points(size, self.peak_hz), np.zeros(size)))
+        lowering = self.largest_transient_hz * dagger(vectors) @ self.lowering @ vectors
+        parts = {0: lowering + dagger(lowering) + 0j, 1: 1j * (lowering - dagger(lowering))}  # for u and for v
+        series = _series(energies, parts, lambda order, _: order / self.ring_time, orders)
+        term_orders, powers_of_v, matrices = zip(*series, strict=True)
+        in_eigenbasis = Interpolant(vectors[:, None] @ np.stack(matrices, 1) @ dagger(vectors)[:, None], self.peak_hz)
+        coefficients = in_eigenbasis.coefficients.swapaxes(0, 1)  # (term, degree, shifts, d, d)
+        term, degree = np.nonzero(np.abs(coefficients.view(float)).max(axis=(2, 3, 4)) > self.accuracy / 4)
+        return _Table(coefficients[term, degree], degree, np.array(term_orders)[term], np.array(powers_of_v)[term])
+
+    def _from_table(self, table: _Table, amplitudes_hz: Array, transients_hz: Array) -> Array:
+        """B - 1 at the moments when the transients have these values; shape (n, shifts, d, d)."""
+        needed = max(1, int(np.searchsorted(table.orders, self._orders(transients_hz), side="right")))
+        matrices, degrees, orders, powers_of_v = (column[:needed] for column in table)
+        scaled = transients_hz / self.largest_transient_hz
+        u_powers = np.vander(scaled.real, orders[-1] + 1, increasing=True)
+        v_powers = np.vander(scaled.imag, orders[-1] + 1, increasing=True)
+        chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, degrees.max() + 1)
+        return mix(chebyshev[:, degrees] * u_powers[:, orders - powers_of_v] * v_powers[:, powers_of_v], matrices)
+
+    def _from_series(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B - 1; shape (n, shifts, times, d, d)."""
+        distinct, place = np.unique(amplitudes_hz + 1j * offsets_hz, return_inverse=True)
+        energies, vectors = (part[place] for part in np.linalg.eigh(self.hamiltonians(distinct.real, distinct.imag)))
+        lowering = transients_hz[:, None, None, None] * (dagger(vectors) @ self.lowering @ vectors)
         parts = {1: lowering, -1: dagger(lowering)} if offsets_hz.any() else {0: lowering + dagger(lowering)}
-        gaps = self.energies[:, :, None] - self.energies[:, None, :]
-        latest: dict[int, Array] = {0: np.broadcast_to(np.eye(len(gaps[0])), gaps.shape)}  # by their sum of w
-        terms, rates = [latest[0]], [np.zeros(len(gaps), complex)]
-        order, bound, size = 0, 1.0, turn(transients_hz, tau, spins).max()
-        while (bound := bound * size / (order := order + 1)) > EPS:
-            driven: dict[int, Any] = defaultdict(float)
-            for winding, term in latest.items():
-                for w, part in parts.items():
-                    driven[winding + w] += part @ term
-            latest = {}
-            for winding, source in driven.items():
-                rates.append(order / tau + 2j * np.pi * winding * offsets_hz)
-                latest[winding] = source / (-1j * rates[-1][:, None, None] - gaps)
-            terms += latest.values()
-        self.terms, self.rates = np.stack(terms, axis=1), np.stack(rates, axis=1)  # (n, terms, d, d) and (n, terms)
 
-    def frames(self, i: int, times: Array) -> Array:
-        """W of drive i; shape (times, d, d)."""
-        d = self.energies.shape[1]
-        series = np.exp(-np.outer(times, self.rates[i])) @ self.terms[i].reshape(-1, d * d)
-        return self.basis[i] @ (series.reshape(-1, d, d) * np.exp(-1j * np.outer(times, self.energies[i]))[:, None])
+        def rate(order: int, winding: int) -> Array:
+            return (order / self.ring_time + 2j * np.pi * winding * offsets_hz)[:, None, None, None]
 
-    def between(self, i: int, times: Array) -> Array:
-        """The propagator from each time to the next, without the offset's turn about Z."""
-        frames = self.frames(i, times)
-        return frames[1:] @ dagger(frames[:-1])
+        total = np.zeros((times.shape[1], *lowering.shape), dtype=complex)
+        for order, winding, term in _series(energies, parts, rate, self._orders(transients_hz)):
+            total += np.exp(-rate(order, winding) * times.T[:, :, None, None, None]) * term
+        return np.moveaxis(vectors @ total @ dagger(vectors), 0, 2)
+
+    def __call__(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """For n drives, each at its own row of `times` from its start; shape (n, shifts, times, d, d)."""
+        table = None if offsets_hz.any() else self._table
+        if table is None:
+            change = self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
+        else:
+            decayed_hz = transients_hz * np.exp(-times.T / self.ring_time)
+            change = np.stack([self._from_table(table, amplitudes_hz, now) for now in decayed_hz], axis=2)
+        np.einsum("...ii->...i", change)[...] += 1
+        return change

@@ -9,7 +9,7 @@ import cmath
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
@@ -28,7 +28,7 @@ from .threads import stop_if_abandoned
 T = TypeVar("T")
 
 CHUNK = 100  # steps handled at once; it bounds the memory
-_RINGING_RADIANS = 2.0  # the most that the decay of a transient counts for, in a piece that `through_probe` has cut
+_RINGING_RADIANS = 2.0  # the most that the decay of a transient counts for, in a piece that `split_transients` has cut
 
 
 class Drive(NamedTuple):
@@ -41,10 +41,15 @@ class Drive(NamedTuple):
     transient_hz: complex = 0j
     ring_time: float = math.inf
 
+    def slice(self, start: float, duration: float) -> "Drive":
+        """A part of it, as seen from the frame that has turned with its phase since its start."""
+        decay = -start / self.ring_time - 2j * math.pi * self.offset_hz * start
+        transient_hz = self.transient_hz and self.transient_hz * cmath.exp(decay)
+        return Drive(duration, self.amplitude_hz, self.offset_hz, self.phase, transient_hz, self.ring_time)
+
     def part(self, start: float, duration: float) -> "Drive":
-        turned = 2 * math.pi * self.offset_hz * start
-        left = self.transient_hz and self.transient_hz * cmath.exp(-start / self.ring_time - 1j * turned)
-        return Drive(duration, self.amplitude_hz, self.offset_hz, self.phase + turned, left, self.ring_time)
+        """A part of it, as a drive of its own."""
+        return self.slice(start, duration)._replace(phase=self.phase + 2 * math.pi * self.offset_hz * start)
 
 
 Action = Drive | Rotation
@@ -111,12 +116,6 @@ def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets
     return system.hamiltonian + 2 * np.pi * (np.multiply.outer(amplitudes_hz, x) - np.multiply.outer(offsets_hz, z))
 
 
-def ringdown(system: SpinSystem, drives: Iterable[Drive]) -> Ringdown:
-    _, amplitudes_hz, offsets_hz, phases, transients_hz, ring_times = map(np.array, zip(*drives, strict=True))
-    hamiltonians = frame_hamiltonians(system, amplitudes_hz, offsets_hz)
-    return Ringdown(system, hamiltonians, offsets_hz, phases, transients_hz, ring_times[0])
-
-
 class Tempo:
     """How fast the noise generators and the relaxation turn in the toggling frame."""
 
@@ -155,19 +154,42 @@ class Exponentials:
         sequence: Sequence,
         shifts: Callable[[Array], Array] | None = None,
         fractions: Iterable[float] = (1.0,),
+        accuracy: float = EPS,
     ) -> None:
-        """`shifts` takes n durations to diagonals of shape (n, shifts, d). A ringing drive can have none."""
+        """`shifts` takes n durations to diagonals of shape (n, shifts, d). `accuracy` is for a probe's transients."""
+        self.accuracy = accuracy
+        self.sequence = sequence
         self.system, self.peak_hz, self.steps = system, sequence.peak_hz, len(sequence)
         self.z, self.shifts, self.fractions = system.rf_operators[1], shifts, np.array(fractions)
         count = 1 if shifts is None else shifts(np.ones(1)).shape[1]
         self.shape = (count * len(self.fractions), len(self.z), len(self.z))
         self.tables: dict[tuple[float, float], Interpolant] = {}
 
-    def _diagonalised(self, durations: Array, amplitudes: Array, offsets: Array) -> Array:
+    def _hamiltonians(self, durations: Array, amplitudes: Array, offsets: Array) -> Array:
         hamiltonians = frame_hamiltonians(self.system, amplitudes, offsets)[:, None]
-        if self.shifts is not None:
-            hamiltonians = hamiltonians + self.shifts(durations)[..., None] * np.eye(len(self.z))
-        energies, vectors = np.linalg.eigh(hamiltonians)
+        if self.shifts is None:
+            return hamiltonians
+        return hamiltonians + self.shifts(durations)[..., None] * np.eye(len(self.z))
+
+    @cached_property
+    def _ringdown(self) -> Ringdown:
+        """It serves drives of every length, so its shifts are those of a drive that takes no time."""
+
+        def hamiltonians(amplitudes: Array, offsets: Array) -> Array:
+            return self._hamiltonians(np.zeros(len(amplitudes)), amplitudes, offsets)
+
+        return Ringdown(self.system, self.sequence, hamiltonians, self.accuracy)
+
+    def _with_transients(self, steady: Array, drives: Iterable[Drive]) -> Array:
+        """The unitaries of ringing drives at zero phase, from those of their steady RF."""
+        durations, amplitudes_hz, offsets_hz, _, transients_hz, _ = map(np.array, zip(*drives, strict=True))
+        times = np.outer(durations, [0, *self.fractions])
+        factors = self._ringdown(amplitudes_hz, offsets_hz, transients_hz, times)
+        at_start, at_end = factors[:, :, :1], factors[:, :, 1:]
+        return (at_end @ steady.reshape(at_end.shape) @ dagger(at_start)).reshape(steady.shape)
+
+    def _diagonalised(self, durations: Array, amplitudes: Array, offsets: Array) -> Array:
+        energies, vectors = np.linalg.eigh(self._hamiltonians(durations, amplitudes, offsets))
         times = np.multiply.outer(durations, self.fractions)[:, None, :, None]
         right = np.exp(-1j * times * energies[:, :, None])[..., None] * vectors.swapaxes(-1, -2)[:, :, None]
         return (vectors[:, :, None] @ np.ascontiguousarray(right).view(float)).view(complex).reshape(-1, *self.shape)
@@ -206,8 +228,13 @@ class Exponentials:
 
     def __call__(self, actions: list[Action], *, leave_frame: bool = True) -> Array:
         """Shape (actions, shifts × fractions, d, d). Without `leave_frame` the offset's turn about Z is left out."""
-        rows = np.array([a[:4] if isinstance(a, Drive) and not a.transient_hz else (0.0,) * 4 for a in actions])
+        rows = np.array([a[:4] if isinstance(a, Drive) else (0.0,) * 4 for a in actions])
         out = self._at_zero_phase(rows)
+        ringing = ringing_among(actions)
+        if len(ringing) == len(actions):
+            out = self._with_transients(out, ringing.values())
+        elif ringing:
+            out[list(ringing)] = self._with_transients(out[list(ringing)], ringing.values())
         if rows[:, 2:].any():
             start = rows[:, 3]
             end = start + 2 * np.pi * rows[:, 0] * rows[:, 2] if leave_frame else start
@@ -216,11 +243,4 @@ class Exponentials:
         for i, a in enumerate(actions):
             if isinstance(a, Rotation):
                 out[i] = rotation_matrix(a, self.system.spins, self.system.driven_spins)
-        if ringing := ringing_among(actions):
-            assert self.shifts is None
-            series = ringdown(self.system, ringing.values())
-            for n, (i, drive) in enumerate(ringing.items()):
-                frames = series.frames(n, np.append(0, self.fractions) * drive.duration)
-                turned = 2 * np.pi * drive.offset_hz * drive.duration if leave_frame else 0
-                out[i] = np.exp(-1j * turned * self.z)[:, None] * frames[1:] @ dagger(frames[0])
         return out
