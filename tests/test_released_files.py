@@ -1,5 +1,6 @@
 """The files in released/ were written by the release of each format version, and must open whole for ever."""
 
+import cmath
 from pathlib import Path
 
 import pytest
@@ -37,3 +38,15 @@ def test_design_version_1():
     system, noise = dfs.load_molecule(FOLDER / "molecule-1.toml"), dfs.OUNoise(**report.settings["noise"][0])
     error = 1 - dfs.average_channel(system, sequence, noise, dfs.pair_code(1)).fidelity(dfs.pauli("z"))
     assert (len(sequence), report.method, report.error) == (16, "exact", pytest.approx(error, abs=2e-6))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
+def test_shapes_read_back_as_the_pulse_that_was_designed(release):
+    with pytest.warns(UserWarning, match="would play it mirrored: export it again"):
+        bruker = dfs.read_shape(FOLDER / f"shape-{release}.bruker", 3e-5, 2000)
+    on_a_reversed_console = dfs.read_shape(FOLDER / f"shape-{release}.bruker", 3e-5, 2000, negate_phases=True)
+    varian = dfs.read_shape(FOLDER / f"shape-{release}.RF", 3e-5, 2000)
+    for shape in (bruker, on_a_reversed_console, varian):
+        waveform = [cmath.rect(step.amplitude_hz, step.phase) for step in shape]
+        assert waveform == pytest.approx([cmath.rect(1000, 0.5), cmath.rect(2000, 1), cmath.rect(500, -2)], rel=1e-7)

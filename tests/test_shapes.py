@@ -11,7 +11,7 @@ BRUKER = """##TITLE= test
 ##MAXX= 1.0
 ##NPOINTS= 3
 ##XYPOINTS= (XY..XY)
-5.000000E01, 9.000000E01
+5.000000E01, 2.700000E02
 1.000000e+002, -1.800000e+002
 25, 0.0
 ##END=
@@ -42,6 +42,7 @@ def read(tmp_path, text, name="shape"):
         .replace("##MAXX", "##$A= “x” (0..1)\n1 2\n##$SHAPE_NPOINTS= 99\n##MAXX"),
         BRUKER.replace("1.000000e+002", "100.0001"),
         BRUKER.replace("JCAMP-DX", "JCAMPDX").replace("DATA TYPE= Shape Data", "DATATYPE= Parameter Values"),
+        BRUKER.replace("DATA TYPE= Shape Data", "DATATYPE="),
         BRUKER.replace("\n", "\\\n"),
         VARIAN,
         VARIAN.replace("90 ", "1170 ").replace("-180\t1023\t1", "-1260  # all defaults"),
@@ -141,7 +142,7 @@ def test_jcamp_reads_the_bruker_file(tmp_path):
     theirs = jcamp.readfile(str(tmp_path / "shape"))
     assert theirs["npoints"] == export.points == 200 and theirs["y"].min() >= 0 and theirs["y"].max() < 360
     wanted = [step.amplitude_hz * np.exp(1j * step.phase) for step in FOUR_SPIN]
-    assert np.allclose(theirs["x"] / 100 * export.peak_hz * np.exp(1j * np.radians(theirs["y"])), wanted, atol=1e-3)
+    assert np.allclose(theirs["x"] / 100 * export.peak_hz * np.exp(-1j * np.radians(theirs["y"])), wanted, atol=1e-3)
 
 
 def test_varian_counts_fit_eight_bits(tmp_path):

@@ -18,7 +18,7 @@ from .spins import SpinSystem
 class OUNoise:
     """H_st = ω(t) Σ w_k σz^k / 2 with Gaussian ω and <ω(t) ω(0)> = Ω² exp(-|t| / tau_c), Ω = 2π rms_hz.
 
-    `weights=None` is collective noise: w_k = 1, or γ_k / γ_driven for other nuclei.
+    `weights=None` is collective noise: w_k = 1, or |γ_k / γ_driven| for other nuclei.
     `tau_c=inf` is static noise: ω is random, but never changes.
 
     >>> OUNoise(rms_hz=30, tau_c=1e-3)
@@ -112,7 +112,7 @@ def noise_list(noise: Noise) -> list[OUNoise]:
 
 def weights_on(weights: Any, system: SpinSystem) -> Array:
     if weights is None:
-        return np.array(system.gamma_ratios or np.ones(system.spins))
+        return np.abs(system.gamma_ratios or np.ones(system.spins))  # a stronger field is higher ppm for any sign of γ
     if len(weights := check.finite_tuple("weights", weights)) != system.spins:
         raise ValueError(f"the noise has {len(weights)} weights, but the system has {system.spins} spins")
     return np.array(weights)

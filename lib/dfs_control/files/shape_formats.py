@@ -12,16 +12,29 @@ from .text import PLAIN, place
 
 VARIAN_FULL_SCALE, VARIAN_MAX_COUNT = 1023.0, 255
 WHAT_WE_READ = "we read Bruker shapes (JCAMP-DX) and Varian .RF shapes (see docs/formats.md)"
+INOVA_WORDS = 65_520  # of waveform memory, for all the shapes of an experiment; a row takes one
 _HAIR, _MOST_OVERSHOOT = 1.01, 1.5  # times full scale: passed over, and read with a warning
 _PATTERNS = {".dec": "decoupling pattern", ".grd": "gradient pattern"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+# A sense is +1 if a phase that grows with time is resonant with a positive shift, as in our Hamiltonian, and else -1.
+VENDOR_SENSE = {"bruker": -1, "varian": 1}
+_SENSE_IN_WORDS = {1: "a rising phase is resonant with higher ppm", -1: "a rising phase is resonant with lower ppm"}
+
+
 class Shape(NamedTuple):
     amplitudes: Array  # as fractions of full scale
-    degrees: Array
+    degrees: Array  # as they stand in the file
     lengths: Array  # relative
     doubts: list[str]
+    stated_sense: int | None  # None if the file does not say
+    origin: str = ""  # the program that wrote a Bruker file
+
+
+def _stated_sense(statement: str) -> int | None:
+    words = " ".join(statement.lower().split())
+    return next((sense for sense, text in _SENSE_IN_WORDS.items() if words.startswith(text)), None)
 
 
 def _numbers(words: list[str]) -> list[float]:
@@ -66,7 +79,7 @@ def parse_bruker(text: str) -> Shape:
                     lines.append(number)
                     if len(rows[-1]) != 2:
                         raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
-    if not re.search("(?i)shape|parameter ?values", header.get("DATATYPE", "shape")):  # the second is TopSpin 4's
+    if not re.search("(?i)shape|parameter ?values", header.get("DATATYPE") or "shape"):  # the second is TopSpin 4's
         raise ValueError(f"the DATA TYPE is {header['DATATYPE']!r}, not 'Shape Data'")
     if re.search("(?i)gradient", header.get("$SHAPEEXMODE", "")):
         raise ValueError("this is a gradient shape, not an RF shape")
@@ -79,7 +92,8 @@ def parse_bruker(text: str) -> Shape:
             raise ValueError(f"it says {header['NPOINTS']}, but there are {len(rows)} rows")
     amplitudes, degrees = np.array(rows).T
     fractions, doubts = _fractions(amplitudes, 100, lines)
-    return Shape(fractions, degrees, np.ones(len(rows)), doubts)
+    sense = _stated_sense(header.get("$PHASESENSE", ""))
+    return Shape(fractions, degrees, np.ones(len(rows)), doubts, sense, header.get("ORIGIN", ""))
 
 
 def _varian_rows(text: str) -> tuple[list[list[float]], list[int]]:
@@ -145,7 +159,9 @@ def parse_varian(text: str, suffix: str) -> Shape:
             f"line {lines[i]}: the count {counts[i]:g} is more than a console's {VARIAN_MAX_COUNT}; it is read as it "
             "stands, but the file may be a decoupling pattern, whose third column is an amplitude"
         )
-    return Shape((fractions * (gates % 2))[played], degrees[played], counts[played], doubts + over)
+    statement = re.search(r"(?im)^[ \t]*#[ \t]*phase sense:(.*)", text.translate(PLAIN))
+    sense = _stated_sense(statement[1]) if statement else None
+    return Shape((fractions * (gates % 2))[played], degrees[played], counts[played], doubts + over, sense)
 
 
 def _header_text(text: str) -> str:
@@ -153,7 +169,7 @@ def _header_text(text: str) -> str:
     return " ".join(re.sub(r"[^ -~]|[#$=]", " ", text).split())[:70]
 
 
-def format_bruker(amplitudes: Array, degrees: Array, title: str, advice: str) -> str:
+def format_bruker(amplitudes: Array, degrees: Array, sense: int, title: str, advice: str) -> str:
     percent = 100 * amplitudes
     integral = abs(np.mean(amplitudes * np.exp(1j * np.radians(degrees))))
     lines = [
@@ -163,6 +179,7 @@ def format_bruker(amplitudes: Array, degrees: Array, title: str, advice: str) ->
         "##ORIGIN= dfs-control",
         "##OWNER= <dfs-control>",
         f"##$SHAPE_PARAMETERS= {advice}",
+        f"##$PHASE_SENSE= {_SENSE_IN_WORDS[sense]}",
         f"##MINX= {percent.min():.6E}",
         f"##MAXX= {percent.max():.6E}",
         f"##MINY= {degrees.min():.6E}",
@@ -180,8 +197,13 @@ def format_bruker(amplitudes: Array, degrees: Array, title: str, advice: str) ->
     return "\n".join(lines) + "\n"
 
 
-def format_varian(amplitudes: Array, degrees: Array, title: str, advice: str) -> str:
-    lines = [f"# {_header_text(title)}", f"# {advice}", "# phase in degrees, amplitude, duration count"]
+def format_varian(amplitudes: Array, degrees: Array, sense: int, title: str, advice: str) -> str:
+    lines = [
+        f"# title: {_header_text(title)}",
+        f"# {advice}",
+        f"# phase sense: {_SENSE_IN_WORDS[sense]}",
+        "# phase in degrees, amplitude, duration count",
+    ]
     if 0 < amplitudes.max() < 1 - 1e-9:  # A console stretches the largest amplitude in the file to full scale.
         lines += [
             "# the first row takes no time, and sets the full scale",

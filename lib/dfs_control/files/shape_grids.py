@@ -19,8 +19,10 @@ from ..waveforms import from_waveform, pulse_table, to_waveform
 
 MAX_POINTS = 2**17
 FINEST_STEP = 50e-9  # of a grid that is on no clock
-# Inova truncates each step to 50 ns and aborts under 200 ns; VNMRS rounds it to 12.5 ns. See docs/spectrometer.md.
+# Inova truncates each step to 50 ns and aborts under 200 ns; VNMRS rounds it to 12.5 ns. See docs/console.md.
 CONSOLES, _VNMRS_CLOCK = Spectrometer(clock=50e-9, min_step=200e-9), 12.5e-9
+_INOVA_LEVELS = 1023
+_INOVA_PHASE_STEP = math.radians(0.25)
 
 _FIRST_POINTS = 256
 _NEARBY = 0.8  # a step may be so much shorter than planned, to make the grid end nearer to the sequence's end
@@ -96,6 +98,14 @@ def console_steps(step: float) -> list[float]:
     """What the consoles that do not abort make of a step."""
     inova = [CONSOLES.clock * math.floor(step / CONSOLES.clock + _SAME)] if CONSOLES.clock else []
     return [_VNMRS_CLOCK * round(step / _VNMRS_CLOCK), *(t for t in inova if is_on_clock(t, CONSOLES))]
+
+
+def at_inova_resolution(waveform: Array, full_scale_hz: float) -> Array:
+    """An Inova truncates each amplitude to 10 bits, and rounds each phase to 0.25°."""
+    level_hz = (full_scale_hz or 1) / _INOVA_LEVELS
+    amplitudes_hz = level_hz * np.floor(np.abs(waveform) / level_hz + _SAME * _INOVA_LEVELS)
+    phases = _INOVA_PHASE_STEP * np.round(np.angle(waveform) / _INOVA_PHASE_STEP)
+    return amplitudes_hz * np.exp(1j * phases)
 
 
 class Loss:
