@@ -22,7 +22,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("name", ["api.md", "your-molecule.md", "noise.md"])
+@pytest.mark.parametrize("name", ["api.md", "your-molecule.md", "noise.md", "console.md"])
 def test_python_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(ROOT / "docs" / name, "python"))

@@ -27,15 +27,26 @@ def test_a_study_reports_the_exported_file_on_the_whole_molecule(tmp_path, capsy
     molecule, out = tmp_path / "my $1 {spins}.csv", tmp_path / "my study"
     molecule.write_text(";<b>;Cb;X;Y;nucleus\n<b>;400,5;;;;13C\nCb;-80;-400;;;13C\nX;1;20;1000;;13C\nY;3;0;0;9;1H\n")
     settings = "--pairs", "cb-<b>", "--time-budget", "2", "--tau-c", "inf", "--rf-limit-hz", "5e3", "--rf-spread", "0"
-    cli.main(["study", str(molecule), "--out", str(out), *settings])
+    cli.main(["study", "--negate-phases", str(molecule), "--out", str(out), *settings])
     made = contents(out)
     page = made["report.html"].decode()
-    assert sorted(made) == ["gate.RF", "gate.bruker", "gate.json", "molecule.toml", "report.html"]
+    assert b"a rising phase is resonant with higher ppm" in made["gate.bruker"]
+    assert b"a rising phase is resonant with lower ppm" in made["check.RF"]
+    assert sorted(made) == [
+        "check.RF",
+        "check.bruker",
+        "gate.RF",
+        "gate.bruker",
+        "gate.json",
+        "molecule.toml",
+        "report.html",
+    ]
     assert (
-        page.count("data:image/png") == 3 and "<b>" not in page and not re.search(r'<script|<link|src="(?!data:)', page)
+        page.count("data:image/png") == 5 and "<b>" not in page and not re.search(r'<script|<link|src="(?!data:)', page)
     )
-    order = ["Total error", "Relaxation is left out", 'alt="error budget"', "of the limit", "Set the", "The model"]
-    assert sorted(order, key=page.index) == order and "2/3" in capsys.readouterr().out
+    order = ["Total error", "Relaxation is left out", 'alt="error budget"', "of the limit", "Set the", "spw40"]
+    order += ["shaped_pulse", "You must see", "After the gate itself", "amplifier phase", "The model"]
+    assert sorted(order, key=page.index) == order and "2/4" in capsys.readouterr().out
 
     system = dfs.load_molecule(out / "molecule.toml")
     assert system.labels == ("Cb", "<b>", "X", "Y") and system.shifts_hz[::2] == (-700, 700)
@@ -83,7 +94,7 @@ def test_the_terminal_shows_progress_and_a_kill_keeps_the_gate(tmp_path):
             shown += process.stdout.read1()
         process.send_signal(signal.SIGTERM)
         shown += process.stdout.read()  # ends only when no process holds the pipe
-    assert b"1/3 Designing" in shown and b"interrupted" in shown and process.returncode == 1
+    assert b"1/4 Designing" in shown and b"interrupted" in shown and process.returncode == 1
     assert dfs.load_design(tmp_path / "gate.json").report.stopped == "interrupted"
 
 

@@ -34,7 +34,9 @@ from .solvers.lindblad import lindblad_channel
 from .solvers.sweep import sweep
 from .solvers.unitary import gate_fidelity, leakage_curve, propagator
 from .spectrometer import Spectrometer
+from .spectrum import nmr_spectrum
 from .spins import SpinSystem
+from .tolerance import tolerances
 
 __version__ = "1.1.0"
 
@@ -68,6 +70,7 @@ __all__ = [
     "load_molecule",
     "load_sequence",
     "load_spectrometer",
+    "nmr_spectrum",
     "noiseless_subsystem",
     "pair_code",
     "pauli",
@@ -82,6 +85,7 @@ __all__ = [
     "sweep",
     "theory",
     "time_suspension",
+    "tolerances",
     "write_shape",
 ]
 

@@ -25,6 +25,10 @@ def paragraph_html(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
+def section_html(title: str, *parts: str) -> str:
+    return f"<h2>{escape(title)}</h2>\n" + "\n".join(parts)
+
+
 def figure_html(figure: Any, description: str) -> str:
     """A matplotlib figure, held within the page."""
     image = io.BytesIO()

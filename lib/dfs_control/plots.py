@@ -20,10 +20,11 @@ from .design.report import Design
 from .sequences import Pulse, Rotation, Sequence
 from .solvers.shared.steps import check_fit
 from .solvers.unitary import leakage_curve
+from .spectrum import Spectrum
 from .spins import SpinSystem
 from .waveforms import pulse_table
 
-__all__ = ["budget", "leakage", "pulse", "sequence"]
+__all__ = ["budget", "leakage", "pulse", "sequence", "spectra"]
 
 # Okabe and Ito's colours, each with its own dash and marker so that it also reads in grey.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"]
@@ -199,6 +200,20 @@ def leakage(system: SpinSystem, sequence: Sequence | Design, code: Code, *, ax: 
     axes.plot(1e3 * times, leakage_curve(system, steps, code, times).round(12), linewidth=0.7, gid="leakage")
     axes.set(xlabel="time (ms)", ylabel="population outside the code", ylim=(0, None))
     return axes
+
+
+@mpl.rc_context(STYLE)
+def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
+    """Spectra of one molecule, by their names: a row for each, and a panel for each multiplet, on one scale.
+
+    Each is phased to make its tallest line absorptive. With `magnitude` every line is, whatever its phase.
+    """
+    from .spectrum_plot import draw_spectra
+
+    if not isinstance(named, Mapping) or not named or not all(isinstance(s, Spectrum) for s in named.values()):
+        raise check.refuse("named", "a mapping from names to what nmr_spectrum returns", named)
+    figure = plt.figure(figsize=(7.2, 0.8 + len(named)), layout="constrained")
+    return draw_spectra(figure, named, magnitude=magnitude)
 
 
 @mpl.rc_context(STYLE)

@@ -14,19 +14,23 @@ from .design.gate import design_gate
 from .design.paper_gate import PaperGate, paper_gate
 from .design.report import Design
 from .files.decay_table import load_decays
+from .files.export import Export
 from .files.molecules import load_molecule, save_molecule
 from .files.sequence_json import save_sequence
-from .files.shapes import Export, read_shape, write_shape
+from .files.shapes import read_shape, write_shape
 from .files.spectrometer_toml import load_spectrometer
 from .fitting.fit import NoiseFit, fit_noise
 from .gates import named_gates
 from .noise import OUNoise
+from .scan_check import Scans, SelectivePulse, scans, selective_pulse
 from .sequences import Delay, Sequence
 from .solvers.unitary import gate_fidelity
 from .spectrometer import Spectrometer
 from .spins import SpinSystem
+from .tolerance import Tolerances, tolerances
 
 SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}
+CHECK_SHAPES = {"check.bruker": "bruker", "check.RF": "varian"}
 _MAX_TURNS = 1000  # of the RF in the whole gate
 _USUAL_PEAK_HZ = 20e3  # of a spectrometer that states none
 _RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}  # close enough that a pulse also works between them
@@ -50,6 +54,7 @@ class Settings:
     spectrometer: str = "reference"
     decoupled: str = ""
     decays: str = ""
+    negate_phases: bool = False
 
 
 class Plan(NamedTuple):
@@ -63,6 +68,7 @@ class Plan(NamedTuple):
     amplitude_hz: float
     time_budget: float
     paper: PaperGate  # on the paired spins alone, with the pair that the gate turns first
+    negate_phases: bool = False
 
 
 class Outcome(NamedTuple):
@@ -71,6 +77,17 @@ class Outcome(NamedTuple):
     played: Sequence  # the exported file, read back, between its delays
     budget: Budget  # of that
     left_out: dict[str, float]  # the error that each spin which did not fit would add
+    exports: tuple[Export, ...] = ()  # one for each vendor
+
+
+class Checks(NamedTuple):
+    """How a lab can tell that the gate is played as it was simulated."""
+
+    selective: SelectivePulse
+    exports: tuple[Export, ...]  # of that pulse
+    after_selective: Scans
+    after_gate: Scans
+    tolerances: Tolerances
 
 
 def _duration(system: SpinSystem, gate: str) -> float:
@@ -127,6 +144,7 @@ def plan(settings: Settings) -> Plan:
         amplitude_hz=min(lab.peak_hz or _USUAL_PEAK_HZ, _MAX_TURNS / duration),
         time_budget=check.positive("time_budget", settings.time_budget),
         paper=paper_gate(paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired),
+        negate_phases=check.instance("negate_phases", settings.negate_phases, bool),
     )
 
 
@@ -156,17 +174,42 @@ def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
     return {plan.spins.molecule.labels[k]: max(0.0, error(k) - of_the_kept) for k in plan.spins.left_out}
 
 
+def _write_shapes(
+    plan: Plan, sequence: Sequence, lab: Spectrometer, folder: Path, names: dict[str, str], title: str
+) -> tuple[tuple[Export, ...], Sequence]:
+    """Write a shape for each vendor. Returns what to set for each, and the last file read back between its delays."""
+    exports = tuple(
+        write_shape(sequence, folder / name, vendor, title=title, spectrometer=lab, negate_phases=plan.negate_phases)
+        for name, vendor in names.items()
+    )
+    last = exports[-1]
+    shape = read_shape(folder / last.file_name, last.duration, last.peak_hz, negate_phases=plan.negate_phases)
+    return exports, Sequence([Delay(last.delay_before), shape, Delay(last.delay_after)])
+
+
 def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     """Write the shapes, and judge what one of them holds."""
     title = f"{plan.gate_name} for {plan.spins.molecule.name}"
-    for name, vendor in SHAPES.items():
-        setup = write_shape(made.sequence, folder / name, vendor, title=title, spectrometer=plan.lab)
-    shape = read_shape(folder / name, setup.duration, setup.peak_hz)
-    played = Sequence([Delay(setup.delay_before), shape, Delay(setup.delay_after)])
+    exports, played = _write_shapes(plan, made.sequence, plan.lab, folder, SHAPES, title)
     budget = error_budget(
         plan.spins.system, played, plan.gate, plan.noise, plan.spins.code, spectrometer=plan.lab, tol=_TOL
     )
-    return Outcome(made, setup, played, budget, _cost_of_each_left_out(plan, played))
+    return Outcome(made, exports[-1], played, budget, _cost_of_each_left_out(plan, played), exports)
+
+
+def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
+    """Write the selective pulse, and simulate the scans and the tolerances."""
+    system = plan.spins.system
+    pulse = selective_pulse(replace(system, t1=None, t2=None), plan.lab)
+    title = f"selective 90 degree pulse on {system.labels[pulse.spin]}"
+    exports, played = _write_shapes(plan, pulse.sequence, pulse.spectrometer, folder, CHECK_SHAPES, title)
+    return Checks(
+        selective=pulse,
+        exports=exports,
+        after_selective=scans(pulse.system, played, None, pulse.spectrometer),
+        after_gate=scans(system, outcome.played, plan.noise, plan.lab),
+        tolerances=tolerances(system, outcome.played, plan.gate, plan.spins.code, spectrometer=plan.lab),
+    )
 
 
 class Study(NamedTuple):

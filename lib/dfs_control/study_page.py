@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import plots, theory
-from ._display import figure_html, paragraph_html, quantity
+from ._display import figure_html, paragraph_html, quantity, section_html
 from .codes import Code
 from .noise import OUNoise
 from .sequences import Delay, Sequence
@@ -20,16 +20,13 @@ from .study import SHAPES, Outcome, Plan
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #111 }
 img, svg { max-width: 100% } table { border-collapse: collapse; margin: 0.5rem 0 }
+pre { overflow-x: auto; font-size: 0.8rem; background: #f4f4f4; padding: 0.5rem }
 th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left }
 """
 _POOR = 0.05  # an error
 _TYPICAL_RELAXATION = 0.55  # error a second for each spin, at T₁ = 5 s and T₂ = 1 s
 _CYCLES = 1, 2, 3, 4, 6, 8, 16, 32
 _TOL = 1e-5
-
-
-def _section(title: str, *parts: str) -> str:
-    return f"<h2>{escape(title)}</h2>\n" + "\n".join(parts)
 
 
 def _text(*paragraphs: str) -> str:
@@ -77,12 +74,8 @@ def summary(plan: Plan, outcome: Outcome) -> list[str]:
 def answer(plan: Plan, outcome: Outcome) -> str:
     *first, advice, energy, settings = summary(plan, outcome)
     plots.budget(outcome.budget, ax=(figure := _figure(2.3)).subplots())
-    files = (
-        f"The shape is in {' and '.join(SHAPES)}, and the error is that of the file read back. Shapes have been "
-        "checked against readers only, never on a spectrometer. If yours counts phase against its frequency axis, "
-        "negate the phases."
-    )
-    return _section(
+    files = f"The shape is in {' and '.join(SHAPES)}, and the error is that of the file read back."
+    return section_html(
         "The answer", _text(*first), figure_html(figure, "error budget"), _text(advice, energy, settings, files)
     )
 
@@ -100,14 +93,14 @@ def model(plan: Plan) -> str:
         f"Other nuclei are included as static shifts: {', '.join(included)}." if included else "",
         f"The noise is collective and Gaussian: {noise}. Amplifier noise and non-linearity are left out.",
     )
-    section = _section("The model", text, system._repr_html_(), plan.lab._repr_html_())
+    section = section_html("The model", text, system._repr_html_(), plan.lab._repr_html_())
     if plan.fit is None:
         return section
     assumed = "The decays are of one spin. All spins are taken to feel that same field."
     twice = " The molecule's T₂ acts on top of this noise, so leave it out if the decays already hold it." * bool(
         system.t2
     )
-    return section + _section("The noise, fitted to your decays", _text(assumed + twice), plan.fit._repr_html_())
+    return section + section_html("The noise, fitted to your decays", _text(assumed + twice), plan.fit._repr_html_())
 
 
 @mpl.rc_context(plots.STYLE)
@@ -121,7 +114,7 @@ def pulse(plan: Plan, outcome: Outcome) -> str:
     idle = leakage_curve(system, Sequence([Delay(duration)]), code, np.linspace(0, duration, 2001)).max()
     without_rf = f"the couplings carry at most {idle:.1e} of it out" if idle > 1e-9 else "none of it leaves"
     text = f"The pulse takes the population out of the code and back. Without RF, {without_rf} in this time."
-    return _section("The pulse", figure_html(figure, "amplitude, phase and leakage"), _text(text))
+    return section_html("The pulse", figure_html(figure, "amplitude, phase and leakage"), _text(text))
 
 
 def _pulse_rates(plan: Plan) -> list[str]:
@@ -167,13 +160,13 @@ def comparison(plan: Plan, outcome: Outcome) -> str:
         f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),
         f"paper's x rotation, n = {best}": (paper.system, candidates[best], paper.code),
     }
-    return _section("Beside the paper's gate", text, _against_tau_c(plan, rivals))
+    return section_html("Beside the paper's gate", text, _against_tau_c(plan, rivals))
 
 
 def page(plan: Plan, sections: list[str], warnings: list[str]) -> str:
     """Warnings stand right after the first section."""
     title = escape(f"{plan.gate_name} on {plan.spins.molecule.name}")
-    remarks = [_section("Warnings", _text(*dict.fromkeys(warnings)))] if warnings else []
+    remarks = [section_html("Warnings", _text(*dict.fromkeys(warnings)))] if warnings else []
     head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
     body = "\n".join([f"<h1>{title}</h1>", sections[0], *remarks, *sections[1:]])
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'

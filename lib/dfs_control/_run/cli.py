@@ -36,6 +36,8 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("molecule", metavar="FILE", help="a table or TOML file, or a shipped name such as alanine")
     for name, (kind, text) in _OPTIONS.items():
         study.add_argument(f"--{name.replace('_', '-')}", type=kind, default=getattr(Settings, name), help=text)
+    reverse = "write the shapes opposite to each vendor's sense of phase, for a console that counts the other way"
+    study.add_argument("--negate-phases", action="store_true", help=reverse)
     study.add_argument("--out", help="the output folder (default: studies/NAME-GATE)")
     return parser
 

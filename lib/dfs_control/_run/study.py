@@ -62,17 +62,26 @@ def _stage(title: str) -> Iterator[None]:
 
 def _make(plan: study.Plan, scratch: Path, said: list[str]) -> list[str]:
     """Write all the files, and return the answer."""
-    from .. import study_page
+    from .. import study_checks_page, study_page
 
-    print(f"1/3 Designing {plan.gate_name}: up to {plan.time_budget:g} s of search, then an exact check", flush=True)
+    print(f"1/4 Designing {plan.gate_name}: up to {plan.time_budget:g} s of search, then an exact check", flush=True)
     design = study.design(plan, scratch, progress=True)
     if design.report.stopped == "interrupted" or "it was interrupted" in "".join(said):
         raise KeyboardInterrupt
-    with _stage("2/3 Exporting, and simulating the file with each cause of error"):
+    with _stage("2/4 Exporting, and simulating the file with each cause of error"):
         outcome = study.export(plan, design, scratch)
-    with _stage("3/3 Comparing with the paper's gate, and writing the report"):
-        sections = [study_page.answer(plan, outcome), study_page.model(plan), study_page.pulse(plan, outcome)]
-        sections.append(study_page.comparison(plan, outcome))
+    with _stage("3/4 Simulating the scans that check it, and its tolerances"):
+        checks = study.checks(plan, outcome, scratch)
+    with _stage("4/4 Comparing with the paper's gate, and writing the report"):
+        sections = [
+            study_page.answer(plan, outcome),
+            study_checks_page.what_to_set(plan, outcome),
+            study_checks_page.one_scan(plan, checks),
+            study_checks_page.what_must_hold(checks),
+            study_page.model(plan),
+            study_page.pulse(plan, outcome),
+            study_page.comparison(plan, outcome),
+        ]
     write_atomically(scratch / "report.html", study_page.page(plan, sections, said))
     return study_page.summary(plan, outcome)
 

@@ -1,0 +1,143 @@
+"""The NMR spectrum that a sequence leaves, starting from thermal equilibrium."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import _checks as check
+from ._checks import AccuracyWarning, Array
+from .codes import Code, encoding_on
+from .conditions import Case, Conditions
+from .neighbours import Simulated, simulated
+from .noise import Noise
+from .operators import require_simulable
+from .probe import split_transients
+from .sequences import Sequence
+from .solvers.average import each_case, warn_if_unplayable
+from .solvers.exact.average import exact_images
+from .solvers.shared.problem import Problem
+from .solvers.shared.steps import check_fit
+from .solvers.shared.threads import one_thread
+from .spectrometer import Spectrometer
+from .spins import SpinSystem
+
+_WHOLE_UP_TO = 5  # spins; the other nuclei of a larger molecule are a static ensemble
+_SAME_LINE_HZ = 1e-6  # transitions that lie closer are one line
+_FORBIDDEN = 1e-9  # a transition with a smaller matrix element is no line
+_NOTABLE_RECOVERY = 0.01  # of a spin's equilibrium signal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """Lines in order of rising frequency. The signal <X + iY> is Σ amplitudes exp(2πi frequencies_hz t).
+
+    Every allowed transition is listed, whether or not the sequence has excited it.
+    """
+
+    frequencies_hz: Array  # from the carrier
+    amplitudes: Array  # complex; those of one spin sum to 1 after a hard 90° pulse about y
+    _system: SpinSystem
+
+    __setstate__ = check.restore
+
+    def __repr__(self) -> str:
+        tallest = np.abs(self.amplitudes).argmax()
+        height, hz = abs(self.amplitudes[tallest]), self.frequencies_hz[tallest]
+        return f"<Spectrum: {len(self.amplitudes)} lines; the tallest has {height:.3g} at {hz:.6g} Hz>"
+
+    def _repr_html_(self) -> str:
+        from .spectrum_plot import spectrum_html  # only now, as it loads matplotlib
+
+        return spectrum_html(self)
+
+
+def _final_state(case: Case, sequence: Sequence, tol: float) -> tuple[Array, str]:
+    """What ρ = Z becomes, and why that is less accurate than `tol` if it is."""
+    system = case.system
+    start = np.diag(system.rf_operators[1]).astype(complex)
+    played = case.played(sequence)
+    if not ((case.sources or system.relaxes) and sequence.duration):
+        unitary = Problem(system, played, [], encoding_on(system, None)).unitary
+        return unitary @ start @ unitary.conj().T, ""
+    # An error in ρ of this share of its norm changes the signal by at most √2 × spins × that share.
+    norm = np.linalg.norm(start)
+    share = tol / (2**0.5 * len(system.driven_spins))
+    problem = Problem(system, split_transients(played), case.sources, encoding_on(system, None))
+    images, _, trouble = exact_images(problem, start[None] / norm, share)
+    return norm * images[0], trouble
+
+
+def _transitions(system: SpinSystem, state: Array) -> tuple[Array, Array]:
+    """The frequency and the amplitude of each allowed transition, from Tr((X + iY) ρ(t)) in the eigenbasis."""
+    energies, vectors = np.linalg.eigh(system.hamiltonian)
+    raising = vectors.T @ (2 * np.triu(system.rf_operators[0])) @ vectors
+    upper, lower = np.nonzero(np.abs(raising) > _FORBIDDEN)
+    coherences = (vectors.T @ state @ vectors)[lower, upper]
+    signal_of_one_spin = len(state) / 4  # Tr(X²) for a single spin
+    return (energies[upper] - energies[lower]) / (2 * np.pi), raising[upper, lower] * coherences / signal_of_one_spin
+
+
+def _merged(frequencies_hz: Array, amplitudes: Array) -> tuple[Array, Array]:
+    order = np.argsort(frequencies_hz)
+    firsts = np.flatnonzero(np.diff(frequencies_hz[order], prepend=-np.inf) > _SAME_LINE_HZ)
+    return frequencies_hz[order][firsts], np.add.reduceat(amplitudes[order], firsts)
+
+
+def _simulated_part(system: SpinSystem) -> Simulated:
+    if system.spins <= _WHOLE_UP_TO:
+        return simulated(system, None)
+    require_simulable(len(system.driven_spins))
+    return simulated(system, Code(np.eye(2 ** len(system.driven_spins))))
+
+
+def _warn_of_recovery(system: SpinSystem, sequence: Sequence) -> None:
+    if system.t1:
+        recovered = -np.expm1(-sequence.duration / min(system.t1[k] for k in system.driven_spins))
+        if recovered > _NOTABLE_RECOVERY:
+            warnings.warn(
+                "T1 is modelled at infinite temperature, so the spectrum leaves out the polarisation that grows back "
+                f"during the sequence: up to {recovered:.0%} of a spin's signal",
+                stacklevel=4,
+            )
+
+
+@one_thread()
+def nmr_spectrum(
+    system: SpinSystem,
+    sequence: Sequence,
+    noise: Noise = None,
+    *,
+    spectrometer: Spectrometer | None = None,
+    tol: float = 1e-6,
+) -> Spectrum:
+    """The lines of the driven nucleus after a sequence that starts from ρ = Z, as in one scan.
+
+    The signal <X + iY> is Σ amplitudes exp(2πi frequencies_hz t), before any decay. It starts at 1 for each driven
+    spin after Rotation(π/2, π/2). Strong coupling and other nuclei split the lines. The noise, the spectrometer and
+    the system's T₁ and T₂ act during the sequence, and the signal is converged to `tol`.
+
+    >>> import dfs_control as dfs
+    >>> pair = dfs.SpinSystem([300, -300], {(0, 1): 50}, "weak")
+    >>> lines = nmr_spectrum(pair, dfs.Sequence([dfs.Rotation(np.pi / 2, np.pi / 2)]))
+    >>> lines.frequencies_hz.round(6), lines.amplitudes.real.round(6)
+    (array([-325., -275.,  275.,  325.]), array([0.5, 0.5, 0.5, 0.5]))
+    """
+    check_fit(system, sequence)
+    check.positive("tol", tol)
+    part = _simulated_part(system)
+    cases = Conditions(part.noise(noise), spectrometer=spectrometer, patterns=part.patterns).cases(part.system)
+    renumbered = part.sequence(sequence)
+    warn_if_unplayable(sequence, spectrometer)
+    _warn_of_recovery(system, sequence)
+
+    def lines_of(case: Case) -> tuple[Array, Array, str]:
+        state, trouble = _final_state(case, renumbered, tol)
+        frequencies_hz, amplitudes = _transitions(case.system, state)
+        return frequencies_hz, case.weight * amplitudes, trouble
+
+    frequencies_hz, amplitudes, troubles = zip(*each_case(part.system)(lines_of, cases), strict=True)
+    for trouble in dict.fromkeys(filter(None, [*troubles, part.trouble(sequence.duration)])):
+        warnings.warn(trouble, AccuracyWarning, stacklevel=3)
+    lines = _merged(np.concatenate(frequencies_hz), np.concatenate(amplitudes))
+    return Spectrum(check.frozen(lines[0]), check.frozen(lines[1]), system)
