@@ -11,7 +11,18 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 from cases import Case
+from dfs_control.operators import single_paulis
 from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
+from dfs_control.solvers.shared.relaxation import pauli_rates
+
+_HEOM_OPTIONS = {
+    "progress_bar": False,
+    "store_ados": True,
+    "method": "dop853",
+    "atol": 1e-9,
+    "rtol": 1e-8,
+    "nsteps": 10**6,
+}
 
 
 def spin_operators(system: dfs.SpinSystem) -> list[np.ndarray]:
@@ -35,17 +46,9 @@ def heom(case: Case, depth: int, *, tuned: bool) -> float:
     terms = case.noise if isinstance(case.noise, list) else [case.noise]
     variances, rates = [(2 * np.pi * term.rms_hz) ** 2 for term in terms], [1 / term.tau_c for term in terms]
     bath = BosonicBath(qutip.Qobj(z).to("csr"), variances, rates, [], [], combine=False)
-    options = {
-        "progress_bar": False,
-        "store_ados": True,
-        "method": "dop853",
-        "atol": 1e-9,
-        "rtol": 1e-8,
-        "nsteps": 10**6,
-    }
     solvers = {
         c: HEOMSolver(
-            qutip.Qobj(case.system.hamiltonian + c.real * x + c.imag * y).to("csr"), bath, depth, options=options
+            qutip.Qobj(case.system.hamiltonian + c.real * x + c.imag * y).to("csr"), bath, depth, options=_HEOM_OPTIONS
         )
         for c in set(rf)
     }
@@ -60,6 +63,34 @@ def heom(case: Case, depth: int, *, tuned: bool) -> float:
     superoperator = superoperator_from(stack, m) if tuned else stack.T.reshape(-1, m * m)
     target = dfs.propagator(case.system, case.sequence) @ v
     return np.vdot(np.kron(target.conj(), target), superoperator).real / m**2
+
+
+def heom_in_the_lab(case: Case, depth: int, ring_time: float) -> float:
+    """Tuned as above, with T₁ and T₂ as Lindblad terms and the probe's field as a function of time."""
+    system, v = case.system, case.code.isometry
+    x, y, z = (qutip.Qobj(operator).to("csr") for operator in spin_operators(system))
+    jumps = [
+        qutip.Qobj(np.sqrt(rate) * sigma).to("csr")
+        for rate, sigma in zip(pauli_rates(system).ravel(), single_paulis(system.spins), strict=True)
+    ]
+    field = {"start": 0j, "steady": 0j}
+
+    def felt(t: float) -> complex:
+        return field["steady"] + (field["start"] - field["steady"]) * np.exp(-t / ring_time)
+
+    free = qutip.liouvillian(qutip.Qobj(system.hamiltonian).to("csr"), jumps)
+    generator = [free, [qutip.liouvillian(x), lambda t: felt(t).real], [qutip.liouvillian(y), lambda t: felt(t).imag]]
+    bath = BosonicBath(z, [(2 * np.pi * case.noise.rms_hz) ** 2], [1 / case.noise.tau_c], [], [])
+    solver = HEOMSolver(qutip.QobjEvo(generator), bath, depth, options=_HEOM_OPTIONS)
+    images = []
+    for operator in code_operators(v):
+        state, field["start"] = qutip.Qobj(operator), 0j
+        for duration, field["steady"] in zip(*_controls(case), strict=True):
+            state = solver.run(state, [0, duration]).final_ado_state
+            field["start"] = felt(duration)
+        images.append(state.rho.full())
+    target, m = dfs.propagator(system, case.sequence) @ v, v.shape[1]
+    return np.vdot(np.kron(target.conj(), target), superoperator_from(np.array(images), m)).real / m**2
 
 
 @cache

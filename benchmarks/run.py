@@ -9,6 +9,7 @@ from importlib.metadata import version
 PARTS = {
     "solvers": ("solvers", "main"),
     "terms": ("solvers", "many_terms"),
+    "lab": ("solvers", "lab_gate"),
     "scaling": ("scaling", "main"),
     "design": ("design", "main"),
     "rivals": ("design", "rivals"),

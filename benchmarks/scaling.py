@@ -58,14 +58,10 @@ def main() -> None:
     _row("`lindblad_channel`, four spins, 2000 pulses", partial(dfs.lindblad_channel, four.system, cpmg, 1.0))
     _row("exact, six spins, 200 steps", partial(dfs.average_channel, *_six_spins()))
     protons = dfs.load_molecule("crotonic-acid-protons")
-    _row("exact, `four-spin` with its five protons", partial(dfs.average_channel, *four._replace(system=protons)))
-    gate, lab = dfs.shipped_sequence("crotonic-acid-lab/x90-1"), dfs.load_spectrometer("reference")
-    in_lab = four._replace(system=dfs.load_molecule("crotonic-acid-lab"), sequence=gate)
-    for tol in (1e-6, 1e-4):
-        _row(
-            f"exact, `x90-1` in the reference lab, `tol={tol:g}`",
-            partial(dfs.average_channel, *in_lab, tol=tol, spectrometer=lab),
-        )
+    _row(
+        "exact, `four-spin` with its five protons",
+        partial(dfs.average_channel, *four._replace(system=protons), tol=1e-3),
+    )
     controls = Explorer().controls
     controls["ideal"].value = False
     for n in (4, 32):

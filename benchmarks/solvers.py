@@ -1,10 +1,12 @@
 """`average_channel` beside its peers."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import dfs_control as dfs
 import peers
-from cases import CASES, Case, cumulant, timed
+from cases import CASES, NOISE, Case, cumulant, timed
 
 
 def _row(name: str, seconds: float, error: float, ours: float) -> None:
@@ -46,6 +48,28 @@ def many_terms() -> None:
         fidelity, seconds = timed(lambda part=part: peers.heom(part, 3, tuned=True))
         error = abs(fidelity - dfs.average_channel(*part, tol=1e-7).fidelity())
         _row("HEOM, tuned and unchecked", seconds * len(case.sequence) / len(part.sequence), error, ours)
+
+
+def lab_gate() -> None:
+    """HEOM runs the first 40 steps at one RF scale, and its time is scaled up."""
+    acid, lab = dfs.load_molecule("crotonic-acid-lab"), dfs.load_spectrometer("reference")
+    case = Case(acid, dfs.shipped_sequence("crotonic-acid-lab/x90-1"), NOISE, dfs.pair_code(2))
+    print("\n| `x90-1` in the reference lab | seconds | error in F | ratio |\n|---|---|---|---|")
+    channel, ours = timed(lambda: dfs.average_channel(*case, spectrometer=lab), 10)
+    _row("exact, checked", ours, channel.error, ours)
+    bare, no_probe = case._replace(system=replace(acid, t1=None, t2=None)), replace(lab, ring_time=0)
+    channel, seconds = timed(lambda: dfs.average_channel(*bare, spectrometer=no_probe), 3)
+    _row("the same without probe and relaxation", seconds, channel.error, ours)
+    x90 = dfs.pauli_rotation("xi", np.pi / 2)
+    budget, seconds = timed(lambda: dfs.error_budget(acid, case.sequence, x90, NOISE, case.code, spectrometer=lab))
+    _row("its error budget", seconds, budget.accuracy, ours)
+    part = case._replace(sequence=dfs.Sequence(case.sequence.steps[:40]))
+    fidelity, seconds = timed(lambda: peers.heom_in_the_lab(part, 2, lab.ring_time))
+    truth = dfs.average_channel(*part, tol=1e-9, spectrometer=dfs.Spectrometer(ring_time=lab.ring_time)).fidelity()
+    whole = seconds * len(lab.rf_scales) * len(case.sequence) / len(part.sequence)
+    _row("HEOM, tuned and unchecked", whole, abs(fidelity - truth), ours)
+    _, seconds = timed(lambda: dfs.tolerances(acid, case.sequence, x90, case.code, spectrometer=lab))
+    print(f"| its tolerances | {seconds:.3g} | | {seconds / ours:.3g} |")
 
 
 def main() -> None:

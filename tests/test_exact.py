@@ -9,9 +9,14 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import hunt
 import reference as ref
+from dfs_control.codes import encoding_on
+from dfs_control.noise import sources_on
 from dfs_control.solvers import lindblad
 from dfs_control.solvers.exact import average as exact
 from dfs_control.solvers.exact import refinement, routes
+from dfs_control.solvers.exact.schedule import Schedule
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.steps import Drive
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN, WEAK_PAIR
 
 SPIN, UNEQUAL = dfs.SpinSystem([0]), [1, 0.4]
@@ -36,6 +41,43 @@ def test_benchmark_values():
     assert (four.fidelity(), four.leakage()) == pytest.approx((0.99262052, 0.00689259), abs=1e-7)
     baseline = dfs.average_channel(ACID, dfs.selective_gate(6, 1 / (48 * 72.27)), NOISE, dfs.pair_code(2))
     assert baseline.fidelity(dfs.pauli_rotation("xi", np.pi / 2)) == pytest.approx(0.97638703, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("terms", "fidelity"),
+    [([(300, 0.26e-3)], 0.78314595), ([(29, 6.7e-3), (150, 0.76e-3), (24, 0.17e-3)], 0.91732549)],
+)
+def test_a_whole_turn_in_one_step_is_no_echo(terms, fidelity):
+    """The values are from dense hierarchies."""
+    channel = dfs.average_channel(SPIN, dfs.Sequence([dfs.Pulse(1e-3, 500)]), [dfs.OUNoise(*term) for term in terms])
+    assert abs(channel.fidelity() - fidelity) <= channel.error + 1e-8 and channel.error <= 1e-6
+
+
+def test_a_ringing_rotary_echo():
+    system, noise = dfs.SpinSystem([4744, -4744], {(0, 1): 508.8}), dfs.OUNoise(71.75, 0.3078e-3)
+    echo = dfs.Sequence(dfs.Pulse(52.43e-6, 11880, np.pi * (i % 2)) for i in range(30))
+    channel = dfs.average_channel(system, echo, noise, spectrometer=dfs.Spectrometer(ring_time=1.746e-6))
+    assert_within(channel, ref.in_the_lab(system, echo, [noise], 6, 1.746e-6))
+
+
+def test_planning_changes_nothing():
+    problem = Problem(PAIR, TWO_SPIN, sources_on(PAIR, dfs.OUNoise(300, 1e-8)), encoding_on(PAIR, None))
+    planned, fresh = Schedule(problem, 1e-6), Schedule(problem, 1e-6)
+    assert planned.cut(Drive(1.0, 1e6)).lags
+    assert planned.hidden_error(0) == fresh.hidden_error(0) > fresh.hidden_error(12) == 0
+
+
+@pytest.mark.parametrize("ring_time", [0, 2e-5])
+@pytest.mark.parametrize("tau_c", [1e-5, 1e-3, np.inf])
+def test_rf_scales_that_share_a_pass_each_get_their_own_rf(tau_c, ring_time, route):
+    train, noise = dfs.decoupling.cpmg(20, 4e-3, amplitude_hz=1e4), dfs.OUNoise(100, tau_c, UNEQUAL)
+    scales, probe = {0: 0.2, 0.7: 0.3, 1.2: 0.5}, dfs.Spectrometer(ring_time=ring_time)
+    together = dfs.average_channel(PAIR, train, noise, rf_scales=scales, spectrometer=probe)
+    alone = (
+        w * dfs.average_channel(PAIR, train.scaled(s), noise, spectrometer=probe).superoperator
+        for s, w in scales.items()
+    )
+    assert_within(together, sum(alone), reference_error=1e-6)
 
 
 @pytest.mark.parametrize("dense", [True, False], ids=["any route", "slices only"])

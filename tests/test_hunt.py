@@ -3,6 +3,7 @@
 import pytest
 
 import hunt
+import hunt_played
 
 
 @pytest.mark.parametrize(
@@ -24,3 +25,8 @@ def test_nothing_is_silently_wrong(method, family, seeds, most_warned):
     verdicts = {seed: hunt.judge(method, family, seed) for seed in seeds}
     assert {seed: verdict for seed, verdict in verdicts.items() if verdict.silently_wrong} == {}
     assert sum(verdict.warned for verdict in verdicts.values()) <= most_warned
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8, 9, 15, 18, 19, 21])
+def test_what_people_really_play(seed):
+    assert 0 < hunt_played.draw(seed) <= 1

@@ -10,6 +10,7 @@ import reference as ref
 from dfs_control.conditions import Conditions
 from dfs_control.design.ensemble import EnsembleCost
 from dfs_control.design.grid import Gridding
+from dfs_control.design.search import Search
 from dfs_control.design.task import Task
 from dfs_control.waveforms import pulse_table
 from reference import ACID, NOISE
@@ -184,3 +185,43 @@ def test_a_state_is_prepared_from_the_first_column_of_a_gate():
     rho = dfs.average_channel(PAIR, sequence, NOISE, CODE, spectrometer=EVEN).apply(np.diag([1, 0]))
     wanted = CODE.isometry @ X90[:, 0]
     assert report.error == pytest.approx(1 - (wanted.conj() @ rho @ wanted).real, abs=2e-6) and report.error < 6e-3
+
+
+def test_the_leakage_of_a_prepared_state_is_the_population_outside_the_code():
+    pair, code, noise = dfs.load_molecule("two-spin"), dfs.pair_code(1), dfs.OUNoise(30, 1e-3)
+    sequence, report = dfs.design_gate(pair, code, [[0.6], [0.8j]], noise, 1e-2, 5e3, iterations=15, progress=False)
+    state = dfs.average_channel(pair, sequence, noise, code).apply([[1, 0], [0, 0]])
+    assert report.leakage == pytest.approx((state[0, 0] + state[3, 3]).real, abs=3e-6)
+    assert report.leakage < report.error - 1e-5
+
+
+def test_power_that_rounding_puts_outside_the_band_is_named():
+    pair, z90 = dfs.SpinSystem([100, -100], {(0, 1): 5}), dfs.pauli_rotation("z", np.pi / 2)
+    options = {"spectrometer": LAB, "bandwidth_hz": 1000, "iterations": 3, "progress": False}
+    with pytest.warns(UserWarning, match="of its power beyond bandwidth_hz"):
+        dfs.design_gate(pair, dfs.pair_code(1), z90, None, 1e-2, 100, **options)
+
+
+@pytest.mark.parametrize("duration", [None, 1e-2])
+@pytest.mark.parametrize(
+    ("lab", "amplitude_hz", "cause"),
+    [
+        *((replace(LAB, ring_time=time), None, "is ring_time in seconds") for time in (0.01, 0.1, 1)),
+        (LAB, 10, "smallest amplitude, 14.7 Hz"),
+    ],
+)
+def test_both_designers_refuse_before_they_search(lab, amplitude_hz, cause, duration, monkeypatch):
+    monkeypatch.delattr(Search, "running")
+    pair, x90 = dfs.load_molecule("two-spin"), dfs.pauli_rotation("x", np.pi / 2)
+    with pytest.raises(ValueError, match=cause):
+        dfs.design_gate(pair, dfs.pair_code(1), x90, None, duration, amplitude_hz, spectrometer=lab)
+    with pytest.raises(ValueError, match=cause):
+        dfs.design_smp(pair, dfs.Rotation(np.pi), 1e-2, amplitude_hz, spectrometer=lab)
+
+
+@pytest.mark.filterwarnings("ignore::dfs_control.AccuracyWarning")
+def test_few_steps_keep_the_choice_of_duration_within_their_limit():
+    pair, x90 = dfs.SpinSystem([3000, -3000], {(0, 1): 150}), dfs.pauli_rotation("x", np.pi / 2)
+    options = {"spectrometer": LAB, "steps": 16, "iterations": 300, "progress": False}
+    sequence, _ = dfs.design_gate(pair, dfs.pair_code(1), x90, dfs.OUNoise(30, 1e-3), **options)
+    assert len(sequence) == 18 and not LAB.faults(sequence)

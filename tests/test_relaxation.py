@@ -65,6 +65,21 @@ def test_an_echo_under_strong_static_noise_shows_t2():
     assert 2 * echo.fidelity() - 1 == pytest.approx(np.exp(-0.4))
 
 
+def test_a_very_short_t1_is_right_or_refused():
+    channel = dfs.average_channel(replace(PAIR, t1=[1e-10, 1]), STEPS, None)
+    assert abs(np.trace(channel.apply(np.eye(4) / 4)) - 1) <= channel.error <= 1e-6
+    for t1 in (1e-12, 1e-16):
+        with pytest.raises(ValueError, match="are they in seconds"):
+            dfs.average_channel(replace(PAIR, t1=[t1 * STEPS.duration, 1]), STEPS, None)
+
+
+def test_advice_for_a_large_relaxing_system_can_be_followed():
+    six, pulse = dfs.SpinSystem(range(6), t1=[1] * 6), dfs.Sequence([dfs.Pulse(1e-5, 1e3)])
+    for method in ("exact", "monte-carlo"):
+        with pytest.raises(ValueError, match='smaller code or fewer spins, or leave T1 and T2 out.*"monte-carlo"'):
+            dfs.average_channel(six, pulse, NOISE, method=method)
+
+
 def test_other_methods_say_that_they_cannot():
     for method in ("cumulant", "monte-carlo"):
         with pytest.raises(ValueError, match="cannot include the system's T1 and T2"):

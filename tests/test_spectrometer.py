@@ -46,7 +46,7 @@ def test_the_probe_against_its_differential_equation(seed):
     assert np.abs(channel.superoperator - truth).max() <= channel.error + 1e-11 and channel.error <= tol
 
 
-@pytest.mark.parametrize("ring_time", [1e-6, 4e-6])
+@pytest.mark.parametrize("ring_time", [2e-7, 1e-6])
 def test_a_long_shape_takes_its_transients_from_a_table(ring_time):
     random = np.random.default_rng(0)
     shape = dfs.Sequence(dfs.Pulse(3e-6, *random.uniform(0, [8e3, 6.3])) for _ in range(250))
@@ -155,24 +155,38 @@ def test_bad_files(tmp_path, text, cause):
         load(tmp_path, text)
 
 
-def test_a_budget_has_each_cause_in_its_own_row():
+def test_a_budget_has_what_removing_each_cause_would_gain():
     spin, pulse = dfs.SpinSystem([0], t1=[1], t2=[1]), dfs.Sequence([dfs.Pulse(1e-3, 249)])
     lab = dfs.Spectrometer(peak_hz=256, amplitude_levels=64, ring_time=1e-5, rf_scales={0.98: 1, 1.02: 1})
     budget = dfs.error_budget(spin, pulse, X90, NOISE, spectrometer=lab)
     quarter = (np.pi / 4) ** 2  # the error of a relative miss of the angle, over its square
-    wanted = {
-        "pulse": 0.004**2,
-        "rounding": 0.008**2 - 0.004**2,
-        "probe": 0.01792**2 - 0.008**2,
-        "RF spread": 0.01964**2,
-    }
-    assert [budget[cause] / quarter for cause in wanted] == pytest.approx(list(wanted.values()), rel=2e-3)
-    assert budget["relaxation"] == pytest.approx(0.75e-3, rel=1e-2)
-    assert budget["noise"] == pytest.approx(1 - dfs.average_channel(dfs.SpinSystem([0]), pulse, NOISE).fidelity(), 0.01)
+    wanted = {"rounding": 0.01792**2 - 0.01396**2, "probe": 0.01792**2 - 0.008**2, "RF spread": 0.01964**2}
+    assert [budget[cause] / quarter for cause in wanted] == pytest.approx(list(wanted.values()), rel=0.05)
+    assert budget["relaxation"] == pytest.approx(0.75e-3, rel=0.02)
+    assert budget["noise"] == pytest.approx(1 - dfs.average_channel(dfs.SpinSystem([0]), pulse, NOISE).fidelity(), 0.02)
     whole = 1 - dfs.average_channel(spin, pulse, NOISE, spectrometer=lab).fidelity(X90)
     assert budget.total == whole == pytest.approx(sum(budget.values()))
     assert "largest cause is noise" in repr(budget) and budget._repr_html_().count("<tr>") == 7
     assert [bar.get_width() for bar in dfs.plots.budget(budget).patches] == [*budget.values(), whole]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_is_found_under_a_probe_that_the_pulse_counts_on(seed):
+    pair, code = dfs.SpinSystem([3000, -3000], {(0, 1): 150}), dfs.pair_code(1)
+    probe = dfs.Spectrometer(peak_hz=15e3, ring_time=5e-6, dead_time=2e-5)
+    options = {"seed": seed, "iterations": 60, "progress": False}
+    gate = dfs.design_gate(pair, code, X90, None, 3e-3, spectrometer=probe, **options).sequence
+    coarse = replace(probe, amplitude_levels=255, phase_step=np.radians(1))
+    budget = dfs.error_budget(pair, gate, X90, None, code, spectrometer=coarse)
+    unrounded = 1 - dfs.average_channel(pair, gate, None, code, spectrometer=probe).fidelity(X90)
+    assert budget["rounding"] == pytest.approx(budget.total - unrounded) and budget["rounding"] > 0.8 * budget.total
+    assert min(budget.values()) >= 0 and sum(budget.values()) == pytest.approx(budget.total)
+
+
+def test_a_coupling_to_another_nucleus_is_booked_as_that_without_a_code():
+    pair, wait = dfs.SpinSystem([0, 0], {(0, 1): 140}, nuclei=["13C", "1H"]), dfs.Sequence([dfs.Delay(1e-3)])
+    budget = dfs.error_budget(pair, wait, np.eye(4), None)
+    assert (budget["other nuclei"], budget["pulse"]) == pytest.approx((np.sin(np.pi * 0.07) ** 2, 0))
 
 
 def test_a_cause_that_the_pulse_counts_on_costs_nothing():

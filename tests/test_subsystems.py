@@ -121,22 +121,19 @@ def with_protons(**more):
 
 
 @pytest.mark.parametrize("more", [{"coupling": "weak"}, {}, {"t1": [9, 9, 4, 4, 4]}])
-def test_the_static_ensemble_against_the_whole_molecule(more):
+def test_a_code_on_the_driven_spins_against_the_whole_molecule(more):
     system, noise = with_protons(**more), dfs.OUNoise(30, 1e-3, [1, 0.8, 4, 4, 4])
     small, code = system.select(range(4)), dfs.pair_code(1)
     whole = dfs.average_channel(small, PULSES, replace(noise, weights=noise.weights[:4]), dfs.pair_code(1, small))
-    static = dfs.average_channel(small, PULSES, replace(noise, weights=noise.weights[:4]), code)
-    assert (len(whole.superoperator), len(static.superoperator)) == (256, 16)
-    doubt = simulated(small, code).doubt(PULSES.duration)
-    assert abs(whole.fidelity(X90) - static.fidelity(X90)) <= 2e-6 + doubt < 1e-3
-    assert abs(whole.leakage() - static.leakage()) <= 2e-6 + doubt
+    traced = dfs.average_channel(small, PULSES, replace(noise, weights=noise.weights[:4]), code)
+    assert (len(whole.superoperator), len(traced.superoperator)) == (256, 16)
+    for result in (lambda c: c.fidelity(X90), lambda c: c.fidelity(), lambda c: c.leakage()):
+        assert result(whole) == pytest.approx(result(traced), abs=2e-6)
     by_gauge, by_size = (dfs.average_channel(system, PULSES, noise, c) for c in (dfs.pair_code(1, system), code))
     assert by_gauge.fidelity(X90) == pytest.approx(by_size.fidelity(X90), abs=1e-12)
 
 
-def test_where_the_static_ensemble_fails_it_says_so():
-    with pytest.warns(dfs.AccuracyWarning, match="taken to be static"):
-        dfs.average_channel(with_protons(t1=[9, 9, 0.01, 1, 1]), PULSES, None, dfs.pair_code(1))
+def test_an_undriven_spin_that_the_code_leaves_out_cannot_be_turned():
     with pytest.raises(ValueError, match="two nuclei"):
         dfs.average_channel(with_protons(), dfs.Sequence([dfs.Rotation(1, 0, [0, 2])]), None, dfs.pair_code(1))
 

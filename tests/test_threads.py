@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs
 from dfs_control.design import restarts
-from dfs_control.solvers import average
+from dfs_control.solvers import ensemble
 from dfs_control.solvers.shared import steps, threads
 from dfs_control.solvers.shared.threads import one_thread
 from reference import NOISE, PAIR, TWO_SPIN
@@ -35,7 +35,7 @@ def spy_on(monkeypatch, module, name):
 
 
 def test_solvers_on_pool_threads(monkeypatch):
-    seen = spy_on(monkeypatch, average, "exact_average")
+    seen = spy_on(monkeypatch, ensemble, "exact_average")
     with ThreadPoolExecutor(3) as executor:
         dfs.sweep({"noise": [NOISE] * 12}, system=PAIR, sequence=TWO_SPIN, executor=executor, progress=False)
     assert seen == {1}

@@ -31,8 +31,9 @@ from .solvers.average import average_channel
 from .solvers.filters.function import filter_function
 from .solvers.filters.spectral import spectral_error
 from .solvers.lindblad import lindblad_channel
+from .solvers.noise_free import gate_fidelity, leakage_curve
 from .solvers.sweep import sweep
-from .solvers.unitary import gate_fidelity, leakage_curve, propagator
+from .solvers.unitary import propagator
 from .spectrometer import Spectrometer
 from .spectrum import nmr_spectrum
 from .spins import SpinSystem

@@ -58,6 +58,8 @@ class Channel:
         return self.error if gate is None or not self._samples else self._standard_error(target)
 
     def _standard_error(self, target: Encoding) -> float:
+        spectator_states = self._samples[0].kraus.shape[1] // len(target.states)  # of undriven spins; they are gauge
+        target = Encoding(np.kron(target.states, np.eye(spectator_states)), target.gauge * spectator_states)
         return float(np.linalg.norm([s.weight * target.overlaps(s.kraus).std(ddof=1) for s in self._samples]))
 
     def leakage(self) -> float:

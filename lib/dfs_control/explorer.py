@@ -22,7 +22,7 @@ from .noise import OUNoise
 from .paper_sequences import time_suspension
 from .sequences import Rotation, Sequence
 from .solvers.average import average_channel
-from .solvers.unitary import gate_fidelity, leakage_curve
+from .solvers.noise_free import gate_fidelity, leakage_curve
 
 _TAU_CS = np.geomspace(1e-5, 1, 11)
 _TOL = 1e-5

@@ -1,11 +1,12 @@
-"""Undriven nuclei, as a static ensemble of shifts on the driven spins.
+"""Undriven nuclei: which of them must be simulated, and the static ensemble of shifts that stands for the rest.
 
-Their couplings to the driven spins are weak, and no pulse turns them. So each keeps its σz = ±1, and shifts each driven
-spin by ±J/2. That is exact but for their own flips, which `doubt` estimates.
+Their couplings to the driven spins are weak, and no pulse turns them. A spin that keeps its σz = ±1 only shifts each
+spin that it couples to by ±J/2. It may not keep it, though: T₁ flips it, and so does a flip-flop with a like neighbour.
 """
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,33 +21,70 @@ from .sequences import Rotation, Sequence
 from .spins import SpinSystem
 
 MAX_PATTERNS = 256  # different sets of shifts
-WHOLE_UP_TO = 4  # spins; a code on all of so small a system is simulated as it stands
-LARGE_DOUBT = 1e-3
+WHOLE_UP_TO = 4  # spins; with a code on all of so small a system, the channel is on all of it too
 
-Patterns = dict[tuple[float, ...], float]  # from the shift of each driven spin, in Hz, to its probability
+Patterns = dict[tuple[float, ...], float]  # from the shift of each simulated spin, in Hz, to its probability
 
 
-def _couplings_to_driven(system: SpinSystem) -> dict[int, Array]:
-    """For each undriven spin, its J with each driven one."""
+def coupling_table(system: SpinSystem) -> Array:
+    """J in Hz between each two spins, or 0 if they are decoupled; shape (spins, spins)."""
     table = np.zeros((system.spins, system.spins))
     for a, b, hz, _ in system.acting_couplings():
         table[a, b] = table[b, a] = hz
-    return {k: table[k, list(system.driven_spins)] for k in range(system.spins) if k not in system.driven_spins}
+    return table
 
 
-def _patterns(system: SpinSystem) -> Patterns:
-    patterns: Patterns = {(0.0,) * len(system.driven_spins): 1.0}
-    for couplings_hz in _couplings_to_driven(system).values():
+def without_other_nuclei(system: SpinSystem) -> SpinSystem:
+    """The system with every undriven nucleus decoupled."""
+    return replace(system, decoupled=tuple(set(system.nuclei or ()) - {system.driven}))
+
+
+def _patterns(system: SpinSystem, kept: list[int]) -> Patterns:
+    patterns: Patterns = {(0.0,) * len(kept): 1.0}
+    for couplings_hz in np.delete(coupling_table(system), kept, axis=0)[:, kept]:
         split: Patterns = defaultdict(float)
+        first_like: dict[tuple[float, ...], tuple[float, ...]] = {}  # sums that differ only by rounding are one
         for shifts_hz, weight in patterns.items():
             for sign in (-1, 1):
-                split[tuple((shifts_hz + sign * couplings_hz / 2).round(9).tolist())] += weight / 2
-        if len(patterns := dict(split)) > MAX_PATTERNS:
+                moved_hz = shifts_hz + sign * couplings_hz / 2
+                split[first_like.setdefault(tuple(moved_hz.round(11)), tuple(moved_hz.tolist()))] += weight / 2
+        patterns = dict(split)
+        if len(patterns) > MAX_PATTERNS:
             raise ValueError(
                 f"the undriven nuclei shift the driven spins in more than {MAX_PATTERNS} different ways; declare some "
                 "decoupled, or leave the far ones out with SpinSystem.select"
             )
     return patterns
+
+
+def _flip_flop_clusters(system: SpinSystem) -> list[list[int]]:
+    """The undriven spins, in groups that isotropic couplings join."""
+    cluster_of = {k: {k} for k in range(system.spins) if k not in system.driven_spins}
+    for a, b, _, isotropic in system.acting_couplings():
+        if isotropic and a in cluster_of:
+            joined = cluster_of[a] | cluster_of[b]
+            cluster_of.update(dict.fromkeys(joined, joined))
+    return [sorted(cluster) for k, cluster in cluster_of.items() if k == min(cluster)]
+
+
+def flipping_spins(system: SpinSystem) -> list[int]:
+    """The undriven spins whose flips the driven ones can feel, directly or through each other.
+
+    Flip-flops keep a cluster's total σz. So they are not felt if all its spins have the same couplings, as in a methyl
+    group. T₁ is felt unless those couplings are zero.
+    """
+    table, waiting = coupling_table(system), _flip_flop_clusters(system)
+    flipping: list[int] = []
+
+    def is_felt(cluster: list[int]) -> bool:
+        couplings_hz = table[np.ix_(cluster, [*system.driven_spins, *flipping])]
+        has_t1 = bool(system.t1) and any(system.t1[k] < math.inf for k in cluster if system.t1)
+        return bool(couplings_hz.any() if has_t1 else (couplings_hz != couplings_hz[0]).any())
+
+    while felt := [cluster for cluster in waiting if is_felt(cluster)]:
+        waiting = [cluster for cluster in waiting if cluster not in felt]
+        flipping += [k for cluster in felt for k in cluster]
+    return sorted(flipping)
 
 
 def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
@@ -63,65 +101,62 @@ def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
     return Code(math.sqrt(logical) * columns.reshape(2 ** len(driven), -1), gauge=columns.shape[1])
 
 
-def is_about_driven_spins(system: SpinSystem, code: Code) -> bool:
-    return code.spins == len(system.driven_spins) or _on_driven_spins(system, code) is not None
-
-
 class Simulated(NamedTuple):
-    """The spins of a molecule that are simulated, and the code on them. `patterns` is None if those are all."""
+    """The spins of a molecule that are simulated, and the code on them.
+
+    `patterns` is None if those are the molecule as it stands. Otherwise they are the driven spins, followed by any
+    `spectators`: undriven spins that start fully mixed, and are traced out at the end.
+    """
 
     molecule: SpinSystem
     system: SpinSystem
     code: Code | None
     patterns: Patterns | None = None
+    spectators: tuple[int, ...] = ()
+
+    def including(self, spectators: Iterable[int]) -> "Simulated":
+        """With these undriven spins simulated, and the others static."""
+        assert self.code and not self.spectators
+        spectators = tuple(spectators)
+        kept, states = [*self.molecule.driven_spins, *spectators], 2 ** len(spectators)
+        code = Code(np.kron(self.code.isometry, np.eye(states)), gauge=self.code.gauge * states)
+        return Simulated(self.molecule, self.molecule.select(kept), code, _patterns(self.molecule, kept), spectators)
+
+    @property
+    def reference(self) -> SpinSystem:
+        """The system whose noise-free evolution a channel is compared with. Nuclei that are only gauge are an error."""
+        only_gauge = self.code and self.system.gamma_ratios and _on_driven_spins(self.system, self.code)
+        return without_other_nuclei(self.system) if only_gauge else self.system
 
     def noise(self, noise: Noise) -> list[OUNoise]:
-        """Weights may be given for the whole molecule."""
-        driven = list(self.molecule.driven_spins)
-        return [
-            replace(source, weights=tuple(weights_on(source.weights, self.molecule)[driven]))
-            if self.patterns and source.weights and len(source.weights) != self.system.spins
-            else source
-            for source in noise_list(noise)
-        ]
+        """On the simulated spins. Weights may be given for the whole molecule, or for its driven spins alone."""
+        if self.patterns is None:
+            return noise_list(noise)
+        driven = self.molecule.driven_spins
+
+        def on_simulated_spins(weights: tuple[float, ...]) -> tuple[float, ...]:
+            if len(weights) == len(driven):
+                return weights + (0.0,) * len(self.spectators)
+            return tuple(weights_on(weights, self.molecule)[[*driven, *self.spectators]])
+
+        return [replace(s, weights=on_simulated_spins(s.weights)) if s.weights else s for s in noise_list(noise)]
 
     def _renumbered(self, step: Rotation) -> Rotation:
+        driven = self.molecule.driven_spins
         if not step.spins:
             return step
-        if not set(step.spins) <= set(driven := self.molecule.driven_spins):
-            raise ValueError(f"{step} turns an undriven nucleus, which is taken to be static here: {TWO_CHANNELS}")
+        if not set(step.spins) <= set(driven):
+            raise ValueError(f"{step} turns an undriven nucleus, which the code leaves out: {TWO_CHANNELS}")
         return replace(step, spins=tuple(map(driven.index, step.spins)))
 
     def sequence(self, sequence: Sequence) -> Sequence:
         return sequence.with_pulses(self._renumbered) if self.patterns else sequence
 
-    def doubt(self, duration: float) -> float:
-        """A rough bound on the error from the undriven spins' flips, by T₁ or with each other.
-
-        A flip matters by the phase that its change of the shifts builds up.
-        """
-        molecule, couplings = self.molecule, _couplings_to_driven(self.molecule) if self.patterns else {}
-
-        def harm(change_hz: Array) -> float:
-            return min(1.0, float(np.sum((np.pi * change_hz * duration) ** 2)))
-
-        doubt = sum(harm(hz) * duration / (2 * molecule.t1[k]) for k, hz in couplings.items()) if molecule.t1 else 0.0
-        for a, b, hz, isotropic in molecule.acting_couplings():
-            if isotropic and a in couplings:
-                change_hz = couplings[a] - couplings[b]
-                gap_hz = max(0.0, abs(molecule.shifts_hz[a] - molecule.shifts_hz[b]) - np.abs(change_hz).sum() / 2)
-                doubt += harm(change_hz) * min((math.pi * hz * duration) ** 2, hz**2 / (hz**2 + gap_hz**2)) / 2
-        return doubt
-
-    def trouble(self, duration: float) -> str:
-        if (doubt := self.doubt(duration)) <= LARGE_DOUBT:
-            return ""
-        return f"the undriven nuclei are taken to be static, but their flips may change a fidelity by {doubt:.0e}"
-
 
 def simulated(molecule: SpinSystem, code: Code | None) -> Simulated:
-    """All the spins, unless the code is about the driven ones alone."""
-    driven, reduced = check.instance("system", molecule, SpinSystem).driven_spins, None
+    """All the spins, unless the code is about the driven ones alone. The others are then a static ensemble."""
+    driven = list(check.instance("system", molecule, SpinSystem).driven_spins)
+    reduced = None
     if code is not None and len(driven) < molecule.spins:
         if check.instance("code", code, Code).spins == len(driven):
             reduced = code
@@ -129,4 +164,4 @@ def simulated(molecule: SpinSystem, code: Code | None) -> Simulated:
             reduced = _on_driven_spins(molecule, code)
     if reduced is None:
         return Simulated(molecule, molecule, code)
-    return Simulated(molecule, molecule.select(driven), reduced, _patterns(molecule))
+    return Simulated(molecule, molecule.select(driven), reduced, _patterns(molecule, driven))

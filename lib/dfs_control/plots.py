@@ -18,8 +18,8 @@ from .budget import Budget
 from .codes import Code
 from .design.report import Design
 from .sequences import Pulse, Rotation, Sequence
+from .solvers.noise_free import leakage_curve
 from .solvers.shared.steps import check_fit
-from .solvers.unitary import leakage_curve
 from .spectrum import Spectrum
 from .spins import SpinSystem
 from .waveforms import pulse_table
@@ -235,7 +235,7 @@ def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) ->
             text = f"{error:.1e}".replace("-", "−") if error else "0"
             axes.annotate(text, (max(error, 0), place), (3, 0), textcoords="offset points", va="center", fontsize=8)
     axes.set_yticks(range(len(causes)), causes)
-    axes.set(xlabel="error $1 - F$ that each cause adds", ylim=(len(causes) - 0.5, -0.5))
+    axes.set(xlabel="error $1 - F$ from each cause", ylim=(len(causes) - 0.5, -0.5))
     axes.margins(x=0.15)
     if len(named) > 1:
         axes.legend(loc="upper right")

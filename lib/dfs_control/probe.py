@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from .sequences import Delay, Pulse, Rotation, Sequence, Step
 
-_GONE = 36.0  # ring times, after which only rounding error is left of a transient
+LONGEST_TRANSIENT = 36.0  # ring times, after which only rounding error is left of a transient
 _CUTS = 4.0, 14.0  # ring times into a step; each piece between them is smooth on its own scale
 _SHORTEST_REST = 1.5  # a step is cut only if it is so many times longer than that
 
@@ -47,7 +47,7 @@ def through_probe(sequence: Sequence, ring_time: float) -> Sequence:
         amplitude_hz = gain * pulse.amplitude_hz
         phase = pulse.phase + lag
         transient_hz = field_hz - cmath.rect(amplitude_hz, phase)
-        ringing = min(pulse.duration, _GONE * ring_time) if transient_hz else 0.0
+        ringing = min(pulse.duration, LONGEST_TRANSIENT * ring_time) if transient_hz else 0.0
         if ringing:
             at_zero_phase = transient_hz * cmath.exp(-1j * phase)
             steps.append(Ringing(ringing, amplitude_hz, phase, pulse.offset_hz, at_zero_phase, ring_time))

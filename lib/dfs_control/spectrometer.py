@@ -67,6 +67,11 @@ class Spectrometer:
         """The least multiple of the clock that is no shorter than `min_step`."""
         return self.clock * max(1, math.ceil(self.min_step / self.clock - _SLACK)) if self.clock else self.min_step
 
+    @property
+    def amplitude_step(self) -> float:
+        """The smallest amplitude that can be set, in Hz; 0 if any can."""
+        return self.peak_hz / self.amplitude_levels if self.peak_hz and self.amplitude_levels else 0.0
+
     def rounded(self, sequence: Sequence) -> Sequence:
         """The sequence with each finite pulse's amplitude and phase at the nearest value that can be set."""
         if not (self.amplitude_levels or self.phase_step):

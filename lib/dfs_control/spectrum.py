@@ -9,20 +9,22 @@ from . import _checks as check
 from ._checks import AccuracyWarning, Array
 from .codes import Code, encoding_on
 from .conditions import Case, Conditions
-from .neighbours import Simulated, simulated
+from .neighbours import Simulated, coupling_table, flipping_spins, simulated
 from .noise import Noise
 from .operators import require_simulable
-from .probe import split_transients
 from .sequences import Sequence
-from .solvers.average import each_case, warn_if_unplayable
+from .solvers.average import warn_if_unplayable
+from .solvers.ensemble import Method, batches
 from .solvers.exact.average import exact_images
+from .solvers.other_nuclei import static_error, static_warning, with_flipping_spins
 from .solvers.shared.problem import Problem
 from .solvers.shared.steps import check_fit
-from .solvers.shared.threads import one_thread
+from .solvers.shared.threads import each_case, one_thread
 from .spectrometer import Spectrometer
 from .spins import SpinSystem
 
-_WHOLE_UP_TO = 5  # spins; the other nuclei of a larger molecule are a static ensemble
+_WHOLE_UP_TO = 4  # spins; so small a molecule is simulated as it stands
+_STRONG_COUPLING = 0.1  # J over the difference in shift, from which lines gain or lose 1 %
 _SAME_LINE_HZ = 1e-6  # transitions that lie closer are one line
 _FORBIDDEN = 1e-9  # a transition with a smaller matrix element is no line
 _NOTABLE_RECOVERY = 0.01  # of a spin's equilibrium signal
@@ -52,7 +54,7 @@ class Spectrum:
         return spectrum_html(self)
 
 
-def _final_state(case: Case, sequence: Sequence, tol: float) -> tuple[Array, str]:
+def _final_state(case: Case, rf_scales: dict[float, float], sequence: Sequence, tol: float) -> tuple[Array, str]:
     """What ρ = Z becomes, and why that is less accurate than `tol` if it is."""
     system = case.system
     start = np.diag(system.rf_operators[1]).astype(complex)
@@ -63,7 +65,7 @@ def _final_state(case: Case, sequence: Sequence, tol: float) -> tuple[Array, str
     # An error in ρ of this share of its norm changes the signal by at most √2 × spins × that share.
     norm = np.linalg.norm(start)
     share = tol / (2**0.5 * len(system.driven_spins))
-    problem = Problem(system, split_transients(played), case.sources, encoding_on(system, None))
+    problem = Problem(system, played, case.sources, encoding_on(system, None), rf_scales=rf_scales)
     images, _, trouble = exact_images(problem, start[None] / norm, share)
     return norm * images[0], trouble
 
@@ -84,11 +86,28 @@ def _merged(frequencies_hz: Array, amplitudes: Array) -> tuple[Array, Array]:
     return frequencies_hz[order][firsts], np.add.reduceat(amplitudes[order], firsts)
 
 
-def _simulated_part(system: SpinSystem) -> Simulated:
+def _simulated_part(system: SpinSystem, sequence: Sequence, conditions: Conditions) -> tuple[Simulated, str]:
+    """The spins to simulate, and a warning if any that matter are left static."""
     if system.spins <= _WHOLE_UP_TO:
-        return simulated(system, None)
+        return simulated(system, None), ""
     require_simulable(len(system.driven_spins))
-    return simulated(system, Code(np.eye(2 ** len(system.driven_spins))))
+    # One state that is not special stands for ρ, in judging the cost and the error of the other nuclei.
+    tilted = np.exp(1j * np.arange(2 ** len(system.driven_spins)) ** 2)[:, None] / 2 ** (len(system.driven_spins) / 2)
+    part = simulated(system, Code(tilted))
+    sequence = part.sequence(sequence)
+    part = with_flipping_spins(part, sequence, conditions, Method())
+    table = coupling_table(system)
+    static = [] if part.spectators else flipping_spins(system)
+    for a, b, hz, isotropic in system.acting_couplings():
+        is_felt = (table[a] != table[b])[list(system.driven_spins)].any()
+        is_strong = isotropic and abs(hz) > _STRONG_COUPLING * abs(system.shifts_hz[a] - system.shifts_hz[b])
+        if a in static and is_felt and is_strong:
+            pair = f"{system.labels[a]} and {system.labels[b]}"
+            return (
+                part,
+                f"the undriven nuclei are too many to simulate, so the lines miss the strong coupling of {pair}",
+            )
+    return part, static_warning(static_error(part, sequence, conditions))
 
 
 def _warn_of_recovery(system: SpinSystem, sequence: Sequence) -> None:
@@ -125,19 +144,21 @@ def nmr_spectrum(
     """
     check_fit(system, sequence)
     check.positive("tol", tol)
-    part = _simulated_part(system)
+    part, from_flips = _simulated_part(system, sequence, Conditions(noise, spectrometer=spectrometer))
     cases = Conditions(part.noise(noise), spectrometer=spectrometer, patterns=part.patterns).cases(part.system)
     renumbered = part.sequence(sequence)
     warn_if_unplayable(sequence, spectrometer)
     _warn_of_recovery(system, sequence)
 
-    def lines_of(case: Case) -> tuple[Array, Array, str]:
-        state, trouble = _final_state(case, renumbered, tol)
+    def lines_of(batch: tuple[Case, dict[float, float]]) -> tuple[Array, Array, str]:
+        case, rf_scales = batch
+        state, trouble = _final_state(case, rf_scales, renumbered, tol)
         frequencies_hz, amplitudes = _transitions(case.system, state)
         return frequencies_hz, case.weight * amplitudes, trouble
 
-    frequencies_hz, amplitudes, troubles = zip(*each_case(part.system)(lines_of, cases), strict=True)
-    for trouble in dict.fromkeys(filter(None, [*troubles, part.trouble(sequence.duration)])):
+    work = batches(cases, shared=bool(cases[0].sources or part.system.relaxes))
+    frequencies_hz, amplitudes, troubles = zip(*each_case(part.system)(lines_of, work), strict=True)
+    for trouble in dict.fromkeys(filter(None, [*troubles, from_flips])):
         warnings.warn(trouble, AccuracyWarning, stacklevel=3)
     lines = _merged(np.concatenate(frequencies_hz), np.concatenate(amplitudes))
     return Spectrum(check.frozen(lines[0]), check.frozen(lines[1]), system)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from . import _checks as check
 from ._checks import Array
 from .arrangement import Arrangement, arrange
-from .budget import Budget, error_budget
+from .budget import Budget, split_error
 from .codes import pair_code
+from .conditions import Conditions
 from .design.gate import design_gate
 from .design.paper_gate import PaperGate, paper_gate
 from .design.report import Design
@@ -24,7 +25,7 @@ from .gates import named_gates
 from .noise import OUNoise
 from .scan_check import Scans, SelectivePulse, scans, selective_pulse
 from .sequences import Delay, Sequence
-from .solvers.unitary import gate_fidelity
+from .solvers.noise_free import gate_fidelity
 from .spectrometer import Spectrometer
 from .spins import SpinSystem
 from .tolerance import Tolerances, tolerances
@@ -191,9 +192,11 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     """Write the shapes, and judge what one of them holds."""
     title = f"{plan.gate_name} for {plan.spins.molecule.name}"
     exports, played = _write_shapes(plan, made.sequence, plan.lab, folder, SHAPES, title)
-    budget = error_budget(
-        plan.spins.system, played, plan.gate, plan.noise, plan.spins.code, spectrometer=plan.lab, tol=_TOL
-    )
+    report = made.report  # It is of the same pulse, unless the export changed that.
+    is_same = report.method == "exact" and not exports[-1].loss
+    total = (report.mean_error, report.accuracy) if is_same else None
+    lab = Conditions(plan.noise, spectrometer=plan.lab)
+    budget = split_error(plan.spins.system, played, plan.gate, plan.spins.code, lab, _TOL, total)
     return Outcome(made, exports[-1], played, budget, _cost_of_each_left_out(plan, played), exports)
 
 

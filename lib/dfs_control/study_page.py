@@ -13,7 +13,7 @@ from .codes import Code
 from .noise import OUNoise
 from .sequences import Delay, Sequence
 from .solvers.average import average_channel
-from .solvers.unitary import leakage_curve
+from .solvers.noise_free import leakage_curve
 from .spins import SpinSystem
 from .study import SHAPES, Outcome, Plan
 

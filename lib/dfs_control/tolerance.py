@@ -18,10 +18,12 @@ from .conditions import Conditions
 from .neighbours import simulated
 from .probe import through_probe
 from .sequences import Pulse, Sequence
-from .solvers.average import each_case, warn_if_unplayable
+from .solvers.average import warn_if_unplayable
+from .solvers.ensemble import Method
+from .solvers.other_nuclei import static_error, static_warning, with_flipping_spins
 from .solvers.shared.repeats import block_propagators, find_blocks
 from .solvers.shared.steps import Exponentials, check_fit
-from .solvers.shared.threads import one_thread
+from .solvers.shared.threads import each_case, one_thread
 from .spectrometer import Spectrometer
 from .spins import SpinSystem
 
@@ -105,10 +107,12 @@ class _Experiment:
         self.molecule = molecule
         self.code = code
         self.lab = lab
-        self.part = simulated(molecule, code)
+        static = simulated(molecule, code)
+        self.programmed = lab.rounded(static.sequence(sequence))
+        # The search simulates the gate some hundred times, so it can afford only a cheap molecule whole.
+        self.part = with_flipping_spins(static, self.programmed, Conditions(spectrometer=lab), Method(), repeats=100)
         self.start = encoding_on(self.part.system, self.part.code)
         self.target = self.start.after(gate)
-        self.programmed = lab.rounded(self.part.sequence(sequence))
         self.scales = Conditions(spectrometer=lab).rf_scales
         self.played = self._at_each_scale(self.programmed, lab.ring_time)
 
@@ -120,6 +124,8 @@ class _Experiment:
     ) -> list[tuple[float, SpinSystem, Array]]:
         """The weight, the system and the unitary of each RF scale and each state of the other nuclei."""
         part = simulated(molecule, self.code)
+        if self.part.spectators:
+            part = part.including(self.part.spectators)
         members = []
         for case in Conditions(patterns=part.patterns).cases(part.system):
             for weight, sequence in zip(self.scales.values(), played, strict=True):
@@ -287,8 +293,9 @@ def tolerances(
     lab = Spectrometer() if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
     experiment = _Experiment(replace(system, t1=None, t2=None), sequence, gate, code, lab)
     warn_if_unplayable(sequence, spectrometer)
-    if trouble := experiment.part.trouble(sequence.duration):
-        warnings.warn(trouble, AccuracyWarning, stacklevel=3)
+    from_flips = static_warning(static_error(experiment.part, experiment.programmed, Conditions()), added_error)
+    if from_flips:
+        warnings.warn(from_flips, AccuracyWarning, stacklevel=3)
     changes = _Changes(experiment, added_error)
     quantities = list(changes.quantities())
     search = partial(_tolerance, nominal_error=changes.error, allowed=added_error)

@@ -5,10 +5,14 @@ there, so a limit on bandwidth also needs steps that are some twenty times short
 """
 
 import math
+import warnings
 
 import numpy as np
 
 from .._checks import Array
+from ..sequences import Sequence
+from ..spectrometer import split_delays
+from ..waveforms import to_waveform
 
 MAX_SHARE = 1e-3  # of the power, beyond the limit
 _WALL = 0.98 * MAX_SHARE  # leaves room for rounding the pulse
@@ -54,3 +58,15 @@ class Bandwidth:
             return math.inf, np.zeros_like(waveform)
         slope = _STIFFNESS * (2 * past / left + (past / left) ** 2) / _WALL
         return 1 + _STIFFNESS * past**2 / left, slope * gradient
+
+
+def warn_if_too_wide(sequence: Sequence, bandwidth_hz: float) -> None:
+    """The search keeps a pulse within the band, but a spectrometer's rounding then adds power at every frequency."""
+    _, shape, _ = split_delays(sequence)
+    share, _ = Bandwidth(len(shape), shape.steps[0].duration, bandwidth_hz).share(to_waveform(shape, len(shape)))
+    if share > MAX_SHARE:
+        warnings.warn(
+            f"rounded to the spectrometer's resolution, the pulse has {share:.2%} of its power beyond bandwidth_hz, "
+            f"more than {MAX_SHARE:.1%}; lower the spectrometer's peak_hz, so that the pulse uses more of its levels",
+            stacklevel=3,
+        )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from ..codes import Code
 from ..sequences import Sequence
-from ..solvers.unitary import gate_fidelity
+from ..solvers.noise_free import gate_fidelity
 from ..spins import SpinSystem
 
 

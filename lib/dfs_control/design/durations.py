@@ -34,14 +34,15 @@ def first_guess(gridding: Gridding) -> float:
 
 
 def _longest(gridding: Gridding) -> float:
-    return _MOST_TURNS / gridding.peak_hz
+    return min(_MOST_TURNS / gridding.peak_hz, gridding.longest())
 
 
 def _rounded(duration: float, gridding: Gridding) -> float:
     """To two digits and a half, with room for the steps and within any bandwidth."""
     unit = 5 * 10.0 ** (math.floor(math.log10(duration)) - 2)
     for_bandwidth = 16 / gridding.bandwidth_hz if gridding.bandwidth_hz else 0.0
-    return max(float(f"{unit * round(duration / unit):.6g}"), 2 * gridding.shortest(), for_bandwidth)
+    rounded = float(f"{unit * min(round(duration / unit), math.floor(_longest(gridding) / unit)):.6g}")
+    return max(rounded, 2 * gridding.shortest(), for_bandwidth)
 
 
 class _Trials:

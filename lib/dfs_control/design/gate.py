@@ -1,6 +1,7 @@
 """Shaped pulses that make a logical gate in spite of the noise."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,16 +13,18 @@ from ..conditions import Conditions
 from ..neighbours import Simulated, simulated
 from ..noise import Noise
 from ..sequences import Pulse, Sequence
+from ..solvers.other_nuclei import static_error
 from ..solvers.shared.problem import TooLarge
 from ..solvers.shared.threads import one_thread
 from ..spectrometer import Spectrometer
 from ..spins import SpinSystem
+from .bandwidth import warn_if_too_wide
 from .durations import choose_duration, first_guess
 from .ensemble import EnsembleCost
 from .gauss_newton import gauss_newton
 from .grid import Gridding
 from .judge import judge
-from .limits import peak_within, refuse_the_impossible
+from .limits import peak_within, refuse_a_slow_probe, refuse_the_impossible
 from .report import Design
 from .restarts import by_way_of_a_sketch, from_scratch
 from .search import Search
@@ -38,7 +41,8 @@ def _task(part: Simulated, gate: ArrayLike, conditions: Conditions) -> Task:
     columns = check.isometry("gate", gate, "unitary, or the first columns of a unitary")
     rows, count = columns.shape
     if count < rows == isometry.shape[1] and encoding.gauge == 1:
-        return Task(system, Code(isometry[:, :count]), np.eye(count), conditions, end=Code(isometry @ columns))
+        start, end = Code(isometry[:, :count]), Code(isometry @ columns)
+        return Task(system, start, np.eye(count), conditions, end, prepared_in=Code(isometry))
     return Task(system, part.code, check.unitary("gate", gate, encoding.logical), conditions)
 
 
@@ -110,7 +114,9 @@ def design_gate(
     bandwidth_hz = None if bandwidth_hz is None else check.positive("bandwidth_hz", bandwidth_hz)
     gridding, random = Gridding(task, peak_hz, bandwidth_hz, steps, first, spectrometer), np.random.default_rng(seed)
     with one_thread():
-        shaper = gridding.shaper(duration or first_guess(gridding))
+        first_duration = duration or first_guess(gridding)
+        refuse_a_slow_probe(task.system, peak_hz, task.conditions, first_duration)
+        shaper = gridding.shaper(first_duration)
         if spectrometer:
             refuse_the_impossible(task, duration, peak_hz, search.target)
         x = shaper.random(random) if first is None else shaper.fit(first)
@@ -136,4 +142,7 @@ def design_gate(
         "seed": seed,
     }
     advice = "allow more iterations, a longer duration or more RF"
-    return judge(task, search, candidates, settings, advice, part.trouble(candidates[0].duration))
+    if spectrometer and bandwidth_hz:
+        warn_if_too_wide(candidates[0], bandwidth_hz)
+    lab = Conditions(noise, rf_scales, spectrometer=spectrometer)
+    return judge(task, search, candidates, settings, advice, partial(static_error, part, conditions=lab))

@@ -74,6 +74,11 @@ class Gridding(NamedTuple):
             warnings.warn(message, stacklevel=4)
         return shaper
 
+    def longest(self) -> float:
+        """The longest duration whose steps each keep within the limit on turns, if their number is given."""
+        turns_a_second = self.peak_hz * max(self.task.conditions.rf_scales)
+        return _MAX_TURNS * (self.steps or MAX_STEPS) / turns_a_second
+
     def shortest(self) -> float:
         """The least duration that has room for the steps."""
         assert self.lab

@@ -2,16 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import compress
 from typing import Any
 
+import numpy as np
+
 from .._checks import AccuracyWarning
 from ..channel import Channel
-from ..conditions import Case
+from ..conditions import Case, Conditions
 from ..sequences import Sequence
-from ..solvers.average import each_case, solve
+from ..solvers.average import solve
+from ..solvers.ensemble import Method
+from ..solvers.other_nuclei import static_warning
+from ..solvers.shared.threads import each_case
 from ..solvers.unitary import propagator
 from .report import Design, Report
 from .search import Search, progress_bar
@@ -52,15 +57,16 @@ class _Judge:
     def estimated(self, sequence: Sequence) -> Design:
         """With the search's own cost for both errors, and the leakage without noise."""
         task, cost = self.task, min(1.0, max(0.0, self.search.lowest))
-        reached = task.ending.states.conj().T @ propagator(task.system, sequence) @ task.encoding.states
-        leakage = max(0.0, 1 - float((abs(reached) ** 2).sum()) / len(reached))
+        reached = task.code_space.conj().T @ propagator(task.system, sequence) @ task.encoding.states
+        leakage = max(0.0, 1 - float((abs(reached) ** 2).sum()) / reached.shape[1])
         return self._design(sequence, "search cost", error=cost, mean_error=cost, leakage=leakage, accuracy=1.0)
 
     def _channel(self, case: Case, sequence: Sequence) -> Channel:
         """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
-        arguments, found = (case.system, case.played(sequence), self.task.conditions.noise, self.task.code), []
+        arguments = case.system, case.played(sequence), self.task.code, Conditions(self.task.conditions.noise)
+        found = []
         try:
-            channel, trouble = solve(*arguments, "exact", _TOL, seconds=self.seconds)
+            channel, trouble = solve(*arguments, Method("exact", _TOL, seconds=self.seconds))
             found.append(channel)
         except Exception as error:
             trouble = f"the exact method failed: {error}"
@@ -68,17 +74,23 @@ class _Judge:
             self.troubles.append(trouble.replace('; try method="monte-carlo"', ""))
         if not found or found[0].error > _GOOD_ENOUGH:
             try:
-                found.append(solve(*arguments, "cumulant", _TOL, seconds=self.seconds)[0])
+                found.append(solve(*arguments, Method("cumulant", _TOL, seconds=self.seconds))[0])
             except Exception:
                 if not found:
                     raise
         return min(reversed(found), key=lambda channel: channel.error)
 
+    def _leakage(self, channel: Channel) -> float:
+        """From the whole code, even where only some of its states are prepared."""
+        logical, code_space = len(self.task.gate), self.task.code_space
+        kept = np.vdot(code_space, channel.apply(np.eye(logical) / logical) @ code_space).real
+        return float(np.clip(1 - kept, 0, 1))
+
     def simulated(self, sequence: Sequence, bar: Any) -> Design:
         def channel_of(case: Case) -> Channel:
             channel = self._channel(case, sequence)
             bar.update()
-            return replace(channel, _start=self.task.ending)  # that its fidelity and leakage refer to
+            return replace(channel, _start=self.task.ending)  # that its fidelity refers to
 
         channels = list(each_case(self.task.system)(channel_of, self.cases))
         errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
@@ -88,7 +100,7 @@ class _Judge:
             "exact" if all(channel.method == "exact" for channel in channels) else "cumulant",
             error=self._nominal_mean(compress(errors, nominal)),
             mean_error=math.fsum(case.weight * error for case, error in zip(self.cases, errors, strict=True)),
-            leakage=self._nominal_mean(channel.leakage() for channel in compress(channels, nominal)),
+            leakage=self._nominal_mean(map(self._leakage, compress(channels, nominal))),
             accuracy=float(max(channel.error for channel in channels)),
         )
 
@@ -107,15 +119,27 @@ def _overfitting(task: Task, design: Design) -> list[str]:
 
 
 def judge(
-    task: Task, search: Search, candidates: list[Sequence], settings: dict[str, Any], advice: str, trouble: str = ""
+    task: Task,
+    search: Search,
+    candidates: list[Sequence],
+    settings: dict[str, Any],
+    advice: str,
+    flips_error: Callable[[Sequence], float] | None = None,
 ) -> Design:
-    """The best of the candidates, of which the first is the search's result. `advice` is for a missed target."""
-    court, designs, messages = _Judge(task, search, settings), [], [trouble] if trouble else []
+    """The best of the candidates, of which the first is the search's result. `advice` is for a missed target.
+
+    `flips_error` bounds what the report misses by taking undriven nuclei to be static.
+    """
+    court, designs, messages = _Judge(task, search, settings), [], []
     try:
         with progress_bar(len(candidates) * len(court.cases), "report", search.progress) as bar:
             for sequence in candidates:
                 designs.append(court.simulated(sequence, bar))
-        messages += _overfitting(task, min(designs, key=lambda design: design.report.mean_error))
+        best = min(designs, key=lambda design: design.report.mean_error)
+        messages += _overfitting(task, best)
+        from_flips = flips_error(best.sequence) if flips_error else 0.0
+        designs = [Design(best.sequence, replace(best.report, accuracy=best.report.accuracy + from_flips))]
+        messages += filter(None, [static_warning(from_flips)])
     except (KeyboardInterrupt, Exception) as error:
         interrupted = isinstance(error, KeyboardInterrupt)
         court.troubles.append("it was interrupted" if interrupted else f"{type(error).__name__}: {error}")

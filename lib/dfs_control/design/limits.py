@@ -8,9 +8,12 @@ import numpy as np
 from .. import _checks as check
 from .._checks import Array
 from .._display import quantity
+from ..conditions import Conditions
 from ..sequences import Delay, Sequence
 from ..solvers.shared.relaxation import pauli_rates
+from ..solvers.shared.ringdown import MAX_TURN, turn
 from ..spectrometer import Spectrometer
+from ..spins import SpinSystem
 from .task import Task
 
 _HOPELESS = 2.0  # a request is refused if it falls short of a bound by this factor
@@ -19,14 +22,32 @@ _NEGLIGIBLE = 1e-3  # radians
 
 def peak_within(max_amplitude_hz: float | None, spectrometer: Spectrometer | None) -> float:
     """The RF limit of a design."""
-    limit_hz = spectrometer and spectrometer.peak_hz
-    if max_amplitude_hz is None:
-        if not limit_hz:
-            raise ValueError("give max_amplitude_hz, or a spectrometer that has peak_hz")
-        return limit_hz
-    if check.positive("max_amplitude_hz", max_amplitude_hz) > (limit_hz or math.inf):
-        raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {limit_hz:g} Hz", max_amplitude_hz)
-    return float(max_amplitude_hz)
+    lab = spectrometer or Spectrometer()
+    peak_hz = lab.peak_hz if max_amplitude_hz is None else check.positive("max_amplitude_hz", max_amplitude_hz)
+    if peak_hz is None:
+        raise ValueError("give max_amplitude_hz, or a spectrometer that has peak_hz")
+    if peak_hz > (lab.peak_hz or math.inf):
+        raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {lab.peak_hz:g} Hz", peak_hz)
+    if peak_hz < lab.amplitude_step:
+        step = f"at least the spectrometer's smallest amplitude, {lab.amplitude_step:.3g} Hz"
+        raise check.refuse("max_amplitude_hz", step, peak_hz)
+    return peak_hz
+
+
+def refuse_a_slow_probe(system: SpinSystem, peak_hz: float, conditions: Conditions, duration: float) -> None:
+    """The report must be able to simulate the pulse's largest jump, and the RF must have time to rise."""
+    ring_time = conditions.spectrometer.ring_time
+    if ring_time > duration:
+        raise ValueError(
+            f"the probe's ring time, {quantity(ring_time, 's')}, is longer than the pulse, {quantity(duration, 's')}; "
+            "is ring_time in seconds?"
+        )
+    largest_turn = turn(peak_hz * max(conditions.rf_scales), ring_time, system.spins)
+    if largest_turn > MAX_TURN:
+        raise ValueError(
+            f"the probe rings too long for RF this strong: π × spins × amplitude × ring_time may be at most "
+            f"{MAX_TURN:g}, got {largest_turn:.3g}; is ring_time in seconds?"
+        )
 
 
 def _schmidt_values(states: Array, side: tuple[int, ...], spins: int) -> Array:
@@ -84,4 +105,10 @@ def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, ta
             raise ValueError(
                 f"the RF is too weak for this gate: within its peak and energy it can turn the code by {reach:.2g} "
                 f"radians in {quantity(duration, 's')}, but free evolution misses the gate by {needed:.2g}"
+            )
+        level_hz = task.conditions.spectrometer.amplitude_step
+        if energy < level_hz**2 * duration:
+            raise ValueError(
+                f"the energy limit allows less than the spectrometer's smallest amplitude, {level_hz:.3g} Hz, over "
+                f"{quantity(duration, 's')}"
             )

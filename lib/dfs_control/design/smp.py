@@ -24,7 +24,7 @@ from ..spins import SpinSystem
 from .gate import MAX_SPINS
 from .gauss_newton import Trial, gauss_newton
 from .judge import judge
-from .limits import peak_within
+from .limits import peak_within, refuse_a_slow_probe
 from .report import Design
 from .search import Search
 from .smp_cost import Segments, with_noise_held
@@ -157,6 +157,7 @@ def design_smp(
     )
     segments, seed = check.integer("segments", segments, 1, MAX_SEGMENTS), check.integer("seed", seed)
     duration, peak_hz = check.positive("max_duration", max_duration), peak_within(max_amplitude_hz, spectrometer)
+    refuse_a_slow_probe(system, peak_hz, task.conditions, duration)
     widest = max(peak_hz, *map(abs, system.shifts_hz)) if max_offset_hz is None else max_offset_hz
     widest = check.non_negative("max_offset_hz", widest)
     cost, random = _Cost(task, segments, duration, peak_hz, widest), np.random.default_rng(seed)

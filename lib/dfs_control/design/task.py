@@ -23,6 +23,7 @@ class Task(NamedTuple):
     gate: Array
     conditions: Conditions
     end: Code | None = None  # where the code's states are to be afterwards, if not in the code
+    prepared_in: Code | None = None  # the whole code, if `code` is only the states that are prepared from
 
     @property
     def encoding(self) -> Encoding:
@@ -35,6 +36,11 @@ class Task(NamedTuple):
     @property
     def target(self) -> Encoding:
         return self.ending.after(self.gate)
+
+    @property
+    def code_space(self) -> Array:
+        """The columns that span the code. Population outside them has leaked."""
+        return encoding_on(self.system, self.prepared_in or self.code).states
 
     def coherent_error(self, case: Case, sequence: Sequence) -> float:
         reached = propagator(case.system, case.played(sequence)) @ self.encoding.states

@@ -1,66 +1,92 @@
 """The one door to the three averaging methods."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from .. import _checks as check
 from .._checks import AccuracyWarning, Distribution
-from ..channel import Channel, Sample
+from ..channel import Channel
 from ..codes import Code, encoding_on
 from ..conditions import Conditions
 from ..encoding import Encoding
 from ..neighbours import simulated
 from ..noise import Noise
-from ..probe import split_transients
 from ..sequences import Sequence
 from ..spectrometer import Spectrometer
 from ..spins import SpinSystem
-from .cumulant.average import cumulant_average
-from .exact.average import exact_average
-from .monte_carlo.average import monte_carlo_average
-from .shared.problem import Problem, Solution, TooLarge
+from .ensemble import LIMITS, Method, ensemble_mean
+from .other_nuclei import static_error, static_warning, with_flipping_spins
+from .shared.problem import TooLarge
 from .shared.steps import check_fit
-from .shared.threads import on_all_cores, one_thread
-
-# For each method: the most spins, and the largest d·m.
-LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
+from .shared.threads import one_thread
+from .unitary import propagator
 
 
-def _check_size(method: str, spins: int, encoding: Encoding) -> None:
-    """Only Monte Carlo follows the gauge's states one by one."""
-    states = {name: encoding.logical * (encoding.gauge if name == "monte-carlo" else 1) for name in LIMITS}
-    fitting = [name for name, (most, size) in LIMITS.items() if spins <= most and 2**spins * states[name] <= size]
-    if method not in fitting:
-        m = states[method]
-        advice = (
-            f'method="{fitting[0]}" still fits' if fitting else "no method fits, so use a smaller code or fewer spins"
-        )
-        raise TooLarge(
-            f'method="{method}" is limited to {LIMITS[method][0]} spins and d·m ≤ {LIMITS[method][1]}, '
-            f"got {spins} spins and a code of m = {m} states (d·m = {2**spins * m}); {advice}"
-        )
-
-
-def each_case(system: SpinSystem) -> Callable[..., Iterable[Any]]:
-    """`map`, on threads where they pay: on fewer spins the time is mostly Python's, which they cannot share."""
-    return on_all_cores if system.spins >= 4 else map
-
-
-def _solution(problem: Problem, method: str, tol: float, trajectories: int, seed: list[int]) -> Solution:
-    if not (problem.sources or problem.system.relaxes) or not problem.sequence.duration:
-        lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > tol else ""
-        return Solution(problem.noise_free.superoperator(), problem.rounding, lost)
-    if method == "monte-carlo":
-        return monte_carlo_average(problem, trajectories, seed)
-    return (exact_average if method == "exact" else cumulant_average)(problem, tol)
+def _check_method(method: Method, system: SpinSystem, encoding: Encoding) -> None:
+    """Refuse a method that cannot take this problem, and name one that can."""
+    usable = ["exact"] if system.relaxes else list(LIMITS)
+    fitting = [name for name in usable if Method(name).fits(system.spins, encoding)]
+    if method.name in fitting:
+        return
+    without_relaxation = "leave T1 and T2 out with dataclasses.replace(system, t1=None, t2=None)"
+    if fitting:
+        advice = f'method="{fitting[0]}" still fits'
+    elif Method("monte-carlo").fits(system.spins, encoding):
+        advice = f'use a smaller code or fewer spins, or {without_relaxation} and use method="monte-carlo"'
+    else:
+        advice = "no method fits, so use a smaller code or fewer spins"
+    if method.name not in usable:
+        advice = f'use method="exact", or {without_relaxation}' if fitting else advice
+        raise ValueError(f'method="{method.name}" cannot include the system\'s T1 and T2; {advice}')
+    most_spins, largest_size = LIMITS[method.name]
+    m = method.states(encoding)
+    raise TooLarge(
+        f'method="{method.name}" is limited to {most_spins} spins and d·m ≤ {largest_size}, '
+        f"got {system.spins} spins and a code of m = {m} states (d·m = {2**system.spins * m}); {advice}"
+    )
 
 
 @one_thread()
 def solve(
+    system: SpinSystem,
+    sequence: Sequence,
+    code: Code | None,
+    conditions: Conditions,
+    method: Method,
+    *,
+    bound_flips: bool = True,
+) -> tuple[Channel, str]:
+    """`average_channel`, with the text of its warning returned rather than raised.
+
+    Without `bound_flips`, the channel's error leaves out that of any undriven spins which are taken to be static.
+    """
+    check_fit(system, sequence)
+    part = simulated(system, code)
+    sequence = part.sequence(sequence)
+    encoding = encoding_on(part.system, part.code)
+    _check_method(method, part.system, encoding)
+
+    # Only the exact method can include the T₁ of undriven spins. The others leave it to the bound.
+    can_include = method.name == "exact" or not system.relaxes
+    whole = with_flipping_spins(part, sequence, conditions, method) if can_include else part
+    on_whole = replace(conditions, noise=whole.noise(conditions.noise), patterns=whole.patterns)
+    mean = ensemble_mean(whole, sequence, on_whole, method)
+
+    noise_free = encoding.evolved(propagator(part.reference, sequence))
+    channel = Channel(mean.superoperator, mean.error, method.name, encoding, noise_free, mean.samples)
+    error = mean.error
+    if mean.samples:  # Each case's standard error is against its own noise-free evolution, which may not be ours.
+        first, *others = on_whole.cases(whole.system)
+        if others or first.system != part.reference or first.played(sequence) is not sequence:
+            error = max(error, channel._standard_error(noise_free))
+    from_flips = static_error(whole, sequence, conditions) if bound_flips else 0.0
+    channel = replace(channel, error=min(1.0, error + from_flips))
+    spare = method.tol - error if method.name == "exact" and error <= method.tol else max(method.tol, error)
+    troubles = mean.trouble and f"{mean.trouble} (estimated error {error:.1e})", static_warning(from_flips, spare)
+    return channel, "; ".join(filter(None, troubles))
+
+
+def channel_and_warning(
     system: SpinSystem,
     sequence: Sequence,
     noise: Noise,
@@ -71,46 +97,15 @@ def solve(
     seed: int | None = None,
     rf_scales: Distribution = None,
     spectrometer: Spectrometer | None = None,
-    seconds: float = math.inf,
 ) -> tuple[Channel, str]:
-    """`average_channel`, with the text of its warning returned rather than raised, and `seconds` allowed a scale."""
-    check_fit(system, sequence)
-    check.one_of("method", method, LIMITS)
-    tol, part = check.positive("tol", tol), simulated(system, code)
-    conditions = Conditions(part.noise(noise), rf_scales, None, spectrometer, part.patterns)
-    system, sequence = part.system, part.sequence(sequence)
-    count = check.integer("trajectories", 1000 if trajectories is None else trajectories, 2)
-    seed, encoding = check.integer("seed", 0 if seed is None else seed), encoding_on(system, part.code)
-    if system.relaxes and method != "exact":
-        raise ValueError(
-            f'method="{method}" cannot include the system\'s T1 and T2; use method="exact", or leave them out with '
-            "dataclasses.replace(system, t1=None, t2=None)"
-        )
-    cases = conditions.cases(system)
-    _check_size(method, system.spins, encoding)
-    nominal = Problem(system, sequence, cases[0].sources, encoding, seconds)
-
-    def solved(stream: int) -> tuple[Solution, bool]:
-        case, played = cases[stream], cases[stream].played(sequence)
-        if case.sources or system.relaxes:
-            played = split_transients(played)
-        as_given = played is sequence and case.system is system
-        problem = nominal if as_given else Problem(case.system, played, case.sources, encoding, seconds)
-        return _solution(problem, method, tol, count, [seed, stream]), as_given
-
-    total, errors, samples, trouble, all_as_given = np.zeros(1), [], [], "", True
-    for case, (solution, as_given) in zip(cases, each_case(system)(solved, range(len(cases))), strict=True):
-        all_as_given &= as_given
-        total, trouble = total + case.weight * solution.superoperator, trouble or solution.trouble
-        errors.append(case.weight * solution.error)
-        if solution.kraus is not None:
-            samples.append(Sample(solution.kraus, case.weight / math.sqrt(count)))
-    error = math.hypot(*errors) if samples else math.fsum(errors)
-    channel = Channel(total, error, method, encoding, nominal.noise_free, tuple(samples))
-    if samples and not all_as_given:  # each error is against its own evolution
-        check.assign(channel, error=max(error, channel._standard_error(nominal.noise_free)))
-    troubles = trouble and f"{trouble} (estimated error {channel.error:.1e})", part.trouble(sequence.duration)
-    return channel, "; ".join(filter(None, troubles))
+    """`solve`, from the unchecked arguments of `average_channel`."""
+    settings = Method(
+        name=check.one_of("method", method, LIMITS),
+        tol=check.positive("tol", tol),
+        trajectories=check.integer("trajectories", 1000 if trajectories is None else trajectories, 2),
+        seed=check.integer("seed", 0 if seed is None else seed),
+    )
+    return solve(system, sequence, code, Conditions(noise, rf_scales, spectrometer=spectrometer), settings)
 
 
 def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
@@ -142,8 +137,9 @@ def average_channel(
     - "cumulant": second order in the noise, with what that misses measured unless it is surely under `tol`;
     - "monte-carlo": `trajectories` (1000) samples at each RF scale, from `seed` (0).
 
-    Undriven nuclei that are only gauge to the code count as a static ensemble of shifts, unless the code is on the
-    whole of a system of up to four spins. The channel is then on the driven spins.
+    Undriven nuclei that are only gauge to the code are traced out, so the channel is on the driven spins, unless the
+    code is on the whole of a system of up to four spins. If they can flip and are too many to simulate, they are taken
+    to be static, and `.error` includes a bound on what that misses.
 
     A result that falls short comes with an `AccuracyWarning`.
 
@@ -153,7 +149,9 @@ def average_channel(
     >>> round(average_channel(pair, gate, dfs.OUNoise(30, 1e-3), dfs.pair_code(1)).fidelity(), 5)
     0.95197
     """
-    channel, trouble = solve(system, sequence, noise, code, method, tol, trajectories, seed, rf_scales, spectrometer)
+    channel, trouble = channel_and_warning(
+        system, sequence, noise, code, method, tol, trajectories, seed, rf_scales, spectrometer
+    )
     warn_if_unplayable(sequence, spectrometer)
     if trouble:
         warnings.warn(trouble, AccuracyWarning, stacklevel=2)

@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import AccuracyWarning, Array
 from ..noise import noise_list
-from .average import average_channel, solve, warn_if_unplayable
+from .average import average_channel, channel_and_warning, warn_if_unplayable
 
 
 def _local_pool(workers: int | None) -> Executor | None:
@@ -24,7 +24,7 @@ def _local_pool(workers: int | None) -> Executor | None:
 
 
 def _solve_all(cases: list[dict[str, Any]]) -> list[Any]:
-    return [solve(**case) for case in cases]
+    return [channel_and_warning(**case) for case in cases]
 
 
 def sweep(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._checks import Array
-from ..shared.problem import Problem, Solution
+from ..shared.problem import Problem, Solution, TooLarge
 from .code_basis import code_operators, superoperator_from
 from .flips import flip_average
 from .refinement import hierarchy_average, is_shallow
@@ -12,7 +12,7 @@ from .static import static_average
 
 def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
     """Strong, slow noise needs a deep hierarchy and many terms a wide one, but two cases have a direct answer."""
-    if len(problem.sources) < 3 and is_shallow(problem, tol):
+    if len(problem.sources) < 3 and is_shallow(problem):
         return None
     return flip_average(problem, operators) or static_average(problem, operators, tol)
 
@@ -22,7 +22,13 @@ def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array,
     if direct := _without_hierarchy(problem, operators, tol):
         (images, error), trouble = direct, ""
     else:
-        images, error, trouble = hierarchy_average(problem, operators, tol)
+        # Monte Carlo cannot include relaxation.
+        advice = "; try a larger tol or a shorter sequence" if problem.system.relaxes else '; try method="monte-carlo"'
+        try:
+            images, error, trouble = hierarchy_average(problem, operators, tol)
+        except TooLarge as limit:
+            raise TooLarge(f"{limit}{advice}") from None
+        trouble = trouble and trouble + advice
     if error > tol and not trouble:
         trouble = f"rounding alone costs about {error:.0e} over this sequence"
     return images, error, trouble and f"the exact method did not converge to tol={tol:g}: {trouble}"

@@ -1,32 +1,46 @@
 """One pass of Kubo's stochastic Liouville equation at a fixed depth and slicing.
 
-The state holds a matrix for each noise node and each operator of the code, in the layout of `planar`.
+The state holds a matrix for each RF scale, each noise node and each operator of the code, in the layout of `planar`.
 """
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial, reduce
-from itertools import chain, islice, product, repeat
+from functools import reduce
+from itertools import chain, repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
-from ...noise import held_amplitude
 from ...sequences import Rotation
 from ..shared.repeats import Block
-from ..shared.steps import Action, Drive, Exponentials, chunks
+from ..shared.steps import Action, Drive, chunks
 from ..shared.threads import on_all_cores
 from .costs import MAX_DENSE
-from .dense import apply_dense, dense_step
-from .hermite import Rung
+from .dense import Sector, apply_dense, dense_step
 from .planar import conjugate, real_factors, to_complex, to_planar
 from .routes import DENSE, Routes, Routing
-from .schedule import Cut, Schedule
+from .schedule import Cut
 from .surroundings import Surroundings
 
 Factors = tuple[Array, Array]
 
 _CACHE_BYTES = 900_000  # of state
+
+
+class _Rule(NamedTuple):
+    """Where within a slice the surroundings act, as a quadrature rule on [0, 1] that includes both ends."""
+
+    gaps: tuple[float, ...]  # between its points
+    weights: tuple[float, ...]
+
+
+_TRAPEZOID = _Rule((1.0,), (0.5, 0.5))
+_INNER_GAP = math.sqrt(3 / 28)
+# Five-point Gauss-Lobatto. Unlike the trapezoid rule, it follows a transient that is ten times shorter than the slice.
+_LOBATTO = _Rule(
+    (0.5 - _INNER_GAP, _INNER_GAP, _INNER_GAP, 0.5 - _INNER_GAP), (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
+)
 
 
 class Hierarchy:
@@ -35,36 +49,19 @@ class Hierarchy:
     `routing` settles which steps take a dense exponential rather than slices.
     """
 
-    def __init__(
-        self, schedule: Schedule, operators: Array, rungs: tuple[Rung, ...], level: int, routing: Routing
-    ) -> None:
-        self.problem, self.schedule, self.operators, self.level = schedule.problem, schedule, operators, level
-        self.grids = [rung.grid() for rung in rungs]
-        self.sizes = [len(g.nodes) for g in self.grids]
-        self.nodes, self.routes = math.prod(self.sizes), Routes(schedule, self.sizes, len(operators), level, routing)
-        self.sliced = self.stiff = False  # whether any step was sliced, and any with a fast source
-        self.dense: set[tuple[float, ...]] = set()  # the drives that were not, whatever their phase
-        self.surroundings = Surroundings(schedule, self.grids)
-        self._exponentials: dict[tuple[bool, ...], Exponentials] = {}
-
-    @cached_property
-    def _values(self) -> Array:
-        """Of each source at each node; shape (nodes, sources)."""
-        return np.array(list(product(*(g.nodes for g in self.grids))))
-
-    def _held(self, fast: tuple[bool, ...], durations: Array) -> Array:
-        """The diagonal that the slow sources add to H at each node, held for each duration; (durations, nodes, d)."""
-        sources = self.problem.sources
-        generators = np.array([s.generator * (not quick) for s, quick in zip(sources, fast, strict=True)])
-        factors = np.array([[held_amplitude(s.rate * time) for s in sources] for time in durations.tolist()])
-        return (self._values * factors[:, None]) @ generators
-
-    def _frozen(self, fast: tuple[bool, ...]) -> Exponentials:
-        """The unitaries with the slow sources frozen at each of their nodes."""
-        if fast not in self._exponentials:
-            shifts = partial(self._held, fast)
-            self._exponentials[fast] = Exponentials(self.problem.system, self.problem.sequence, shifts)
-        return self._exponentials[fast]
+    def __init__(self, surroundings: Surroundings, operators: Array, level: int, routing: Routing) -> None:
+        self.surroundings = surroundings
+        self.schedule = surroundings.schedule
+        self.problem = surroundings.problem
+        self.grids = surroundings.grids
+        self.nodes = math.prod(surroundings.sizes)
+        self.rf_scales = surroundings.problem.rf_scales
+        self.operators = operators
+        self.level = level
+        self.routes = Routes(self.schedule, surroundings.sizes, len(operators), level, routing)
+        # What `run` did: whether it sliced any step, and which drives it took whole, whatever their phase.
+        self.any_sliced = False
+        self.dense_steps: set[tuple[float, ...]] = set()
 
     def _turn(self, state: Array, angle: float) -> Array:
         """Rotate about Z."""
@@ -74,33 +71,41 @@ class Hierarchy:
         return to_planar(to_complex(state) * np.outer(phases, phases.conj()))
 
     def _dense(self, state: Array, drive: Drive) -> Array:
-        self.dense.add(drive[:3])
-        size = 16 * min(self.nodes * self.problem.d**2, 2 * MAX_DENSE) ** 2
-        maps = self.surroundings.remember(
-            ("dense", drive[:3]), size, lambda: dense_step(self.problem, self.grids, drive)
+        self.dense_steps.add(drive[:3])
+        size = 16 * len(self.rf_scales) * min(self.nodes * self.problem.d**2, 2 * MAX_DENSE) ** 2
+        scaled = [drive._replace(amplitude_hz=scale * drive.amplitude_hz) for scale in self.rf_scales]
+
+        def make_maps() -> dict[tuple[float, ...], list[Sector]]:
+            return {each[:3]: dense_step(self.problem, self.grids, each) for each in set(scaled)}
+
+        maps = self.surroundings.remember(("dense", drive[:3]), size, make_maps)
+        parts = np.split(to_complex(self._turn(state, -drive.phase)), len(scaled))
+        state = to_planar(
+            np.concatenate([apply_dense(maps[d[:3]], part) for d, part in zip(scaled, parts, strict=True)])
         )
-        state = to_planar(apply_dense(maps, to_complex(self._turn(state, -drive.phase))))
         return self._turn(state, drive.phase + 2 * math.pi * drive.offset_hz * drive.duration)
 
-    def _factors(self, pieces: list[Action], fast: tuple[bool, ...]) -> Iterator[Factors]:
-        if all(fast):
-            return zip(*self.schedule.bare_factors(tuple(pieces)), strict=True)
-        return zip(*real_factors(self._frozen(fast)(pieces, leave_frame=False)), strict=True)
+    def _rule(self, step: Drive) -> _Rule:
+        return _LOBATTO if step.transient_hz and not self.problem.sources else _TRAPEZOID
 
     def _different_slices(self, step: Action, cut: Cut) -> Iterator[Action]:
         """The slices of a step are all alike, unless the probe rings."""
         slices = cut.slices << self.level
-        if not isinstance(step, Drive) or slices <= 1:
-            return iter([step])
-        length = step.duration / slices
-        return (step.slice(j * length, length) for j in range(slices if step.transient_hz else 1))
+        if not (slices and isinstance(step, Drive)):
+            yield step
+            return
+        length, start = step.duration / slices, 0.0
+        for gap in self._rule(step).gaps * (slices if step.transient_hz else 1):
+            yield step.slice(start, gap * length)
+            start += gap * length
 
     def _in_order(self, steps: list[Action], cuts: list[Cut], fast: tuple[bool, ...]) -> Iterator[Factors]:
         """The `real_factors` of the different slices of all the steps that treat the sources in this way."""
         members = (pair for pair in zip(steps, cuts, strict=True) if pair[1] is not DENSE and pair[1].fast == fast)
         pieces = chain.from_iterable(self._different_slices(*member) for member in members)
-        for chunk in chunks(pieces, 4 * self.nodes * self.problem.d**2):
-            yield from self._factors(chunk, fast)
+        for chunk in chunks(pieces, len(self.rf_scales) * self.nodes * self.problem.d**2 // 2):
+            unitaries = self.surroundings.exponentials(fast)(chunk, leave_frame=False)
+            yield from zip(*real_factors(unitaries), strict=True)
 
     def _advance(self, state: Array, block: Block) -> Array:
         """One repeat of the block. The half relaxations of neighbouring slices are merged while they are owed."""
@@ -116,27 +121,33 @@ class Hierarchy:
                 elif cut is DENSE:
                     state = self._dense(state, step)
                 else:
-                    half = step.duration / (2 * slices)
                     each_slice = factors[fast] if step.transient_hz else repeat(next(factors[fast]))
-                    for left, right in islice(each_slice, slices):
-                        state, owed = conjugate(evolve(state, fast, owed + half), left, right), half
-                    self.sliced, self.stiff = True, self.stiff or True in fast
+                    *before_each, at_end = (weight * step.duration / slices for weight in self._rule(step).weights)
+                    for _ in range(slices):
+                        for time in before_each:
+                            state = conjugate(evolve(state, fast, owed + time), *next(each_slice))
+                            owed = 0.0
+                        owed = at_end
+                    self.any_sliced = True
                     if step.offset_hz:
                         state = self._turn(state, 2 * math.pi * step.offset_hz * step.duration)
         return evolve(state, fast, owed) if owed else state
 
     def _power(self, state: Array, block: Block) -> Array:
-        d, size = self.problem.d, self.nodes * self.problem.d**2
-        # A state is (node, operator, row, column), and the block's matrix acts on (node, row, column).
-        basis = np.eye(size).reshape(self.nodes, d, d, size).transpose(0, 3, 1, 2)
-        matrix = to_complex(self._advance(to_planar(basis), block)).transpose(0, 2, 3, 1).reshape(size, size)
-        columns, count = to_complex(state).transpose(0, 2, 3, 1).reshape(size, -1), block.repeats
-        while count:
-            if count & 1:
-                columns = matrix @ columns
-            if count := count >> 1:
-                matrix = matrix @ matrix
-        return to_planar(columns.reshape(self.nodes, d, d, -1).transpose(0, 3, 1, 2))
+        """All repeats of the block, from its matrix at each RF scale, which acts on (node, row, column)."""
+        d, scales = self.problem.d, len(self.rf_scales)
+        size = self.nodes * d**2
+        basis = np.tile(np.eye(size).reshape(self.nodes, d, d, size).transpose(0, 3, 1, 2), (scales, 1, 1, 1))
+        matrices = to_complex(self._advance(to_planar(basis), block)).transpose(0, 2, 3, 1).reshape(scales, size, size)
+        columns = to_complex(state).transpose(0, 2, 3, 1).reshape(scales, size, -1)
+        repeats = block.repeats
+        while repeats:
+            if repeats % 2:
+                columns = matrices @ columns
+            repeats //= 2
+            if repeats:
+                matrices = matrices @ matrices
+        return to_planar(columns.reshape(scales * self.nodes, d, d, -1).transpose(0, 3, 1, 2))
 
     def run(self) -> Array:
         """The averaged images of the operators; shape (operators, d, d).
@@ -145,17 +156,18 @@ class Hierarchy:
         """
         if not self.schedule.has_bath:
             return self._images(self.operators)
-        batches = 16 * self.nodes * self.operators.size // _CACHE_BYTES
+        batches = 16 * len(self.rf_scales) * self.nodes * self.operators.size // _CACHE_BYTES
         parts = np.array_split(self.operators, max(1, min(batches, len(self.operators))))
         return np.concatenate(on_all_cores(self._images, parts))
 
     def _images(self, operators: Array) -> Array:
         stationary = reduce(np.multiply.outer, [g.modes[:, 0] for g in self.grids], np.ones(1)).ravel()
-        state = np.multiply.outer(stationary, to_planar(operators))
+        state = np.multiply.outer(np.tile(stationary, len(self.rf_scales)), to_planar(operators))
         for block in self.problem.blocks:
             if block.repeats > 1 and self.routes.of_block(block)[1]:
                 state = self._power(state, block)
             else:
                 for _ in range(block.repeats):
                     state = self._advance(state, block)
-        return to_complex((stationary @ state.reshape(self.nodes, -1)).reshape(state.shape[1:]))
+        weights = np.kron([*self.rf_scales.values()], stationary)
+        return to_complex((weights @ state.reshape(len(weights), -1)).reshape(state.shape[1:]))

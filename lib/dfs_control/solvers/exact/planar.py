@@ -32,7 +32,7 @@ def real_factors(u: Array) -> tuple[Array, Array]:
 
 
 def conjugate(state: Array, left: Array, right: Array) -> Array:
-    """U ρ U† for a state of shape (node, operator, row, 2, column), with one U for all nodes or one for each."""
-    nodes, operators, d = state.shape[:3]
-    half = left @ state.reshape(nodes, operators, 2 * d, d)
-    return (half.reshape(nodes, -1, 2 * d) @ right).reshape(state.shape)
+    """U ρ U† for a state of shape (node, operator, row, 2, column), with one U for each equal group of nodes."""
+    groups, d = len(right), state.shape[-1]
+    half = left @ state.reshape(groups, -1, 2 * d, d)
+    return (half.reshape(groups, -1, 2 * d) @ right).reshape(state.shape)

@@ -1,50 +1,78 @@
-"""The hierarchy, made deeper and then finer until it stops changing."""
+"""The convergence rule of the exact method. docs/methods.md gives its reasons.
+
+A pass through the hierarchy has a depth for each noise source, and a level: the number of times that its slices have
+been halved. The result is a sum of terms. One is the pass at the present depths, and each other is the change from
+making one source deeper. Every term is extrapolated to zero slice length on its own. Even the first slices
+resolve the motion, so depth is always judged on slices that do, and slicing at a depth that resolves the noise.
+
+The error of a depth or of a slicing is taken to be twice the change that its last refinement made. A term that has not
+been halved yet has changed from nothing, so it is in doubt by twice its whole size.
+"""
 
 import copy
 import math
-from collections.abc import Callable, Iterator
-from functools import cache
-from itertools import count
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
 from ...noise import Source
+from ...probe import LONGEST_TRANSIENT
 from ..shared.problem import MAX_SECONDS, Problem, TooLarge
+from ..shared.threads import each_case
 from .bath import Bath, merged
 from .hermite import DROPPED, Rung
 from .hierarchy import Hierarchy
 from .routes import Routing
 from .schedule import Schedule
+from .surroundings import Surroundings
 
 MAX_DEPTH = 50_000
 MAX_STATE = 2**24  # complex numbers: 268 MB
+MAX_LEVEL = 12
 
-_RESOLVED = 0.5  # the load up to which a grid follows all the phase that a source can build up
-_MARGINS = 1.5, 100.0  # on the difference between two grids: at no load, and where they may alias and meet by chance
-_SECOND_ORDER_RADIANS = 2.5  # in a slice, up to which its error is plainly of second order
-_DEPTH_SHARE = 0.75  # of the tolerance; slicing gets what the depth leaves
-_FIRST_DEPTH = {1: 4, 2: 3}  # the deepest start for this many sources; 2 for more
-_GUESS_SLACK = {2: 1e2, 3: 1e6}  # how far v^k overstates the error at depth k, as found on the benchmark cases
-_DOUBLING_FROM = 20  # the depth from which each rung is twice the last, rather than a third more
-_FIRST_STATES = 3  # the depth at which a bath has one quantum of each term
-_PATIENCE, _MORE_PATIENCE = 8.0, 800.0  # see Routing; the second is for when five halvings were not enough
+_TAIL = 2.0  # all later changes over the last one, if each is at most two thirds of the one before
+_DEPTH_SHARE = 0.5  # of the tolerance; slicing gets what the depth leaves
+_TRANSIENT_SHARE = 0.03  # of the tolerance, for the terms of a probe's series that are left out
+_NOISE_FREE_SHARE = 0.25  # of the tolerance, for the cheaper part where relaxation is worked out alone
+_SECOND_ORDER = 3  # the least depth at which every term of a bath acts
+_DOUBLING_FROM = 20  # the depth from which each grid is twice as deep as the last, rather than a third deeper
 _WORTH_MODELLING = 10.0  # seconds; a pass that cannot take longer skips the cost model
 
 Rungs = tuple[Rung, ...]  # one for each source
 
 
-class _Pass(NamedTuple):
+class _Term(NamedTuple):
+    """The pass on one set of grids, less that on another."""
+
+    rungs: Rungs
+    less: Rungs | None = None
+
+
+class _Estimate(NamedTuple):
+    """A term, extrapolated from its first slices halved a number of times."""
+
     images: Array  # (operators, d, d)
-    sliced: bool  # whether any step was
-    stiff: bool  # whether any sliced step had a fast source
-    dense: set[tuple[float, ...]]  # the drives that took a dense exponential
+    slicing_error: float
 
 
-def _distance(a: Array, b: Array) -> float:
-    """The largest change in any operator's image. It bounds that of each entry and of any gate's fidelity."""
-    return math.sqrt((np.abs(a - b) ** 2).sum(axis=(1, 2)).max())
+def _size(images: Array) -> float:
+    """The largest norm of any operator's image. For a change, it bounds that of each entry and each fidelity."""
+    return math.sqrt((np.abs(images) ** 2).sum(axis=(1, 2)).max())
+
+
+def _romberg(values: list[Array]) -> tuple[Array, float]:
+    """Extrapolate values whose slices are each half as long as the last. Returns that and its last change."""
+    row = [values[0]]
+    change = _size(values[0])
+    for value in values[1:]:
+        finer = [value]
+        for order, coarse in enumerate(row, 1):
+            finer.append(finer[-1] + (finer[-1] - coarse) / (4**order - 1))
+        change = _size(finer[-1] - row[-1])
+        row = finer
+    return row[-1], change
 
 
 def _deeper(depth: int, bath: Bath | None) -> int:
@@ -59,37 +87,14 @@ def _nodes(rungs: Rungs) -> int:
     return math.prod(len(rung.grid().nodes) for rung in rungs)
 
 
-def _first_depths(problem: Problem, tol: float) -> tuple[int, ...]:
-    """A guess, from the largest variance v that each source's phase could reach: depth k leaves under v^k."""
-    variances = [source.largest_variance(problem.sequence.duration) for source in problem.sources]
-    deepest = _FIRST_DEPTH.get(len(variances), 2)
-    if problem.rings or problem.system.relaxes:  # more halvings follow, so it pays to try for fewer nodes
-        deepest = min(deepest, 3)
-    return tuple(min(deepest, 2 + sum(v**k > slack * tol for k, slack in _GUESS_SLACK.items())) for v in variances)
+def _first_depth(sources: list[Source]) -> int:
+    """This sets only the cost. The grids of many sources multiply, so they start as small as they can."""
+    return 3 if len(sources) <= 2 else 2
 
 
-def _load(depth: int, source: Source, duration: float) -> float:
-    """The highest level that the source's phase can reach, as a fraction of the depth."""
-    return source.largest_phase(duration) ** 2 / depth
-
-
-def _margin(load: float, bath: Bath | None) -> float:
-    """Each level matters about `load` times as much as the one before, so a loaded ladder settles slowly."""
-    least, most = _MARGINS
-    return min(most, least * (1 + (load if bath else load / _RESOLVED) ** 2))  # a bath has no nodes to alias
-
-
-def _slice_margin(level: int, stiff: bool, radians: float, rings: bool) -> float:
-    """The factor on the change of the extrapolated result at this halving, whose first slices span so many radians.
-
-    The first halving is judged by 1.5 times the error of the finer pass before extrapolation, or by more if the
-    fourth order may have cancelled the second. A fast source leaves a first order, which extrapolation cannot remove.
-    Later changes are the error of the extrapolation before; on a ringing probe's short pieces each gains 20 times.
-    """
-    smooth = 3 / 8 * max(1.0, radians / _SECOND_ORDER_RADIANS) ** 6 if level == 1 else 1.0
-    if rings and level > 1 and not stiff:
-        return 1 / 4
-    return max(2.0, smooth) if stiff else smooth
+def _resolves(depth: int, source: Source, duration: float) -> bool:
+    """A phase θ excites the levels up to about θ². A grid resolves it if it is twice as deep."""
+    return depth >= 2 * source.largest_phase(duration) ** 2
 
 
 def _echo_decay(source: Source, duration: float) -> float:
@@ -105,154 +110,201 @@ def _echo_decay(source: Source, duration: float) -> float:
     return min((source.spread * duration) ** 2, (source.spread / source.rate) ** (2 / 3))
 
 
-class _Refinement:
-    """The images of `operators` so far, in `best`, with the errors that depth and slicing leave in them."""
+class _Passes:
+    """Makes passes and keeps them. All that it keeps take the same steps as dense exponentials.
 
-    def __init__(self, problem: Problem, operators: Array, tol: float, floor: float) -> None:
-        problem, axes = copy.copy(problem), merged(problem.sources, problem.sequence.duration, tol)
-        problem.sources, self.baths = [source for source, _ in axes], [bath for _, bath in axes]
-        self.problem, self.operators, self.tol, self.floor = problem, operators, tol, floor
-        self.schedule, self.depths = Schedule(problem, tol), _first_depths(problem, tol)
-        self.routing = Routing(0, _PATIENCE)
-        self.passes: dict[Rungs, _Pass] = {}
-        self.best: Array | None = None
-        self.depth_error = self.slice_error = math.inf
+    The difference of two passes that did not would hold the slicing error of a step, whatever it was meant to show.
+    """
 
-    @property
-    def error(self) -> float:
-        return self.depth_error + self.slice_error + self.schedule.excused
+    def __init__(self, schedule: Schedule, operators: Array, transient_accuracy: float) -> None:
+        self.schedule = schedule
+        self.operators = operators
+        self.transient_accuracy = transient_accuracy
+        self.images: dict[tuple[Rungs, int], Array] = {}
+        self.surroundings: dict[Rungs, Surroundings] = {}
+        self.dense_steps: set[tuple[float, ...]] = set()
+        self.any_sliced = True
 
-    def _prepare(self, rungs: Rungs, level: int) -> Hierarchy:
-        routing = self.routing._replace(nodes=max(self.routing.nodes, _nodes(rungs)))
-        hierarchy = Hierarchy(self.schedule, self.operators, rungs, level, routing)
-        if hierarchy.nodes * self.operators.size > MAX_STATE:
-            raise TooLarge(f"the hierarchy needs {hierarchy.nodes} noise nodes, more than fit in memory at this size")
-        if hierarchy.routes.most_seconds() > _WORTH_MODELLING or self.problem.allowance.limited:
-            if (seconds := hierarchy.routes.seconds()) > MAX_SECONDS:
+    def _prepare(self, rungs: Rungs, level: int, routing: Routing) -> Hierarchy:
+        if _nodes(rungs) * len(self.schedule.problem.rf_scales) * self.operators.size > MAX_STATE:
+            raise TooLarge(f"the hierarchy needs {_nodes(rungs)} noise nodes, more than fit in memory at this size")
+        if rungs not in self.surroundings:
+            grids = [rung.grid() for rung in rungs]
+            self.surroundings[rungs] = Surroundings(self.schedule, grids, self.transient_accuracy)
+        hierarchy = Hierarchy(self.surroundings[rungs], self.operators, level, routing)
+        allowance = self.schedule.problem.allowance
+        if hierarchy.routes.most_seconds() > _WORTH_MODELLING or allowance.limited:
+            seconds = hierarchy.routes.seconds()
+            if seconds > MAX_SECONDS:
                 raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
-            self.problem.allowance.spend(seconds)
+            allowance.spend(seconds)
         return hierarchy
 
-    def _ladder(self, axis: int) -> list[Rungs]:
-        """The grids to compare with, which differ from the present ones for one source only.
+    def _missing(self, levels: dict[_Term, int]) -> list[tuple[Rungs, int]]:
+        wanted = (
+            (rungs, level)
+            for term, highest in levels.items()
+            for rungs in term
+            for level in range(highest + 1 if self.any_sliced else 1)
+            if rungs is not None
+        )
+        return [key for key in dict.fromkeys(wanted) if key not in self.images]
+
+    def estimates(self, levels: dict[_Term, int]) -> dict[_Term, _Estimate]:
+        """Each term up to its level. Passes are checked against the limits before any of them is made."""
+        in_use = {rungs for term in levels for rungs in term if rungs is not None}
+        self.images = {key: images for key, images in self.images.items() if key[0] in in_use}
+        self.surroundings = {rungs: kept for rungs, kept in self.surroundings.items() if rungs in in_use}
+        routing = Routing(max(map(_nodes, in_use)), max(levels.values()))
+        while missing := self._missing(levels):
+            for key, hierarchy in [(key, self._prepare(*key, routing)) for key in missing]:
+                images = hierarchy.run()
+                if hierarchy.dense_steps != self.dense_steps:
+                    self.images = {}
+                self.images[key] = images
+                self.dense_steps = hierarchy.dense_steps
+                self.any_sliced = hierarchy.any_sliced
+        return {term: self._extrapolated(term, level) for term, level in levels.items()}
+
+    def _extrapolated(self, term: _Term, highest: int) -> _Estimate:
+        values = [
+            self.images[term.rungs, level] - (0 if term.less is None else self.images[term.less, level])
+            for level in range(highest + 1 if self.any_sliced else 1)
+        ]
+        images, change = _romberg(values)
+        if not self.any_sliced:
+            return _Estimate(images, 0.0)
+        return _Estimate(images, _TAIL * change)
+
+
+class _Refinement:
+    """The images of `operators` so far are in `best`, and their error in `error`.
+
+    With `only_noise`, they are what the noise adds to the images without it.
+    """
+
+    def __init__(self, problem: Problem, operators: Array, tol: float, floor: float, only_noise: bool) -> None:
+        self.only_noise = only_noise
+        axes = merged(problem.sources, problem.sequence.duration, tol)
+        problem = copy.copy(problem)
+        problem.sources = [source for source, _ in axes]
+        # Frozen noise is exact through a probe's transient. Noise that acts between the slices must sample it.
+        if any(s.terms or s.rate * LONGEST_TRANSIENT * problem.ring_time > 0.5 for s in problem.sources):
+            problem = problem.with_split_transients()
+        self.problem = problem
+        self.tol = tol * (1 - _TRANSIENT_SHARE)
+        self.floor = floor
+        self.transient_error = _TRANSIENT_SHARE * tol if problem.ring_time else 0.0
+        self.passes = _Passes(Schedule(problem, tol), operators, self.transient_error / (8 * len(problem.sequence)))
+        self.present: Rungs = tuple(Rung(_first_depth(problem.sources), bath=bath) for _, bath in axes)
+        self.best: Array | None = None
+        self.error = math.inf
+
+    def _main_terms(self) -> list[_Term]:
+        """Terms that sum to the present pass. A bath's slicing error lies nearly all in its second order."""
+        noise_free = tuple(rung._replace(depth=1) for rung in self.present) if self.only_noise else None
+        second_order = tuple(
+            rung._replace(depth=min(rung.depth, _SECOND_ORDER)) if rung.bath else rung for rung in self.present
+        )
+        rest = [] if second_order == self.present else [_Term(self.present, second_order)]
+        return [_Term(second_order, noise_free), *rest]
+
+    def _depth_checks(self, axis: int) -> list[_Term]:
+        """The changes from making one source deeper.
 
         One deeper grid is enough if the present one resolves the phase. If not, every shallow grid gives a perfect
-        echo, and all of them agree. So a third grid damps its new modes, which any unresolved phase must pass
+        echo, and all of them agree. So a second grid damps its new modes, which any unresolved phase must pass
         through, as fast as the true noise could spoil that echo. It agrees only if no such phase matters.
         """
-        source, depth, duration = self.problem.sources[axis], self.depths[axis], self.problem.sequence.duration
-        bath = self.baths[axis]
-        ladder = [Rung(above := _deeper(depth, bath), bath=bath)]
-        if _load(depth, source, duration) > _RESOLVED:
-            first = depth if bath else above  # a bath's next level would cost more than all the rest
-            ladder.append(Rung(_deeper(first, bath), first, _echo_decay(source, duration), bath))
-        present = self._present()
-        return [(*present[:axis], rung, *present[axis + 1 :]) for rung in ladder]
+        source, duration = self.problem.sources[axis], self.problem.sequence.duration
+        depth, bath = self.present[axis].depth, self.present[axis].bath
+        deeper = [Rung(_deeper(depth, bath), bath=bath)]
+        if not _resolves(depth, source, duration):
+            damped_from = depth if bath else deeper[0].depth  # a bath's next level would cost more than all the rest
+            deeper.append(Rung(_deeper(damped_from, bath), damped_from, _echo_decay(source, duration), bath))
+        return [_Term((*self.present[:axis], rung, *self.present[axis + 1 :]), self.present) for rung in deeper]
 
-    def _present(self) -> Rungs:
-        return tuple(Rung(depth, bath=bath) for depth, bath in zip(self.depths, self.baths, strict=True))
+    def _depth_error(self, axis: int, checks: list[_Estimate]) -> float:
+        change = max(_size(check.images) for check in checks)
+        bath = self.present[axis].bath
+        return max(change, _TAIL * (change - self.floor)) + (bath.left_out if bath else 0.0)
 
-    def _run(self, wanted: list[Rungs]) -> None:
-        """Have the passes on these grids. All are checked against the limits before any is made."""
-        fresh = [(rungs, self._prepare(rungs, 0)) for rungs in wanted if rungs not in self.passes]
-        while fresh:
-            rungs, hierarchy = fresh.pop(0)
-            self.passes[rungs] = _Pass(hierarchy.run(), hierarchy.sliced, hierarchy.stiff, hierarchy.dense)
+    def _halve_until_settled(self) -> list[float]:
+        """Halve the slices of the term in most doubt, until all is within `tol` or the depth proves too shallow.
 
-    def _changes(self, ladders: list[list[Rungs]]) -> list[float]:
-        """For each source, the error that its depth leaves, as judged by those of its passes that have been made."""
-        base, changes = self.passes[self._present()].images, []
-        for ladder, depth, source, bath in zip(ladders, self.depths, self.problem.sources, self.baths, strict=True):
-            change = max(_distance(self.passes[rungs].images, base) for rungs in ladder if rungs in self.passes)
-            margin = _margin(_load(depth, source, self.problem.sequence.duration), bath)
-            changes.append(max(change, margin * (change - self.floor)) + (bath.left_out if bath else 0))
-        return changes
-
-    def _deepen(self) -> Array:
-        """Raise the depths until going on changes little. Returns the best images so far."""
-        self.passes, self.depth_error = {}, math.inf  # a ladder that has not settled says nothing of its next rung
-        allowed = _DEPTH_SHARE * self.tol
+        Returns the error that each source's depth leaves.
+        """
+        main = self._main_terms()
+        checks = [self._depth_checks(axis) for axis in range(len(self.present))]
+        levels = dict.fromkeys([*(first for first, *_ in checks), *main], 0)
         while True:
-            present, ladders = self._present(), [self._ladder(axis) for axis in range(len(self.depths))]
-            wanted = [present, *(ladder[0] for ladder in ladders)]
-            self.passes = {rungs: made for rungs, made in self.passes.items() if rungs in wanted}
-            self.routing = self.routing._replace(nodes=max(map(_nodes, wanted)))
-            earlier = set(self.passes)
-            self._run(wanted)
-            dense = next(made.dense for rungs, made in self.passes.items() if rungs not in earlier)
-            self.passes = {rungs: made for rungs, made in self.passes.items() if made.dense == dense}
-            self._run(wanted)  # again, those of an earlier round that took other routes
-            base = self.passes[present].images
-            self.best = base + sum(self.passes[ladder[0]].images - base for ladder in ladders)
-            if sum(self._changes(ladders)) <= allowed:
-                self._run([ladder[-1] for ladder in ladders])
-            changes = self._changes(ladders)
-            self.slice_error = math.inf if self.passes[present].sliced else 0.0
-            if sum(changes) <= allowed:
-                self.depth_error = sum(changes)
-                return self.best
-            share = allowed / len(changes)
-            self.depths = tuple(
-                _deeper(k, bath) if c > share else k
-                for k, bath, c in zip(self.depths, self.baths, changes, strict=True)
+            estimates = self.passes.estimates(levels)
+            made = [[estimates[term] for term in terms if term in estimates] for terms in checks]
+            depth_errors = [self._depth_error(axis, each) for axis, each in enumerate(made)]
+            self.best = np.sum([estimates[term].images for term in [*main, *(first for first, *_ in checks)]], axis=0)
+            self.error = math.inf  # grids that have not settled say nothing of the next one
+            if sum(depth_errors) > _DEPTH_SHARE * self.tol:
+                return depth_errors
+            not_made = [term for terms in checks for term in terms if term not in levels]
+            if not_made:
+                levels = dict.fromkeys(not_made, 0) | levels
+                continue
+            slicing_errors = {term: estimate.slicing_error for term, estimate in estimates.items()}
+            if self.passes.any_sliced:
+                slicing_errors[main[0]] += self.passes.schedule.hidden_error(levels[main[0]])
+            self.error = sum(depth_errors) + sum(slicing_errors.values())
+            if self.error <= self.tol:
+                return depth_errors
+            worst = max(levels, key=slicing_errors.__getitem__)
+            if levels[worst] == MAX_LEVEL:
+                raise TooLarge(f"the result still changed after the time slices were halved {MAX_LEVEL} times")
+            levels[worst] += 1
+
+    def converge(self) -> None:
+        while True:
+            depth_errors = self._halve_until_settled()
+            if self.error <= self.tol:
+                return
+            share = _DEPTH_SHARE * self.tol / len(depth_errors)
+            self.present = tuple(
+                rung._replace(depth=_deeper(rung.depth, rung.bath)) if error > share else rung
+                for rung, error in zip(self.present, depth_errors, strict=True)
             )
 
-    def _halved(self, images: Callable[[int], Array]) -> Iterator[tuple[Array, float]]:
-        """Romberg's extrapolation of the images at each level, less those at level 0, with its error."""
-        row, stiff, schedule = [first := images(0)], self.passes[self._present()].stiff, self.schedule
-        for level in count(1):
-            new = [images(level)]
-            for order, coarse in enumerate(row, 1):
-                new.append(new[-1] + (new[-1] - coarse) / (4**order - 1))
-            margin = _slice_margin(level, stiff, schedule.coarsest, schedule.only_ringing)
-            yield new[-1] - first, margin * _distance(new[-1], row[-1])
-            row = new
 
-    def _parts(self) -> list[Callable[[int], Array]]:
-        """What is to be refined. A bath's slicing error lies nearly all in its first states, so those go alone."""
-        present = self._present()
-        small = tuple(rung._replace(depth=_FIRST_STATES) if rung.bath else rung for rung in present)
-
-        @cache
-        def images(rungs: Rungs, level: int) -> Array:
-            return (
-                self.passes[rungs].images if not level and rungs in self.passes else self._prepare(rungs, level).run()
-            )
-
-        rest = [] if small == present else [lambda level: images(present, level) - images(small, level)]
-        return [lambda level: images(small, level), *rest]
-
-    def refine(self, levels: int) -> bool:
-        """Deepen, then halve the slices up to `levels` times, always for the part in most doubt. True if converged."""
-        deep = self._deepen()
-        halvings = list(map(self._halved, self._parts()))
-        errors, reached = [self.slice_error] * len(halvings), [0] * len(halvings)
-        changes = np.zeros((len(halvings), *deep.shape), dtype=complex)
-        while self.error > self.tol and reached[part := int(np.argmax(errors))] < levels:
-            (changes[part], errors[part]), reached[part] = next(halvings[part]), reached[part] + 1
-            if not part and self.passes[self._present()].stiff:
-                errors[part] += self.schedule.lag_error(reached[part])
-            self.best, self.slice_error = deep + changes.sum(axis=0), sum(errors)
-        return self.error <= self.tol
-
-
-def is_shallow(problem: Problem, tol: float) -> bool:
+def is_shallow(problem: Problem) -> bool:
     """Whether the first grids already resolve all the phase that the noise can build up."""
-    starts = zip(_first_depths(problem, tol), problem.sources, strict=True)
-    return all(_load(depth, source, problem.sequence.duration) <= _RESOLVED for depth, source in starts)
+    depth = _first_depth(problem.sources)
+    return all(_resolves(depth, source, problem.sequence.duration) for source in problem.sources)
 
 
 def hierarchy_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    """What a stack of d×d operators becomes, the error of that, and why it did not converge if it did not.
+
+    Relaxation during a probe's transients needs fine slices, but no noise nodes. So that part is worked out alone.
+    """
+    if not (problem.sources and problem.system.relaxes and problem.ring_time):
+        return _converged(problem, operators, tol)
+    without_noise = copy.copy(problem)
+    without_noise.sources = []
+    without_noise.allowance = copy.copy(problem.allowance)  # they run side by side
+    parts = [
+        partial(_converged, problem, operators, (1 - _NOISE_FREE_SHARE) * tol, only_noise=True),
+        partial(_converged, without_noise, operators, _NOISE_FREE_SHARE * tol),
+    ]
+    images, errors, troubles = zip(*each_case(problem.system)(lambda part: part(), parts), strict=True)
+    return np.sum(images, axis=0), min(1.0, sum(errors)), troubles[0] or troubles[1]
+
+
+def _converged(problem: Problem, operators: Array, tol: float, only_noise: bool = False) -> tuple[Array, float, str]:
     floor = problem.rounding + DROPPED
-    refinement, trouble = _Refinement(problem, operators, max(tol - floor, 2 * floor), floor), ""
+    refinement = _Refinement(problem, operators, max(tol - floor, 2 * floor), floor, only_noise)
+    trouble = ""
     try:
-        if not refinement.refine(levels=5):
-            refinement.routing = Routing(0, _MORE_PATIENCE)
-            if not refinement.refine(levels=12):
-                trouble = "the result still changed after the time slices were halved 12 times"
+        refinement.converge()
     except TooLarge as limit:
         if refinement.best is None:
-            raise TooLarge(f'{limit}; try method="monte-carlo"') from None
-        trouble = f'{limit}; try method="monte-carlo"'
+            raise
+        trouble = str(limit)
     assert refinement.best is not None
-    return refinement.best, min(1.0, refinement.error + floor), trouble
+    return refinement.best, min(1.0, refinement.error + refinement.transient_error + floor), trouble

@@ -19,7 +19,7 @@ class Routing(NamedTuple):
     """Passes with equal routing slice the same steps, so their difference holds no error of slicing."""
 
     nodes: int  # for which the two routes are costed
-    patience: float  # how many times its first slicing a step is expected to cost in the end
+    level: int  # the highest so far
 
 
 class Routes:
@@ -29,7 +29,8 @@ class Routes:
         self.schedule, self.sizes, self.operators, self.level, self.routing = schedule, sizes, operators, level, routing
         self.problem: Problem = schedule.problem
         self.nodes = math.prod(sizes)
-        self.sliced_seconds = routing.patience * slice_seconds(self.problem, routing.nodes, operators)
+        levels = max(1, routing.level) + 2  # from level 0 to one more than the highest so far
+        self.sliced_seconds = 2**levels * slice_seconds(self.problem, routing.nodes, operators)
 
     def _dense_seconds(self, drive: Drive) -> tuple[float, float]:
         """The cost of the step's dense map, shared among its uses, and the cost of one use."""
@@ -70,9 +71,11 @@ class Routes:
 
     def seconds(self) -> float:
         """The rough cost of the pass."""
-        return sum(self.of_block(block)[0] for block in self.problem.blocks)
+        return len(self.problem.rf_scales) * sum(self.of_block(block)[0] for block in self.problem.blocks)
 
     def most_seconds(self) -> float:
         """A bound on `seconds` that needs no plan of the steps."""
         slices = self.schedule.most_slices * 2**self.level * slice_seconds(self.problem, self.nodes, self.operators)
-        return _GENEROUS * slices + len(self.problem.sequence) * self._dephasing_seconds()
+        return len(self.problem.rf_scales) * (
+            _GENEROUS * slices + len(self.problem.sequence) * self._dephasing_seconds()
+        )

@@ -21,18 +21,22 @@ _SECONDS_A_STEP, _SECONDS_A_FLOP = 2e-6, 1e-8  # for each value of x; a step is 
 
 def _seconds(problem: Problem, values: float) -> float:
     products = sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in problem.blocks)
-    return values * (products + problem.m**2) * (_SECONDS_A_STEP + _SECONDS_A_FLOP * problem.d**3)
+    return (
+        len(problem.rf_scales) * values * (products + problem.m**2) * (_SECONDS_A_STEP + _SECONDS_A_FLOP * problem.d**3)
+    )
 
 
 def _propagators(problem: Problem, shifts: Array) -> Array:
-    """The unitary with each row of `shifts` added to the Hamiltonian's diagonal; shape (rows, d, d)."""
-    exponentials = Exponentials(problem.system, problem.sequence, lambda steps: np.stack([shifts] * len(steps)))
+    """The unitary with each row of `shifts` added to the Hamiltonian's diagonal; shape (RF scales × rows, d, d)."""
+    exponentials = Exponentials(
+        problem.system, problem.sequence, lambda steps: np.stack([shifts] * len(steps)), rf_scales=[*problem.rf_scales]
+    )
     return block_propagators(exponentials, problem.sequence, problem.blocks)
 
 
 def static_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
     """The images of a stack of d×d operators and their error; None if this is not the case, or takes too long."""
-    if len(problem.sources) > 1 or problem.system.relaxes or problem.rings:
+    if len(problem.sources) > 1 or problem.system.relaxes:
         return None
     source, duration = problem.sources[0], problem.sequence.duration
     phase = source.spread * duration
@@ -45,7 +49,7 @@ def static_average(problem: Problem, operators: Array, tol: float) -> tuple[Arra
     values, images = spacing * np.arange(-last, last + 1), np.zeros(operators.shape, dtype=complex)
     for x in np.array_split(values, math.ceil(len(values) / max(1, _BATCH // problem.d**2))):
         u = _propagators(problem, np.outer(x, source.generator))
-        weights = spacing * np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+        weights = np.kron([*problem.rf_scales.values()], spacing * np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi))
         for image, operator in zip(images, operators, strict=True):
             image += np.tensordot(weights, u @ operator @ dagger(u), 1)
     return images, drift + problem.rounding + 16 * EPS * phase + DROPPED

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Hashable
-from itertools import pairwise
+from functools import partial
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 
 from ..._checks import Array
+from ...noise import held_amplitude
 from ..shared.relaxation import relax, relaxation_maps
+from ..shared.steps import Exponentials
 from .hermite import Grid
 from .schedule import Schedule
 
@@ -25,9 +28,11 @@ def _by_gap(index: Array, gaps: int, length: int) -> tuple[Array, Array, Array]:
 
 
 class Surroundings:
-    """For one pass, with one grid a source. It keeps the maps that it has made, as far as there is room."""
+    """For the passes with one grid a source. It keeps the maps that it has made, as far as there is room."""
 
-    def __init__(self, schedule: Schedule, grids: list[Grid]) -> None:
+    def __init__(self, schedule: Schedule, grids: list[Grid], transient_accuracy: float) -> None:
+        self.transient_accuracy = transient_accuracy
+        self._exponentials: dict[tuple[bool, ...], Exponentials] = {}
         self.problem, self.schedule, self.grids = schedule.problem, schedule, grids
         self.sizes = [len(grid.nodes) for grid in grids]
         self._memo: dict[Hashable, Any] = {}
@@ -40,6 +45,32 @@ class Surroundings:
                 self._memo, self._memo_bytes = {}, size
             value = self._memo[key] = make()
         return value
+
+    def _before(self, axis: int) -> int:
+        """The size of the state's axes that come before this source's nodes: the RF scales and the earlier sources."""
+        return len(self.problem.rf_scales) * math.prod(self.sizes[:axis])
+
+    def _frozen_noise(self, fast: tuple[bool, ...], durations: Array) -> Array:
+        """The diagonal that the slow sources add to H at each node, held for each duration; (durations, nodes, d)."""
+        sources = self.problem.sources
+        values = np.array(list(product(*(grid.nodes for grid in self.grids))))  # (nodes, sources)
+        generators = np.array([s.generator * (not is_fast) for s, is_fast in zip(sources, fast, strict=True)])
+        factors = np.array([[held_amplitude(s.rate * time) for s in sources] for time in durations.tolist()])
+        return (values * factors[:, None]) @ generators
+
+    def exponentials(self, fast: tuple[bool, ...]) -> Exponentials:
+        """The unitaries with the slow sources frozen at each of their nodes."""
+        if fast not in self._exponentials:
+            problem = self.problem
+            shifts = None if all(fast) else partial(self._frozen_noise, fast)
+            self._exponentials[fast] = Exponentials(
+                problem.system,
+                problem.sequence,
+                shifts,
+                accuracy=self.transient_accuracy,
+                rf_scales=[*problem.rf_scales],
+            )
+        return self._exponentials[fast]
 
     def _dephasing_maps(self, axis: int, time: float, spelt_out: bool) -> Array:
         """One matrix on the source's nodes for each gap and then for each negated gap, or else for each coherence."""
@@ -59,7 +90,7 @@ class Surroundings:
         earlier, own, later, row, part, column = range(6)
         order = (row, column, own, earlier, later, part)
         back = tuple(map(order.index, range(6)))
-        by_coherence = state.reshape(math.prod(self.sizes[:axis]), size, -1, d, 2, d).transpose(order)
+        by_coherence = state.reshape(self._before(axis), size, -1, d, 2, d).transpose(order)
         vectors = by_coherence.copy().view(complex).reshape(d, d, size, -1)  # (row, column, own node, all the rest)
         if spelt_out:
             vectors = maps @ vectors
@@ -77,7 +108,7 @@ class Surroundings:
             16 * size**2 * len(gaps),
             lambda: grid.dephasing(rate * time, np.append(gaps, -gaps[1:]) * time),
         )
-        flat = state.reshape(math.prod(self.sizes[:axis]), size, -1)
+        flat = state.reshape(self._before(axis), size, -1)
         order, back, edges = self.remember(flat.shape, 0, lambda: _by_gap(index, len(gaps), flat.shape[-1]))
         by_gap = flat.take(order, axis=-1, mode="clip")
         dephased = np.empty_like(by_gap)
@@ -87,10 +118,10 @@ class Surroundings:
 
     def evolve(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """The slow sources only drift here, since they dephase within the unitaries."""
-        if self.schedule.relaxing:
+        if self.schedule.relaxation_rate:
             maps = self.remember(time, 8 * self.problem.d**3, lambda: relaxation_maps(self.problem.system, time))
             state = relax(maps, state, parts=2)
-        before = 1
+        before = len(self.problem.rf_scales)
         for axis, size in enumerate(self.sizes):
             if fast[axis]:
                 state = (self._dephase_bath if self.problem.sources[axis].terms else self._dephase)(state, axis, time)
@@ -99,6 +130,6 @@ class Surroundings:
                 if mixing is None:
                     made = self.grids[axis].relaxation(self.problem.sources[axis].rate * time)
                     mixing = self.remember((axis, time, False), made.nbytes, made.copy)
-                state = (mixing @ state.reshape((before, size, -1) if axis else (size, -1))).reshape(state.shape)
+                state = (mixing @ state.reshape(before, size, -1)).reshape(state.shape)
             before *= size
         return state

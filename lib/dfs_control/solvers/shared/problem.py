@@ -1,5 +1,6 @@
 """What every averaging method is given, and what it gives back."""
 
+import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -7,9 +8,10 @@ from typing import NamedTuple
 from ..._checks import Array
 from ...encoding import Encoding
 from ...noise import Source
-from ...probe import Ringing
+from ...probe import Ringing, split_transients
 from ...sequences import Sequence
 from ...spins import SpinSystem
+from .relaxation import relaxation_rounding
 from .repeats import block_propagators, find_blocks
 from .steps import Exponentials, Tempo, rounding_error
 
@@ -33,7 +35,11 @@ class Allowance:
 
 
 class Problem:
-    """A checked system, sequence, noise and code at one RF scale."""
+    """A checked system, sequence, noise and code.
+
+    The exact method averages over `rf_scales`, which map factors of at most 1 to weights that sum to 1. The other
+    methods take one RF scale at a time.
+    """
 
     def __init__(
         self,
@@ -42,18 +48,29 @@ class Problem:
         sources: list[Source],
         encoding: Encoding,
         seconds: float = math.inf,
+        rf_scales: dict[float, float] | None = None,
     ) -> None:
+        self.rf_scales = rf_scales or {1.0: 1.0}
         self.allowance = Allowance(seconds)
         self.system, self.sequence, self.sources, self.encoding = system, sequence, sources, encoding
         self.d, self.m = encoding.states.shape
         self.blocks = find_blocks(sequence.steps)
         self.tempo = Tempo(system, sources)
         self.exponentials = Exponentials(system, sequence)
-        self.rounding = rounding_error(system, sequence)
+        self.rounding = rounding_error(system, sequence) + relaxation_rounding(system, sequence.duration)
 
     @cached_property
-    def rings(self) -> bool:
-        return any(isinstance(step, Ringing) for step in self.sequence.steps)
+    def ring_time(self) -> float:
+        """Of the probe, or 0 if no step rings."""
+        return next((step.ring_time for step in self.sequence.steps if isinstance(step, Ringing)), 0.0)
+
+    def with_split_transients(self) -> "Problem":
+        """The same problem, for a method that samples the RF in time."""
+        split = copy.copy(self)
+        if self.ring_time:
+            split.sequence = split_transients(self.sequence)
+            split.blocks = find_blocks(split.sequence.steps)
+        return split
 
     @cached_property
     def unitary(self) -> Array:

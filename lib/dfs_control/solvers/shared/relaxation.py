@@ -11,12 +11,26 @@ import numpy as np
 
 from ..._checks import Array
 from ...spins import SpinSystem
+from .linalg import EPS
+
+MAX_LIFETIMES = 1e8  # of the shortest T₁ or T₂, in one sequence
 
 
 def relaxation_rates(system: SpinSystem) -> tuple[Array, Array]:
     """1/T₁ and 1/T₂ of each spin."""
     longitudinal, transverse = (1 / np.array(times or [np.inf] * system.spins) for times in (system.t1, system.t2))
     return longitudinal, np.maximum(transverse, longitudinal / 2)
+
+
+def relaxation_rounding(system: SpinSystem, duration: float) -> float:
+    """What double precision loses. Relaxation keeps the trace only by a balance of rates, which rounding upsets."""
+    lifetimes = duration * float(np.max(relaxation_rates(system)))
+    if lifetimes > MAX_LIFETIMES:
+        raise ValueError(
+            f"a sequence may last at most {MAX_LIFETIMES:.0e} times the shortest T1 or T2, got {lifetimes:.1e}; "
+            "are they in seconds?"
+        )
+    return 16 * EPS * system.spins * lifetimes
 
 
 def pauli_rates(system: SpinSystem) -> Array:

@@ -22,7 +22,7 @@ from ..._checks import Array
 from ...probe import Ringing
 from ...sequences import Sequence
 from ...spins import SpinSystem
-from .linalg import Interpolant, chebyshev_basis, dagger, mix
+from .linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
 
 MAX_TURN = 25.0  # of `turn`; the series loses the factor exp(turn) in precision
 _TABLE_BYTES = 2**27
@@ -62,7 +62,7 @@ def _series(
 
 
 class _Table(NamedTuple):
-    """B - 1 as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset."""
+    """B as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset."""
 
     matrices: Array  # (terms, shifts, d, d), by rising order
     degrees: Array  # of each term's Chebyshev polynomial in the amplitude
@@ -73,18 +73,24 @@ class _Table(NamedTuple):
 class Ringdown:
     """B for the ringing steps of one sequence, at zero phase.
 
-    `hamiltonians` takes n amplitudes and n offsets to their H₀, of shape (n, shifts, d, d). Terms that are smaller
-    than `accuracy` are left out.
+    `hamiltonians` takes n amplitudes and n offsets to their H₀, of shape (n, shifts, d, d). Each shift has its own
+    factor on the RF in `rf_scales`. Terms that are smaller than `accuracy` are left out.
     """
 
     def __init__(
-        self, system: SpinSystem, sequence: Sequence, hamiltonians: Callable[[Array, Array], Array], accuracy: float
+        self,
+        system: SpinSystem,
+        sequence: Sequence,
+        hamiltonians: Callable[[Array, Array], Array],
+        rf_scales: Array,
+        accuracy: float,
     ) -> None:
         self.accuracy = accuracy
         steps = [step for step in sequence.steps if isinstance(step, Ringing)]
         self.hamiltonians = hamiltonians
         self.spins = system.spins
-        self.lowering = 2 * np.pi * np.tril(system.rf_operators[0])  # R = transient × lowering + its adjoint
+        # R = transient × lowering + its adjoint
+        self.lowering = 2 * np.pi * rf_scales[:, None, None] * np.tril(system.rf_operators[0])
         self.ringing_steps = len(steps)
         self.ring_time = steps[0].ring_time
         self.peak_hz = max(step.amplitude_hz for step in steps)
@@ -99,9 +105,9 @@ class Ringdown:
         orders = self._orders(self.largest_transient_hz)
         if not (self.peak_hz and orders):
             return None
-        # No denominator of the series can halve within this strip about the real amplitudes, which are mapped to ±1.
-        strip = 1 / (2 * turn(self.peak_hz, self.ring_time, self.spins))
-        size = math.ceil(-math.log(self.accuracy) / math.asinh(strip))
+        # Far enough from the real amplitudes, mapped to ±1, a denominator of the series vanishes. We stay within half.
+        strip = 1 / (2 * math.pi * self.peak_hz * self.ring_time)
+        size = math.ceil(-math.log(self.accuracy) / math.asinh(strip)) + 1
         terms = size * (orders + 1) * (orders + 2) // 2
         bytes_a_term = 16 * self.hamiltonians(np.zeros(1), np.zeros(1)).size
         if terms > orders * self.ringing_steps or terms * bytes_a_term > _TABLE_BYTES:
@@ -111,24 +117,51 @@ class Ringdown:
         lowering = self.largest_transient_hz * dagger(vectors) @ self.lowering @ vectors
         parts = {0: lowering + dagger(lowering) + 0j, 1: 1j * (lowering - dagger(lowering))}  # for u and for v
         series = _series(energies, parts, lambda order, _: order / self.ring_time, orders)
+        one = np.broadcast_to(np.eye(2**self.spins), vectors.shape)
         term_orders, powers_of_v, matrices = zip(*series, strict=True)
         in_eigenbasis = Interpolant(vectors[:, None] @ np.stack(matrices, 1) @ dagger(vectors)[:, None], self.peak_hz)
         coefficients = in_eigenbasis.coefficients.swapaxes(0, 1)  # (term, degree, shifts, d, d)
         term, degree = np.nonzero(np.abs(coefficients.view(float)).max(axis=(2, 3, 4)) > self.accuracy / 4)
-        return _Table(coefficients[term, degree], degree, np.array(term_orders)[term], np.array(powers_of_v)[term])
+        if degree.max(initial=0) == size - 1:  # the polynomial has not converged
+            return None
+        return _Table(
+            matrices=np.concatenate([one[:1], coefficients[term, degree]]),
+            degrees=np.append(0, degree),
+            orders=np.append(0, np.array(term_orders)[term]),
+            powers_of_v=np.append(0, np.array(powers_of_v)[term]),
+        )
 
-    def _from_table(self, table: _Table, amplitudes_hz: Array, transients_hz: Array) -> Array:
-        """B - 1 at the moments when the transients have these values; shape (n, shifts, d, d)."""
-        needed = max(1, int(np.searchsorted(table.orders, self._orders(transients_hz), side="right")))
+    def _polynomial(self, table: _Table, order: int, amplitudes_hz: Array, transients_hz: Array) -> Array:
+        """The table's terms up to this order, at n values of both; shape (n, shifts, d, d)."""
+        needed = int(np.searchsorted(table.orders, order, side="right"))
         matrices, degrees, orders, powers_of_v = (column[:needed] for column in table)
         scaled = transients_hz / self.largest_transient_hz
-        u_powers = np.vander(scaled.real, orders[-1] + 1, increasing=True)
-        v_powers = np.vander(scaled.imag, orders[-1] + 1, increasing=True)
+        u_powers = np.vander(scaled.real, order + 1, increasing=True)
+        v_powers = np.vander(scaled.imag, order + 1, increasing=True)
         chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, degrees.max() + 1)
         return mix(chebyshev[:, degrees] * u_powers[:, orders - powers_of_v] * v_powers[:, powers_of_v], matrices)
 
+    def _from_table(self, table: _Table, amplitudes_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B; shape (n, times, shifts, d, d)."""
+        now_hz = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel()
+        amplitudes_hz = np.repeat(amplitudes_hz, times.shape[1])
+        # One slice ends where the next begins, so half the values are repeats.
+        is_new = (np.diff(amplitudes_hz, prepend=-1) != 0) | (
+            np.abs(np.diff(now_hz, prepend=0)) > 8 * EPS * abs(now_hz)
+        )
+        now_hz, amplitudes_hz = now_hz[is_new], amplitudes_hz[is_new]
+        # A transient that has nearly died away needs only the low orders.
+        highest = int(table.orders[-1])
+        low = highest // 2
+        is_low = turn(now_hz, self.ring_time, self.spins) ** (low + 1) < self.accuracy * math.factorial(low + 1)
+        factors = np.empty((len(now_hz), *table.matrices.shape[1:]), dtype=complex)
+        for order, chosen in ((low, is_low), (highest, ~is_low)):
+            if chosen.any():
+                factors[chosen] = self._polynomial(table, order, amplitudes_hz[chosen], now_hz[chosen])
+        return factors[np.cumsum(is_new) - 1].reshape(*times.shape, *factors.shape[1:])
+
     def _from_series(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
-        """B - 1; shape (n, shifts, times, d, d)."""
+        """B; shape (n, times, shifts, d, d)."""
         distinct, place = np.unique(amplitudes_hz + 1j * offsets_hz, return_inverse=True)
         energies, vectors = (part[place] for part in np.linalg.eigh(self.hamiltonians(distinct.real, distinct.imag)))
         lowering = transients_hz[:, None, None, None] * (dagger(vectors) @ self.lowering @ vectors)
@@ -140,15 +173,11 @@ class Ringdown:
         total = np.zeros((times.shape[1], *lowering.shape), dtype=complex)
         for order, winding, term in _series(energies, parts, rate, self._orders(transients_hz)):
             total += np.exp(-rate(order, winding) * times.T[:, :, None, None, None]) * term
-        return np.moveaxis(vectors @ total @ dagger(vectors), 0, 2)
+        return np.moveaxis(np.eye(2**self.spins) + vectors @ total @ dagger(vectors), 0, 1)
 
     def __call__(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
         """For n drives, each at its own row of `times` from its start; shape (n, shifts, times, d, d)."""
         table = None if offsets_hz.any() else self._table
         if table is None:
-            change = self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
-        else:
-            decayed_hz = transients_hz * np.exp(-times.T / self.ring_time)
-            change = np.stack([self._from_table(table, amplitudes_hz, now) for now in decayed_hz], axis=2)
-        np.einsum("...ii->...i", change)[...] += 1
-        return change
+            return self._from_series(amplitudes_hz, offsets_hz, transients_hz, times).swapaxes(1, 2)
+        return self._from_table(table, amplitudes_hz, transients_hz, times).swapaxes(1, 2)

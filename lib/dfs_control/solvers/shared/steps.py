@@ -128,17 +128,21 @@ class Tempo:
             np.abs(s.generator[rows] - s.generator[columns]).max(initial=0) <= 8 * EPS * s.spread for s in sources
         )
 
-    def __call__(self, drive: Drive) -> float:
+    def of_spins(self, drive: Drive) -> float:
         """The fastest single-spin or flip-flop transition in rad/s; 0 if the generators stand still."""
         rf_hz = drive.amplitude_hz + abs(drive.transient_hz)
+        if not drive.offset_hz:  # the field then moves in a straight line, from its first value to the steady one
+            rf_hz = max(drive.amplitude_hz, abs(drive.amplitude_hz + drive.transient_hz))
         if not rf_hz and self.commutes:
             return 0.0
         detuning = max(self.high - drive.offset_hz, drive.offset_hz - self.low)
         fastest = math.hypot(rf_hz, detuning) if rf_hz else 0.0
-        turning = 2 * math.pi * (max(fastest, 0.0 if self.commutes else self.high - self.low) + self.coupling)
-        if drive.transient_hz:
-            return turning + 1 / max(drive.ring_time, drive.duration / _RINGING_RADIANS)
-        return turning
+        return 2 * math.pi * (max(fastest, 0.0 if self.commutes else self.high - self.low) + self.coupling)
+
+    def __call__(self, drive: Drive) -> float:
+        """The same with the decay of a probe's transient, for a method that samples the RF in time."""
+        decay = 1 / max(drive.ring_time, drive.duration / _RINGING_RADIANS) if drive.transient_hz else 0.0
+        return self.of_spins(drive) + decay
 
 
 class Exponentials:
@@ -155,21 +159,33 @@ class Exponentials:
         shifts: Callable[[Array], Array] | None = None,
         fractions: Iterable[float] = (1.0,),
         accuracy: float = EPS,
+        rf_scales: Iterable[float] = (1.0,),
     ) -> None:
-        """`shifts` takes n durations to diagonals of shape (n, shifts, d). `accuracy` is for a probe's transients."""
-        self.accuracy = accuracy
+        """`shifts` takes n durations to diagonals of shape (n, shifts, d). `accuracy` is for a probe's transients.
+
+        With several `rf_scales`, each at most 1, every unitary is made for each of them.
+        """
+        self.system = system
         self.sequence = sequence
-        self.system, self.peak_hz, self.steps = system, sequence.peak_hz, len(sequence)
-        self.z, self.shifts, self.fractions = system.rf_operators[1], shifts, np.array(fractions)
-        count = 1 if shifts is None else shifts(np.ones(1)).shape[1]
-        self.shape = (count * len(self.fractions), len(self.z), len(self.z))
+        self.shifts = shifts
+        self.fractions = np.array(fractions)
+        self.accuracy = max(EPS, accuracy)
+        self.rf_scales = np.array(rf_scales)
+        self.peak_hz = sequence.peak_hz
+        self.steps = len(sequence)
+        self.z = system.rf_operators[1]
+        self.shift_count = 1 if shifts is None else shifts(np.ones(1)).shape[1]
+        self.shape = (len(self.rf_scales) * self.shift_count * len(self.fractions), len(self.z), len(self.z))
         self.tables: dict[tuple[float, float], Interpolant] = {}
 
     def _hamiltonians(self, durations: Array, amplitudes: Array, offsets: Array) -> Array:
-        hamiltonians = frame_hamiltonians(self.system, amplitudes, offsets)[:, None]
+        """Shape (n, RF scales × shifts, d, d)."""
+        d = len(self.z)
+        hamiltonians = frame_hamiltonians(self.system, np.outer(amplitudes, self.rf_scales), offsets[:, None])
         if self.shifts is None:
             return hamiltonians
-        return hamiltonians + self.shifts(durations)[..., None] * np.eye(len(self.z))
+        shifted = hamiltonians[:, :, None] + self.shifts(durations)[:, None, :, :, None] * np.eye(d)
+        return shifted.reshape(len(shifted), -1, d, d)
 
     @cached_property
     def _ringdown(self) -> Ringdown:
@@ -178,7 +194,8 @@ class Exponentials:
         def hamiltonians(amplitudes: Array, offsets: Array) -> Array:
             return self._hamiltonians(np.zeros(len(amplitudes)), amplitudes, offsets)
 
-        return Ringdown(self.system, self.sequence, hamiltonians, self.accuracy)
+        rf_scales = np.repeat(self.rf_scales, self.shift_count)
+        return Ringdown(self.system, self.sequence, hamiltonians, rf_scales, self.accuracy)
 
     def _with_transients(self, steady: Array, drives: Iterable[Drive]) -> Array:
         """The unitaries of ringing drives at zero phase, from those of their steady RF."""
@@ -199,7 +216,7 @@ class Exponentials:
         if (duration, offset) not in self.tables and distinct > 6:
             size = chebyshev_size(math.pi / 2 * self.system.spins * self.peak_hz * duration)
             if size < distinct * max(1, min(4, self.steps / seen)):
-                if len(self.tables) >= 4:
+                if len(self.tables) >= 8:
                     self.tables.clear()
                 points = Interpolant.points(size, self.peak_hz)
                 values = self._diagonalised(np.full(size, duration), points, np.full(size, offset))
@@ -227,7 +244,7 @@ class Exponentials:
         return out
 
     def __call__(self, actions: list[Action], *, leave_frame: bool = True) -> Array:
-        """Shape (actions, shifts × fractions, d, d). Without `leave_frame` the offset's turn about Z is left out."""
+        """Shape (actions, RF scales × shifts × fractions, d, d). `leave_frame` adds the offset's turn about Z."""
         rows = np.array([a[:4] if isinstance(a, Drive) else (0.0,) * 4 for a in actions])
         out = self._at_zero_phase(rows)
         ringing = ringing_among(actions)

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
+from ...spins import SpinSystem
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -91,6 +93,11 @@ def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return list(pool.map(work, todo))
     finally:
         abandoned.set()
+
+
+def each_case(system: SpinSystem) -> Callable[..., Iterable[Any]]:
+    """`map`, on threads where they pay: on fewer spins the time is mostly Python's, which they cannot share."""
+    return on_all_cores if system.spins >= 4 else map
 
 
 def stop_if_abandoned() -> None:

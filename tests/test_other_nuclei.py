@@ -1,0 +1,91 @@
+"""Undriven spins that flip: simulated where that is affordable, and bounded where it is not."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+from dfs_control.neighbours import flipping_spins
+from dfs_control.solvers import other_nuclei
+
+CHH = dfs.SpinSystem([0, 500, -500], {(0, 1): 140, (1, 2): 12}, nuclei=["13C", "1H", "1H"])
+CARBON = dfs.Code(np.eye(2))
+RESONANT, DETUNED = dfs.decoupling.cpmg(200, 0.1), dfs.decoupling.cpmg(130, 0.1)
+# A fluorine shifts one proton onto the other.
+CLOSED_GAP = dfs.SpinSystem([0, 100, -100, 0], {(0, 1): 20, (1, 2): 12, (1, 3): 400}, nuclei=["C", "H", "H", "F"])
+FLIPPING = {
+    "a resonant train": (CHH, RESONANT, None),
+    "a closed gap": (CLOSED_GAP, dfs.decoupling.cpmg(1, 0.1), None),
+    "a short T2": (replace(CHH, t2=[np.inf, 2e-4, 2e-4]), dfs.decoupling.cpmg(2, 0.1), None),
+    "noise on one proton": (CHH, dfs.decoupling.cpmg(2, 0.1), dfs.OUNoise(1000, 1e-4, [0, 1, 0])),
+    "T1": (replace(CHH, t1=[np.inf, 2, 5]), dfs.decoupling.cpmg(2, 0.1), None),
+}
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture
+def only_pairs_are_affordable(monkeypatch):
+    monkeypatch.setattr(dfs.solvers.average, "with_flipping_spins", lambda part, *_: part)
+
+
+def on_the_whole(system, sequence, noise):
+    """With a code on every spin, none is left static."""
+    return dfs.average_channel(
+        system, sequence, noise, dfs.Code(np.eye(2**system.spins), gauge=2 ** (system.spins - 1))
+    )
+
+
+def test_a_train_resonant_with_a_flip_flop():
+    channel = dfs.average_channel(CHH, RESONANT, None, CARBON)
+    assert 1 - channel.fidelity() == pytest.approx(1.394e-2, abs=1e-5)
+    assert 1 - dfs.gate_fidelity(CHH, RESONANT, np.eye(2), code=CARBON) == pytest.approx(1.394e-2, abs=1e-5)
+    sampled = dfs.average_channel(CHH, RESONANT, dfs.OUNoise(1, 1e-2), CARBON, "monte-carlo", trajectories=20)
+    assert 1 - sampled.fidelity() == pytest.approx(1.394e-2, abs=1e-4) and sampled.fidelity_error(np.eye(2)) < 1e-4
+
+
+@pytest.mark.parametrize("name", FLIPPING)
+def test_flips_are_simulated(name):
+    wanted = on_the_whole(*FLIPPING[name]).fidelity()
+    assert (
+        dfs.average_channel(*FLIPPING[name], CARBON).fidelity() == pytest.approx(wanted, abs=2e-6) and wanted < 1 - 1e-6
+    )
+
+
+@pytest.mark.parametrize("sequence_counts", [True, False])
+@pytest.mark.parametrize("name", FLIPPING)
+def test_flips_that_are_not_simulated_are_in_the_error(name, sequence_counts, only_pairs_are_affordable, monkeypatch):
+    missed = 1 - on_the_whole(*FLIPPING[name]).fidelity()
+    if not sequence_counts:
+        monkeypatch.setattr(other_nuclei, "_if_affordable", lambda *_: None)
+    with pytest.warns(dfs.AccuracyWarning, match="taken to be static"):
+        static = dfs.average_channel(*FLIPPING[name], CARBON)
+    assert static.fidelity() == pytest.approx(1) and missed <= static.error
+
+
+def test_the_bound_knows_the_sequence(only_pairs_are_affordable):
+    resonant, detuned = (dfs.average_channel(CHH, train, None, CARBON, tol=0.5).error for train in (RESONANT, DETUNED))
+    assert detuned < resonant / 100
+
+
+def test_the_static_shifts_keep_every_digit():
+    pair, wait = dfs.SpinSystem([0, 0], {(0, 1): np.pi}, nuclei=["C", "H"]), dfs.Sequence([dfs.Delay(100)])
+    channel = dfs.average_channel(pair, wait, None, CARBON)
+    assert abs(channel.superoperator[1, 1] - np.cos(100 * np.pi**2)) <= channel.error
+
+
+def test_a_methyl_group_is_static_until_it_has_a_t1():
+    couplings = {(0, k): 125 for k in (1, 2, 3)} | {(1, 2): -14, (1, 3): -14, (2, 3): -14}
+    methyl = dfs.SpinSystem([0, 0, 0, 0, 900], couplings, nuclei=["C", "H", "H", "H", "H"])
+    assert flipping_spins(methyl) == [] and flipping_spins(replace(methyl, t1=[1] * 5)) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("relaxes", [False, True])
+def test_a_spin_that_touches_nothing_changes_nothing(relaxes):
+    couplings = {(0, 1): 50, (0, 2): 150, (1, 3): 130, (2, 3): 15}
+    five = dfs.SpinSystem([800, -600, 400, -400, 0], couplings, nuclei=["C", "C", "H", "H", "H"])
+    five, wait = replace(five, t1=[2] * 5 if relaxes else None), dfs.Sequence([dfs.Delay(2e-3)])
+    without, with_it = (dfs.average_channel(s, wait, None, dfs.pair_code(1, s)) for s in (five.select(range(4)), five))
+    assert with_it.fidelity() == pytest.approx(without.fidelity(), abs=2e-6) and with_it.fidelity() < 0.9
+    assert with_it.leakage() == pytest.approx(without.leakage(), abs=2e-6)
