@@ -29,7 +29,7 @@ CREATE := test -x $(PY) || $(PYTHON) -m venv .venv
 LOCK := --constraint requirements.lock
 endif
 INSTALL = $(PY) -m pip install --quiet --disable-pip-version-check $(LOCK) --editable
-RUN := $(PY) -m dfs_control._run
+RUN := $(PY) -m tools
 CHOSEN := $(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS))
 SLOWEST := 05 10 13
 
@@ -54,7 +54,7 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check --quiet .
 	$(PY) -m mypy
-	$(PY) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --nbval --nbval-current-env notebooks tests lib
+	$(PY) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --nbval --nbval-current-env notebooks tests lib tools
 
 lab: $(READY)/.notebooks ## Open JupyterLab
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab

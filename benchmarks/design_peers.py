@@ -105,11 +105,11 @@ def _jax() -> Designer:
     import jax
     import jax.numpy as jnp
 
-    from dfs_control.conditions import Conditions
-    from dfs_control.design.gate_cost import GateCost
-    from dfs_control.design.gauss_newton import Trial, gauss_newton
-    from dfs_control.design.shaper import Shaper
-    from dfs_control.encoding import Encoding
+    from dfs_control.lab.design.gate_cost import GateCost
+    from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
+    from dfs_control.lab.design.shaper import Shaper
+    from dfs_control.model.conditions import Conditions
+    from dfs_control.model.encoding import Encoding
 
     def design(task: Task, seed: int) -> dfs.Sequence:
         step, v = task.duration / task.steps, task.code.isometry.astype(np.complex64)

@@ -9,11 +9,11 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.conditions import Conditions
-from dfs_control.design import ensemble, gauss_newton, judge, smp_cost
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task
-from dfs_control.waveforms import to_waveform
+from dfs_control.lab.design import ensemble, gauss_newton, judge, smp_cost
+from dfs_control.lab.design.shaper import Shaper
+from dfs_control.lab.design.task import Task
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.waveforms import to_waveform
 from reference import NOISE, PAIR, RF_SCALES
 
 X90, CODE = dfs.pauli_rotation("x", np.pi / 2), dfs.pair_code(1)

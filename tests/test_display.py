@@ -3,7 +3,7 @@
 import pytest
 
 import dfs_control as dfs
-from dfs_control.explorer import SEQUENCES, Explorer
+from dfs_control.lab.explorer import SEQUENCES, Explorer
 from reference import ACID, NOISE, PAIR, TWO_SPIN
 
 

@@ -9,8 +9,8 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import hunt
 import reference as ref
-from dfs_control.codes import encoding_on
-from dfs_control.noise import sources_on
+from dfs_control.model.codes import encoding_on
+from dfs_control.model.noise import sources_on
 from dfs_control.solvers import lindblad
 from dfs_control.solvers.exact import average as exact
 from dfs_control.solvers.exact import refinement, routes

@@ -8,8 +8,9 @@ import pytest
 
 import dfs_control as dfs
 from coverage_of_fits import SPIN, covered, decays, noisy
-from dfs_control import study, study_page
-from dfs_control.fitting.decays import exponent
+from dfs_control.lab.fitting.decays import exponent
+from dfs_control.lab.study import page as study_page
+from dfs_control.lab.study import steps as study
 from reference import NOISE
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

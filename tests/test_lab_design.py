@@ -7,12 +7,12 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.conditions import Conditions
-from dfs_control.design.ensemble import EnsembleCost
-from dfs_control.design.grid import Gridding
-from dfs_control.design.search import Search
-from dfs_control.design.task import Task
-from dfs_control.waveforms import pulse_table
+from dfs_control.lab.design.ensemble import EnsembleCost
+from dfs_control.lab.design.grid import Gridding
+from dfs_control.lab.design.search import Search
+from dfs_control.lab.design.task import Task
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.waveforms import pulse_table
 from reference import ACID, NOISE
 
 LAB = dfs.load_spectrometer("reference")

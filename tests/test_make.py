@@ -10,7 +10,7 @@ from pathlib import Path
 import nbformat
 import pytest
 
-from dfs_control._run import compare, figures, pulses
+from tools import compare, figures, pulses
 
 ROOT = Path(__file__).parent.parent
 DRAW = """
@@ -106,7 +106,7 @@ def make(*arguments):
 def test_make_knows_its_targets_settings_and_pulses():
     assert {"figures", "test", "lab", "study", "pulses", "bench"} <= set(make("help").stdout.split())
     assert "unknown setting PARAM" in make("help", "PARAM=n=1").stderr
-    made = set(re.findall(r"_run\.pulses (\S+)", make("-n", "pulses").stdout))
+    made = set(re.findall(r"tools\.pulses (\S+)", make("-n", "pulses").stdout))
     assert made == {re.sub("^(scan|alanine)/.*", r"\1", name) for name in pulses.RECIPES}
 
 

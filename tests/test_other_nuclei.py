@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.neighbours import flipping_spins
+from dfs_control.model.neighbours import flipping_spins
 from dfs_control.solvers import other_nuclei
 
 CHH = dfs.SpinSystem([0, 500, -500], {(0, 1): 140, (1, 2): 12}, nuclei=["13C", "1H", "1H"])

@@ -10,7 +10,7 @@ import yaml
 from packaging.requirements import Requirement
 
 import dfs_control as dfs
-from dfs_control._run.execute import defaults
+from tools.execute import defaults
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -8,9 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 import dfs_control as dfs
-from dfs_control._run import pulses
-from dfs_control.files.shipped import PULSES, pulse_names
+from dfs_control.data.shipped import PULSES, pulse_names
 from reference import ACID, NOISE, RF_SCALES, SX, SZ
+from tools import pulses
 
 X90, Z90, ONE = expm(-0.25j * np.pi * SX), expm(-0.25j * np.pi * SZ), np.eye(2)
 GATES = {

@@ -8,7 +8,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.probe import through_probe
+from dfs_control.model.probe import through_probe
 from dfs_control.solvers.shared.steps import Exponentials
 from reference import NOISE, PAIR
 

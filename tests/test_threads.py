@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs
-from dfs_control.design import restarts
+from dfs_control.lab.design import restarts
 from dfs_control.solvers import ensemble
 from dfs_control.solvers.shared import steps, threads
 from dfs_control.solvers.shared.threads import one_thread

@@ -1,43 +1,51 @@
 """Control of decoherence-free subsystems under coloured noise.
 
 The public interface is the names in `__all__`, and `plots`; docs/api.md describes them and the conventions.
+
+`model` and `solvers` are the kernel, and are all that a simulation imports. `data`, `display` and `lab` stand on it.
 """
 
-from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
+from __future__ import annotations
 
-from . import decoupling, theory
-from ._checks import AccuracyWarning
-from .budget import error_budget
-from .channel import Channel
-from .codes import Code, noiseless_subsystem, pair_code
-from .design.calibrate import calibrate
-from .design.gate import design_gate
-from .design.report import Design
-from .design.smp import design_smp
-from .files.decay_table import load_decays
-from .files.molecules import load_molecule, save_molecule
-from .files.sequence_json import load_design, load_sequence, save_sequence
-from .files.shapes import read_shape, write_shape
-from .files.shipped import shipped_sequence
-from .files.spectrometer_toml import load_spectrometer
-from .fitting.fit import fit_noise
-from .fitting.spectrum import fit_spectrum
-from .noise import OUNoise
-from .operators import pauli, pauli_rotation
-from .paper_sequences import carr_purcell, selective_gate, time_suspension
-from .sequences import Delay, Pulse, Rotation, Sequence
-from .solvers.average import average_channel
-from .solvers.filters.function import filter_function
-from .solvers.filters.spectral import spectral_error
-from .solvers.lindblad import lindblad_channel
-from .solvers.noise_free import gate_fidelity, leakage_curve
-from .solvers.sweep import sweep
-from .solvers.unitary import propagator
-from .spectrometer import Spectrometer
-from .spectrum import nmr_spectrum
-from .spins import SpinSystem
-from .tolerance import tolerances
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dfs_control import _aliases
+from dfs_control.model import decoupling, theory
+from dfs_control.model.channel import Channel
+from dfs_control.model.checks import AccuracyWarning
+from dfs_control.model.codes import Code, noiseless_subsystem, pair_code
+from dfs_control.model.design import Design
+from dfs_control.model.noise import OUNoise
+from dfs_control.model.operators import pauli, pauli_rotation
+from dfs_control.model.paper_sequences import carr_purcell, selective_gate, time_suspension
+from dfs_control.model.sequences import Delay, Pulse, Rotation, Sequence
+from dfs_control.model.spectrometer import Spectrometer
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.average import average_channel
+from dfs_control.solvers.calibrate import calibrate
+from dfs_control.solvers.filters.function import filter_function
+from dfs_control.solvers.filters.spectral import spectral_error
+from dfs_control.solvers.lindblad import lindblad_channel
+from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
+from dfs_control.solvers.spectrum import nmr_spectrum
+from dfs_control.solvers.sweep import sweep
+from dfs_control.solvers.unitary import propagator
+
+if TYPE_CHECKING:
+    from dfs_control.data.molecules import load_molecule, save_molecule
+    from dfs_control.data.sequence_json import load_design, load_sequence, save_sequence
+    from dfs_control.data.shipped import shipped_sequence
+    from dfs_control.data.spectrometer_toml import load_spectrometer
+    from dfs_control.display import plots as plots
+    from dfs_control.lab.budget import error_budget
+    from dfs_control.lab.design.gate import design_gate
+    from dfs_control.lab.design.smp import design_smp
+    from dfs_control.lab.files.decay_table import load_decays
+    from dfs_control.lab.files.shapes import read_shape, write_shape
+    from dfs_control.lab.fitting.fit import fit_noise
+    from dfs_control.lab.fitting.spectrum import fit_spectrum
+    from dfs_control.lab.tolerances import tolerances
 
 __version__ = "1.1.0"
 
@@ -90,9 +98,36 @@ __all__ = [
     "write_shape",
 ]
 
+# The names from outside the kernel, with their modules. Each is imported when it is first used.
+_ON_DEMAND = {
+    "design_gate": "lab.design.gate",
+    "design_smp": "lab.design.smp",
+    "error_budget": "lab.budget",
+    "fit_noise": "lab.fitting.fit",
+    "fit_spectrum": "lab.fitting.spectrum",
+    "load_decays": "lab.files.decay_table",
+    "load_design": "data.sequence_json",
+    "load_molecule": "data.molecules",
+    "load_sequence": "data.sequence_json",
+    "load_spectrometer": "data.spectrometer_toml",
+    "read_shape": "lab.files.shapes",
+    "save_molecule": "data.molecules",
+    "save_sequence": "data.sequence_json",
+    "shipped_sequence": "data.shipped",
+    "tolerances": "lab.tolerances",
+    "write_shape": "lab.files.shapes",
+}
 
-def __getattr__(name: str) -> _ModuleType:
-    """`plots` is imported when first used, since matplotlib is slow to load."""
-    if name != "plots":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _import_module(".plots", __name__)
+_aliases.install()
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ON_DEMAND:
+        return getattr(importlib.import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
+    if name in _aliases.MOVED:  # `plots` is one of these
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "plots"})

@@ -1,6 +1,6 @@
 """`python -m dfs_control` is the `dfs-control` command."""
 
 if __name__ == "__main__":
-    from ._run.cli import main
+    from dfs_control.lab.study.cli import main
 
     main()

@@ -1,25 +1,27 @@
 """The one door to the three averaging methods."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import replace
 
-from .. import _checks as check
-from .._checks import AccuracyWarning, Distribution
-from ..channel import Channel
-from ..codes import Code, encoding_on
-from ..conditions import Conditions
-from ..encoding import Encoding
-from ..neighbours import simulated
-from ..noise import Noise
-from ..sequences import Sequence
-from ..spectrometer import Spectrometer
-from ..spins import SpinSystem
-from .ensemble import LIMITS, Method, ensemble_mean
-from .other_nuclei import static_error, static_warning, with_flipping_spins
-from .shared.problem import TooLarge
-from .shared.steps import check_fit
-from .shared.threads import one_thread
-from .unitary import propagator
+from dfs_control.model import checks as check
+from dfs_control.model.channel import Channel
+from dfs_control.model.checks import AccuracyWarning, Distribution
+from dfs_control.model.codes import Code, encoding_on
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.neighbours import simulated
+from dfs_control.model.noise import Noise
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spectrometer import Spectrometer
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.ensemble import LIMITS, Method, ensemble_mean
+from dfs_control.solvers.other_nuclei import static_error, static_warning, with_flipping_spins
+from dfs_control.solvers.shared.problem import TooLarge
+from dfs_control.solvers.shared.steps import check_fit
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.unitary import propagator
 
 
 def _check_method(method: Method, system: SpinSystem, encoding: Encoding) -> None:
@@ -82,7 +84,7 @@ def solve(
     from_flips = static_error(whole, sequence, conditions) if bound_flips else 0.0
     channel = replace(channel, error=min(1.0, error + from_flips))
     spare = method.tol - error if method.name == "exact" and error <= method.tol else max(method.tol, error)
-    troubles = mean.trouble and f"{mean.trouble} (estimated error {error:.1e})", static_warning(from_flips, spare)
+    troubles = mean.warning and f"{mean.warning} (estimated error {error:.1e})", static_warning(from_flips, spare)
     return channel, "; ".join(filter(None, troubles))
 
 

@@ -1,23 +1,25 @@
 """One averaging method, run on every RF scale and every static state of the other nuclei."""
 
+from __future__ import annotations
+
 import math
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from ..channel import Sample
-from ..codes import encoding_on
-from ..conditions import Case, Conditions
-from ..encoding import Encoding
-from ..neighbours import Simulated
-from ..sequences import Sequence
-from .cumulant.average import cumulant_average
-from .exact.average import exact_average
-from .monte_carlo.average import monte_carlo_average
-from .shared.problem import Problem, Solution
-from .shared.threads import each_case
+from dfs_control.model.channel import Sample
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import encoding_on
+from dfs_control.model.conditions import Case, Conditions
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.neighbours import Simulated
+from dfs_control.model.sequences import Sequence
+from dfs_control.solvers.cumulant.average import cumulant_average
+from dfs_control.solvers.exact.average import exact_average
+from dfs_control.solvers.monte_carlo.average import monte_carlo_average
+from dfs_control.solvers.shared.problem import Problem, Solution
+from dfs_control.solvers.shared.threads import each_case
 
 # For each method: the most spins, and the largest d·m.
 LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
@@ -47,7 +49,7 @@ class Mean(NamedTuple):
 
     superoperator: Array
     error: float
-    trouble: str
+    warning: str
     samples: tuple[Sample, ...]
 
 
@@ -108,7 +110,7 @@ def ensemble_mean(part: Simulated, sequence: Sequence, conditions: Conditions, m
     for (case, _), solution in zip(work, each_case(part.system)(solved, range(len(work))), strict=True):
         total = total + case.weight * solution.superoperator
         errors.append(case.weight * solution.error)
-        trouble = trouble or solution.trouble
+        trouble = trouble or solution.warning
         if solution.kraus is not None:
             samples.append(Sample(solution.kraus, case.weight / math.sqrt(method.trajectories)))
     error = math.hypot(*errors) if samples else math.fsum(errors)

@@ -1,25 +1,27 @@
 """Dephasing without memory."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from functools import lru_cache, reduce
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
-from ..channel import Channel
-from ..codes import Code, encoding_on
-from ..noise import Source, weighted_z
-from ..operators import liouvillian, vec
-from ..sequences import Rotation, Sequence
-from ..spins import SpinSystem
-from .shared.linalg import conjugate_columns, expm
-from .shared.problem import Problem, TooLarge
-from .shared.relaxation import relaxation_generator
-from .shared.repeats import Block
-from .shared.steps import Action, action, check_fit, frame_hamiltonians
-from .shared.threads import one_thread
+from dfs_control.model import checks as check
+from dfs_control.model.channel import Channel
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code, encoding_on
+from dfs_control.model.noise import Source, weighted_z
+from dfs_control.model.operators import liouvillian, vec
+from dfs_control.model.sequences import Rotation, Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import conjugate_columns, expm
+from dfs_control.solvers.shared.problem import Problem, TooLarge
+from dfs_control.solvers.shared.relaxation import relaxation_generator
+from dfs_control.solvers.shared.repeats import Block
+from dfs_control.solvers.shared.steps import Action, action, check_fit, frame_hamiltonians
+from dfs_control.solvers.shared.threads import one_thread
 
 MAX_SPINS = 5
 _MEMO_BYTES = 2**28
@@ -46,7 +48,9 @@ class _Evolution:
 
     def _step(self, state: Array, step: Action) -> Array:
         problem = self.problem
-        if isinstance(step, Rotation) or not (problem.tempo(step) or problem.system.relaxes):  # the decay commutes
+        if isinstance(step, Rotation) or not (
+            problem.fastest_transition(step) or problem.system.relaxes
+        ):  # the decay commutes
             unitary = problem.exponentials([step])[0, 0]
             return conjugate_columns(unitary, np.exp(-self.decay_rates * step.duration)[:, None] * state)
         state = self._in_frame(*step[:3]) @ (np.exp(1j * step.phase * self.orders) * state)

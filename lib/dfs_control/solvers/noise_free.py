@@ -1,5 +1,7 @@
 """A gate's fidelity and leakage without noise or relaxation."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,19 +9,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
-from .._checks import AccuracyWarning, Array
-from ..codes import Code, encoding_on
-from ..conditions import Conditions
-from ..neighbours import Simulated, simulated
-from ..sequences import Sequence
-from ..spins import SpinSystem
-from .ensemble import Method
-from .other_nuclei import static_error, static_warning, with_flipping_spins
-from .shared.linalg import dagger, running_products
-from .shared.steps import Action, Drive, Exponentials, action, check_fit, chunks
-from .shared.threads import one_thread
-from .unitary import propagator
+from dfs_control.model import checks as check
+from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.codes import Code, encoding_on
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.neighbours import Simulated, simulated
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.ensemble import Method
+from dfs_control.solvers.other_nuclei import static_error, static_warning, with_flipping_spins
+from dfs_control.solvers.shared.linalg import dagger, running_products
+from dfs_control.solvers.shared.steps import Action, Drive, Exponentials, action, check_fit, chunks
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.unitary import propagator
 
 
 def _spins_to_simulate(system: SpinSystem, sequence: Sequence, code: Code | None) -> tuple[Simulated, Sequence]:

@@ -4,23 +4,25 @@ The bound is a cluster expansion. Each flip-flop pair, and each spin with a T₁
 spins under the user's sequence. Twice the sum of their effects is taken to cover what they do together.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from .._checks import Array
-from ..codes import encoding_on
-from ..conditions import Conditions
-from ..neighbours import Simulated, coupling_table, flipping_spins
-from ..noise import OUNoise, sources_on
-from ..sequences import Pulse, Sequence
-from ..spins import SpinSystem
-from .ensemble import LIMITS, Method, ensemble_mean
-from .shared.problem import TooLarge
-from .shared.relaxation import relaxation_rates
-from .shared.repeats import find_blocks
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import encoding_on
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.neighbours import Simulated, coupling_table, flipping_spins
+from dfs_control.model.noise import OUNoise, sources_on
+from dfs_control.model.sequences import Pulse, Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.ensemble import LIMITS, Method, ensemble_mean
+from dfs_control.solvers.shared.problem import TooLarge
+from dfs_control.solvers.shared.relaxation import relaxation_rates
+from dfs_control.solvers.shared.repeats import find_blocks
 
 NOTABLE = 1e-3  # a bound above this is worth a warning where the caller has stated no tolerance
 _ALWAYS_AFFORDABLE = 4  # spins

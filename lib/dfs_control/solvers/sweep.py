@@ -1,5 +1,7 @@
 """Many channels at once."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
@@ -9,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._checks import AccuracyWarning, Array
-from ..noise import noise_list
-from .average import average_channel, channel_and_warning, warn_if_unplayable
+from dfs_control.model import checks as check
+from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.noise import noise_list
+from dfs_control.solvers.average import average_channel, channel_and_warning, warn_if_unplayable
 
 
 def _local_pool(workers: int | None) -> Executor | None:

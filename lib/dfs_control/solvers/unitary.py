@@ -1,11 +1,13 @@
 """The noise-free unitary of a sequence."""
 
-from .._checks import Array
-from ..sequences import Sequence
-from ..spins import SpinSystem
-from .shared.repeats import block_propagators, find_blocks
-from .shared.steps import Exponentials, check_fit
-from .shared.threads import one_thread
+from __future__ import annotations
+
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
+from dfs_control.solvers.shared.steps import Exponentials, check_fit
+from dfs_control.solvers.shared.threads import one_thread
 
 
 @one_thread()

@@ -4,17 +4,19 @@ S = S_U exp(K), with K ρ = -∫dt [Z(t), [Y(t), ρ]] and Y(t) = ∫ G(t - s) Z(
 kept, so K holds the coherent second-order shift as well as the decay.
 """
 
+from __future__ import annotations
+
 import math
 from functools import cache
 
 import numpy as np
 
-from ..._checks import Array
-from ..shared.linalg import conjugate_columns, dagger, expm
-from ..shared.problem import Problem, Solution
-from ..shared.second_order import remembered
-from ..shared.toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
-from .error import Sizes, error_bound, judge
+from dfs_control.model.checks import Array
+from dfs_control.solvers.cumulant.error import Sizes, error_bound, judge
+from dfs_control.solvers.shared.linalg import conjugate_columns, dagger, expm
+from dfs_control.solvers.shared.problem import Problem, Solution
+from dfs_control.solvers.shared.second_order import exponential_convolution
+from dfs_control.solvers.shared.toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
 
 _ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
 _QUADRATURE, _HORIZON = 48, 40  # points for the lag, over at most so many correlation times
@@ -76,7 +78,7 @@ def _weighted_memory(durations: Array, z: Array, rate: float, before: Array) -> 
     within, entering = _kernels(z.shape[1], rate * durations)
     entering = entering * durations[:, None]
     left = (entering[:, None, ::-1] @ z)[:, 0]  # what each piece leaves in Y at its end
-    at_edges = remembered(np.concatenate([before[None], left]), np.append(0, rate * durations))[1:]
+    at_edges = exponential_convolution(np.concatenate([before[None], left]), np.append(0, rate * durations))[1:]
     return (within * durations[:, None, None] ** 2) @ z + entering[:, :, None] * at_edges[:-1, None], at_edges[-1]
 
 

@@ -5,16 +5,18 @@ adds up cycle by cycle, or it may cancel that one too. So the bound assumes that
 follows a few of the code's operators through the exact method.
 """
 
+from __future__ import annotations
+
 import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ..exact.average import exact_images
-from ..shared.linalg import EPS
-from ..shared.problem import Allowance, Problem, TooLarge
+from dfs_control.model.checks import Array
+from dfs_control.solvers.exact.average import exact_images
+from dfs_control.solvers.shared.linalg import EPS
+from dfs_control.solvers.shared.problem import Allowance, Problem, TooLarge
 
 LARGE_ERROR = 0.01  # past this the method warns, however large the noise's effect
 _QUADRATURE_ERROR = 1e-7  # relative to the integral of |Z| |Y|

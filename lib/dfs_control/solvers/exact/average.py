@@ -1,13 +1,15 @@
 """The exact average: by the hierarchy, or directly where that would have to be deep."""
 
+from __future__ import annotations
+
 import numpy as np
 
-from ..._checks import Array
-from ..shared.problem import Problem, Solution, TooLarge
-from .code_basis import code_operators, superoperator_from
-from .flips import flip_average
-from .refinement import hierarchy_average, is_shallow
-from .static import static_average
+from dfs_control.model.checks import Array
+from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
+from dfs_control.solvers.exact.flips import flip_average
+from dfs_control.solvers.exact.refinement import hierarchy_average, is_shallow
+from dfs_control.solvers.exact.static import static_average
+from dfs_control.solvers.shared.problem import Problem, Solution, TooLarge
 
 
 def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
@@ -17,13 +19,19 @@ def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[
     return flip_average(problem, operators) or static_average(problem, operators, tol)
 
 
+def _advice(problem: Problem) -> str:
+    """For a problem past the hierarchy's limits. Monte Carlo cannot include relaxation."""
+    if problem.allowance.limited:  # the caller has its own way out
+        return ""
+    return "; try a larger tol or a shorter sequence" if problem.system.relaxes else '; try method="monte-carlo"'
+
+
 def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
     """What a stack of d×d operators becomes, the error of that, and why it is above `tol` if it is."""
     if direct := _without_hierarchy(problem, operators, tol):
         (images, error), trouble = direct, ""
     else:
-        # Monte Carlo cannot include relaxation.
-        advice = "; try a larger tol or a shorter sequence" if problem.system.relaxes else '; try method="monte-carlo"'
+        advice = _advice(problem)
         try:
             images, error, trouble = hierarchy_average(problem, operators, tol)
         except TooLarge as limit:

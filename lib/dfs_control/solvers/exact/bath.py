@@ -11,15 +11,17 @@ its level is under the depth. Three things make that set small:
 Each further level adds to every family of states, so two depths cannot agree just because nothing was added.
 """
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...noise import Source
-from ..shared.problem import TooLarge
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import Source
+from dfs_control.solvers.shared.problem import TooLarge
 
 MAX_STATES = 1200
 _FEWEST_TERMS = 3  # fewer are cheap enough on a grid each

@@ -1,9 +1,11 @@
 """The fewest operators whose images fix a channel on a code."""
 
+from __future__ import annotations
+
 import numpy as np
 
-from ..._checks import Array
-from ..shared.linalg import dagger
+from dfs_control.model.checks import Array
+from dfs_control.solvers.shared.linalg import dagger
 
 
 def code_operators(isometry: Array) -> Array:

@@ -4,10 +4,12 @@ These are fixed models and never timings, so that the choice of route, and with 
 need only be right to a factor of two or three.
 """
 
+from __future__ import annotations
+
 import math
 
-from ..shared.problem import Problem
-from ..shared.steps import Drive
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.steps import Drive
 
 MAX_DENSE = 1600  # rows of a matrix that is exponentiated or raised to a power
 
@@ -45,7 +47,7 @@ def dense_seconds(problem: Problem, nodes: int, drive: Drive, operators: int) ->
         sizes = [nodes * math.comb(2 * spins, k) for k in range(2 * spins + 1)]
     if max(sizes) > MAX_DENSE or drive.transient_hz:
         return math.inf, math.inf
-    fastest = spins * problem.tempo(drive) + sum(s.rate + s.spread for s in problem.sources) * nodes
+    fastest = spins * problem.fastest_transition(drive) + sum(s.rate + s.spread for s in problem.sources) * nodes
     products = _TAYLOR_PRODUCTS + math.log2(1 + drive.duration * fastest)
     build = sum(_SECTOR_BUILD + products * (_NUMPY_CALLS / 2 + product_seconds(n) + 2 * _TOUCH * n**2) for n in sizes)
     return build, sum(_SECTOR_USE + n**2 * (_TOUCH / 3 + _MULTIPLY * operators) for n in sizes)

@@ -1,16 +1,18 @@
 """One step of the hierarchy as a matrix exponential: exact for any length and any τc, at a cubic cost."""
 
+from __future__ import annotations
+
 from functools import reduce
 
 import numpy as np
 
-from ..._checks import Array
-from ...operators import total_z
-from ..shared.linalg import expm
-from ..shared.problem import Problem
-from ..shared.relaxation import relaxation_generator
-from ..shared.steps import Drive, frame_hamiltonians
-from .hermite import Grid
+from dfs_control.model.checks import Array
+from dfs_control.model.operators import total_z
+from dfs_control.solvers.exact.hermite import Grid
+from dfs_control.solvers.shared.linalg import expm
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.relaxation import relaxation_generator
+from dfs_control.solvers.shared.steps import Drive, frame_hamiltonians
 
 Sector = tuple[Array, Array, Array]  # the row and the column of each of its entries, and the map on (node, entry)
 

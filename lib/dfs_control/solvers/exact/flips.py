@@ -5,20 +5,22 @@ Gaussian. With g(t) = ∫ s(u) exp(-(u - t)/τc) du over u > t, its variance is 
 is from the noise's starting value and the second from its later drift. Both are squares, so an echo cancels nothing.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
 
-from ..._checks import Array
-from ...noise import Source, mean_decay, tanh_defect
-from ...operators import spin_z
-from ...sequences import Rotation, Sequence, Step
-from ...spins import SpinSystem
-from ..shared.linalg import EPS, dagger
-from ..shared.problem import Problem
-from ..shared.relaxation import relax, relaxation_maps
-from ..shared.second_order import remembered
-from ..unitary import propagator
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import Source, mean_decay, tanh_defect
+from dfs_control.model.operators import spin_z
+from dfs_control.model.sequences import Rotation, Sequence, Step
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import EPS, dagger
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.relaxation import relax, relaxation_maps
+from dfs_control.solvers.shared.second_order import exponential_convolution
+from dfs_control.solvers.unitary import propagator
 
 
 def _signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Array, Array] | None:
@@ -39,7 +41,9 @@ def _signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Array, Array] |
 def _covariance(lengths: Array, signs: Array, rate: float) -> Array:
     """<φ_k φ_l> for φ_k = ∫ s_k(t) x(t) dt and a process x of unit variance; `signs` has one row for each k."""
     x = rate * lengths
-    g = remembered((signs * lengths * mean_decay(x)).T[::-1], x[::-1])[::-1].T  # between the delays; (rows, n + 1)
+    g = exponential_convolution((signs * lengths * mean_decay(x)).T[::-1], x[::-1])[
+        ::-1
+    ].T  # between the delays; (rows, n + 1)
     passed_on = g[:, 1:] + signs * lengths * mean_decay(x) / (1 + np.exp(-x))  # felt of a change across the delay
     drift = (passed_on * -np.expm1(-2 * x)) @ passed_on.T + (signs * lengths**2 * tanh_defect(x / 2)) @ signs.T
     return np.outer(g[:, 0], g[:, 0]) + drift
@@ -56,7 +60,7 @@ def _gaps(source: Source, groups: Array) -> Array:
 def flip_average(problem: Problem, operators: Array) -> tuple[Array, float] | None:
     """The images of a stack of d×d operators and their rounding error; None if the closed form does not hold."""
     system, steps = problem.system, problem.sequence.steps
-    if problem.sequence.peak_hz or not problem.tempo.commutes:
+    if problem.sequence.peak_hz or not problem.fastest_transition.commutes:
         return None
     timed = [i for i, step in enumerate(steps) if step.duration]
     if (pattern := _signs(steps[timed[0] : timed[-1] + 1], system)) is None:

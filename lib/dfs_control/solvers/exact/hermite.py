@@ -1,13 +1,15 @@
 """The Ornstein-Uhlenbeck process on a finite grid of noise values."""
 
+from __future__ import annotations
+
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ..shared.linalg import expm
-from .bath import Bath
+from dfs_control.model.checks import Array
+from dfs_control.solvers.exact.bath import Bath
+from dfs_control.solvers.shared.linalg import expm
 
 REACH = 7.5  # standard deviations; the probability beyond is 6e-14
 DROPPED = 2e-11  # what a channel may lose with the values beyond
@@ -21,7 +23,7 @@ class Rung(NamedTuple):
     damping: float = 0.0
     bath: Bath | None = None
 
-    def grid(self) -> "Grid":
+    def grid(self) -> Grid:
         if self.bath:
             return _bath_grid(self)
         plain = _grid(self.depth)

@@ -3,6 +3,8 @@
 The state holds a matrix for each RF scale, each noise node and each operator of the code, in the layout of `planar`.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from functools import reduce
@@ -11,17 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...sequences import Rotation
-from ..shared.repeats import Block
-from ..shared.steps import Action, Drive, chunks
-from ..shared.threads import on_all_cores
-from .costs import MAX_DENSE
-from .dense import Sector, apply_dense, dense_step
-from .planar import conjugate, real_factors, to_complex, to_planar
-from .routes import DENSE, Routes, Routing
-from .schedule import Cut
-from .surroundings import Surroundings
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Rotation
+from dfs_control.solvers.exact.costs import MAX_DENSE
+from dfs_control.solvers.exact.dense import Sector, apply_dense, dense_step
+from dfs_control.solvers.exact.planar import conjugate, real_factors, to_complex, to_planar
+from dfs_control.solvers.exact.routes import DENSE, Routes, Routing
+from dfs_control.solvers.exact.schedule import Cut
+from dfs_control.solvers.exact.surroundings import Surroundings
+from dfs_control.solvers.shared.repeats import Block
+from dfs_control.solvers.shared.steps import Action, Drive, chunks
+from dfs_control.solvers.shared.threads import on_all_cores
 
 Factors = tuple[Array, Array]
 

@@ -4,9 +4,11 @@ A stack of d×d matrices is stored with shape (..., row, 2, column): real and im
 indices, so that either side of the product can contract them without a copy.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
-from ..._checks import Array
+from dfs_control.model.checks import Array
 
 
 def to_planar(matrices: Array) -> Array:

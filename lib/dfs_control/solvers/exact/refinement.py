@@ -9,6 +9,8 @@ The error of a depth or of a slicing is taken to be twice the change that its la
 been halved yet has changed from nothing, so it is in doubt by twice its whole size.
 """
 
+from __future__ import annotations
+
 import copy
 import math
 from functools import partial
@@ -16,17 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...noise import Source
-from ...probe import LONGEST_TRANSIENT
-from ..shared.problem import MAX_SECONDS, Problem, TooLarge
-from ..shared.threads import each_case
-from .bath import Bath, merged
-from .hermite import DROPPED, Rung
-from .hierarchy import Hierarchy
-from .routes import Routing
-from .schedule import Schedule
-from .surroundings import Surroundings
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import Source
+from dfs_control.model.probe import LONGEST_TRANSIENT
+from dfs_control.solvers.exact.bath import Bath, merged
+from dfs_control.solvers.exact.hermite import DROPPED, Rung
+from dfs_control.solvers.exact.hierarchy import Hierarchy
+from dfs_control.solvers.exact.routes import Routing
+from dfs_control.solvers.exact.schedule import Schedule
+from dfs_control.solvers.exact.surroundings import Surroundings
+from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, TooLarge
+from dfs_control.solvers.shared.threads import each_case
 
 MAX_DEPTH = 50_000
 MAX_STATE = 2**24  # complex numbers: 268 MB

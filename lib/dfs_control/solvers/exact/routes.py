@@ -1,14 +1,16 @@
 """Choosing the cheapest way through each step and each periodic block, for one pass of the hierarchy."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..shared.problem import Problem
-from ..shared.repeats import Block
-from ..shared.steps import Action, Drive
-from .costs import MAX_DENSE, dense_seconds, dephasing_seconds, product_seconds, slice_seconds
-from .schedule import Cut, Schedule
+from dfs_control.solvers.exact.costs import MAX_DENSE, dense_seconds, dephasing_seconds, product_seconds, slice_seconds
+from dfs_control.solvers.exact.schedule import Cut, Schedule
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.repeats import Block
+from dfs_control.solvers.shared.steps import Action, Drive
 
 DENSE = Cut(-1, ())  # marks a step that takes a dense exponential
 _FEW_SLICES = 2  # of slow noise, which are never worth a dense exponential

@@ -5,6 +5,8 @@ exactly between the unitaries, and so does relaxation. The first slices follow o
 of the step, or else the cut carries a bound on what they miss, because halving them need not show it.
 """
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -13,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...noise import Source
-from ...sequences import Pulse
-from ..shared.problem import Problem
-from ..shared.relaxation import relaxation_rates
-from ..shared.repeats import Block
-from ..shared.steps import Action, Drive, action, chunks
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import Source
+from dfs_control.model.sequences import Pulse
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.relaxation import relaxation_rates
+from dfs_control.solvers.shared.repeats import Block
+from dfs_control.solvers.shared.steps import Action, Drive, action, chunks
 
 _LONGEST_SLICE = 2 * math.pi / 3  # radians of the fastest transition; half a turn would act as an echo on the noise
 _FROZEN_FOR = 0.5  # correlation times; the longest slice over which a source may be held constant
@@ -63,7 +65,7 @@ class Schedule:
         if not isinstance(drive, Drive):
             return self.commuting
         duration = drive.duration
-        frequency = self.problem.tempo.of_spins(drive)
+        frequency = self.problem.fastest_transition.of_spins(drive)
         if not frequency or not duration:
             return self.commuting
 
@@ -89,7 +91,9 @@ class Schedule:
 
     def _lags(self, drive: Drive, fast: tuple[bool, ...], length: float) -> tuple[tuple[float, float], ...]:
         """Fast noise remembers the last τc, over which its generator has turned. Long slices miss that at both ends."""
-        turning = 2 * math.pi * (drive.amplitude_hz + abs(drive.transient_hz) + self.problem.tempo.coupling)
+        turning = (
+            2 * math.pi * (drive.amplitude_hz + abs(drive.transient_hz) + self.problem.fastest_transition.coupling)
+        )
         return tuple(
             (2 * spread**2 * turning / rate**3, rate * length)
             for terms, is_fast in zip(self._spreads_and_rates, fast, strict=True)
@@ -147,7 +151,12 @@ class Schedule:
         """A bound on the number of slices before any halving."""
         system, sequence = self.problem.system, self.problem.sequence
         offset_hz = max((abs(s.offset_hz) for s in sequence.steps if isinstance(s, Pulse)), default=0.0)
-        fastest_hz = sequence.peak_hz + offset_hz + 2 * max(map(abs, system.shifts_hz)) + self.problem.tempo.coupling
+        fastest_hz = (
+            sequence.peak_hz
+            + offset_hz
+            + 2 * max(map(abs, system.shifts_hz))
+            + self.problem.fastest_transition.coupling
+        )
         for_surroundings = self.relaxation_rate + sum(source.spread for source in self.problem.sources)
         return len(sequence) + sequence.duration * (2 * math.pi * fastest_hz + for_surroundings)
 

@@ -4,16 +4,18 @@ The channel at fixed x holds no frequency in x above spread × duration. The tra
 that is exact, so nothing is left to converge.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
 
-from ..._checks import Array
-from ..shared.linalg import EPS, dagger
-from ..shared.problem import MAX_SECONDS, Problem
-from ..shared.repeats import block_propagators
-from ..shared.steps import Exponentials
-from .hermite import DROPPED, REACH
+from dfs_control.model.checks import Array
+from dfs_control.solvers.exact.hermite import DROPPED, REACH
+from dfs_control.solvers.shared.linalg import EPS, dagger
+from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem
+from dfs_control.solvers.shared.repeats import block_propagators
+from dfs_control.solvers.shared.steps import Exponentials
 
 _BATCH = 2**14  # complex numbers of the unitaries that are propagated together
 _SECONDS_A_STEP, _SECONDS_A_FLOP = 2e-6, 1e-8  # for each value of x; a step is about d³ operations

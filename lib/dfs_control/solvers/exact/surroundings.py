@@ -1,5 +1,7 @@
 """What happens between two unitaries of the hierarchy: the noise drifts and dephases, and the spins relax."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -8,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import Array
-from ...noise import held_amplitude
-from ..shared.relaxation import relax, relaxation_maps
-from ..shared.steps import Exponentials
-from .hermite import Grid
-from .schedule import Schedule
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import held_amplitude
+from dfs_control.solvers.exact.hermite import Grid
+from dfs_control.solvers.exact.schedule import Schedule
+from dfs_control.solvers.shared.relaxation import relax, relaxation_maps
+from dfs_control.solvers.shared.steps import Exponentials
 
 _FEW_NUMBERS = 512  # nodes × d, up to which a copy of the dephasing map for each coherence is quickest
 _MEMO_ENTRIES, _MEMO_BYTES = 32, 2**29

@@ -1,21 +1,23 @@
 """Filter functions: F(f) is the squared Fourier transform of the noise generator that the code's states feel."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _checks as check
-from ..._checks import Array
-from ...codes import Code, encoding_on
-from ...noise import Source, weighted_z
-from ...sequences import Sequence
-from ...spins import SpinSystem
-from ..shared.linalg import mix
-from ..shared.problem import Problem, TooLarge
-from ..shared.steps import check_fit
-from ..shared.threads import one_thread
-from ..shared.toggling import to_legendre, toggling_samples, toggling_seconds
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code, encoding_on
+from dfs_control.model.noise import Source, weighted_z
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import mix
+from dfs_control.solvers.shared.problem import Problem, TooLarge
+from dfs_control.solvers.shared.steps import check_fit
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.shared.toggling import to_legendre, toggling_samples, toggling_seconds
 
 MAX_SPINS = 6
 MAX_NUMBERS = 2**26  # complex coefficients: 1 GB
@@ -48,7 +50,7 @@ class Filter:
         lengths, series = [], []
         for durations, (samples,) in toggling_samples(problem, accuracy):
             points = samples.shape[1]
-            signals = encoding.felt(samples[durations > 0] @ v).reshape(-1, points, v.size)
+            signals = encoding.off_gauge(samples[durations > 0] @ v).reshape(-1, points, v.size)
             if len(signals):
                 series.append(mix(to_legendre(points), signals.swapaxes(0, 1)).view(float))
                 lengths.append(durations[durations > 0])

@@ -4,6 +4,8 @@ Spectra are one-sided densities in (rad/s)²/Hz: their integral over f ≥ 0 is 
 taken over a band, which widens until a bound on all that lies beyond it is small. A lobe is 1/duration.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -11,15 +13,15 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _checks as check
-from ..._checks import AccuracyWarning, Array
-from ...codes import Code
-from ...sequences import Sequence
-from ...spins import SpinSystem
-from ..shared.threads import one_thread
-from ..shared.toggling import gauss_points
-from .function import ACCURACY, Filter
-from .table import MAX_LOBES, FilterTable
+from dfs_control.model import checks as check
+from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.codes import Code
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.filters.function import ACCURACY, Filter
+from dfs_control.solvers.filters.table import MAX_LOBES, FilterTable
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.shared.toggling import gauss_points
 
 Curve = Callable[[Array], Array]
 

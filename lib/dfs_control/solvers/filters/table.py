@@ -4,14 +4,16 @@ Each signal is blurred by a Gaussian and sampled on an even time grid. One FFT g
 Gaussian, which is then divided out. F changes no faster than once in 1/duration, a lobe, so a spline fills the gaps.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ..._checks import Array
-from ..shared.toggling import gauss_points
-from .function import Filter
+from dfs_control.model.checks import Array
+from dfs_control.solvers.filters.function import Filter
+from dfs_control.solvers.shared.toggling import gauss_points
 
 MAX_LOBES = 2**19
 _LEAST_LIMIT, _MOST_WORK = 2**16, 2**25  # lobes that are always allowed; lobes times signals

@@ -4,16 +4,18 @@ A slice is U(h/2) exp(-i φ Z) U(h/2). The phase φ = ∫ ω dt and the noise at
 exact joint distribution, so a slice may be longer than τc, and a delay that commutes with the noise is one slice.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from itertools import chain, pairwise, repeat
 
 import numpy as np
 
-from ..._checks import Array
-from ..shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
-from ..shared.steps import Action, Drive, Exponentials, action, chunks
-from .paths import Paths
+from dfs_control.model.checks import Array
+from dfs_control.solvers.monte_carlo.paths import Paths
+from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
+from dfs_control.solvers.shared.steps import Action, Drive, Exponentials, action, chunks
 
 _BATCH = 256
 _PILOT = 64
@@ -25,7 +27,7 @@ def _sliced(problem: Problem, level: int) -> Iterator[tuple[Action, int]]:
     """Each step with its number of slices, which is even; 0 where one piece is exact."""
     strength = sum(s.spread**2 / max(s.spread, s.rate) for s in problem.sources)
     for step in map(action, problem.sequence.steps):
-        tempo = problem.tempo(step) if isinstance(step, Drive) else 0.0
+        tempo = problem.fastest_transition(step) if isinstance(step, Drive) else 0.0
         yield step, 2 * math.ceil((tempo + strength) * step.duration / 2) << level if tempo else 0
 
 

@@ -1,13 +1,15 @@
 """Ornstein-Uhlenbeck trajectories with their time integrals, exact for steps of any length."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache
 
 import numpy as np
 
-from ..._checks import Array
-from ...noise import mean_decay, tanh_defect
-from ..shared.problem import Problem
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import mean_decay, tanh_defect
+from dfs_control.solvers.shared.problem import Problem
 
 
 @lru_cache(maxsize=256)

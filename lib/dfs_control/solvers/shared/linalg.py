@@ -1,10 +1,12 @@
 """Linear algebra on stacks of small matrices."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
 
-from ..._checks import Array
+from dfs_control.model.checks import Array
 
 EPS = float(np.finfo(float).eps)
 

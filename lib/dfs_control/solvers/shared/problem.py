@@ -1,19 +1,21 @@
 """What every averaging method is given, and what it gives back."""
 
+from __future__ import annotations
+
 import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
 
-from ..._checks import Array
-from ...encoding import Encoding
-from ...noise import Source
-from ...probe import Ringing, split_transients
-from ...sequences import Sequence
-from ...spins import SpinSystem
-from .relaxation import relaxation_rounding
-from .repeats import block_propagators, find_blocks
-from .steps import Exponentials, Tempo, rounding_error
+from dfs_control.model.checks import Array
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.noise import Source
+from dfs_control.model.probe import Ringing, split_transients
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.relaxation import relaxation_rounding
+from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
+from dfs_control.solvers.shared.steps import Exponentials, FastestTransition, rounding_error
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
 
@@ -55,7 +57,7 @@ class Problem:
         self.system, self.sequence, self.sources, self.encoding = system, sequence, sources, encoding
         self.d, self.m = encoding.states.shape
         self.blocks = find_blocks(sequence.steps)
-        self.tempo = Tempo(system, sources)
+        self.fastest_transition = FastestTransition(system, sources)
         self.exponentials = Exponentials(system, sequence)
         self.rounding = rounding_error(system, sequence) + relaxation_rounding(system, sequence.duration)
 
@@ -64,7 +66,7 @@ class Problem:
         """Of the probe, or 0 if no step rings."""
         return next((step.ring_time for step in self.sequence.steps if isinstance(step, Ringing)), 0.0)
 
-    def with_split_transients(self) -> "Problem":
+    def with_split_transients(self) -> Problem:
         """The same problem, for a method that samples the RF in time."""
         split = copy.copy(self)
         if self.ring_time:
@@ -85,5 +87,5 @@ class Problem:
 class Solution(NamedTuple):
     superoperator: Array
     error: float
-    trouble: str = ""  # why the result is not as good as asked for
+    warning: str = ""  # why the result is not as good as asked for
     kraus: Array | None = None  # some of the sampled evolutions

@@ -5,13 +5,15 @@ for each spin that differs between a and b. For each that does not, it trades wi
 on both sides, at 1/(2T₁). This commutes with every rotation about z, and so with the shifts and the noise.
 """
 
+from __future__ import annotations
+
 from functools import cache
 
 import numpy as np
 
-from ..._checks import Array
-from ...spins import SpinSystem
-from .linalg import EPS
+from dfs_control.model.checks import Array
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import EPS
 
 MAX_LIFETIMES = 1e8  # of the shortest T₁ or T₂, in one sequence
 

@@ -1,14 +1,16 @@
 """Finding the periodic stretches of a sequence, so that a solver can raise one cycle to a power."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...sequences import Sequence, Step
-from .linalg import product
-from .steps import Exponentials, action, chunks
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Sequence, Step
+from dfs_control.solvers.shared.linalg import product
+from dfs_control.solvers.shared.steps import Exponentials, action, chunks
 
 _SHORTEST = 32  # steps; below this, powers gain nothing
 _LONGEST_CYCLE = 2048

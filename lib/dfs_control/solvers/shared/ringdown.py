@@ -10,6 +10,8 @@ denominator from zero, so the series converges like that of exp(|R| τ). The sol
 and the propagator from s to t is B(t) exp(-i H₀ (t - s)) B(s)†.
 """
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -18,11 +20,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from ...probe import Ringing
-from ...sequences import Sequence
-from ...spins import SpinSystem
-from .linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
+from dfs_control.model.checks import Array
+from dfs_control.model.probe import Ringing
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
 
 MAX_TURN = 25.0  # of `turn`; the series loses the factor exp(turn) in precision
 _TABLE_BYTES = 2**27

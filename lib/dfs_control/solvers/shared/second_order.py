@@ -8,16 +8,18 @@ To second order in the noise, the error on a code with isometry V is
 `remembered`.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..._checks import Array
+from dfs_control.model.checks import Array
 
 _BLOCK = 16  # steps of the recursion that are one matrix product
 _FORGOTTEN = 45.0  # correlation times; less than rounding is left, and subnormal numbers would be slow
 
 
-def remembered(values: Array, decays: Array | float) -> Array:
+def exponential_convolution(values: Array, decays: Array | float) -> Array:
     """y[0] = 0 and y[i + 1] = exp(-decays[i]) y[i] + values[i], for real values (n, k); shape (n + 1, k).
 
     One number may stand for equal decays.
@@ -30,7 +32,7 @@ def remembered(values: Array, decays: Array | float) -> Array:
     elapsed = np.cumsum(np.minimum(each, _FORGOTTEN).reshape(-1, _BLOCK), axis=1)  # since its block began
     if blocks > 1:  # What each block hands on to the next obeys the same recursion, and enters with its first value.
         at_ends = _kept(elapsed[:, -1:] - elapsed, values.dtype)[:, None] @ padded
-        handed_on = remembered(at_ends[:-1, 0], elapsed[0, -1] if uniform else elapsed[:-1, -1])
+        handed_on = exponential_convolution(at_ends[:-1, 0], elapsed[0, -1] if uniform else elapsed[:-1, -1])
         padded[:, 0] += _kept(elapsed[:, :1], values.dtype) * handed_on
     y = np.zeros((1 + blocks * _BLOCK, width), values.dtype)
     since = np.where(np.tri(_BLOCK), elapsed[:, :, None] - elapsed[:, None, :], np.inf)  # (blocks, later, earlier)

@@ -5,6 +5,8 @@ sums over the driven spins. Z commutes with H_int and with every noise generator
 diagonal factors.
 """
 
+from __future__ import annotations
+
 import cmath
 import math
 from collections import defaultdict
@@ -15,15 +17,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ... import _checks as check
-from ..._checks import Array
-from ...noise import Source
-from ...probe import Ringing
-from ...sequences import Delay, Pulse, Rotation, Sequence, Step
-from ...spins import SpinSystem
-from .linalg import EPS, Interpolant, chebyshev_size, dagger
-from .ringdown import MAX_TURN, Ringdown, turn
-from .threads import stop_if_abandoned
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import Source
+from dfs_control.model.probe import Ringing
+from dfs_control.model.sequences import Delay, Pulse, Rotation, Sequence, Step
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_size, dagger
+from dfs_control.solvers.shared.ringdown import MAX_TURN, Ringdown, turn
+from dfs_control.solvers.shared.threads import stop_if_abandoned
 
 T = TypeVar("T")
 
@@ -41,13 +43,13 @@ class Drive(NamedTuple):
     transient_hz: complex = 0j
     ring_time: float = math.inf
 
-    def slice(self, start: float, duration: float) -> "Drive":
+    def slice(self, start: float, duration: float) -> Drive:
         """A part of it, as seen from the frame that has turned with its phase since its start."""
         decay = -start / self.ring_time - 2j * math.pi * self.offset_hz * start
         transient_hz = self.transient_hz and self.transient_hz * cmath.exp(decay)
         return Drive(duration, self.amplitude_hz, self.offset_hz, self.phase, transient_hz, self.ring_time)
 
-    def part(self, start: float, duration: float) -> "Drive":
+    def part(self, start: float, duration: float) -> Drive:
         """A part of it, as a drive of its own."""
         return self.slice(start, duration)._replace(phase=self.phase + 2 * math.pi * self.offset_hz * start)
 
@@ -116,7 +118,7 @@ def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets
     return system.hamiltonian + 2 * np.pi * (np.multiply.outer(amplitudes_hz, x) - np.multiply.outer(offsets_hz, z))
 
 
-class Tempo:
+class FastestTransition:
     """How fast the noise generators and the relaxation turn in the toggling frame."""
 
     def __init__(self, system: SpinSystem, sources: list[Source]) -> None:

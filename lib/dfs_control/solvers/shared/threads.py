@@ -4,6 +4,8 @@ That is faster for matrices this small, and gives the same bits however many cor
 reach Apple's Accelerate, which therefore keeps its own threads.
 """
 
+from __future__ import annotations
+
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
-from ...spins import SpinSystem
+from dfs_control.model.spins import SpinSystem
 
 T = TypeVar("T")
 R = TypeVar("R")

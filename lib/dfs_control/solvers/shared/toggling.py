@@ -1,5 +1,7 @@
 """The noise generators in the toggling frame, U†(t) Z U(t), as polynomials over short pieces of a sequence."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from functools import cache
@@ -7,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
-from .linalg import dagger, running_products
-from .problem import MAX_SECONDS, Problem, TooLarge
-from .steps import Action, Drive, Exponentials, action, chunks
+from dfs_control.model.checks import Array
+from dfs_control.solvers.shared.linalg import dagger, running_products
+from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, TooLarge
+from dfs_control.solvers.shared.steps import Action, Drive, Exponentials, action, chunks
 
 _LONGEST = 6.0  # radians of the fastest transition in one piece
 
@@ -38,7 +40,7 @@ def _pieces(problem: Problem) -> Iterator[tuple[Action, float]]:
     for step in map(action, problem.sequence.steps):
         if not isinstance(step, Drive):
             yield step, 0.0
-        elif (radians := problem.tempo(step) * step.duration) <= _LONGEST:
+        elif (radians := problem.fastest_transition(step) * step.duration) <= _LONGEST:
             yield step, radians
         else:
             count = math.ceil(radians / _LONGEST)
@@ -48,7 +50,9 @@ def _pieces(problem: Problem) -> Iterator[tuple[Action, float]]:
 
 def _radians(problem: Problem) -> list[float]:
     """The phase that the fastest transition gains in each step."""
-    return [problem.tempo(a) * a.duration for a in map(action, problem.sequence.steps) if isinstance(a, Drive)]
+    return [
+        problem.fastest_transition(a) * a.duration for a in map(action, problem.sequence.steps) if isinstance(a, Drive)
+    ]
 
 
 def toggling_seconds(problem: Problem) -> float:

@@ -1,0 +1,45 @@
+"""The molecules, spectrometers and pulses that come with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from dfs_control.data.sequence_json import load_design, load_sequence
+from dfs_control.data.text import MissingFile, PathLike, as_path
+from dfs_control.model import checks as check
+from dfs_control.model.design import Design
+from dfs_control.model.sequences import Sequence
+
+MOLECULES = Path(__file__).parent / "molecules"
+PULSES, SPECTROMETERS = MOLECULES.parent / "pulses", MOLECULES.parent / "spectrometers"
+SCAN = "scan"  # a folder of pulses that are data for a figure, and have no public names
+
+
+def names_in(folder: Path) -> list[str]:
+    return sorted(path.stem for path in folder.glob("*.toml"))
+
+
+def locate(name: PathLike, folder: Path, kind: str) -> Path:
+    """The shipped file of this name, or else the user's."""
+    path = folder / f"{name}.toml" if name in names_in(folder) else as_path(name)
+    if not path.exists():
+        raise MissingFile(f"no such file, and no shipped {kind}; those are {', '.join(names_in(folder))}")
+    return path
+
+
+def pulse_names() -> list[str]:
+    return sorted(f"{path.parent.name}/{path.stem}" for path in PULSES.glob("*/*.json") if path.parent.name != SCAN)
+
+
+def shipped_sequence(name: str) -> Sequence:
+    """A stored design by its name; docs/gates.md lists them.
+
+    >>> shipped_sequence("crotonic-acid/cz").peak_hz <= 20e3
+    True
+    """
+    return load_sequence(PULSES / f"{check.one_of('name', name, pulse_names())}.json")
+
+
+def scanned_designs() -> list[Design]:
+    """The reference lab's x90-1, designed for other durations and energy limits."""
+    return [load_design(path) for path in sorted((PULSES / SCAN).glob("*.json"))]

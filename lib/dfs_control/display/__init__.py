@@ -1,0 +1,1 @@
+"""Plots and equations for the notebooks."""

@@ -1,1 +1,0 @@
-"""Reading and writing molecules, sequences and spectrometer shapes."""

@@ -1,0 +1,116 @@
+"""What no pulse can do. These bounds are loose, so a request that passes them may still be out of reach."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from dfs_control.lab.design.task import Task
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.html import quantity
+from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.model.spectrometer import Spectrometer
+from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.relaxation import pauli_rates
+from dfs_control.solvers.shared.ringdown import MAX_TURN, turn
+
+_HOPELESS = 2.0  # a request is refused if it falls short of a bound by this factor
+_NEGLIGIBLE = 1e-3  # radians
+
+
+def peak_within(max_amplitude_hz: float | None, spectrometer: Spectrometer | None) -> float:
+    """The RF limit of a design."""
+    lab = spectrometer or Spectrometer()
+    peak_hz = lab.peak_hz if max_amplitude_hz is None else check.positive("max_amplitude_hz", max_amplitude_hz)
+    if peak_hz is None:
+        raise ValueError("give max_amplitude_hz, or a spectrometer that has peak_hz")
+    if peak_hz > (lab.peak_hz or math.inf):
+        raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {lab.peak_hz:g} Hz", peak_hz)
+    if peak_hz < lab.amplitude_step:
+        step = f"at least the spectrometer's smallest amplitude, {lab.amplitude_step:.3g} Hz"
+        raise check.refuse("max_amplitude_hz", step, peak_hz)
+    return peak_hz
+
+
+def refuse_a_slow_probe(system: SpinSystem, peak_hz: float, conditions: Conditions, duration: float) -> None:
+    """The report must be able to simulate the pulse's largest jump, and the RF must have time to rise."""
+    ring_time = conditions.spectrometer.ring_time
+    if ring_time > duration:
+        raise ValueError(
+            f"the probe's ring time, {quantity(ring_time, 's')}, is longer than the pulse, {quantity(duration, 's')}; "
+            "is ring_time in seconds?"
+        )
+    largest_turn = turn(peak_hz * max(conditions.rf_scales), ring_time, system.spins)
+    if largest_turn > MAX_TURN:
+        raise ValueError(
+            f"the probe rings too long for RF this strong: π × spins × amplitude × ring_time may be at most "
+            f"{MAX_TURN:g}, got {largest_turn:.3g}; is ring_time in seconds?"
+        )
+
+
+def _schmidt_values(states: Array, side: tuple[int, ...], spins: int) -> Array:
+    """Of each column of `states`, between these spins and the rest."""
+    tensors = np.moveaxis(states.T.reshape(-1, *[2] * spins), np.add(side, 1), range(1, len(side) + 1))
+    return np.linalg.svd(tensors.reshape(len(tensors), 2 ** len(side), -1), compute_uv=False)
+
+
+def least_duration(task: Task) -> float:
+    """The time that the couplings need for the gate; infinite if they cannot make it.
+
+    RF and shifts turn each spin alone. So for any division of the spins in two, only the couplings across it change a
+    state's Schmidt values, and no faster than the norm of their Hamiltonian. For a subsystem this is only a guide, as
+    it holds the gauge still.
+    """
+    system, m, ends = task.system, len(task.gate), [e.states[:, :: e.gauge] for e in (task.encoding, task.target)]
+    trials, least = np.column_stack([np.eye(m), np.full(m, m**-0.5)]), 0.0
+    for size in range(1, system.spins // 2 + 1):
+        for side in combinations(range(system.spins), size):
+            start, end = (_schmidt_values(states @ trials, side, system.spins) for states in ends)
+            if (angle := 2 * math.asin(np.linalg.norm(end - start, axis=1).max() / 2)) > _NEGLIGIBLE:
+                across = ((hz, full) for a, b, hz, full in system.acting_couplings() if (a in side) != (b in side))
+                norm = sum(math.pi * abs(hz) * (1 if isotropic else 0.5) for hz, isotropic in across)
+                least = max(least, angle / norm if norm else math.inf)
+    return least
+
+
+def _least_relaxation(task: Task, duration: float) -> float:
+    """The spins that hold the logical qubits cannot be kept polarised, though the others might."""
+    rates = np.sort(pauli_rates(task.system).sum(axis=1))[: len(task.gate).bit_length() - 1]
+    return -math.expm1(-rates.sum() * duration) / 2
+
+
+def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, target_error: float) -> None:
+    if (least := least_duration(task) if task.encoding.gauge == 1 else 0.0) == math.inf:
+        raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
+    if duration is not None and _HOPELESS * duration < least:
+        raise ValueError(
+            f"no pulse of duration {quantity(duration, 's')} can make this gate: the couplings need at least "
+            f"{quantity(least, 's')} for it"
+        )
+    if 0 < target_error < (floor := _least_relaxation(task, duration or least)):
+        raise ValueError(
+            f"target_error={target_error:g} is out of reach: over {quantity(duration or least, 's')}"
+            f"{'' if duration else ', the least that the couplings need'}, relaxation alone costs more than {floor:.1e}"
+        )
+    if duration is not None:
+        energy = task.conditions.spectrometer.max_energy or math.inf
+        area = max(task.conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt at most
+        idle = min(
+            task.coherent_error(case, Sequence([Delay(duration)])) for case in task.conditions.nominal(task.system)
+        )
+        needed = math.asin(math.sqrt(min(1.0, idle)))
+        if _HOPELESS * (reach := math.pi * task.system.spins * area) < needed:
+            raise ValueError(
+                f"the RF is too weak for this gate: within its peak and energy it can turn the code by {reach:.2g} "
+                f"radians in {quantity(duration, 's')}, but free evolution misses the gate by {needed:.2g}"
+            )
+        level_hz = task.conditions.spectrometer.amplitude_step
+        if energy < level_hz**2 * duration:
+            raise ValueError(
+                f"the energy limit allows less than the spectrometer's smallest amplitude, {level_hz:.3g} Hz, over "
+                f"{quantity(duration, 's')}"
+            )

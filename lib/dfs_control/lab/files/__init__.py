@@ -1,0 +1,1 @@
+"""The files that users bring and consoles take: tables of molecules and of decays, and shapes."""

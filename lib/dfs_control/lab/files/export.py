@@ -1,0 +1,128 @@
+"""What to set on a console for a written shape, in words and as lines for its pulse program.
+
+The facts about the consoles, with their sources, are in docs/console.md.
+"""
+
+from __future__ import annotations
+
+import re
+from html import escape
+from typing import NamedTuple
+
+_INOVA_HIDDEN_BEFORE = 1.7e-6  # s; WFG_START_DELAY, which shaped_pulse adds to rof1
+_INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY, which it adds to rof2
+_UNTRIED = "These lines have not run on a console. Check them, and the power against your probe's limit."
+
+
+def _microseconds(time: float) -> str:
+    """In plain decimals, which both languages read."""
+    return f"{1e6 * time:.6f}".rstrip("0").rstrip(".")
+
+
+def _plain_name(file_name: str) -> str:
+    """A name that is nothing but a name in a string, in a comment and in a console's folder."""
+    return re.sub(r"[^A-Za-z0-9_.+-]", "_", file_name)
+
+
+class _Settings(NamedTuple):
+    duration: float
+    peak_hz: float
+    points: int
+    loss: float
+
+
+class Export(_Settings):
+    """What to set on the spectrometer for a written shape, and the fidelity that it loses as played.
+
+    It unpacks as (duration, peak_hz, points, loss). The delays around the shape and `pulse_program` are further
+    attributes. Without a spectrometer, `loss` leaves out the resolution of amplitude and phase, and
+    `loss_at_inova_resolution` includes that of the coarsest console that we know.
+    """
+
+    delay_before: float = 0.0
+    delay_after: float = 0.0
+    loss_at_inova_resolution: float | None = None
+    format: str = "bruker"
+    file_name: str = "shape"
+
+    @property
+    def pulse_program(self) -> str:
+        """Lines to paste into a Bruker pulse program or a VnmrJ sequence, whichever the shape was written for."""
+        return "\n".join(_bruker_lines(self) if self.format == "bruker" else _vnmrj_lines(self))
+
+    def __str__(self) -> str:
+        ninety = f" (the power of a {0.25e6 / self.peak_hz:.6g} us hard 90 degree pulse)" if self.peak_hz else ""
+        text = f"Set the duration to {self.duration * 1e6:.10g} us and full scale to {self.peak_hz:.10g} Hz{ninety}"
+        if self.delay_before or self.delay_after:
+            before, after = 1e6 * self.delay_before, 1e6 * self.delay_after
+            text += f". Leave {before:.10g} us without RF before it and {after:.10g} us after"
+        if self.loss_at_inova_resolution is not None:
+            text += (
+                f". Its loss of {self.loss:.1g} leaves out the console's resolution; "
+                f"at an Inova's it is {self.loss_at_inova_resolution:.1g}"
+            )
+        return text
+
+    def __repr__(self) -> str:
+        further = {name: getattr(self, name) for name in ("delay_before", "delay_after", "loss_at_inova_resolution")}
+        shown = "".join(f", {name}={value!r}" for name, value in further.items() if value)
+        return f"{super().__repr__()[:-1]}{shown})"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(str(self))}.</p><pre>{escape(self.pulse_program)}</pre>"
+
+
+def _bruker_lines(export: Export) -> list[str]:
+    """A hard 90° pulse of p1 µs has the amplitude 250000 / p1 Hz, and power goes as the square of the amplitude."""
+    ratio = f"({export.peak_hz:.4f}*p1/250000.0)"
+    before, after = (
+        [f"  {_microseconds(delay)}u"] if delay else [] for delay in (export.delay_before, export.delay_after)
+    )
+    return [
+        f"; {_UNTRIED}",
+        f"; Copy the shape to wave/user/{_plain_name(export.file_name)}, and set spnam40 to that name.",
+        "; Among the definitions, where p1 at plw1 is your hard 90 degree pulse:",
+        f'"p40={_microseconds(export.duration)}u"',
+        f'"spw40=plw1*{ratio}*{ratio}"',
+        '"spoffs40=0"',
+        '"spoal40=0.5"',
+        "; In the sequence, with ph1=0. Go back to pl1:f1 before the next hard pulse.",
+        *before,
+        "  (p40:sp40 ph1):f1",
+        *after,
+    ]
+
+
+def _vnmrj_lines(export: Export) -> list[str]:
+    """VNMRS truncates the coarse power to whole decibels, so we round it up and let the fine power make up the rest."""
+    name = _plain_name(re.sub(r"(?i)\.RF$", "", export.file_name))
+    inova_before = export.delay_before - _INOVA_HIDDEN_BEFORE
+    inova_after = export.delay_after - _INOVA_HIDDEN_AFTER
+
+    def shaped_pulse(before: float, after: float) -> str:
+        duration, rof1, rof2 = (f"{_microseconds(max(0.0, time))}e-6" for time in (export.duration, before, after))
+        return f'shaped_pulse("{name}", {duration}, zero, {rof1}, {rof2});'
+
+    left_over = [
+        f"/* That is {_microseconds(-time)} us too long {side} the shape: take it out of the neighbouring delay. */"
+        for time, side in ((inova_before, "before"), (inova_after, "after"))
+        if round(time, 12) < 0
+    ]
+    return [
+        f"/* {_UNTRIED} */",
+        f"/* Copy the shape to shapelib/{name}.RF. */",
+        "/* Among the declarations, where pw90 at tpwr and full fine power is your hard 90 degree pulse: */",
+        f'double shape_db = getval("tpwr") + 20.0*log10(4.0*{export.peak_hz:.4f}*getval("pw90"));',
+        "double shape_coarse = ceil(shape_db);",
+        "double shape_fine = floor(4095.0*pow(10.0, (shape_db - shape_coarse)/20.0) + 0.5);",
+        "/* Before the timed part of the sequence, since each call takes 0.5 us on an Inova: */",
+        "obspower(shape_coarse);",
+        "obspwrf(shape_fine);",
+        "/* In the sequence. Go back to tpwr and obspwrf(4095.0) before the next hard pulse. */",
+        "#ifdef NVPSG /* VNMRS */",
+        shaped_pulse(export.delay_before, export.delay_after),
+        "#else /* An Inova adds 1.7 us before and 0.5 us after: WFG_START_DELAY and WFG_STOP_DELAY. */",
+        shaped_pulse(inova_before, inova_after),
+        *left_over,
+        "#endif",
+    ]

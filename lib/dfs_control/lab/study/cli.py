@@ -1,0 +1,57 @@
+"""The `dfs-control` command."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import signal
+import sys
+
+from dfs_control import __version__
+from dfs_control.lab.study.command import command
+from dfs_control.lab.study.run import run
+from dfs_control.lab.study.steps import Settings
+
+_OPTIONS = {
+    "pairs": (
+        str,
+        "the spins of each logical qubit, such as C1-C2,C3-C4 (default: two or four in order, or the best pair)",
+    ),
+    "gate": (str, "x90-1 or z90-1; with two pairs also x90-2, z90-2 or cz (default: %(default)s)"),
+    "rms_hz": (float, "the rms shift of the collective noise (default: %(default)s)"),
+    "tau_c": (float, "its correlation time in s, or inf for static noise (default: %(default)s)"),
+    "decays": (str, "a table of measured decays, to fit the noise to in place of those two"),
+    "spectrometer": (str, "a TOML file, or the shipped reference or ideal (default: %(default)s)"),
+    "decoupled": (str, "nuclei that you decouple, such as 1H (default: all are included)"),
+    "rf_limit_hz": (float, "the peak RF and the shape's full scale, in place of the spectrometer's"),
+    "rf_spread": (float, "five RF scales within 1 +- this, in place of the spectrometer's profile"),
+    "duration": (float, "of the gate, in s (default: chosen)"),
+    "time_budget": (float, "seconds of search (default: %(default)s)"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="dfs-control", description="Encoded gates under coloured noise.")
+    parser.add_argument("--version", action="version", version=__version__)
+    about = "design a gate for your molecule, export its shape, and report its error"
+    study = parser.add_subparsers(required=True, metavar="COMMAND").add_parser("study", help=about, description=about)
+    study.add_argument("molecule", metavar="FILE", help="a table or TOML file, or a shipped name such as alanine")
+    for name, (kind, text) in _OPTIONS.items():
+        study.add_argument(f"--{name.replace('_', '-')}", type=kind, default=getattr(Settings, name), help=text)
+    reverse = "write the shapes opposite to each vendor's sense of phase, for a console that counts the other way"
+    study.add_argument("--negate-phases", action="store_true", help=reverse)
+    study.add_argument("--out", help="the output folder (default: studies/NAME-GATE)")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    given = vars(_parser().parse_args(arguments))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may have no µ or τ
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a kill keeps the gate too
+    try:
+        with command():
+            out = given.pop("out")
+            run(Settings(**given), out)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

@@ -1,0 +1,23 @@
+"""How the make targets end on bad input or an interrupt."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+def print_warning(message: object, *_: object) -> None:
+    print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def command() -> Iterator[None]:
+    warnings.showwarning = print_warning  # type: ignore[assignment]
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("interrupted; earlier results are unchanged")

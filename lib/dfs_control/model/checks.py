@@ -1,0 +1,179 @@
+"""Argument checks. Each error names the argument, what was expected and what came."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Distribution = Mapping[float, float] | None  # from values to their weights
+T = TypeVar("T")
+
+ISOMETRY_TOLERANCE = 1e-8
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for; the message says why."""
+
+
+def refuse(name: str, expected: str, value: object) -> ValueError:
+    return ValueError(f"{name} must be {expected}, got {reprlib.repr(value)}")
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    try:
+        if isinstance(value, float | numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise refuse(name, "a finite real number", value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if (number := finite(name, value)) < 0:
+        raise refuse(name, "zero or positive", value)
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    if (number := finite(name, value)) <= 0:
+        raise refuse(name, "positive", value)
+    return number
+
+
+def lifetime(name: str, value: Any) -> float:
+    """A positive time, which may be infinite."""
+    return math.inf if isinstance(value, numbers.Real) and value == math.inf else positive(name, value)
+
+
+def integer(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise refuse(name, f"an integer {span}", value)
+    return int(value)
+
+
+def listed(name: str, values: Any, expected: str = "a list") -> tuple[Any, ...]:
+    scalar = isinstance(values, np.ndarray) and values.ndim == 0
+    if scalar or isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise refuse(name, expected, values)
+    return tuple(values)
+
+
+def finite_tuple(name: str, values: Any) -> tuple[float, ...]:
+    return tuple(finite(f"{name}[{i}]", v) for i, v in enumerate(listed(name, values, "a list of numbers")))
+
+
+def finite_array(name: str, values: Any) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise refuse(name, "finite real numbers", values)
+    return array.astype(float)
+
+
+def weights(name: str, table: Any) -> dict[float, float]:
+    """A distribution, without the values that have no weight."""
+    if not isinstance(table, Mapping):
+        raise refuse(name, "a mapping from values to weights, such as {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}", table)
+    checked = {finite(f"each key of {name}", key): non_negative(f"{name}[{key}]", w) for key, w in table.items()}
+    if not any(checked.values()):
+        raise refuse(name, "a mapping with at least one positive weight", table)
+    return {value: weight for value, weight in checked.items() if weight}
+
+
+def instance(name: str, value: Any, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise refuse(name, f"of type {kind.__name__}", value)
+    return value
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise refuse(name, "one of " + ", ".join(map(repr, choices)), value)
+    return value
+
+
+def frozen(array: Array) -> Array:
+    array.setflags(write=False)
+    return array
+
+
+class FrozenTable(Mapping[T, float]):
+    """A read-only, hashable mapping, in the order of its keys."""
+
+    def __init__(self, values: Mapping[Any, float]) -> None:
+        self._values: dict[T, float] = dict(sorted(values.items()))
+
+    def __getitem__(self, key: T) -> float:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._values.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def _matrix(name: str, value: Any) -> Array:
+    try:
+        matrix = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        raise refuse(name, "a matrix of numbers", value) from None
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinite entries")
+    return matrix
+
+
+def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal columns)") -> Array:
+    matrix = _matrix(name, value)
+    if matrix.shape[1] > matrix.shape[0]:
+        raise ValueError(f"{name} must be {expected}, got more columns than rows: shape {matrix.shape}")
+    defect = np.abs(matrix.conj().T @ matrix - np.eye(matrix.shape[1])).max()
+    if defect > ISOMETRY_TOLERANCE:
+        raise ValueError(f"{name} must be {expected}, but M†M differs from the identity by {defect:.2g}")
+    return frozen(matrix)
+
+
+def unitary(name: str, value: Any, size: int) -> Array:
+    matrix = _matrix(name, value)
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} must have shape ({size}, {size}), the size of the code, got {matrix.shape}")
+    return isometry(name, matrix, "unitary")
+
+
+def assign(value: object, **fields: Any) -> None:
+    """Store the checked fields of a frozen dataclass while it is being built."""
+    value.__dict__.update(fields)
+
+
+def known_keys(given: Iterable[str], allowed: Iterable[str], kind: str = "key") -> None:
+    allowed = list(allowed)
+    for key in given:
+        if key not in allowed:
+            close = difflib.get_close_matches(key, allowed, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the {kind}s are {', '.join(allowed)}"
+            raise ValueError(f"unknown {kind} {key!r}; {hint}")
+
+
+def restore(value: object, state: dict[str, Any]) -> None:
+    """A `__setstate__` that keeps a value's arrays read-only across pickling."""
+    assign(value, **{name: frozen(x) if isinstance(x, np.ndarray) else x for name, x in state.items()})

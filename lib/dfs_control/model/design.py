@@ -1,0 +1,58 @@
+"""What a designer returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from dfs_control.model import checks as check
+from dfs_control.model import html
+from dfs_control.model.sequences import Sequence
+
+
+@dataclass(frozen=True)
+class Report:
+    """The errors 1 - F of a designed pulse, simulated by `method`, and how the search went."""
+
+    error: float  # at nominal RF and carrier, with the noise, and any relaxation, probe and rounding
+    mean_error: float  # averaged over the RF scales and carrier offsets of the design
+    coherent_error: float  # at nominal RF and carrier, without noise or relaxation
+    leakage: float
+    accuracy: float  # of these numbers
+    iterations: int
+    stopped: str
+    settings: dict[str, Any] = field(repr=False, hash=False)
+
+    def __post_init__(self) -> None:
+        for name in ("error", "mean_error", "coherent_error", "leakage", "accuracy"):
+            check.non_negative(name, getattr(self, name))
+        check.integer("iterations", self.iterations)
+        check.instance("stopped", self.stopped, str)
+        check.instance("settings", self.settings, dict)
+
+    @property
+    def method(self) -> str:
+        """Where the errors come from: "exact", or with a warning "cumulant" or "search cost"."""
+        return str(self.settings.get("report_method", "exact"))
+
+    def _repr_html_(self) -> str:
+        errors = {
+            "error": self.error,
+            "mean error over RF and carrier": self.mean_error,
+            "error without noise": self.coherent_error,
+            "leakage": self.leakage,
+        }
+        fields = {name: f"{value:.1e}" for name, value in errors.items()}
+        exact = self.method == "exact"
+        title = "Simulated exactly" if exact else f"From the {self.method}, good to {self.accuracy:.0e}"
+        return html.summary_html(title, fields | {"search ended by": self.stopped})
+
+
+class Design(NamedTuple):
+    """A designed sequence with its report."""
+
+    sequence: Sequence
+    report: Report
+
+    def _repr_html_(self) -> str:
+        return self.sequence._repr_html_() + self.report._repr_html_()

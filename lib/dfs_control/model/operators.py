@@ -1,0 +1,97 @@
+"""Pauli operators and the column-stacking convention. Spin 0 is the leftmost tensor factor."""
+
+from __future__ import annotations
+
+from functools import cache, reduce
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+
+MAX_SPINS = 10
+
+_PAULI = {
+    "i": np.eye(2, dtype=complex),
+    "x": np.array([[0, 1], [1, 0]], dtype=complex),
+    "y": np.array([[0, -1j], [1j, 0]]),
+    "z": np.array([[1, 0], [0, -1]], dtype=complex),
+}
+
+
+def pauli(word: str) -> Array:
+    """The tensor product of one of i, x, y, z for each letter of `word`.
+
+    >>> pauli("zi").diagonal().real
+    array([ 1.,  1., -1., -1.])
+    """
+    if not isinstance(word, str) or not 0 < len(word) <= MAX_SPINS or set(word.lower()) - set(_PAULI):
+        raise check.refuse("word", f"1 to {MAX_SPINS} letters from i, x, y, z", word)
+    return reduce(np.kron, (_PAULI[letter] for letter in word.lower()), np.ones((1, 1)))
+
+
+def pauli_rotation(word: str, angle: float) -> Array:
+    """exp(-i angle P / 2) for the Pauli product P = pauli(word).
+
+    >>> np.allclose(pauli_rotation("x", np.pi), -1j * pauli("x"))
+    True
+    """
+    half, product = check.finite("angle", angle) / 2, pauli(word)
+    return np.cos(half) * np.eye(len(product)) - 1j * np.sin(half) * product
+
+
+def require_simulable(spins: int) -> None:
+    if spins > MAX_SPINS:
+        raise ValueError(
+            f"at most {MAX_SPINS} spins can be simulated together, got {spins}; choose some with SpinSystem.select, or "
+            "give a code that leaves the other nuclei out"
+        )
+
+
+@cache
+def spin_z(spins: int) -> Array:
+    """Row k is the diagonal of σz/2 on spin k; shape (spins, 2**spins)."""
+    require_simulable(spins)
+    bits = np.arange(2**spins) >> np.arange(spins - 1, -1, -1)[:, None] & 1
+    return check.frozen(0.5 - bits)
+
+
+@cache
+def total_z(spins: int) -> Array:
+    """The diagonal of Z = Σ σz/2."""
+    return check.frozen(spin_z(spins).sum(axis=0))
+
+
+def sum_of_x(spins: int, chosen: tuple[int, ...]) -> Array:
+    """Σ σx/2 over the chosen spins, as a real matrix."""
+    states = np.arange(2**spins)
+    x = np.zeros((2**spins, 2**spins))
+    for k in chosen:
+        x[states, states ^ (1 << (spins - 1 - k))] = 0.5
+    return x
+
+
+def single_paulis(spins: int) -> Array:
+    """σx, σy and σz of spin 0, then of spin 1, and so on; shape (3 spins, d, d)."""
+    return np.array([pauli("i" * k + axis + "i" * (spins - 1 - k)) for k in range(spins) for axis in "xyz"])
+
+
+def vec(matrix: Array) -> Array:
+    """Stack the columns, so that vec(U ρ U†) = (Ū ⊗ U) vec(ρ).
+
+    >>> vec(np.array([[1, 2], [3, 4]]))
+    array([1, 3, 2, 4])
+    """
+    return np.asarray(matrix).ravel(order="F")
+
+
+def unvec(vector: Array) -> Array:
+    """The inverse of `vec` for a square matrix."""
+    size = round(len(vector) ** 0.5)
+    return np.asarray(vector).reshape(size, size, order="F")
+
+
+def liouvillian(hamiltonian: Array) -> Array:
+    """The superoperator of ρ → [H, ρ], that is 1 ⊗ H - Hᵀ ⊗ 1."""
+    one = np.eye(len(hamiltonian))
+    return np.kron(one, hamiltonian) - np.kron(np.transpose(hamiltonian), one)

@@ -1,0 +1,102 @@
+"""Imports run one way, from the laboratory down to the model, and the source keeps to one statement a line."""
+
+import ast
+import inspect
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dfs_control as dfs
+
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "lib" / "dfs_control"
+LAYERS = ["model", "solvers", "data", "display", "lab"]
+# Each of these happens inside one function, for something that only some callers need.
+UPWARD = {
+    ("data/molecules.py", "lab"),  # a molecule that is a table
+    ("solvers/spectrum.py", "display"),  # a spectrum shown in a cell
+}
+PAPER_NOTEBOOKS = sorted(ROOT.glob("notebooks/0[1-8]-*.ipynb"))
+
+
+def imported_modules(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute, so that each shows its layer"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def layers_loaded_by(program):
+    listing = "\nimport sys; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program + listing], text=True).split()
+    return {layer for layer in LAYERS if f"dfs_control.{layer}" in modules}
+
+
+def test_the_package_is_its_layers():
+    names = {path.name for path in PACKAGE.iterdir()} - {"__pycache__"}
+    assert names == {*LAYERS, "__init__.py", "__main__.py", "_aliases.py", "py.typed"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_downwards(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+    for path in (PACKAGE / layer).rglob("*.py"):
+        modules = [name.split(".") for name in imported_modules(ast.parse(path.read_text("utf-8")))]
+        reached = {parts[1] if len(parts) > 1 else "the package" for parts in modules if parts[0] == "dfs_control"}
+        assert {(path.relative_to(PACKAGE).as_posix(), name) for name in reached - allowed} <= UPWARD
+        assert "tools" not in {parts[0] for parts in modules}
+
+
+def test_a_simulation_imports_only_the_kernel():
+    program = (
+        "import dfs_control as dfs\n"
+        "pair, lab = dfs.SpinSystem([300, -300], {(0, 1): 50}, t1=[1, 1]), dfs.Spectrometer(ring_time=1e-6)\n"
+        "train = dfs.carr_purcell(1, 1e-3, amplitude_hz=1e4)\n"
+        "dfs.average_channel(pair, train, dfs.OUNoise(30, 1e-3), dfs.pair_code(1), spectrometer=lab)"
+    )
+    assert layers_loaded_by(program) == {"model", "solvers"}
+
+
+def test_the_papers_notebooks_need_no_laboratory():
+    cells = [cell for path in PAPER_NOTEBOOKS for cell in json.loads(path.read_text("utf-8"))["cells"]]
+    source = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    uses = {*re.findall(r"(?m)^from dfs_control.*", source), *re.findall(r"\bdfs\.\w+", source)}
+    program = "\n".join(["import dfs_control as dfs", *uses, "dfs.load_molecule('crotonic-acid')"])
+    assert layers_loaded_by(program) == {"model", "solvers", "data", "display"}
+
+
+def is_several_statements(node):
+    return isinstance(node, ast.NamedExpr) or (
+        isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
+    )
+
+
+@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.relative_to(PACKAGE).as_posix())
+def test_one_statement_a_line(path):
+    """No `a, b = x, y`, and no `:=`."""
+    assert [node.lineno for node in ast.walk(ast.parse(path.read_text("utf-8"))) if is_several_statements(node)] == []
+
+
+def public_objects():
+    for module in (dfs, dfs.theory, dfs.decoupling, dfs.plots):
+        for name in module.__all__:
+            if callable(getattr(module, name)):
+                yield pytest.param(getattr(module, name), id=name)
+
+
+@pytest.mark.parametrize("value", list(public_objects()))
+def test_each_public_docstring_has_every_parameter_and_an_example(value):
+    text = inspect.getdoc(value)
+    assert "Examples\n--------" in text and ">>> " in text
+    if value is not dfs.AccuracyWarning:
+        signature = inspect.signature(value)
+        described = {name.strip(" *") for line in re.findall(r"(?m)^([\w*, ]+) : ", text) for name in line.split(",")}
+        assert {name for name in signature.parameters if not name.startswith("_")} <= described
+        assert inspect.isclass(value) or "Returns\n-------" in text or signature.return_annotation == "None"
+        assert "numpy." not in str(signature) and "collections.abc" not in str(signature)

@@ -1,0 +1,1 @@
+"""The programs behind the make targets. They are not installed."""
