@@ -1,4 +1,4 @@
-"""The exact average: by the hierarchy, or directly where that would have to be deep."""
+"""The exact average: by the hierarchy, or directly where the hierarchy would have to be large."""
 
 from __future__ import annotations
 
@@ -11,38 +11,62 @@ from dfs_control.solvers.exact.refinement import hierarchy_average, is_shallow
 from dfs_control.solvers.exact.static import static_average
 from dfs_control.solvers.shared.problem import Problem, Solution, TooLarge
 
+_MANY_SOURCES = 3  # from this many, even a shallow hierarchy is wide
+
 
 def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
-    """Strong, slow noise needs a deep hierarchy and many terms a wide one, but two cases have a direct answer."""
-    if len(problem.sources) < 3 and is_shallow(problem):
+    """The images and their error by a direct route, or None if the hierarchy is cheap or no such route applies.
+
+    Strong, slow noise needs a deep hierarchy, and many sources need a wide one.
+    """
+    if len(problem.sources) < _MANY_SOURCES and is_shallow(problem):
         return None
-    return flip_average(problem, operators) or static_average(problem, operators, tol)
+    closed_form = flip_average(problem, operators)
+    if closed_form is not None:
+        return closed_form
+    return static_average(problem, operators, tol)
 
 
 def _advice(problem: Problem) -> str:
-    """For a problem past the hierarchy's limits. Monte Carlo cannot include relaxation."""
-    if problem.allowance.limited:  # the caller has its own way out
+    """The end of the message for a problem that is past the hierarchy's limits."""
+    if problem.allowance.limited:  # a caller that sets a time limit has its own fallback
         return ""
-    return "; try a larger tol or a shorter sequence" if problem.system.relaxes else '; try method="monte-carlo"'
+    if problem.system.relaxes:  # Monte Carlo cannot include relaxation
+        return "; try a larger tol or a shorter sequence"
+    return '; try method="monte-carlo"'
+
+
+def _with_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    """`hierarchy_average`, with advice added to its warning or its exception."""
+    advice = _advice(problem)
+    try:
+        images, error, warning = hierarchy_average(problem, operators, tol)
+    except TooLarge as limit:
+        raise TooLarge(f"{limit}{advice}") from None
+    if warning:
+        warning += advice
+    return images, error, warning
 
 
 def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
-    """What a stack of d×d operators becomes, the error of that, and why it is above `tol` if it is."""
-    if direct := _without_hierarchy(problem, operators, tol):
-        (images, error), trouble = direct, ""
+    """The averaged images of a stack of d×d operators, their error, and a warning that is empty if `tol` was met."""
+    direct = _without_hierarchy(problem, operators, tol)
+    if direct is None:
+        images, error, warning = _with_hierarchy(problem, operators, tol)
     else:
-        advice = _advice(problem)
-        try:
-            images, error, trouble = hierarchy_average(problem, operators, tol)
-        except TooLarge as limit:
-            raise TooLarge(f"{limit}{advice}") from None
-        trouble = trouble and trouble + advice
-    if error > tol and not trouble:
-        trouble = f"rounding alone costs about {error:.0e} over this sequence"
-    return images, error, trouble and f"the exact method did not converge to tol={tol:g}: {trouble}"
+        images, error = direct
+        warning = ""
+    if error > tol and not warning:
+        warning = f"rounding alone costs about {error:.0e} over this sequence"
+    if warning:
+        warning = f"the exact method did not converge to tol={tol:g}: {warning}"
+    return images, error, warning
 
 
 def exact_average(problem: Problem, tol: float) -> Solution:
+    """The averaged channel on the problem's code."""
     encoding = problem.encoding
-    images, error, trouble = exact_images(problem, encoding.lifted(code_operators(np.eye(encoding.logical))), tol)
-    return Solution(superoperator_from(images, encoding.logical) / encoding.gauge**0.5, error, trouble)
+    logical_operators = code_operators(np.eye(encoding.logical))
+    images, error, warning = exact_images(problem, encoding.lifted(logical_operators), tol)
+    superoperator = superoperator_from(images, encoding.logical) / encoding.gauge**0.5
+    return Solution(superoperator, error, warning)

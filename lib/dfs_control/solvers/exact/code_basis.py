@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from dfs_control.model.checks import Array
@@ -9,22 +11,30 @@ from dfs_control.solvers.shared.linalg import dagger
 
 
 def code_operators(isometry: Array) -> Array:
-    """Half the code's operators, enough for a map that keeps Hermiticity: |i><j| for i < j, and |i><i| + i |j><j|."""
+    """Half the operators of the code with this (d, m) isometry; shape (operators, d, d).
+
+    They are enough for a map that keeps Hermiticity. First come the coherences |i><j| for i < j. Then come the
+    populations, two to an operator: the first as its Hermitian part, and the second as its anti-Hermitian part.
+    """
     m = isometry.shape[1]
-    outer = [np.outer(isometry[:, i], isometry[:, j].conj()) for i in range(m) for j in range(i + 1, m)]
-    populations = [np.outer(column, column.conj()) for column in isometry.T] + [0]
-    return np.stack(outer + [populations[i] + 1j * populations[i + 1] for i in range(0, m, 2)])
+    operators = [np.outer(isometry[:, i], isometry[:, j].conj()) for i, j in combinations(range(m), 2)]
+    populations = [np.outer(state, state.conj()) for state in isometry.T]
+    for i in range(0, m, 2):
+        partner = populations[i + 1] if i + 1 < m else 0
+        operators.append(populations[i] + 1j * partner)
+    return np.stack(operators)
 
 
 def superoperator_from(images: Array, m: int) -> Array:
-    """The (d², m²) matrix from the images of `code_operators`."""
+    """The (d², m²) superoperator, from the images of `code_operators`."""
     d = images.shape[-1]
-    full = np.empty((m, m, d, d), dtype=complex)
-    upper = [(i, j) for i in range(m) for j in range(i + 1, m)]
-    for (i, j), image in zip(upper, images, strict=False):
-        full[i, j], full[j, i] = image, dagger(image)
-    for i, image in zip(range(0, m, 2), images[len(upper) :], strict=True):
-        full[i, i] = (image + dagger(image)) / 2
+    image_of = np.empty((m, m, d, d), dtype=complex)  # [i, j] is the image of |i><j|
+    pairs = list(combinations(range(m), 2))
+    for (i, j), image in zip(pairs, images[: len(pairs)], strict=True):
+        image_of[i, j] = image
+        image_of[j, i] = dagger(image)
+    for i, image in zip(range(0, m, 2), images[len(pairs) :], strict=True):
+        image_of[i, i] = (image + dagger(image)) / 2
         if i + 1 < m:
-            full[i + 1, i + 1] = (image - dagger(image)) / 2j
-    return full.transpose(3, 2, 1, 0).reshape(d * d, m * m)
+            image_of[i + 1, i + 1] = (image - dagger(image)) / 2j
+    return image_of.transpose(3, 2, 1, 0).reshape(d * d, m * m)

@@ -3,60 +3,72 @@
 from __future__ import annotations
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.operators import total_z
-from dfs_control.solvers.exact.hermite import Grid
+from dfs_control.solvers.exact.hermite import NoiseGrid
 from dfs_control.solvers.shared.linalg import expm
+from dfs_control.solvers.shared.liouvillian import spin_generator
 from dfs_control.solvers.shared.problem import Problem
-from dfs_control.solvers.shared.relaxation import relaxation_generator
 from dfs_control.solvers.shared.steps import Drive, frame_hamiltonians
 
-Sector = tuple[Array, Array, Array]  # the row and the column of each of its entries, and the map on (node, entry)
+
+class Sector(NamedTuple):
+    """The entries ρ[rows[i], columns[i]], which a step mixes only with each other, and the step's map on them."""
+
+    rows: Array
+    columns: Array
+    matrix: Array  # it acts on (node, entry), flattened
 
 
-def _sectors(problem: Problem, drive: Drive) -> list[tuple[Array, Array]]:
-    """The sets of entries that the step never mixes.
+def _sector_entries(problem: Problem, drive: Drive) -> list[tuple[Array, Array]]:
+    """The rows and the columns of the entries in each sector.
 
-    Without RF these have one total Z in their row and one in their column. Relaxation keeps only the difference.
+    RF mixes all entries. Without it, a step conserves the total Z of the row and that of the column. Relaxation
+    conserves only their difference, the coherence order.
     """
-    z, (rows, columns) = total_z(problem.system.spins), np.indices((problem.d, problem.d)).reshape(2, -1)
-    kept = z[rows] - z[columns] if problem.system.relaxes else z[rows] + 1j * z[columns]
-    members = [np.full(len(kept), True)] if drive.amplitude_hz else [kept == value for value in np.unique(kept)]
-    return [(rows[these], columns[these]) for these in members]
+    rows, columns = np.indices((problem.d, problem.d)).reshape(2, -1)
+    if drive.amplitude_hz:
+        return [(rows, columns)]
+    z = total_z(problem.system.spins)
+    # A complex number serves as a label for the pair of values.
+    conserved = z[rows] - z[columns] if problem.system.relaxes else z[rows] + 1j * z[columns]
+    masks = [conserved == value for value in np.unique(conserved)]
+    return [(rows[mask], columns[mask]) for mask in masks]
 
 
-def dense_step(problem: Problem, grids: list[Grid], drive: Drive) -> list[Sector]:
+def _on_all_grids(matrix: Array, axis: int, grids: list[NoiseGrid]) -> Array:
+    """A matrix on the grid of one source, extended by the identity on the grids of the others."""
+    factors = [matrix if i == axis else np.eye(len(grid.nodes)) for i, grid in enumerate(grids)]
+    return reduce(np.kron, factors)
+
+
+def dense_step(problem: Problem, grids: list[NoiseGrid], drive: Drive) -> list[Sector]:
     """The step's map in the frame of its RF. It is exponentiated in the basis of modes, where stiffness is harmless."""
-
-    def on_axis(axis: int, matrix: Array) -> Array:
-        return reduce(np.kron, [matrix if i == axis else np.eye(len(g.nodes)) for i, g in enumerate(grids)])
-
     hamiltonian = frame_hamiltonians(problem.system, drive.amplitude_hz, drive.offset_hz)
-    modes, maps = reduce(np.kron, [g.modes for g in grids] or [np.eye(1)]), []
-    for rows, columns in _sectors(problem, drive):
-        from_left = hamiltonian[rows[:, None], rows] * (columns[:, None] == columns)
-        from_right = hamiltonian[columns[:, None], columns] * (rows[:, None] == rows)
-        of_spins, one = -1j * (from_left - from_right), np.eye(len(rows))
-        if problem.system.relaxes:
-            of_spins += relaxation_generator(problem.system, rows, columns)
-        generator = np.kron(np.eye(len(modes)), of_spins)
-        for axis, (source, g) in enumerate(zip(problem.sources, grids, strict=True)):
+    modes = reduce(np.kron, [grid.modes for grid in grids]) if grids else np.eye(1)
+    sectors = []
+    for rows, columns in _sector_entries(problem, drive):
+        identity = np.eye(len(rows))
+        generator = np.kron(np.eye(len(modes)), spin_generator(problem.system, hamiltonian, rows, columns))
+        for axis, (source, grid) in enumerate(zip(problem.sources, grids, strict=True)):
             gaps = source.generator[rows] - source.generator[columns]
-            generator -= source.rate * np.kron(on_axis(axis, g.decay), one)
-            generator -= 1j * np.kron(on_axis(axis, g.position), np.diag(gaps))
-        basis = np.kron(modes, one)
-        maps.append((rows, columns, basis @ expm(generator * drive.duration) @ basis.T))
-    return maps
+            generator -= source.rate * np.kron(_on_all_grids(grid.decay, axis, grids), identity)
+            generator -= 1j * np.kron(_on_all_grids(grid.position, axis, grids), np.diag(gaps))
+        to_nodes = np.kron(modes, identity)
+        matrix = to_nodes @ expm(generator * drive.duration) @ to_nodes.T
+        sectors.append(Sector(rows, columns, matrix))
+    return sectors
 
 
-def apply_dense(maps: list[Sector], state: Array) -> Array:
-    """Apply the maps to a state of shape (node, operator, row, column)."""
+def apply_dense(sectors: list[Sector], state: Array) -> Array:
+    """Apply a step's map to a complex state of shape (node, operator, row, column)."""
     old = state.transpose(0, 2, 3, 1)
     new = np.empty_like(old)
-    for rows, columns, matrix in maps:
-        part = old[:, rows, columns]
-        new[:, rows, columns] = (matrix @ part.reshape(len(matrix), -1)).reshape(part.shape)
+    for rows, columns, matrix in sectors:
+        entries = old[:, rows, columns]
+        new[:, rows, columns] = (matrix @ entries.reshape(len(matrix), -1)).reshape(entries.shape)
     return new.transpose(0, 3, 1, 2)

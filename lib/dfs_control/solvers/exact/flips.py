@@ -1,8 +1,8 @@
 """The closed form for delays and ideal π pulses, under noise that commutes with the internal Hamiltonian.
 
-Between the first and the last delay, spin k feels the noise with a sign s_k(t), and the phase of each coherence is
+Between the first and the last delay, the noise acts on spin k with a sign s_k(t), and the phase of each coherence is
 Gaussian. With g(t) = ∫ s(u) exp(-(u - t)/τc) du over u > t, its variance is g(0)² + (2/τc) ∫ g² dt: the first part
-is from the noise's starting value and the second from its later drift. Both are squares, so an echo cancels nothing.
+is from the noise's starting value and the second from its later drift. Both are squares, so an echo cancels no digits.
 """
 
 from __future__ import annotations
@@ -23,65 +23,99 @@ from dfs_control.solvers.shared.second_order import exponential_convolution
 from dfs_control.solvers.unitary import propagator
 
 
-def _signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Array, Array] | None:
-    """The delays' lengths (n,) and each spin's sign in them (spins, n); None if a rotation is not a whole flip."""
-    lengths, flipped, state = [], [], 0  # bit k of the state says whether spin k is upside down
+def _delays_and_signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Array, Array] | None:
+    """The lengths of the n delays, and each spin's sign in them, of shape (spins, n).
+
+    Returns None if the angle of any rotation is not a multiple of π.
+    """
+    lengths = []
+    inverted_in_delays = []
+    inverted = 0  # bit k says whether spin k is upside down
     for step in steps:
         if isinstance(step, Rotation):
             if abs(math.remainder(step.angle, math.pi)) > 4 * EPS * abs(step.angle):
                 return None
             if round(step.angle / math.pi) % 2:
-                state ^= sum(1 << k for k in step.spins or system.driven_spins)
+                inverted ^= sum(1 << k for k in step.spins or system.driven_spins)
         elif step.duration:
             lengths.append(step.duration)
-            flipped.append(state)
-    return np.array(lengths), 1 - 2 * (np.array(flipped) >> np.arange(system.spins)[:, None] & 1)
+            inverted_in_delays.append(inverted)
+    is_inverted = (np.array(inverted_in_delays) >> np.arange(system.spins)[:, None]) & 1
+    return np.array(lengths), 1 - 2 * is_inverted
 
 
-def _covariance(lengths: Array, signs: Array, rate: float) -> Array:
-    """<φ_k φ_l> for φ_k = ∫ s_k(t) x(t) dt and a process x of unit variance; `signs` has one row for each k."""
-    x = rate * lengths
-    g = exponential_convolution((signs * lengths * mean_decay(x)).T[::-1], x[::-1])[
-        ::-1
-    ].T  # between the delays; (rows, n + 1)
-    passed_on = g[:, 1:] + signs * lengths * mean_decay(x) / (1 + np.exp(-x))  # felt of a change across the delay
-    drift = (passed_on * -np.expm1(-2 * x)) @ passed_on.T + (signs * lengths**2 * tanh_defect(x / 2)) @ signs.T
-    return np.outer(g[:, 0], g[:, 0]) + drift
+def _phase_covariance(lengths: Array, signs: Array, rate: float) -> Array:
+    """<φ_k φ_l> in s², for φ_k = ∫ s_k(t) x(t) dt and a process x of unit variance; `signs` has a row for each k."""
+    decays = rate * lengths  # each delay in correlation times
+    own_integrals = signs * lengths * mean_decay(decays)  # what each delay adds to g at its own start
+    # g looks ahead, so the convolution runs backwards in time. It gives g at the n + 1 edges of the delays.
+    g = exponential_convolution(own_integrals.T[::-1], decays[::-1])[::-1].T
+    from_starting_value = np.outer(g[:, 0], g[:, 0])
+
+    # The drift in a delay has two independent parts: the net change across it, and the path between its two ends.
+    response_to_change = g[:, 1:] + own_integrals / (1 + np.exp(-decays))
+    variance_of_change = -np.expm1(-2 * decays)
+    from_changes = (response_to_change * variance_of_change) @ response_to_change.T
+    from_paths = (signs * lengths**2 * tanh_defect(decays / 2)) @ signs.T
+    return from_starting_value + (from_changes + from_paths)
 
 
 def _gaps(source: Source, groups: Array) -> Array:
     """The frequency of each coherence (a, b) due to each group of spins, in rad/s; shape (groups, d, d)."""
     spins = groups.shape[1]
-    weights = source.generator[0] - source.generator[1 << np.arange(spins)[::-1]]
+    one_spin_down = 1 << np.arange(spins)[::-1]  # the basis state in which only spin k is down
+    weights = source.generator[0] - source.generator[one_spin_down]
     levels = (groups * weights) @ spin_z(spins)
     return levels[:, :, None] - levels[:, None, :]
 
 
-def flip_average(problem: Problem, operators: Array) -> tuple[Array, float] | None:
-    """The images of a stack of d×d operators and their rounding error; None if the closed form does not hold."""
-    system, steps = problem.system, problem.sequence.steps
-    if problem.sequence.peak_hz or not problem.fastest_transition.commutes:
-        return None
-    timed = [i for i, step in enumerate(steps) if step.duration]
-    if (pattern := _signs(steps[timed[0] : timed[-1] + 1], system)) is None:
-        return None
-    lengths, signs = pattern
-    alike = np.array([(signs == row).all(axis=1) for row in signs])  # (spins, spins): always flipped together
-    if not all(alike[a, b] for a, b, _, isotropic in system.acting_couplings() if isotropic):
-        return None
-    groups = np.unique(alike, axis=0)
-    variance, uncancelled, phase = np.zeros((problem.d, problem.d)), np.zeros((problem.d, problem.d)), 0.0
+def _coherence_factors(problem: Problem, lengths: Array, signs: Array, groups: Array) -> tuple[Array, float]:
+    """The factor exp(-variance/2) by which each entry of ρ decays, of shape (d, d), and its largest rounding error.
+
+    Each row of `groups` marks spins that are always flipped together.
+    """
+    group_signs = signs[groups.argmax(axis=1)]
+    variance = np.zeros((problem.d, problem.d))
+    sum_of_magnitudes = np.zeros((problem.d, problem.d))  # the variance if none of its terms cancelled
     for source in problem.sources:
-        gaps, covariance = _gaps(source, groups), _covariance(lengths, signs[groups.argmax(axis=1)], source.rate)
+        gaps = _gaps(source, groups)
+        covariance = _phase_covariance(lengths, group_signs, source.rate)
         variance += np.einsum("kab,kl,lab->ab", gaps, covariance, gaps)
-        uncancelled += np.einsum("kab,kl,lab->ab", np.abs(gaps), np.abs(covariance), np.abs(gaps))
-        phase += source.largest_phase(problem.sequence.duration)
-    doubt = 16 * EPS * uncancelled
-    coherence, highest = np.exp(-np.maximum(variance, 0) / 2), np.exp(-np.maximum(variance - doubt, 0) / 2)
-    opening = propagator(system, Sequence(steps[: timed[0]]))
+        sum_of_magnitudes += np.einsum("kab,kl,lab->ab", np.abs(gaps), np.abs(covariance), np.abs(gaps))
+    variance_error = 16 * EPS * sum_of_magnitudes
+    factors = np.exp(-np.maximum(variance, 0) / 2)
+    largest_factors = np.exp(-np.maximum(variance - variance_error, 0) / 2)
+    return factors, float((variance_error * largest_factors).max())
+
+
+def _images(problem: Problem, operators: Array, first_delay: int, coherence_factors: Array) -> Array:
+    """Apply the rotations before the first delay, then all the decay, and then the rest of the noise-free evolution."""
+    system = problem.system
+    opening = propagator(system, Sequence(problem.sequence.steps[:first_delay]))
     rest = problem.unitary @ dagger(opening)
-    dephased = coherence * (opening @ operators @ dagger(opening))
+    dephased = coherence_factors * (opening @ operators @ dagger(opening))
     if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
         dephased = relax(relaxation_maps(system, problem.sequence.duration), dephased)
-    images = rest @ dephased @ dagger(rest)
-    return images, min(1.0, problem.rounding + 16 * EPS * phase + float((doubt * highest).max()))
+    return rest @ dephased @ dagger(rest)
+
+
+def flip_average(problem: Problem, operators: Array) -> tuple[Array, float] | None:
+    """The images of a stack of d×d operators and their rounding error; None if the closed form does not hold."""
+    system = problem.system
+    steps = problem.sequence.steps
+    if problem.sequence.peak_hz or not problem.fastest_transition.commutes:
+        return None
+    delays = [i for i, step in enumerate(steps) if step.duration]
+    pattern = _delays_and_signs(steps[delays[0] : delays[-1] + 1], system)
+    if pattern is None:
+        return None
+    lengths, signs = pattern
+    flipped_together = np.array([(signs == row).all(axis=1) for row in signs])  # (spins, spins)
+    if not all(flipped_together[a, b] for a, b, _, isotropic in system.acting_couplings() if isotropic):
+        return None
+
+    groups = np.unique(flipped_together, axis=0)
+    factors, factor_error = _coherence_factors(problem, lengths, signs, groups)
+    phase = sum(source.largest_phase(problem.sequence.duration) for source in problem.sources)
+    error = problem.rounding + 16 * EPS * phase + factor_error
+    return _images(problem, operators, delays[0], factors), min(1.0, error)

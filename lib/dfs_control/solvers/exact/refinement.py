@@ -6,96 +6,59 @@ making one source deeper. Every term is extrapolated to zero slice length on its
 resolve the motion, so depth is always judged on slices that do, and slicing at a depth that resolves the noise.
 
 The error of a depth or of a slicing is taken to be twice the change that its last refinement made. A term that has not
-been halved yet has changed from nothing, so it is in doubt by twice its whole size.
+been halved yet counts as a change from zero, so its error is twice its whole size.
 """
 
 from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import Source
 from dfs_control.model.probe import LONGEST_TRANSIENT
-from dfs_control.solvers.exact.bath import Bath, merged
-from dfs_control.solvers.exact.hermite import DROPPED, Rung
-from dfs_control.solvers.exact.hierarchy import Hierarchy
-from dfs_control.solvers.exact.routes import Routing
-from dfs_control.solvers.exact.schedule import Schedule
-from dfs_control.solvers.exact.surroundings import Surroundings
-from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, TooLarge
+from dfs_control.solvers.exact.bath import Bath, merge_sources
+from dfs_control.solvers.exact.hermite import TAIL_ERROR, Truncation
+from dfs_control.solvers.exact.passes import ERROR_PER_CHANGE, Estimate, Passes, Term, Truncations, largest_norm
+from dfs_control.solvers.exact.schedule import FROZEN_FOR, Schedule
+from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import each_case
 
-MAX_DEPTH = 50_000
-MAX_STATE = 2**24  # complex numbers: 268 MB
-MAX_LEVEL = 12
+MAX_DEPTH = 50_000  # levels of the hierarchy for one source
+MAX_LEVEL = 12  # halvings of the first slices
 
-_TAIL = 2.0  # all later changes over the last one, if each is at most two thirds of the one before
 _DEPTH_SHARE = 0.5  # of the tolerance; slicing gets what the depth leaves
 _TRANSIENT_SHARE = 0.03  # of the tolerance, for the terms of a probe's series that are left out
 _NOISE_FREE_SHARE = 0.25  # of the tolerance, for the cheaper part where relaxation is worked out alone
 _SECOND_ORDER = 3  # the least depth at which every term of a bath acts
 _DOUBLING_FROM = 20  # the depth from which each grid is twice as deep as the last, rather than a third deeper
-_WORTH_MODELLING = 10.0  # seconds; a pass that cannot take longer skips the cost model
-
-Rungs = tuple[Rung, ...]  # one for each source
-
-
-class _Term(NamedTuple):
-    """The pass on one set of grids, less that on another."""
-
-    rungs: Rungs
-    less: Rungs | None = None
-
-
-class _Estimate(NamedTuple):
-    """A term, extrapolated from its first slices halved a number of times."""
-
-    images: Array  # (operators, d, d)
-    slicing_error: float
-
-
-def _size(images: Array) -> float:
-    """The largest norm of any operator's image. For a change, it bounds that of each entry and each fidelity."""
-    return math.sqrt((np.abs(images) ** 2).sum(axis=(1, 2)).max())
-
-
-def _romberg(values: list[Array]) -> tuple[Array, float]:
-    """Extrapolate values whose slices are each half as long as the last. Returns that and its last change."""
-    row = [values[0]]
-    change = _size(values[0])
-    for value in values[1:]:
-        finer = [value]
-        for order, coarse in enumerate(row, 1):
-            finer.append(finer[-1] + (finer[-1] - coarse) / (4**order - 1))
-        change = _size(finer[-1] - row[-1])
-        row = finer
-    return row[-1], change
-
-
-def _deeper(depth: int, bath: Bath | None) -> int:
-    if bath:  # each level doubles its states
-        return depth + 1
-    return depth + max(1, depth // 3) if depth < _DOUBLING_FROM else 2 * depth
-
-
-def _nodes(rungs: Rungs) -> int:
-    if any(rung.depth > MAX_DEPTH for rung in rungs):
-        raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
-    return math.prod(len(rung.grid().nodes) for rung in rungs)
 
 
 def _first_depth(sources: list[Source]) -> int:
-    """This sets only the cost. The grids of many sources multiply, so they start as small as they can."""
+    """The depth to start from, which affects only the cost. The grids of many sources multiply, so they start small."""
     return 3 if len(sources) <= 2 else 2
 
 
+def _next_depth(depth: int, bath: Bath | None) -> int:
+    if bath:  # each level doubles its states
+        return depth + 1
+    if depth < _DOUBLING_FROM:
+        return depth + max(1, depth // 3)
+    return 2 * depth
+
+
+def _check_depths(terms: Iterable[Term]) -> None:
+    """Raise TooLarge if any term is too deep. A baseline is never deeper than its term."""
+    if any(truncation.depth > MAX_DEPTH for term in terms for truncation in term.truncations):
+        raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
+
+
 def _resolves(depth: int, source: Source, duration: float) -> bool:
-    """A phase θ excites the levels up to about θ². A grid resolves it if it is twice as deep."""
+    """A phase θ excites the levels up to about θ². A grid resolves that phase if it is twice as deep."""
     return depth >= 2 * source.largest_phase(duration) ** 2
 
 
@@ -105,173 +68,165 @@ def _echo_decay(source: Source, duration: float) -> float:
     An echo of length t loses about spread² t³ / τc, and at most everything.
     """
     if source.terms:
-        slow = (term for term in source.terms if term.rate * duration < 1)
-        return sum(_echo_decay(term, duration) * term.rate for term in slow) / source.rate
+        slow_terms = (term for term in source.terms if term.rate * duration < 1)
+        return sum(_echo_decay(term, duration) * term.rate for term in slow_terms) / source.rate
     if not source.rate:
         return 0.0
-    return min((source.spread * duration) ** 2, (source.spread / source.rate) ** (2 / 3))
+    over_whole_sequence = (source.spread * duration) ** 2
+    until_all_is_lost = (source.spread / source.rate) ** (2 / 3)
+    return min(over_whole_sequence, until_all_is_lost)
 
 
-class _Passes:
-    """Makes passes and keeps them. All that it keeps take the same steps as dense exponentials.
-
-    The difference of two passes that did not would hold the slicing error of a step, whatever it was meant to show.
-    """
-
-    def __init__(self, schedule: Schedule, operators: Array, transient_accuracy: float) -> None:
-        self.schedule = schedule
-        self.operators = operators
-        self.transient_accuracy = transient_accuracy
-        self.images: dict[tuple[Rungs, int], Array] = {}
-        self.surroundings: dict[Rungs, Surroundings] = {}
-        self.dense_steps: set[tuple[float, ...]] = set()
-        self.any_sliced = True
-
-    def _prepare(self, rungs: Rungs, level: int, routing: Routing) -> Hierarchy:
-        if _nodes(rungs) * len(self.schedule.problem.rf_scales) * self.operators.size > MAX_STATE:
-            raise TooLarge(f"the hierarchy needs {_nodes(rungs)} noise nodes, more than fit in memory at this size")
-        if rungs not in self.surroundings:
-            grids = [rung.grid() for rung in rungs]
-            self.surroundings[rungs] = Surroundings(self.schedule, grids, self.transient_accuracy)
-        hierarchy = Hierarchy(self.surroundings[rungs], self.operators, level, routing)
-        allowance = self.schedule.problem.allowance
-        if hierarchy.routes.most_seconds() > _WORTH_MODELLING or allowance.limited:
-            seconds = hierarchy.routes.seconds()
-            if seconds > MAX_SECONDS:
-                raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
-            allowance.spend(seconds)
-        return hierarchy
-
-    def _missing(self, levels: dict[_Term, int]) -> list[tuple[Rungs, int]]:
-        wanted = (
-            (rungs, level)
-            for term, highest in levels.items()
-            for rungs in term
-            for level in range(highest + 1 if self.any_sliced else 1)
-            if rungs is not None
-        )
-        return [key for key in dict.fromkeys(wanted) if key not in self.images]
-
-    def estimates(self, levels: dict[_Term, int]) -> dict[_Term, _Estimate]:
-        """Each term up to its level. Passes are checked against the limits before any of them is made."""
-        in_use = {rungs for term in levels for rungs in term if rungs is not None}
-        self.images = {key: images for key, images in self.images.items() if key[0] in in_use}
-        self.surroundings = {rungs: kept for rungs, kept in self.surroundings.items() if rungs in in_use}
-        routing = Routing(max(map(_nodes, in_use)), max(levels.values()))
-        while missing := self._missing(levels):
-            for key, hierarchy in [(key, self._prepare(*key, routing)) for key in missing]:
-                images = hierarchy.run()
-                if hierarchy.dense_steps != self.dense_steps:
-                    self.images = {}
-                self.images[key] = images
-                self.dense_steps = hierarchy.dense_steps
-                self.any_sliced = hierarchy.any_sliced
-        return {term: self._extrapolated(term, level) for term, level in levels.items()}
-
-    def _extrapolated(self, term: _Term, highest: int) -> _Estimate:
-        values = [
-            self.images[term.rungs, level] - (0 if term.less is None else self.images[term.less, level])
-            for level in range(highest + 1 if self.any_sliced else 1)
-        ]
-        images, change = _romberg(values)
-        if not self.any_sliced:
-            return _Estimate(images, 0.0)
-        return _Estimate(images, _TAIL * change)
+def _samples_transients(problem: Problem) -> bool:
+    """Whether any noise acts between the slices of a probe's transient. Frozen noise is exact through a transient."""
+    return any(
+        source.terms or source.rate * LONGEST_TRANSIENT * problem.ring_time > FROZEN_FOR for source in problem.sources
+    )
 
 
 class _Refinement:
-    """The images of `operators` so far are in `best`, and their error in `error`.
+    """Deepens the grids and halves the slices until the error is within `tol`.
 
-    With `only_noise`, they are what the noise adds to the images without it.
+    The images of `operators` so far are in `best`, and their error is in `error`. With `only_noise`, they are what the
+    noise adds to the images without it. `floor` is the error that no refinement can remove.
     """
 
-    def __init__(self, problem: Problem, operators: Array, tol: float, floor: float, only_noise: bool) -> None:
-        self.only_noise = only_noise
-        axes = merged(problem.sources, problem.sequence.duration, tol)
+    def __init__(self, problem: Problem, operators: Array, *, tol: float, floor: float, only_noise: bool) -> None:
+        merged = merge_sources(problem.sources, problem.sequence.duration, tol)
         problem = copy.copy(problem)
-        problem.sources = [source for source, _ in axes]
-        # Frozen noise is exact through a probe's transient. Noise that acts between the slices must sample it.
-        if any(s.terms or s.rate * LONGEST_TRANSIENT * problem.ring_time > 0.5 for s in problem.sources):
+        problem.sources = [source for source, _ in merged]
+        if _samples_transients(problem):
             problem = problem.with_split_transients()
         self.problem = problem
+        self.only_noise = only_noise
         self.tol = tol * (1 - _TRANSIENT_SHARE)
         self.floor = floor
         self.transient_error = _TRANSIENT_SHARE * tol if problem.ring_time else 0.0
-        self.passes = _Passes(Schedule(problem, tol), operators, self.transient_error / (8 * len(problem.sequence)))
-        self.present: Rungs = tuple(Rung(_first_depth(problem.sources), bath=bath) for _, bath in axes)
+        transient_accuracy = self.transient_error / (8 * len(problem.sequence))
+        self.passes = Passes(Schedule(problem, tol), operators, transient_accuracy)
+        self.present: Truncations = tuple(Truncation(_first_depth(problem.sources), bath=bath) for _, bath in merged)
         self.best: Array | None = None
         self.error = math.inf
 
-    def _main_terms(self) -> list[_Term]:
-        """Terms that sum to the present pass. A bath's slicing error lies nearly all in its second order."""
-        noise_free = tuple(rung._replace(depth=1) for rung in self.present) if self.only_noise else None
-        second_order = tuple(
-            rung._replace(depth=min(rung.depth, _SECOND_ORDER)) if rung.bath else rung for rung in self.present
-        )
-        rest = [] if second_order == self.present else [_Term(self.present, second_order)]
-        return [_Term(second_order, noise_free), *rest]
+    def converge(self) -> None:
+        """Refine until the error is within the tolerance. Raises TooLarge if a limit comes first."""
+        while True:
+            depth_errors = self._halve_until_settled()
+            if self.error <= self.tol:
+                return
+            self._deepen(depth_errors)
 
-    def _depth_checks(self, axis: int) -> list[_Term]:
-        """The changes from making one source deeper.
+    def _deepen(self, depth_errors: list[float]) -> None:
+        """Go to the next depth for each source whose error is more than its share."""
+        share = _DEPTH_SHARE * self.tol / len(depth_errors)
+        self.present = tuple(
+            truncation._replace(depth=_next_depth(truncation.depth, truncation.bath)) if error > share else truncation
+            for truncation, error in zip(self.present, depth_errors, strict=True)
+        )
+
+    def _main_terms(self) -> list[Term]:
+        """Terms that sum to the present pass.
+
+        Nearly all of a bath's slicing error lies in its second order, which has few states. That order is a term of
+        its own, so that it can be sliced finely at little cost.
+        """
+        noise_free = None
+        if self.only_noise:
+            noise_free = tuple(truncation._replace(depth=1) for truncation in self.present)
+        second_order = tuple(
+            truncation._replace(depth=min(truncation.depth, _SECOND_ORDER)) if truncation.bath else truncation
+            for truncation in self.present
+        )
+        terms = [Term(second_order, baseline=noise_free)]
+        if second_order != self.present:
+            terms.append(Term(self.present, baseline=second_order))
+        return terms
+
+    def _depth_checks(self, axis: int) -> list[Term]:
+        """The changes from making one source deeper. The first is also added to the result.
 
         One deeper grid is enough if the present one resolves the phase. If not, every shallow grid gives a perfect
         echo, and all of them agree. So a second grid damps its new modes, which any unresolved phase must pass
         through, as fast as the true noise could spoil that echo. It agrees only if no such phase matters.
         """
-        source, duration = self.problem.sources[axis], self.problem.sequence.duration
-        depth, bath = self.present[axis].depth, self.present[axis].bath
-        deeper = [Rung(_deeper(depth, bath), bath=bath)]
+        source = self.problem.sources[axis]
+        duration = self.problem.sequence.duration
+        depth = self.present[axis].depth
+        bath = self.present[axis].bath
+        deeper = [Truncation(_next_depth(depth, bath), bath=bath)]
         if not _resolves(depth, source, duration):
             damped_from = depth if bath else deeper[0].depth  # a bath's next level would cost more than all the rest
-            deeper.append(Rung(_deeper(damped_from, bath), damped_from, _echo_decay(source, duration), bath))
-        return [_Term((*self.present[:axis], rung, *self.present[axis + 1 :]), self.present) for rung in deeper]
+            damped = Truncation(
+                depth=_next_depth(damped_from, bath),
+                damped_from=damped_from,
+                damping=_echo_decay(source, duration),
+                bath=bath,
+            )
+            deeper.append(damped)
+        before = self.present[:axis]
+        after = self.present[axis + 1 :]
+        return [Term((*before, truncation, *after), baseline=self.present) for truncation in deeper]
 
-    def _depth_error(self, axis: int, checks: list[_Estimate]) -> float:
-        change = max(_size(check.images) for check in checks)
+    def _depth_error(self, axis: int, checks: list[Term], estimates: dict[Term, Estimate]) -> float:
+        """The error of one source's depth, from those of its checks that have been made."""
+        change = max(largest_norm(estimates[term].images) for term in checks if term in estimates)
+        error = max(change, ERROR_PER_CHANGE * (change - self.floor))
         bath = self.present[axis].bath
-        return max(change, _TAIL * (change - self.floor)) + (bath.left_out if bath else 0.0)
+        if bath:
+            error += bath.truncation_error
+        return error
 
     def _halve_until_settled(self) -> list[float]:
-        """Halve the slices of the term in most doubt, until all is within `tol` or the depth proves too shallow.
+        """Halve the slices of the term with the largest error, until all is within `tol` or a grid proves too shallow.
 
-        Returns the error that each source's depth leaves.
+        Returns the error of each source's depth.
         """
         main = self._main_terms()
         checks = [self._depth_checks(axis) for axis in range(len(self.present))]
-        levels = dict.fromkeys([*(first for first, *_ in checks), *main], 0)
+        corrections = [terms[0] for terms in checks]
+        levels = dict.fromkeys(corrections + main, 0)
         while True:
+            _check_depths(levels)
             estimates = self.passes.estimates(levels)
-            made = [[estimates[term] for term in terms if term in estimates] for terms in checks]
-            depth_errors = [self._depth_error(axis, each) for axis, each in enumerate(made)]
-            self.best = np.sum([estimates[term].images for term in [*main, *(first for first, *_ in checks)]], axis=0)
-            self.error = math.inf  # grids that have not settled say nothing of the next one
+            depth_errors = [self._depth_error(axis, terms, estimates) for axis, terms in enumerate(checks)]
+            self.best = np.sum([estimates[term].images for term in main + corrections], axis=0)
+            self.error = math.inf  # there is no estimate until every check of the depth has passed
             if sum(depth_errors) > _DEPTH_SHARE * self.tol:
                 return depth_errors
-            not_made = [term for terms in checks for term in terms if term not in levels]
-            if not_made:
-                levels = dict.fromkeys(not_made, 0) | levels
+
+            # The damped grids cost the most, so they are made only once the other checks have passed.
+            unmade_checks = [term for terms in checks for term in terms if term not in levels]
+            if unmade_checks:
+                levels = dict.fromkeys(unmade_checks, 0) | levels
                 continue
+
             slicing_errors = {term: estimate.slicing_error for term, estimate in estimates.items()}
             if self.passes.any_sliced:
                 slicing_errors[main[0]] += self.passes.schedule.hidden_error(levels[main[0]])
             self.error = sum(depth_errors) + sum(slicing_errors.values())
             if self.error <= self.tol:
                 return depth_errors
-            worst = max(levels, key=slicing_errors.__getitem__)
+            worst = max(levels, key=lambda term: slicing_errors[term])
             if levels[worst] == MAX_LEVEL:
                 raise TooLarge(f"the result still changed after the time slices were halved {MAX_LEVEL} times")
             levels[worst] += 1
 
-    def converge(self) -> None:
-        while True:
-            depth_errors = self._halve_until_settled()
-            if self.error <= self.tol:
-                return
-            share = _DEPTH_SHARE * self.tol / len(depth_errors)
-            self.present = tuple(
-                rung._replace(depth=_deeper(rung.depth, rung.bath)) if error > share else rung
-                for rung, error in zip(self.present, depth_errors, strict=True)
-            )
+
+def _converged(problem: Problem, operators: Array, tol: float, only_noise: bool = False) -> tuple[Array, float, str]:
+    """The best images within the limits, their error, and the limit that stopped the refinement if one did."""
+    floor = problem.rounding + TAIL_ERROR
+    reachable_tol = max(tol - floor, 2 * floor)
+    refinement = _Refinement(problem, operators, tol=reachable_tol, floor=floor, only_noise=only_noise)
+    warning = ""
+    try:
+        refinement.converge()
+    except TooLarge as limit:
+        if refinement.best is None:
+            raise
+        warning = str(limit)
+    assert refinement.best is not None
+    error = refinement.error + refinement.transient_error + floor
+    return refinement.best, min(1.0, error), warning
 
 
 def is_shallow(problem: Problem) -> bool:
@@ -281,7 +236,7 @@ def is_shallow(problem: Problem) -> bool:
 
 
 def hierarchy_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
-    """What a stack of d×d operators becomes, the error of that, and why it did not converge if it did not.
+    """The averaged images of a stack of d×d operators, their error, and why they did not converge if they did not.
 
     Relaxation during a probe's transients needs fine slices, but no noise nodes. So that part is worked out alone.
     """
@@ -289,24 +244,12 @@ def hierarchy_average(problem: Problem, operators: Array, tol: float) -> tuple[A
         return _converged(problem, operators, tol)
     without_noise = copy.copy(problem)
     without_noise.sources = []
-    without_noise.allowance = copy.copy(problem.allowance)  # they run side by side
+    without_noise.allowance = copy.copy(problem.allowance)  # the two parts run side by side
     parts = [
         partial(_converged, problem, operators, (1 - _NOISE_FREE_SHARE) * tol, only_noise=True),
         partial(_converged, without_noise, operators, _NOISE_FREE_SHARE * tol),
     ]
-    images, errors, troubles = zip(*each_case(problem.system)(lambda part: part(), parts), strict=True)
-    return np.sum(images, axis=0), min(1.0, sum(errors)), troubles[0] or troubles[1]
-
-
-def _converged(problem: Problem, operators: Array, tol: float, only_noise: bool = False) -> tuple[Array, float, str]:
-    floor = problem.rounding + DROPPED
-    refinement = _Refinement(problem, operators, max(tol - floor, 2 * floor), floor, only_noise)
-    trouble = ""
-    try:
-        refinement.converge()
-    except TooLarge as limit:
-        if refinement.best is None:
-            raise
-        trouble = str(limit)
-    assert refinement.best is not None
-    return refinement.best, min(1.0, refinement.error + refinement.transient_error + floor), trouble
+    map_over = each_case(problem.system)
+    results = map_over(lambda part: part(), parts)
+    images, errors, warnings = zip(*results, strict=True)
+    return np.sum(images, axis=0), min(1.0, sum(errors)), warnings[0] or warnings[1]

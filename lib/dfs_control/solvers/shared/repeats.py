@@ -12,9 +12,10 @@ from dfs_control.model.sequences import Sequence, Step
 from dfs_control.solvers.shared.linalg import product
 from dfs_control.solvers.shared.steps import Exponentials, action, chunks
 
-_SHORTEST = 32  # steps; below this, powers gain nothing
-_LONGEST_CYCLE = 2048
-_CANDIDATES = 16
+_SHORTEST_STRETCH = 32  # steps; below this, powers gain nothing
+_FEWEST_REPEATS = 4  # of a cycle; below this, powers gain nothing either
+_LONGEST_CYCLE = 2048  # steps; it bounds the search for a period
+_MOST_PERIODS = 16  # that are tried at one place; it bounds the search too
 
 
 class Block(NamedTuple):
@@ -25,48 +26,69 @@ class Block(NamedTuple):
     repeats: int
 
 
-def _periodic_around(steps: tuple[Step, ...], low: int, high: int, middle: int) -> Block | None:
-    best, tried = None, 0
-    for period in range(1, min(_LONGEST_CYCLE, (high - low) // 4) + 1):
-        if steps[middle + period] != steps[middle]:
+def _extent(steps: tuple[Step, ...], low: int, high: int, anchor: int, period: int) -> tuple[int, int]:
+    """The start and the stop of the stretch within steps[low:high] that repeats the cycle which begins at `anchor`."""
+    start = anchor
+    stop = anchor + period
+    cycle = steps[start:stop]
+    while stop + period <= high and steps[stop : stop + period] == cycle:
+        stop += period
+    while start - period >= low and steps[start - period : start] == cycle:
+        start -= period
+    return start, stop
+
+
+def _periodic_around(steps: tuple[Step, ...], low: int, high: int, anchor: int) -> Block | None:
+    """The longest periodic stretch that is found through steps[anchor], within steps[low:high]; or None."""
+    best = None
+    length_to_beat = _SHORTEST_STRETCH - 1
+    tried = 0
+    longest_period = min(_LONGEST_CYCLE, (high - low) // _FEWEST_REPEATS)
+    for period in range(1, longest_period + 1):
+        if steps[anchor + period] != steps[anchor]:
             continue
-        cycle, start, stop = steps[middle : middle + period], middle, middle + period
-        while stop + period <= high and steps[stop : stop + period] == cycle:
-            stop += period
-        while start - period >= low and steps[start - period : start] == cycle:
-            start -= period
-        covered = (best.stop - best.start) * best.repeats if best else _SHORTEST - 1
-        if stop - start >= max(4 * period, covered + 1):
-            best = Block(start, start + period, (stop - start) // period)
-            if 2 * (stop - start) > high - low:
+        start, stop = _extent(steps, low, high, anchor, period)
+        length = stop - start
+        if length >= _FEWEST_REPEATS * period and length > length_to_beat:
+            best = Block(start, start + period, repeats=length // period)
+            length_to_beat = length
+            if 2 * length > high - low:  # it covers most of the steps, which is good enough
                 break
         tried += 1
-        if tried == _CANDIDATES:
+        if tried == _MOST_PERIODS:
             break
     return best
 
 
 def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, depth: int = 6) -> list[Block]:
-    """Blocks that spell out steps[low:high]."""
-    high = len(steps) if high is None else high
-    if depth and high - low >= _SHORTEST:
-        for middle in ((low + high) // 2, (3 * low + high) // 4, (low + 3 * high) // 4 - 1):
-            if found := _periodic_around(steps, low, high, middle):
+    """Blocks that together make up steps[low:high], in order.
+
+    It looks for a periodic stretch at the middle and at the two quarter points. What lies before and after that
+    stretch is then searched in the same way, to at most `depth` levels.
+    """
+    if high is None:
+        high = len(steps)
+    if high <= low:
+        return []
+    if depth and high - low >= _SHORTEST_STRETCH:
+        for anchor in ((low + high) // 2, (3 * low + high) // 4, (low + 3 * high) // 4 - 1):
+            found = _periodic_around(steps, low, high, anchor)
+            if found is not None:
                 end = found.start + (found.stop - found.start) * found.repeats
-                return [
-                    *find_blocks(steps, low, found.start, depth - 1),
-                    found,
-                    *find_blocks(steps, end, high, depth - 1),
-                ]
-    return [Block(low, high, 1)] if high > low else []
+                before = find_blocks(steps, low, found.start, depth - 1)
+                after = find_blocks(steps, end, high, depth - 1)
+                return [*before, found, *after]
+    return [Block(low, high, repeats=1)]
 
 
 def block_propagators(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
     """The whole sequence's unitary for each of the exponentials' shifts; shape (shifts, d, d)."""
-    total = one = np.eye(len(exponentials.z), dtype=complex)[None]
+    identity = np.eye(len(exponentials.z), dtype=complex)[None]
+    total = identity
     for start, stop, repeats in blocks:
-        cycle = one
-        for chunk in chunks((action(sequence.steps[i]) for i in range(start, stop)), math.prod(exponentials.shape)):
+        actions = (action(sequence.steps[i]) for i in range(start, stop))
+        cycle = identity
+        for chunk in chunks(actions, math.prod(exponentials.shape)):
             cycle = product(exponentials(chunk)) @ cycle
         total = np.linalg.matrix_power(cycle, repeats) @ total
     return total

@@ -26,13 +26,24 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
 
-MAX_TURN = 25.0  # of `turn`; the series loses the factor exp(turn) in precision
-_TABLE_BYTES = 2**27
+MAX_TURN = 25.0  # radians of `turn`; the series loses the factor exp(turn) in precision
+_TABLE_BYTES = 2**27  # the largest table that is made: 134 MB
 
 
 def turn(transient_hz: Any, ring_time: float, spins: int) -> Any:
-    """|R| τ: the largest phase that the transient can give any state."""
+    """|R| τ: the largest phase in radians that a transient can give any state, for one transient or an array."""
     return math.pi * spins * abs(transient_hz) * ring_time
+
+
+def precision_lost(sequence: Sequence, spins: int) -> float:
+    """How many rounding errors the series costs over all ringing steps. Raises ValueError if any is past MAX_TURN."""
+    turns = [turn(step.transient_hz, step.ring_time, spins) for step in sequence.steps if isinstance(step, Ringing)]
+    if max(turns, default=0) > MAX_TURN:
+        raise ValueError(
+            f"the probe rings too long for jumps this large: π × spins × jump × ring_time may be at most {MAX_TURN:g}, "
+            f"got {max(turns):.3g}; is ring_time in seconds?"
+        )
+    return sum(map(math.exp, turns))
 
 
 def _highest_order(largest_turn: float, accuracy: float) -> int:
@@ -55,20 +66,24 @@ def _series(
     gaps = energies[..., :, None] - energies[..., None, :]
     latest = {0: np.eye(energies.shape[-1], dtype=complex)}
     for order in range(1, orders + 1):
-        sources: dict[int, Any] = defaultdict(float)
+        numerators: dict[int, Any] = defaultdict(float)
         for key, term in latest.items():
             for part_key, part in parts.items():
-                sources[key + part_key] += part @ term
-        latest = {key: source / (-1j * rate(order, key) - gaps) for key, source in sources.items()}
-        yield from ((order, key, term) for key, term in latest.items())
+                numerators[key + part_key] += part @ term
+        latest = {key: numerator / (-1j * rate(order, key) - gaps) for key, numerator in numerators.items()}
+        for key, term in latest.items():
+            yield order, key, term
 
 
 class _Table(NamedTuple):
-    """B as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset."""
+    """B as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset.
 
-    matrices: Array  # (terms, shifts, d, d), by rising order
-    degrees: Array  # of each term's Chebyshev polynomial in the amplitude
-    orders: Array  # its powers of u and v together
+    The transient is in units of the sequence's largest. Each array has one entry for each term, by rising order.
+    """
+
+    matrices: Array  # the coefficients; shape (terms, shifts, d, d)
+    degrees: Array  # of the term's Chebyshev polynomial in the amplitude
+    orders: Array  # the sum of its powers of u and v
     powers_of_v: Array
 
 
@@ -87,19 +102,50 @@ class Ringdown:
         rf_scales: Array,
         accuracy: float,
     ) -> None:
-        self.accuracy = accuracy
         steps = [step for step in sequence.steps if isinstance(step, Ringing)]
+        self.accuracy = accuracy
         self.hamiltonians = hamiltonians
         self.spins = system.spins
-        # R = transient × lowering + its adjoint
+        # R is transient_hz × lowering, plus its adjoint. The shape is (shifts, d, d).
         self.lowering = 2 * np.pi * rf_scales[:, None, None] * np.tril(system.rf_operators[0])
         self.ringing_steps = len(steps)
         self.ring_time = steps[0].ring_time
         self.peak_hz = max(step.amplitude_hz for step in steps)
         self.largest_transient_hz = max(abs(step.transient_hz) for step in steps)
 
+    def __call__(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B for n drives, each at its own row of `times` in seconds from its start; shape (n, shifts, times, d, d)."""
+        table = None if offsets_hz.any() else self._table
+        if table is None:
+            factors = self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
+        else:
+            factors = self._from_table(table, amplitudes_hz, transients_hz, times)
+        return factors.swapaxes(1, 2)
+
     def _orders(self, transients_hz: Any) -> int:
-        return _highest_order(turn(np.abs(transients_hz).max(), self.ring_time, self.spins), self.accuracy)
+        """How many orders the largest of these transients needs."""
+        largest_turn = turn(np.abs(transients_hz).max(), self.ring_time, self.spins)
+        return _highest_order(largest_turn, self.accuracy)
+
+    def _from_series(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B, summed for each drive; shape (n, times, shifts, d, d)."""
+        # Each distinct pair of an amplitude and an offset is diagonalised once. A complex number holds the pair.
+        distinct, place = np.unique(amplitudes_hz + 1j * offsets_hz, return_inverse=True)
+        energies, vectors = np.linalg.eigh(self.hamiltonians(distinct.real, distinct.imag))
+        energies = energies[place]
+        vectors = vectors[place]
+        lowering = transients_hz[:, None, None, None] * (dagger(vectors) @ self.lowering @ vectors)
+        # The key of each part is its w. Without an offset the two have the same μ, and count as one.
+        parts = {1: lowering, -1: dagger(lowering)} if offsets_hz.any() else {0: lowering + dagger(lowering)}
+
+        def rate(order: int, total_w: int) -> Array:
+            return (order / self.ring_time + 2j * np.pi * total_w * offsets_hz)[:, None, None, None]
+
+        total = np.zeros((times.shape[1], *lowering.shape), dtype=complex)  # (times, n, shifts, d, d)
+        for order, total_w, term in _series(energies, parts, rate, self._orders(transients_hz)):
+            total += np.exp(-rate(order, total_w) * times.T[:, :, None, None, None]) * term
+        factors = np.eye(2**self.spins) + vectors @ total @ dagger(vectors)
+        return np.moveaxis(factors, 0, 1)
 
     @cached_property
     def _table(self) -> _Table | None:
@@ -107,79 +153,74 @@ class Ringdown:
         orders = self._orders(self.largest_transient_hz)
         if not (self.peak_hz and orders):
             return None
-        # Far enough from the real amplitudes, mapped to ±1, a denominator of the series vanishes. We stay within half.
+        # Chebyshev interpolation converges at a rate set by the nearest pole, a complex amplitude at which a
+        # denominator of the series vanishes. With the amplitudes mapped to [-1, 1], this is half the distance to it.
         strip = 1 / (2 * math.pi * self.peak_hz * self.ring_time)
-        size = math.ceil(-math.log(self.accuracy) / math.asinh(strip)) + 1
-        terms = size * (orders + 1) * (orders + 2) // 2
-        bytes_a_term = 16 * self.hamiltonians(np.zeros(1), np.zeros(1)).size
-        if terms > orders * self.ringing_steps or terms * bytes_a_term > _TABLE_BYTES:
+        points = math.ceil(-math.log(self.accuracy) / math.asinh(strip)) + 1
+        terms = points * (orders + 1) * (orders + 2) // 2
+        bytes_per_term = 16 * self.hamiltonians(np.zeros(1), np.zeros(1)).size
+        if terms > orders * self.ringing_steps or terms * bytes_per_term > _TABLE_BYTES:
             return None
+        return self._tabulate(orders, points)
 
-        energies, vectors = np.linalg.eigh(self.hamiltonians(Interpolant.points(size, self.peak_hz), np.zeros(size)))
+    def _tabulate(self, orders: int, points: int) -> _Table | None:
+        """The table from the series at this many Chebyshev points; None if they prove too few."""
+        amplitudes_hz = Interpolant.points(points, self.peak_hz)
+        energies, vectors = np.linalg.eigh(self.hamiltonians(amplitudes_hz, np.zeros(points)))
         lowering = self.largest_transient_hz * dagger(vectors) @ self.lowering @ vectors
-        parts = {0: lowering + dagger(lowering) + 0j, 1: 1j * (lowering - dagger(lowering))}  # for u and for v
+        along_u = lowering + dagger(lowering) + 0j
+        along_v = 1j * (lowering - dagger(lowering))
+        parts = {0: along_u, 1: along_v}  # so the key of a term is its power of v
         series = _series(energies, parts, lambda order, _: order / self.ring_time, orders)
-        one = np.broadcast_to(np.eye(2**self.spins), vectors.shape)
-        term_orders, powers_of_v, matrices = zip(*series, strict=True)
-        in_eigenbasis = Interpolant(vectors[:, None] @ np.stack(matrices, 1) @ dagger(vectors)[:, None], self.peak_hz)
-        coefficients = in_eigenbasis.coefficients.swapaxes(0, 1)  # (term, degree, shifts, d, d)
-        term, degree = np.nonzero(np.abs(coefficients.view(float)).max(axis=(2, 3, 4)) > self.accuracy / 4)
-        if degree.max(initial=0) == size - 1:  # the polynomial has not converged
+        term_orders, powers_of_v, in_eigenbasis = zip(*series, strict=True)
+
+        values = vectors[:, None] @ np.stack(in_eigenbasis, 1) @ dagger(vectors)[:, None]
+        coefficients = Interpolant(values, self.peak_hz).coefficients.swapaxes(0, 1)  # (term, degree, shifts, d, d)
+        sizes = np.abs(coefficients.view(float)).max(axis=(2, 3, 4))
+        term, degree = np.nonzero(sizes > self.accuracy / 4)
+        if degree.max(initial=0) == points - 1:  # the polynomial has not converged
             return None
+        identity = np.broadcast_to(np.eye(2**self.spins), vectors[:1].shape)  # P_0
         return _Table(
-            matrices=np.concatenate([one[:1], coefficients[term, degree]]),
+            matrices=np.concatenate([identity, coefficients[term, degree]]),
             degrees=np.append(0, degree),
             orders=np.append(0, np.array(term_orders)[term]),
             powers_of_v=np.append(0, np.array(powers_of_v)[term]),
         )
 
     def _polynomial(self, table: _Table, order: int, amplitudes_hz: Array, transients_hz: Array) -> Array:
-        """The table's terms up to this order, at n values of both; shape (n, shifts, d, d)."""
+        """The sum of the table's terms up to this order, for n amplitudes and transients; shape (n, shifts, d, d)."""
         needed = int(np.searchsorted(table.orders, order, side="right"))
-        matrices, degrees, orders, powers_of_v = (column[:needed] for column in table)
+        degrees = table.degrees[:needed]
+        powers_of_v = table.powers_of_v[:needed]
+        powers_of_u = table.orders[:needed] - powers_of_v
         scaled = transients_hz / self.largest_transient_hz
-        u_powers = np.vander(scaled.real, order + 1, increasing=True)
-        v_powers = np.vander(scaled.imag, order + 1, increasing=True)
+        u_to_the = np.vander(scaled.real, order + 1, increasing=True)
+        v_to_the = np.vander(scaled.imag, order + 1, increasing=True)
         chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, degrees.max() + 1)
-        return mix(chebyshev[:, degrees] * u_powers[:, orders - powers_of_v] * v_powers[:, powers_of_v], matrices)
+        weights = chebyshev[:, degrees] * u_to_the[:, powers_of_u] * v_to_the[:, powers_of_v]
+        return mix(weights, table.matrices[:needed])
 
     def _from_table(self, table: _Table, amplitudes_hz: Array, transients_hz: Array, times: Array) -> Array:
-        """B; shape (n, times, shifts, d, d)."""
-        now_hz = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel()
+        """B, from the table at what is left of each transient at each time; shape (n, times, shifts, d, d)."""
+        remaining_hz = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel()
         amplitudes_hz = np.repeat(amplitudes_hz, times.shape[1])
+
         # One slice ends where the next begins, so half the values are repeats.
-        is_new = (np.diff(amplitudes_hz, prepend=-1) != 0) | (
-            np.abs(np.diff(now_hz, prepend=0)) > 8 * EPS * abs(now_hz)
-        )
-        now_hz, amplitudes_hz = now_hz[is_new], amplitudes_hz[is_new]
+        new_amplitude = np.diff(amplitudes_hz, prepend=-1) != 0
+        new_transient = np.abs(np.diff(remaining_hz, prepend=0)) > 8 * EPS * abs(remaining_hz)
+        is_new = new_amplitude | new_transient
+        remaining_hz = remaining_hz[is_new]
+        amplitudes_hz = amplitudes_hz[is_new]
+
         # A transient that has nearly died away needs only the low orders.
         highest = int(table.orders[-1])
         low = highest // 2
-        is_low = turn(now_hz, self.ring_time, self.spins) ** (low + 1) < self.accuracy * math.factorial(low + 1)
-        factors = np.empty((len(now_hz), *table.matrices.shape[1:]), dtype=complex)
-        for order, chosen in ((low, is_low), (highest, ~is_low)):
+        turns = turn(remaining_hz, self.ring_time, self.spins)
+        is_small = turns ** (low + 1) < self.accuracy * math.factorial(low + 1)
+        factors = np.empty((len(remaining_hz), *table.matrices.shape[1:]), dtype=complex)
+        for order, chosen in ((low, is_small), (highest, ~is_small)):
             if chosen.any():
-                factors[chosen] = self._polynomial(table, order, amplitudes_hz[chosen], now_hz[chosen])
-        return factors[np.cumsum(is_new) - 1].reshape(*times.shape, *factors.shape[1:])
-
-    def _from_series(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
-        """B; shape (n, times, shifts, d, d)."""
-        distinct, place = np.unique(amplitudes_hz + 1j * offsets_hz, return_inverse=True)
-        energies, vectors = (part[place] for part in np.linalg.eigh(self.hamiltonians(distinct.real, distinct.imag)))
-        lowering = transients_hz[:, None, None, None] * (dagger(vectors) @ self.lowering @ vectors)
-        parts = {1: lowering, -1: dagger(lowering)} if offsets_hz.any() else {0: lowering + dagger(lowering)}
-
-        def rate(order: int, winding: int) -> Array:
-            return (order / self.ring_time + 2j * np.pi * winding * offsets_hz)[:, None, None, None]
-
-        total = np.zeros((times.shape[1], *lowering.shape), dtype=complex)
-        for order, winding, term in _series(energies, parts, rate, self._orders(transients_hz)):
-            total += np.exp(-rate(order, winding) * times.T[:, :, None, None, None]) * term
-        return np.moveaxis(np.eye(2**self.spins) + vectors @ total @ dagger(vectors), 0, 1)
-
-    def __call__(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
-        """For n drives, each at its own row of `times` from its start; shape (n, shifts, times, d, d)."""
-        table = None if offsets_hz.any() else self._table
-        if table is None:
-            return self._from_series(amplitudes_hz, offsets_hz, transients_hz, times).swapaxes(1, 2)
-        return self._from_table(table, amplitudes_hz, transients_hz, times).swapaxes(1, 2)
+                factors[chosen] = self._polynomial(table, order, amplitudes_hz[chosen], remaining_hz[chosen])
+        with_repeats = factors[np.cumsum(is_new) - 1]
+        return with_repeats.reshape(*times.shape, *factors.shape[1:])
