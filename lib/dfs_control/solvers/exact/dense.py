@@ -53,7 +53,7 @@ def dense_step(problem: Problem, grids: list[NoiseGrid], drive: Drive) -> list[S
     sectors = []
     for rows, columns in _sector_entries(problem, drive):
         identity = np.eye(len(rows))
-        generator = np.kron(np.eye(len(modes)), spin_generator(problem.system, hamiltonian, rows, columns))
+        generator: Array = np.kron(np.eye(len(modes)), spin_generator(problem.system, hamiltonian, rows, columns))
         for axis, (source, grid) in enumerate(zip(problem.sources, grids, strict=True)):
             gaps = source.generator[rows] - source.generator[columns]
             generator -= source.rate * np.kron(_on_all_grids(grid.decay, axis, grids), identity)
