@@ -13,6 +13,8 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.spins import SpinSystem
 from dfs_control.solvers.noise_free import gate_fidelity
 
+_RESOLUTION = 1e-6  # of the refined value, as a share of the interval that is searched
+
 
 def calibrate(
     system: SpinSystem,
@@ -22,12 +24,42 @@ def calibrate(
     *,
     code: Code | None = None,
 ) -> float:
-    """The value for which `build(value)` makes the gate best without noise: the best of `values`, then refined
-    between its neighbours. The fidelity can oscillate at the shift differences, so give a fine grid.
+    """Find the value of one parameter for which a sequence makes a gate best, without noise.
 
+    The best of ``values`` is found first, and then refined between its two neighbours. The fidelity can oscillate at
+    the differences of the shifts, so give a fine grid.
+
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule. Its T₁ and T₂ are ignored.
+    build : callable
+        ``build(value)`` returns the `Sequence` for one value of the parameter.
+    values : array_like
+        At least two different values to try, in any order and in the unit that ``build`` takes.
+    gate : array_like
+        The wanted unitary on the code's logical states, or of shape (d, d) without a code.
+    code : Code, optional
+        The code on which the gate is judged. The default is the whole space.
+
+    Returns
+    -------
+    float
+        The value with the highest `gate_fidelity`.
+
+    Raises
+    ------
+    ValueError
+        If ``values`` holds fewer than two different numbers, or one that is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> import dfs_control as dfs
-    >>> pair, x90 = SpinSystem([300, -300], {(0, 1): 50}, "weak"), dfs.pauli_rotation("x", np.pi / 2)
-    >>> tau = calibrate(pair, lambda tau: dfs.carr_purcell(4, tau), [1e-3, 1.3e-3, 2e-3], x90, code=dfs.pair_code(1))
+    >>> pair = dfs.SpinSystem([300, -300], {(0, 1): 50}, "weak")
+    >>> x90 = dfs.pauli_rotation("x", np.pi / 2)
+    >>> delays = [1e-3, 1.3e-3, 2e-3]
+    >>> tau = dfs.calibrate(pair, lambda tau: dfs.carr_purcell(4, tau), delays, x90, code=dfs.pair_code(1))
     >>> round(tau, 7)
     0.00125
     """
@@ -42,6 +74,8 @@ def calibrate(
 
     errors = [error(value) for value in grid]
     best = int(np.argmin(errors))
-    low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    refined = minimize_scalar(error, bounds=(low, high), method="bounded", options={"xatol": 1e-6 * (high - low)})
+    low = grid[max(best - 1, 0)]
+    high = grid[min(best + 1, len(grid) - 1)]
+    options = {"xatol": _RESOLUTION * (high - low)}
+    refined = minimize_scalar(error, bounds=(low, high), method="bounded", options=options)
     return float(refined.x if refined.fun < errors[best] else grid[best])

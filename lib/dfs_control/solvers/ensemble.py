@@ -21,8 +21,19 @@ from dfs_control.solvers.monte_carlo.average import monte_carlo_average
 from dfs_control.solvers.shared.problem import Problem, Solution
 from dfs_control.solvers.shared.threads import each_case
 
-# For each method: the most spins, and the largest d·m.
-LIMITS = {"exact": (8, 1024), "cumulant": (6, 1024), "monte-carlo": (10, 4096)}
+
+class Limit(NamedTuple):
+    """The largest problem that a method takes."""
+
+    spins: int
+    size: int  # d·m, the dimension of the whole space times the number of the code's states that are followed
+
+
+LIMITS = {
+    "exact": Limit(spins=8, size=1024),
+    "cumulant": Limit(spins=6, size=1024),
+    "monte-carlo": Limit(spins=10, size=4096),
+}
 _SHARED_ENTRIES = 1280  # RF scales × d², up to which scales share one pass; more would not fit the processor's cache
 
 
@@ -36,12 +47,15 @@ class Method(NamedTuple):
     seconds: float = math.inf  # allowed for each case
 
     def fits(self, spins: int, encoding: Encoding) -> bool:
-        most_spins, largest_size = LIMITS[self.name]
-        return spins <= most_spins and 2**spins * self.states(encoding) <= largest_size
+        """Whether this code on this many spins is within the method's limits."""
+        limit = LIMITS[self.name]
+        return spins <= limit.spins and 2**spins * self.states(encoding) <= limit.size
 
     def states(self, encoding: Encoding) -> int:
-        """Only Monte Carlo follows the gauge's states one by one."""
-        return encoding.logical * (encoding.gauge if self.name == "monte-carlo" else 1)
+        """The number of the code's states that the method follows. Only Monte Carlo follows each gauge state."""
+        if self.name == "monte-carlo":
+            return encoding.logical * encoding.gauge
+        return encoding.logical
 
 
 class Mean(NamedTuple):
@@ -49,32 +63,42 @@ class Mean(NamedTuple):
 
     superoperator: Array
     error: float
-    warning: str
-    samples: tuple[Sample, ...]
+    warning: str  # the first that any case gave, or ""
+    samples: tuple[Sample, ...]  # trajectories from each case; only Monte Carlo has any
 
 
-def batches(cases: list[Case], *, shared: bool) -> list[tuple[Case, dict[float, float]]]:
-    """The cases, with those that differ only in RF scale joined if they are to be `shared`.
+class Batch(NamedTuple):
+    """Cases that differ only in RF scale, and are solved together."""
 
-    A batch is its strongest case with the weight of all, and the RF scales relative to that with their shares.
-    """
-    size = max(1, _SHARED_ENTRIES // 4 ** cases[0].system.spins) if shared else 1
+    case: Case  # the one with the strongest RF, carrying the weight of all
+    rf_scales: dict[float, float]  # from each scale, relative to the strongest, to its share of that weight
+
+
+def _joined(cases: list[Case]) -> Batch:
+    strongest = max(cases, key=lambda case: case.rf_scale)
+    reference_scale = strongest.rf_scale or 1  # the RF may be switched off altogether
+    weight = math.fsum(case.weight for case in cases)
+    rf_scales = {case.rf_scale / reference_scale: case.weight / weight for case in cases}
+    return Batch(strongest._replace(weight=weight), rf_scales)
+
+
+def batches(cases: list[Case], *, shared: bool) -> list[Batch]:
+    """One batch for each case or, if a pass can be `shared`, for several that differ only in RF scale."""
+    d_squared = 4 ** cases[0].system.spins
+    size = max(1, _SHARED_ENTRIES // d_squared) if shared else 1
     joined = []
-    for _, alike in groupby(cases, key=lambda case: case.system):
-        same_system = list(alike)
+    for _, group in groupby(cases, key=lambda case: case.system):
+        same_system = list(group)
         for start in range(0, len(same_system), size):
-            members = same_system[start : start + size]
-            strongest = max(members, key=lambda case: case.rf_scale)
-            weight = math.fsum(case.weight for case in members)
-            scales = {case.rf_scale / (strongest.rf_scale or 1): case.weight / weight for case in members}
-            joined.append((strongest._replace(weight=weight), scales))
+            joined.append(_joined(same_system[start : start + size]))
     return joined
 
 
 def _solution(problem: Problem, method: Method, stream: int) -> Solution:
+    """Solve one batch. `stream` gives it random numbers of its own."""
     if not (problem.sources or problem.system.relaxes) or not problem.sequence.duration:
-        lost = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > method.tol else ""
-        return Solution(problem.noise_free.superoperator(), problem.rounding, lost)
+        warning = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > method.tol else ""
+        return Solution(problem.noise_free.superoperator(), problem.rounding, warning)
     if method.name == "monte-carlo":
         return monte_carlo_average(problem.with_split_transients(), method.trajectories, [method.seed, stream])
     if method.name == "cumulant":
@@ -82,36 +106,42 @@ def _solution(problem: Problem, method: Method, stream: int) -> Solution:
     return exact_average(problem, method.tol)
 
 
-def _traced(superoperator: Array, spectators: int) -> Array:
-    """With the last spins of each image traced out."""
+def _trace_out(superoperator: Array, spectators: int) -> Array:
+    """The superoperator followed by the partial trace over the last `spectators` spins."""
     states = 2**spectators
     d = math.isqrt(len(superoperator)) // states
-    return np.einsum("asbsk->abk", superoperator.reshape(d, states, d, states, -1)).reshape(d * d, -1)
+    images = superoperator.reshape(d, states, d, states, -1)
+    return np.einsum("asbsk->abk", images).reshape(d * d, -1)
 
 
 def ensemble_mean(part: Simulated, sequence: Sequence, conditions: Conditions, method: Method) -> Mean:
-    """The sequence and the conditions are for the simulated spins of `part`."""
+    """The channel averaged over all the cases. The sequence and the conditions are for the spins of `part.system`."""
     encoding = encoding_on(part.system, part.code)
     cases = conditions.cases(part.system)
     is_hierarchy = method.name == "exact" and bool(cases[0].sources or part.system.relaxes)
     work = batches(cases, shared=is_hierarchy)
 
-    def solved(stream: int) -> Solution:
-        case, scales = work[stream]
-        seconds = method.seconds * len(scales)
-        problem = Problem(case.system, case.played(sequence), case.sources, encoding, seconds, scales)
-        solution = _solution(problem, method, stream)
-        return solution._replace(superoperator=_traced(solution.superoperator, len(part.spectators)))
+    def solve_batch(index: int) -> Solution:
+        case, rf_scales = work[index]
+        seconds = method.seconds * len(rf_scales)
+        played = case.played(sequence)
+        problem = Problem(case.system, played, case.sources, encoding, seconds=seconds, rf_scales=rf_scales)
+        solution = _solution(problem, method, stream=index)
+        return solution._replace(superoperator=_trace_out(solution.superoperator, len(part.spectators)))
 
+    map_cases = each_case(part.system)
+    solutions = map_cases(solve_batch, range(len(work)))
     total = np.zeros(1)
     errors = []
     samples = []
-    trouble = ""
-    for (case, _), solution in zip(work, each_case(part.system)(solved, range(len(work))), strict=True):
-        total = total + case.weight * solution.superoperator
-        errors.append(case.weight * solution.error)
-        trouble = trouble or solution.warning
+    warning = ""
+    for batch, solution in zip(work, solutions, strict=True):
+        weight = batch.case.weight
+        total = total + weight * solution.superoperator
+        errors.append(weight * solution.error)
+        warning = warning or solution.warning
         if solution.kraus is not None:
-            samples.append(Sample(solution.kraus, case.weight / math.sqrt(method.trajectories)))
+            samples.append(Sample(solution.kraus, weight / math.sqrt(method.trajectories)))
+    # Standard errors are independent and add in quadrature, whereas bounds add up.
     error = math.hypot(*errors) if samples else math.fsum(errors)
-    return Mean(total, error, trouble, tuple(samples))
+    return Mean(total, error, warning, tuple(samples))

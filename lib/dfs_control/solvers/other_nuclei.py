@@ -25,36 +25,44 @@ from dfs_control.solvers.shared.relaxation import relaxation_rates
 from dfs_control.solvers.shared.repeats import find_blocks
 
 NOTABLE = 1e-3  # a bound above this is worth a warning where the caller has stated no tolerance
-_ALWAYS_AFFORDABLE = 4  # spins
-_AFFORDABLE_SECONDS = 30.0  # for all the flipping spins together, and a third of it for each cluster of the bound
-_SECONDS_A_UNITARY = 1e-9  # times d³
-_SECONDS_A_SLICE = 4e-9  # times d³, for each logical operator, with the passes that check it
-_TOGETHER = 2.0  # the factor on the sum over clusters
-_CLUSTER_TOL = 0.03  # of a cluster's bound without the sequence
+_ALWAYS_AFFORDABLE_SPINS = 4  # so few spins are simulated whatever the cost model says
+_AFFORDABLE_SECONDS = 30.0  # for simulating all the flipping spins together
+_CLUSTER_SECONDS = _AFFORDABLE_SECONDS / 3  # for simulating each cluster of the bound
+_SECONDS_PER_UNITARY = 1e-9  # times d³
+_SECONDS_PER_SLICE = 4e-9  # times d³, for each logical operator, including the passes that check convergence
+_SLICES_PER_TURN = 3  # as in the first pass of the exact method
+_CLUSTER_SUM_MARGIN = 2.0  # the factor on the sum over clusters, which covers what they do together
+_CLUSTER_TOL = 0.03  # the accuracy of a cluster's simulation, as a share of its bound for any sequence
+_MAX_DRIVEN_WITH_PAIR = 8  # with more driven spins, adding a pair passes the 10 spins that can be simulated
 
 
-def _seconds(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
-    """A rough and fixed model of the cost, so that the choice made with it is reproducible."""
+def _estimated_seconds(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
+    """A rough model of the cost of a simulation. It is fixed, so that the choice made with it is reproducible."""
     system = part.system
-    cases = len(part.patterns or [0]) * len(conditions.rf_scales)
+    d_cubed = 8**system.spins
+    patterns = len(part.patterns) if part.patterns else 1
+    cases = patterns * len(conditions.rf_scales)
     if not (conditions.noise or system.relaxes):
-        steps = sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in find_blocks(sequence.steps))
-        return cases * steps * _SECONDS_A_UNITARY * 8**system.spins
+        products = sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in find_blocks(sequence.steps))
+        return cases * products * _SECONDS_PER_UNITARY * d_cubed
     rf_turns = sum(step.amplitude_hz * step.duration for step in sequence.steps if isinstance(step, Pulse))
-    slices = len(sequence) + 3 * (rf_turns + max(map(abs, system.shifts_hz)) * sequence.duration)
+    shift_turns = max(map(abs, system.shifts_hz)) * sequence.duration
+    slices = len(sequence) + _SLICES_PER_TURN * (rf_turns + shift_turns)
     operators = encoding_on(system, part.code).logical ** 2
-    return cases * slices * operators * _SECONDS_A_SLICE * 8**system.spins
+    return cases * slices * operators * _SECONDS_PER_SLICE * d_cubed
 
 
 def _if_affordable(
     part: Simulated, spins: list[int], sequence: Sequence, conditions: Conditions, method: Method, seconds: float
 ) -> Simulated | None:
+    """`part` with these undriven spins added, or None if that is past the method's limits or the time allowed."""
     total = part.system.spins + len(spins)
-    if total > LIMITS[method.name][0]:
+    if total > LIMITS[method.name].spins:
         return None
     larger = part.including(spins)
-    fits = method.fits(total, encoding_on(larger.system, larger.code))
-    if fits and (total <= _ALWAYS_AFFORDABLE or _seconds(larger, sequence, conditions) <= seconds):
+    if not method.fits(total, encoding_on(larger.system, larger.code)):
+        return None
+    if total <= _ALWAYS_AFFORDABLE_SPINS or _estimated_seconds(larger, sequence, conditions) <= seconds:
         return larger
     return None
 
@@ -62,21 +70,35 @@ def _if_affordable(
 def with_flipping_spins(
     part: Simulated, sequence: Sequence, conditions: Conditions, method: Method, repeats: int = 1
 ) -> Simulated:
-    """The spins to simulate: with all those whose flips matter, or with none of them if that costs too much."""
+    """The spins to simulate: with all those whose flips matter, or with none of them if that costs too much.
+
+    `repeats` is the number of simulations that the caller will run, which share the time allowed.
+    """
     spins = flipping_spins(part.molecule) if part.patterns else []
-    return (spins and _if_affordable(part, spins, sequence, conditions, method, _AFFORDABLE_SECONDS / repeats)) or part
+    if not spins:
+        return part
+    larger = _if_affordable(part, spins, sequence, conditions, method, _AFFORDABLE_SECONDS / repeats)
+    return part if larger is None else larger
 
 
-def _only_relaxing(molecule: SpinSystem, t1_on: list[int], t2_on: list[int]) -> SpinSystem:
+def _only_relaxing(molecule: SpinSystem, *, t1_on: list[int], t2_on: list[int]) -> SpinSystem:
+    """The molecule with T₁ and T₂ kept only on the given spins."""
+
     def kept(times: tuple[float, ...] | None, spins: list[int]) -> tuple[float, ...] | None:
-        return tuple(time if k in spins else math.inf for k, time in enumerate(times)) if times else None
+        if not times:
+            return None
+        return tuple(time if k in spins else math.inf for k, time in enumerate(times))
 
     return replace(molecule, t1=kept(molecule.t1, t1_on), t2=kept(molecule.t2, t2_on))
 
 
-def _greatest_harm(change_hz: Array, duration: float) -> float:
-    """Of one flip that changes the driven spins' shifts by so much. Its first order cancels with the opposite flip."""
-    return min(2.0, (2 * math.pi * np.abs(change_hz).sum() * duration) ** 2 / 2)
+def _error_of_one_flip(change_hz: Array, duration: float) -> float:
+    """A bound on the error from one flip that changes the shifts of the driven spins by `change_hz`.
+
+    It is second order in the phase, because the first order cancels against that of the opposite flip.
+    """
+    phase = 2 * math.pi * np.abs(change_hz).sum() * duration
+    return min(2.0, phase**2 / 2)
 
 
 class _Clusters:
@@ -87,63 +109,99 @@ class _Clusters:
         self.sequence = sequence
         self.noise = conditions.noise
         self.rf_scales = conditions.rf_scales
-        self.table = coupling_table(part.molecule)
+        self.couplings_hz = coupling_table(part.molecule)
         self.driven = list(part.molecule.driven_spins)
-        self.simulated = cache(self._simulated)
+        # Equivalent clusters give equal arguments, so they are simulated only once.
+        self.channel = cache(self._channel)
 
-    def _simulated(self, system: SpinSystem, patterns: tuple, noise: tuple[OUNoise, ...], tol: float) -> tuple:
-        """Equivalent clusters have equal arguments here, and are simulated once."""
-        extra = range(len(self.driven), system.spins)
-        part = Simulated(system, self.part.system, self.part.code).including(extra)._replace(patterns=dict(patterns))
+    def _channel(
+        self, system: SpinSystem, patterns: tuple, noise: tuple[OUNoise, ...], tol: float
+    ) -> tuple[Array, float]:
+        """The superoperator on the driven spins and its error. `system` has the driven spins, then the cluster."""
+        cluster = range(len(self.driven), system.spins)
+        part = Simulated(system, self.part.system, self.part.code).including(cluster)
+        part = part._replace(patterns=dict(patterns))
         conditions = Conditions(noise, self.rf_scales, patterns=part.patterns)
         mean = ensemble_mean(part, self.sequence, conditions, Method(tol=tol))
         return mean.superoperator, mean.error
 
-    def _measured(self, molecule: SpinSystem, spins: list[int], noise: list[OUNoise], most: float) -> float:
-        """The change in the channel when these spins are free to flip, if that can be simulated; else `most`."""
-        part, conditions = self.part._replace(molecule=molecule), Conditions(noise, self.rf_scales)
-        larger = _if_affordable(part, spins, self.sequence, conditions, Method(), _AFFORDABLE_SECONDS / 3)
+    def _measured_effect(self, molecule: SpinSystem, spins: list[int], noise: list[OUNoise], bound: float) -> float:
+        """The change in the channel when these spins are free to flip, or `bound` if that cannot be simulated."""
+        part = self.part._replace(molecule=molecule)
+        conditions = Conditions(noise, self.rf_scales)
+        larger = _if_affordable(part, spins, self.sequence, conditions, Method(), _CLUSTER_SECONDS)
         if larger is None or not larger.patterns or not part.patterns:
-            return most
+            return bound
         try:
-            free, error = self.simulated(
-                larger.system, tuple(larger.patterns.items()), tuple(noise), _CLUSTER_TOL * most
+            flipping, error = self.channel(
+                larger.system, tuple(larger.patterns.items()), noise=tuple(noise), tol=_CLUSTER_TOL * bound
             )
         except TooLarge:
-            return most
-        static, _ = self.simulated(molecule.select(self.driven), tuple(part.patterns.items()), (), 1.0)
-        return min(most, float(np.linalg.norm(free - static, axis=0).max()) + error)
+            return bound
+        static, _ = self.channel(molecule.select(self.driven), tuple(part.patterns.items()), noise=(), tol=1.0)
+        change = float(np.linalg.norm(flipping - static, axis=0).max())
+        return min(bound, change + error)
 
-    def of_t1(self, spin: int) -> float:
-        molecule, duration = self.part.molecule, self.sequence.duration
-        flips = duration * relaxation_rates(molecule)[0][spin] / 2
-        most = flips * _greatest_harm(self.table[spin, self.driven], duration)
-        return self._measured(_only_relaxing(molecule, [spin], []), [spin], [], most) if most else 0.0
+    def t1_effect(self, spin: int) -> float:
+        """The effect of the flips that T₁ causes in one undriven spin."""
+        molecule = self.part.molecule
+        duration = self.sequence.duration
+        t1_rates, _ = relaxation_rates(molecule)
+        flips = duration * t1_rates[spin] / 2
+        bound = flips * _error_of_one_flip(self.couplings_hz[spin, self.driven], duration)
+        if not bound:
+            return 0.0
+        return self._measured_effect(_only_relaxing(molecule, t1_on=[spin], t2_on=[]), [spin], noise=[], bound=bound)
 
-    def _noise_between(self, a: int, b: int) -> list[OUNoise]:
-        """The part of the noise that the two spins do not share, as noise on the first of them."""
-        weights = ((source, source.weights) for source in self.noise if source.weights)
-        differences = ((source, w[a] - w[b]) for source, w in weights if len(w) == self.part.molecule.spins)
+    def _differential_noise(self, a: int, b: int) -> list[OUNoise]:
+        """The noise that spins a and b do not share, as noise on a. Its weights are for the driven spins, a and b."""
         on_driven = (0.0,) * len(self.driven)
-        return [replace(source, weights=(*on_driven, size, 0.0)) for source, size in differences if size]
+        noise = []
+        for source in self.noise:
+            if source.weights and len(source.weights) == self.part.molecule.spins:
+                difference = source.weights[a] - source.weights[b]
+                if difference:
+                    noise.append(replace(source, weights=(*on_driven, difference, 0.0)))
+        return noise
 
-    def of_flip_flop(self, a: int, b: int) -> float:
-        """Without the sequence, the chance of a flip-flop is bounded by integrating its amplitude by parts."""
-        molecule, duration = self.part.molecule, self.sequence.duration
-        difference_hz = np.delete(self.table[a] - self.table[b], [a, b])
-        noise = self._noise_between(a, b)
-        on_pair = sources_on(molecule.select([*self.driven, a, b]), noise) if len(self.driven) <= 8 and noise else []
-        dephasing = relaxation_rates(molecule)[1][[a, b]].sum() * duration
-        dephasing += sum(source.largest_variance(duration) for source in on_pair)
-        amplitude = math.pi * abs(self.table[a, b]) * duration
-        gap_hz = abs(molecule.shifts_hz[a] - molecule.shifts_hz[b])
+    def _dephasing(self, a: int, b: int, noise: list[OUNoise]) -> float:
+        """How far T₂ and the differential noise dephase spin a against spin b over the sequence, in rad²."""
+        molecule = self.part.molecule
+        duration = self.sequence.duration
+        _, t2_rates = relaxation_rates(molecule)
+        dephasing = t2_rates[[a, b]].sum() * duration
+        if noise and len(self.driven) <= _MAX_DRIVEN_WITH_PAIR:
+            sources = sources_on(molecule.select([*self.driven, a, b]), noise)
+            dephasing += sum(source.largest_variance(duration) for source in sources)
+        return dephasing
+
+    def _flip_flop_probability(self, a: int, b: int, noise: list[OUNoise]) -> float:
+        """A bound on the probability that spins a and b exchange their states, whatever the sequence.
+
+        The amplitude grows no faster than πJt. If the shifts differ, integrating it by parts gives a second bound: J
+        over twice that difference, times all that modulates the phase between the two spins.
+        """
+        shifts_hz = self.part.molecule.shifts_hz
+        duration = self.sequence.duration
+        coupling_hz = abs(self.couplings_hz[a, b])
+        amplitude = math.pi * coupling_hz * duration
+        gap_hz = abs(shifts_hz[a] - shifts_hz[b])
         if gap_hz:
-            modulation = 2 + math.pi * np.abs(difference_hz).sum() * duration + math.sqrt(2 * dephasing)
-            amplitude = min(amplitude, abs(self.table[a, b]) / (2 * gap_hz) * modulation)
-        most = min(1.0, amplitude**2) * _greatest_harm(
-            self.table[a, self.driven] - self.table[b, self.driven], duration
-        )
-        return self._measured(_only_relaxing(molecule, [], [a, b]), [a, b], noise, most) if most else 0.0
+            differences_hz = np.delete(self.couplings_hz[a] - self.couplings_hz[b], [a, b])
+            from_neighbours = math.pi * np.abs(differences_hz).sum() * duration
+            modulation = 2 + from_neighbours + math.sqrt(2 * self._dephasing(a, b, noise))
+            amplitude = min(amplitude, coupling_hz / (2 * gap_hz) * modulation)
+        return min(1.0, amplitude**2)
+
+    def flip_flop_effect(self, a: int, b: int) -> float:
+        """The effect of the flip-flops between two undriven spins."""
+        noise = self._differential_noise(a, b)
+        change_hz = self.couplings_hz[a, self.driven] - self.couplings_hz[b, self.driven]
+        bound = self._flip_flop_probability(a, b, noise) * _error_of_one_flip(change_hz, self.sequence.duration)
+        if not bound:
+            return 0.0
+        molecule = _only_relaxing(self.part.molecule, t1_on=[], t2_on=[a, b])
+        return self._measured_effect(molecule, [a, b], noise, bound)
 
 
 def static_error(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
@@ -152,12 +210,15 @@ def static_error(part: Simulated, sequence: Sequence, conditions: Conditions) ->
     if not spins:
         return 0.0
     clusters = _Clusters(part, sequence, conditions)
-    pairs = [(a, b) for a, b, _, isotropic in part.molecule.acting_couplings() if isotropic and a in spins]
-    effects = [*map(clusters.of_t1, spins), *(clusters.of_flip_flop(a, b) for a, b in pairs)]
-    return min(1.0, _TOGETHER * sum(effects))
+    effects = [clusters.t1_effect(spin) for spin in spins]
+    for a, b, _, isotropic in part.molecule.acting_couplings():
+        if isotropic and a in spins:
+            effects.append(clusters.flip_flop_effect(a, b))
+    return min(1.0, _CLUSTER_SUM_MARGIN * sum(effects))
 
 
 def static_warning(error: float, tol: float = NOTABLE) -> str:
+    """The warning for a `static_error` of this size, or "" if it is within `tol`."""
     if error <= tol:
         return ""
     return (

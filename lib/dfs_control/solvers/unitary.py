@@ -12,12 +12,32 @@ from dfs_control.solvers.shared.threads import one_thread
 
 @one_thread()
 def propagator(system: SpinSystem, sequence: Sequence) -> Array:
-    """The noise-free d×d unitary of a sequence.
+    """Compute the noise-free unitary of a sequence.
 
+    It is the time-ordered exponential::
+
+        U = T exp(-i ∫ (H_int + H_rf(t)) dt)
+
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule. Its T₁ and T₂ are ignored.
+    sequence : Sequence
+        The pulses and delays.
+
+    Returns
+    -------
+    ndarray
+        The complex unitary on the whole space; shape (d, d).
+
+    Examples
+    --------
     >>> import numpy as np
-    >>> from dfs_control import Pulse, pauli
-    >>> np.allclose(propagator(SpinSystem([0]), Sequence([Pulse(2e-6, 250e3)])), -1j * pauli("x"))
+    >>> import dfs_control as dfs
+    >>> inversion = dfs.Sequence([dfs.Pulse(2e-6, 250e3)])
+    >>> np.allclose(dfs.propagator(dfs.SpinSystem([0]), inversion), -1j * dfs.pauli("x"))
     True
     """
     check_fit(system, sequence)
-    return block_propagators(Exponentials(system, sequence), sequence, find_blocks(sequence.steps))[0]
+    exponentials = Exponentials(system, sequence)
+    return block_propagators(exponentials, sequence, find_blocks(sequence.steps))[0]

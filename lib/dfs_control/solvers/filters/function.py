@@ -1,4 +1,4 @@
-"""Filter functions: F(f) is the squared Fourier transform of the noise generator that the code's states feel."""
+"""Filter functions: F(f) is the squared Fourier transform of the noise generator on the code, in the toggling frame."""
 
 from __future__ import annotations
 
@@ -19,17 +19,37 @@ from dfs_control.solvers.shared.steps import check_fit
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.shared.toggling import to_legendre, toggling_samples, toggling_seconds
 
-MAX_SPINS = 6
+MAX_SPINS = 6  # each signal is sampled from d×d products, which cost too much beyond this
 MAX_NUMBERS = 2**26  # complex coefficients: 1 GB
-ACCURACY = 1e-6
-_BATCH = 2**19  # frequencies times coefficients, in one product
+ACCURACY = 1e-6  # relative, of the polynomials that stand for Z(t)
+_BATCH = 2**19  # frequencies times coefficients in one product; it bounds the memory
+
+
+def _legendre_series(problem: Problem, accuracy: float) -> tuple[Array, Array]:
+    """The lengths of the pieces that take time, and the coefficients (orders, pieces, signals) on them."""
+    states = problem.encoding.states
+    lengths = []
+    series = []
+    for durations, (samples,) in toggling_samples(problem, accuracy):
+        points = samples.shape[1]
+        takes_time = durations > 0
+        signals = problem.encoding.off_gauge(samples[takes_time] @ states).reshape(-1, points, states.size)
+        if len(signals):
+            coefficients = mix(to_legendre(points), signals.swapaxes(0, 1))
+            series.append(coefficients.view(float))  # the real and imaginary parts become separate signals
+            lengths.append(durations[takes_time])
+        if len(series) * len(durations) * points * states.size > MAX_NUMBERS:
+            raise TooLarge("the sequence is too long for its filter function to fit in 1 GB of memory")
+    if not series:
+        return np.zeros(0), np.zeros((1, 0, 1))
+    return np.concatenate(lengths), np.concatenate(series, axis=1)
 
 
 class Filter:
     """The generator as real signals of time, each a Legendre series on each piece of the sequence.
 
-    `series` has shape (orders, pieces, signals), and the pieces have `lengths` and `middles`. The signals are the real
-    and imaginary parts of Z(t) V / √m, less the part that is a global phase or acts on the gauge.
+    The signals are the real and imaginary parts of Z(t) V / √m, less the part that is a global phase or acts on the
+    gauge. `series` has shape (orders, pieces, signals), and the pieces have `lengths` and `middles` in seconds.
     """
 
     def __init__(
@@ -44,21 +64,12 @@ class Filter:
         if system.spins > MAX_SPINS:
             raise TooLarge(f"filter functions are limited to {MAX_SPINS} spins, got {system.spins}")
         encoding = encoding_on(system, code)
-        v = encoding.states
-        problem = Problem(system, sequence, [Source(weighted_z(weights, system), 1.0)], encoding)
-        toggling_seconds(problem)  # refuses what is too long
-        lengths, series = [], []
-        for durations, (samples,) in toggling_samples(problem, accuracy):
-            points = samples.shape[1]
-            signals = encoding.off_gauge(samples[durations > 0] @ v).reshape(-1, points, v.size)
-            if len(signals):
-                series.append(mix(to_legendre(points), signals.swapaxes(0, 1)).view(float))
-                lengths.append(durations[durations > 0])
-            if len(series) * len(durations) * points * v.size > MAX_NUMBERS:
-                raise TooLarge("the sequence is too long for its filter function to fit in 1 GB of memory")
-        self.lengths = np.concatenate(lengths or [np.zeros(0)])
-        self.series = np.concatenate(series or [np.zeros((1, 0, 1))], axis=1)
-        self.middles, self.duration = np.cumsum(self.lengths) - self.lengths / 2, sequence.duration
+        source = Source(weighted_z(weights, system), rate=1.0)  # the rate plays no part in a filter function
+        problem = Problem(system, sequence, [source], encoding)
+        toggling_seconds(problem)  # refuses a sequence that is too long
+        self.lengths, self.series = _legendre_series(problem, accuracy)
+        self.middles = np.cumsum(self.lengths) - self.lengths / 2
+        self.duration = sequence.duration
 
     def area(self) -> float:
         """∫ F df over f ≥ 0, by Parseval's theorem."""
@@ -68,22 +79,29 @@ class Filter:
     def variation(self) -> float:
         """A bound on the signals' total variation, jumps included. F(f) never exceeds (variation / 2πf)²."""
         orders = np.arange(len(self.series))
-        starts, ends = np.tensordot((-1.0) ** orders, self.series, 1), self.series.sum(axis=0)
-        jumps = np.pad(starts, ((0, 1), (0, 0))) - np.pad(ends, ((1, 0), (0, 0)))
-        return float(np.linalg.norm(jumps, axis=1).sum() + 2 * orders @ np.linalg.norm(self.series, axis=2).sum(axis=1))
+        # The Legendre polynomial of order k runs from (-1)ᵏ to 1, and varies by at most 2k on the way.
+        starts = np.tensordot((-1.0) ** orders, self.series, 1)
+        ends = self.series.sum(axis=0)
+        jumps = np.pad(starts, ((0, 1), (0, 0))) - np.pad(ends, ((1, 0), (0, 0)))  # from and to 0 at the two ends
+        between_pieces = np.linalg.norm(jumps, axis=1).sum()
+        within_pieces = 2 * orders @ np.linalg.norm(self.series, axis=2).sum(axis=1)
+        return float(between_pieces + within_pieces)
 
     def __call__(self, frequencies: Array) -> Array:
-        """F at any frequencies. The Fourier transform of a Legendre polynomial is a spherical Bessel function."""
+        """F in s² at any frequencies in Hz. A Legendre polynomial transforms into a spherical Bessel function."""
         from scipy.special import spherical_jn
 
-        distinct, index = np.unique(self.lengths, return_inverse=True)
-        orders, values = np.arange(len(self.series))[:, None], [np.zeros(0)]
-        rows = self.series.reshape(-1, self.series.shape[-1])
-        for f in np.array_split(np.abs(frequencies).ravel(), 1 + frequencies.size * len(rows) // _BATCH):
-            centred = spherical_jn(orders, np.pi * f[:, None, None] * distinct) * distinct * 1j**orders
-            delayed = centred[:, :, index] * np.exp(2j * np.pi * np.outer(f, self.middles))[:, None]
-            kernel = delayed.reshape(len(f), len(rows))
-            transform = np.stack([kernel.real, kernel.imag]) @ rows  # (2, frequencies, signals)
+        lengths, length_index = np.unique(self.lengths, return_inverse=True)
+        orders = np.arange(len(self.series))[:, None]
+        coefficients = self.series.reshape(-1, self.series.shape[-1])  # (orders × pieces, signals)
+        batches = 1 + frequencies.size * len(coefficients) // _BATCH
+        values = [np.zeros(0)]
+        for f in np.array_split(np.abs(frequencies).ravel(), batches):
+            # The transforms of pieces centred on t = 0, with shape (frequencies, orders, distinct lengths).
+            centred = spherical_jn(orders, np.pi * f[:, None, None] * lengths) * lengths * 1j**orders
+            delays = np.exp(2j * np.pi * np.outer(f, self.middles))
+            kernel = (centred[:, :, length_index] * delays[:, None]).reshape(len(f), len(coefficients))
+            transform = np.stack([kernel.real, kernel.imag]) @ coefficients  # (2, frequencies, signals)
             values.append((transform**2).sum(axis=(0, 2)))
         return np.concatenate(values).reshape(frequencies.shape)
 
@@ -97,12 +115,45 @@ def filter_function(
     *,
     weights: Iterable[float] | None = None,
 ) -> Array:
-    """F(f) in s², such that the second-order noise error is ∫ S(f) F(f) df over f ≥ 0, for a one-sided S.
+    """Compute the filter function F(f), which says how much the noise at each frequency harms a sequence.
 
-    The noise couples through Σ w_k σz^k / 2. The error is on the code, or on the whole space without one.
+    For a one-sided spectrum S in (rad/s)²/Hz, the error to second order in the noise is::
 
-    >>> from dfs_control import Delay
-    >>> filter_function(SpinSystem([0]), Sequence([Delay(2.0)]), [0, 0.5]).round(12)
+        1 - fidelity = ∫ S(f) F(f) df    over f ≥ 0
+
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule, of up to 6 spins. Its T₁ and T₂ are ignored.
+    sequence : Sequence
+        The pulses and delays.
+    frequencies_hz : array_like
+        The frequencies in Hz, of any shape. F is even in the frequency.
+    code : Code, optional
+        The code on which the error is judged. The default is the whole space.
+    weights : iterable of float, optional
+        The weight of each spin in the operator ``Σ w_k σz^k / 2`` through which the noise couples. The default is
+        collective noise.
+
+    Returns
+    -------
+    ndarray
+        F in s², in the shape of ``frequencies_hz``.
+
+    Raises
+    ------
+    ValueError
+        If there are too many spins, or the sequence is too long to follow or to fit in 1 GB.
+
+    See Also
+    --------
+    spectral_error : The integral above, for any spectrum.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> dfs.filter_function(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(2.0)]), [0, 0.5]).round(12)
     array([1., 0.])
     """
-    return Filter(system, sequence, code, weights)(check.finite_array("frequencies_hz", frequencies_hz))
+    filter_ = Filter(system, sequence, code, weights)
+    return filter_(check.finite_array("frequencies_hz", frequencies_hz))

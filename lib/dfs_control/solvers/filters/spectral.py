@@ -1,7 +1,8 @@
 """The second-order error ∫ S F df under any noise spectrum S.
 
 Spectra are one-sided densities in (rad/s)²/Hz: their integral over f ≥ 0 is the variance of ω(t). The integral is
-taken over a band, which widens until a bound on all that lies beyond it is small. A lobe is 1/duration.
+taken over a band, which widens until a bound on all that lies beyond it is small. Frequencies are counted in
+lobes of the filter function, each 1/duration wide.
 """
 
 from __future__ import annotations
@@ -23,27 +24,39 @@ from dfs_control.solvers.filters.table import MAX_LOBES, FilterTable
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.shared.toggling import gauss_points
 
-Curve = Callable[[Array], Array]
+Curve = Callable[[Array], Array]  # a function of frequencies in Hz
 
-SMALLEST_TOL = 1e-9
-LARGEST_ERROR = 0.1  # that second order can be trusted for
-_NEGLIGIBLE = 1e-20  # an error that needs no digits
+SMALLEST_TOL = 1e-9  # the relative accuracy of the tabulated filter function at its best
+LARGEST_ERROR = 0.1  # the largest for which second order in the noise can be trusted
+_NEGLIGIBLE = 1e-20  # an error this small needs no correct digits
 
-_FIRST_LOBES, _WIDENING = 64, 4
-_PANEL_LOBES, _POINTS, _PANELS_AT_ONCE = 2, 8, 2**15
-_HALVINGS = 60
-_MOST_ROUGH = 2**18  # panels that may be halved at once
-_NEAR = np.geomspace(1e-12, 1, 25)  # panel edges at these numbers of lobes from 0 Hz and from each break
-_NEARER = np.geomspace(1e-48, 1e-12, 19)  # and these from 0 Hz, where noise with τc = 1e30 s has all its power
+_FIRST_LOBES = 64  # the width of the first band
+_WIDENING = 4  # the factor from each band to the next
+_COARSE_TOL = 1e-5  # down to this tolerance, the coarse table of F is accurate enough
+_COARSE_SAMPLES = 8  # values of F in each lobe, for a spline that is good to 4e-7
+_FINE_SAMPLES = 20  # the same, for 1e-10
 
-# A spline is accurate only against the neighbouring values of F. So F is summed directly on narrow panels and in the
-# first lobes, where it may be tiny, as long as frequencies times coefficients stay within the last number.
-_NARROW_LOBES, _LOW_LOBES, _DIRECT_WORK = 0.1, 8, 2**26
+_PANEL_LOBES = 2  # the width of a panel before any halving
+_PANEL_POINTS = 8  # Gauss points on each panel
+_PANEL_MARGIN = 10  # the errors of all the panels together stay this many times below the tolerance
+_PANELS_AT_ONCE = 2**15  # it bounds the memory
+_MAX_HALVINGS = 60  # more would pass the resolution of double precision
+_MAX_UNCONVERGED = 2**18  # panels that may be halved at once; with more, the integral is given up
+_EDGES_NEAR_BREAK = np.geomspace(1e-12, 1, 25)  # extra panel edges, in lobes from 0 Hz and from each break
+_EDGES_NEAR_ZERO = np.geomspace(1e-48, 1e-12, 19)  # more of them, where noise with τc = 1e30 s has all its power
 
-_SCAN_DECADES, _SCAN_A_DECADE = 9, 10_000  # beyond the widest band, the spectrum is looked at so far and so often
+# A spline is accurate only relative to the neighbouring values of F. So F is evaluated directly where it may be tiny.
+_NARROW_LOBES = 0.1  # that is on panels narrower than this
+_LOW_LOBES = 8  # and on panels within this many lobes of 0 Hz
+_MAX_DIRECT_WORK = 2**26  # unless frequencies times coefficients would pass this
+
+_SCAN_DECADES = 9  # the spectrum is scanned this far beyond the widest band
+_SCAN_POINTS_PER_DECADE = 10_000  # which finds any line wider than 0.03 % of its frequency
 
 
 def _checked(spectrum: Callable[[Array], ArrayLike]) -> Curve:
+    """The user's spectrum, made to take arrays of any shape and to refuse values that are negative or not finite."""
+
     def density(f: Array) -> Array:
         with np.errstate(over="ignore"):  # a steep cut-off may overflow on its way to zero
             values = np.broadcast_to(check.finite_array("the values of spectrum", spectrum(f.ravel())), f.size)
@@ -54,78 +67,151 @@ def _checked(spectrum: Callable[[Array], ArrayLike]) -> Curve:
     return density
 
 
+def _extra_edges(breaks_hz: list[float], duration: float) -> Array:
+    """Panel edges in Hz that crowd in on 0 Hz and on each break, where the spectrum may change abruptly."""
+    offsets_hz = np.concatenate([-_EDGES_NEAR_BREAK, [0], _EDGES_NEAR_BREAK]) / duration
+    around_breaks = np.add.outer([0, *breaks_hz], offsets_hz).ravel()
+    return np.append(around_breaks, _EDGES_NEAR_ZERO / duration)
+
+
 class _Band:
-    """∫ S F df and ∫ F df so far, in `totals`, by Gauss panels that are halved until they agree with their halves."""
+    """∫ S F df and ∫ F df from 0 Hz up to `lobes`, by Gauss panels that are halved until they agree with their halves.
 
-    def __init__(self, filter_: Filter, density: Curve, marks: Array, tol: float) -> None:
-        self.filter, self.density, self.marks, self.tol = filter_, density, marks, tol
-        self.table = FilterTable(filter_, samples=8 if tol >= 1e-5 else 20)
-        self.totals, self.lobes, self.settled = np.zeros(2), 0, True
+    `totals` holds the two integrals, and `converged` says whether every panel came to agree.
+    """
 
-    def _rule(self, tabulated: Curve, low: Array, high: Array) -> Array:
-        """Both integrals over each panel; shape (2, panels)."""
-        (points, weights), duration = gauss_points(_POINTS), self.filter.duration
-        f = low[:, None] + np.outer(high - low, points)
+    def __init__(self, filter_: Filter, density: Curve, extra_edges: Array, tol: float) -> None:
+        self.filter = filter_
+        self.density = density
+        self.extra_edges = extra_edges
+        self.tol = tol
+        self.table = FilterTable(filter_, samples=_COARSE_SAMPLES if tol >= _COARSE_TOL else _FINE_SAMPLES)
+        self.totals = np.zeros(2)
+        self.lobes = 0
+        self.converged = True
+
+    @property
+    def top_hz(self) -> float:
+        return self.lobes / self.filter.duration
+
+    @property
+    def can_widen(self) -> bool:
+        return self.converged and self.lobes < self.table.max_lobes
+
+    def _gauss_rule(self, tabulated: Curve, low: Array, high: Array) -> Array:
+        """Both integrals over each panel from `low` to `high` in Hz; shape (2, panels)."""
+        points, weights = gauss_points(_PANEL_POINTS)
+        duration = self.filter.duration
+        widths = high - low
+        f = low[:, None] + np.outer(widths, points)
         values = tabulated(f)
-        delicate = ((high - low) * duration < _NARROW_LOBES) | (high * duration <= _LOW_LOBES)
-        if f[delicate].size * self.filter.series[..., 0].size <= _DIRECT_WORK:
-            values[delicate] = self.filter(f[delicate])
-        weighted = values * np.outer(high - low, weights)
+        is_direct = (widths * duration < _NARROW_LOBES) | (high * duration <= _LOW_LOBES)
+        coefficients = self.filter.series[..., 0].size
+        if f[is_direct].size * coefficients <= _MAX_DIRECT_WORK:
+            values[is_direct] = self.filter(f[is_direct])
+        weighted = values * np.outer(widths, weights)
         return np.stack([(weighted * self.density(f)).sum(axis=1), weighted.sum(axis=1)])
 
-    def _add(self, tabulated: Curve, low: Array, high: Array, share: float) -> None:
-        """Add these panels. Each may be off by this share of the total."""
-        whole = self._rule(tabulated, low, high)
-        for _ in range(_HALVINGS):
+    def _add_panels(self, tabulated: Curve, low: Array, high: Array, panel_tol: float) -> None:
+        """Add these panels to the totals. Each may be off by `panel_tol` times the total."""
+        whole = self._gauss_rule(tabulated, low, high)
+        for _ in range(_MAX_HALVINGS):
             middle = (low + high) / 2
-            left, right = self._rule(tabulated, low, middle), self._rule(tabulated, middle, high)
+            left = self._gauss_rule(tabulated, low, middle)
+            right = self._gauss_rule(tabulated, middle, high)
+            halves = left + right
             sizes = self.totals + whole.sum(axis=1) + _NEGLIGIBLE / self.tol
-            rough = (np.abs(left + right - whole) > share * sizes[:, None]).any(axis=0)
-            self.totals += (left + right)[:, ~rough].sum(axis=1)
-            low, high = np.concatenate([low[rough], middle[rough]]), np.concatenate([middle[rough], high[rough]])
-            whole = np.concatenate([left[:, rough], right[:, rough]], axis=1)
-            if not 0 < len(low) <= _MOST_ROUGH:
+            disagrees = (np.abs(halves - whole) > panel_tol * sizes[:, None]).any(axis=0)
+            self.totals += halves[:, ~disagrees].sum(axis=1)
+            # The halves of the panels that disagree are the panels of the next round.
+            low = np.concatenate([low[disagrees], middle[disagrees]])
+            high = np.concatenate([middle[disagrees], high[disagrees]])
+            whole = np.concatenate([left[:, disagrees], right[:, disagrees]], axis=1)
+            if len(low) == 0 or len(low) > _MAX_UNCONVERGED:
                 break
         self.totals += whole.sum(axis=1)
-        self.settled &= not len(low)
+        if len(low):
+            self.converged = False
 
-    def widen(self, lobes: int) -> None:
+    def widen(self) -> None:
+        """Extend the integrals to the next wider band."""
+        lobes = min(max(_FIRST_LOBES, _WIDENING * self.lobes), self.table.max_lobes)
         tabulated = self.table.up_to(lobes)
-        even = np.append(np.arange(self.lobes, lobes, _PANEL_LOBES), lobes) / self.filter.duration
-        edges = np.union1d(even, self.marks[(self.marks > even[0]) & (self.marks < even[-1])])
+        uniform = np.append(np.arange(self.lobes, lobes, _PANEL_LOBES), lobes) / self.filter.duration
+        is_inside = (self.extra_edges > uniform[0]) & (self.extra_edges < uniform[-1])
+        edges = np.union1d(uniform, self.extra_edges[is_inside])
+        panel_tol = self.tol / (_PANEL_MARGIN * len(edges))
         for first in range(0, len(edges) - 1, _PANELS_AT_ONCE):
-            some = edges[first : first + _PANELS_AT_ONCE + 1]
-            self._add(tabulated, some[:-1], some[1:], share=self.tol / (10 * len(edges)))
+            batch = edges[first : first + _PANELS_AT_ONCE + 1]
+            self._add_panels(tabulated, batch[:-1], batch[1:], panel_tol)
         self.lobes = lobes
 
 
-class _Beyond:
-    """The spectrum, looked at once a lobe and then on a logarithmic grid, and the most that F can be there."""
+class _Tail:
+    """The part of ∫ S F df above the band, from a scan of S and an envelope of F.
 
-    def __init__(self, filter_: Filter, density: Curve, marks: Array) -> None:
-        far = np.geomspace(MAX_LOBES, MAX_LOBES * 10**_SCAN_DECADES, _SCAN_DECADES * _SCAN_A_DECADE)
-        f = np.concatenate([np.arange(_FIRST_LOBES, MAX_LOBES), far]) / filter_.duration
-        marks = np.sort(marks[marks > f[0]])
-        self.f = np.insert(f, np.searchsorted(f, marks), marks)
-        self.values, self.weights = density(self.f), np.gradient(self.f) / self.f**2
-        self.envelope = (filter_.variation() / (2 * np.pi)) ** 2  # times `weights`, the most area that F has there
+    S is sampled once in each lobe up to the widest band, and on a logarithmic grid from there.
+    """
 
-    def __call__(self, start: float, area: float) -> tuple[float, float]:
-        """∫ S F df beyond `start`, given the area of F there, and a bound on the error of that.
+    def __init__(self, filter_: Filter, density: Curve, extra_edges: Array) -> None:
+        near = np.arange(_FIRST_LOBES, MAX_LOBES)
+        far = np.geomspace(MAX_LOBES, MAX_LOBES * 10**_SCAN_DECADES, _SCAN_DECADES * _SCAN_POINTS_PER_DECADE)
+        f = np.concatenate([near, far]) / filter_.duration
+        extra = np.sort(extra_edges[extra_edges > f[0]])
+        self.f = np.insert(f, np.searchsorted(f, extra), extra)
+        self.densities = density(self.f)
+        self.weights = np.gradient(self.f) / self.f**2  # df / f²
+        self.envelope = (filter_.variation() / (2 * np.pi)) ** 2  # F never exceeds envelope / f²
+
+    def above(self, start_hz: float, area: float) -> tuple[float, float]:
+        """An estimate of ∫ S F df above `start_hz`, given the area of F there, and a bound on the error of that.
 
         The estimate spreads the area as 1/f². The bound piles it up, as high as F can be, wherever S is farthest
         from its mean. So no line or cut-off is passed over, and a flat spectrum needs no band at all.
         """
-        first = np.searchsorted(self.f, start)
-        values, weights = self.values[first:], self.weights[first:]
-        mean = values @ weights / weights.sum()
-        deviations = np.abs(values - mean) + np.finfo(float).tiny
-        octaves = np.frexp(deviations)[1]
-        ranks = octaves.max() - octaves  # 0 for the largest deviations
-        room, full = (self.envelope * np.bincount(ranks, w) for w in (weights, weights * deviations))
-        taken = np.clip(area - (np.cumsum(room) - room), 0, room)
-        bound = np.minimum(full, np.ldexp(taken, octaves.max() - np.arange(len(room)))).sum()
+        first = np.searchsorted(self.f, start_hz)
+        densities = self.densities[first:]
+        weights = self.weights[first:]
+        mean = densities @ weights / weights.sum()
+        deviations = np.abs(densities - mean) + np.finfo(float).tiny
+
+        # Binning the deviations by powers of two saves sorting them. Bin 0 has the largest.
+        _, exponents = np.frexp(deviations)
+        bins = exponents.max() - exponents
+        capacity = self.envelope * np.bincount(bins, weights)  # the most area that F can have in each bin
+        error_if_full = self.envelope * np.bincount(bins, weights * deviations)
+        capacity_before = np.cumsum(capacity) - capacity
+        filled = np.clip(area - capacity_before, 0, capacity)
+        error_if_filled = np.ldexp(filled, exponents.max() - np.arange(len(capacity)))  # at each bin's upper edge
+        bound = np.minimum(error_if_full, error_if_filled).sum()
         return float(mean * area), float(bound)
+
+
+def _integral(band: _Band, tail: _Tail) -> tuple[float, float]:
+    """Widen the band until the tail's error is within half the tolerance. Returns ∫ S F df and that error."""
+    area = band.filter.area()
+    estimate = 0.0
+    tail_error = math.inf
+    while tail_error > band.tol * estimate / 2 + _NEGLIGIBLE and band.can_widen:
+        band.widen()
+        band_integral, band_area = band.totals
+        tail_integral, tail_error = tail.above(band.top_hz, abs(area - band_area))
+        estimate = float(band_integral + tail_integral)
+    return estimate, tail_error
+
+
+def _warning(band: _Band, estimate: float, tail_error: float, asked_tol: float) -> str:
+    """Why the estimate cannot be trusted to the tolerance that was asked for, or "" if it can."""
+    unmet = f"the integral over frequency did not converge to tol={asked_tol:g}"
+    if not band.converged:
+        return f"{unmet}; the spectrum may diverge or need breaks_hz"
+    if tail_error > band.tol * estimate + _NEGLIGIBLE:
+        return f"{unmet}: it stops at {band.top_hz:.3g} Hz, and the spectrum beyond may change it by {tail_error:.1e}"
+    if asked_tol < band.tol:
+        return f"{unmet}: the filter function is good to {SMALLEST_TOL:g} at best"
+    if estimate > LARGEST_ERROR:
+        return f"an error of {estimate:.2g} is too large for second order in the noise to hold"
+    return ""
 
 
 @one_thread()
@@ -139,41 +225,66 @@ def spectral_error(
     breaks_hz: Iterable[float] = (),
     tol: float = 1e-3,
 ) -> float:
-    """The second-order noise error ∫ S(f) F(f) df to a relative `tol`, for a one-sided `spectrum(f)` in (rad/s)²/Hz.
+    """Compute the error of a sequence under any noise spectrum, to second order in the noise.
 
-    List in `breaks_hz` the cut-offs of the spectrum, and the centres of lines narrower than 1/duration.
+    With the spectrum S and the `filter_function` F, it is::
 
-    >>> from dfs_control import Delay
-    >>> round(spectral_error(SpinSystem([0]), Sequence([Delay(1.0)]), lambda f: 0.08 + 0 * f), 6)
+        1 - fidelity = ∫ S(f) F(f) df    over f ≥ 0
+
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule, of up to 6 spins. Its T₁ and T₂ are left out, with a warning.
+    sequence : Sequence
+        The pulses and delays.
+    spectrum : callable
+        ``spectrum(f)`` returns the one-sided density S in (rad/s)²/Hz, for an array of frequencies in Hz.
+    code : Code, optional
+        The code on which the error is judged. The default is the whole space.
+    weights : iterable of float, optional
+        The weight of each spin in the operator ``Σ w_k σz^k / 2`` through which the noise couples. The default is
+        collective noise.
+    breaks_hz : iterable of float, optional
+        The cut-offs of the spectrum, and the centres of its lines that are narrower than 1/duration, in Hz.
+    tol : float, optional
+        The relative accuracy of the integral; 1e-9 at best.
+
+    Returns
+    -------
+    float
+        The error that the noise causes.
+
+    Raises
+    ------
+    ValueError
+        If the spectrum is negative or not finite, or the problem is past the limits of `filter_function`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the integral did not converge to ``tol``, or is above 0.1, where second order does not hold.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> delay = dfs.Sequence([dfs.Delay(1.0)])
+    >>> round(dfs.spectral_error(dfs.SpinSystem([0]), delay, lambda f: 0.08 + 0 * f), 6)
     0.01
     """
     if not callable(spectrum):
         raise check.refuse("spectrum", "a function of an array of frequencies in Hz", spectrum)
     breaks = [check.non_negative("each of breaks_hz", f) for f in check.listed("breaks_hz", breaks_hz)]
-    asked, tol = tol, max(check.positive("tol", tol), SMALLEST_TOL)
-    filter_, density = Filter(system, sequence, code, weights, min(ACCURACY, tol)), _checked(spectrum)
+    reachable_tol = max(check.positive("tol", tol), SMALLEST_TOL)
+    filter_ = Filter(system, sequence, code, weights, accuracy=min(ACCURACY, reachable_tol))
     if system.relaxes:
         warnings.warn("spectral_error cannot include the system's T1 and T2; average_channel does", stacklevel=3)
     if not sequence.duration:
         return 0.0
-    marks = np.add.outer([0, *breaks], np.concatenate([-_NEAR, [0], _NEAR]) / sequence.duration).ravel()
-    marks = np.append(marks, _NEARER / sequence.duration)
-    band, beyond, area = _Band(filter_, density, marks, tol), _Beyond(filter_, density, marks), filter_.area()
-    estimate, doubt, trouble = 0.0, math.inf, ""
-    while doubt > tol * estimate / 2 + _NEGLIGIBLE and band.settled and band.lobes < band.table.most_lobes:
-        band.widen(min(max(_FIRST_LOBES, _WIDENING * band.lobes), band.table.most_lobes))
-        rest, doubt = beyond(band.lobes / sequence.duration, abs(area - band.totals[1]))
-        estimate = float(band.totals[0] + rest)
-    unmet = f"the integral over frequency did not converge to tol={asked:g}"
-    if not band.settled:
-        trouble = f"{unmet}; the spectrum may diverge or need breaks_hz"
-    elif doubt > tol * estimate + _NEGLIGIBLE:
-        top = band.lobes / sequence.duration
-        trouble = f"{unmet}: it stops at {top:.3g} Hz, and the spectrum beyond may change it by {doubt:.1e}"
-    elif asked < tol:
-        trouble = f"{unmet}: the filter function is good to {SMALLEST_TOL:g} at best"
-    elif estimate > LARGEST_ERROR:
-        trouble = f"an error of {estimate:.2g} is too large for second order in the noise to hold"
-    if trouble:
-        warnings.warn(trouble, AccuracyWarning, stacklevel=3)
+    density = _checked(spectrum)
+    extra_edges = _extra_edges(breaks, sequence.duration)
+    band = _Band(filter_, density, extra_edges, reachable_tol)
+    estimate, tail_error = _integral(band, _Tail(filter_, density, extra_edges))
+    warning = _warning(band, estimate, tail_error, asked_tol=tol)
+    if warning:
+        warnings.warn(warning, AccuracyWarning, stacklevel=3)
     return estimate

@@ -1,7 +1,8 @@
 """A filter function over a whole band at once, in a time that grows with the band plus the number of pulses.
 
-Each signal is blurred by a Gaussian and sampled on an even time grid. One FFT gives its transform times that of the
-Gaussian, which is then divided out. F changes no faster than once in 1/duration, a lobe, so a spline fills the gaps.
+This is a non-uniform FFT. Each signal is convolved with a Gaussian and sampled on a uniform time grid. One FFT gives
+its transform times that of the Gaussian, which is then divided out. F has no feature narrower than a lobe, which is
+1/duration, so a spline fills the gaps between the frequencies of the FFT.
 """
 
 from __future__ import annotations
@@ -15,65 +16,100 @@ from dfs_control.model.checks import Array
 from dfs_control.solvers.filters.function import Filter
 from dfs_control.solvers.shared.toggling import gauss_points
 
-MAX_LOBES = 2**19
-_LEAST_LIMIT, _MOST_WORK = 2**16, 2**25  # lobes that are always allowed; lobes times signals
+MAX_LOBES = 2**19  # the widest band that is ever tabulated
+_ALWAYS_ALLOWED_LOBES = 2**16  # a band this wide is allowed however many signals there are
+_MAX_WORK = 2**25  # lobes times signals, which limits a wider band
 
-_STEPS_A_PERIOD = 4  # of the time grid, at the top of the band
-_SIGMA, _TAPS = 1.45, 10  # the Gaussian's width and reach in grid steps; aliasing and the cut each cost about 1e-9
-_STRETCH, _POINTS = 8, 11  # the blur is integrated over so many grid steps at a time, with this many Gauss points
-_SPLINE_DEGREE = 7
-_ROUNDING = 1e-11  # a signal this much smaller than the largest is dropped
-_GRID_NUMBERS, _STRETCHES_AT_ONCE = 2**24, 2**12  # these bound the memory
+_STEPS_PER_PERIOD = 4  # of the time grid, at the top of the band
+_SIGMA = 1.45  # the Gaussian's standard deviation in grid steps; aliasing then costs about 1e-9
+_REACH = 10  # grid steps on either side, where the Gaussian is cut off; that too costs about 1e-9
+_PANEL_STEPS = 8  # the convolution is integrated over panels of at most this many grid steps
+_PANEL_POINTS = 11  # Gauss points that the Gaussian needs on a panel; the signal's polynomial adds its own
+_SPLINE_DEGREE = 7  # so that the error falls as the eighth power of the spacing
+_NEGLIGIBLE_SIGNAL = 1e-11  # a signal this much smaller than the largest is dropped
+_GRID_NUMBERS = 2**24  # grid steps times signals that are held at once; it bounds the memory
+_PANELS_AT_ONCE = 2**12  # it bounds the memory too
+
+
+def _independent_signals(series: Array) -> Array:
+    """The fewest signals that have the same F, from (orders, pieces, signals) to (pieces, orders, fewer signals).
+
+    F is a sum of squares over the signals, so any rotation among them leaves it unchanged.
+    """
+    orders, _, signals = series.shape
+    left, singular_values, _ = np.linalg.svd(series.reshape(-1, signals), full_matrices=False)
+    rank = max(1, int(np.sum(singular_values > _NEGLIGIBLE_SIGNAL * singular_values[0])))
+    rotated = left[:, :rank] * singular_values[:rank]
+    return rotated.reshape(orders, -1, rank).swapaxes(0, 1)
+
+
+def _spread_onto(grid: Array, positions: Array, areas: Array) -> None:
+    """Add to the grid (steps, signals) a Gaussian at each position, in grid steps, times its areas (n, signals)."""
+    from scipy.sparse import csc_array
+
+    offsets = np.arange(1 - _REACH, _REACH + 1)
+    rows = positions.astype(int)[:, None] + offsets
+    gaussians = np.exp((rows - positions[:, None]) ** 2 / (-2 * _SIGMA**2))
+    low = rows.min()
+    high = rows.max() + 1
+    column_starts = np.arange(len(positions) + 1) * len(offsets)
+    spreading = csc_array((gaussians.ravel(), rows.ravel() - low, column_starts), shape=(high - low, len(positions)))
+    grid[low:high] += spreading @ areas
 
 
 class FilterTable:
-    """`samples` is the number of values a lobe. The spline's relative error is about 2 / (samples - 1)⁸."""
+    """Tabulates a filter function with `samples` values in each lobe.
+
+    The spline's relative error is about 2 / (samples - 1)⁸. `max_lobes` is the widest band that is affordable.
+    """
 
     def __init__(self, filter_: Filter, samples: int) -> None:
-        self.lengths, self.middles, self.duration = filter_.lengths, filter_.middles, filter_.duration
+        self.lengths = filter_.lengths
+        self.middles = filter_.middles
+        self.duration = filter_.duration
         self.samples = samples
-        # F is a sum of squares, so any rotation of the signals gives the same. Few are independent.
-        rows = filter_.series.reshape(-1, filter_.series.shape[-1])
-        left, sizes, _ = np.linalg.svd(rows, full_matrices=False)
-        rank = max(1, int(np.sum(sizes > _ROUNDING * sizes[0])))
-        self.series = (left[:, :rank] * sizes[:rank]).reshape(len(filter_.series), -1, rank).swapaxes(0, 1)
-        self.most_lobes = min(MAX_LOBES, max(_LEAST_LIMIT, _MOST_WORK // rank))
+        self.series = _independent_signals(filter_.series)
+        signals = self.series.shape[2]
+        self.max_lobes = min(MAX_LOBES, max(_ALWAYS_ALLOWED_LOBES, _MAX_WORK // signals))
 
-    def _blurred(self, series: Array, steps: int) -> Array:
-        """The signals with series (pieces, orders, signals) under the Gaussian; shape (steps + margins, signals)."""
-        from scipy.sparse import csc_array
+    def _gridded(self, series: Array, steps: int) -> Array:
+        """The signals convolved with the Gaussian, on a grid of this many steps and a margin at each end.
 
-        step, orders = self.duration / steps, series.shape[1]
-        counts = np.ceil(self.lengths / (_STRETCH * step)).astype(int)  # stretches in each piece
-        pieces = np.repeat(np.arange(len(counts)), counts)
-        places = np.arange(len(pieces)) - np.repeat(np.cumsum(counts) - counts, counts)
-        points, weights = gauss_points(_POINTS + orders // 2)
-        taps, grid = np.arange(1 - _TAPS, _TAPS + 1), np.zeros((steps + 2 * _TAPS + 2, series.shape[2]))
-        for first in range(0, len(pieces), _STRETCHES_AT_ONCE):
-            piece, place = pieces[first : first + _STRETCHES_AT_ONCE], places[first : first + _STRETCHES_AT_ONCE]
-            within = (place[:, None] + points) / counts[piece, None] - 0.5  # (stretches, points), -½ to ½ of the piece
+        `series` has shape (pieces, orders, signals), and the result (steps + margins, signals).
+        """
+        _, orders, signals = series.shape
+        step = self.duration / steps
+        counts = np.ceil(self.lengths / (_PANEL_STEPS * step)).astype(int)  # of the panels in each piece
+        piece_of_panel = np.repeat(np.arange(len(counts)), counts)
+        first_panels = np.cumsum(counts) - counts
+        place_in_piece = np.arange(len(piece_of_panel)) - np.repeat(first_panels, counts)
+        points, weights = gauss_points(_PANEL_POINTS + orders // 2)
+        grid = np.zeros((steps + 2 * _REACH + 2, signals))
+        for first in range(0, len(piece_of_panel), _PANELS_AT_ONCE):
+            piece = piece_of_panel[first : first + _PANELS_AT_ONCE]
+            place = place_in_piece[first : first + _PANELS_AT_ONCE]
+            within = (place[:, None] + points) / counts[piece, None] - 0.5  # (panels, points), -½ to ½ of the piece
             values = np.polynomial.legendre.legvander(2 * within, orders - 1) @ series[piece]
             areas = values * np.outer(self.lengths[piece] / counts[piece], weights)[:, :, None]
-            at = (self.middles[piece, None] + within * self.lengths[piece, None]).ravel() / step + _TAPS
-            near = at.astype(int)[:, None] + taps
-            gaussian = np.exp((near - at[:, None]) ** 2 / (-2 * _SIGMA**2))
-            low, high = near.min(), near.max() + 1
-            columns = np.arange(len(at) + 1) * len(taps)
-            blur = csc_array((gaussian.ravel(), near.ravel() - low, columns), shape=(high - low, len(at)))
-            grid[low:high] += blur @ areas.reshape(len(at), -1)
+            times = self.middles[piece, None] + within * self.lengths[piece, None]
+            positions = times.ravel() / step + _REACH
+            _spread_onto(grid, positions, areas.reshape(-1, signals))
         return grid
 
     def up_to(self, lobes: int) -> Callable[[Array], Array]:
-        """F as a function of frequencies from 0 to lobes / duration."""
+        """F as a function of frequencies in Hz, from 0 to lobes / duration."""
         from scipy.fft import next_fast_len, rfft
         from scipy.interpolate import make_interp_spline
 
-        steps = _STEPS_A_PERIOD * (lobes + _SPLINE_DEGREE)
-        size = next_fast_len(self.samples * steps, real=True)
-        cycles = np.arange(size // _STEPS_A_PERIOD) / size  # the frequencies, in cycles a grid step
-        power, at_once = np.zeros(len(cycles)), max(1, _GRID_NUMBERS // steps)
-        for first in range(0, self.series.shape[2], at_once):
-            for signal in self._blurred(self.series[:, :, first : first + at_once], steps).T:
-                power += np.abs(rfft(signal, size)[: len(cycles)]) ** 2
-        gaussian = math.sqrt(2 * math.pi) * _SIGMA * np.exp(-2 * (np.pi * _SIGMA * cycles) ** 2)
-        return make_interp_spline(cycles * steps / self.duration, power / gaussian**2, k=_SPLINE_DEGREE)
+        steps = _STEPS_PER_PERIOD * (lobes + _SPLINE_DEGREE)
+        padded_size = next_fast_len(self.samples * steps, real=True)
+        cycles = np.arange(padded_size // _STEPS_PER_PERIOD) / padded_size  # the frequencies, in cycles per grid step
+        power = np.zeros(len(cycles))
+        signals_at_once = max(1, _GRID_NUMBERS // steps)
+        for first in range(0, self.series.shape[2], signals_at_once):
+            series = self.series[:, :, first : first + signals_at_once]
+            for signal in self._gridded(series, steps).T:
+                power += np.abs(rfft(signal, padded_size)[: len(cycles)]) ** 2
+        gaussian_transform = math.sqrt(2 * math.pi) * _SIGMA * np.exp(-2 * (np.pi * _SIGMA * cycles) ** 2)
+        frequencies_hz = cycles * steps / self.duration
+        return make_interp_spline(frequencies_hz, power / gaussian_transform**2, k=_SPLINE_DEGREE)

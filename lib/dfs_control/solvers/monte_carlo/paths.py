@@ -14,23 +14,32 @@ from dfs_control.solvers.shared.problem import Problem
 
 @lru_cache(maxsize=256)
 def _bridge(x: float) -> tuple[float, float]:
-    """The mean of the unit process over x correlation times: its weight on either end, and its scatter given both."""
-    return float(mean_decay(np.array(x))) / (1 + math.exp(-x)), math.sqrt(tanh_defect(np.array(x / 2)))
+    """The distribution of the unit process's time average over x correlation times, given its values at both ends.
+
+    It is Gaussian. Returns the weight of each end in its mean, and its standard deviation.
+    """
+    end_weight = float(mean_decay(np.array(x))) / (1 + math.exp(-x))
+    deviation = math.sqrt(tanh_defect(np.array(x / 2)))
+    return end_weight, deviation
 
 
 class Paths:
     """Independent unit Ornstein-Uhlenbeck processes, one for each source and trajectory, stationary from the start."""
 
     def __init__(self, problem: Problem, count: int, random: np.random.Generator) -> None:
-        self.random, self.rates = random, [s.rate for s in problem.sources]
+        self.random = random
+        self.rates = [source.rate for source in problem.sources]
         self.values = random.standard_normal((len(self.rates), count))
 
     def integrate(self, time: float) -> Array:
-        """Move on by `time` and return the integrals over it."""
-        integrals, draws = np.empty_like(self.values), self.random.standard_normal((2, *self.values.shape))
+        """Advance by `time` seconds and return the integrals over it; shape (sources, trajectories)."""
+        integrals = np.empty_like(self.values)
+        draws = self.random.standard_normal((2, *self.values.shape))  # for the final values, and for the integrals
         for i, rate in enumerate(self.rates):
-            x, start = rate * time, self.values[i].copy()
-            self.values[i] = math.exp(-x) * start + math.sqrt(-math.expm1(-2 * x)) * draws[0, i]
-            of_ends, scatter = _bridge(x)
-            integrals[i] = time * (of_ends * (start + self.values[i]) + scatter * draws[1, i])
+            x = rate * time
+            start = self.values[i]
+            end = math.exp(-x) * start + math.sqrt(-math.expm1(-2 * x)) * draws[0, i]
+            end_weight, deviation = _bridge(x)
+            integrals[i] = time * (end_weight * (start + end) + deviation * draws[1, i])
+            self.values[i] = end
         return integrals

@@ -8,68 +8,82 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 
-EPS = float(np.finfo(float).eps)
+EPS = float(np.finfo(float).eps)  # the relative rounding error of double precision
 
-
-_SMALL, _SHORTEST_RUN = 16, 8  # rows of a matrix; matrices
+_TAYLOR_NORM = 0.3  # up to this norm, the Taylor series of exp to order 12 is exact to rounding
+_MAX_ROWS_FOR_RUNS = 16  # for larger matrices, the arithmetic of a product costs more than the call
+_SHORTEST_RUN = 8  # matrices; shorter runs save too few calls
+_MAX_CHEBYSHEV_TERMS = 1000  # ends the count where the phase is too large to interpolate
 
 
 def dagger(a: Array) -> Array:
+    """The conjugate transpose of a matrix, or of each in a stack."""
     return a.conj().swapaxes(-1, -2)
+
+
+def unpack_hermitian(packed: Array, axes: tuple[int, int]) -> Array:
+    """The Hermitian matrices Z that are stored on these two axes as the real matrices Re Z + Im Z."""
+    return packed * (0.5 + 0.5j) + packed.swapaxes(*axes) * (0.5 - 0.5j)
 
 
 def conjugate_columns(u: Array, columns: Array) -> Array:
     """U ρ U† for each column vec(ρ) of a (d², n) matrix."""
     d = len(u)
-    return (u.conj() @ (u @ columns.reshape(d, d, -1)).reshape(d, -1)).reshape(columns.shape)
+    u_rho = u @ columns.reshape(d, d, -1)  # (column of ρ, row of ρ, n)
+    return (u.conj() @ u_rho.reshape(d, -1)).reshape(columns.shape)
 
 
 def expm(a: Array) -> Array:
     """exp(A) for a stack of matrices, accurate also when some rates in A are 1e15 times the others.
 
-    It squares exp(A/2ˢ) - 1 rather than exp(A/2ˢ), so slow rates are never rounded against the identity.
+    This is scaling and squaring. It works with exp(A/2ˢ) - 1 rather than exp(A/2ˢ), so that slow rates are never
+    rounded against the identity.
     """
     norm = float(np.abs(a).sum(axis=-1).max())
-    squarings = max(0, math.ceil(math.log2(norm / 0.3))) if norm else 0
-    one, a = np.eye(a.shape[-1]), a * 2.0**-squarings
+    squarings = max(0, math.ceil(math.log2(norm / _TAYLOR_NORM))) if norm else 0
+    a = a * 2.0**-squarings
     a2 = a @ a
     a3 = a2 @ a
-    # Taylor's series to order 12, three terms to a product
-    e = a / math.factorial(10) + a2 / math.factorial(11) + a3 / math.factorial(12)
+    # The Taylor series to order 12, by Horner's rule in A³, which takes one product for three terms.
+    expm1 = a / math.factorial(10) + a2 / math.factorial(11) + a3 / math.factorial(12)
     for k in (7, 4, 1):
-        e = a / math.factorial(k) + a2 / math.factorial(k + 1) + a3 / math.factorial(k + 2) + a3 @ e
+        expm1 = a / math.factorial(k) + a2 / math.factorial(k + 1) + a3 / math.factorial(k + 2) + a3 @ expm1
     for _ in range(squarings):
-        e = 2 * e + e @ e
-    return e + one
+        expm1 = 2 * expm1 + expm1 @ expm1  # (1 + E)² - 1
+    return expm1 + np.eye(a.shape[-1])
 
 
 def product(stack: Array) -> Array:
-    """U[n-1] ... U[1] U[0]."""
+    """U[n-1] ... U[1] U[0], by multiplying neighbours in pairs until one matrix is left."""
     while len(stack) > 1:
-        even = len(stack) // 2 * 2
-        stack = np.concatenate([stack[1:even:2] @ stack[:even:2], stack[even:]])
+        paired = len(stack) // 2 * 2
+        stack = np.concatenate([stack[1:paired:2] @ stack[:paired:2], stack[paired:]])
     return stack[0]
 
 
 def running_products(stack: Array, start: Array) -> Array:
-    """start, U[0] start, U[1] U[0] start, ...: one more matrix than the stack has.
+    """start, U[0] start, U[1] U[0] start, ..., for a stack (n, d, d) and a start (d, m); shape (n + 1, d, m).
 
-    A long stack of small matrices is cut into runs, which advance together. That doubles the arithmetic, but needs
-    few calls, and Python's lock is free during each.
+    A long stack of small matrices is cut into about √n runs, which advance together. That doubles the arithmetic, but
+    needs few calls, and Python's lock is free during each.
     """
-    count, d = len(stack), len(start)
+    count = len(stack)
+    d = len(start)
     out = np.empty((count + 1, *start.shape), dtype=stack.dtype)
     out[0] = start
+    done = 0
     length = math.isqrt(count)
-    runs = count // length if length >= _SHORTEST_RUN and d <= _SMALL else 0
-    if runs:
-        within = stack[: runs * length].reshape(runs, length, d, d).copy()
+    if length >= _SHORTEST_RUN and d <= _MAX_ROWS_FOR_RUNS:
+        runs = count // length
+        done = runs * length
+        within_run = stack[:done].reshape(runs, length, d, d).copy()
         for i in range(1, length):
-            within[:, i] = within[:, i] @ within[:, i - 1]
-        starts = running_products(within[:-1, -1], start)
-        np.matmul(within.reshape(runs, -1, d), starts, out=out[1 : runs * length + 1].reshape(runs, length * d, -1))
-    for i in range(runs * length, count):
-        np.dot(stack[i], out[i], out[i + 1])
+            within_run[:, i] = within_run[:, i] @ within_run[:, i - 1]
+        run_starts = running_products(within_run[:-1, -1], start)
+        out_by_run = out[1 : done + 1].reshape(runs, length * d, -1)
+        np.matmul(within_run.reshape(runs, -1, d), run_starts, out=out_by_run)
+    for i in range(done, count):
+        np.dot(stack[i], out[i], out=out[i + 1])
     return out
 
 
@@ -81,8 +95,9 @@ def mix(weights: Array, stack: Array) -> Array:
 
 def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
     """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to this accuracy."""
-    size, term = 1, phase / 2
-    while term > accuracy and size < 1000:
+    size = 1
+    term = phase / 2  # (phase / 2)ⁿ / n!, which bounds the Bessel function in coefficient n
+    while term > accuracy and size < _MAX_CHEBYSHEV_TERMS:
         size += 1
         term *= phase / 2 / size
     return size + 1
@@ -90,21 +105,26 @@ def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
 
 def chebyshev_basis(amplitudes: Array, peak: float, size: int) -> Array:
     """The first Chebyshev polynomials on [0, peak]; shape (amplitudes, size)."""
-    return np.cos(np.multiply.outer(np.arccos(np.clip(2 * amplitudes / peak - 1, -1, 1)), np.arange(size)))
+    angles = np.arccos(np.clip(2 * amplitudes / peak - 1, -1, 1))
+    return np.cos(np.multiply.outer(angles, np.arange(size)))
 
 
 class Interpolant:
-    """A matrix function of the amplitude on [0, peak], from its values at `Interpolant.points`."""
+    """A Chebyshev series in the amplitude on [0, peak] for a matrix, from its values at `Interpolant.points`."""
 
     def __init__(self, values: Array, peak: float) -> None:
-        self.peak, self.size = peak, len(values)
+        self.peak = peak
+        self.size = len(values)
+        # The discrete cosine transform takes the values to the coefficients.
         transform = self.basis(self.points(self.size, peak)).T * (2 / self.size)
         transform[0] /= 2
         self.coefficients = mix(transform, values)
 
     @staticmethod
     def points(size: int, peak: float) -> Array:
-        return peak * (1 + np.cos(np.pi * (np.arange(size) + 0.5) / size)) / 2
+        """The Chebyshev points on [0, peak], in falling order."""
+        angles = np.pi * (np.arange(size) + 0.5) / size
+        return peak * (1 + np.cos(angles)) / 2
 
     def basis(self, amplitudes: Array) -> Array:
         return chebyshev_basis(amplitudes, self.peak, self.size)

@@ -4,8 +4,8 @@ To second order in the noise, the error on a code with isometry V is
 
     ∫∫ G(t - s) Re <A(t), A(s)> dt ds,      A(t) = U†(t) Z U(t) V / √m, less its harmless part.
 
-`Encoding.felt` makes A. For Ornstein-Uhlenbeck noise G is an exponential, so the inner integral is the recursion
-`remembered`.
+The harmless part is a global phase or an action on the gauge, and `Encoding.off_gauge` projects it out. For
+Ornstein-Uhlenbeck noise G is an exponential, so the inner integral is an `exponential_convolution`.
 """
 
 from __future__ import annotations
@@ -16,37 +16,50 @@ from numpy.typing import DTypeLike
 from dfs_control.model.checks import Array
 
 _BLOCK = 16  # steps of the recursion that are one matrix product
-_FORGOTTEN = 45.0  # correlation times; less than rounding is left, and subnormal numbers would be slow
+_MAX_DECAY = 45.0  # correlation times; less than rounding is left after that, and subnormal numbers would be slow
+
+
+def _decay_factors(decays: Array, dtype: DTypeLike) -> Array:
+    """exp(-decays), with exactly 0 where that is negligible."""
+    return np.where(decays < _MAX_DECAY, np.exp(-decays), 0).astype(dtype)
 
 
 def exponential_convolution(values: Array, decays: Array | float) -> Array:
     """y[0] = 0 and y[i + 1] = exp(-decays[i]) y[i] + values[i], for real values (n, k); shape (n + 1, k).
 
-    One number may stand for equal decays.
+    One number may stand for equal decays. The recursion is solved in blocks, each as one triangular matrix product.
     """
     count, width = values.shape
-    blocks, uniform = -(-count // _BLOCK), np.ndim(decays) == 0
-    padded = np.zeros((blocks, _BLOCK, width), values.dtype)
+    dtype = values.dtype
+    blocks = (count + _BLOCK - 1) // _BLOCK
+    padded = np.zeros((blocks, _BLOCK, width), dtype)
     padded.reshape(-1, width)[:count] = values
-    each = np.full(_BLOCK, decays) if uniform else np.append(decays, np.zeros(blocks * _BLOCK - count))
-    elapsed = np.cumsum(np.minimum(each, _FORGOTTEN).reshape(-1, _BLOCK), axis=1)  # since its block began
-    if blocks > 1:  # What each block hands on to the next obeys the same recursion, and enters with its first value.
-        at_ends = _kept(elapsed[:, -1:] - elapsed, values.dtype)[:, None] @ padded
-        handed_on = exponential_convolution(at_ends[:-1, 0], elapsed[0, -1] if uniform else elapsed[:-1, -1])
-        padded[:, 0] += _kept(elapsed[:, :1], values.dtype) * handed_on
-    y = np.zeros((1 + blocks * _BLOCK, width), values.dtype)
-    since = np.where(np.tri(_BLOCK), elapsed[:, :, None] - elapsed[:, None, :], np.inf)  # (blocks, later, earlier)
-    np.matmul(_kept(since, values.dtype), padded, out=y[1:].reshape(padded.shape))
+
+    # With equal decays, one block's worth of them serves all the blocks by broadcasting.
+    is_uniform = np.ndim(decays) == 0
+    padded_decays = np.full(_BLOCK, decays) if is_uniform else np.append(decays, np.zeros(blocks * _BLOCK - count))
+    elapsed = np.cumsum(np.minimum(padded_decays, _MAX_DECAY).reshape(-1, _BLOCK), axis=1)  # since the block began
+
+    if blocks > 1:
+        # What each block carries into the next obeys the same recursion, and is added to that block's first value.
+        at_block_ends = _decay_factors(elapsed[:, -1:] - elapsed, dtype)[:, None] @ padded
+        block_decays = elapsed[0, -1] if is_uniform else elapsed[:-1, -1]
+        carried = exponential_convolution(at_block_ends[:-1, 0], block_decays)
+        padded[:, 0] += _decay_factors(elapsed[:, :1], dtype) * carried
+
+    y = np.zeros((1 + blocks * _BLOCK, width), dtype)
+    lags = np.where(np.tri(_BLOCK), elapsed[:, :, None] - elapsed[:, None, :], np.inf)  # (blocks, later, earlier)
+    np.matmul(_decay_factors(lags, dtype), padded, out=y[1:].reshape(padded.shape))
     return y[: count + 1]
 
 
-def _kept(decays: Array, dtype: DTypeLike) -> Array:
-    return np.where(decays < _FORGOTTEN, np.exp(-decays), 0).astype(dtype)
-
-
 def step_integral(energies: Array, vectors: Array, operator: Array, duration: Array | float) -> Array:
-    """∫ exp(iHt) O exp(-iHt) dt over the duration, for a stack of real H given by their eigensystems."""
-    half_turn = (energies[:, :, None] - energies[:, None, :]) * duration / 2
+    """∫ exp(iHt) O exp(-iHt) dt over the duration, for a stack of real H; shape (n, d, d).
+
+    Each H is given by its `energies` (n, d) in rad/s and its `vectors` (n, d, d).
+    """
+    half_phase = (energies[:, :, None] - energies[:, None, :]) * duration / 2
     transposed = vectors.swapaxes(1, 2)
-    in_eigenbasis = transposed @ operator @ vectors * np.exp(1j * half_turn) * np.sinc(half_turn / np.pi) * duration
-    return vectors @ in_eigenbasis @ transposed
+    in_eigenbasis = transposed @ operator @ vectors
+    integral = in_eigenbasis * np.exp(1j * half_phase) * np.sinc(half_phase / np.pi) * duration
+    return vectors @ integral @ transposed

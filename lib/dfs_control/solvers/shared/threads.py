@@ -1,4 +1,4 @@
-"""Who uses the cores: our own threads may, and BLAS is held to one thread whichever of them calls it.
+"""Parallel work runs on the library's own threads, while BLAS is held to one thread.
 
 That is faster for matrices this small, and gives the same bits however many cores there are. threadpoolctl cannot
 reach Apple's Accelerate, which therefore keeps its own threads.
@@ -23,13 +23,17 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _LARGE_BLOCK = 30 * 2**20  # bytes; just under the most that glibc's threshold for recycling can rise to
+_THREADED_FROM_SPINS = 4  # on fewer spins the time is mostly Python's, which threads cannot share
 
-_lock, _worker = threading.Lock(), threading.local()
-_holders: dict[tuple[str, int | None], list[int]] = {}  # for each limit, the value that each of its holders found
+_worker = threading.local()  # on a worker thread, `.abandoned` is the event that tells it to stop
+_lock = threading.Lock()  # guards `_found_limits` and the limits themselves
+# For each thread limit of BLAS, the value that each caller now inside `one_thread` found on entering.
+_found_limits: dict[tuple[str, int | None], list[int]] = {}
 
 
 @cache
-def _libraries() -> list[Any]:
+def _blas_libraries() -> list[Any]:
+    """The controllers of the loaded BLAS libraries. The first call also primes the memory allocator."""
     import scipy.linalg  # noqa: F401 (SciPy brings a BLAS of its own, which must be loaded to be found)
 
     # Once glibc has freed one large block, it recycles smaller ones rather than paging each in afresh, which
@@ -38,13 +42,17 @@ def _libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def _limit_of(library: Any) -> tuple[str, int | None]:
-    """MKL and OpenBLAS on OpenMP have a limit for each Python thread. The others have one for the process."""
+def _limit_key(library: Any) -> tuple[str, int | None]:
+    """What identifies the thread limit that applies to this library on the present Python thread.
+
+    MKL, and OpenBLAS on OpenMP, have a limit for each Python thread. The others have one for the whole process.
+    """
     per_thread = library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
-    return library.filepath, threading.get_ident() if per_thread else None
+    thread = threading.get_ident() if per_thread else None
+    return library.filepath, thread
 
 
-def _set(library: Any, threads: int) -> None:
+def _set_limit(library: Any, threads: int) -> None:
     """threadpoolctl ignores all but the first Python thread that sets OpenBLAS's limit, until that claim is cleared."""
     OpenBLASController.clear_controlling_thread(force=True)
     library.set_num_threads(threads)
@@ -53,38 +61,44 @@ def _set(library: Any, threads: int) -> None:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The first caller in sets each limit, and the last one out puts back what the first found."""
+    """Hold BLAS to one thread. The first caller to enter sets each limit, and the last to leave restores it."""
     held = []
     try:
         with _lock:
-            for library in _libraries():
-                found = _holders.setdefault(_limit_of(library), [])
+            for library in _blas_libraries():
+                found = _found_limits.setdefault(_limit_key(library), [])
                 found.append(library.num_threads)
                 held.append((library, found))
                 if found[-1] != 1:
-                    _set(library, 1)
+                    _set_limit(library, 1)
         yield
     finally:
         with _lock:
             for library, found in held:
                 threads = found.pop()
                 if not found:
-                    _set(library, threads)
+                    _set_limit(library, threads)
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor | None:
-    """One for each process, since a forked child has none of its parent's threads. None on a single core."""
+    """The worker threads, or None on a single core.
+
+    They are cached by process id, since a forked child has none of its parent's threads.
+    """
     from loky import cpu_count
 
-    return ThreadPoolExecutor(cpu_count(), "dfs-control") if cpu_count() > 1 else None
+    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="dfs-control") if cpu_count() > 1 else None
 
 
 def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`map`, on threads. Each item is worked out alone, so the results do not depend on the number of cores."""
-    pool, todo, abandoned = _pool(os.getpid()), list(items), threading.Event()
-    if not pool or len(todo) < 2 or hasattr(_worker, "abandoned"):
+    pool = _pool(os.getpid())
+    todo = list(items)
+    is_worker = hasattr(_worker, "abandoned")  # a worker that waited for its own pool could wait for ever
+    if not pool or len(todo) < 2 or is_worker:
         return list(map(function, todo))
+    abandoned = threading.Event()
 
     def work(item: T) -> R:
         _worker.abandoned = abandoned
@@ -98,11 +112,14 @@ def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def each_case(system: SpinSystem) -> Callable[..., Iterable[Any]]:
-    """`map`, on threads where they pay: on fewer spins the time is mostly Python's, which they cannot share."""
-    return on_all_cores if system.spins >= 4 else map
+    """The function that maps over the cases of this system: `on_all_cores` where threads pay, or else `map`."""
+    return on_all_cores if system.spins >= _THREADED_FROM_SPINS else map
 
 
 def stop_if_abandoned() -> None:
-    """An interrupt reaches only the main thread. Long loops call this, so that its workers end too."""
+    """End a worker whose result is no longer wanted.
+
+    Long loops call this, because an interrupt or another worker's error reaches only the calling thread.
+    """
     if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
         raise CancelledError
