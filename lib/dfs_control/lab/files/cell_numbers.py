@@ -2,49 +2,90 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 or 1.234: a fraction, or thousands?
-_UNCERTAINTY = re.compile(r"(?<=\d) ?(?:\((?:± ?)?[\d.,]+\)|(?:±|\+/?-) ?[\d.,]+)(?=(?:[eE][+-]?\d+)?$)")
-_OTHER = {".": ",", ",": "."}
+_DECIMAL_MARKS = (".", ",")  # the point comes first, so it wins a tie
+
+# The unit after a number: " Hz" in "54 Hz".
+_HERTZ_SUFFIX = re.compile(r" ?(?:hz|hertz|cps)\b", re.IGNORECASE)
+# The uncertainty of a number: "(2)" in "1200(2)" or "1.2(2)e3", and " ± 2" in "1200 ± 2".
+_UNCERTAINTY = re.compile(
+    r"(?<=\d) ?"  # after a digit,
+    r"(?:\((?:± ?)?[\d.,]+\)|(?:±|\+/?-) ?[\d.,]+)"  # in brackets or after a plus-minus sign,
+    r"(?=(?:[eE][+-]?\d+)?$)"  # and followed by an exponent at most
+)
+# A sign that stands apart from its number: "- " in "- 800".
+_DETACHED_SIGN = re.compile(r"^([+-]) ")
+# A number whose mark could set off either decimals or thousands: "1,234" or "1.234".
+_FRACTION_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
+# For each decimal mark, what may separate thousands: a space, an apostrophe or the other mark, as in "1'200".
+_THOUSANDS_SEPARATOR = {
+    ".": re.compile(r"[ '\u2019,]"),
+    ",": re.compile(r"[ '\u2019.]"),
+}
 
 
-def _bare(cell: str) -> str:
-    """Without its unit and its uncertainty."""
-    bare = _UNCERTAINTY.sub("", re.sub(r"(?i) ?(?:hz|hertz|cps)\b", "", cell))
-    return re.sub(r"^([+-]) ", r"\1", bare)
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    separator = _THOUSANDS_SEPARATOR[mark].pattern
+    integer = rf"\d+|[1-9]\d{{0,2}}(?:{separator}\d{{3}})+"
+    mantissa = rf"(?:{integer})(?:[{mark}]\d*)?|[{mark}]\d+"
+    exponent = r"[eE][+-]?\d+"
+    return re.compile(rf"[+-]?(?:{mantissa})(?:{exponent})?")
 
 
-def _value(cell: str, mark: str) -> float | None:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[ '\u2019{_OTHER[mark]}]\d{{3}})+"
-    if not re.fullmatch(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", cell):
-        return None
-    return float(re.sub(rf"[ '\u2019{_OTHER[mark]}]", "", cell).replace(",", "."))
+# For each decimal mark, a number that is written with it: "-1,200.5" or ".5e3", and "-1.200,5" or ",5e3".
+_NUMBER = {mark: _number_pattern(mark) for mark in _DECIMAL_MARKS}
 
 
-def is_number(cell: str) -> bool:
-    return any(_value(_bare(cell), mark) is not None for mark in ".,")
+def _bare_number(text: str) -> str:
+    """The text without the unit Hz, an uncertainty, or a space after its sign."""
+    text = _HERTZ_SUFFIX.sub("", text)
+    text = _UNCERTAINTY.sub("", text)
+    return _DETACHED_SIGN.sub(r"\1", text)
 
 
-class Numbers:
-    """Reads the cells of one table, whose decimal mark is settled by those cells that can be read only one way."""
+def _possible_marks(text: str) -> list[str]:
+    """The decimal marks with which the text can be read as a number."""
+    bare = _bare_number(text)
+    return [mark for mark in _DECIMAL_MARKS if _NUMBER[mark].fullmatch(bare)]
 
-    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
-        readings = ([mark for mark in ".," if _value(_bare(cell), mark) is not None] for cell in cells)
-        proven = [marks[0] for marks in readings if len(marks) == 1]
-        self.mark = max(".,", key=proven.count) if proven else "," if delimiter == ";" else "."
 
-    def __call__(self, cell: str) -> float:
-        bare = _bare(cell)
-        if (grouped := _GROUPED.fullmatch(bare)) and grouped[1] != self.mark:
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark. It may carry an uncertainty and the unit Hz."""
+    return bool(_possible_marks(text))
+
+
+def _decimal_mark(texts: Iterable[str], delimiter: str) -> str:
+    """The mark of most of the cells that can be read in only one way. If there are none, the delimiter decides."""
+    votes = [marks[0] for marks in map(_possible_marks, texts) if len(marks) == 1]
+    if votes:
+        return max(_DECIMAL_MARKS, key=votes.count)
+    return "," if delimiter == ";" else "."
+
+
+class NumberReader:
+    """Reads the numbers of one table, which must all have the same decimal mark."""
+
+    def __init__(self, texts: Iterable[str], delimiter: str) -> None:
+        self.mark = _decimal_mark(texts, delimiter)
+
+    def read(self, text: str) -> float:
+        """The finite number in a cell. Anything else raises a ValueError."""
+        bare = _bare_number(text)
+        ambiguous = _FRACTION_OR_THOUSANDS.fullmatch(bare)
+        if ambiguous and ambiguous["mark"] != self.mark:
+            mark = ambiguous["mark"]
             raise ValueError(
-                f"{cell!r} is ambiguous: {grouped[1]!r} may mark decimals or thousands; "
-                f"write {bare.replace(grouped[1], '')} or {bare.replace(grouped[1], self.mark)}"
+                f"{text!r} is ambiguous: {mark!r} may mark decimals or thousands; "
+                f"write {bare.replace(mark, '')} or {bare.replace(mark, self.mark)}"
             )
-        value = _value(bare, self.mark)
-        if value is None and is_number(cell):
-            raise ValueError(f"{cell!r} has another decimal mark than the rest of the table, which uses {self.mark!r}")
-        if value is None or abs(value) == float("inf"):
-            raise ValueError(f"{cell!r} is not a number")
-        return value
+        if _NUMBER[self.mark].fullmatch(bare):
+            ungrouped = _THOUSANDS_SEPARATOR[self.mark].sub("", bare)
+            value = float(ungrouped.replace(",", "."))
+            if math.isfinite(value):
+                return value
+        elif is_number(text):
+            raise ValueError(f"{text!r} has another decimal mark than the rest of the table, which uses {self.mark!r}")
+        raise ValueError(f"{text!r} is not a number")

@@ -1,161 +1,241 @@
-"""Molecules as the tables that NMR papers print. docs/formats.md lists the forms."""
+"""Molecules as the tables that NMR papers print. docs/formats.md lists the forms.
+
+`table_blocks` finds the delimiter and the blocks of numbers, `table_matrix` labels the matrix of couplings, and
+`table_layout` sorts the cells by what they mean. This module checks the result and makes the `SpinSystem`.
+"""
 
 from __future__ import annotations
 
 from dfs_control.data.label_nuclei import infer_nuclei
 from dfs_control.data.text import place
-from dfs_control.lab.files.cell_numbers import Numbers, is_number
-from dfs_control.lab.files.table_cells import Cell, Row, read_grid, text_of
-from dfs_control.lab.files.table_layout import UNNAMED, Entry, Layout
-from dfs_control.lab.files.table_lifetimes import lifetimes, number_in
-from dfs_control.lab.files.table_words import heading_unit, holds_numbers, other_unit, shifts_said_in_hz
+from dfs_control.lab.files.cell_numbers import NumberReader, is_number
+from dfs_control.lab.files.table_blocks import read_table
+from dfs_control.lab.files.table_cells import Cell, Row, keys_of, remarks_on_unread_numbers, text_of, values_in
+from dfs_control.lab.files.table_layout import NO_HEADING, Entry, Layout
+from dfs_control.lab.files.table_lifetimes import read_lifetimes, without_time_unit
+from dfs_control.lab.files.table_words import holds_numbers, other_unit, other_unit_of_heading, says_shifts_are_in_hz
 from dfs_control.model.nuclei import nucleus_named, nucleus_of_label
 from dfs_control.model.spins import MOST_SPINS, SpinSystem
 
+# The advice that ends each message about shifts that were not found.
 _NAME_THE_SHIFTS = "shifts that stand in their own row, column or block need a heading such as 'shift (Hz)'"
 
 
+# Units and notes
+
+
 def _require_hz(layout: Layout) -> None:
-    notes, headings = [row for row in layout.notes if row], [entry.top for entry in layout.shifts]
-    known = any(shifts_said_in_hz(text_of(row)) for row in notes)
-    units = [(row[0], other_unit(text_of(row), known_in_hz=known)) for row in notes]
-    units += [(heading, heading_unit(heading.text, known_in_hz=known)) for heading in headings]
-    values = (entry.value for entry in layout.shifts + layout.couplings)
-    units += [(cell, cell.unit) for cell in values]
-    for cell, unit in units:
+    """Refuse a table if a note, a heading or a cell gives its shifts or couplings a unit other than Hz."""
+    notes = [note for note in layout.notes if note]
+    known_in_hz = any(says_shifts_are_in_hz(text_of(note)) for note in notes)
+    lines_and_units = []
+    for note in notes:
+        unit = other_unit(text_of(note), known_in_hz=known_in_hz)
+        lines_and_units.append((note[0].line, unit))
+    for entry in layout.shifts:
+        unit = other_unit_of_heading(entry.heading.text, known_in_hz=known_in_hz)
+        lines_and_units.append((entry.heading.line, unit))
+    for entry in layout.shifts + layout.couplings:
+        lines_and_units.append((entry.value.line, entry.value.other_unit))
+    for line, unit in lines_and_units:
         if unit:
             raise ValueError(
-                f"line {cell.line}: this gives the unit {unit}, but a table is read in Hz and has no field; "
+                f"line {line}: this gives the unit {unit}, but a table is read in Hz and has no field; "
                 "convert it and say Hz, or for ppm use TOML with [shifts_ppm] and spectrometer_mhz"
             )
 
 
-def _skipped(layout: Layout) -> list[Row]:
-    """The notes that hold numbers which might be data."""
-
-    def holds_data(row: Row) -> bool:
-        values = [cell for cell in row if cell.is_value]
-        return len(values) > 1 or any(is_number(cell.text) for cell in values) or holds_numbers(text_of(row))
-
-    return sorted(filter(holds_data, layout.notes), key=lambda row: row[0].line)
+def _may_hold_data(note: Row) -> bool:
+    """Whether a note has a number that might be data. A lone quantity such as "125.7 MHz" is not one."""
+    values = values_in(note)
+    return len(values) > 1 or any(is_number(cell.text) for cell in values) or holds_numbers(text_of(note))
 
 
-def _labels(layout: Layout) -> list[Cell]:
-    """The spins in the order of the top, unless only the list of shifts has them all."""
-    for cells in (layout.top, layout.side):
-        seen = set()
-        for cell in cells:
-            if cell.key in seen:
-                where = cell.place if cells is layout.top and layout.grid.labels else f"line {cell.line}"
-                raise ValueError(f"{where}: the label {cell.text!r} is repeated")
-            seen.add(cell.key)
-    listed = list({entry.side.key: entry.side for entry in layout.shifts}.values())
-    labels = listed if len(listed) > len(layout.top) else layout.top
-    if not labels or (not layout.couplings and layout.shifts and all(e.top is UNNAMED for e in layout.shifts)):
+# Labels
+
+
+def _first_repeated(labels: Row) -> Cell | None:
+    seen = set()
+    for label in labels:
+        if label.key in seen:
+            return label
+        seen.add(label.key)
+    return None
+
+
+def _require_distinct_labels(layout: Layout) -> None:
+    repeated = _first_repeated(layout.top)
+    if repeated:
+        # Labels along the top may have been copied from the side, and then their columns are not those of the file.
+        where = repeated.place if layout.table.label_keys else f"line {repeated.line}"
+        raise ValueError(f"{where}: the label {repeated.text!r} is repeated")
+    repeated = _first_repeated(layout.side)
+    if repeated:
+        raise ValueError(f"line {repeated.line}: the label {repeated.text!r} is repeated")
+
+
+def _require_known_labels(layout: Layout, labels: Row, shift_labels: Row) -> None:
+    """Refuse a label that is not a spin's. Beside a matrix, a spin must also stand in it or in a list of pairs."""
+    coupled = [cell for entry in layout.couplings for cell in (entry.spin, entry.heading)]
+    known_keys = keys_of(labels)
+    if layout.top:
+        known_keys &= keys_of(layout.top + coupled)
+    for cell in layout.side + layout.top + shift_labels + coupled:
+        if cell.key not in known_keys:
+            names = ", ".join(label.text for label in labels if label.key in known_keys)
+            raise ValueError(f"line {cell.line}: unknown label {cell.text!r}; the labels are {names}")
+
+
+def _require_a_row_each(layout: Layout, labels: Row, shift_labels: Row) -> None:
+    keys_with_row = keys_of(layout.side + shift_labels)
+    for label in labels:
+        if label.key not in keys_with_row:
+            raise ValueError(
+                f"after line {layout.side[-1].line}: there is no row for {label.text!r}; if that is no spin, remove "
+                f"its column; {_NAME_THE_SHIFTS}"
+            )
+
+
+def _spin_labels(layout: Layout) -> Row:
+    """The spins in their order along the top, unless only the list of shifts has them all."""
+    _require_distinct_labels(layout)
+    label_of_key = {entry.spin.key: entry.spin for entry in layout.shifts}
+    shift_labels = list(label_of_key.values())
+    labels = shift_labels if len(shift_labels) > len(layout.top) else layout.top
+    # Names and numbers with no heading and no couplings could be a list of anything.
+    shifts_lack_heading = bool(layout.shifts) and all(entry.heading is NO_HEADING for entry in layout.shifts)
+    if not labels or (shifts_lack_heading and not layout.couplings):
         raise ValueError(
             "found no table of shifts and couplings; we read a square table in Hz, divided by commas, semicolons, "
             "tabs, bars or spaces, and our own TOML (see docs/formats.md)"
         )
     if len(labels) > MOST_SPINS:
         raise ValueError(f"line {labels[0].line}: a molecule may have at most {MOST_SPINS} spins, got {len(labels)}")
-    coupled = [cell for entry in layout.couplings for cell in (entry.side, entry.top)]
-    keys = {label.key for label in labels} & {cell.key for cell in [*(layout.top or labels), *coupled]}
-    for cell in layout.side + layout.top + listed + coupled:
-        if cell.key not in keys:
-            names = ", ".join(label.text for label in labels if label.key in keys)
-            raise ValueError(f"line {cell.line}: unknown label {cell.text!r}; the labels are {names}")
-    for label in labels:
-        if label.key not in {cell.key for cell in layout.side + listed}:
-            raise ValueError(
-                f"after line {layout.side[-1].line}: there is no row for {label.text!r}; if that is no spin, remove "
-                f"its column; {_NAME_THE_SHIFTS}"
-            )
+    _require_known_labels(layout, labels, shift_labels)
+    _require_a_row_each(layout, labels, shift_labels)
     return labels
 
 
-class _Table:
-    """The numbers of a layout, by the positions of their spins."""
+def _refuse_numbered_corner(layout: Layout) -> None:
+    """Refuse a table without labels whose first row counts 0, 1, 2, ..., as those are surely labels and a corner."""
+    if layout.table.label_keys or not layout.side or layout.side[0].text != "S0":
+        return
+    first_row = [entry.value.text for entry in layout.couplings if entry.spin is layout.side[0]]
+    after_corner = first_row[1:]
+    from_zero = [str(index) for index in range(len(after_corner))]
+    from_one = [str(index + 1) for index in range(len(after_corner))]
+    if len(after_corner) > 1 and after_corner in (from_zero, from_one):
+        raise ValueError(f"line {layout.side[0].line}: if these numbers are labels, leave the corner empty")
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.labels = layout, _labels(layout)
-        self.spin = {label.key: k for k, label in enumerate(self.labels)}
-        entries = layout.shifts + layout.couplings + layout.lifetimes
-        self.numbers = Numbers((number_in(entry.value.text) for entry in entries), layout.grid.delimiter)
 
-    def _hz(self, entry: Entry) -> float:
-        with place(entry.value.place):
-            return self.numbers(entry.value.text)
+def _remarks_on_numeric_labels(layout: Layout, names: list[str]) -> list[str]:
+    """A remark if the labels are whole numbers too large to be a numbering of the spins."""
+    if not layout.table.label_keys or not all(name.isdigit() for name in names):
+        return []
+    if max(map(int, names)) <= 2 * len(names):
+        return []
+    return [f"the numbers {', '.join(names)} were taken for labels, as they stand on both sides"]
 
-    def shifts(self) -> list[float]:
-        diagonal = [entry for entry in self.layout.couplings if entry.side.key == entry.top.key]
-        if self.layout.shifts:
-            diagonal = list(filter(self._hz, diagonal))  # zeros are padding
-        found: dict[str, Entry] = {}
-        for entry in self.layout.shifts + diagonal:
-            first = found.setdefault(entry.side.key, entry)
-            if self._hz(first) != self._hz(entry):
+
+# Shifts, couplings and nuclei
+
+
+def _read_hz(entry: Entry, numbers: NumberReader) -> float:
+    with place(entry.value.place):
+        return numbers.read(entry.value.text)
+
+
+def _read_shifts(layout: Layout, labels: Row, numbers: NumberReader) -> list[float]:
+    """The shift of each spin in Hz, from the diagonal or from a row, column or block of shifts."""
+    diagonal = [entry for entry in layout.couplings if entry.spin.key == entry.heading.key]
+    if layout.shifts:
+        diagonal = [entry for entry in diagonal if _read_hz(entry, numbers) != 0]  # zeros are padding
+    entry_of_spin: dict[str, Entry] = {}
+    for entry in layout.shifts + diagonal:
+        first = entry_of_spin.setdefault(entry.spin.key, entry)
+        if _read_hz(first, numbers) != _read_hz(entry, numbers):
+            raise ValueError(
+                f"{entry.value.place}: {entry.spin.text} has the shift {entry.value.text} here "
+                f"but {first.value.text} at {first.value.place}"
+            )
+    for label in layout.side + labels:
+        if label.key in entry_of_spin:
+            continue
+        if layout.shifts:
+            raise ValueError(f"line {label.line}: the shift of {label.text} is missing")
+        raise ValueError(
+            f"line {label.line}: the shift of {label.text}, on the diagonal, is missing; {_NAME_THE_SHIFTS}"
+        )
+    return [_read_hz(entry_of_spin[label.key], numbers) for label in labels]
+
+
+def _triangles(layout: Layout, labels: Row) -> list[list[tuple[tuple[int, int], Entry]]]:
+    """The entries above the diagonal and those below it, each with its pair of spins (i, j), where i < j."""
+    index_of_key = {label.key: index for index, label in enumerate(labels)}
+    upper = []
+    lower = []
+    for entry in layout.couplings:
+        row = index_of_key[entry.spin.key]
+        column = index_of_key[entry.heading.key]
+        if row < column:
+            upper.append(((row, column), entry))
+        elif row > column:
+            lower.append(((column, row), entry))
+    return [upper, lower]
+
+
+def _read_couplings(layout: Layout, labels: Row, numbers: NumberReader) -> dict[tuple[int, int], float]:
+    """The coupling in Hz of each pair of spins (i, j), where i < j. If both triangles give it, they must agree."""
+    couplings: dict[tuple[int, int], float] = {}
+    places: dict[tuple[int, int], str] = {}
+    for triangle in _triangles(layout, labels):
+        values_hz = [_read_hz(entry, numbers) for _, entry in triangle]
+        if not any(values_hz):
+            continue  # a triangle of zeros is padding
+        for (pair, entry), value_hz in zip(triangle, values_hz, strict=True):
+            if pair not in couplings:
+                couplings[pair] = value_hz
+                places[pair] = entry.value.place
+            elif couplings[pair] != value_hz:
+                name = "-".join(labels[index].text for index in pair)
                 raise ValueError(
-                    f"{entry.value.place}: {entry.side.text} has the shift {entry.value.text} here "
-                    f"but {first.value.text} at {first.value.place}"
+                    f"{entry.value.place}: the triangles disagree: {name} is "
+                    f"{value_hz} here but {couplings[pair]} at {places[pair]}"
                 )
-        for label in self.layout.side + self.labels:
-            if label.key not in found:
-                where = "" if self.layout.shifts else f", on the diagonal, is missing; {_NAME_THE_SHIFTS}"
-                raise ValueError(f"line {label.line}: the shift of {label.text}{where or ' is missing'}")
-        return [self._hz(found[label.key]) for label in self.labels]
-
-    def couplings(self) -> dict[tuple[int, int], float]:
-        placed = [((self.spin[e.side.key], self.spin[e.top.key]), e) for e in self.layout.couplings]
-        upper = [((a, b), entry) for (a, b), entry in placed if a < b]
-        lower = [((b, a), entry) for (a, b), entry in placed if a > b]
-        found: dict[tuple[int, int], Entry] = {}
-        for triangle in (upper, lower):
-            if not any([self._hz(entry) for _, entry in triangle]):  # noqa: C419 (every cell must be a number)
-                continue  # a triangle of zeros is padding
-            for (a, b), entry in triangle:
-                first = found.setdefault((a, b), entry)
-                if self._hz(first) != self._hz(entry):
-                    raise ValueError(
-                        f"{entry.value.place}: the triangles disagree: {self.labels[a].text}-{self.labels[b].text} is "
-                        f"{self._hz(entry)} here but {self._hz(first)} at {first.value.place}"
-                    )
-        return {pair: self._hz(entry) for pair, entry in found.items()}
+    return couplings
 
 
-def _nuclei(layout: Layout, labels: list[Cell]) -> tuple[list[str] | None, list[str]]:
+def _read_nuclei(layout: Layout, labels: Row) -> tuple[list[str] | None, list[str]]:
+    """The nucleus of each spin, or None if they are unknown, and remarks on those inferred from the labels."""
     if not layout.nuclei:
         return infer_nuclei([label.text for label in labels], "add a column headed 'nucleus'")
-    named = {entry.side.key: nucleus_named(entry.value.place, entry.value.text) for entry in layout.nuclei}
-    texts = [named.get(label.key) or nucleus_of_label(label.text) for label in labels]
-    return [nucleus_named(f"the nucleus of {label.text}", text) for label, text in zip(labels, texts, strict=True)], []
-
-
-def _numbered_corner(layout: Layout) -> bool:
-    """Whether a table without labels begins with 0, 1, 2, ..., which are surely labels beside a corner."""
-    first_row = [e.value.text for e in layout.couplings if e.side is layout.side[0]]
-    counting = [str(k) for k in range(len(first_row))]
-    return not layout.grid.labels and len(first_row) > 2 and first_row[1:] in (counting[1:], counting[:-1])
+    stated = {entry.spin.key: nucleus_named(entry.value.place, entry.value.text) for entry in layout.nuclei}
+    nuclei = []
+    for label in labels:
+        nucleus = stated.get(label.key) or nucleus_of_label(label.text)
+        nuclei.append(nucleus_named(f"the nucleus of {label.text}", nucleus))
+    return nuclei, []
 
 
 def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
-    """The molecule, and a remark on each thing with numbers that was left out."""
-    layout = Layout(read_grid(text))
+    """The molecule in a table, and remarks on the numbers that were left out and on what was assumed."""
+    layout = Layout(read_table(text))
     _require_hz(layout)
-    table, skipped = _Table(layout), _skipped(layout)
-    shifts = table.shifts()
-    if layout.side and layout.side[0].text == "S0" and _numbered_corner(layout):
-        raise ValueError(f"line {layout.side[0].line}: if these numbers are labels, leave the corner empty")
+    labels = _spin_labels(layout)
+    names = [label.text for label in labels]
+    entries = layout.shifts + layout.couplings + layout.lifetimes
+    numbers = NumberReader((without_time_unit(entry.value.text) for entry in entries), layout.table.delimiter)
+
+    shifts = _read_shifts(layout, labels, numbers)
+    _refuse_numbered_corner(layout)
+    skipped = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
     if skipped and len(shifts) > 1 and not any(shifts):
         raise ValueError(f"line {skipped[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
-    remarks = [f"line {row[0].line} holds numbers, but was skipped as a note: {text_of(row)[:80]!r}" for row in skipped]
-    if layout.left_out:
-        remarks.append(
-            f"the numbers under {', '.join(dict.fromkeys(repr(c.text) for c in layout.left_out))} are not used"
-        )
-    labels = [label.text for label in table.labels]
-    if layout.grid.labels and all(map(str.isdigit, labels)) and max(map(int, labels)) > 2 * len(labels):
-        remarks.append(f"the numbers {', '.join(labels)} were taken for labels, as they stand on both sides")
-    (t1, t2), assumed = lifetimes(layout.lifetimes, list(table.spin), table.numbers)
-    nuclei, inferred = _nuclei(layout, table.labels)
-    system = SpinSystem(shifts, table.couplings(), labels=labels, name=name, t1=t1, t2=t2, nuclei=nuclei)
-    return system.centred(), remarks + assumed + inferred
+    t1, t2, lifetime_remarks = read_lifetimes(layout.lifetimes, [label.key for label in labels], numbers)
+    nuclei, nucleus_remarks = _read_nuclei(layout, labels)
+    couplings = _read_couplings(layout, labels, numbers)
+    system = SpinSystem(shifts, couplings, labels=names, name=name, t1=t1, t2=t2, nuclei=nuclei)
+
+    remarks = remarks_on_unread_numbers(skipped, layout.unused_headings)
+    remarks += _remarks_on_numeric_labels(layout, names)
+    return system.centred(), remarks + lifetime_remarks + nucleus_remarks

@@ -1,10 +1,11 @@
-"""From the text of a table to rows of cells, whichever character divides them."""
+"""From the text of a table to rows of cells, for the readers of both molecules and decays."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,132 +13,153 @@ from dfs_control.data.text import tidy
 from dfs_control.lab.files.cell_numbers import is_number
 from dfs_control.lab.files.table_words import HERTZ, OTHER_UNIT, SHIFT_HEADING, holds_numbers
 
-SPACES = " "
-MAX_ROWS, MAX_CHARACTERS = 200, 2000  # the characters are those of one line
-DELIMITERS = (",", ";", "\t", "|", SPACES)
-_PROSE = 3  # words before the first number of a line that is divided by spaces
+SPACES = " "  # as a delimiter, it stands for any run of spaces and tabs
+MAX_ROWS = 200  # rows that are not empty; enough for 64 spins with their shifts and relaxation in blocks of their own
+_MAX_LINE_LENGTH = 2000  # characters; this bounds the time that the regular expressions take
+_DELIMITERS = (",", ";", "\t", "|", SPACES)  # in order of preference
+_SENTENCE_WORDS = 3  # a line with this many words before its first number is a sentence, not a row
+_QUOTED_LENGTH = 80  # characters of a skipped note that a warning quotes
+
+# A plus-minus sign with the spaces around it: " ± " in "1200 ± 2".
+_SPACED_PLUS_MINUS = re.compile(r" ?(±|\+/-) ?")
+# Punctuation at the end of a word, which a row that is divided by spaces does not have: ", " in "Ca, 1200".
+_PUNCTUATION = re.compile(r"[,;|](\s|$)")
 
 
 @lru_cache(maxsize=4096)
-def _is_value(text: str) -> bool:
+def _is_number_in_any_unit(text: str) -> bool:
     return is_number(OTHER_UNIT.sub("", text).strip())
 
 
 class Cell(NamedTuple):
+    """The text of a cell, which is never empty, and its place in the file."""
+
     text: str
-    line: int
+    line: int  # from 1
     column: int  # from 0
 
     @property
     def key(self) -> str:
+        """The text in the form in which labels are compared, without regard to letter case."""
         return self.text.casefold()
 
     @property
     def place(self) -> str:
+        """The place as a message gives it."""
         return f"line {self.line}, column {self.column + 1}"
 
     @property
     def is_blank(self) -> bool:
-        """A dash in place of a number, or part of a rule."""
+        """Whether this is a dash in place of a number, or part of a ruled line."""
         return not self.text.strip("-:=")
 
     @property
     def is_value(self) -> bool:
-        """A number, be it in the wrong unit."""
-        return _is_value(self.text)
+        """Whether this is a number, even one in a unit such as ppm that is refused later."""
+        return _is_number_in_any_unit(self.text)
 
     @property
-    def unit(self) -> str | None:
-        """That wrong unit."""
-        return unit[0] if self.is_value and (unit := OTHER_UNIT.search(self.text)) else None
+    def other_unit(self) -> str | None:
+        """The unit, if this is a number in a unit such as ppm or kHz."""
+        if not self.is_value:
+            return None
+        unit = OTHER_UNIT.search(self.text)
+        return unit[0] if unit else None
 
 
 Row = list[Cell]  # without its empty cells
-
-
-class Grid(NamedTuple):
-    rows: list[Row]
-    delimiter: str
-    header: Row | None  # the row whose labels recur down the side
-    labels: frozenset[str]  # the keys of those labels
 
 
 def text_of(row: Row) -> str:
     return " ".join(cell.text for cell in row)
 
 
+def keys_of(row: Row) -> set[str]:
+    return {cell.key for cell in row}
+
+
+def values_in(row: Row) -> Row:
+    return [cell for cell in row if cell.is_value]
+
+
+def by_column(row: Row) -> dict[int, Cell]:
+    return {cell.column: cell for cell in row}
+
+
+def _continues_cell(cell_text: str, word: str) -> bool:
+    """Whether a word belongs to the cell before it: a unit, a bracket, or the "shift" of "chemical shift"."""
+    if HERTZ.fullmatch(word) or OTHER_UNIT.fullmatch(word) or word[0] in "([/":
+        return True
+    return bool(SHIFT_HEADING.fullmatch(f"{cell_text} {word}"))
+
+
+def _is_sentence(line: str, texts: list[str]) -> bool:
+    """Whether a line that spaces would divide into these cells is prose."""
+    if _PUNCTUATION.search(line):
+        return True
+    for position, text in enumerate(texts):
+        if is_number(text):
+            return position >= _SENTENCE_WORDS or not holds_numbers(line)
+    return False
+
+
 def _split_at_spaces(line: str) -> list[str]:
-    """Units and uncertainties stay with their number or heading, and a sentence stays whole."""
-    words: list[str] = []
-    for word in re.sub(r" ?(±|\+/-) ?", r"\1", tidy(line)).split():
-        unit = HERTZ.fullmatch(word) or OTHER_UNIT.fullmatch(word)
-        if words and (unit or word[0] in "([/" or SHIFT_HEADING.fullmatch(f"{words[-1]} {word}")):
-            words[-1] += f" {word}"
+    """The cells of a line. Units and uncertainties stay with their number or heading, and a sentence stays whole."""
+    texts: list[str] = []
+    for word in _SPACED_PLUS_MINUS.sub(r"\1", tidy(line)).split():
+        if texts and _continues_cell(texts[-1], word):
+            texts[-1] += f" {word}"
         else:
-            words.append(word)
-    numbers = [i for i, word in enumerate(words) if is_number(word)]
-    sentence = numbers[0] >= _PROSE or not holds_numbers(line) if numbers else False
-    return [tidy(line)] if sentence or re.search(r"[,;|](\s|$)", line) else words
+            texts.append(word)
+    return [tidy(line)] if _is_sentence(line, texts) else texts
 
 
-def split_rows(text: str, delimiter: str, most: int = MAX_ROWS) -> list[Row]:
+def _split_lines(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The number of each line, with the texts of its cells."""
     if delimiter == SPACES:
-        lines = list(enumerate(map(_split_at_spaces, text.split("\n")), 1))
-    else:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            lines = [(reader.line_num, list(map(tidy, cells))) for cells in reader]
-        except csv.Error as error:
-            raise ValueError(f"line {reader.line_num}: {error}") from None
-    rows = [[Cell(cell, line, column) for column, cell in enumerate(cells) if cell] for line, cells in lines]
-    rows = [row for row in rows if not all(cell.is_blank for cell in row)]
-    if len(rows) > most:
-        raise ValueError(f"a table may have at most {most} rows that are not empty, but this has {len(rows)}")
+        return [(number, _split_at_spaces(line)) for number, line in enumerate(text.split("\n"), 1)]
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, list(map(tidy, texts))) for texts in reader]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from None
+
+
+def _split_rows(text: str, delimiter: str, max_rows: int) -> list[Row]:
+    """The rows that hold more than dashes."""
+    rows = []
+    for line, texts in _split_lines(text, delimiter):
+        row = [Cell(cell_text, line, column) for column, cell_text in enumerate(texts) if cell_text]
+        if not all(cell.is_blank for cell in row):
+            rows.append(row)
+    if len(rows) > max_rows:
+        raise ValueError(f"a table may have at most {max_rows} rows that are not empty, but this has {len(rows)}")
     return rows
 
 
-def _recurring(row: Row, below: list[Row]) -> frozenset[str]:
-    """The keys in this row that also label rows of numbers below it, up to where the row itself recurs."""
-    keys, numbers = {cell.key for cell in row}, {cell.key for cell in row if cell.is_value}
-    if row[0].column == below[0][0].column and SHIFT_HEADING.fullmatch(row[0].text.split()[0]) and len(row[0].text) > 2:
-        keys.remove(row[0].key)  # a corner such as "shift" is no label, though it may head a row too
-    found: set[str] = set()
-    for other in below:
-        names = [cell.key for i, cell in enumerate(other) if cell.key in keys and (not i or not cell.is_value)]
-        if any(cell.is_value for cell in other[1:]) or len(set(names)) == 1:
-            found.update(names[:1])
-        elif names:
-            break
-    if numbers:  # A row with a number in the corner is data, even where a symmetric table repeats it down the side.
-        in_corner = any(cell.is_value and cell.column <= below[0][0].column for cell in row)
-        if in_corner or not all(map(str.isdigit, numbers)) or 2 * len(numbers & found) < len(numbers):
-            return frozenset()
-    return frozenset(found)
-
-
-def _grid(text: str, delimiter: str) -> Grid:
-    rows = split_rows(text, delimiter)
-    headers = [(row, _recurring(row, rows[i + 1 :])) for i, row in enumerate(rows[:-1])]
-    header, labels = max(headers, key=lambda candidate: len(candidate[1]), default=(None, frozenset[str]()))
-    return Grid(rows, delimiter, header if labels else None, labels)
-
-
-def trimmed(text: str) -> str:
-    lines = [line.rstrip(",;|\t ") for line in text.split("\n")]  # a spreadsheet may add thousands of empty cells
+def _without_trailing_cells(text: str) -> str:
+    """The text without the empty cells that end its lines, of which a spreadsheet may add thousands."""
+    lines = [line.rstrip(",;|\t ") for line in text.split("\n")]
     for number, line in enumerate(lines, 1):
-        if len(line) > MAX_CHARACTERS:
-            raise ValueError(f"line {number}: a table's line may hold at most {MAX_CHARACTERS} characters")
+        if len(line) > _MAX_LINE_LENGTH:
+            raise ValueError(f"line {number}: a table's line may hold at most {_MAX_LINE_LENGTH} characters")
     return "\n".join(lines)
 
 
-def read_grid(text: str) -> Grid:
-    """With the delimiter under which the most labels stand on both sides, or else the most digits form numbers."""
-    text = trimmed(text)
+def split_by_each_delimiter(text: str, max_rows: int = MAX_ROWS) -> Iterator[tuple[str, list[Row]]]:
+    """Each delimiter in order of preference, with the rows that it gives. The caller picks the one that fits."""
+    text = _without_trailing_cells(text)
+    for delimiter in _DELIMITERS:
+        yield delimiter, _split_rows(text, delimiter, max_rows)
 
-    def score(grid: Grid) -> tuple[bool, int, int]:
-        values = [cell for row in grid.rows for cell in row if cell.is_value]
-        digits = sum(sum(map(str.isdigit, cell.text)) for cell in values)
-        yields = grid.labels and grid.delimiter == SPACES  # to a tab, which it also takes for a space
-        return len({cell.line for cell in values}) > 1, len(grid.labels), 0 if yields else digits
 
-    return max((_grid(text, delimiter) for delimiter in DELIMITERS), key=score)
+def remarks_on_unread_numbers(notes: Iterable[Row], unused_headings: Row) -> list[str]:
+    """The texts of the warnings about these skipped notes, and about the numbers under these headings."""
+    remarks = []
+    for note in notes:
+        quoted = text_of(note)[:_QUOTED_LENGTH]
+        remarks.append(f"line {note[0].line} holds numbers, but was skipped as a note: {quoted!r}")
+    if unused_headings:
+        distinct = dict.fromkeys(repr(heading.text) for heading in unused_headings)
+        remarks.append(f"the numbers under {', '.join(distinct)} are not used")
+    return remarks

@@ -1,289 +1,262 @@
-"""Giving each number of a table the heading of its row and of its column, whichever of them the table leaves out."""
+"""Sorting the cells of a molecule's table into shifts, couplings, relaxation times, nuclei and notes."""
 
 from __future__ import annotations
 
 import re
-from itertools import count, pairwise
 from typing import NamedTuple
 
-from dfs_control.lab.files.table_cells import SPACES, Cell, Grid, Row, text_of
-from dfs_control.lab.files.table_words import ASIDE, COUPLINGS, LIFETIME, NUCLEUS, RELAXATION, SHIFT_HEADING, SHIFTS
-from dfs_control.lab.files.time_units import split_heading
+from dfs_control.lab.files.table_blocks import Block, Table, find_blocks, matrix_block
+from dfs_control.lab.files.table_cells import SPACES, Cell, Row, by_column, keys_of, text_of, values_in
+from dfs_control.lab.files.table_matrix import read_matrix
+from dfs_control.lab.files.table_words import COUPLING_WORD, NUCLEUS_HEADING, RELAXATION_WORD, SHIFT_WORD
 
-UNNAMED = Cell("shift", 0, 0)  # the heading of shifts that are known only by their place
+NO_HEADING = Cell("shift", line=0, column=0)  # stands in for the heading of shifts that are known only by their place
 
-Placed = list[tuple[Cell | None, Cell]]  # the cells of a row, each with its heading if it has one
+# What surrounds the two labels in the name of a coupling: "J(" and ")" in "J(Ca, Cb)".
+_AROUND_PAIR = re.compile(r"^J[ _(\[]*|[)\]]$")
+# What stands between the two labels: "-" in "Ca-Cb", or ", " in "Ca, Cb".
+_WITHIN_PAIR = re.compile(r"[-,/ ]+")
 
 
 class Entry(NamedTuple):
-    side: Cell
-    top: Cell
+    """A cell of data, with what it refers to."""
+
+    spin: Cell  # the label of its spin
+    heading: Cell  # the name of the quantity or, for a coupling, the label of the other spin
     value: Cell
 
 
-class Block(NamedTuple):
-    """Rows of numbers, under a title that says what they are and a row of headings. Either may be empty."""
-
-    title: Row
-    header: Row
-    body: list[Row]
-
-
-def _values(row: Row) -> Row:
-    return [cell for cell in row if cell.is_value]
+def _is_titled_shifts(block: Block) -> bool:
+    """Whether the title or the corner of a block mentions shifts."""
+    return any(SHIFT_WORD.search(cell.text) for cell in block.title + block.header[:1])
 
 
 class Layout:
-    """Every cell ends up in one of these lists, so no number is dropped unseen.
+    """The cells of a table, sorted by what they mean. Each ends up in one list, so no number is dropped unseen.
 
-    `top` and `side` are the spins' labels as they stand around the square table. `couplings` are that table's entries,
-    diagonal included, and those of a list of pairs. `shifts`, `lifetimes` and `nuclei` stand apart; their `top` is
-    their heading. `left_out` are the headings of other numbers, such as line widths, and `notes` is all the rest.
+    Attributes
+    ----------
+    top, side
+        The spins' labels, as they stand along the top and down the side of the matrix of couplings.
+    couplings
+        The entries of that matrix, with its diagonal, and those of a list of pairs.
+    shifts, lifetimes, nuclei
+        The entries that stand in their own row, column or block. Lifetimes are T₁, T₂ and their rates.
+    unused_headings
+        The headings of other numbers, such as line widths.
+    notes
+        All the rest. A note may be an empty list.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, table: Table) -> None:
+        self.table = table
         self.top: Row = []
         self.side: Row = []
         self.couplings: list[Entry] = []
         self.shifts: list[Entry] = []
         self.lifetimes: list[Entry] = []
         self.nuclei: list[Entry] = []
-        self.left_out: Row = []
-        self.notes: list[Row] = []
-        blocks = self._blocks()
-        rows = (row for block in blocks for row in block.body)
-        firsts = (row[0] for row in rows if not any(c.key in grid.labels and not c.is_value for c in row))
-        self.named = grid.labels | {c.key for c in firsts if not (c.is_value or self._is_special(c))}
-        square = self._square(blocks)
-        others = self._read_square(square) if square else []
+        self.unused_headings: Row = []
+        blocks, self.notes = find_blocks(table)
+        self._spin_keys = self._find_spin_keys(blocks)
+
+        # The matrix comes first, because the other rows refer to its labels.
+        matrix = matrix_block(table, blocks)
+        rows_beside_matrix = self._read_matrix(matrix) if matrix else []
         for block in blocks:
-            for row in others if block is square else block.body:
-                self._read_list(row, block)
-            if block is not square:
-                self.notes.append([c for c in block.header if c.key not in self.named and not self._is_special(c)])
-
-    def _is_shift(self, cell: Cell) -> bool:
-        return cell.key not in self.grid.labels and bool(SHIFT_HEADING.match(cell.text))
-
-    def _is_aside(self, cell: Cell) -> bool:
-        return cell.key not in self.grid.labels and bool(ASIDE.match(cell.text))
-
-    def _is_property(self, cell: Cell) -> bool:
-        """T₁, T₂ or the nucleus."""
-        return self._is_aside(cell) and bool(
-            LIFETIME.fullmatch(split_heading(cell.text)[0]) or NUCLEUS.fullmatch(cell.text)
-        )
-
-    def _is_special(self, cell: Cell) -> bool:
-        return self._is_shift(cell) or self._is_aside(cell)
-
-    # Blocks
-
-    def _blocks(self) -> list[Block]:
-        grid, blocks = self.grid, [Block([], [], [])]
-        for row, following in pairwise([*grid.rows, []]):
-            last, labels = blocks[-1], {cell.key for cell in row} & grid.labels
-            spins_row = last.header is grid.header and labels == {row[0].key}  # even if it has no number
-            with_units = self._is_property(row[0]) and any(cell.text[0].isdigit() for cell in row[1:])  # 4 ms, or 13C
-            if row is not grid.header and (spins_row or with_units or _values(row)):
-                last.body.append(row)
-            elif row is grid.header or self._heads(row, following):
-                blocks.append(Block([] if last.body else last.title, row, []))
+            if block is matrix:
+                for row in rows_beside_matrix:
+                    self._read_row(row, block)
             else:
-                self.notes.append(row)
-                names_a_block = any(words.search(text_of(row)) for words in (SHIFTS, COUPLINGS, RELAXATION))
-                if names_a_block and (last.body or not last.header):  # not a row of units under the headings
-                    blocks.append(Block(row, [], []))
-        self.notes += [block.header for block in blocks if not block.body]
-        return [block for block in blocks if block.body]
+                self._read_block(block)
 
-    def _heads(self, row: Row, following: Row) -> bool:
-        """Whether a row of text holds headings for the numbers under it, rather than a title."""
-        if len(row) < 2 or not _values(following):
-            return False
-        if len({cell.key for cell in row} & self.grid.labels) > 1:
-            return True
-        if self.grid.delimiter == SPACES and re.search(r"(?i)\b(?:in|of|at|and|for|the)\b", text_of(row)):
-            return False
-        return self.grid.header is None or any(map(self._is_special, row[1:]))
+    def _find_spin_keys(self, blocks: list[Block]) -> frozenset[str]:
+        """The keys of the labels that stand on both sides, and of the names that begin rows without such a label."""
+        table = self.table
+        keys = set(table.label_keys)
+        for block in blocks:
+            for row in block.body:
+                has_label = any(cell.key in table.label_keys and not cell.is_value for cell in row)
+                if not (has_label or row[0].is_value or table.names_quantity(row[0])):
+                    keys.add(row[0].key)
+        return frozenset(keys)
 
-    def _square(self, blocks: list[Block]) -> Block | None:
-        """The block with labels on both sides, or else the largest that is more than one row or column."""
-        if self.grid.header:
-            return next((block for block in blocks if block.header is self.grid.header), None)
-        wide = [block for block in blocks if len(block.body) > 1 and any(len(_values(row)) > 1 for row in block.body)]
-        return max(wide, key=lambda block: sum(len(_values(row)) for row in block.body), default=None)
-
-    # The square table
-
-    def _read_square(self, block: Block) -> list[Row]:
-        """Returns the block's rows that are not a spin's."""
-        others = [row for row in block.body if self._is_special(row[0]) or self._pair(row)]
-        rows = [row for row in block.body if row not in others]
-        if not rows:
-            return others
-        labels = self._side_labels(rows)
-        rows = [[cell for cell in row if cell not in labels] for row in rows]
-        headings = self._headings(block.header, labels, rows)
-        self.top = [cell for cell in headings if not self._is_special(cell)]
-        if not labels and len(rows) != len(self.top):
-            raise ValueError(
-                f"line {rows[0][0].line}: a table without labels down the side needs a row for each of its "
-                f"{len(self.top)} labels, {', '.join(cell.text for cell in self.top)}, but has {len(rows)}"
-            )
-        self.side = labels or [top._replace(line=row[0].line) for top, row in zip(self.top, rows, strict=True)]
-        self.named |= {cell.key for cell in self.top}
-        by_column = {cell.column: cell for cell in headings}
-        placed: list[Placed] = [[(by_column.get(cell.column), cell) for cell in row] for row in rows]
-        if self.grid.delimiter == SPACES:
-            placed = self._by_count(headings, rows)
-        for label, cells in zip(self.side, placed, strict=True):
-            for heading, cell in cells:
-                self._place(label, heading, cell)
-        return others
-
-    def _side_labels(self, rows: list[Row]) -> Row:
-        """They stand in the column where a label from the top recurs, or else first. Empty if there are none."""
-        recurring = (c for row in rows for c in row if c.key in self.grid.labels and (c is row[0] or not c.is_value))
-        if (column := next((cell.column for cell in recurring), None)) is None:
-            labels = [None if row[0].is_value or row[0].is_blank else row[0] for row in rows]
-        else:
-            labels = [next((cell for cell in row if cell.column == column), None) for row in rows]
-        if any(labels) and None in labels:
-            line = rows[labels.index(None)][0].line
-            raise ValueError(f"line {line}: this row has no label; a row of shifts needs one such as 'shift (Hz)'")
-        return [label for label in labels if label]
-
-    def _headings(self, header: Row, labels: Row, rows: list[Row]) -> Row:
-        """The headings of the columns of numbers. Those of the spins are made up if the table has none."""
-        side = labels[0].column if labels else -1
-        keys = [cell.key for cell in header]
-        if header and header[0].column == side and keys.count(keys[0]) == 1 and keys[0] in self.grid.labels:
-            header = [cell._replace(column=cell.column + 1) for cell in header]  # the empty corner was left out
-
-        def heads_numbers(heading: Cell) -> bool:
-            if self.grid.delimiter == SPACES:
-                return self._is_special(heading) or heading.key in self.named or not labels
-            below = [cell for row in rows for cell in row if cell.column == heading.column and not cell.is_blank]
-            may_be_a_spin = not below and heading.column > side and not COUPLINGS.match(heading.text)
-            return heading.column != side and bool(
-                heading.key in self.named or _values(below) or may_be_a_spin or self._is_property(heading)
-            )
-
-        headings = list(filter(heads_numbers, header))
-        spins = [cell for cell in headings if not self._is_special(cell)]
-        if not self.grid.labels and (labels or not spins):
-            headings = [cell for cell in headings if cell not in spins]
-            if len(spins) == len(labels) and any(a.key not in b.key for a, b in zip(labels, spins, strict=True)):
-                raise ValueError(f"line {header[0].line}: the labels along the top are not those down the side")
-            first = side + 1 if labels else min(row[0].column for row in rows)
-            free = (column for column in count(first) if column not in {cell.column for cell in headings})
-            names = labels or [Cell(f"S{k}", row[0].line, 0) for k, row in enumerate(rows)]
-            headings = sorted(
-                [*headings, *(name._replace(column=next(free)) for name in names)], key=lambda c: c.column
-            )
-        self.notes.append([cell for cell in header if cell not in headings])
-        return headings
-
-    def _by_count(self, headings: Row, rows: list[Row]) -> list[Placed]:
-        """Spaces do not show an empty cell, so the number of cells in each row must show a square or a triangle."""
-        words = [[cell for cell in row if not (cell.is_value or cell.is_blank)] for row in rows]
-        rows = [[cell for cell in row if cell not in text] for row, text in zip(rows, words, strict=True)]
-        self.notes += words
-        numeric = [c for c in headings if self._is_shift(c) or (self._is_aside(c) and RELAXATION.match(c.text))]
-        before = [cell for cell in numeric if not self.top or cell.column < self.top[0].column]
-        after, counts = numeric[len(before) :], [len(row) - len(numeric) for row in rows]
-        changes = {b - a for a, b in pairwise(counts)}
-        square = set(counts) in ({0}, {len(self.top)})
-        if not (square or changes in ({1}, {-1})) or not 0 <= min(counts) <= max(counts) <= len(self.top):
-            raise ValueError(
-                f"line {self.side[0].line}: the rows have {', '.join(str(len(row)) for row in rows)} numbers, which "
-                "is neither a square nor a triangle; spaces cannot show an empty cell, so write 0 or - in each"
-            )
-        spins = [self.top[len(self.top) - n :] if changes == {-1} else self.top[:n] for n in counts]
-        return [list(zip(before + some + after, row, strict=True)) for some, row in zip(spins, rows, strict=True)]
-
-    def _place(self, label: Cell, heading: Cell | None, cell: Cell) -> None:
+    def _store(self, spin: Cell, heading: Cell | None, cell: Cell) -> None:
+        """Put a spin's cell into the list that its heading calls for."""
         if cell.is_blank:
             return
-        if heading and self._is_property(heading):
-            (self.nuclei if NUCLEUS.fullmatch(heading.text) else self.lifetimes).append(Entry(label, heading, cell))
-        elif heading is None or self._is_aside(heading):
-            if not cell.is_value:
-                self.notes.append([cell])
-            elif heading is None:
+        if heading is None:
+            if cell.is_value:
                 raise ValueError(
                     f"{cell.place}: {cell.text!r} stands under no label; is a decimal comma dividing a cell?"
                 )
-            else:
-                self.left_out.append(heading)
+            self.notes.append([cell])
+        elif self.table.names_auxiliary(heading):
+            self._store_auxiliary(spin, heading, cell)
+        elif self.table.names_shifts(heading):
+            self.shifts.append(Entry(spin, heading, cell))
         else:
-            (self.shifts if self._is_shift(heading) else self.couplings).append(Entry(label, heading, cell))
+            self.couplings.append(Entry(spin, heading, cell))
 
-    # Rows outside it
+    def _store_auxiliary(self, spin: Cell, heading: Cell, cell: Cell) -> None:
+        if NUCLEUS_HEADING.fullmatch(heading.text):
+            self.nuclei.append(Entry(spin, heading, cell))
+        elif self.table.names_property(heading):
+            self.lifetimes.append(Entry(spin, heading, cell))
+        elif cell.is_value:
+            self.unused_headings.append(heading)
+        else:
+            self.notes.append([cell])
 
-    def _pair(self, row: Row) -> Entry | None:
-        """A row such as `Ca-Cb, 54`, `Ca, Cb, 54` or `J(Ca, Cb), 54`."""
-        if len(row) < 2 or _values(row) != row[-1:] or text_of(row[:-1]).casefold() in self.grid.labels:
+    def _read_matrix(self, block: Block) -> list[Row]:
+        """Read the spins' rows of the block, and return its other rows, such as one of shifts."""
+        other_rows = [row for row in block.body if self.table.names_quantity(row[0]) or self._pair_coupling(row)]
+        spin_rows = [row for row in block.body if row not in other_rows]
+        if not spin_rows:
+            return other_rows
+        matrix = read_matrix(self.table, block.header, spin_rows, self._spin_keys)
+        self.top = matrix.top
+        self.side = matrix.side
+        self.notes += matrix.notes
+        self._spin_keys |= keys_of(matrix.top)
+        for spin, row in zip(matrix.side, matrix.rows, strict=True):
+            for heading, cell in row:
+                self._store(spin, heading, cell)
+        return other_rows
+
+    # Rows outside the matrix
+
+    def _read_block(self, block: Block) -> None:
+        for row in block.body:
+            self._read_row(row, block)
+        unknown = [
+            cell for cell in block.header if not (cell.key in self._spin_keys or self.table.names_quantity(cell))
+        ]
+        self.notes.append(unknown)
+
+    def _read_row(self, row: Row, block: Block) -> None:
+        """Read a row in the first of these ways that fits it."""
+        first = row[0]
+        spins = self._spins_in_header(block) or self.top
+        coupling = self._pair_coupling(row)
+        if coupling:
+            self.couplings.append(coupling)
+        elif self.table.names_property(first) and self._spins_above(row[1:], spins):  # T2 (s), 1.5, 2.5
+            for spin, cell in zip(self._spins_above(row[1:], spins), row[1:], strict=True):
+                self._store(spin, first, cell)
+        elif self._is_under_property_title(row, block):  # Ca, 1.5
+            self._store(first, block.title[0], row[1])
+        elif self.table.names_auxiliary(first) and len(values_in(row)) == len(spins):  # line width, 0.3, 0.4
+            self.unused_headings.append(first)
+        elif self._cannot_hold_shifts(row, block):
+            self.notes.append(row)
+        elif self._is_row_of_shifts(row, block):  # shift (Hz), 1200, -800
+            self._read_row_of_shifts(row, block, spins)
+        else:
+            self._read_spin_row(row, block)
+
+    def _pair_coupling(self, row: Row) -> Entry | None:
+        """The coupling in a row such as `Ca-Cb, 54`, `Ca, Cb, 54` or `J(Ca, Cb), 54`, or None for any other row."""
+        if len(row) < 2 or values_in(row) != [row[-1]]:
             return None
-        name = text_of(row[:-1]).rstrip(" =:")
-        for bare in (name, re.sub(r"^J[ _(\[]*|[)\]]$", "", name)):
-            for gap in re.finditer(r"[-,/ ]+", bare):
-                a, b = (row[0]._replace(text=text) for text in (bare[: gap.start()], bare[gap.end() :]))
-                if a.key != b.key and {a.key, b.key} <= self.named:
-                    return Entry(a, b, row[-1])
+        name = text_of(row[:-1])
+        if name.casefold() in self.table.label_keys:
+            return None
+        name = name.rstrip(" =:")
+        # A label may itself begin with J or hold a dash, so every way to divide the name is tried.
+        for pair in (name, _AROUND_PAIR.sub("", name)):
+            for gap in _WITHIN_PAIR.finditer(pair):
+                left = row[0]._replace(text=pair[: gap.start()])
+                right = row[0]._replace(text=pair[gap.end() :])
+                if left.key != right.key and {left.key, right.key} <= self._spin_keys:
+                    return Entry(left, right, row[-1])
         return None
 
+    def _spins_in_header(self, block: Block) -> Row:
+        """The labels in the header of a block if there are several, and otherwise an empty list."""
+        spins = [cell for cell in block.header if cell.key in self._spin_keys]
+        return spins if len(spins) > 1 else []
+
     def _spins_above(self, cells: Row, spins: Row) -> Row:
-        """The spin of each cell, by their order if each has a cell, and else by their columns. Empty if in doubt."""
+        """The spin of each cell: by order if every spin has a cell, and else by column. Empty if neither works."""
         if len(cells) == len(spins):
             return spins
-        by_column = {} if self.grid.delimiter == SPACES else {spin.column: spin for spin in spins}
-        return [by_column[c.column] for c in cells] if all(c.column in by_column for c in cells) else []
+        spin_of_column = by_column(spins)
+        if self.table.delimiter == SPACES or any(cell.column not in spin_of_column for cell in cells):
+            return []
+        return [spin_of_column[cell.column] for cell in cells]
 
-    def _read_list(self, row: Row, block: Block) -> None:
-        """A pair's coupling, a row of shifts, or one spin's shift. Anything else is a note."""
-        label, values = row[0], _values(row)
-        on_top = [cell for cell in block.header if cell.key in self.named]
-        spins = on_top if len(on_top) > 1 else self.top
-        titled = [cell for cell in block.title + block.header[:1] if SHIFTS.search(cell.text)]
-        heading = next(filter(self._is_shift, [label, *block.header, *block.title]), UNNAMED)
-        is_spin = label.key in {cell.key for cell in self.top + self.side} or (not label.is_value and not self.top)
-        other_title = any(words.search(text_of(block.title)) for words in (RELAXATION, COUPLINGS)) and not titled
-        if pair := self._pair(row):
-            self.couplings.append(pair)
-        elif self._is_property(label) and (owners := self._spins_above(row[1:], spins)):
-            for spin, cell in zip(owners, row[1:], strict=True):
-                self._place(spin, label, cell)
-        elif (
-            len(block.title) == 1
-            and self._is_property(block.title[0])
-            and not block.header
-            and is_spin
-            and len(row) == 2
-        ):
-            self._place(label, block.title[0], row[1])
-        elif self._is_aside(label) and len(values) == len(spins):
-            self.left_out.append(label)
-        elif (self._is_special(label) and len(values) < 2) or (other_title and heading is UNNAMED):
+    def _is_spin(self, cell: Cell) -> bool:
+        """Whether a cell is a label of the matrix. If there is no matrix, any text may be a label."""
+        if cell.key in keys_of(self.top + self.side):
+            return True
+        return not self.top and not cell.is_value
+
+    def _shift_heading(self, row: Row, block: Block) -> Cell:
+        """The nearest cell that names shifts: the first of the row, or one in the header or the title."""
+        for cell in [row[0], *block.header, *block.title]:
+            if self.table.names_shifts(cell):
+                return cell
+        return NO_HEADING
+
+    def _is_under_property_title(self, row: Row, block: Block) -> bool:
+        """Whether the row is a spin and one cell, in a block with no headings and a title such as "T2 (s)"."""
+        if block.header or len(block.title) != 1 or len(row) != 2:
+            return False
+        return self.table.names_property(block.title[0]) and self._is_spin(row[0])
+
+    def _cannot_hold_shifts(self, row: Row, block: Block) -> bool:
+        """Whether the row gives a single quantity such as "offset, 50", or its block is about something else."""
+        if self.table.names_quantity(row[0]) and len(values_in(row)) < 2:
+            return True
+        if _is_titled_shifts(block) or self._shift_heading(row, block) is not NO_HEADING:
+            return False
+        title = text_of(block.title)
+        return bool(RELAXATION_WORD.search(title) or COUPLING_WORD.search(title))
+
+    def _is_row_of_shifts(self, row: Row, block: Block) -> bool:
+        """Whether the row begins with a heading of shifts, or is bare numbers under labels or a title of shifts."""
+        first = row[0]
+        if self.table.names_shifts(first):
+            return True
+        if not first.is_value or self._is_spin(first):
+            return False
+        return _is_titled_shifts(block) or bool(self._spins_in_header(block))
+
+    def _read_row_of_shifts(self, row: Row, block: Block, spins: Row) -> None:
+        values = values_in(row)
+        if len(values) != len(spins):
+            raise ValueError(f"line {row[0].line}: there are {len(values)} shifts for {len(spins)} spins")
+        heading = self._shift_heading(row, block)
+        self.shifts += [Entry(spin, heading, value) for spin, value in zip(spins, values, strict=True)]
+        self.notes.append([cell for cell in row[1:] if not cell.is_value])
+
+    def _read_spin_row(self, row: Row, block: Block) -> None:
+        """Read one spin's cells under headings of quantities, or its shift alone. Anything else is a note."""
+        spin = row[0]
+        values = values_in(row[1:])
+        if not self._is_spin(spin):
             self.notes.append(row)
-        elif self._is_shift(label) or (label.is_value and not is_spin and (titled or spins is on_top)):
-            if len(values) != len(spins):
-                raise ValueError(f"line {label.line}: there are {len(values)} shifts for {len(spins)} spins")
-            self.shifts += [Entry(spin, heading, value) for spin, value in zip(spins, values, strict=True)]
-            self.notes.append([cell for cell in row[1:] if not cell.is_value])
-        elif is_spin and any(map(self._is_special, block.header)):
-            under = block.header[len(block.header) - len(row) + 1 :] if self.grid.delimiter == SPACES else []
-            headings = dict(enumerate(under, 1)) or {cell.column: cell for cell in block.header}
-            for cell in row[1:]:
-                above = headings.get(cell.column)
-                if above and self._is_special(above):
-                    self._place(label, above, cell)
-                else:
-                    self.notes.append([cell])
-        elif is_spin and len(own := _values(row[1:])) == 1:
-            self.shifts.append(Entry(label, heading, own[0]))
+        elif any(map(self.table.names_quantity, block.header)):
+            self._read_under_headings(row, block.header)
+        elif len(values) == 1:
+            self.shifts.append(Entry(spin, self._shift_heading(row, block), values[0]))
             self.notes.append([cell for cell in row[1:] if not cell.is_value])
         else:
             self.notes.append(row)
+
+    def _read_under_headings(self, row: Row, header: Row) -> None:
+        """Read a row such as `Ca, 1200, 1.5` under a header such as `spin, shift (Hz), T2 (s)`."""
+        spin = row[0]
+        cells = row[1:]
+        heading_of_column = by_column(header)
+        if self.table.delimiter == SPACES:
+            # Spaces do not show an empty corner, so the cells take the last headings.
+            last_headings = header[len(header) - len(cells) :]
+            heading_of_column = dict(enumerate(last_headings, 1))
+        for cell in cells:
+            heading = heading_of_column.get(cell.column)
+            if heading and self.table.names_quantity(heading):
+                self._store(spin, heading, cell)
+            else:
+                self.notes.append([cell])

@@ -1,4 +1,4 @@
-"""T₁ and T₂ from the rows or columns of a molecule's table."""
+"""T₁ and T₂ from the rows or columns of a molecule's table, which may give them as the rates R₁ and R₂."""
 
 from __future__ import annotations
 
@@ -6,52 +6,82 @@ import math
 import re
 
 from dfs_control.data.text import place
-from dfs_control.lab.files.cell_numbers import Numbers
+from dfs_control.lab.files.cell_numbers import NumberReader
+from dfs_control.lab.files.table_cells import Cell
 from dfs_control.lab.files.table_layout import Entry
-from dfs_control.lab.files.table_words import HERTZ, LIFETIME
-from dfs_control.lab.files.time_units import seconds_in, split_heading
+from dfs_control.lab.files.table_words import HERTZ, LIFETIME_NAME, seconds_in, split_heading
 
-_OWN_UNIT = re.compile(r"(.*[\d)]) ?([^\W\d]+)")
-_NEVER = ("inf", "infinity", "∞")
+_INFINITY = ("inf", "infinity", "∞")  # the ways to write that a spin does not relax
 
-
-def number_in(cell: str) -> str:
-    """Without a unit of time."""
-    return own[1] if (own := _OWN_UNIT.fullmatch(cell)) and seconds_in(own[2]) else cell
+# A number with a word after it: "4 ms" or "4.0(2)ms".
+_NUMBER_AND_WORD = re.compile(r"(?P<number>.*[\d)]) ?(?P<word>[^\W\d]+)")
+# The unit of a rate: "1/s", "/s", "s^-1" or "s⁻¹".
+_PER_SECOND = re.compile(r"1 ?/ ?s|/s|s ?\^?(?:-1|⁻¹)")
 
 
-def _seconds(entry: Entry, numbers: Numbers) -> tuple[float, bool]:
-    """The time, and whether its unit was stated. R₁ and R₂ are rates."""
-    if entry.value.key in _NEVER:
-        return math.inf, True
-    text = number_in(entry.value.text)
-    unit, value = entry.value.text[len(text) :].strip() or split_heading(entry.top.text)[1], numbers(text)
+def without_time_unit(text: str) -> str:
+    """The text of a cell without the unit of time that may end it."""
+    parts = _NUMBER_AND_WORD.fullmatch(text)
+    if parts and seconds_in(parts["word"]):
+        return parts["number"]
+    return text
+
+
+def _is_rate(heading: Cell) -> bool:
+    return heading.key.startswith("r")
+
+
+def _is_transverse(heading: Cell) -> bool:
+    """Whether the heading is T₂ or R₂, rather than T₁ or R₁."""
+    name, _ = split_heading(heading.text)
+    lifetime = LIFETIME_NAME.fullmatch(name)
+    assert lifetime  # the layout lists no other headings as lifetimes
+    return lifetime["subscript"] in ("2", "₂")
+
+
+def _read_seconds(entry: Entry, numbers: NumberReader) -> tuple[float, bool]:
+    """The relaxation time in seconds, and whether its unit was assumed. A cell's unit overrides its heading's."""
+    if entry.value.key in _INFINITY:
+        return math.inf, False
+    number = without_time_unit(entry.value.text)
+    cell_unit = entry.value.text.removeprefix(number).strip()
+    _, heading_unit = split_heading(entry.heading.text)
+    unit = cell_unit or heading_unit
+    value = numbers.read(number)
     if value <= 0:
-        raise ValueError(f"{entry.top.text} must be positive, got {text}; leave the cell empty if it is not known")
-    if entry.top.key.startswith("r"):
-        if unit and not (HERTZ.fullmatch(unit) or re.fullmatch(r"1 ?/ ?s|/s|s ?\^?(?:-1|⁻¹)", unit)):
+        raise ValueError(
+            f"{entry.heading.text} must be positive, got {number}; leave the cell empty if it is not known"
+        )
+    if _is_rate(entry.heading):
+        if unit and not (HERTZ.fullmatch(unit) or _PER_SECOND.fullmatch(unit)):
             raise ValueError(f"a relaxation rate must be in 1/s, got {unit!r}")
-        return 1 / value, bool(unit)
-    if not (size := seconds_in(unit or "s")):
+        return 1 / value, not unit
+    seconds_per_unit = seconds_in(unit or "s")
+    if seconds_per_unit is None:
         raise ValueError(f"{unit!r} is no unit of time; head it such as 'T2 (s)' or 'T2 (ms)'")
-    return value * size, bool(unit)
+    return value * seconds_per_unit, not unit
 
 
-def lifetimes(entries: list[Entry], keys: list[str], numbers: Numbers) -> tuple[list[list[float]], list[str]]:
-    """T₁ and T₂ of the spins with these keys, and remarks on what was assumed."""
-    found: list[dict[str, float]] = [{}, {}]
+def read_lifetimes(
+    entries: list[Entry], spin_keys: list[str], numbers: NumberReader
+) -> tuple[list[float], list[float], list[str]]:
+    """T₁ and T₂ of each spin in seconds, infinite where none is given, and remarks on the units that were assumed."""
+    t1_of_spin: dict[str, float] = {}
+    t2_of_spin: dict[str, float] = {}
     remarks = []
     for entry in entries:
-        heading = LIFETIME.fullmatch(split_heading(entry.top.text)[0])
-        assert heading
+        times = t2_of_spin if _is_transverse(entry.heading) else t1_of_spin
         with place(entry.value.place):
-            seconds, has_unit = _seconds(entry, numbers)
-            if entry.side.key not in keys:
-                raise ValueError(f"unknown label {entry.side.text!r}")
-            if found[heading[1] in "2₂"].setdefault(entry.side.key, seconds) != seconds:
-                raise ValueError(f"{entry.side.text} has another {entry.top.text} elsewhere")
-        if not has_unit:
-            remarks.append(
-                f"{entry.top.text!r} has no unit, so it is read in {'1/s' if entry.top.key[0] == 'r' else 's'}"
-            )
-    return [[times.get(key, math.inf) for key in keys] for times in found], list(dict.fromkeys(remarks))
+            seconds, unit_was_assumed = _read_seconds(entry, numbers)
+            if entry.spin.key not in spin_keys:
+                raise ValueError(f"unknown label {entry.spin.text!r}")
+            first_given = times.setdefault(entry.spin.key, seconds)
+            if first_given != seconds:
+                raise ValueError(f"{entry.spin.text} has another {entry.heading.text} elsewhere")
+        if unit_was_assumed:
+            unit = "1/s" if _is_rate(entry.heading) else "s"
+            remarks.append(f"{entry.heading.text!r} has no unit, so it is read in {unit}")
+    t1 = [t1_of_spin.get(key, math.inf) for key in spin_keys]
+    t2 = [t2_of_spin.get(key, math.inf) for key in spin_keys]
+    distinct_remarks = list(dict.fromkeys(remarks))
+    return t1, t2, distinct_remarks

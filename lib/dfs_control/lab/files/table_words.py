@@ -1,105 +1,219 @@
-"""What the words around a table of shifts and couplings say: headings, units, and numbers that are not data."""
+"""What the words in and around a table say: headings, units, and numbers that are not data."""
 
 from __future__ import annotations
 
 import re
 
-_LETTER = r"[^\W\d_]"
+_LETTER = r"[^\W\d_]"  # a letter of any alphabet: "a" or "ν"
+_NUMBER = r"[+-]?\d+(?:[.,]\d+)*"  # "-800" or "1,200.5"
+_TWO_PI = r"2 ?(?:π|pi)"  # "2π" or "2 pi"
 
 
-def _words(pattern: str) -> re.Pattern[str]:
+def _whole_words(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern that matches in any letter case, but not as part of a longer word."""
     return re.compile(rf"(?<!{_LETTER})(?:{pattern})(?!{_LETTER})", re.IGNORECASE)
 
 
-_SHIFT = r"shifts?|offsets?|freq(?:uency|uencies|s)?|resonances?|nu|ν|delta|[δ∆]ν?|omega|ω"
-_COUPLING = r"j|couplings?"
-_RELAXATION = r"[tr][ _]?[12₁₂](?!\d)|relaxation|(?:line ?)?widths?|fwhm"
+# Names of quantities
 
-SHIFTS, COUPLINGS, RELAXATION = _words(_SHIFT), _words(_COUPLING), _words(_RELAXATION)
-LIFETIME = re.compile(r"[tr][ _]?([12₁₂])", re.IGNORECASE)  # the whole name; T2* and T1ρ are other things
-NUCLEUS = re.compile(r"nucle(?:us|i)|isotopes?|species", re.IGNORECASE)
-HERTZ = _words(r"hz|hertz|cps|c/s")
+_SHIFT = r"shifts?|offsets?|freq(?:uency|uencies|s)?|resonances?|nu|ν|delta|[δ∆]ν?|omega|ω"  # "offset" or "δν"
+_COUPLING = r"j|couplings?"  # "J" or "couplings"
+_RELAXATION = r"[tr][ _]?[12₁₂](?!\d)|relaxation|(?:line ?)?widths?|fwhm"  # "T2", "R_1" or "line width"
+
+SHIFT_WORD = _whole_words(_SHIFT)  # "shifts" in "Table 1: shifts in Hz"
+COUPLING_WORD = _whole_words(_COUPLING)  # "J" in "J (Hz)"
+RELAXATION_WORD = _whole_words(_RELAXATION)  # "T2" in "T2* (ms)"
+
+# A relaxation time or rate: "T1", "T₂" or "R_2". It must match the whole name, as T2* and T1ρ are other quantities.
+LIFETIME_NAME = re.compile(r"[tr][ _]?(?P<subscript>[12₁₂])", re.IGNORECASE)
+# The heading of the spins' nuclei: "nucleus" or "Isotope".
+NUCLEUS_HEADING = re.compile(r"nucle(?:us|i)|isotopes?|species", re.IGNORECASE)
+# The start of a heading of shifts: "Chemical shift", "νi", "CS", or "f" in "f (Hz)".
 SHIFT_HEADING = re.compile(
-    rf"(?:(?:chem(?:ical|\.)?|larmor|resonance|iso(?:tropic)?)[ _]?)?(?:{_SHIFT}|cs|[vf](?= ?[(\[/]))i?(?!{_LETTER})",
+    r"(?:(?:chem(?:ical|\.)?|larmor|resonance|iso(?:tropic)?)[ _]?)?"
+    rf"(?:{_SHIFT}|cs|[vf](?= ?[(\[/]))i?(?!{_LETTER})",
     re.IGNORECASE,
 )
-# Headings of columns and rows that hold neither shifts nor couplings.
-ASIDE = re.compile(
-    rf"(?:{_RELAXATION}|{NUCLEUS.pattern}|err(?:or)?s?|uncertaint(?:y|ies)|±|\+/?-|σ|no\.?|#|index|multiplicity"
-    rf"|notes?|comments?|remarks?|assignments?|groups?|ref(?:erence)?s?)(?!{_LETTER})",
+# The start of a heading of something other than shifts or couplings: "T2", "nucleus", "error" or "Comments".
+AUXILIARY_HEADING = re.compile(
+    rf"(?:{_RELAXATION}|{NUCLEUS_HEADING.pattern}"
+    r"|err(?:or)?s?|uncertaint(?:y|ies)|±|\+/?-|σ"
+    r"|no\.?|#|index|multiplicity|notes?|comments?|remarks?|assignments?|groups?|ref(?:erence)?s?)"
+    rf"(?!{_LETTER})",
     re.IGNORECASE,
 )
 
-OTHER_UNIT = _words(
-    r"p\.? ?p\.? ?[mb]\.?|parts?[ -]per[ -][mb]illion|м\. ?д\.?|[км]гц"
-    r"|[kmgtµμu][. -]?(?:hz|hertz)|(?:kilo|mega|giga|milli)[ -]?(?:hz|hertz|cycles?)|[km]c(?:ps|/s)|kc"
-    r"|[km]?rad(?:ian)?s?(?: ?(?:/|per) ?m?s(?:ec(?:ond)?)?)?|angular"
-    r"|(?:m?s|sec|cm) ?\^?\(?\{?(?:-1|⁻¹)|1/(?:m?s|sec|cm)"
-    r"|wavenumbers?|gauss|(?:milli)?tesla|(?-i:mT|[nµμm]?eV)"
+
+# Units of time
+
+# Each unit of time, and its length in seconds.
+_TIME_UNITS = (
+    (re.compile(r"s|secs?|seconds?", re.IGNORECASE), 1.0),  # "s" or "sec"
+    (re.compile(r"ms|msecs?|milliseconds?", re.IGNORECASE), 1e-3),  # "ms" or "msec"
+    (re.compile(r"[uµμ]s|[uµμ]secs?|microseconds?", re.IGNORECASE), 1e-6),  # "us", or "µs" with either code for µ
+    (re.compile(r"ns|nsecs?|nanoseconds?", re.IGNORECASE), 1e-9),  # "ns" or "nsec"
+    (re.compile(r"mins?|minutes?", re.IGNORECASE), 60.0),  # "min" or "minutes"
 )
-_MULTIPLE = re.compile(
-    r"(?i)(?:\bin|\bunits? of|[×x*/(\[]) ?(?:10+|10 ?\^ ?-?\d|10[⁻²³⁴⁶]+|1e-?\d|0\.0*1) ?(?:hz|hertz)\b"
-    r"|\b(?:hz|hertz) ?[×x*/] ?(?:10|2 ?(?:π|pi))|(?<!/)(?<!/ )\b2 ?(?:π|pi) ?[×x*·]? ?hz"
-    r"|\b(?:tens|hundreds|thousands) of (?:hz|hertz)|\bunits of (?!hz|hertz)\S+(?: \S*hz)?"
-)
-_NOT_THE_TABLE = _words(rf"rf|r\.f\.|b[01]|fields?|spectrometer|nutation|rabi|power|pulses?|sweep|mas|{_RELAXATION}")
-_THE_TABLE = _words(rf"shifts?|offsets?|nu|ν|δ|{_COUPLING}|values|entries|diagonal|all")
-
-_NUMBER = r"[+-]?\d+(?:[.,]\d+)*"
-# Numbers that describe the experiment or the publication.
-_INCIDENTAL = re.compile(
-    rf"(?i)\b(?:table|tab|fig(?:ure)?|ref|eq|page|p|pp|vol|sheet|sample|compound)\.? ?\d+[\w.-]*"
-    rf"|{_NUMBER}[ -]?(?:[mg]hz|t|tesla|k|kelvin|[°º] ?c|mm|%)(?!{_LETTER})|\b(?:19|20)\d\d-\d\d-\d\d|\((?:19|20)\d\d\)"
-    rf"|\b\d\d?[./]\d\d?[./](?:19|20)\d\d|\b(?:rf|b1)\b[^\d;]*{_NUMBER} ?k?hz|\b2 ?(?:π|pi)"
-)
-_FREE_NUMBER = re.compile(rf"(?<![\w.,]){_NUMBER}(?![\w'-]|[.,]\d)|\d(?i:k?hz|ppm)")
+_FULL_WIDTH_BRACKETS = str.maketrans("（）［］", "()[]")  # as East Asian keyboards type them
+# A heading whose unit is set off: "T2 (ms)" and "T2 [ms]", or "time / us", "time, us" and "time in us".
+_NAME_AND_UNIT = re.compile(r"(?P<name>.+?) ?(?:[(\[](?P<bracketed>[^)\]]*)[)\]]|(?:/|,| in )(?P<trailing>.+))")
+# A heading whose last word may be a unit: "t_ms" or "time ms".
+_NAME_AND_LAST_WORD = re.compile(r"(?P<name>.+)[ _](?P<word>\w+)")
 
 
-def _clauses(text: str) -> list[str]:
-    return re.split(r";|(?<=\w\w)[.,] ", text)
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit of time in seconds, or None if it is not a unit of time.
 
-
-def holds_numbers(text: str) -> bool:
-    """Whether a title or a note holds a number that might be a shift or a coupling.
-
-    >>> holds_numbers("Table 2: 13C shifts of 2-butanol at 125.7 MHz"), holds_numbers("J(Ca, Cb) = 54 Hz")
-    (False, True)
+    >>> seconds_in("µs"), seconds_in("Hz")
+    (1e-06, None)
     """
-    return bool(_FREE_NUMBER.search(_INCIDENTAL.sub(" ", text)))
+    for spelling, seconds in _TIME_UNITS:
+        if spelling.fullmatch(unit):
+            return seconds
+    return None
 
 
-def shifts_said_in_hz(text: str) -> bool:
-    return any(HERTZ.search(c) and (SHIFTS.search(c) or not COUPLINGS.search(c)) for c in _clauses(text))
+def split_heading(heading: str) -> tuple[str, str]:
+    """The name and the unit in a heading. The unit is empty if there is none.
+
+    >>> [split_heading(text) for text in ("T2 (ms)", "total time / us", "t_ms", "T2")]
+    [('T2', 'ms'), ('total time', 'us'), ('t', 'ms'), ('T2', '')]
+    """
+    heading = heading.translate(_FULL_WIDTH_BRACKETS)
+    parts = _NAME_AND_UNIT.fullmatch(heading)
+    if parts:
+        unit = parts["bracketed"] or parts["trailing"] or ""
+        return parts["name"], unit.strip().removeprefix("in ")
+    parts = _NAME_AND_LAST_WORD.fullmatch(heading)
+    if parts and seconds_in(parts["word"]):
+        return parts["name"], parts["word"]
+    return heading, ""
+
+
+# Units of shifts and couplings
+
+HERTZ = _whole_words(r"hz|hertz|cps|c/s")  # "Hz" in "54 Hz", but not in "54 kHz"
+# A unit other than Hz that shifts or couplings might be given in.
+OTHER_UNIT = _whole_words(
+    r"p\.? ?p\.? ?[mb]\.?|parts?[ -]per[ -][mb]illion"  # "ppm", "p.p.b." or "parts per million"
+    r"|м\. ?д\.?|[км]гц"  # "м.д." or "кГц", which are ppm and kHz in Russian
+    r"|[kmgtµμu][. -]?(?:hz|hertz)|(?:kilo|mega|giga|milli)[ -]?(?:hz|hertz|cycles?)"  # "kHz" or "megacycles"
+    r"|[km]c(?:ps|/s)|kc"  # "kc/s"
+    r"|[km]?rad(?:ian)?s?(?: ?(?:/|per) ?m?s(?:ec(?:ond)?)?)?|angular"  # "rad/s" or "radians per second"
+    r"|(?:m?s|sec|cm) ?\^?\(?\{?(?:-1|⁻¹)|1/(?:m?s|sec|cm)"  # "s^-1" or "1/cm"
+    r"|wavenumbers?|gauss|(?:milli)?tesla|(?-i:mT|[nµμm]?eV)"  # "gauss", or "mT" and "meV" in just that letter case
+)
+# Hz with a factor.
+_MULTIPLE_OF_HERTZ = re.compile(
+    r"(?:\bin|\bunits? of|[×x*/(\[]) ?"  # "in 100 Hz" or "×10^3 Hz", with the next line
+    r"(?:10+|10 ?\^ ?-?\d|10[⁻²³⁴⁶]+|1e-?\d|0\.0*1) ?(?:hz|hertz)\b"
+    rf"|\b(?:hz|hertz) ?[×x*/] ?(?:10|{_TWO_PI})"  # "Hz × 10" or "Hz/2π"
+    rf"|(?<!/)(?<!/ )\b{_TWO_PI} ?[×x*·]? ?hz"  # "2π Hz", but not in "ω/2π Hz"
+    r"|\b(?:tens|hundreds|thousands) of (?:hz|hertz)"  # "tens of Hz"
+    r"|\bunits of (?!hz|hertz)\S+(?: \S*hz)?",  # "units of J" or "units of 50 Hz"
+    re.IGNORECASE,
+)
+# A word for something that has a unit of its own: "RF" in "RF in kHz".
+_OTHER_SUBJECT = _whole_words(
+    rf"rf|r\.f\.|b[01]|fields?|spectrometer|nutation|rabi|power|pulses?|sweep|mas|{_RELAXATION}"
+)
+# A word for the table's own numbers: "All" and "values" in "All values in kHz".
+_TABLE_SUBJECT = _whole_words(rf"shifts?|offsets?|nu|ν|δ|{_COUPLING}|values|entries|diagonal|all")
+# The end of a clause: ";", or ", " and ". " after a word. The ". " of "p.p.m. " follows a single letter, and is none.
+_CLAUSE_END = re.compile(r";|(?<=\w\w)[.,] ")
+# The last words before a unit that is said not to apply: "from " in "converted from ppm", or "not in ".
+_ENDS_IN_DENIAL = re.compile(r"\b(?:from|not(?: in)?|than) $", re.IGNORECASE)
+# The number before a unit that belongs to that number alone: "125.7 " in "at 125.7 MHz".
+_ENDS_IN_NUMBER = re.compile(r"(?<![\w^])\d[\d.,]*[ -]?$")
+# Whatever stands in the place of a heading's unit: "a.u." in "shift (a.u.)", but not "2π" in "ω/2π".
+_STATED_UNIT = re.compile(rf"(?:[(\[/]| in )\s*(?!{_TWO_PI}\)?$)(?P<unit>[^)\]]+)")
+# A symbol that by convention is in ppm: "δ" or "delta", but not "δν".
+_IMPLIES_PPM = re.compile(r"(?:δ|delta)(?!ν)", re.IGNORECASE)
+# A symbol that by convention is in rad/s: "ω" or "omega", but not "ω/2π".
+_IMPLIES_RADIANS = re.compile(rf"(?:ω|omega)(?!.*{_TWO_PI})", re.IGNORECASE)
+
+
+def says_shifts_are_in_hz(text: str) -> bool:
+    """Whether a clause of this title or note gives the unit Hz, and not just for the couplings."""
+    for clause in _CLAUSE_END.split(text):
+        if HERTZ.search(clause) and (SHIFT_WORD.search(clause) or not COUPLING_WORD.search(clause)):
+            return True
+    return False
+
+
+def _is_about_something_else(clause: str) -> bool:
+    """Whether a clause is about the RF, the field or the like, and not about the table's numbers."""
+    if _TABLE_SUBJECT.search(clause) or "ppm" in clause.lower():
+        return False
+    return bool(_OTHER_SUBJECT.search(clause))
+
+
+def _applies_to_table(unit: str, text_before: str, *, known_in_hz: bool) -> bool:
+    """Whether a unit that follows this text is that of the table's numbers."""
+    if known_in_hz and _ENDS_IN_DENIAL.search(text_before):
+        return False
+    if _ENDS_IN_NUMBER.search(text_before):
+        # A single quantity says nothing about the table, except that a reference such as "TMS at 0 ppm" suggests ppm.
+        is_ppm = unit[0] in "pP"
+        return is_ppm and not known_in_hz
+    return True
 
 
 def other_unit(text: str, *, known_in_hz: bool = False) -> str | None:
     """A unit other than Hz that this text gives to the table's numbers. A quantity, such as the field, gives none.
 
+    `known_in_hz` is true if the file says somewhere that its shifts are in Hz.
+
     >>> other_unit("shifts in p.p.m."), other_unit("at 125.7 MHz; RF in kHz")
     ('p.p.m.', None)
     """
-    for clause in _clauses(text):
-        if _NOT_THE_TABLE.search(clause) and not _THE_TABLE.search(clause) and "ppm" not in clause.lower():
+    for clause in _CLAUSE_END.split(text):
+        if _is_about_something_else(clause):
             continue
-        if multiple := _MULTIPLE.search(clause):
+        multiple = _MULTIPLE_OF_HERTZ.search(clause)
+        if multiple:
             return multiple[0]
         for unit in OTHER_UNIT.finditer(clause):
-            before = clause[: unit.start()]
-            denied = known_in_hz and re.search(r"(?i)\b(?:from|not(?: in)?|than) $", before)
-            # A reference such as "TMS at 0 ppm" is a quantity too, but suggests the unit unless the file denies it.
-            quantity = re.search(r"(?<![\w^])\d[\d.,]*[ -]?$", before) and (known_in_hz or unit[0][0] not in "pP")
-            if not denied and not quantity:
+            if _applies_to_table(unit[0], clause[: unit.start()], known_in_hz=known_in_hz):
                 return unit[0]
     return None
 
 
-def heading_unit(heading: str, *, known_in_hz: bool) -> str | None:
+def other_unit_of_heading(heading: str, *, known_in_hz: bool) -> str | None:
     """The unit of a row or column of shifts, unless it is Hz. δ stands for ppm, and ω for rad/s."""
     if HERTZ.search(heading):
         return other_unit(heading)
-    if stated := re.search(r"(?:[(\[/]| in )\s*(?!2 ?(?:π|pi)\)?$)([^)\]]+)", heading):
-        return stated[1]
-    implied = re.match(r"(?i)(δ|delta)(?!ν)|(?:ω|omega)(?!.*2 ?(?:π|pi))", heading)
-    if implied and not known_in_hz:
-        return f"{'ppm' if implied[1] else 'rad/s'}, going by the heading {heading!r}"
+    stated = _STATED_UNIT.search(heading)
+    if stated:
+        return stated["unit"]
+    if not known_in_hz and _IMPLIES_PPM.match(heading):
+        return f"ppm, going by the heading {heading!r}"
+    if not known_in_hz and _IMPLIES_RADIANS.match(heading):
+        return f"rad/s, going by the heading {heading!r}"
     return other_unit(heading)
+
+
+# Numbers in titles and notes
+
+# A number that describes the experiment or the publication.
+_INCIDENTAL_NUMBER = re.compile(
+    r"\b(?:table|tab|fig(?:ure)?|ref|eq|page|p|pp|vol|sheet|sample|compound)\.? ?\d+[\w.-]*"  # "Table 2" or "p. 14"
+    rf"|{_NUMBER}[ -]?(?:[mg]hz|t|tesla|k|kelvin|[°º] ?c|mm|%)(?!{_LETTER})"  # "125.7 MHz", "298 K" or "5 mm"
+    r"|\b(?:19|20)\d\d-\d\d-\d\d|\((?:19|20)\d\d\)"  # "2005-06-30" or "(2005)"
+    r"|\b\d\d?[./]\d\d?[./](?:19|20)\d\d"  # "30.6.2005"
+    rf"|\b(?:rf|b1)\b[^\d;]*{_NUMBER} ?k?hz"  # "RF amplitude 10 kHz"
+    rf"|\b{_TWO_PI}",  # "2π"
+    re.IGNORECASE,
+)
+# A number that is not part of a name: "54" in "J = 54" or "4Hz" in "54Hz", but nothing in "13C" or "2-butanol".
+_FREE_NUMBER = re.compile(rf"(?<![\w.,]){_NUMBER}(?![\w'-]|[.,]\d)|\d(?i:k?hz|ppm)")
+
+
+def holds_numbers(text: str) -> bool:
+    """Whether a title or a note holds a number that might be data, such as a shift or a coupling.
+
+    >>> holds_numbers("Table 2: 13C shifts of 2-butanol at 125.7 MHz"), holds_numbers("J(Ca, Cb) = 54 Hz")
+    (False, True)
+    """
+    remainder = _INCIDENTAL_NUMBER.sub(" ", text)
+    return bool(_FREE_NUMBER.search(remainder))
