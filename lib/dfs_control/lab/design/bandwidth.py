@@ -1,7 +1,7 @@
-"""Keeping the power of the staircase that is played, not just of its samples, within a bandwidth.
+"""Keeping the power of a piecewise-constant pulse, as it is played, within a bandwidth.
 
-Each jump between steps puts power near every multiple of the step rate. A tone at f loses (π f step)² / 3 of its power
-there, so a limit on bandwidth also needs steps that are some twenty times shorter than 1 / bandwidth.
+Each jump between steps puts power near every multiple of the step rate. A tone at f loses the share (π f step)² / 3 of
+its power to these images, so a limit on bandwidth also needs steps some twenty times shorter than 1 / bandwidth.
 """
 
 from __future__ import annotations
@@ -16,56 +16,72 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.spectrometer import split_delays
 from dfs_control.model.waveforms import to_waveform
 
-MAX_SHARE = 1e-3  # of the power, beyond the limit
-_WALL = 0.98 * MAX_SHARE  # leaves room for rounding the pulse
-_ONSET, _STIFFNESS = 0.8, 0.25  # where the barrier begins, as a fraction of the wall, and its scale
+MAX_SHARE = 1e-3  # the share of the power that may lie outside the band
+_BARRIER_LIMIT = 0.98 * MAX_SHARE  # the share at which the barrier is infinite; the rest is room for rounding the pulse
+_BARRIER_ONSET = 0.8  # the fraction of that limit at which the barrier begins to rise
+_BARRIER_STRENGTH = 0.25  # the scale of its rise
 _SMOOTH_STEPS = 24  # after a Hann window of this half-length, the jumps hold half the allowed share
 
 
 def smoothing_steps(step: float, bandwidth_hz: float) -> int:
-    """The half-length of the Hann window that hides the jumps. A wide limit takes in some of their power."""
+    """The half-length, in steps, of the Hann window that makes the jumps small enough.
+
+    A band that is wider than the step rate contains some of the images, and so needs a shorter window.
+    """
     return math.ceil(_SMOOTH_STEPS / math.sqrt(max(1.0, math.pi**2 / 6 * bandwidth_hz * step)))
 
 
 class Bandwidth:
+    """The limit on waveforms of `steps` complex amplitudes, each held for `step` seconds.
+
+    Gradients are complex arrays of shape (steps,), which hold ∂/∂Re + i ∂/∂Im.
+    """
+
     def __init__(self, steps: int, step: float, bandwidth_hz: float) -> None:
         from scipy.special import sici
 
-        # The power within the limit is Σ conj(a_k) overlaps[k - l] a_l. In units of the step, overlaps[n] is
+        # The power within the band is Σ conj(a_k) overlaps[k - l] a_l. In units of the step, overlaps[n] is
         # ∫ sinc²(f) exp(2πi f n) df over the band, which is the second difference of g(n) = ∫ (1 - cos 2πfn) / (2πf)².
-        limit, lags = bandwidth_hz * step, np.arange(-steps, steps + 1)
-        angles = 2 * np.pi * limit * lags
-        g = lags * sici(angles)[0] / np.pi - np.sin(angles / 2) ** 2 / (np.pi**2 * limit)
+        band_edge = bandwidth_hz * step
+        lags = np.arange(-steps, steps + 1)
+        angles = 2 * np.pi * band_edge * lags
+        sine_integrals, _ = sici(angles)
+        g = lags * sine_integrals / np.pi - np.sin(angles / 2) ** 2 / (np.pi**2 * band_edge)
         self.overlaps = np.diff(g, 2)
 
-    def share(self, waveform: Array) -> tuple[float, Array]:
-        """The share of the power beyond the limit, and its gradient as ∂/∂Re + i ∂/∂Im."""
+    def share_outside(self, waveform: Array) -> tuple[float, Array]:
+        """The share of the power that lies outside the band, and its gradient."""
         from scipy.signal import fftconvolve
 
-        if not (total := np.vdot(waveform, waveform).real):
+        power = np.vdot(waveform, waveform).real
+        if not power:
             return 0.0, np.zeros_like(waveform)
-        beyond = waveform - fftconvolve(waveform, self.overlaps, "valid")
-        share = np.vdot(waveform, beyond).real / total
-        return float(share), 2 * (beyond - share * waveform) / total
+        outside = waveform - fftconvolve(waveform, self.overlaps, "valid")
+        share = np.vdot(waveform, outside).real / power
+        return float(share), 2 * (outside - share * waveform) / power
 
-    def is_clear(self, waveform: Array) -> bool:
-        """Whether the waveform is well inside the wall."""
-        return self.share(waveform)[0] < (1 + _ONSET) / 2 * _WALL
+    def is_well_within(self, waveform: Array) -> bool:
+        """Whether the waveform is less than halfway from the barrier's onset to its limit."""
+        share, _ = self.share_outside(waveform)
+        return share < (1 + _BARRIER_ONSET) / 2 * _BARRIER_LIMIT
 
     def barrier(self, waveform: Array) -> tuple[float, Array]:
-        """A factor on the cost, with its gradient. It is 1 up to the onset, and infinite from the wall on."""
-        share, gradient = self.share(waveform)
-        past, left = max(0.0, share / _WALL - _ONSET), 1 - share / _WALL
-        if left <= 0:
+        """A factor on the cost, and its gradient. The factor is 1 up to the onset, and infinite from the limit on."""
+        share, gradient = self.share_outside(waveform)
+        past_onset = max(0.0, share / _BARRIER_LIMIT - _BARRIER_ONSET)
+        room = 1 - share / _BARRIER_LIMIT
+        if room <= 0:
             return math.inf, np.zeros_like(waveform)
-        slope = _STIFFNESS * (2 * past / left + (past / left) ** 2) / _WALL
-        return 1 + _STIFFNESS * past**2 / left, slope * gradient
+        factor = 1 + _BARRIER_STRENGTH * past_onset**2 / room
+        slope = _BARRIER_STRENGTH * (2 * past_onset / room + (past_onset / room) ** 2) / _BARRIER_LIMIT
+        return factor, slope * gradient
 
 
 def warn_if_too_wide(sequence: Sequence, bandwidth_hz: float) -> None:
     """The search keeps a pulse within the band, but a spectrometer's rounding then adds power at every frequency."""
     _, shape, _ = split_delays(sequence)
-    share, _ = Bandwidth(len(shape), shape.steps[0].duration, bandwidth_hz).share(to_waveform(shape, len(shape)))
+    bandwidth = Bandwidth(len(shape), shape.steps[0].duration, bandwidth_hz)
+    share, _ = bandwidth.share_outside(to_waveform(shape, len(shape)))
     if share > MAX_SHARE:
         warnings.warn(
             f"rounded to the spectrometer's resolution, the pulse has {share:.2%} of its power beyond bandwidth_hz, "

@@ -19,10 +19,12 @@ from dfs_control.model.checks import Array
 
 _OVER_LEAST = 2.0  # the first guess, over the bound from the couplings
 _BEATS = 4.0  # of the two closest shifts; the first guess for a gate that needs no coupling
-_FACTORS = 2.0, 2**0.5, 2**0.25, 2**0.125
+_FACTORS = (2.0, 2**0.5, 2**0.25, 2**0.125)  # between the best duration and the next ones tried, from coarse to fine
 _WIDEST = 64.0  # the factor from the first guess within which durations are tried
-_TRIAL, _EXPLORING = 0.04, 0.5  # the shares of the budget for one duration, and for all
-_TRIAL_ITERATIONS, _FEWEST_ITERATIONS = 80, 15
+_TRIAL = 0.04  # the share of the budget for one duration
+_EXPLORING = 0.5  # the share of the budget for all durations
+_TRIAL_ITERATIONS = 80  # the most for one duration
+_FEWEST_ITERATIONS = 15  # for one duration, even when its share of the budget is spent
 _DOUBLINGS = 3  # a full descent is taken to repeat the gain of a trial's second half so often,
 _LEAST_LEFT = 0.15  # but to leave at least this share of the cost above the floor
 _LONGER_PAYS = 0.2  # the least relative gain for a doubling of the duration, above the floor
@@ -49,7 +51,9 @@ def _rounded(duration: float, gridding: Gridding) -> float:
 
 class _Trials:
     def __init__(self, search: Search, gridding: Gridding, random: np.random.Generator) -> None:
-        self.search, self.gridding, self.random = search, gridding, random
+        self.search = search
+        self.gridding = gridding
+        self.random = random
         self.least = min(least_duration(gridding.task), first_guess(gridding))
         self.made: dict[float, tuple[float, EnsembleCost, Array]] = {}  # the outlook, the cost and the point reached
 
@@ -58,8 +62,11 @@ class _Trials:
         return min(self.made, key=lambda duration: self.made[duration][0])
 
     def run(self, duration: float) -> None:
-        task, search, shaper = self.gridding.task, self.search, self.gridding.shaper(duration)
-        cost, began = EnsembleCost(task, task.conditions.surrogate().cases(task.system), shaper), search.spent
+        task = self.gridding.task
+        search = self.search
+        shaper = self.gridding.shaper(duration)
+        cost = EnsembleCost(task, task.conditions.surrogate().cases(task.system), shaper)
+        began = search.spent
 
         history: list[float] = []
 
@@ -67,7 +74,7 @@ class _Trials:
             history.append(costs[-1] - cost.floor)
             return len(costs) >= (_FEWEST_ITERATIONS if search.spent > began + _TRIAL else _TRIAL_ITERATIONS)
 
-        search.descend(gauss_newton, cost, shaper.random(self.random), enough, sketch=True)
+        search.descend(gauss_newton, cost, shaper.random(self.random), enough, surrogate=True)
         x, value = search.last
         handicap = (1 + _LONGER_PAYS) ** math.log2(duration / next(iter(self.made), duration))
         trend = history[-1] / history[len(history) // 2] if history and history[-1] > 0 else 1.0
@@ -75,11 +82,14 @@ class _Trials:
         self.made[duration] = min(value, cost.floor) + above, cost, x
 
     def is_worth_trying(self, duration: float) -> bool:
-        (outlook, cost, _), first = self.made[self.best], next(iter(self.made))
+        outlook, cost, _ = self.made[self.best]
+        first = next(iter(self.made))
         in_range = first / _WIDEST <= duration <= min(_WIDEST * first, _longest(self.gridding))
         may_win = cost.floor * duration / self.best < outlook and _OVER_LEAST * duration >= self.least
         is_new = all(abs(math.log(duration / tried)) > math.log(_FACTORS[-1]) / 2 for tried in self.made)
-        done = self.search.spent > _EXPLORING or self.search.is_reached(self.search.lowest, self.search.best_under)
+        done = self.search.spent > _EXPLORING or self.search.is_reached(
+            self.search.lowest, self.search.best_cost_function
+        )
         return in_range and may_win and is_new and not done
 
 
@@ -90,7 +100,8 @@ def choose_duration(search: Search, gridding: Gridding, random: np.random.Genera
     for factor in _FACTORS:
         while True:
             neighbours = (_rounded(trials.best * change, gridding) for change in (1 / factor, factor))
-            if (duration := next(filter(trials.is_worth_trying, neighbours), None)) is None:
+            duration = next(filter(trials.is_worth_trying, neighbours), None)
+            if duration is None:
                 break
             trials.run(duration)
     _, cost, x = trials.made[trials.best]

@@ -15,38 +15,48 @@ from dfs_control.model.checks import Array
 from dfs_control.model.conditions import Case
 from dfs_control.solvers.shared.threads import on_all_cores
 
-_WORTH_THREADS = 50_000  # steps × d²; less work than this is mostly Python's, which threads cannot share
+_WORTH_THREADS = 50_000  # steps × d²; a smaller problem spends its time in the interpreter, which threads cannot share
 
 
 class EnsembleCost:
-    """Single precision is twice as fast, and leaves a noise of about 1e-6 of the cost. Reports do not use it."""
+    """The weighted mean of `GateCost` over the cases, times the shaper's barrier, as a function of the parameters x.
+
+    Single precision is twice as fast, and leaves a noise of about 1e-6 of the cost. Reports do not use it.
+    `floor` is roughly the relaxation error that no pulse of this duration can avoid.
+    """
 
     def __init__(self, task: Task, cases: list[Case], shaper: Shaping, dtype: type = np.complex64) -> None:
-        encoding, self.cases, self.shaper = task.encoding, cases, shaper
-        self.each = on_all_cores if shaper.steps * len(encoding.states) ** 2 >= _WORTH_THREADS else map
+        encoding = task.encoding
+        self.weights = [case.weight for case in cases]
+        self.shaper = shaper
+        work = shaper.steps * len(encoding.states) ** 2
+        self.map = on_all_cores if work >= _WORTH_THREADS else map
         self.costs = [GateCost(case, encoding, task.target, shaper, dtype) for case in cases]
-        exposed = 1 - math.log2(encoding.gauge) / task.system.spins  # the share of the spins that are not gauge
-        self.floor = exposed * max((cost.relaxation for cost in self.costs), default=0.0)  # roughly, for any pulse
+        share_not_gauge = 1 - math.log2(encoding.gauge) / task.system.spins  # of the spins
+        self.floor = share_not_gauge * max((cost.relaxation for cost in self.costs), default=0.0)
 
     def evolutions(self, waveform: Array) -> list[Evolution]:
-        return list(self.each(partial(Evolution, waveform=waveform), self.costs))
+        """The evolution under the waveform in each case."""
+        return list(self.map(partial(Evolution, waveform=waveform), self.costs))
 
     def __call__(self, x: Array) -> Trial:
-        waveform, weights = self.shaper.waveform(x), [case.weight for case in self.cases]
-        factor, factor_slope = self.shaper.barrier(x)
-        evolutions = self.evolutions(waveform)
-        error = math.fsum(weight * evolution.error for weight, evolution in zip(weights, evolutions, strict=True))
-        residual = np.concatenate([math.sqrt(w) * e.residual for w, e in zip(weights, evolutions, strict=True)])
+        waveform = self.shaper.waveform(x)
+        barrier, barrier_gradient = self.shaper.barrier(x)
+        members = list(zip(self.weights, self.evolutions(waveform), strict=True))
+        error = math.fsum(weight * evolution.error for weight, evolution in members)
+        residual = np.concatenate([math.sqrt(weight) * evolution.residual for weight, evolution in members])
 
         def slopes_of(member: tuple[float, Evolution]) -> tuple[Array, Array]:
+            """One case's part of the gradient by the waveform, and of the Jacobian by x."""
             weight, evolution = member
             gradient, jacobian = evolution.slopes()
             return weight * gradient, self.shaper.pull_back(x, math.sqrt(weight) * jacobian)
 
         def slopes() -> tuple[Array, Array]:
-            gradients, jacobians = zip(*self.each(slopes_of, zip(weights, evolutions, strict=True)), strict=True)
-            by_waveform = factor * np.sum(gradients, axis=0, dtype=float)
-            gradient = self.shaper.pull_back(x, by_waveform[:, :, None])[:, 0] + error * factor_slope
-            return gradient, np.concatenate(jacobians, axis=1)
+            gradients, jacobians = zip(*self.map(slopes_of, members), strict=True)
+            by_waveform = barrier * np.sum(gradients, axis=0, dtype=float)
+            by_x = self.shaper.pull_back(x, by_waveform[:, :, None])[:, 0]
+            return by_x + error * barrier_gradient, np.concatenate(jacobians, axis=1)
 
-        return Trial(error * factor if factor < math.inf else math.inf, residual, slopes)
+        value = error * barrier if barrier < math.inf else math.inf
+        return Trial(value, residual, slopes)

@@ -17,9 +17,10 @@ from dfs_control.lab.design.judge import judge
 from dfs_control.lab.design.limits import peak_within, refuse_a_slow_probe, refuse_the_impossible
 from dfs_control.lab.design.restarts import by_way_of_a_sketch, from_scratch
 from dfs_control.lab.design.search import Search
+from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
-from dfs_control.model.checks import Distribution
+from dfs_control.model.checks import Array, Distribution
 from dfs_control.model.codes import Code, encoding_on
 from dfs_control.model.conditions import Conditions
 from dfs_control.model.design import Design
@@ -32,32 +33,73 @@ from dfs_control.solvers.other_nuclei import static_error
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
 
-MAX_SPINS, MAX_SIZE = 6, 1024  # the second is d·m
+MAX_SPINS = 6  # the search holds a d×d propagator for every step
+MAX_SIZE = 1024  # the largest d·m, which is also the limit of the exact method that makes the report
 
 
 def _task(part: Simulated, gate: ArrayLike, conditions: Conditions) -> Task:
-    system, encoding = part.system, encoding_on(part.system, part.code)
+    """The task of making a gate or, if only its first columns are given, of preparing those states."""
+    system = part.system
+    encoding = encoding_on(system, part.code)
     isometry = encoding.states
     if system.spins > MAX_SPINS or isometry.size > MAX_SIZE:
         raise TooLarge(f"design_gate is limited to {MAX_SPINS} spins and d·m ≤ {MAX_SIZE}, got shape {isometry.shape}")
     columns = check.isometry("gate", gate, "unitary, or the first columns of a unitary")
     rows, count = columns.shape
-    if count < rows == isometry.shape[1] and encoding.gauge == 1:
-        start, end = Code(isometry[:, :count]), Code(isometry @ columns)
-        return Task(system, start, np.eye(count), conditions, end, prepared_in=Code(isometry))
+    prepares_states = count < rows and rows == isometry.shape[1] and encoding.gauge == 1
+    if prepares_states:
+        initial = Code(isometry[:, :count])
+        final = Code(isometry @ columns)
+        return Task(system, initial, np.eye(count), conditions, end=final, prepared_in=Code(isometry))
     return Task(system, part.code, check.unitary("gate", gate, encoding.logical), conditions)
 
 
+def _starting_pulse(start: Sequence | Design | None) -> Sequence | None:
+    if start is None:
+        return None
+    sequence = start.sequence if isinstance(start, Design) else start
+    return check.instance("start", sequence, Sequence)
+
+
 def _duration(duration: float | None, first: Sequence | None, spectrometer: Spectrometer | None) -> float | None:
-    """None if it is to be chosen."""
+    """The duration that is given, or else that of the starting pulse, or None if the search is to choose it."""
     if duration is None and first is None:
         if spectrometer is None:
             raise ValueError("give a duration, or a spectrometer for which to choose one")
         return None
-    duration = check.positive("duration", first.duration if first and duration is None else duration)
+    if duration is None and first:
+        duration = first.duration
+    duration = check.positive("duration", duration)
     if first is not None and not math.isclose(first.duration, duration):
         raise ValueError(f"start must last the duration, {duration:g} s, but lasts {first.duration:g} s")
     return duration
+
+
+def _search_at_fixed_duration(
+    search: Search, gridding: Gridding, shaper: Shaping, x: Array, random: np.random.Generator
+) -> None:
+    """Descend from x. A given pulse is only refined, but a random one may be given up for a fresh start."""
+    task = gridding.task
+    if gridding.first is not None:
+        cost = EnsembleCost(task, task.conditions.cases(task.system), shaper)
+        search.descend(gauss_newton, cost, x)
+        return
+    surrogate = task.conditions.surrogate() if gridding.lab else task.conditions
+    if surrogate is task.conditions:
+        from_scratch(search, task, shaper, x, random)
+    else:
+        surrogate_cost = EnsembleCost(task, surrogate.cases(task.system), shaper)
+        by_way_of_a_sketch(search, task, surrogate_cost, x, random)
+
+
+def _candidates(search: Search, shaper: Shaping, x: Array, continued: bool) -> list[Sequence]:
+    """The search's best pulse, and the start x if it was given, since a lower cost need not be a lower exact error."""
+    # If the search chose the duration, its best point can belong to another shaper.
+    best_shaper = search.best_cost_function.shaper if search.best_cost_function else shaper
+    candidates = [best_shaper.sequence(search.best)]
+    if continued:
+        candidates.append(shaper.sequence(x))
+    return candidates
 
 
 def design_gate(
@@ -80,60 +122,116 @@ def design_gate(
     target_error: float | None = None,
     progress: bool = True,
 ) -> Design:
-    """Design a pulse of `steps` equal steps that makes a logical `gate` on the code, against the noise.
+    """Design a shaped pulse of equal steps that makes a logical gate on a code, against the noise.
 
-    It minimises coherent error, leakage, relaxation and second-order noise error together, averaged over `rf_scales`
-    and carrier `offsets_hz` (mappings to weights), and over the states of any undriven nuclei. `noise=None` gives a
-    noise-blind design. The pulse starts and ends smoothly, and with `bandwidth_hz` the steps as played keep 99.9 % of
-    their power within that distance of the carrier. That takes some 24 steps in each 1 / bandwidth_hz, which is then
-    the default.
+    A damped Gauss-Newton search minimises the cost::
 
-    With a `spectrometer`, the pulse is smooth, keeps all its limits, allows for its probe and RF profile, and is
-    rounded to its resolution. The duration includes the dead times; if none is given, up to half the search goes to
-    choosing it. A request that no pulse could meet is refused.
+        coherent error (which includes leakage) + second-order noise error + relaxation error
 
-    To prepare a state, give only the first column of the gate, with shape (m, 1), or the first few.
+    averaged over the RF scales, the carrier offsets and the states of any undriven nuclei. The pulse starts and ends
+    smoothly. The search ends after `iterations`, after `time_budget`, at `target_error`, or on an interrupt, and
+    returns its best pulse so far. The report then simulates that pulse by the exact method.
 
-    The search begins at `start`, a pulse of the same duration, or at a random pulse from `seed`. It ends after
-    `iterations`, after `time_budget` seconds, at `target_error`, or on an interrupt, and returns its best so far.
-    The report follows, with its own progress bar. If it is interrupted, fails or would far outlast the budget, the
-    pulse is returned with a rougher report and a warning.
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule. At most 6 spins are simulated together.
+    code : Code
+        The subspace or subsystem of the logical qubits, with an isometry of shape (d, m) and d·m ≤ 1024.
+    gate : array_like
+        The logical unitary, of shape (m, m), or (m/g, m/g) with a gauge of dimension g. To prepare a state from
+        logical 0, give only the first column, with shape (m, 1). The first few columns may be given too.
+    noise : OUNoise, list of OUNoise or None
+        The independent noise sources. None gives a noise-blind design.
+    duration : float, optional
+        The length of the gate in seconds, including any dead times; by default that of `start`. With neither, a
+        `spectrometer` is needed, and up to half the search goes to choosing the duration.
+    max_amplitude_hz : float, optional
+        The largest RF amplitude, in Hz; by default the spectrometer's peak.
+    spectrometer : Spectrometer, optional
+        The pulse is then smooth, keeps all its limits, allows for its probe and RF profile, and is rounded to its
+        resolution. A request that no pulse could meet is refused.
+    rf_scales : mapping of float to float, optional
+        Factors on the RF amplitude, and their weights.
+    offsets_hz : mapping of float to float, optional
+        Offsets of the carrier in Hz, and their weights.
+    bandwidth_hz : float, optional
+        The steps as played keep 99.9 % of their power within this distance of the carrier, in Hz. That takes some 24
+        steps in each ``1 / bandwidth_hz``, which is then the default.
+    steps : int, optional
+        The number of steps, from 16 to 4000. By default it follows from the duration, the amplitude and the shifts,
+        or from `start`.
+    start : Sequence or Design, optional
+        A pulse of the same duration, at which the search begins. By default it begins at a random pulse.
+    seed : int, optional
+        The seed of the random pulses. It fixes the result on one machine.
+    iterations : int, optional
+        The most iterations of the search, over all its descents.
+    time_budget : float, optional
+        The most seconds for the search. The report follows, and takes time of its own.
+    target_error : float, optional
+        The mean error 1 - F at which the search stops.
+    progress : bool, optional
+        Whether to show progress bars, one for the search and one for the report.
 
+    Returns
+    -------
+    Design
+        The pair ``(sequence, report)``.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, the problem is too large, or no pulse could meet the request on the spectrometer.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the pulse misses `target_error`, or fails between the given RF scales or offsets. Also if the report is
+        interrupted, fails or would far outlast the budget: the pulse is then returned with a rougher report. The
+        warning carries the result as ``.design``.
+    UserWarning
+        If the steps are too few to use the bandwidth, or the spectrometer's rounding breaks that limit.
+
+    Examples
+    --------
     >>> import dfs_control as dfs
-    >>> pair, x90 = dfs.SpinSystem([300, -300], {(0, 1): 50}), dfs.pauli_rotation("x", np.pi / 2)
-    >>> sequence, report = design_gate(
-    ...     pair, dfs.pair_code(1), x90, dfs.OUNoise(30, 1e-3), 10e-3, 5e3, target_error=1e-2, progress=False
+    >>> pair = dfs.SpinSystem([300, -300], {(0, 1): 50})
+    >>> x90 = dfs.pauli_rotation("x", np.pi / 2)
+    >>> noise = dfs.OUNoise(rms_hz=30, tau_c=1e-3)
+    >>> sequence, report = dfs.design_gate(
+    ...     pair, dfs.pair_code(1), x90, noise, duration=10e-3, max_amplitude_hz=5e3, target_error=1e-2, progress=False
     ... )
     >>> len(sequence), report.error < 1e-2
     (100, True)
     """
     search = Search(iterations, time_budget, target_error, progress)
     part = simulated(system, code)
-    task = _task(part, gate, Conditions(part.noise(noise), rf_scales, offsets_hz, spectrometer, part.patterns))
-    first = start.sequence if isinstance(start, Design) else start
-    first, seed = None if first is None else check.instance("start", first, Sequence), check.integer("seed", seed)
-    duration, peak_hz = _duration(duration, first, spectrometer), peak_within(max_amplitude_hz, spectrometer)
+    conditions = Conditions(part.noise(noise), rf_scales, offsets_hz, spectrometer=spectrometer, patterns=part.patterns)
+    task = _task(part, gate, conditions)
+    first = _starting_pulse(start)
+    seed = check.integer("seed", seed)
+    duration = _duration(duration, first, spectrometer)
+    peak_hz = peak_within(max_amplitude_hz, spectrometer)
     bandwidth_hz = None if bandwidth_hz is None else check.positive("bandwidth_hz", bandwidth_hz)
-    gridding, random = Gridding(task, peak_hz, bandwidth_hz, steps, first, spectrometer), np.random.default_rng(seed)
+    gridding = Gridding(task, peak_hz, bandwidth_hz=bandwidth_hz, steps=steps, first=first, lab=spectrometer)
+    random = np.random.default_rng(seed)
+
     with one_thread():
         first_duration = duration or first_guess(gridding)
-        refuse_a_slow_probe(task.system, peak_hz, task.conditions, first_duration)
+        refuse_a_slow_probe(task.system, peak_hz, conditions, first_duration)
         shaper = gridding.shaper(first_duration)
         if spectrometer:
             refuse_the_impossible(task, duration, peak_hz, search.target)
         x = shaper.random(random) if first is None else shaper.fit(first)
+
     with search.running("gate", x):
         if duration is None:
             choose_duration(search, gridding, random)
-        elif first is None and spectrometer and (sketch := task.conditions.surrogate()) is not task.conditions:
-            by_way_of_a_sketch(search, task, EnsembleCost(task, sketch.cases(task.system), shaper), x, random)
-        elif first is None:
-            from_scratch(search, task, shaper, x, random)
         else:
-            search.descend(gauss_newton, EnsembleCost(task, task.conditions.cases(task.system), shaper), x)
-    candidates = [(search.best_under.shaper if search.best_under else shaper).sequence(search.best)]
-    if first is not None:  # a lower cost need not be a lower exact error
-        candidates.append(shaper.sequence(x))
+            _search_at_fixed_duration(search, gridding, shaper, x, random)
+
+    candidates = _candidates(search, shaper, x, continued=first is not None)
     settings = {
         "designer": "design_gate",
         "duration": duration or candidates[0].duration,
@@ -143,8 +241,8 @@ def design_gate(
         "continued": first is not None,
         "seed": seed,
     }
-    advice = "allow more iterations, a longer duration or more RF"
     if spectrometer and bandwidth_hz:
         warn_if_too_wide(candidates[0], bandwidth_hz)
-    lab = Conditions(noise, rf_scales, spectrometer=spectrometer)
-    return judge(task, search, candidates, settings, advice, partial(static_error, part, conditions=lab))
+    flips_error = partial(static_error, part, conditions=Conditions(noise, rf_scales, spectrometer=spectrometer))
+    advice = "allow more iterations, a longer duration or more RF"
+    return judge(task, search, candidates, settings, advice=advice, flips_error=flips_error)

@@ -18,13 +18,16 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 
-_MEMORY = 20  # steps that B learns from
-_FIRST_DAMPING, _LEAST_DAMPING = 0.1, 1e-7  # relative to the mean squared slope of a residual
-_POOR_GAIN, _GOOD_GAIN = 0.2, 0.5  # the cost's fall over the expected one
-_ADJUSTMENT, _AFTER_REFUSAL = 1.5, 3.0  # factors on the damping
-_PATIENCE = 3  # refused steps in a row, after which B forgets what it has learnt
-_LEAST_COSINE = 0.01  # between a step and its change of gradient, for the pair to be learnt
-_STILL = 1e-7  # of the cost; a descent that expects to gain less has converged
+_MEMORY = 20  # the number of past steps that B learns from
+_FIRST_DAMPING = 0.1  # relative to the mean squared slope of a residual
+_LEAST_DAMPING = 1e-7  # in the same unit; it keeps the Cholesky factorisation well conditioned
+_POOR_GAIN = 0.2  # the damping rises if the cost falls by less than this share of the expected fall
+_GOOD_GAIN = 0.5  # the damping falls if the cost falls by more than this share
+_ADJUSTMENT = 1.5  # the factor by which the damping then rises or falls
+_AFTER_REJECTION = 3.0  # the factor on the damping after a step that does not lower the cost
+_MOST_REJECTIONS = 3  # after so many rejected steps in a row, B forgets what it has learnt
+_LEAST_COSINE = 0.01  # between a step and its change of gradient, for B to learn from the pair
+_CONVERGED = 1e-7  # a descent has converged when it expects to gain less than this share of the cost
 
 
 class Trial(NamedTuple):
@@ -35,66 +38,102 @@ class Trial(NamedTuple):
     slopes: Callable[[], tuple[Array, Array]]
 
 
+def _compact_bfgs(gradient: Array, damping: float, pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """C and K of the compact form B = damping - C K⁻¹ Cᵀ, from p pairs of a step and its change of gradient.
+
+    The gradient is appended to C as a last column, so the shapes are (n, 2p + 1) and (2p, 2p).
+    """
+    steps = np.array([step for step, _ in pairs]).reshape(-1, len(gradient))
+    changes = np.array([change for _, change in pairs]).reshape(-1, len(gradient))
+    products = steps @ changes.T
+    below = np.tril(products, -1)
+    middle = np.block([[damping * steps @ steps.T, below], [below.T, -np.diag(np.diag(products))]])
+    columns = np.concatenate([damping * steps, changes, gradient[None]]).T
+    return columns, middle
+
+
+def _woodbury_weights(middle: Array, overlaps: Array) -> Array:
+    """The w for which the step is -M [C, gradient] w, from K and the overlaps of those columns under M."""
+    return np.append(np.linalg.solve(middle - overlaps[:-1, :-1], overlaps[:-1, -1]), 1)
+
+
 class _Curvature:
     """2 J Jᵀ at one point, held as the smaller of J Jᵀ and Jᵀ J."""
 
     def __init__(self, jacobian: Array) -> None:
-        self.jacobian, self.is_wide = jacobian.astype(float), jacobian.shape[1] >= len(jacobian)
-        j = self.jacobian
-        self.gram = j @ j.T if self.is_wide else j.T @ j
-        self.typical = float(np.trace(self.gram)) / jacobian.shape[1]
+        parameters, residuals = jacobian.shape
+        self.jacobian = jacobian.astype(float)
+        self.is_wide = residuals >= parameters
+        self.gram = self.jacobian @ self.jacobian.T if self.is_wide else self.jacobian.T @ self.jacobian
+        self.mean_square_slope = float(np.trace(self.gram)) / residuals
 
     def step(self, gradient: Array, damping: float, pairs: list[tuple[Array, Array]]) -> Array:
+        """The p that solves (2 J Jᵀ + B) p = -gradient.
+
+        With B in its compact form and M = (2 J Jᵀ + damping)⁻¹, Woodbury's identity needs only the overlaps under M of
+        the columns of C and the gradient. M is applied through the Cholesky factor L of gram + damping / 2.
+        """
         from scipy.linalg import cho_factor, solve_triangular
 
         shifted = self.gram.copy()
-        shifted.flat[:: len(shifted) + 1] += damping / 2
+        shifted.flat[:: len(shifted) + 1] += damping / 2  # the diagonal
         lower, _ = cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
 
-        def halfway(vectors: Array, transposed: int = 0) -> Array:
-            return solve_triangular(lower, vectors, trans=transposed, lower=True, check_finite=False)
+        def solve_lower(vectors: Array, transposed: bool = False) -> Array:
+            return solve_triangular(lower, vectors, trans=int(transposed), lower=True, check_finite=False)
 
-        # In its compact form, B = damping - columns middle⁻¹ columnsᵀ. With M = (2 J Jᵀ + damping)⁻¹, Woodbury's
-        # identity then needs only the overlaps under M of the columns and the gradient.
-        steps, changes = (np.array([pair[i] for pair in pairs]).reshape(-1, len(gradient)) for i in (0, 1))
-        crossed = steps @ changes.T
-        below = np.tril(crossed, -1)
-        middle = np.block([[damping * steps @ steps.T, below], [below.T, -np.diag(np.diag(crossed))]])
-        vectors = np.concatenate([damping * steps, changes, gradient[None]]).T  # the columns, and the gradient last
-        half = halfway(vectors if self.is_wide else self.jacobian.T @ vectors)
-        overlaps = half.T @ half / 2 if self.is_wide else (vectors.T @ vectors - half.T @ half) / damping
-        weights = np.append(np.linalg.solve(middle - overlaps[:-1, :-1], overlaps[:-1, -1]), 1)
-        back = halfway(half @ weights, transposed=1)
-        return -back / 2 if self.is_wide else (self.jacobian @ back - vectors @ weights) / damping
+        columns, middle = _compact_bfgs(gradient, damping, pairs)
+        if self.is_wide:  # M = (L Lᵀ)⁻¹ / 2
+            whitened = solve_lower(columns)
+            weights = _woodbury_weights(middle, whitened.T @ whitened / 2)
+            return -solve_lower(whitened @ weights, transposed=True) / 2
+
+        # M = (1 - J (L Lᵀ)⁻¹ Jᵀ) / damping
+        whitened = solve_lower(self.jacobian.T @ columns)
+        weights = _woodbury_weights(middle, (columns.T @ columns - whitened.T @ whitened) / damping)
+        solved = solve_lower(whitened @ weights, transposed=True)
+        return (self.jacobian @ solved - columns @ weights) / damping
 
 
 def _damping_factor(gain: float) -> float:
-    if not gain > 0:
-        return _AFTER_REFUSAL
-    return _ADJUSTMENT if gain < _POOR_GAIN else 1 / _ADJUSTMENT if gain > _GOOD_GAIN else 1.0
+    """The factor on the damping, after a step that lowered the cost by `gain` times the expected amount."""
+    if not gain > 0:  # also if it is NaN
+        return _AFTER_REJECTION
+    if gain < _POOR_GAIN:
+        return _ADJUSTMENT
+    if gain > _GOOD_GAIN:
+        return 1 / _ADJUSTMENT
+    return 1.0
 
 
 def gauss_newton(cost: Callable[[Array], Trial], x: Array) -> Iterator[tuple[Array, float]]:
     """Descend from x, yielding the point and its cost after each iteration until no step lowers it."""
     here = cost(x)
     gradient, jacobian = here.slopes()
-    curvature, refused = _Curvature(jacobian), 0
-    damping = _FIRST_DAMPING * curvature.typical
+    curvature = _Curvature(jacobian)
+    rejections = 0
+    damping = _FIRST_DAMPING * curvature.mean_square_slope
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)  # a step, and its change of gradient that J misses
-    while curvature.typical:
-        damping = max(damping, _LEAST_DAMPING * curvature.typical)
+    while curvature.mean_square_slope:
+        damping = max(damping, _LEAST_DAMPING * curvature.mean_square_slope)
         step = curvature.step(gradient, damping, list(pairs))
-        expected = abs(float(gradient @ step)) / 2
-        if not expected > _STILL * here.value:
+        expected_fall = abs(float(gradient @ step)) / 2
+        if not expected_fall > _CONVERGED * here.value:  # also if it is NaN
             return
         there = cost(x + step)
-        damping *= _damping_factor((here.value - there.value) / expected)
+        damping *= _damping_factor((here.value - there.value) / expected_fall)
         if there.value < here.value:
             new_gradient, jacobian = there.slopes()
             change = new_gradient - gradient - 2 * curvature.jacobian @ (there.residual - here.residual)
             if step @ change > _LEAST_COSINE * np.linalg.norm(step) * np.linalg.norm(change):
                 pairs.append((step, change))
-            x, here, gradient, curvature, refused = x + step, there, new_gradient, _Curvature(jacobian), 0
-        elif (refused := refused + 1) >= _PATIENCE:
-            pairs.clear()
+            x = x + step
+            here = there
+            gradient = new_gradient
+            curvature = _Curvature(jacobian)
+            rejections = 0
+        else:
+            rejections += 1
+            if rejections >= _MOST_REJECTIONS:
+                pairs.clear()
         yield x, here.value

@@ -19,11 +19,11 @@ from dfs_control.solvers.shared.relaxation import pauli_rates
 from dfs_control.solvers.shared.ringdown import MAX_TURN, turn
 
 _HOPELESS = 2.0  # a request is refused if it falls short of a bound by this factor
-_NEGLIGIBLE = 1e-3  # radians
+_NEGLIGIBLE = 1e-3  # radians; a smaller change of the Schmidt values is taken to need no coupling
 
 
 def peak_within(max_amplitude_hz: float | None, spectrometer: Spectrometer | None) -> float:
-    """The RF limit of a design."""
+    """The largest amplitude of a design, in Hz: the one given, or else the spectrometer's peak."""
     lab = spectrometer or Spectrometer()
     peak_hz = lab.peak_hz if max_amplitude_hz is None else check.positive("max_amplitude_hz", max_amplitude_hz)
     if peak_hz is None:
@@ -31,8 +31,8 @@ def peak_within(max_amplitude_hz: float | None, spectrometer: Spectrometer | Non
     if peak_hz > (lab.peak_hz or math.inf):
         raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {lab.peak_hz:g} Hz", peak_hz)
     if peak_hz < lab.amplitude_step:
-        step = f"at least the spectrometer's smallest amplitude, {lab.amplitude_step:.3g} Hz"
-        raise check.refuse("max_amplitude_hz", step, peak_hz)
+        requirement = f"at least the spectrometer's smallest amplitude, {lab.amplitude_step:.3g} Hz"
+        raise check.refuse("max_amplitude_hz", requirement, peak_hz)
     return peak_hz
 
 
@@ -53,64 +53,95 @@ def refuse_a_slow_probe(system: SpinSystem, peak_hz: float, conditions: Conditio
 
 
 def _schmidt_values(states: Array, side: tuple[int, ...], spins: int) -> Array:
-    """Of each column of `states`, between these spins and the rest."""
-    tensors = np.moveaxis(states.T.reshape(-1, *[2] * spins), np.add(side, 1), range(1, len(side) + 1))
-    return np.linalg.svd(tensors.reshape(len(tensors), 2 ** len(side), -1), compute_uv=False)
+    """The Schmidt values between the spins in `side` and the rest, as a row for each column of `states`."""
+    tensors = states.T.reshape(-1, *[2] * spins)  # Axis k + 1 is spin k.
+    side_first = np.moveaxis(tensors, np.add(side, 1), range(1, len(side) + 1))
+    matrices = side_first.reshape(len(tensors), 2 ** len(side), -1)
+    return np.linalg.svd(matrices, compute_uv=False)
+
+
+def _coupling_norm(system: SpinSystem, side: tuple[int, ...]) -> float:
+    """A bound, in rad/s, on the norm of the couplings between the spins in `side` and the rest."""
+    return sum(
+        math.pi * abs(hz) * (1 if isotropic else 0.5)
+        for a, b, hz, isotropic in system.acting_couplings()
+        if (a in side) != (b in side)
+    )
 
 
 def least_duration(task: Task) -> float:
-    """The time that the couplings need for the gate; infinite if they cannot make it.
+    """The time that the couplings need for the gate, in seconds; infinite if they cannot make it.
 
     RF and shifts turn each spin alone. So for any division of the spins in two, only the couplings across it change a
-    state's Schmidt values, and no faster than the norm of their Hamiltonian. For a subsystem this is only a guide, as
-    it holds the gauge still.
+    state's Schmidt values, and no faster than the norm of their Hamiltonian. The states that are tested are the logical
+    basis and its uniform superposition. For a subsystem this is only a guide, as it holds the gauge in its first state.
     """
-    system, m, ends = task.system, len(task.gate), [e.states[:, :: e.gauge] for e in (task.encoding, task.target)]
-    trials, least = np.column_stack([np.eye(m), np.full(m, m**-0.5)]), 0.0
+    system = task.system
+    logical = len(task.gate)
+    test_states = np.column_stack([np.eye(logical), np.full(logical, logical**-0.5)])
+    initial, final = (ends.states[:, :: ends.gauge] @ test_states for ends in (task.encoding, task.target))
+    least = 0.0
     for size in range(1, system.spins // 2 + 1):
         for side in combinations(range(system.spins), size):
-            start, end = (_schmidt_values(states @ trials, side, system.spins) for states in ends)
-            if (angle := 2 * math.asin(np.linalg.norm(end - start, axis=1).max() / 2)) > _NEGLIGIBLE:
-                across = ((hz, full) for a, b, hz, full in system.acting_couplings() if (a in side) != (b in side))
-                norm = sum(math.pi * abs(hz) * (1 if isotropic else 0.5) for hz, isotropic in across)
+            change = _schmidt_values(final, side, system.spins) - _schmidt_values(initial, side, system.spins)
+            angle = 2 * math.asin(np.linalg.norm(change, axis=1).max() / 2)
+            if angle > _NEGLIGIBLE:
+                norm = _coupling_norm(system, side)
                 least = max(least, angle / norm if norm else math.inf)
     return least
 
 
 def _least_relaxation(task: Task, duration: float) -> float:
-    """The spins that hold the logical qubits cannot be kept polarised, though the others might."""
-    rates = np.sort(pauli_rates(task.system).sum(axis=1))[: len(task.gate).bit_length() - 1]
-    return -math.expm1(-rates.sum() * duration) / 2
+    """A lower bound on the relaxation error.
+
+    One spin for each logical qubit cannot be kept polarised. At best those are the spins that relax most slowly.
+    """
+    qubits = len(task.gate).bit_length() - 1
+    slowest_rates = np.sort(pauli_rates(task.system).sum(axis=1))[:qubits]
+    return -math.expm1(-slowest_rates.sum() * duration) / 2
+
+
+def _refuse_weak_rf(task: Task, duration: float, peak_hz: float) -> None:
+    """The RF must be able to make up the angle by which free evolution misses the gate."""
+    conditions = task.conditions
+    energy = conditions.spectrometer.max_energy or math.inf
+    largest_area = max(conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt
+    largest_angle = math.pi * task.system.spins * largest_area
+    idle = Sequence([Delay(duration)])
+    idle_error = min(task.coherent_error(case, idle) for case in conditions.nominal(task.system))
+    needed_angle = math.asin(math.sqrt(min(1.0, idle_error)))
+    if _HOPELESS * largest_angle < needed_angle:
+        raise ValueError(
+            f"the RF is too weak for this gate: within its peak and energy it can turn the code by {largest_angle:.2g} "
+            f"radians in {quantity(duration, 's')}, but free evolution misses the gate by {needed_angle:.2g}"
+        )
+    level_hz = conditions.spectrometer.amplitude_step
+    if energy < level_hz**2 * duration:
+        raise ValueError(
+            f"the energy limit allows less than the spectrometer's smallest amplitude, {level_hz:.3g} Hz, over "
+            f"{quantity(duration, 's')}"
+        )
 
 
 def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, target_error: float) -> None:
-    if (least := least_duration(task) if task.encoding.gauge == 1 else 0.0) == math.inf:
+    """Raise ValueError if the couplings, the relaxation or the RF rule the request out.
+
+    `duration` is None if it is still to be chosen, and `target_error` is negative if there is no target.
+    """
+    least = least_duration(task) if task.encoding.gauge == 1 else 0.0
+    if least == math.inf:
         raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
     if duration is not None and _HOPELESS * duration < least:
         raise ValueError(
             f"no pulse of duration {quantity(duration, 's')} can make this gate: the couplings need at least "
             f"{quantity(least, 's')} for it"
         )
-    if 0 < target_error < (floor := _least_relaxation(task, duration or least)):
+    floor = _least_relaxation(task, duration or least)
+    if 0 < target_error < floor:
+        remark = "" if duration else ", the least that the couplings need"
         raise ValueError(
-            f"target_error={target_error:g} is out of reach: over {quantity(duration or least, 's')}"
-            f"{'' if duration else ', the least that the couplings need'}, relaxation alone costs more than {floor:.1e}"
+            f"target_error={target_error:g} is out of reach: over {quantity(duration or least, 's')}{remark}, "
+            f"relaxation alone costs more than {floor:.1e}"
         )
     if duration is not None:
-        energy = task.conditions.spectrometer.max_energy or math.inf
-        area = max(task.conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt at most
-        idle = min(
-            task.coherent_error(case, Sequence([Delay(duration)])) for case in task.conditions.nominal(task.system)
-        )
-        needed = math.asin(math.sqrt(min(1.0, idle)))
-        if _HOPELESS * (reach := math.pi * task.system.spins * area) < needed:
-            raise ValueError(
-                f"the RF is too weak for this gate: within its peak and energy it can turn the code by {reach:.2g} "
-                f"radians in {quantity(duration, 's')}, but free evolution misses the gate by {needed:.2g}"
-            )
-        level_hz = task.conditions.spectrometer.amplitude_step
-        if energy < level_hz**2 * duration:
-            raise ValueError(
-                f"the energy limit allows less than the spectrometer's smallest amplitude, {level_hz:.3g} Hz, over "
-                f"{quantity(duration, 's')}"
-            )
+        _refuse_weak_rf(task, duration, peak_hz)

@@ -11,20 +11,30 @@ from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 from dfs_control.model.checks import Array
 
-_ATTEMPTS, _EARLY = 4, 50  # how many descents may be given up, each within so many iterations
-_STALL_SPAN, _STALL_RATIO, _GOOD_COST = 15, 0.9, 5e-4  # a stall keeps this much of a cost above that, over the span
-_LOOK_EVERY, _WORSE_BETWEEN, _BAD_BETWEEN = 4, 3.0, 0.1  # iterations; a factor on the cost, and an error on top
-_SKETCHING = 0.4  # of the budget that is left
-_SETTLING, _SETTLED = 50, 0.01  # a descent has settled when it gains less than this share in so many iterations
-_FRESH_STARTS = 12
-_NARROWING, _REHEARSAL = 0.25, 8  # the share of the spread that a rehearsal has, and its iterations
+_ATTEMPTS = 4  # how many descents may be given up
+_EARLY = 50  # iterations within which a descent may be given up
+_STALL_SPAN = 15  # iterations over which a stall is measured
+_STALL_RATIO = 0.9  # a descent has stalled if it keeps this share of its cost over that span
+_GOOD_COST = 5e-4  # a cost this close to the floor needs no fresh start
+_LOOK_EVERY = 4  # iterations between checks of the error between the given RF scales and offsets
+_WORSE_BETWEEN = 3.0  # a pulse is overfitted if that error is this many times the cost, plus _BAD_BETWEEN
+_BAD_BETWEEN = 0.1  # the least error between the given values that counts as overfitting
+_SURROGATE_SHARE = 0.4  # of the remaining budget, for the descent on the surrogate
+_SETTLING = 50  # iterations over which settling is measured
+_SETTLED = 0.01  # a descent has settled when it gains less than this share in those iterations
+_FRESH_STARTS = 12  # the most random starts after the descent from the surrogate's result
+_NARROWING = 0.25  # the share of the spread in RF and carrier with which a continuation begins
+_CONTINUATION_ITERATIONS = 8  # on that narrower spread
 
 
 class _Watch:
     """Tells from a descent's costs whether it has stalled, or is right at the given values but wrong between them."""
 
     def __init__(self, search: Search, task: Task, shaper: Shaping, floor: float) -> None:
-        self.search, self.shaper, self.floor, self.overfitted = search, shaper, floor, False
+        self.search = search
+        self.shaper = shaper
+        self.floor = floor
+        self.overfitted = False
         self.between = EnsembleCost(task, task.conditions.between(task.system), shaper)
 
     def __call__(self, costs: list[float]) -> bool:
@@ -47,12 +57,12 @@ def _has_settled(costs: list[float]) -> bool:
 
 def by_way_of_a_sketch(search: Search, task: Task, sketch: EnsembleCost, x: Array, random: np.random.Generator) -> None:
     """A pulse that is good at two nearby RF scales is cheap to find, and soon adapts to a whole profile."""
-    share = search.spent + _SKETCHING * (1 - search.spent)
+    share = search.spent + _SURROGATE_SHARE * (1 - search.spent)
 
     def enough(costs: list[float]) -> bool:
         return _has_settled(costs) or search.spent > share or search.is_reached(costs[-1], sketch)
 
-    search.descend(gauss_newton, sketch, x, enough, sketch=True)
+    search.descend(gauss_newton, sketch, x, enough, surrogate=True)
     search.distrust_best()
     cost = EnsembleCost(task, task.conditions.cases(task.system), sketch.shaper)
     search.descend(gauss_newton, cost, search.last[0])
@@ -75,5 +85,5 @@ def from_scratch(search: Search, task: Task, shaper: Shaping, x: Array, random: 
         x = shaper.random(random)
         if watch.overfitted:  # On a narrow spread, the only way to be right at every value is to be right between them.
             narrow = EnsembleCost(task, task.conditions.narrowed(_NARROWING).cases(task.system), shaper)
-            x = search.rehearse(gauss_newton, narrow, x, _REHEARSAL)
+            x = search.continuation(gauss_newton, narrow, x, _CONTINUATION_ITERATIONS)
     search.descend(gauss_newton, cost, x if watch.overfitted else search.best)

@@ -18,11 +18,11 @@ from dfs_control.solvers.shared.threads import one_thread
 Cost = Callable[[Array], Any]  # it gives a tuple that begins with the cost's value
 Method = Callable[[Cost, Array], Iterator[tuple[Array, float]]]  # it yields each iteration's point and value
 
-_TARGET_MARGIN = 0.9  # for the difference between the cost and the exact error, above any floor that the cost has
+_TARGET_MARGIN = 0.9  # the cost only approximates the error, so aim for this share of the target above the cost's floor
 
 
 class _Stop(Exception):
-    pass
+    """Ends the search from within a descent. Its argument is the reason that the report gives."""
 
 
 def progress_bar(total: int, label: str, shown: bool) -> Any:
@@ -32,28 +32,31 @@ def progress_bar(total: int, label: str, shown: bool) -> Any:
 
 
 class Search:
-    """Descents that share one budget. `best` is the best point seen, and `stopped` says why the search ended."""
+    """Descents that share one budget of iterations and time."""
 
     def __init__(self, iterations: int, time_budget: float | None, target_error: float | None, progress: bool) -> None:
         self.progress = progress
-        self.allowed = check.integer("iterations", iterations, 1)
-        self.budget = math.inf if time_budget is None else check.positive("time_budget", time_budget)
+        self.max_iterations = check.integer("iterations", iterations, 1)
+        self.time_budget = math.inf if time_budget is None else check.positive("time_budget", time_budget)
         self.target = -math.inf if target_error is None else check.positive("target_error", target_error)
         self.settings = {
-            "iterations": self.allowed,
-            "time_budget": time_budget and self.budget,
-            "target_error": target_error and self.target,
+            "iterations": self.max_iterations,
+            "time_budget": None if time_budget is None else self.time_budget,
+            "target_error": None if target_error is None else self.target,
         }
-        self.began, self.iterations, self.stopped = time.monotonic(), 0, "converged"
-        self.lowest, self.best = math.inf, np.zeros(0)
-        self.last = self.best, self.lowest  # where the latest descent stands
-        self.best_under: Any = None  # the cost that `best` is a point of
+        self.began = time.monotonic()
+        self.iterations = 0
+        self.stopped = "converged"  # why the search ended
+        self.best = np.zeros(0)  # the best point seen
+        self.lowest = math.inf  # its cost
+        self.best_cost_function: Any = None  # the function that gave that cost
+        self.last = (self.best, self.lowest)  # the point and cost at which the latest descent stands
 
     @contextmanager
     def running(self, label: str, start: Array) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
         self.best = start
-        self.bar = progress_bar(self.allowed, label, self.progress)
+        self.bar = progress_bar(self.max_iterations, label, self.progress)
         try:
             with one_thread():
                 yield
@@ -69,58 +72,68 @@ class Search:
         method: Method,
         cost: Cost,
         x: Array,
-        trapped: Callable[[list[float]], bool] = lambda costs: False,
+        give_up: Callable[[list[float]], bool] = lambda costs: False,
         *,
-        sketch: bool = False,
+        surrogate: bool = False,
     ) -> bool:
-        """One descent. It returns False if it is given up because its costs so far look `trapped`.
+        """Run one descent from x. Return False if `give_up`, which is shown its costs so far, ends it early.
 
-        A `sketch` of the true cost cannot reach the target.
+        If the cost is only a `surrogate` for the true one, reaching the target does not end the search.
         """
 
-        def watched(x: Array) -> Any:
+        def recorded_cost(x: Array) -> Any:
             result = cost(x)
-            if result[0] < self.lowest:
-                self.lowest, self.best, self.best_under = result[0], x, cost
-            if self.is_reached(result[0], cost) and not sketch:
+            value = result[0]
+            if value < self.lowest:
+                self.lowest = value
+                self.best = x
+                self.best_cost_function = cost
+            if self.is_reached(value, cost) and not surrogate:
                 raise _Stop("target reached")
             return result
 
         costs = []
-        self._count()
-        self.last = x, math.inf
-        for point, value in method(watched, x):
-            self.last = point, value
+        self._spend_iteration()
+        self.last = (x, math.inf)
+        for point, value in method(recorded_cost, x):
+            self.last = (point, value)
             costs.append(value)
-            if trapped(costs):
+            if give_up(costs):
                 return False
-            self._count()
+            self._spend_iteration()
         return True
 
     def is_reached(self, value: float, cost: Cost) -> bool:
+        """Whether this value of the cost is low enough for the exact error to meet the target."""
         floor = getattr(cost, "floor", 0.0)
-        return bool(value <= min(self.target, floor + _TARGET_MARGIN * (self.target - floor)))
+        with_margin = floor + _TARGET_MARGIN * (self.target - floor)
+        return bool(value <= min(self.target, with_margin))
 
-    def rehearse(self, method: Method, cost: Cost, x: Array, iterations: int) -> Array:
-        """The point after some iterations on another cost. They spend the budget, but cannot be the best point."""
+    def continuation(self, method: Method, cost: Cost, x: Array, iterations: int) -> Array:
+        """The point after some iterations on an easier problem, as a start for the true one.
+
+        These iterations spend the budget, but their points cannot become the best one.
+        """
         for point, _ in islice(method(cost, x), iterations):
             x = point
-            self._count()
+            self._spend_iteration()
         return x
 
     @property
     def spent(self) -> float:
-        """The share of the budget that has gone."""
-        return max(self.iterations / self.allowed, (time.monotonic() - self.began) / self.budget)
+        """The share of the budget that has gone, in iterations or in time, whichever is more."""
+        elapsed = time.monotonic() - self.began
+        return max(self.iterations / self.max_iterations, elapsed / self.time_budget)
 
     def distrust_best(self) -> None:
         """Let any later point replace the best one."""
         self.lowest = math.inf
 
-    def _count(self) -> None:
-        if time.monotonic() - self.began > self.budget:
+    def _spend_iteration(self) -> None:
+        """Count one iteration, or end the search if the budget has none left."""
+        if time.monotonic() - self.began > self.time_budget:
             raise _Stop("time budget")
-        if self.iterations >= self.allowed:
+        if self.iterations >= self.max_iterations:
             raise _Stop("iteration limit")
         self.iterations += 1
         self.bar.set_postfix_str(f"cost {self.lowest:.2e}", refresh=False)

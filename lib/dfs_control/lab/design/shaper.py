@@ -1,8 +1,10 @@
 """From free parameters to a playable waveform, so that the search needs no constraints on the amplitude.
 
-Each knot has a complex parameter u, and amplitude sin|u| in the direction of u. Without a bandwidth limit each step
-is a knot. With one, a knot is held for several steps, and a Hann window of unit area smooths the result. A sin² ramp
-closes both ends. Neither can raise the amplitude.
+Each knot has a complex parameter u, and the amplitude sin|u| in the direction of u, in units of the peak. Without a
+bandwidth limit each step is a knot. With one, a knot is held for several steps, and a Hann window of unit area smooths
+the result. A sin² ramp closes both ends. Neither the window nor the ramp can raise the amplitude.
+
+The search sees the real vector x, in which the real and imaginary parts of the u alternate.
 """
 
 from __future__ import annotations
@@ -17,19 +19,29 @@ from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.waveforms import from_waveform, to_waveform
 
-_SHORTEST_RAMP = 4  # steps
-_KNOTS = 3  # to a half-length of the window
-_FIRST_SIZE = 0.7  # the rms of each part of a random u
+_SHORTEST_RAMP = 4  # steps over which the pulse rises from zero, and falls back
+_KNOTS_PER_HALF_WINDOW = 3  # the window would smooth away the detail of more knots
+_RANDOM_RMS = 0.7  # of the real and the imaginary part of a random u, which makes the RF strong
+_ROUNDING_SLACK = 1e-9  # keeps a rounding error from adding a step to the window
+_FIRST_SMOOTHING = 0.5  # in knots; the width of the first Gaussian that is tried on a pulse whose band is too wide
+_SMOOTHING_GROWTH = 1.3  # the factor from each such width to the next
+_LARGEST_SINE = 1 - 1e-9  # a fitted amplitude stays under the peak, where the slope of sin|u| vanishes
+_FIT_OPTIONS = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}  # tight, so that a continued design starts where it ended
+_DECIMALS = 5  # that are stored of a phase, and of an amplitude after the leading digit of the peak
 
 
 def ramped(steps: int, ramp: int = _SHORTEST_RAMP) -> Array:
-    """Ones, with a sin² ramp of so many steps at either end."""
+    """An envelope of ones, with a sin² ramp of `ramp` steps at either end."""
     from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1]) + 0.5
     return np.sin(np.pi / 2 * np.minimum(1, from_end / ramp)) ** 2
 
 
 def through_radial_map(u: Array, along: Array, across: Array, slopes: Array) -> Array:
-    """Slopes (n, 2, k) by the complex u, from those by a map that stretches each u by `along` and `across` itself."""
+    """The chain rule for a map that changes the modulus of each complex u, and keeps its phase.
+
+    The map stretches a small change of u by `along` in the direction of u, and by `across` at right angles to it.
+    `slopes` holds derivatives by Re and Im of the map's value, and the result those by Re and Im of u; both (n, 2, k).
+    """
     direction = np.stack([np.cos(np.angle(u)), np.sin(np.angle(u))], axis=1)
     radial = direction[:, :, None] * direction[:, None, :]  # projects on u; (n, 2, 2)
     stretch = along[:, None, None] * radial + across[:, None, None] * (np.eye(2) - radial)
@@ -37,12 +49,12 @@ def through_radial_map(u: Array, along: Array, across: Array, slopes: Array) -> 
 
 
 class Shaping(Protocol):
-    """What a cost needs. The spins feel `steps` steps, with free evolution for `margins` before and after them."""
+    """A map from the free parameters x to the waveform that reaches the spins."""
 
     steps: int
-    step: float
-    peak_hz: float
-    margins: tuple[float, float]
+    step: float  # the length of each, in seconds
+    peak_hz: float  # no amplitude of the waveform is larger
+    margins: tuple[float, float]  # the seconds of free evolution before and after the steps
 
     def waveform(self, x: Array) -> Array:
         """The complex amplitude of each step, in Hz."""
@@ -63,29 +75,38 @@ class Shaping(Protocol):
         """The pulse to program."""
 
 
+def _half_window(steps: int, step: float, bandwidth_hz: float) -> int:
+    """The half-length, in steps, of a Hann window that both limits the band and makes the jumps small."""
+    for_band = math.ceil(1 / (bandwidth_hz * step) - _ROUNDING_SLACK)  # A window of length 2/B has its first zero at B.
+    if 4 * for_band > steps:  # Each of the two ramps is as long as the whole window.
+        raise ValueError(f"bandwidth_hz must be at least 4 / duration = {4 / (steps * step):g}, got {bandwidth_hz}")
+    for_jumps = min(smoothing_steps(step, bandwidth_hz), steps // 4)
+    return max(for_band, for_jumps)
+
+
 class Shaper:
-    margins = 0.0, 0.0
+    """The `Shaping` by knots and a window that the module's docstring describes."""
+
+    margins = (0.0, 0.0)
 
     def __init__(self, steps: int, step: float, peak_hz: float, bandwidth_hz: float | None) -> None:
         from scipy.sparse import csr_array
 
-        self.step, self.peak_hz, self.bandwidth, half = step, peak_hz, None, 1
-        if bandwidth_hz is not None:
-            half = math.ceil(1 / (bandwidth_hz * step) - 1e-9)  # a Hann window of length 2/B has its first zero at B
-            if 4 * half > steps:
-                raise ValueError(
-                    f"bandwidth_hz must be at least 4 / duration = {4 / (steps * step):g}, got {bandwidth_hz}"
-                )
-            half = max(half, min(smoothing_steps(step, bandwidth_hz), steps // 4))
-            self.bandwidth = Bandwidth(steps, step, bandwidth_hz)
-        window = np.hanning(2 * half + 1)[1:-1]
-        self.half, self.hold = half, max(1, half // _KNOTS)
-        self.steps, self.knots = steps, -(-(steps + len(window) - 1) // self.hold)
-        self.envelope = peak_hz * ramped(steps, max(_SHORTEST_RAMP, 2 * half))
+        self.steps = steps
+        self.step = step
+        self.peak_hz = peak_hz
+        self.half_window = 1 if bandwidth_hz is None else _half_window(steps, step, bandwidth_hz)
+        self.bandwidth = None if bandwidth_hz is None else Bandwidth(steps, step, bandwidth_hz)
+        window = np.hanning(2 * self.half_window + 1)[1:-1]
+        self.steps_per_knot = max(1, self.half_window // _KNOTS_PER_HALF_WINDOW)
+        self.knots = math.ceil((steps + len(window) - 1) / self.steps_per_knot)
+        self.envelope = peak_hz * ramped(steps, max(_SHORTEST_RAMP, 2 * self.half_window))
+
         rows, taps = np.indices((steps, len(window))).reshape(2, -1)
+        columns = (rows + taps) // self.steps_per_knot
         shares = self.envelope[rows] * window[taps] / window.sum()
-        self.basis = csr_array((shares, (rows, (rows + taps) // self.hold)))  # each step's amplitude from each knot
-        if self.bandwidth and not self.bandwidth.is_clear(self.envelope):
+        self.basis = csr_array((shares, (rows, columns)))  # each step's amplitude from each knot; (steps, knots)
+        if self.bandwidth and not self.bandwidth.is_well_within(self.envelope):
             raise ValueError(
                 f"no pulse of {steps} steps keeps all but {MAX_SHARE:.1%} of its power within bandwidth_hz="
                 f"{bandwidth_hz:g}, because each step begins with a jump; raise steps or bandwidth_hz"
@@ -93,12 +114,14 @@ class Shaper:
 
     def waveform(self, x: Array) -> Array:
         u = x.view(complex)
-        return self.basis @ (u * np.sinc(np.abs(u) / np.pi))
+        return self.basis @ (u * np.sinc(np.abs(u) / np.pi))  # u sin|u| / |u|
 
     def pull_back(self, x: Array, slopes: Array) -> Array:
-        by_knot = (self.basis.T.astype(slopes.dtype) @ slopes.reshape(self.steps, -1)).reshape(self.knots, 2, -1)
+        by_knot = self.basis.T.astype(slopes.dtype) @ slopes.reshape(self.steps, -1)
         u = x.view(complex)
-        return through_radial_map(u, np.cos(np.abs(u)), np.sinc(np.abs(u) / np.pi), by_knot).reshape(len(x), -1)
+        along = np.cos(np.abs(u))
+        across = np.sinc(np.abs(u) / np.pi)
+        return through_radial_map(u, along, across, by_knot.reshape(self.knots, 2, -1)).reshape(len(x), -1)
 
     def barrier(self, x: Array) -> tuple[float, Array]:
         if not self.bandwidth:
@@ -107,36 +130,47 @@ class Shaper:
         return factor, self.pull_back(x, gradient.view(float).reshape(-1, 2, 1))[:, 0]
 
     def _within_bandwidth(self, x: Array) -> Array:
-        """The parameters, smoothed ever more widely until their waveform is clear of the limit."""
-        u, places, width = x.view(complex), np.arange(self.knots), 0.5  # in knots
-        while self.bandwidth and not self.bandwidth.is_clear(self.waveform(x)):
+        """The parameters, smoothed by ever wider Gaussians until their waveform is well within the band."""
+        u = x.view(complex)
+        places = np.arange(self.knots)
+        width = _FIRST_SMOOTHING
+        while self.bandwidth and not self.bandwidth.is_well_within(self.waveform(x)):
             weights = np.exp(-((np.subtract.outer(places, places) / width) ** 2))
-            x, width = (weights @ u / weights.sum(axis=1)).view(float), 1.3 * width
+            x = (weights @ u / weights.sum(axis=1)).view(float)
+            width *= _SMOOTHING_GROWTH
         return x
 
     def random(self, random: np.random.Generator) -> Array:
-        alike = self.half // self.hold  # knots
-        values = _FIRST_SIZE * random.normal(size=(-(-self.knots // alike), 2))
-        return self._within_bandwidth(np.repeat(values, alike, axis=0)[: self.knots].ravel())
+        # Each value is held for half a window, since the window would average faster changes to nothing.
+        repeats = self.half_window // self.steps_per_knot
+        values = _RANDOM_RMS * random.normal(size=(math.ceil(self.knots / repeats), 2))
+        knots = np.repeat(values, repeats, axis=0)[: self.knots]
+        return self._within_bandwidth(knots.ravel())
 
     def fit(self, sequence: Sequence) -> Array:
         waveform = to_waveform(sequence, self.steps)
-        relative = np.pad(waveform / self.envelope, self.half - 1)[:: self.hold]
-        x = (np.arcsin(np.minimum(np.abs(relative), 1 - 1e-9)) * np.exp(1j * np.angle(relative))).view(float)
-        if self.half > 1:
-            from scipy.optimize import minimize
+        relative = np.pad(waveform / self.envelope, self.half_window - 1)[:: self.steps_per_knot]
+        moduli = np.arcsin(np.minimum(np.abs(relative), _LARGEST_SINE))
+        x = (moduli * np.exp(1j * np.angle(relative))).view(float)
+        if self.half_window > 1:  # The inverse above ignores the window.
+            x = self._least_squares(waveform, x)
+        factor, _ = self.barrier(x)
+        return x if factor < math.inf else self._within_bandwidth(x)
 
-            def misfit(x: Array) -> tuple[float, Array]:
-                residual = (self.waveform(x) - waveform) / self.peak_hz
-                slopes = 2 * residual.view(float).reshape(-1, 2, 1) / self.peak_hz
-                return np.vdot(residual, residual).real, self.pull_back(x, slopes)[:, 0]
+    def _least_squares(self, waveform: Array, guess: Array) -> Array:
+        """The parameters whose waveform is nearest to this one."""
+        from scipy.optimize import minimize
 
-            options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}
-            x = minimize(misfit, x, jac=True, method="L-BFGS-B", options=options).x
-        return x if self.barrier(x)[0] < math.inf else self._within_bandwidth(x)
+        def misfit(x: Array) -> tuple[float, Array]:
+            residual = (self.waveform(x) - waveform) / self.peak_hz
+            slopes = 2 * residual.view(float).reshape(-1, 2, 1) / self.peak_hz
+            return np.vdot(residual, residual).real, self.pull_back(x, slopes)[:, 0]
+
+        return minimize(misfit, guess, jac=True, method="L-BFGS-B", options=_FIT_OPTIONS).x
 
     def sequence(self, x: Array) -> Sequence:
         """The pulse, rounded to six digits so that it is short to store."""
         waveform = self.waveform(x)
-        amplitudes = np.abs(waveform).round(5 - math.floor(math.log10(self.peak_hz)))
-        return from_waveform(np.minimum(amplitudes, self.peak_hz), np.angle(waveform).round(5), self.step)
+        decimals = _DECIMALS - math.floor(math.log10(self.peak_hz))
+        amplitudes_hz = np.minimum(np.abs(waveform).round(decimals), self.peak_hz)
+        return from_waveform(amplitudes_hz, np.angle(waveform).round(_DECIMALS), self.step)

@@ -11,12 +11,11 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfs_control.lab.design.gate import MAX_SPINS
 from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
 from dfs_control.lab.design.judge import judge
 from dfs_control.lab.design.limits import peak_within, refuse_a_slow_probe
 from dfs_control.lab.design.search import Search
-from dfs_control.lab.design.smp_cost import Segments, with_noise_held
+from dfs_control.lab.design.smp_cost import Segments, with_static_noise
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array, Distribution
@@ -32,83 +31,186 @@ from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.unitary import propagator
 
-MAX_SEGMENTS = 100
-_SHORTEST = 0.02  # of the longest that a segment may be
-_STALL_RATIO = 0.9  # a descent is given up if it keeps this much of its cost over a span of iterations,
-_SHORT_SPAN, _LONG_SPAN, _LOST = 20, 200, 0.1  # which is the short one while the cost is above the third
-_TELLING, _MOST_FACTOR = 0.45, 10.0  # turns over the pulse, to which a rehearsal raises the couplings and offsets
-_REHEARSALS = {1.0: 150, 0.5: 100}  # iterations at each power of that factor
-_POLISH = 40  # iterations after the durations have been put on the clock
-_IS_PHASE = np.array([[0], [0], [1], [0]])
-_DURATIONS = 0  # their row
+MAX_SPINS = 5  # the exact method, which makes the report, takes no more on the whole space
+MAX_SEGMENTS = 100  # a pulse that needs more is better made by design_gate
+_SHORTEST_SEGMENT = 0.02  # as a share of the longest that a segment may be
+_TICK_SLACK = 1e-9  # of a tick; a length that falls short of whole ticks by less is taken to fill them
+_STALL_RATIO = 0.9  # a descent is given up if it keeps this share of its cost over a span of iterations
+_SHORT_SPAN = 20  # that span, while the cost is high
+_LONG_SPAN = 200  # that span, once the cost is low
+_HIGH_COST = 0.1  # the boundary between the two
+_MAGNIFIED_TURNS = 0.45  # turns over the pulse, to which a continuation magnifies the couplings and offsets
+_MOST_MAGNIFICATION = 10.0  # the largest factor for that
+_CONTINUATION_STAGES = ((1.0, 150), (0.5, 100))  # for each stage, the power of that factor and the iterations
+_POLISH_ITERATIONS = 40  # after the durations have been put on the clock
+
+# The parameters form four rows, with a column for each segment: durations, amplitudes, phases and offsets.
+_DURATIONS = 0  # the index of their row
+_IS_PHASE = np.array([[0], [0], [1], [0]])  # picks out the row that has no bounds
+_RANDOM_RANGE = np.array([[1], [1], [np.pi], [0.5]])  # a random parameter of each row lies within ± this
+
+
+def _longest_segment(lab: Spectrometer, segments: int, duration: float) -> float:
+    """A segment's share of the time between the dead times, rounded down to the spectrometer's shortest step."""
+    tick = lab.shortest_step
+    longest = (duration - 2 * lab.dead_time) / segments
+    if tick:
+        longest = tick * math.floor(longest / tick + _TICK_SLACK)
+    if longest <= 0:
+        raise ValueError(f"max_duration is too short for the spectrometer's dead time and {segments} of its steps")
+    return longest
+
+
+def _largest_amplitude(lab: Spectrometer, peak_hz: float, length: float) -> float:
+    """The amplitude, in Hz, that keeps the peak and the energy limit even if it is held for `length` seconds."""
+    peak_hz = min(peak_hz, math.sqrt((lab.max_energy or math.inf) / length))
+    if lab.amplitude_levels and lab.peak_hz:  # Take a whole level, so that rounding cannot pass it.
+        level = math.floor(peak_hz / lab.peak_hz * lab.amplitude_levels)
+        return lab.peak_hz * level / lab.amplitude_levels
+    return peak_hz
+
+
+def _between_dead_times(gate: Array, system: SpinSystem, lab: Spectrometer) -> Array:
+    """What the segments must do for the whole sequence to make the gate. To first order, a probe only delays them."""
+    undo_before = expm(1j * (lab.dead_time + lab.ring_time) * system.hamiltonian)
+    undo_after = expm(1j * (lab.dead_time - lab.ring_time) * system.hamiltonian)
+    return undo_after @ gate @ undo_before
 
 
 class _Cost:
-    """Each bounded quantity is middle + span sin(x), so the search is free. The phase is x itself."""
+    """The mean error of a pulse, as a function of 4 × segments free parameters x.
 
-    def __init__(self, task: Task, segments: int, duration: float, peak_hz: float, widest_hz: float) -> None:
-        self.lab = lab = task.conditions.spectrometer
-        self.tick = lab.shortest_step  # whole ticks fit an even grid that the spectrometer can play
-        longest = (duration - 2 * lab.dead_time) / segments
-        longest = self.tick * math.floor(longest / self.tick + 1e-9) if self.tick else longest
-        if longest <= 0:
-            raise ValueError(f"max_duration is too short for the spectrometer's dead time and {segments} of its steps")
-        shortest = max(_SHORTEST * longest, self.tick)
-        peak_hz = min(peak_hz, math.sqrt((lab.max_energy or math.inf) / (segments * longest)))
-        if lab.amplitude_levels and lab.peak_hz:  # so that rounding cannot pass it
-            peak_hz = lab.peak_hz * math.floor(peak_hz / lab.peak_hz * lab.amplitude_levels) / lab.amplitude_levels
-        self.most = np.array([[longest], [peak_hz], [np.inf], [widest_hz]])
+    Each bounded quantity is middle + span sin(x), so the search needs no constraints. A phase is x itself.
+    """
+
+    def __init__(self, task: Task, segments: int, duration: float, peak_hz: float, max_offset_hz: float) -> None:
+        lab = task.conditions.spectrometer
+        self.lab = lab
+        self.system = task.system
+        self.segments = segments
+        self.duration = duration
+        self.tick = lab.shortest_step  # Segments of whole ticks fit an even grid that the spectrometer can play.
+        longest = _longest_segment(lab, segments, duration)
+        shortest = max(_SHORTEST_SEGMENT * longest, self.tick)
+        peak_hz = _largest_amplitude(lab, peak_hz, segments * longest)
+        self.upper = np.array([[longest], [peak_hz], [np.inf], [max_offset_hz]])
         self.middle = np.repeat([[(longest + shortest) / 2], [peak_hz / 2], [0], [0]], segments, axis=1)
-        self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [widest_hz]], segments, axis=1)
-        self.cases = with_noise_held(task.conditions.cases(task.system), task.conditions.noise, duration)
-        margins = lab.dead_time + lab.ring_time, lab.dead_time - lab.ring_time  # to first order, a probe is a delay
-        undone = ([expm(1j * time * case.system.hamiltonian) for time in margins] for case in self.cases)
-        self.targets = [after @ task.gate @ before for before, after in undone]
+        self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [max_offset_hz]], segments, axis=1)
+        self.cases = with_static_noise(task.conditions.cases(task.system), task.conditions.noise, duration)
+        self.targets = [_between_dead_times(task.gate, case.system, lab) for case in self.cases]
+
+    def random(self, random: np.random.Generator) -> Array:
+        return (random.uniform(-1, 1, (4, self.segments)) * _RANDOM_RANGE).ravel()
 
     def rows(self, x: Array) -> Array:
-        return np.minimum(self.middle + self.span * np.sin(x.reshape(4, -1)) + _IS_PHASE * x.reshape(4, -1), self.most)
+        """The durations, amplitudes, phases and offsets; shape (4, segments)."""
+        free = x.reshape(4, -1)
+        return np.minimum(self.middle + self.span * np.sin(free) + _IS_PHASE * free, self.upper)
 
     def __call__(self, x: Array) -> Trial:
-        scalings = [np.array([[1], [case.rf_scale], [1], [1]]) for case in self.cases]
-        members = zip(self.cases, self.targets, scalings, strict=True)
-        evolutions = [Segments(case.system, target, self.rows(x) * scaling) for case, target, scaling in members]
-        roots = [math.sqrt(case.weight) for case in self.cases]
-        residual = np.concatenate([root * e.residual for root, e in zip(roots, evolutions, strict=True)])
+        rows = self.rows(x)
+        members = []
+        for case, target in zip(self.cases, self.targets, strict=True):
+            scaling = np.array([[1], [case.rf_scale], [1], [1]])
+            evolution = Segments(case.system, target, rows * scaling)
+            members.append((math.sqrt(case.weight), scaling, evolution))
+        residual = np.concatenate([root_weight * evolution.residual for root_weight, _, evolution in members])
 
         def slopes() -> tuple[Array, Array]:
-            by_x = self.span * np.cos(x.reshape(4, -1)) + _IS_PHASE
-            parts = zip(roots, scalings, evolutions, strict=True)
-            jacobian = np.concatenate([(r * s * by_x)[:, :, None] * e.jacobian() for r, s, e in parts], axis=2)
-            return 2 * jacobian.reshape(len(x), -1) @ residual, jacobian.reshape(len(x), -1)
+            rows_by_x = self.span * np.cos(x.reshape(4, -1)) + _IS_PHASE
+            blocks = [
+                (root_weight * scaling * rows_by_x)[:, :, None] * evolution.jacobian()
+                for root_weight, scaling, evolution in members
+            ]
+            jacobian = np.concatenate(blocks, axis=2).reshape(len(x), -1)
+            return 2 * jacobian @ residual, jacobian
 
         return Trial(float(residual @ residual), residual, slopes)
 
-    def exaggerated(self, system: SpinSystem, factor: float, x: Array) -> _Cost:
-        """With the couplings, and each case's shifts from `system`, times the factor, and the durations held at x's."""
+    def perturbation_turns(self) -> float:
+        """The turns that the largest coupling, or the largest change of a shift in any case, makes over the pulse."""
+        sizes_hz = [abs(hz) for hz in self.system.couplings_hz.values()]
+        for case in self.cases:
+            pairs = zip(case.system.shifts_hz, self.system.shifts_hz, strict=True)
+            sizes_hz += [abs(shifted - nominal) for shifted, nominal in pairs]
+        return self.duration * max(sizes_hz)
+
+    def magnified(self, factor: float, x: Array) -> _Cost:
+        """A copy with the couplings and each case's change of the shifts times `factor`, and the durations of x."""
+        system = self.system
         other = copy.copy(self)
-        other.middle, other.span, other.cases = self.middle.copy(), self.span.copy(), []
-        other.middle[_DURATIONS], other.span[_DURATIONS] = self.rows(x)[_DURATIONS], 0
+        other.middle = self.middle.copy()
+        other.span = self.span.copy()
+        other._fix_durations(self.rows(x)[_DURATIONS])
+        other.cases = []
+        couplings_hz = {pair: factor * hz for pair, hz in system.couplings_hz.items()}
         for case in self.cases:
             shifts_hz = system.shifts_hz + factor * np.subtract(case.system.shifts_hz, system.shifts_hz)
-            couplings_hz = {pair: factor * hz for pair, hz in system.couplings_hz.items()}
-            other.cases.append(
-                case._replace(system=replace(system, shifts_hz=tuple(shifts_hz), couplings_hz=couplings_hz))
-            )
+            magnified_system = replace(system, shifts_hz=tuple(shifts_hz), couplings_hz=couplings_hz)
+            other.cases.append(case._replace(system=magnified_system))
         return other
 
-    def on_clock(self, x: Array) -> Array:
-        """Fix the durations at whole ticks, and let the other parameters make up for that."""
-        self.middle[_DURATIONS] = self.tick * np.round(self.rows(x)[_DURATIONS] / self.tick)
+    def _fix_durations(self, durations: Array) -> None:
+        self.middle[_DURATIONS] = durations
         self.span[_DURATIONS] = 0
+
+    def put_on_clock(self, x: Array) -> Array:
+        """Fix this cost's durations at whole ticks, and return x with the other parameters making up for that."""
+        self._fix_durations(self.tick * np.round(self.rows(x)[_DURATIONS] / self.tick))
         with suppress(KeyboardInterrupt), one_thread():
-            for point, _ in islice(gauss_newton(self, x), _POLISH):
+            for point, _ in islice(gauss_newton(self, x), _POLISH_ITERATIONS):
                 x = point
         return x
 
     def sequence(self, x: Array) -> Sequence:
-        pulses = (Pulse(t, a, phase % (2 * np.pi), offset) for t, a, phase, offset in self.rows(x).T.tolist())
-        dead = [Delay(self.lab.dead_time)] if self.lab.dead_time else []
-        return self.lab.rounded(Sequence([*dead, *pulses, *dead]))
+        """The pulse to program, with its dead times."""
+        pulses = [
+            Pulse(duration, amplitude_hz, phase % (2 * np.pi), offset_hz)
+            for duration, amplitude_hz, phase, offset_hz in self.rows(x).T.tolist()
+        ]
+        dead_time = [Delay(self.lab.dead_time)] if self.lab.dead_time else []
+        return self.lab.rounded(Sequence([*dead_time, *pulses, *dead_time]))
+
+
+def _start_by_continuation(search: Search, cost: _Cost, random: np.random.Generator) -> Array:
+    """A random pulse with long segments, improved on problems whose couplings and offsets are magnified.
+
+    At their true size they are so weak that a descent never learns to refocus them.
+    """
+    x = cost.random(random)
+    x[: cost.segments] = 1  # The durations come first, and sin(1) is near their upper bound.
+    turns = cost.perturbation_turns()
+    if 0 < turns < _MAGNIFIED_TURNS:
+        factor = min(_MOST_MAGNIFICATION, _MAGNIFIED_TURNS / turns)
+        for power, iterations in _CONTINUATION_STAGES:
+            x = search.continuation(gauss_newton, cost.magnified(factor**power, x), x, iterations)
+    return x
+
+
+def _has_stalled(costs: list[float]) -> bool:
+    span = _SHORT_SPAN if costs[-1] > _HIGH_COST else _LONG_SPAN
+    return len(costs) > span and costs[-1] > _STALL_RATIO * costs[-span]
+
+
+def _run_search(search: Search, cost: _Cost, random: np.random.Generator, continuation_first: bool) -> None:
+    """Descend from random starts and from starts by continuation in turn, until the search ends itself."""
+    x = cost.random(random)
+    with search.running("SMP", x):
+        if continuation_first:
+            search.descend(gauss_newton, cost, _start_by_continuation(search, cost, random), _has_stalled)
+        while True:
+            search.descend(gauss_newton, cost, x, _has_stalled)
+            search.descend(gauss_newton, cost, _start_by_continuation(search, cost, random), _has_stalled)
+            x = cost.random(random)
+
+
+def _target_unitary(system: SpinSystem, target: Rotation | ArrayLike) -> Array:
+    if isinstance(target, Rotation):
+        undriven = set(range(system.spins)) - set(system.driven_spins)
+        if undriven.intersection(target.spins or ()):
+            raise ValueError(f"{target} turns spins that are not {system.driven}, the driven nucleus: {TWO_CHANNELS}")
+        target = propagator(system, Sequence([target]))
+    return check.unitary("target", target, 2**system.spins)
 
 
 def design_smp(
@@ -129,72 +231,110 @@ def design_smp(
     target_error: float = 1e-3,
     progress: bool = True,
 ) -> Design:
-    """Design a strongly modulating pulse for an ideal rotation or any d×d unitary.
+    """Design a strongly modulating pulse for an ideal rotation or any unitary on the whole space.
 
-    Each segment lasts at most `max_duration / segments`. Offsets stay within `max_offset_hz`, by default the larger
-    of the largest shift and the RF limit. The search restarts from random pulses until it meets `target_error`,
-    averaged over `rf_scales` and `offsets_hz`, and warns if `iterations` or `time_budget` seconds run out first.
+    The pulse has a few segments, each with its own duration, amplitude, phase and offset. The search minimises::
 
-    The search holds `noise` constant over the pulse, and cannot lower relaxation. With a `spectrometer` the pulse keeps
-    its limits, lies on its clock and includes its dead times. The report is exact in all of these.
+        2 (1 - |Tr(target† U)| / d)
 
-    >>> spins = SpinSystem([2000, -2000], {(0, 1): 10})
-    >>> sequence, report = design_smp(spins, Rotation(np.pi, spins=[0]), 1e-3, 10e3, segments=4, progress=False)
+    which is 1 - F near the target, averaged over the RF scales and carrier offsets. It restarts from random pulses
+    until it meets `target_error`. It holds the noise constant over the pulse, and cannot lower relaxation. The report
+    is exact in the noise, the relaxation and the spectrometer.
+
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule, of at most 5 spins.
+    target : Rotation or array_like
+        An ideal rotation of driven spins, or a unitary of shape (d, d).
+    max_duration : float
+        The longest that the pulse may be, in seconds. Each segment lasts at most ``max_duration / segments``.
+    max_amplitude_hz : float, optional
+        The largest RF amplitude, in Hz; by default the spectrometer's peak.
+    segments : int, optional
+        The number of segments, from 1 to 100.
+    max_offset_hz : float, optional
+        The largest offset of a segment from the carrier, in Hz; by default the larger of the largest shift and the
+        RF limit.
+    rf_scales : mapping of float to float, optional
+        Factors on the RF amplitude, and their weights.
+    offsets_hz : mapping of float to float, optional
+        Offsets of the carrier in Hz, and their weights.
+    noise : OUNoise or list of OUNoise, optional
+        The independent noise sources.
+    spectrometer : Spectrometer, optional
+        The pulse then keeps its limits, lies on its clock and includes its dead times.
+    seed : int, optional
+        The seed of the random pulses. It fixes the result on one machine.
+    iterations : int, optional
+        The most iterations of the search, over all its descents.
+    time_budget : float, optional
+        The most seconds for the search. The report follows, and takes time of its own.
+    target_error : float, optional
+        The mean error 1 - F at which the search stops.
+    progress : bool, optional
+        Whether to show progress bars, one for the search and one for the report.
+
+    Returns
+    -------
+    Design
+        The pair ``(sequence, report)``.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, the system is too large, or the segments do not fit the spectrometer.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `iterations` or `time_budget` runs out before `target_error` is met, the pulse fails between the given RF
+        scales or offsets, or the report falls short. The warning carries the result as ``.design``.
+
+    References
+    ----------
+    E. M. Fortunato et al., "Design of strongly modulating pulses to implement precise effective Hamiltonians for
+    quantum information processing", J. Chem. Phys. 116, 7599 (2002).
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> pair = dfs.SpinSystem([2000, -2000], {(0, 1): 10})
+    >>> flip_first = dfs.Rotation(np.pi, spins=[0])
+    >>> sequence, report = dfs.design_smp(
+    ...     pair, flip_first, max_duration=1e-3, max_amplitude_hz=10e3, segments=4, progress=False
+    ... )
     >>> len(sequence), report.error < 1e-3
     (4, True)
     """
     search = Search(iterations, time_budget, check.positive("target_error", target_error), progress)
-    if check.instance("system", system, SpinSystem).spins > MAX_SPINS - 1:
-        raise TooLarge(f"design_smp is limited to {MAX_SPINS - 1} spins, got {system.spins}")
-    if isinstance(target, Rotation) and not set(target.spins or ()) & set(range(system.spins)) <= set(
-        system.driven_spins
-    ):
-        raise ValueError(f"{target} turns spins that are not {system.driven}, the driven nucleus: {TWO_CHANNELS}")
-    wanted = propagator(system, Sequence([target])) if isinstance(target, Rotation) else target
-    task = Task(
-        system,
-        None,
-        check.unitary("target", wanted, 2**system.spins),
-        Conditions(noise, rf_scales, offsets_hz, spectrometer),
-    )
-    segments, seed = check.integer("segments", segments, 1, MAX_SEGMENTS), check.integer("seed", seed)
-    duration, peak_hz = check.positive("max_duration", max_duration), peak_within(max_amplitude_hz, spectrometer)
-    refuse_a_slow_probe(system, peak_hz, task.conditions, duration)
-    widest = max(peak_hz, *map(abs, system.shifts_hz)) if max_offset_hz is None else max_offset_hz
-    widest = check.non_negative("max_offset_hz", widest)
-    cost, random = _Cost(task, segments, duration, peak_hz, widest), np.random.default_rng(seed)
+    check.instance("system", system, SpinSystem)
+    if system.spins > MAX_SPINS:
+        raise TooLarge(f"design_smp is limited to {MAX_SPINS} spins, got {system.spins}")
+    gate = _target_unitary(system, target)
+    conditions = Conditions(noise, rf_scales, offsets_hz, spectrometer)
+    task = Task(system, code=None, gate=gate, conditions=conditions)
+    segments = check.integer("segments", segments, 1, MAX_SEGMENTS)
+    seed = check.integer("seed", seed)
+    duration = check.positive("max_duration", max_duration)
+    peak_hz = peak_within(max_amplitude_hz, spectrometer)
+    refuse_a_slow_probe(system, peak_hz, conditions, duration)
+    if max_offset_hz is None:
+        max_offset_hz = max(peak_hz, *map(abs, system.shifts_hz))
+    max_offset_hz = check.non_negative("max_offset_hz", max_offset_hz)
 
-    def guess() -> Array:
-        return (random.uniform(-1, 1, (4, segments)) * [[1], [1], [np.pi], [0.5]]).ravel()
+    cost = _Cost(task, segments=segments, duration=duration, peak_hz=peak_hz, max_offset_hz=max_offset_hz)
+    random = np.random.default_rng(seed)
+    _run_search(search, cost, random, continuation_first=bool(conditions.noise or offsets_hz))
+    x = cost.put_on_clock(search.best) if cost.tick else search.best
 
-    def rehearsed(x: Array) -> Array:
-        """Couplings and offsets are so weak that a descent never learns to refocus them, unless they are magnified."""
-        misses_hz = [abs(a - b) for c in cost.cases for a, b in zip(c.system.shifts_hz, system.shifts_hz, strict=True)]
-        turns = duration * max(*misses_hz, *map(abs, system.couplings_hz.values()), 0)
-        x[:segments] = 1  # long segments
-        for power, count in _REHEARSALS.items() if 0 < turns < _TELLING else ():
-            factor = min(_MOST_FACTOR, _TELLING / turns) ** power
-            x = search.rehearse(gauss_newton, cost.exaggerated(system, factor, x), x, count)
-        return x
-
-    def stalled(costs: list[float]) -> bool:
-        span = _SHORT_SPAN if costs[-1] > _LOST else _LONG_SPAN
-        return len(costs) > span and costs[-1] > _STALL_RATIO * costs[-span]
-
-    with search.running("SMP", x := guess()):
-        if task.conditions.noise or offsets_hz:
-            search.descend(gauss_newton, cost, rehearsed(guess()), stalled)
-        while True:
-            search.descend(gauss_newton, cost, x, stalled)
-            search.descend(gauss_newton, cost, rehearsed(guess()), stalled)
-            x = guess()
-    sequence = cost.sequence(cost.on_clock(search.best) if cost.tick else search.best)
     settings = {
         "designer": "design_smp",
         "max_duration": duration,
         "max_amplitude_hz": peak_hz,
-        "max_offset_hz": widest,
+        "max_offset_hz": max_offset_hz,
         "segments": segments,
         "seed": seed,
     }
-    return judge(task, search, [sequence], settings, "allow more segments, more iterations or a longer pulse")
+    advice = "allow more segments, more iterations or a longer pulse"
+    return judge(task, search, [cost.sequence(x)], settings, advice=advice)
