@@ -9,6 +9,8 @@ from IPython.display import display
 
 
 class _Commutator(sp.Function):
+    """A commutator that sympy prints as [a, b] and does not expand."""
+
     is_commutative = False
 
     def _latex(self, printer: Any) -> str:
@@ -19,29 +21,47 @@ class _Commutator(sp.Function):
 
 
 def commutator(a: Any, b: Any) -> Any:
-    """[a, b], kept as it is written."""
+    """The commutator [a, b], kept as it is written."""
     return _Commutator(a, b)
 
 
-def _written(factor: Any, printer: Any, alone: bool) -> str:
+def _factor_text(factor: Any, *, latex: bool, alone: bool) -> str:
+    """One factor as LaTeX or plain text. A sum is put in brackets, unless it is the only factor."""
+    printer = sp.latex if latex else sp.sstr
     terms = factor if isinstance(factor, list) else [factor]
-    text = " + ".join(map(printer, terms)).replace("+ -", "- ")
-    if alone or not (len(terms) > 1 or factor.is_Add):
+    text = " + ".join(printer(term) for term in terms).replace("+ -", "- ")
+    if alone:
         return text
-    return rf"\left[{text}\right]" if printer is sp.latex else f"[{text}]"
+    is_sum = len(terms) > 1 or factor.is_Add
+    if not is_sum:
+        return text
+    return rf"\left[{text}\right]" if latex else f"[{text}]"
+
+
+def _product_text(factors: tuple[Any, ...], *, latex: bool) -> str:
+    return " ".join(_factor_text(factor, latex=latex, alone=len(factors) == 1) for factor in factors)
+
+
+def _is_zero(expression: Any) -> bool:
+    """Whether sympy can prove it zero. Expanding is quick, so that is tried before simplifying."""
+    if sp.expand(expression) == 0:
+        return True
+    in_exponentials = expression.rewrite((sp.cosh, sp.sinh), sp.exp)
+    return sp.simplify(in_exponentials) == 0
 
 
 def show(name: str, derived: Any, *factors: Any, where: dict[Any, Any] | None = None) -> None:
-    """Display `name` = the product of the factors, once sympy has proved it equal to `derived`.
+    """Display `name` = the product of the factors, once sympy has proved that product equal to `derived`.
 
-    A factor may be a list, which is a sum in that order. `where` spells out the factors' abbreviations.
+    A factor may be a list, which stands for the sum of its terms, shown in that order. `where` maps each abbreviation
+    in the factors to what it stands for.
     """
-    product = sp.Mul(*(sp.Add(*factor) if isinstance(factor, list) else factor for factor in factors))
-    spelt_out = product.subs(where or {}).replace(_Commutator, lambda a, b: a * b - b * a)
-    difference = derived - spelt_out
-    if sp.expand(difference) != 0 and sp.simplify(difference.rewrite((sp.cosh, sp.sinh), sp.exp)) != 0:
+    expressions = [sp.Add(*factor) if isinstance(factor, list) else factor for factor in factors]
+    product = sp.Mul(*expressions)
+    unabbreviated = product.subs(where or {})
+    written_out = unabbreviated.replace(_Commutator, lambda a, b: a * b - b * a)
+    if not _is_zero(derived - written_out):
         raise AssertionError(f"{name} is {derived}, which is not {product}")
-    latex, plain = (
-        r" ".join(_written(f, printer, len(factors) == 1) for f in factors) for printer in (sp.latex, sp.sstr)
-    )
+    latex = _product_text(factors, latex=True)
+    plain = _product_text(factors, latex=False)
     display({"text/latex": rf"$\displaystyle {name} = {latex}$", "text/plain": f"{name} = {plain}"}, raw=True)

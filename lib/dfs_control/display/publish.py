@@ -6,6 +6,7 @@ import csv
 import io
 import json
 from collections.abc import Iterator
+from string import ascii_lowercase
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,41 +18,76 @@ from matplotlib.figure import Figure
 
 from dfs_control.data.text import as_path, write_atomically
 
+_COLUMNS = ["x", "y", "y_error", "z"]  # of numbers in the table; a series leaves empty those that it does not have
+# For each image format, the metadata to leave out so that the same figure always gives the same bytes.
+_IMAGE_METADATA = {"png": {"Software": None}, "pdf": {"CreationDate": None}}
 
-def _series(ax: Axes) -> Iterator[tuple[str, list[Any]]]:
-    """Each curve, set of points or map that has a label or a gid, as columns x, y, y_error, z."""
+Series = tuple[str, list[Any]]  # a name, and the first few of _COLUMNS
+
+
+def _curves(ax: Axes) -> Iterator[Series]:
+    """Each curve that has a gid or a label. Matplotlib gives the others labels that start with an underscore."""
     for curve in ax.get_lines():
-        if not (name := curve.get_gid() or str(curve.get_label())).startswith("_"):
-            yield name, [*np.transpose(curve.get_xydata())]
-    for bars in ax.containers:
-        if isinstance(bars, ErrorbarContainer):
-            halves = [(segment[1][1] - segment[0][1]) / 2 for segment in np.array(bars.lines[2][0].get_segments())]
-            yield str(bars.get_label()), [*np.transpose(bars.lines[0].get_xydata()), halves]
+        name = curve.get_gid() or str(curve.get_label())
+        if not name.startswith("_"):
+            x, y = np.transpose(curve.get_xydata())
+            yield name, [x, y]
+
+
+def _points_with_error_bars(ax: Axes) -> Iterator[Series]:
+    """Each set of points with error bars. The error is half the length of a bar."""
+    for container in ax.containers:
+        if isinstance(container, ErrorbarContainer):
+            markers, _, bars = container.lines
+            x, y = np.transpose(markers.get_xydata())
+            segments = np.array(bars[0].get_segments())  # shape (points, 2 ends, 2 coordinates)
+            y_errors = [(top[1] - bottom[1]) / 2 for bottom, top in segments]
+            yield str(container.get_label()), [x, y, y_errors]
+
+
+def _colour_maps(ax: Axes) -> Iterator[Series]:
+    """Each colour map that has a gid, with a row for each cell."""
     for mesh in ax.collections:
         if isinstance(mesh, QuadMesh) and mesh.get_gid():
-            where, values = np.asarray(mesh.get_coordinates()), np.asarray(mesh.get_array())
-            if where.shape[:2] != values.shape:
-                where = (where[1:, 1:] + where[:-1, :-1]) / 2
-            yield str(mesh.get_gid()), [*where.reshape(-1, 2).T, [None] * values.size, values.ravel()]
+            coordinates = np.asarray(mesh.get_coordinates())
+            values = np.asarray(mesh.get_array())
+            if coordinates.shape[:2] != values.shape:  # these are the cells' corners, so take their centres
+                coordinates = (coordinates[1:, 1:] + coordinates[:-1, :-1]) / 2
+            x, y = coordinates.reshape(-1, 2).T
+            no_errors = [None] * values.size
+            yield str(mesh.get_gid()), [x, y, no_errors, values.ravel()]
+
+
+def _cells(numbers: tuple[Any, ...]) -> list[str]:
+    """One point's numbers as text, with a cell for each of _COLUMNS."""
+    cells = ["" if number is None else f"{number:.8g}" for number in numbers]
+    return cells + [""] * (len(_COLUMNS) - len(cells))
+
+
+def _plotted_data(figure: Figure) -> tuple[str, dict[str, dict[str, str]]]:
+    """The figure's numbers as CSV, and the title and axis labels of each panel that has any, by its letter."""
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(["panel", "series", *_COLUMNS])
+    labels = {}
+    for panel, ax in zip(ascii_lowercase, figure.axes, strict=False):
+        for name, columns in (*_curves(ax), *_points_with_error_bars(ax), *_colour_maps(ax)):
+            labels[panel] = {"title": ax.get_title("left"), "x": ax.get_xlabel(), "y": ax.get_ylabel()}
+            for numbers in zip(*columns, strict=True):
+                writer.writerow([panel, name, *_cells(numbers)])
+    return table.getvalue(), labels
 
 
 def publish(figure: Figure, name: str, output_dir: str) -> None:
     """Show the figure. If there is an `output_dir`, also write it there as PNG, PDF and CSV, with its axes as JSON."""
     if output_dir:
-        folder, table, axes = as_path(output_dir), io.StringIO(), {}
+        folder = as_path(output_dir)
         folder.mkdir(parents=True, exist_ok=True)
-        writer = csv.writer(table, lineterminator="\n")
-        writer.writerow(["panel", "series", "x", "y", "y_error", "z"])
-        for panel, ax in zip("abcdefghijklmnopqrstuvwxyz", figure.axes, strict=False):
-            for series, columns in _series(ax):
-                axes[panel] = {"title": ax.get_title("left"), "x": ax.get_xlabel(), "y": ax.get_ylabel()}
-                for row in zip(*columns, strict=True):
-                    cells = ["" if value is None else f"{value:.8g}" for value in row]
-                    writer.writerow([panel, series, *cells, *[""] * (4 - len(cells))])
-        for suffix, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
+        table, labels = _plotted_data(figure)
+        for suffix, metadata in _IMAGE_METADATA.items():
             image = io.BytesIO()
             figure.savefig(image, format=suffix, dpi=200, metadata=metadata)
             write_atomically(folder / f"{name}.{suffix}", image.getvalue())
-        write_atomically(folder / f"{name}.csv", table.getvalue())
-        write_atomically(folder / f"{name}.json", json.dumps({"panels": axes}))
+        write_atomically(folder / f"{name}.csv", table)
+        write_atomically(folder / f"{name}.json", json.dumps({"panels": labels}))
     plt.show()

@@ -3,88 +3,124 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dfs_control.display import plots
+from dfs_control.display import style
 from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.spins import SpinSystem
 from dfs_control.solvers.shared.relaxation import relaxation_rates
 from dfs_control.solvers.spectrum import Spectrum
 
-_POINTS = 1500  # in a panel
-_LEAST_HALF_WIDTH_HZ = 10.0  # of a panel
-_LINES_ACROSS = 150  # the most line widths in a panel; narrower lines could not be seen
+_POINTS_PER_PANEL = 1500  # ten or more to a line width
+_MIN_HALF_WIDTH_HZ = 10.0  # of a panel, so that a singlet has one too
+_MAX_LINE_WIDTHS = 150  # across a panel; narrower lines could not be seen
 
 
-def _windows(system: SpinSystem) -> tuple[list[tuple[float, float]], list[list[str]]]:
-    """The range in Hz of each multiplet, from the highest down, and the spins in it. Those that overlap are one."""
-    coupling_sums = np.zeros(system.spins)
+@dataclass
+class _Multiplet:
+    """The range of frequencies that one panel shows, and the labels of the spins in it."""
+
+    high_hz: float
+    low_hz: float
+    labels: list[str]
+
+
+def _multiplets(system: SpinSystem) -> list[_Multiplet]:
+    """The multiplets of the driven spins, from the highest shift down. Those that overlap are joined."""
+    coupling_sums_hz = np.zeros(system.spins)
     for a, b, hz, _ in system.acting_couplings():
-        coupling_sums[[a, b]] += abs(hz)
-    half_width = max(_LEAST_HALF_WIDTH_HZ, coupling_sums[list(system.driven_spins)].max())
-    ranges: list[tuple[float, float]] = []
-    labels: list[list[str]] = []
-    for k in sorted(system.driven_spins, key=lambda k: -system.shifts_hz[k]):
-        high, low = system.shifts_hz[k] + half_width, system.shifts_hz[k] - half_width
-        if ranges and high >= ranges[-1][1]:
-            ranges[-1] = ranges[-1][0], low
-            labels[-1].append(system.labels[k])
+        coupling_sums_hz[[a, b]] += abs(hz)
+    half_width_hz = max(_MIN_HALF_WIDTH_HZ, coupling_sums_hz[list(system.driven_spins)].max())
+    multiplets: list[_Multiplet] = []
+    for spin in sorted(system.driven_spins, key=lambda k: -system.shifts_hz[k]):
+        high_hz = system.shifts_hz[spin] + half_width_hz
+        low_hz = system.shifts_hz[spin] - half_width_hz
+        if multiplets and high_hz >= multiplets[-1].low_hz:
+            multiplets[-1].low_hz = low_hz
+            multiplets[-1].labels.append(system.labels[spin])
         else:
-            ranges.append((high, low))
-            labels.append([system.labels[k]])
-    return ranges, labels
+            multiplets.append(_Multiplet(high_hz, low_hz, [system.labels[spin]]))
+    return multiplets
+
+
+def _line_width_hz(system: SpinSystem, panel_span_hz: float) -> float:
+    """The full width at half height to draw: the largest 1/πT₂, or more if that could not be seen in the panel."""
+    _, transverse_rates = relaxation_rates(system)
+    natural_width_hz = transverse_rates[list(system.driven_spins)].max() / np.pi
+    return max(natural_width_hz, panel_span_hz / _MAX_LINE_WIDTHS)
+
+
+def _phased(amplitudes: Array) -> Array:
+    """The complex amplitudes after the zero-order phase correction that makes the tallest line absorptive."""
+    tallest = amplitudes[np.abs(amplitudes).argmax()]
+    return amplitudes * np.exp(-1j * np.angle(tallest))
 
 
 def _absorption(frequencies_hz: Array, amplitudes: Array, grid_hz: Array, width_hz: float) -> Array:
-    """The real part of the Fourier transform of the decaying signal, scaled so that a lone line peaks at its height."""
+    """The real part of a sum of complex Lorentzians, scaled so that a lone line peaks at its amplitude."""
     curve = np.zeros(len(grid_hz))
     for hz, amplitude in zip(frequencies_hz, amplitudes, strict=True):
         curve += (amplitude / (1 + 2j * (grid_hz - hz) / width_hz)).real
     return curve
 
 
-def draw_spectra(figure: Figure, spectra: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
-    """A row for each named spectrum of one molecule, all on one scale. Returns the axes, of shape (rows, multiplets).
+def _set_frequency_axis(ax: Axes, multiplet: _Multiplet) -> None:
+    """Put higher frequencies to the left, with ticks few and small enough for a narrow panel."""
+    ax.set_xlim(multiplet.high_hz, multiplet.low_hz)
+    ax.locator_params(axis="x", nbins=2)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.tick_params(axis="x", labelsize="small")
 
-    Each is phased to make its tallest line absorptive. With `magnitude` every line is, whatever its phase.
-    """
-    system = next(iter(spectra.values()))._system
-    ranges, labels = _windows(system)
-    spans = [high - low for high, low in ranges]
-    natural_width_hz = relaxation_rates(system)[1][list(system.driven_spins)].max() / np.pi
-    width_hz = max(natural_width_hz, max(spans) / _LINES_ACROSS)
-    axes = figure.subplots(len(spectra), len(ranges), squeeze=False, sharex="col", sharey=True, width_ratios=spans)
-    for i, (name, lines) in enumerate(spectra.items()):
-        tallest = lines.amplitudes[np.abs(lines.amplitudes).argmax()]
-        heights = np.abs(lines.amplitudes) if magnitude else lines.amplitudes * np.exp(-1j * np.angle(tallest))
-        for ax, (high, low) in zip(axes[i], ranges, strict=True):
-            grid_hz = np.linspace(high, low, _POINTS)
-            curve = _absorption(lines.frequencies_hz, heights, grid_hz, width_hz)
-            ax.plot(grid_hz, curve, color=plots.COLOURS[i % len(plots.COLOURS)], linewidth=0.8)
-            inside = (lines.frequencies_hz >= low) & (lines.frequencies_hz <= high)
-            ax.plot(lines.frequencies_hz[inside], np.abs(heights[inside]), visible=False, gid=name or "lines")
-            ax.set_xlim(high, low)
-            ax.locator_params(axis="x", nbins=2)
-            ax.ticklabel_format(axis="x", useOffset=False)
-            ax.tick_params(axis="x", labelsize="small")
-        axes[i, 0].set_ylabel(name or "signal")
-    for ax, names in zip(axes[0], labels, strict=True):
-        ax.set_title(", ".join(names), loc="center", parse_math=False)
+
+def _label_columns(axes: Any, multiplets: list[_Multiplet]) -> None:
+    """Name the spins above each column of panels, and leave a vertical axis only on the first."""
+    for ax, multiplet in zip(axes[0], multiplets, strict=True):
+        ax.set_title(", ".join(multiplet.labels), loc="center", parse_math=False)
     for ax in axes[:, 1:].flat:
         ax.spines["left"].set_visible(False)
         ax.tick_params(axis="y", length=0)
+
+
+def draw_spectra(figure: Figure, spectra: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
+    """Draw a row for each named spectrum of one molecule, on one scale. Return the axes, of shape (rows, multiplets).
+
+    Each spectrum is phased to make its tallest line absorptive. With `magnitude` every line is, whatever its phase.
+    """
+    system = next(iter(spectra.values()))._system
+    multiplets = _multiplets(system)
+    spans_hz = [multiplet.high_hz - multiplet.low_hz for multiplet in multiplets]
+    width_hz = _line_width_hz(system, max(spans_hz))
+    axes = figure.subplots(
+        len(spectra), len(multiplets), squeeze=False, sharex="col", sharey=True, width_ratios=spans_hz
+    )
+    for row, (name, spectrum) in enumerate(spectra.items()):
+        frequencies_hz = spectrum.frequencies_hz
+        amplitudes = np.abs(spectrum.amplitudes) if magnitude else _phased(spectrum.amplitudes)
+        for ax, multiplet in zip(axes[row], multiplets, strict=True):
+            grid_hz = np.linspace(multiplet.high_hz, multiplet.low_hz, _POINTS_PER_PANEL)
+            curve = _absorption(frequencies_hz, amplitudes, grid_hz, width_hz)
+            ax.plot(grid_hz, curve, color=style.colour(row), linewidth=0.8)
+            # This invisible curve holds the panel's lines, for the table that `publish` writes.
+            inside = (frequencies_hz >= multiplet.low_hz) & (frequencies_hz <= multiplet.high_hz)
+            ax.plot(frequencies_hz[inside], np.abs(amplitudes[inside]), visible=False, gid=name or "lines")
+            _set_frequency_axis(ax, multiplet)
+        axes[row, 0].set_ylabel(name or "signal")
+    _label_columns(axes, multiplets)
     mode = "the magnitude of each line" if magnitude else "absorption, phased on the tallest line"
     figure.supxlabel(f"frequency from the carrier (Hz); {mode}, {width_hz:.2g} Hz wide", fontsize="medium")
     return axes
 
 
-@mpl.rc_context(plots.STYLE)
+@mpl.rc_context(style.STYLE)
 def spectrum_html(lines: Spectrum) -> str:
-    figure = Figure(figsize=(7.2, 2.4), layout="constrained")
+    """The picture of one spectrum, as HTML for a notebook cell."""
+    figure = Figure(figsize=(style.TWO_COLUMNS, 2.4), layout="constrained")
     draw_spectra(figure, {"": lines})
     return html.figure_html(figure, "the spectrum, with higher shifts to the left")

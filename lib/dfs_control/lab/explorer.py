@@ -11,12 +11,13 @@ from typing import Any
 import ipywidgets as widgets
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from dfs_control.data.molecules import load_molecule
 from dfs_control.data.shipped import MOLECULES, names_in
-from dfs_control.display import plots
+from dfs_control.display import diagrams, style
 from dfs_control.lab.study.arrangement import Arrangement, arrange
 from dfs_control.model import decoupling
 from dfs_control.model.checks import AccuracyWarning
@@ -27,116 +28,180 @@ from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
 from dfs_control.solvers.paper_gate import paper_gate
 
-_TAU_CS = np.geomspace(1e-5, 1, 11)
-_TOL = 1e-5
+_TAU_CS = np.geomspace(1e-5, 1, 11)  # s; the correlation times of the error curve
+_TOL = 1e-5  # of each simulation; loose, so that the picture follows the controls quickly
+_ERROR_FLOOR = _TOL / 100  # smaller errors are drawn at this value, below the logarithmic axis
+_LEAKAGE_POINTS = 400  # more than the panel has pixels across
+_MAX_WARNINGS = 2  # that are shown; the simulations of one picture tend to repeat each other's
 _TRAINS: dict[str, Any] = {
     "CPMG": decoupling.cpmg,
     "XY4": decoupling.xy4,
     "XY8": decoupling.xy8,
     "Uhrig": decoupling.uhrig,
 }
-SEQUENCES = ["paper's gate", "time suspension", *_TRAINS]
+_PULSES_PER_CYCLE = {"CPMG": 2, "XY4": 4, "XY8": 8, "Uhrig": 2}  # a train must have a whole number of cycles
+_PAPER_GATE = "paper's gate"
+SEQUENCES = [_PAPER_GATE, "time suspension", *_TRAINS]  # the choices in the menu
+
+
+def _train_gate(kind: str, n: int, duration: float, rf_hz: float | None) -> Sequence:
+    """The paper's gate with a decoupling train in place of its 2n π pulses, between the same two π/2 rotations."""
+    cycle = _PULSES_PER_CYCLE[kind]
+    if (2 * n) % cycle != 0:
+        raise ValueError(f"{kind} has {cycle} pulses to a cycle, so n must be a multiple of {cycle // 2}")
+    train = _TRAINS[kind](2 * n, duration, amplitude_hz=rf_hz)
+    return Sequence([Rotation(np.pi / 2, phase=np.pi / 2), train, Rotation(np.pi / 2, phase=-np.pi / 2)])
 
 
 def _sequence(spins: Arrangement, kind: str, n: int, rf_hz: float | None) -> Sequence:
-    """n cycles in the time 1/2J of the paper's gate. A train stands in for its 2n π pulses."""
+    """n cycles in the time 1/2J of the paper's gate. The pulses have the amplitude `rf_hz`, or are ideal without it."""
     gate = paper_gate(spins.driven(), spins.qubits)
     if kind in _TRAINS:
-        if 2 * n % (cycle := {"XY4": 4, "XY8": 8}.get(kind, 2)):
-            raise ValueError(f"{kind} has {cycle} pulses to a cycle, so n must be a multiple of {cycle // 2}")
-        train = _TRAINS[kind](2 * n, gate.duration, amplitude_hz=rf_hz)
-        ideal = Sequence([Rotation(np.pi / 2, np.pi / 2), train, Rotation(np.pi / 2, -np.pi / 2)])
+        sequence = _train_gate(kind, n, gate.duration, rf_hz)
+    elif kind == _PAPER_GATE:
+        sequence = gate.build(n, gate.duration)
     else:
-        ideal = gate.build(n, gate.duration) if kind == SEQUENCES[0] else time_suspension(n, gate.duration / (4 * n))
-    if rf_hz is not None and any(isinstance(step, Rotation) and step.spins for step in ideal):
+        sequence = time_suspension(n, gate.duration / (4 * n))
+    if rf_hz is None:
+        return sequence
+    if any(isinstance(step, Rotation) and step.spins for step in sequence):
         raise ValueError("this sequence turns single spins, which hard pulses cannot do; tick 'ideal pulses'")
-    return ideal if rf_hz is None else ideal.with_pulses(lambda rotation: rotation.hard(rf_hz))
+    return sequence.with_pulses(lambda rotation: rotation.hard(rf_hz))
+
+
+def _noise_error(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> float:
+    """1 - F against the noise-free evolution."""
+    return 1 - average_channel(spins.system, sequence, noise, spins.code, tol=_TOL).fidelity()
+
+
+def _draw_pulses(ax: Axes, spins: Arrangement, sequence: Sequence) -> None:
+    if sequence.peak_hz:
+        diagrams.draw_amplitude(ax, sequence)
+    else:
+        diagrams.draw_rotations(ax, sequence, spins.driven().labels, annotate=False)
+    ax.set_title("pulses")
+
+
+def _draw_leakage(ax: Axes, spins: Arrangement, sequence: Sequence) -> None:
+    times = np.linspace(0, sequence.duration, _LEAKAGE_POINTS)
+    ax.plot(1e3 * times, leakage_curve(spins.system, sequence, spins.code, times), **style.line(0))
+    ax.set(title="leakage without noise", xlabel="time (ms)", ylabel="population outside the code", ylim=(0, 1))
+
+
+def _draw_errors(ax: Axes, curve: list[float], tau_c: float, error: float) -> None:
+    """Draw the error at each of _TAU_CS, with a marker for that at the chosen correlation time."""
+    ax.loglog(_TAU_CS, np.maximum(curve, _ERROR_FLOOR), **style.line(0))
+    ax.plot(tau_c, max(error, _ERROR_FLOOR), **style.points(1))
+    ax.set(title="error from the noise", xlabel=style.TAU_C, ylabel="1 − F", ylim=(_TOL / 10, 1))
+    ax.xaxis.set_minor_locator(NullLocator())  # minor ticks are slow to draw
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
+def _summary(spins: Arrangement, sequence: Sequence, noise_error: float) -> str:
+    """A line of text on the errors with and without noise, and on which spins were simulated."""
+    system = spins.system
+    target = paper_gate(spins.driven(), spins.qubits).target
+    coherent_error = 1 - gate_fidelity(system, sequence, target, code=spins.code)
+    included = ""
+    if system.relaxes or system.gamma_ratios:
+        included = ", with relaxation and other nuclei where the molecule has them,"
+    pairs = ", ".join("-".join(system.labels[2 * qubit : 2 * qubit + 2]) for qubit in range(spins.qubits))
+    left_out = "".join(f" {spins.molecule.labels[k]} is left out." for k in spins.left_out)
+    return (
+        f"Noise error {noise_error:.2e}{included} on {pairs}. Without noise, error against the logical π/2 rotation "
+        f"{coherent_error:.2e}.{left_out}"
+    )
 
 
 def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> tuple[bytes, str]:
-    """The picture as PNG, and a line on the errors."""
-    system, code, times = spins.system, spins.code, np.linspace(0, sequence.duration, 400)
-    *curve, error = (
-        1 - average_channel(system, sequence, OUNoise(noise.rms_hz, tau_c), code, tol=_TOL).fidelity()
-        for tau_c in (*_TAU_CS, noise.tau_c)
-    )
-    with mpl.rc_context(plots.STYLE):
+    """The picture as PNG, and a line of text on the errors."""
+    curve = [_noise_error(spins, sequence, OUNoise(noise.rms_hz, tau_c)) for tau_c in _TAU_CS]
+    error = _noise_error(spins, sequence, noise)
+    image = io.BytesIO()
+    with mpl.rc_context(style.STYLE):
         figure = Figure(figsize=(9, 2.8))
-        diagram, leakage, errors = figure.subplots(1, 3)
-        figure.subplots_adjust(0.07, 0.17, 0.98, 0.9, 0.33)
-        if sequence.peak_hz:
-            plots.draw_amplitude(diagram, sequence)
-        else:
-            plots.draw_rotations(diagram, sequence, spins.driven().labels, annotate=False)
-        diagram.set_title("pulses")
-        leakage.plot(1e3 * times, leakage_curve(system, sequence, code, times), **plots.line(0))
-        leakage.set(
-            title="leakage without noise", xlabel="time (ms)", ylabel="population outside the code", ylim=(0, 1)
-        )
-        errors.loglog(_TAU_CS, np.maximum(curve, _TOL / 100), **plots.line(0))
-        errors.plot(noise.tau_c, max(error, _TOL / 100), **plots.points(1))
-        errors.set(title="error from the noise", xlabel=plots.TAU_C, ylabel="1 − F", ylim=(_TOL / 10, 1))
-        for axis in (errors.xaxis, errors.yaxis):
-            axis.set_minor_locator(NullLocator())
-        image = io.BytesIO()
-        figure.savefig(image, format="png", pil_kwargs={"compress_level": 1})
-    coherent = 1 - gate_fidelity(system, sequence, paper_gate(spins.driven(), spins.qubits).target, code=code)
-    included = ", with relaxation and other nuclei where the molecule has them," * bool(
-        system.relaxes or system.gamma_ratios
-    )
-    pairs = ", ".join("-".join(system.labels[2 * q : 2 * q + 2]) for q in range(spins.qubits))
-    left_out = "".join(f" {spins.molecule.labels[k]} is left out." for k in spins.left_out)
-    return (
-        image.getvalue(),
-        f"Noise error {error:.2e}{included} on {pairs}. Without noise, error against the logical π/2 rotation "
-        f"{coherent:.2e}.{left_out}",
-    )
+        pulse_ax, leakage_ax, error_ax = figure.subplots(1, 3)
+        figure.subplots_adjust(left=0.07, bottom=0.17, right=0.98, top=0.9, wspace=0.33)
+        _draw_pulses(pulse_ax, spins, sequence)
+        _draw_leakage(leakage_ax, spins, sequence)
+        _draw_errors(error_ax, curve, noise.tau_c, error)
+        figure.savefig(image, format="png", pil_kwargs={"compress_level": 1})  # the fastest compression
+    return image.getvalue(), _summary(spins, sequence, error)
+
+
+def _controls(molecule: str) -> dict[str, Any]:
+    """The input widgets, by name. The `min` and `max` of a logarithmic slider are powers of ten."""
+    slider = {"continuous_update": False, "readout_format": ".3g"}
+    return {
+        "molecule": widgets.Combobox(
+            value=molecule, options=names_in(MOLECULES), description="molecule", continuous_update=False
+        ),
+        "pairs": widgets.Text(placeholder="such as C1-C2", description="pairs", continuous_update=False),
+        "sequence": widgets.Dropdown(options=SEQUENCES, description="sequence"),
+        "n": widgets.IntSlider(value=4, min=1, max=32, description="n", continuous_update=False),
+        "rms_hz": widgets.FloatLogSlider(value=30, min=0, max=2, step=0.01, description="noise (Hz)", **slider),
+        "tau_c": widgets.FloatLogSlider(value=1e-3, min=-5, max=0, description="τc (s)", **slider),
+        "rf_khz": widgets.FloatLogSlider(value=25, min=0, max=2.4, step=0.01, description="RF (kHz)", **slider),
+        "ideal": widgets.Checkbox(value=True, description="ideal pulses"),
+    }
 
 
 class Explorer:
-    """Controls that redraw the pulse diagram, the leakage through time and the error against τc."""
+    """Controls that redraw the pulse diagram, the leakage through time and the error against τc.
+
+    Parameters
+    ----------
+    molecule : str, optional
+        The molecule to start with: the name of a shipped one, or the path of a file.
+    """
 
     def __init__(self, molecule: str = "two-spin") -> None:
-        slider = {"continuous_update": False, "readout_format": ".3g"}
-        self.controls = {
-            "molecule": widgets.Combobox(
-                value=molecule, options=names_in(MOLECULES), description="molecule", continuous_update=False
-            ),
-            "pairs": widgets.Text(placeholder="such as C1-C2", description="pairs", continuous_update=False),
-            "sequence": widgets.Dropdown(options=SEQUENCES, description="sequence"),
-            "n": widgets.IntSlider(value=4, min=1, max=32, description="n", continuous_update=False),
-            "rms_hz": widgets.FloatLogSlider(value=30, min=0, max=2, step=0.01, description="noise (Hz)", **slider),
-            "tau_c": widgets.FloatLogSlider(value=1e-3, min=-5, max=0, description="τc (s)", **slider),
-            "rf_khz": widgets.FloatLogSlider(value=25, min=0, max=2.4, step=0.01, description="RF (kHz)", **slider),
-            "ideal": widgets.Checkbox(value=True, description="ideal pulses"),
-        }
-        self.message, self.picture = widgets.HTML(), widgets.Image(format="png", layout={"max_width": "900px"})
-        self.controls["rf_khz"].observe(lambda _: setattr(self.controls["ideal"], "value", False), "value")
+        self.controls = _controls(molecule)
+        self.message = widgets.HTML()
+        self.picture = widgets.Image(format="png", layout={"max_width": "900px"})
+        self.controls["rf_khz"].observe(self._use_finite_pulses, "value")
         for control in self.controls.values():
             control.observe(self.redraw, "value")
         row = widgets.HBox(list(self.controls.values()), layout={"flex_flow": "row wrap"})
-        self.widget, self._drawn = widgets.VBox([row, self.message, self.picture]), {}  # type: ignore[var-annotated]
+        self.widget = widgets.VBox([row, self.message, self.picture])
+        self._drawn_settings: dict[str, Any] = {}
         self.redraw()
 
+    def _use_finite_pulses(self, _: object) -> None:
+        """Untick "ideal pulses" when the RF slider moves, since it would have no effect otherwise."""
+        self.controls["ideal"].value = False
+
     def redraw(self, _: object = None) -> None:
-        setting = {name: control.value for name, control in self.controls.items()}
-        if setting == self._drawn:
+        """Bring the picture and the message up to date with the controls. A widget's change event is ignored."""
+        settings = {name: control.value for name, control in self.controls.items()}
+        if settings == self._drawn_settings:
             return
-        self._drawn = setting
+        self._drawn_settings = settings
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", AccuracyWarning)
-                spins = arrange(load_molecule(setting["molecule"].strip()), setting["pairs"])
-                rf_hz = None if setting["ideal"] else 1e3 * setting["rf_khz"]
-                sequence = _sequence(spins, setting["sequence"], setting["n"], rf_hz)
-                self.picture.value, text = _render(spins, sequence, OUNoise(setting["rms_hz"], setting["tau_c"]))
-            self.message.value = escape(" ".join([text, *(f"Warning: {w.message}." for w in caught[:2])]))
-            self.picture.layout.visibility = "visible"
+            self._show(settings)
         except ValueError as error:
             self.message.value = f"<b>Cannot show this setting:</b> {escape(str(error))}."
             self.picture.layout.visibility = "hidden"
 
+    def _show(self, settings: dict[str, Any]) -> None:
+        """Simulate these settings, and show the picture with its summary and the first warnings."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            molecule = load_molecule(settings["molecule"].strip())
+            spins = arrange(molecule, settings["pairs"])
+            rf_hz = None if settings["ideal"] else 1e3 * settings["rf_khz"]
+            sequence = _sequence(spins, settings["sequence"], settings["n"], rf_hz)
+            noise = OUNoise(settings["rms_hz"], settings["tau_c"])
+            png, summary = _render(spins, sequence, noise)
+        notes = [f"Warning: {warning.message}." for warning in caught[:_MAX_WARNINGS]]
+        self.picture.value = png
+        self.message.value = escape(" ".join([summary, *notes]))
+        self.picture.layout.visibility = "visible"
+
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
         """The live widget, and its present picture for readers without a kernel."""
-        still = {"image/png": base64.b64encode(self.picture.value).decode()} if len(self.picture.value) else {}
-        return self.widget._repr_mimebundle_(**options) | still | {"text/plain": "<Explorer>"}
+        bundle = dict(self.widget._repr_mimebundle_(**options))
+        if len(self.picture.value):
+            bundle["image/png"] = base64.b64encode(self.picture.value).decode()
+        bundle["text/plain"] = "<Explorer>"
+        return bundle

@@ -4,50 +4,31 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from dfs_control.lab.miscalibration import Experiment, Quantity, quantities_of
 from dfs_control.model import checks as check
 from dfs_control.model import html
-from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.codes import Code, encoding_on
+from dfs_control.model.checks import AccuracyWarning
+from dfs_control.model.codes import Code
 from dfs_control.model.conditions import Conditions
-from dfs_control.model.neighbours import simulated
-from dfs_control.model.probe import through_probe
-from dfs_control.model.sequences import Pulse, Sequence
+from dfs_control.model.sequences import Sequence
 from dfs_control.model.spectrometer import Spectrometer
 from dfs_control.model.spins import SpinSystem
 from dfs_control.solvers.average import warn_if_unplayable
-from dfs_control.solvers.ensemble import Method
-from dfs_control.solvers.other_nuclei import static_error, static_warning, with_flipping_spins
-from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
-from dfs_control.solvers.shared.steps import Exponentials, check_fit
+from dfs_control.solvers.other_nuclei import static_error, static_warning
+from dfs_control.solvers.shared.steps import check_fit
 from dfs_control.solvers.shared.threads import each_case, one_thread
 
 _PRECISION = 0.01  # of each tolerance, relative
-_LARGEST_STEP = 8.0  # factor between two trials; the error is periodic far out, and a leap could pass its first rise
-_MOST_TRIALS = 40
-_SERIES_SHARE = 1e-3  # of √added_error, that all the steps together may lose to the probe's truncated series
-_WIDEST_HZ = 1e5  # a shift, a coupling or the carrier that may be off by so much does not matter
-_LONGEST_TIME = 1.0  # s; the same for a delay
+_MAX_GROWTH = 8.0  # from one trial to the next; the error is periodic far out, and a leap could pass its first rise
+_MAX_TRIALS = 40  # for one tolerance; a search that needs more ends with a warning
 # How far a careful lab is off, in each unit. These round figures are our estimate, and only rank unlike quantities.
-_USUAL_MISS = {"Hz": 1.0, "s": 0.1e-6, "": 0.01, "rad": math.radians(1)}
-
-
-class _Quantity(NamedTuple):
-    """Something that may be off."""
-
-    name: str
-    unit: str  # "Hz", "s", "rad", or "" for a fraction
-    error: Callable[[float], float]  # the gate's error when it is off by so much
-    first_trial: float
-    largest: float  # beyond this, nothing more is tried
-    lowest: float = -math.inf  # it cannot be off by more than this downwards
+_TYPICAL_DEVIATION = {"Hz": 1.0, "s": 0.1e-6, "": 0.01, "rad": math.radians(1)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,11 +36,31 @@ class Tolerances(Mapping[str, float]):
     """A mapping from each quantity to how far it may be off, in Hz, seconds, radians or as a fraction.
 
     The tightest come first, as measured against what a careful lab achieves.
+
+    Attributes
+    ----------
+    limits : dict from str to float
+        The mapping itself. A quantity that does not matter has the limit inf.
+    units : dict from str to str
+        The unit of each quantity: "Hz", "s", "rad", or "" for a fraction.
+    error : float
+        The gate's error 1 - F without noise or relaxation, when nothing is off.
+    added_error : float
+        What each quantity alone adds to that error at its limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dfs_control as dfs
+    >>> pulse = dfs.Sequence([dfs.Pulse(25e-6, 10e3)])
+    >>> allowed = dfs.tolerances(dfs.SpinSystem([0]), pulse, dfs.pauli_rotation("x", np.pi / 2))
+    >>> allowed["delay"], allowed.units["delay"]
+    (inf, 's')
     """
 
     limits: dict[str, float]
     units: dict[str, str]
-    error: float  # without noise or relaxation, when nothing is off
+    error: float
     added_error: float
 
     def __getitem__(self, name: str) -> float:
@@ -75,173 +76,75 @@ class Tolerances(Mapping[str, float]):
         rows = [["", "may be off by", "a careful lab"]]
         for name, limit in self.items():
             unit = self.units[name]
-            rows.append([name, _in_lab_units(limit, unit), _in_lab_units(_USUAL_MISS[unit], unit)])
+            rows.append([name, _in_lab_units(limit, unit), _in_lab_units(_TYPICAL_DEVIATION[unit], unit)])
         return rows
 
     def _caption(self) -> str:
         return f"Each alone adds {self.added_error:.0e} to the noise-free error of {self.error:.1e}; tightest first."
 
     def __repr__(self) -> str:
-        width = max(map(len, self))
-        return "\n".join([self._caption(), *(f"{name:{width}} {a:>18} {b:>15}" for name, a, b in self._rows())])
+        width = max(len(name) for name in self)
+        lines = [f"{name:{width}} {limit:>18} {typical:>15}" for name, limit, typical in self._rows()]
+        return "\n".join([self._caption(), *lines])
 
     def _repr_html_(self) -> str:
         return html.table_html(self._caption(), self._rows())
 
 
+def _two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
 def _in_lab_units(value: float, unit: str) -> str:
+    """A deviation as text, with angles in degrees, and fractions in per cent and in dB."""
     if value == math.inf:
         return "any amount"
     if unit == "rad":
-        return f"{float(f'{math.degrees(value):.2g}'):g}°"
+        return f"{_two_digits(math.degrees(value)):g}°"
     if unit == "":
-        return f"{float(f'{100 * value:.2g}'):g} % ({20 * math.log10(1 + value):.2g} dB)"
-    rounded = float(f"{value:.2g}")
-    return f"{rounded:g} Hz" if unit == "Hz" and rounded < 1e3 else html.quantity(rounded, unit)
+        decibels = 20 * math.log10(1 + value)
+        return f"{_two_digits(100 * value):g} % ({decibels:.2g} dB)"
+    rounded = _two_digits(value)
+    if unit == "Hz" and rounded < 1e3:
+        return f"{rounded:g} Hz"
+    return html.quantity(rounded, unit)
 
 
-class _Experiment:
-    """A gate in a lab, without noise or relaxation, whose error can be worked out with one thing changed."""
-
-    def __init__(
-        self, molecule: SpinSystem, sequence: Sequence, gate: ArrayLike, code: Code | None, lab: Spectrometer
-    ) -> None:
-        self.molecule = molecule
-        self.code = code
-        self.lab = lab
-        static = simulated(molecule, code)
-        self.programmed = lab.rounded(static.sequence(sequence))
-        # The search simulates the gate some hundred times, so it can afford only a cheap molecule whole.
-        self.part = with_flipping_spins(static, self.programmed, Conditions(spectrometer=lab), Method(), repeats=100)
-        self.start = encoding_on(self.part.system, self.part.code)
-        self.target = self.start.after(gate)
-        self.scales = Conditions(spectrometer=lab).rf_scales
-        self.played = self._at_each_scale(self.programmed, lab.ring_time)
-
-    def _at_each_scale(self, programmed: Sequence, ring_time: float) -> list[Sequence]:
-        return [through_probe(programmed.scaled(scale), ring_time) for scale in self.scales]
-
-    def evolutions(
-        self, molecule: SpinSystem, played: list[Sequence], accuracy: float
-    ) -> list[tuple[float, SpinSystem, Array]]:
-        """The weight, the system and the unitary of each RF scale and each state of the other nuclei."""
-        part = simulated(molecule, self.code)
-        if self.part.spectators:
-            part = part.including(self.part.spectators)
-        members = []
-        for case in Conditions(patterns=part.patterns).cases(part.system):
-            for weight, sequence in zip(self.scales.values(), played, strict=True):
-                exponentials = Exponentials(case.system, sequence, accuracy=accuracy)
-                unitary = block_propagators(exponentials, sequence, find_blocks(sequence.steps))[0]
-                members.append((case.weight * weight, case.system, unitary))
-        return members
-
-
-class _Changes:
-    """The error of an experiment as a function of how far each quantity is off."""
-
-    def __init__(self, experiment: _Experiment, added_error: float) -> None:
-        self.experiment = experiment
-        self.added_error = added_error
-        self.accuracy = _SERIES_SHARE * math.sqrt(added_error) / max(1, len(experiment.programmed))
-        self.nominal = experiment.evolutions(experiment.molecule, experiment.played, self.accuracy)
-        self.error = self._error(self.nominal)
-
-    def _error(self, members: list[tuple[float, SpinSystem, Array]]) -> float:
-        start, target = self.experiment.start, self.experiment.target
-        return 1 - sum(weight * float(target.overlaps(unitary @ start.states)) for weight, _, unitary in members)
-
-    def _on_molecule(self, molecule: SpinSystem) -> float:
-        return self._error(self.experiment.evolutions(molecule, self.experiment.played, self.accuracy))
-
-    def _on_rf(self, programmed: Sequence, ring_time: float) -> float:
-        played = self.experiment._at_each_scale(programmed, ring_time)
-        return self._error(self.experiment.evolutions(self.experiment.molecule, played, self.accuracy))
-
-    def shifts(self, spins: tuple[int, ...], hz: float) -> float:
-        molecule = self.experiment.molecule
-        shifts_hz = tuple(shift + hz * (k in spins) for k, shift in enumerate(molecule.shifts_hz))
-        return self._on_molecule(replace(molecule, shifts_hz=shifts_hz))
-
-    def coupling(self, pair: tuple[int, int], hz: float) -> float:
-        molecule = self.experiment.molecule
-        couplings_hz = {**molecule.couplings_hz, pair: molecule.couplings_hz.get(pair, 0) + hz}
-        return self._on_molecule(replace(molecule, couplings_hz=couplings_hz))
-
-    def power(self, fraction: float) -> float:
-        return self._on_rf(self.experiment.programmed.scaled(1 + fraction), self.experiment.lab.ring_time)
-
-    def ring_time(self, time: float) -> float:
-        return self._on_rf(self.experiment.programmed, self.experiment.lab.ring_time + time)
-
-    def amplifier(self, gain: float = 0.0, phase: float = 0.0) -> float:
-        """Its gain and its phase change by so much at full scale, and elsewhere as the square of the amplitude."""
-        programmed, lab = self.experiment.programmed, self.experiment.lab
-
-        def distorted(pulse: Pulse) -> Pulse:
-            load = (pulse.amplitude_hz / (lab.peak_hz or programmed.peak_hz)) ** 2
-            amplitude_hz = pulse.amplitude_hz * max(0.0, 1 + gain * load)
-            return Pulse(pulse.duration, amplitude_hz, pulse.phase + phase * load, pulse.offset_hz)
-
-        return self._on_rf(Sequence(distorted(s) if isinstance(s, Pulse) else s for s in programmed), lab.ring_time)
-
-    def delay(self, time: float, *, before: bool) -> float:
-        """Free evolution is added to one end of the sequence, or taken from it if the time is negative."""
-        members = []
-        for weight, system, unitary in self.nominal:
-            energies, vectors = np.linalg.eigh(system.hamiltonian)
-            free = (vectors * np.exp(-1j * energies * time)) @ vectors.T
-            members.append((weight, system, unitary @ free if before else free @ unitary))
-        return self._error(members)
-
-    def quantities(self) -> Iterator[_Quantity]:
-        """Each first trial is a change that could cost about the added error, if the gate did nothing against it."""
-        molecule, programmed = self.experiment.molecule, self.experiment.programmed
-        driven, labels = molecule.driven_spins, molecule.labels
-        angle = math.sqrt(self.added_error)
-        hz = angle / (math.pi * programmed.duration) if programmed.duration else _WIDEST_HZ
-        fastest_hz = max(1.0, programmed.peak_hz, *(abs(molecule.shifts_hz[k]) for k in driven))
-        time = angle / (2 * math.pi * fastest_hz)
-
-        yield _Quantity("carrier", "Hz", partial(self.shifts, driven), hz, _WIDEST_HZ)
-        for k in driven:
-            yield _Quantity(f"shift {labels[k]}", "Hz", partial(self.shifts, (k,)), hz, _WIDEST_HZ)
-        for a, b, _, _ in molecule.acting_couplings():
-            if a in driven or b in driven:
-                yield _Quantity(
-                    f"coupling {labels[a]}-{labels[b]}", "Hz", partial(self.coupling, (a, b)), hz, _WIDEST_HZ
-                )
-        yield _Quantity("delay", "s", partial(self.delay, before=True), time, _LONGEST_TIME)
-        yield _Quantity("delay after", "s", partial(self.delay, before=False), time, _LONGEST_TIME)
-        yield _Quantity("power", "", self.power, angle / 2, 1.0)
-        if programmed.peak_hz:
-            ring_time = self.experiment.lab.ring_time
-            longest = 1 / (math.pi * molecule.spins * programmed.peak_hz)  # a jump then gives a phase of a radian
-            yield _Quantity("ring time", "s", self.ring_time, time, longest, lowest=-ring_time)
-            yield _Quantity("amplifier gain", "", lambda gain: self.amplifier(gain=gain), angle / 2, 1.0)
-            yield _Quantity("amplifier phase", "rad", lambda phase: self.amplifier(phase=phase), angle / 2, math.pi)
+def _added_errors(quantity: Quantity, size: float, nominal_error: float) -> tuple[float, float]:
+    """What the deviations +size and -size add to the error."""
+    up = quantity.error(size) - nominal_error
+    down = quantity.error(max(-size, quantity.lowest)) - nominal_error
+    if -size < quantity.lowest:  # -size is not possible, so the worse result stands for both sides of the parabola
+        worse = max(up, down)
+        return worse, worse
+    return up, down
 
 
 def _next_trial(size: float, up: float, down: float, allowed: float) -> float:
-    """Where the parabola through the added errors at -size, 0 and size reaches `allowed`, on its worse side."""
-    slope = abs(up - down) / 2
-    curvature = max(0.0, (up + down) / 2)
-    factor = 2 * allowed / max(allowed / _LARGEST_STEP, slope + math.sqrt(slope**2 + 4 * curvature * allowed))
-    if up + down < 0:  # no parabola opens upwards
-        factor = allowed / max(allowed / _LARGEST_STEP, up, down)
-    return size * min(_LARGEST_STEP, factor)
+    """Where the parabola through (-size, down), (0, 0) and (size, up) reaches `allowed`, on its worse side."""
+    min_denominator = allowed / _MAX_GROWTH
+    if up + down < 0:  # the parabola opens downwards, so follow a straight line instead
+        factor = allowed / max(min_denominator, up, down)
+    else:
+        # This is the positive root of curvature × factor² + slope × factor = allowed, in a form that does not cancel.
+        slope = abs(up - down) / 2
+        curvature = (up + down) / 2
+        denominator = slope + math.sqrt(slope**2 + 4 * curvature * allowed)
+        factor = 2 * allowed / max(min_denominator, denominator)
+    return size * min(_MAX_GROWTH, factor)
 
 
-def _tolerance(quantity: _Quantity, nominal_error: float, allowed: float) -> float:
-    """The size at which the worse direction first adds `allowed`; inf if the largest size does not."""
-    safe, unsafe = 0.0, math.inf
+def _tolerance(quantity: Quantity, nominal_error: float, allowed: float) -> float:
+    """The size of deviation at which the worse direction first adds `allowed`, or inf if the largest size does not.
+
+    The search is by parabolic interpolation, and falls back on bisection of the logarithm if that converges slowly.
+    """
+    safe = 0.0  # the last size that added no more than is allowed
+    unsafe = math.inf  # the last size that added more
     size = min(quantity.first_trial, quantity.largest)
-    last_step = math.inf
-    for _ in range(_MOST_TRIALS):
-        up = quantity.error(size) - nominal_error
-        down = quantity.error(max(-size, quantity.lowest)) - nominal_error
-        if -size < quantity.lowest:  # there is no third point for a parabola
-            up = down = max(up, down)
+    previous_step = math.inf
+    for _ in range(_MAX_TRIALS):
+        up, down = _added_errors(quantity, size, nominal_error)
         if max(up, down) > allowed:
             unsafe = size
         elif size < quantity.largest:
@@ -252,11 +155,14 @@ def _tolerance(quantity: _Quantity, nominal_error: float, allowed: float) -> flo
         step = abs(math.log(trial / size))
         if step < _PRECISION and trial < quantity.largest:
             return trial
-        if safe and unsafe < math.inf and (not safe < trial < unsafe or step > last_step / 2):
-            trial = math.sqrt(safe * unsafe)  # the parabolas do not close in, so bisect
+        is_bracketed = safe > 0 and unsafe < math.inf
+        is_converging = safe < trial < unsafe and step <= previous_step / 2
+        if is_bracketed and not is_converging:
+            trial = math.sqrt(safe * unsafe)
         if unsafe < safe * (1 + _PRECISION):
             return safe
-        size, last_step = trial, step
+        size = trial
+        previous_step = step
     message = f"the tolerance of the {quantity.name} did not converge; it is at least that given"
     warnings.warn(message, AccuracyWarning, stacklevel=2)
     return safe
@@ -272,36 +178,83 @@ def tolerances(
     spectrometer: Spectrometer | None = None,
     added_error: float = 1e-3,
 ) -> Tolerances:
-    """How far each quantity alone may be off, in either direction, before it adds `added_error` to a gate's error.
+    """Find how far each quantity alone may be off, in either direction, before it spoils a gate.
 
-    That error is without noise or relaxation, on the spectrometer and averaged over its RF profile. The keys are:
+    The tolerance of a quantity is the size x of the deviation at which::
 
-    - "carrier", "shift C1" and "coupling C1-C2", in Hz;
-    - "power", as a fraction of the RF amplitude;
-    - "delay" (before the shape), "delay after" and "ring time", in seconds;
-    - "amplifier gain" and "amplifier phase": their change at full scale, as a fraction and in radians. Both are taken
-      to grow as the square of the amplitude.
+        max(error(+x), error(-x)) - error(0) = added_error
 
-    Each is good to about 1 %. One that does not matter is inf. The last three need a finite pulse.
+    The error is 1 - F without noise or relaxation, on the spectrometer and averaged over its RF profile.
 
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule. Its relaxation times are ignored.
+    sequence : Sequence
+        The sequence, as it is programmed.
+    gate : array_like, shape (m, m)
+        The intended unitary, on the m logical states of the code, or on the whole space if there is no code.
+    code : Code, optional
+        The code on which the gate is judged.
+    spectrometer : Spectrometer, optional
+        Gives the rounding, the probe and the RF profile. By default it is ideal.
+    added_error : float, optional
+        The rise in the error that is allowed. It must be at least 1e-10 and less than 1.
+
+    Returns
+    -------
+    Tolerances
+        A mapping from each quantity to its tolerance, with the tightest first. Each is good to about 1 %, and one
+        that does not matter is inf. The keys are:
+
+        - "carrier", and those such as "shift C1" and "coupling C1-C2", in Hz;
+        - "power", as a fraction of the RF amplitude;
+        - "delay" (before the shape), "delay after" and "ring time", in seconds;
+        - "amplifier gain" and "amplifier phase": their change at full scale, as a fraction and in radians. Both are
+          taken to grow as the square of the amplitude.
+
+        The last three are there only if the sequence has a finite pulse.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the spectrometer cannot play the sequence, if flips of undriven nuclei that are not simulated could matter,
+        or if the search for a tolerance does not converge.
+
+    Examples
+    --------
+    The amplitude of a 90° pulse may be off by 4 %:
+
+    >>> import numpy as np
     >>> import dfs_control as dfs
     >>> pulse = dfs.Sequence([dfs.Pulse(25e-6, 10e3)])
-    >>> round(tolerances(dfs.SpinSystem([0]), pulse, dfs.pauli_rotation("x", np.pi / 2))["power"], 3)
+    >>> allowed = dfs.tolerances(dfs.SpinSystem([0]), pulse, dfs.pauli_rotation("x", np.pi / 2))
+    >>> round(allowed["power"], 3)
     0.04
     """
     check_fit(system, sequence)
     if not 1e-10 <= check.finite("added_error", added_error) < 1:
         raise check.refuse("added_error", "at least 1e-10 and less than 1", added_error)
     lab = Spectrometer() if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
-    experiment = _Experiment(replace(system, t1=None, t2=None), sequence, gate, code, lab)
+    molecule = replace(system, t1=None, t2=None)
+    experiment = Experiment(molecule, sequence, gate, code=code, spectrometer=lab, added_error=added_error)
     warn_if_unplayable(sequence, spectrometer)
-    from_flips = static_warning(static_error(experiment.part, experiment.programmed, Conditions()), added_error)
-    if from_flips:
-        warnings.warn(from_flips, AccuracyWarning, stacklevel=3)
-    changes = _Changes(experiment, added_error)
-    quantities = list(changes.quantities())
-    search = partial(_tolerance, nominal_error=changes.error, allowed=added_error)
-    limits = dict(zip((q.name for q in quantities), each_case(experiment.part.system)(search, quantities), strict=True))
+    flip_error_bound = static_error(experiment.part, experiment.programmed, Conditions())
+    flip_warning = static_warning(flip_error_bound, added_error)
+    if flip_warning:
+        warnings.warn(flip_warning, AccuracyWarning, stacklevel=3)
+
+    nominal_error = experiment.nominal_error()
+    quantities = quantities_of(experiment)
+    search = partial(_tolerance, nominal_error=nominal_error, allowed=added_error)
+    parallel_map = each_case(experiment.part.system)
+    sizes = parallel_map(search, quantities)
+    limits = {quantity.name: size for quantity, size in zip(quantities, sizes, strict=True)}
     units = {quantity.name: quantity.unit for quantity in quantities}
-    ranked = sorted(limits, key=lambda name: limits[name] / _USUAL_MISS[units[name]])
-    return Tolerances({name: limits[name] for name in ranked}, units, max(0.0, changes.error), added_error)
+    tightest_first = sorted(limits, key=lambda name: limits[name] / _TYPICAL_DEVIATION[units[name]])
+    return Tolerances(
+        limits={name: limits[name] for name in tightest_first},
+        units=units,
+        error=max(0.0, nominal_error),
+        added_error=added_error,
+    )

@@ -10,21 +10,35 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import tanh_defect
 
-MAX_POINTS = 10_000
-_SERIES_BELOW = 1e-3  # correlation times
+MAX_POINTS = 10_000  # in one fit, which bounds its time
+_SERIES_BELOW = 1e-3  # correlation times; a shorter free decay uses a Taylor series, as the closed form loses digits
 
 
 class Decays(NamedTuple):
-    """One entry a point. They unpack as the first arguments of `fit_noise`."""
+    """Measured decays, with one entry for each point. They unpack as the first arguments of ``fit_noise``.
 
-    counts: Array  # of ideal π pulses; 0 is a free decay
-    durations: Array  # the total time, in s
+    Attributes
+    ----------
+    counts : ndarray, shape (points,)
+        The number of ideal π pulses. 0 is a free decay.
+    durations : ndarray, shape (points,)
+        The total time, in s.
+    signals : ndarray, shape (points,)
+        The signal, in any unit.
+    sigma : ndarray of shape (points,), or None
+        The standard deviation of each signal, if it is known.
+    """
+
+    counts: Array
+    durations: Array
     signals: Array
-    sigma: Array | None  # the standard deviation of each signal
+    sigma: Array | None
 
 
 def checked_times(counts: Any, durations: Any) -> tuple[Array, Array]:
-    pulses, times = check.finite_array("counts", counts), check.finite_array("durations", durations)
+    """Valid pulse counts and durations, as arrays of one shape. Either may be given as a single number."""
+    pulses = check.finite_array("counts", counts)
+    times = check.finite_array("durations", durations)
     if (pulses < 0).any() or (pulses % 1).any():
         raise check.refuse("counts", "whole numbers of π pulses, 0 or more", counts)
     if (times < 0).any():
@@ -38,7 +52,9 @@ def checked_times(counts: Any, durations: Any) -> tuple[Array, Array]:
 
 
 def checked(counts: Any, durations: Any, signals: Any, sigma: Any) -> Decays:
-    (pulses, times), values = checked_times(counts, durations), check.finite_array("signals", signals)
+    """Valid decays, as flat arrays of one length."""
+    pulses, times = checked_times(counts, durations)
+    values = check.finite_array("signals", signals)
     if values.shape != times.shape:
         raise ValueError(
             f"signals must have one entry a point, got shape {values.shape} for durations of {times.shape}"
@@ -55,21 +71,34 @@ def checked(counts: Any, durations: Any, signals: Any, sigma: Any) -> Decays:
     return Decays(pulses.flatten(), times.flatten(), values.flatten(), sigma)
 
 
-def exponent(counts: Array, durations: Array, tau_c: Array | float) -> Array:
-    """-ln(coherence) / Ω², in s². The n pulses of a train of length T are at (k - ½) T / n.
+def _free_decay_exponent(y: Array) -> Array:
+    """`exponent` / T² for a free decay, with y = T / τc."""
+    series = 1 / 2 - y / 6 + y**2 / 24
+    large_y = np.maximum(y, _SERIES_BELOW)  # avoids dividing by 0 where the series is used
+    closed_form = (1 + np.expm1(-large_y) / large_y) / large_y
+    return np.where(y < _SERIES_BELOW, series, closed_form)
 
-    With y = T / τc, it is τc² (y - 1 + exp(-y)) for a free decay. With x = y / 2n, a train has
-    τc² [2n (x - tanh x) - (1 - (-1)ⁿ exp(-y)) (1 - sech x)²].
+
+def _train_exponent(counts: Array, y: Array) -> Array:
+    """`exponent` / T² for trains of one pulse or more, with y = T / τc."""
+    two_n = 2 * np.maximum(counts, 1)
+    x = np.maximum(y / two_n, 1e-300)  # avoids dividing by 0 for static noise
+    end_factor = np.where(counts % 2, 1 + np.exp(-y), -np.expm1(-y))  # 1 - (-1)ⁿ exp(-y)
+    sech_defect = np.expm1(-x) ** 2 / (1 + np.exp(-2 * x)) / x  # (1 - sech x) / x
+    closed_form = (two_n * tanh_defect(x) - end_factor * sech_defect**2) / two_n**2
+    return np.where(y > 0, closed_form, 0)
+
+
+def exponent(counts: Array, durations: Array, tau_c: Array | float) -> Array:
+    """The decay exponent per unit variance of the noise: -ln(coherence) / Ω², in s². The arguments broadcast.
+
+    The n pulses of a train of length T are at the times (k - ½) T / n. With y = T / τc and x = y / 2n::
+
+        free decay:  τc² [y - 1 + exp(-y)]
+        train:       τc² [2n (x - tanh x) - (1 - (-1)ⁿ exp(-y)) (1 - sech x)²]
 
     >>> exponent(np.array([0, 1]), np.array([2.0, 2.0]), np.inf)
     array([2., 0.])
     """
     y = durations / tau_c
-    large = np.maximum(y, _SERIES_BELOW)
-    free = np.where(y < _SERIES_BELOW, 1 / 2 - y / 6 + y**2 / 24, (1 + np.expm1(-large) / large) / large)
-    halves = 2 * np.maximum(counts, 1)
-    x = np.maximum(y / halves, 1e-300)
-    ends = np.where(counts % 2, 1 + np.exp(-y), -np.expm1(-y))
-    sech_defect = np.expm1(-x) ** 2 / (1 + np.exp(-2 * x)) / x  # (1 - sech x) / x
-    train = (halves * tanh_defect(x) - ends * sech_defect**2) / halves**2
-    return durations**2 * np.where(counts > 0, np.where(y > 0, train, 0), free)
+    return durations**2 * np.where(counts > 0, _train_exponent(counts, y), _free_decay_exponent(y))

@@ -1,11 +1,13 @@
-"""Least squares of signal = amplitude × exp(-Σ Ω² exponent(τc)), from no starting guess, and its profiles.
+"""Weighted least squares of signal = amplitude × exp(-Σ Ω² exponent(τc)), without a starting guess.
 
-A point p holds the amplitude, and then ln Ω² and ln τc of each term.
+A vector of parameters holds the amplitude, in units of the largest signal, and then ln Ω² and ln τc of each term.
+Ω is in rad/s and τc in s.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,138 +15,191 @@ import numpy as np
 from dfs_control.lab.fitting.decays import Decays, exponent
 from dfs_control.model.checks import Array
 
-STATIC = 700.0  # as ln τc
-_BEYOND = math.log(1e3)  # τc is sought so far outside the time scales of the data
-_FAR, _FAR_PROFILED = 20.0, 12.0  # in a logarithm: how much farther a profile may move τc, and how far it walks
-_TAUS_A_DECADE, _STRENGTHS = 3, np.geomspace(1e-2, 1e7, 64)  # of the first scan; the second are of the exponent
-_NEW_TERM = 0.1  # the exponent that a new term starts with, where the signal is still alive
-_STEP = 1e-5  # of a finite difference in ln τc
-_LONGEST_STRIDE, _BISECTIONS = 2.0, 3
+AMPLITUDE = 0  # its index in a vector of parameters
+LOG_VARIANCES = slice(1, None, 2)  # where ln Ω² of every term is
+LOG_TAUS = slice(2, None, 2)  # where ln τc of every term is
+
+STATIC_LOG_TAU = 700.0  # stands for τc = inf; its exponential is still a finite float
+WIDE_MARGIN = 20.0  # in a natural logarithm; a bound that is so far out does not affect the fit
+_TAU_MARGIN = math.log(1e3)  # ln τc is sought up to so far outside the time scales of the data
+_SCAN_TAUS_PER_DECADE = 3  # in the scan for the first term
+_SCAN_EXPONENTS = np.geomspace(1e-2, 1e7, 64)  # that scan tries these for the exponent of the most decayed point
+_SCAN_BANDS = 5  # the scan's range of τc is cut into so many bands, and the best point of each is a start
+_MAX_SCAN_AMPLITUDE = 10  # times the largest signal; a curve that needs more is no use as a start
+_NEW_TERM_EXPONENT = 0.1  # that a further term starts with, at the points where there is still signal
+_DIFFERENCE_STEP = 1e-5  # of the finite difference in ln τc; a start is also kept so far inside its bounds
 
 
-class Point(NamedTuple):
+def log_variance_index(term: int) -> int:
+    """The index of a term's ln Ω² in a vector of parameters."""
+    return 1 + 2 * term
+
+
+def log_tau_index(term: int) -> int:
+    """The index of a term's ln τc in a vector of parameters."""
+    return 2 + 2 * term
+
+
+class Estimate(NamedTuple):
+    """A vector of parameters, with its sum of squared weighted residuals."""
+
     chi2: float
-    p: Array
+    parameters: Array
+
+
+def best_of(estimates: Iterable[Estimate]) -> Estimate:
+    """The estimate with the least χ²."""
+    return min(estimates, key=lambda estimate: estimate.chi2)
 
 
 class Likelihood:
-    """The first terms may have a fixed ln τc. Without `sigma`, every point counts alike."""
+    """χ² of the decays as a function of the parameters, and its minima.
 
-    def __init__(self, decays: Decays, white: bool, static: bool) -> None:
-        self.decays, self.scale = decays, float(np.abs(decays.signals).max())
-        self.weights = 1 / decays.sigma if decays.sigma is not None else np.full(len(decays.signals), 1 / self.scale)
-        timed = decays.durations > 0
-        self.shortest = float((decays.durations / np.maximum(decays.counts, 1))[timed].min())  # between two pulses
-        self.longest = float(decays.durations.max())
-        self.lowest, self.highest = math.log(self.shortest) - _BEYOND, math.log(self.longest) + _BEYOND
-        self.fixed = [self.lowest] * white + [STATIC] * static
+    `white` and `static` each add a term whose τc is fixed at that limit, and those terms come first. If the decays
+    have no `sigma`, every point has the same weight.
+    """
 
-    def shapes(self, log_taus: Array) -> Array:
-        """Shape (terms, points)."""
+    def __init__(self, decays: Decays, *, white: bool, static: bool) -> None:
+        self.decays = decays
+        self.largest_signal = float(np.abs(decays.signals).max())
+        if decays.sigma is None:
+            self.weights = np.full(len(decays.signals), 1 / self.largest_signal)
+        else:
+            self.weights = 1 / decays.sigma
+
+        pulse_spacings = decays.durations / np.maximum(decays.counts, 1)
+        self.shortest_spacing = float(pulse_spacings[decays.durations > 0].min())
+        self.longest_duration = float(decays.durations.max())
+        self.min_log_tau = math.log(self.shortest_spacing) - _TAU_MARGIN
+        self.max_log_tau = math.log(self.longest_duration) + _TAU_MARGIN
+
+        self.fixed_log_taus: list[float] = []
+        if white:
+            self.fixed_log_taus.append(self.min_log_tau)
+        if static:
+            self.fixed_log_taus.append(STATIC_LOG_TAU)
+
+    def _unit_exponents(self, log_taus: Array) -> Array:
+        """The decay exponent of each term for Ω = 1 rad/s, of shape (terms, points)."""
         return exponent(self.decays.counts, self.decays.durations, np.exp(log_taus)[:, None])
 
-    def _residuals(self, p: Array) -> Array:
-        coherence = np.exp(-np.exp(p[1::2]) @ self.shapes(p[2::2]))
-        return self.weights * (p[0] * self.scale * coherence - self.decays.signals)
+    def _coherence(self, parameters: Array) -> Array:
+        """The share of the signal that is left at each point."""
+        variances = np.exp(parameters[LOG_VARIANCES])
+        return np.exp(-variances @ self._unit_exponents(parameters[LOG_TAUS]))
 
-    def _jacobian(self, p: Array) -> Array:
-        here, there = np.split(
-            np.exp(np.tile(p[1::2], 2))[:, None] * self.shapes(np.append(p[2::2], p[2::2] + _STEP)), 2
-        )
-        signal, slopes = self.weights * self.scale * np.exp(-here.sum(axis=0)), np.empty((len(p), here.shape[1]))
-        slopes[0], slopes[1::2], slopes[2::2] = signal, -p[0] * signal * here, p[0] * signal * (here - there) / _STEP
-        return slopes.T
+    def _residuals(self, parameters: Array) -> Array:
+        signals = parameters[AMPLITUDE] * self.largest_signal * self._coherence(parameters)
+        return self.weights * (signals - self.decays.signals)
 
-    def is_free(self, p: Array) -> Array:
-        free = np.full(len(p), True)
-        free[2 : 2 + 2 * len(self.fixed) : 2] = False
+    def jacobian(self, parameters: Array) -> Array:
+        """The derivatives of the weighted residuals, of shape (points, parameters)."""
+        amplitude = parameters[AMPLITUDE]
+        log_taus = parameters[LOG_TAUS]
+        # The derivative by ln τc is a finite difference. One call gives the exponents at both of its ends.
+        variances = np.exp(np.tile(parameters[LOG_VARIANCES], 2))
+        unit_exponents = self._unit_exponents(np.append(log_taus, log_taus + _DIFFERENCE_STEP))
+        exponents, stepped_exponents = np.split(variances[:, None] * unit_exponents, 2)
+        unit_signal = self.weights * self.largest_signal * np.exp(-exponents.sum(axis=0))
+
+        derivatives = np.empty((len(parameters), len(unit_signal)))
+        derivatives[AMPLITUDE] = unit_signal
+        derivatives[LOG_VARIANCES] = -amplitude * unit_signal * exponents
+        derivatives[LOG_TAUS] = amplitude * unit_signal * (exponents - stepped_exponents) / _DIFFERENCE_STEP
+        return derivatives.T
+
+    def _free_mask(self, size: int, held: int | None) -> Array:
+        """True for each parameter that may vary: all but the fixed τc and the one at index `held`."""
+        free = np.full(size, True)
+        for term in range(min(len(self.fixed_log_taus), size // 2)):
+            free[log_tau_index(term)] = False
+        if held is not None:
+            free[held] = False
         return free
 
-    def descend(self, start: Array, held: int | None = None, margin: float = 0.0) -> Point:
-        """The nearest minimum, with parameter `held` as it is, and τc allowed so much farther out."""
+    def _bounds(self, size: int, tau_margin: float) -> tuple[Array, Array]:
+        """The lower and the upper bound of each parameter. Those of Ω² only keep the arithmetic finite."""
+        lower = np.full(size, -np.inf)
+        upper = np.full(size, np.inf)
+        lower[LOG_VARIANCES] = -2 * math.log(self.longest_duration) - 2 * WIDE_MARGIN
+        upper[LOG_VARIANCES] = -2 * math.log(self.shortest_spacing) + 3 * WIDE_MARGIN
+        lower[LOG_TAUS] = self.min_log_tau - tau_margin
+        upper[LOG_TAUS] = self.max_log_tau + tau_margin
+        return lower, upper
+
+    def minimise(self, start: Array, *, held: int | None = None, tau_margin: float = 0.0) -> Estimate:
+        """The local minimum of χ² that is reached from `start`.
+
+        The parameter at index `held` keeps its value. That gives a point of a profile, which needs less precision.
+        `tau_margin` widens the range of each ln τc at both ends.
+        """
         from scipy.optimize import least_squares
 
-        free, low, high = self.is_free(start), np.full(len(start), -np.inf), np.full(len(start), np.inf)
-        free[[] if held is None else held] = False
-        low[1::2], high[1::2] = -2 * math.log(self.longest) - 2 * _FAR, -2 * math.log(self.shortest) + 3 * _FAR
-        low[2::2], high[2::2] = self.lowest - margin, self.highest + margin
+        free = self._free_mask(len(start), held)
+        lower, upper = self._bounds(len(start), tau_margin)
+        inside_bounds = np.clip(start, lower + _DIFFERENCE_STEP, upper - _DIFFERENCE_STEP)
 
-        def whole(x: Array) -> Array:
-            (p := start.copy())[free] = x
-            return p
+        def all_parameters(free_values: Array) -> Array:
+            parameters = start.copy()
+            parameters[free] = free_values
+            return parameters
 
         result = least_squares(
-            lambda x: self._residuals(whole(x)),
-            np.clip(start, low + _STEP, high - _STEP)[free],
-            lambda x: self._jacobian(whole(x))[:, free],
-            (low[free], high[free]),
+            lambda free_values: self._residuals(all_parameters(free_values)),
+            x0=inside_bounds[free],
+            jac=lambda free_values: self.jacobian(all_parameters(free_values))[:, free],
+            bounds=(lower[free], upper[free]),
             ftol=1e-10 if held is None else 1e-5,
             gtol=1e-12,
             max_nfev=200 if held is None else 40,
         )
-        return Point(2 * result.cost, whole(result.x))
+        return Estimate(2 * result.cost, all_parameters(result.x))
 
-    def _scanned(self, log_taus: Array) -> list[Point]:
-        """One term at each τc, with its best strength on a grid and its best amplitude."""
-        points, signals = [], self.weights * self.decays.signals
-        for log_tau, shape in zip(log_taus, self.shapes(log_taus), strict=True):
-            variances = _STRENGTHS / shape.max()
-            curves = self.weights * np.exp(-np.outer(variances, shape))
-            amplitudes = curves @ signals / np.maximum((curves**2).sum(axis=1), 1e-200)
-            misfits = ((amplitudes[:, None] * curves - signals) ** 2).sum(axis=1)
-            best = int(np.argmin(np.where(np.abs(amplitudes) < 10 * self.scale, misfits, np.inf)))
-            points.append(
-                Point(misfits[best], np.array([amplitudes[best] / self.scale, math.log(variances[best]), log_tau]))
-            )
-        return points
+    def _scan(self, log_taus: Array) -> list[Estimate]:
+        """For a single term at each τc: the best Ω² on a grid, with the amplitude from linear least squares."""
+        signals = self.weights * self.decays.signals
+        estimates = []
+        for log_tau, unit_exponents in zip(log_taus, self._unit_exponents(log_taus), strict=True):
+            variances = _SCAN_EXPONENTS / unit_exponents.max()
+            curves = self.weights * np.exp(-np.outer(variances, unit_exponents))  # shape (variances, points)
+            squared_norms = np.maximum((curves**2).sum(axis=1), 1e-200)  # a curve may have decayed to 0
+            amplitudes = curves @ signals / squared_norms
+            chi2 = ((amplitudes[:, None] * curves - signals) ** 2).sum(axis=1)
+            is_plausible = np.abs(amplitudes) < _MAX_SCAN_AMPLITUDE * self.largest_signal
+            best = int(np.argmin(np.where(is_plausible, chi2, np.inf)))
+            parameters = np.array([amplitudes[best] / self.largest_signal, math.log(variances[best]), log_tau])
+            estimates.append(Estimate(chi2[best], parameters))
+        return estimates
 
-    def _with_new_term(self, p: Array, log_tau: float) -> Array:
-        alive = np.exp(-np.exp(p[1::2]) @ self.shapes(p[2::2]))
-        return np.append(
-            p, [math.log(_NEW_TERM / max((self.shapes(np.array([log_tau]))[0] * alive).max(), 1e-100)), log_tau]
-        )
+    def _starting_log_taus(self, term: int, per_decade: int) -> Array:
+        """The values of ln τc from which to start this term: its own if that is fixed, and otherwise an even grid."""
+        if term < len(self.fixed_log_taus):
+            return np.array([self.fixed_log_taus[term]])
+        decades = (self.max_log_tau - self.min_log_tau) / math.log(10)
+        return np.linspace(self.min_log_tau + 1, self.max_log_tau - 1, math.ceil(decades * per_decade))
 
-    def minima(self, earlier: Array | None) -> list[Point]:
-        """With one term more than the `earlier` point has, from starts at every τc. The best comes first."""
-        known = 0 if earlier is None else len(earlier) // 2
-        count = math.ceil((self.highest - self.lowest) / math.log(10) * (_TAUS_A_DECADE if earlier is None else 1))
-        log_taus = np.array(self.fixed[known : known + 1] or np.linspace(self.lowest + 1, self.highest - 1, count))
-        if earlier is None:
-            scan = self._scanned(log_taus)
-            bands = np.array_split(np.arange(len(scan)), min(len(scan), 5))
-            starts = [min((scan[i] for i in some), key=lambda point: point.chi2).p for some in bands]
+    def _first_term_starts(self) -> list[Array]:
+        """The best parameters of the scan in each band of τc."""
+        scan = self._scan(self._starting_log_taus(term=0, per_decade=_SCAN_TAUS_PER_DECADE))
+        bands = np.array_split(np.arange(len(scan)), min(len(scan), _SCAN_BANDS))
+        return [best_of(scan[i] for i in band).parameters for band in bands]
+
+    def _with_new_term(self, parameters: Array, log_tau: float) -> Array:
+        """The parameters with one more term at this τc, just strong enough to change the signal a little."""
+        unit_exponents = self._unit_exponents(np.array([log_tau]))[0]
+        largest_effect = max((unit_exponents * self._coherence(parameters)).max(), 1e-100)
+        log_variance = math.log(_NEW_TERM_EXPONENT / largest_effect)
+        return np.append(parameters, [log_variance, log_tau])
+
+    def minima(self, previous: Array | None) -> list[Estimate]:
+        """Local minima with one term more than the `previous` parameters have, or with one term. The best is first.
+
+        The new term is started at correlation times across the whole range.
+        """
+        if previous is None:
+            starts = self._first_term_starts()
         else:
-            starts = [self._with_new_term(earlier, log_tau) for log_tau in log_taus]
-        return sorted(map(self.descend, starts), key=lambda point: point.chi2)
-
-    def edge(self, best: Point, index: int, way: int, ceiling: float) -> float:
-        """Where χ², minimised over all else, first passes the ceiling as one parameter goes this way; ±inf if never."""
-        slope = float(np.linalg.norm(self._jacobian(best.p)[:, index]))  # the profile can only be flatter
-        stride = min(_LONGEST_STRIDE, 1.5 * math.sqrt(ceiling - best.chi2) / max(slope, 1e-100))
-        inside, trend = best, np.eye(len(best.p))[index]
-
-        def at(value: float) -> Point:
-            starts = inside.p + (value - inside.p[index]) * np.array([trend, np.eye(len(trend))[index]])
-            point = self.descend(starts[0], index, _FAR)
-            if point.chi2 > ceiling and not np.array_equal(*starts):
-                return min(point, self.descend(starts[1], index, _FAR), key=lambda point: point.chi2)
-            return point
-
-        while (outside := at(inside.p[index] + way * stride)).chi2 <= ceiling:
-            trend, inside = np.clip((outside.p - inside.p) / (way * stride), -3, 3), outside
-            stride = min(_LONGEST_STRIDE, 2 * stride)
-            is_tau = index and index % 2 == 0
-            if (
-                (not self.lowest < inside.p[index] < self.highest)
-                if is_tau
-                else abs(inside.p - best.p)[index] > _FAR_PROFILED
-            ):
-                return way * math.inf
-        for left in range(_BISECTIONS, -1, -1):  # The root of the rise in χ² is nearly linear.
-            low, wanted, high = (math.sqrt(max(0.0, c - best.chi2)) for c in (inside.chi2, ceiling, outside.chi2))
-            value = inside.p[index] + (outside.p - inside.p)[index] * (wanted - low) / (high - low)
-            if not left or min(wanted - low, high - wanted) < 0.02 * wanted:
-                break
-            middle = at(value)
-            inside, outside = (middle, outside) if middle.chi2 <= ceiling else (inside, middle)
-        return float(value)
+            log_taus = self._starting_log_taus(term=len(previous) // 2, per_decade=1)
+            starts = [self._with_new_term(previous, log_tau) for log_tau in log_taus]
+        estimates = [self.minimise(start) for start in starts]
+        return sorted(estimates, key=lambda estimate: estimate.chi2)

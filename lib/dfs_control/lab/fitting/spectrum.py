@@ -15,73 +15,148 @@ from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.noise import OUNoise
 from dfs_control.solvers.shared.threads import one_thread
 
-MAX_TERMS, MAX_DECADES = 16, 15
-_POINTS_A_DECADE, _CHECKED = 25, 20  # that are fitted; the misfit is taken on so many times more
-_BEYOND = math.log(100)  # a term's corner may lie so far outside the band
-_WORTHWHILE = 0.97  # two more terms must bring the misfit under this share
+MAX_TERMS = 16  # about one for each decade of the widest band
+MAX_DECADES = 15  # the widest band
+_POINTS_PER_DECADE = 25  # that are fitted
+_OVERSAMPLING = 20  # the misfit is measured on so many times more points than are fitted
+_CORNER_MARGIN = math.log(100)  # in ln f; a term's corner frequency may lie so far outside the band
+_PLATEAU_MARGIN = 30  # in a natural logarithm; a term's plateau may lie so far outside the range of the spectrum
+_MIN_IMPROVEMENT = 0.97  # more terms are worth having only if they multiply the misfit by less than this
 
 
 class SpectrumFit(NamedTuple):
-    noise: list[OUNoise]  # by rising τc
-    misfit: float  # the largest relative error of their spectrum within the band
+    """What ``fit_spectrum`` found.
+
+    Attributes
+    ----------
+    noise : list of OUNoise
+        The terms, by rising τc.
+    misfit : float
+        The largest relative error of their summed spectrum within the band.
+    """
+
+    noise: list[OUNoise]
+    misfit: float
 
 
-def _fitted(frequencies: Array, wanted: Array, count: int) -> list[OUNoise]:
-    """A term is a plateau and a corner frequency. Their logarithms are fitted to that of the spectrum."""
+def _fit_lorentzians(frequencies_hz: Array, target: Array, count: int) -> list[OUNoise]:
+    """The `count` terms whose summed spectrum is closest to the target, by least squares of the logarithms.
+
+    Each term is a Lorentzian, plateau / (1 + (f / corner)²), with plateau = 4Ω²τc and corner = 1 / 2πτc. The
+    parameters are the logarithms of all the plateaus, and then those of all the corners.
+    """
     from scipy.optimize import least_squares
 
-    log_f, log_wanted = np.log(frequencies), np.log(wanted)
+    log_f = np.log(frequencies_hz)
+    log_target = np.log(target)
 
-    def parts(p: Array) -> Array:
-        return np.exp(p[:count, None]) / (1 + np.exp(2 * (log_f - p[count:, None])))
+    def lorentzians(parameters: Array) -> Array:
+        """The spectrum of each term, of shape (terms, frequencies)."""
+        log_plateaus = parameters[:count, None]
+        log_corners = parameters[count:, None]
+        return np.exp(log_plateaus) / (1 + np.exp(2 * (log_f - log_corners)))
 
-    def jacobian(p: Array) -> Array:
-        shares = parts(p) / parts(p).sum(axis=0)
-        return np.concatenate([shares, 2 * shares / (1 + np.exp(2 * (p[count:, None] - log_f)))]).T
+    def residuals(parameters: Array) -> Array:
+        return np.log(lorentzians(parameters).sum(axis=0)) - log_target
 
-    corners = np.linspace(log_f[0], log_f[-1], 2 * count + 1)[1::2]
-    low = np.repeat([log_wanted.min() - 30, log_f[0] - _BEYOND], count)
-    high = np.repeat([log_wanted.max() + 30, log_f[-1] + _BEYOND], count)
-    start = np.append(np.interp(corners, log_f, log_wanted), corners)
-    p = least_squares(lambda p: np.log(parts(p).sum(axis=0)) - log_wanted, start, jacobian, (low, high)).x
-    plateaus, taus = np.exp(p[:count]), np.exp(-p[count:]) / (2 * np.pi)
-    return [OUNoise(math.sqrt(plateaus[k] / (4 * taus[k])) / (2 * math.pi), taus[k]) for k in np.argsort(taus)]
+    def jacobian(parameters: Array) -> Array:
+        log_corners = parameters[count:, None]
+        densities = lorentzians(parameters)
+        by_plateau = densities / densities.sum(axis=0)
+        by_corner = 2 * by_plateau / (1 + np.exp(2 * (log_corners - log_f)))
+        return np.concatenate([by_plateau, by_corner]).T
+
+    # The corners start at the centres of equal parts of the band, each with the target there as its plateau.
+    start_corners = np.linspace(log_f[0], log_f[-1], 2 * count + 1)[1::2]
+    start_plateaus = np.interp(start_corners, log_f, log_target)
+    start = np.append(start_plateaus, start_corners)
+    lower = np.repeat([log_target.min() - _PLATEAU_MARGIN, log_f[0] - _CORNER_MARGIN], count)
+    upper = np.repeat([log_target.max() + _PLATEAU_MARGIN, log_f[-1] + _CORNER_MARGIN], count)
+    best = least_squares(residuals, start, jac=jacobian, bounds=(lower, upper)).x
+
+    plateaus = np.exp(best[:count])
+    tau_cs = np.exp(-best[count:]) / (2 * np.pi)
+    rms_hz = np.sqrt(plateaus / (4 * tau_cs)) / (2 * np.pi)
+    return [OUNoise(float(rms_hz[k]), tau_cs[k]) for k in np.argsort(tau_cs)]
+
+
+def _fit_with_count(frequencies_hz: Array, target: Array, count: int) -> SpectrumFit:
+    """Fit `count` terms at some of the frequencies, and measure their misfit at all of them."""
+    noise = _fit_lorentzians(frequencies_hz[::_OVERSAMPLING], target[::_OVERSAMPLING], count)
+    fitted = sum(term.spectrum(frequencies_hz) for term in noise)
+    return SpectrumFit(noise, misfit=float(np.abs(fitted / target - 1).max()))
+
+
+def _sampled(spectrum: Callable[[Array], ArrayLike], frequencies_hz: Array) -> Array:
+    """The user's spectrum at each frequency, checked to be finite and positive."""
+    values = check.finite_array("the spectrum", spectrum(frequencies_hz))
+    if values.shape not in ((), frequencies_hz.shape) or (values <= 0).any():
+        raise ValueError("the spectrum must give one positive number for each frequency in the band")
+    return np.broadcast_to(values, frequencies_hz.shape)
 
 
 @one_thread()
 def fit_spectrum(
     spectrum: Callable[[Array], ArrayLike], low_hz: float, high_hz: float, *, tol: float = 0.05
 ) -> SpectrumFit:
-    """The fewest terms whose sum is within a relative `tol` of a one-sided `spectrum(f)`, in (rad/s)²/Hz, on a band.
+    """Find the fewest Ornstein-Uhlenbeck terms whose sum matches a spectrum on a band.
 
-    Such a sum is flat below the band and falls as 1/f² above it. It can neither rise nor fall faster than that, so a
-    spectrum that does comes with a warning.
+    With Ω = 2π rms_hz for each term, their one-sided spectrum is::
 
-    >>> noise, misfit = fit_spectrum(lambda f: 1e3 / f, 1, 1e4)
+        S(f) = Σ 4 Ω² τc / (1 + (2π f τc)²)
+
+    Such a sum is flat below the band and falls as 1/f² above it. It cannot rise, or fall faster than 1/f².
+
+    Parameters
+    ----------
+    spectrum : callable
+        Takes an array of frequencies in Hz, and returns the one-sided spectral density at each, in (rad/s)²/Hz. It
+        must be positive throughout the band.
+    low_hz, high_hz : float
+        The ends of the band, in Hz. They may be up to 15 decades apart.
+    tol : float, optional
+        The largest relative error that is allowed within the band.
+
+    Returns
+    -------
+    SpectrumFit
+        The pair ``(noise, misfit)``: up to 16 terms by rising τc, and their largest relative error within the band.
+
+    Warns
+    -----
+    AccuracyWarning
+        If no sum is within `tol`, as for a spectrum that rises or that falls too fast. The result then has the fewest
+        terms that come close to the least misfit.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> noise, misfit = dfs.fit_spectrum(lambda f: 1e3 / f, low_hz=1, high_hz=1e4)
     >>> len(noise), misfit < 0.05
     (6, True)
     """
     if not callable(spectrum):
         raise check.refuse("spectrum", "a function of an array of frequencies in Hz", spectrum)
-    decades, tol = (
-        math.log10(check.positive("high_hz", high_hz) / check.positive("low_hz", low_hz)),
-        check.positive("tol", tol),
-    )
+    decades = math.log10(check.positive("high_hz", high_hz) / check.positive("low_hz", low_hz))
+    tol = check.positive("tol", tol)
     if not 0 < decades <= MAX_DECADES:
         raise check.refuse("high_hz", f"above low_hz, by at most {MAX_DECADES} decades", high_hz)
-    frequencies = np.geomspace(low_hz, high_hz, 1 + _CHECKED * math.ceil(_POINTS_A_DECADE * max(2, decades)))
-    wanted = check.finite_array("the spectrum", spectrum(frequencies))
-    if wanted.shape not in ((), frequencies.shape) or (wanted <= 0).any():
-        raise ValueError("the spectrum must give one positive number for each frequency in the band")
-    wanted, fits = np.broadcast_to(wanted, frequencies.shape), list[SpectrumFit]()
+    fitted_intervals = math.ceil(_POINTS_PER_DECADE * max(2, decades))
+    frequencies_hz = np.geomspace(low_hz, high_hz, 1 + _OVERSAMPLING * fitted_intervals)
+    target = _sampled(spectrum, frequencies_hz)
+
+    fits: list[SpectrumFit] = []
     for count in range(1, MAX_TERMS + 1):
-        noise = _fitted(frequencies[::_CHECKED], wanted[::_CHECKED], count)
-        fits.append(SpectrumFit(noise, float(np.abs(sum(t.spectrum(frequencies) for t in noise) / wanted - 1).max())))
-        if fits[-1].misfit <= tol:
-            return fits[-1]
-        if count > 2 + decades and fits[-1].misfit > _WORTHWHILE * fits[-3].misfit:
+        fit = _fit_with_count(frequencies_hz, target, count)
+        if fit.misfit <= tol:
+            return fit
+        fits.append(fit)
+        # Give up once there are terms to spare for every decade, and the last two of them hardly helped.
+        if count > 2 + decades and fit.misfit > _MIN_IMPROVEMENT * fits[-3].misfit:
             break
-    best = next(fit for fit in fits if _WORTHWHILE * fit.misfit <= min(other.misfit for other in fits))
+
+    least_misfit = min(fit.misfit for fit in fits)
+    best = next(fit for fit in fits if _MIN_IMPROVEMENT * fit.misfit <= least_misfit)
     message = f"the terms miss the spectrum by up to {best.misfit:.0%}, more than tol={tol:g}"
     advice = "a sum of them cannot rise, or fall faster than 1/f²; spectral_error takes any spectrum"
     warnings.warn(f"{message}: {advice}", AccuracyWarning, stacklevel=3)
