@@ -1,10 +1,11 @@
-"""Molecules in TOML."""
+"""Reading and writing molecules in TOML. docs/formats.md describes the format."""
 
 from __future__ import annotations
 
 import json
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +16,9 @@ from dfs_control.model import checks as check
 from dfs_control.model.nuclei import frequency_ratio, nucleus_named, nucleus_of_label
 from dfs_control.model.spins import SpinSystem
 
-VERSION = 2
+VERSION = 2  # of the format; version 1 has one nucleus and no relaxation
 
-_FIRST_KEYS = (  # those of version 1, which no label may be
+_VERSION_1_KEYS = (  # No label may be one of these. The later keys may be labels, since T1 was a valid one.
     "format_version",
     "name",
     "source",
@@ -28,30 +29,99 @@ _FIRST_KEYS = (  # those of version 1, which no label may be
     "shifts_ppm",
     "couplings_hz",
 )
-_KEYS = (*_FIRST_KEYS, "t1", "t2", "nuclei", "driven", "decoupled")
-_ALIKE = "alike"
+_KEYS = (*_VERSION_1_KEYS, "t1", "t2", "nuclei", "driven", "decoupled")  # all that may stand at the top level
+_ALIKE = "alike"  # the value of `nuclei` that makes all spins one unnamed nucleus, whatever their labels
 
 
 def _shifts(document: dict[str, Any]) -> dict[str, float]:
-    """In the file's unit."""
+    """Return the shift of each label, in the file's unit: Hz or ppm."""
     given = [key for key in ("shifts_hz", "shifts_ppm") if key in document]
     if len(given) != 1 or not document[given[0]]:
         raise ValueError("there must be one table of shifts, [shifts_hz] or [shifts_ppm], with a line for each spin")
-    if (name := given[0]) == "shifts_ppm" and "spectrometer_mhz" not in document:
+    name = given[0]
+    if name == "shifts_ppm" and "spectrometer_mhz" not in document:
         raise ValueError("[shifts_ppm] needs spectrometer_mhz above it: the Larmor frequency of these nuclei")
     shifts = {}
     for label, value in tidy_table(name, document[name]).items():
-        if label.casefold() in _FIRST_KEYS:
+        if label.casefold() in _VERSION_1_KEYS:
             raise ValueError(f"[{name}] {label}: this key belongs above the first table")
         shifts[label] = check.finite(f"[{name}] {label}", value)
     return shifts
 
 
+def _coupled_pair(key: str, labels: list[str]) -> tuple[int, int]:
+    """Return the two spins that a key such as C1-C2 names, lower first. Labels may hold hyphens too."""
+    folded = [label.casefold() for label in labels]
+    splits = [(key[:i].strip(), key[i + 1 :].strip()) for i, character in enumerate(key) if character == "-"]
+    readings = [split for split in splits if all(side.casefold() in folded for side in split)]
+    if len(readings) > 1:
+        raise ValueError("this can be read as more than one pair; use labels without hyphens")
+    if not readings:
+        if splits:
+            unknown = next(side for side in splits[0] if side.casefold() not in folded)
+            cause = f"unknown label {unknown!r}"
+        else:
+            cause = "a coupling is two labels joined by a hyphen"
+        raise ValueError(f"{cause}; the labels are {', '.join(labels)}")
+    first, second = sorted(folded.index(side.casefold()) for side in readings[0])
+    if first == second:
+        raise ValueError("a spin cannot couple to itself")
+    return first, second
+
+
+def _couplings_hz(document: dict[str, Any], labels: list[str]) -> dict[tuple[int, int], float]:
+    couplings: dict[tuple[int, int], float] = {}
+    for key, value in tidy_table("couplings_hz", document.get("couplings_hz", {})).items():
+        with place(f"[couplings_hz] {key}"):
+            if key.casefold() in _KEYS:
+                raise ValueError("this key belongs above the first table")
+            pair = _coupled_pair(key, labels)
+            hz = check.finite("the coupling", value)
+            earlier_hz = couplings.setdefault(pair, hz)
+            if earlier_hz != hz:
+                raise ValueError(f"{hz:g} disagrees with the {earlier_hz:g} given earlier for these spins")
+    return couplings
+
+
+def _per_spin(document: dict[str, Any], name: str, labels: list[str], default: Any) -> list[Any] | None:
+    """Return a value for each spin from a list, one value for all, or a table by label. None if the key is absent."""
+    if name not in document:
+        return None
+    entry = document[name]
+    if isinstance(entry, list):
+        if len(entry) != len(labels):
+            raise ValueError(f"{name} has {len(entry)} entries, but there are {len(labels)} spins")
+        return entry
+    if not isinstance(entry, dict):
+        return [entry] * len(labels)
+    given = {label.casefold(): value for label, value in tidy_table(name, entry).items()}
+    with place(f"[{name}]"):
+        check.known_keys(given, map(str.casefold, labels), "label")
+    return [given.get(label.casefold(), default) for label in labels]
+
+
+def _per_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dict[str | None, float]:
+    """Return the numbers in a table by nucleus. A single number belongs to the driven nucleus."""
+    entry = document.get(name, {})
+    if not isinstance(entry, dict):
+        return {system.driven: check.finite(name, entry)}
+    table = {}
+    for key, value in entry.items():
+        nucleus = nucleus_named(f"each key of [{name}]", key)
+        table[nucleus] = check.finite(f"[{name}] {key}", value)
+    check.known_keys(table, dict.fromkeys(system.nuclei or ()), "nucleus")
+    return dict(table.items())
+
+
 def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | None, list[str]]:
-    """As named, or else as the labels make plain. A file of version 1 has one nucleus, whatever its labels."""
+    """Return the nuclei that the file names, or else those that its labels imply, and remarks.
+
+    A file of version 1 has one nucleus, whatever its labels.
+    """
     if document.get("nuclei") == _ALIKE:
         return None, []
-    if named := _of_each_spin(document, "nuclei", labels, None):
+    named = _per_spin(document, "nuclei", labels, default=None)
+    if named:
         return [nucleus or nucleus_of_label(label) for nucleus, label in zip(named, labels, strict=True)], []
     nuclei, remarks = infer_nuclei(labels, f'name them under [nuclei], or write nuclei = "{_ALIKE}"')
     if document.get("format_version") == 1 and len(set(nuclei or ())) > 1:
@@ -59,127 +129,116 @@ def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | No
     return nuclei, remarks
 
 
-def _of_each_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dict[str | None, float]:
-    """From a table by nucleus, or one number for the driven one."""
-    if not isinstance(value := document.get(name, {}), dict):
-        return {system.driven: check.finite(name, value)}
-    table = {
-        nucleus_named(f"each key of [{name}]", key): check.finite(f"[{name}] {key}", v) for key, v in value.items()
-    }
-    check.known_keys(table, dict.fromkeys(system.nuclei or ()), "nucleus")
-    return dict(table.items())
+def _nucleus_of_each_spin(system: SpinSystem) -> tuple[str | None, ...]:
+    return system.nuclei or (None,) * system.spins
 
 
-def _from_carriers(document: dict[str, Any], system: SpinSystem) -> tuple[SpinSystem, list[str]]:
-    """The system with its shifts in Hz, each from the carrier of its nucleus."""
-    nuclei, remarks = system.nuclei or (None,) * system.spins, []
-    fields = {
-        n: check.positive("spectrometer_mhz", f)
-        for n, f in _of_each_nucleus(document, "spectrometer_mhz", system).items()
-    }
-    if "shifts_ppm" in document:
-        if not fields:
-            raise ValueError("[spectrometer_mhz] is empty")
-        known = next(iter(fields))
-        for other in sorted({n for n in nuclei if n and n not in fields}):
-            fields[other] = fields[known] * abs(frequency_ratio(other, str(known)))
-            remarks.append(f"{fields[known]:g} MHz is taken for {known}, which puts {other} at {fields[other]:.6g} MHz")
-        system = replace(
-            system, shifts_hz=tuple(fields[n] * ppm for n, ppm in zip(nuclei, system.shifts_hz, strict=True))
-        )
-    carriers, middles = _of_each_nucleus(document, "carrier_hz", system), system.centred().shifts_hz
-    shifts = (
-        hz - carriers[n] if n in carriers else middle
-        for n, hz, middle in zip(nuclei, system.shifts_hz, middles, strict=True)
-    )
-    return replace(system, shifts_hz=tuple(shifts)), remarks
+def _with_shifts_in_hz(document: dict[str, Any], system: SpinSystem) -> tuple[SpinSystem, list[str]]:
+    """Convert the shifts if the file has them in ppm, with a remark on each Larmor frequency that was inferred."""
+    given_mhz = _per_nucleus(document, "spectrometer_mhz", system)
+    larmor_mhz = {nucleus: check.positive("spectrometer_mhz", mhz) for nucleus, mhz in given_mhz.items()}
+    if "shifts_ppm" not in document:
+        return system, []
+    if not larmor_mhz:
+        raise ValueError("[spectrometer_mhz] is empty")
+
+    nuclei = _nucleus_of_each_spin(system)
+    known, known_mhz = next(iter(larmor_mhz.items()))
+    remarks = []
+    for other in sorted({nucleus for nucleus in nuclei if nucleus and nucleus not in larmor_mhz}):
+        larmor_mhz[other] = known_mhz * abs(frequency_ratio(other, str(known)))
+        remarks.append(f"{known_mhz:g} MHz is taken for {known}, which puts {other} at {larmor_mhz[other]:.6g} MHz")
+    shifts_hz = tuple(larmor_mhz[nucleus] * ppm for nucleus, ppm in zip(nuclei, system.shifts_hz, strict=True))
+    return replace(system, shifts_hz=shifts_hz), remarks
 
 
-def _pair(key: str, labels: list[str]) -> tuple[int, int]:
-    folded = [label.casefold() for label in labels]
-    splits = [(key[:i].strip(), key[i + 1 :].strip()) for i, letter in enumerate(key) if letter == "-"]
-    found = [
-        [folded.index(s.casefold()) for s in split] for split in splits if all(s.casefold() in folded for s in split)
-    ]
-    if len(found) > 1:
-        raise ValueError("this can be read as more than one pair; use labels without hyphens")
-    if not found:
-        unknown = [s for split in splits[:1] for s in split if s.casefold() not in folded]
-        cause = f"unknown label {unknown[0]!r}" if unknown else "a coupling is two labels joined by a hyphen"
-        raise ValueError(f"{cause}; the labels are {', '.join(labels)}")
-    if found[0][0] == found[0][1]:
-        raise ValueError("a spin cannot couple to itself")
-    return min(found[0]), max(found[0])
-
-
-def _of_each_spin(document: dict[str, Any], name: str, labels: list[str], default: Any) -> list[Any] | None:
-    """From a table by label, a list, or one value for all."""
-    if name not in document or isinstance(document[name], list):
-        if len(document.get(name, labels)) != len(labels):
-            raise ValueError(f"{name} has {len(document[name])} entries, but there are {len(labels)} spins")
-        return document.get(name)
-    if not isinstance(document[name], dict):
-        return [document[name]] * len(labels)
-    given = {label.casefold(): value for label, value in tidy_table(name, document[name]).items()}
-    with place(f"[{name}]"):
-        check.known_keys(given, map(str.casefold, labels), "label")
-    return [given.get(label.casefold(), default) for label in labels]
+def _relative_to_carriers(document: dict[str, Any], system: SpinSystem) -> SpinSystem:
+    """Measure each shift from the carrier of its nucleus. A carrier that the file does not give is centred."""
+    carriers_hz = _per_nucleus(document, "carrier_hz", system)
+    shifts_hz = list(system.centred().shifts_hz)
+    for spin, nucleus in enumerate(_nucleus_of_each_spin(system)):
+        if nucleus in carriers_hz:
+            shifts_hz[spin] = system.shifts_hz[spin] - carriers_hz[nucleus]
+    return replace(system, shifts_hz=tuple(shifts_hz))
 
 
 def parse_toml(text: str, default_name: str) -> tuple[SpinSystem, list[str]]:
-    """The molecule, and a remark on each thing that was inferred."""
+    """Return the molecule, and a remark on each thing that was inferred."""
     document = read_document(text, _KEYS, VERSION)
     shifts = _shifts(document)
-    couplings: dict[tuple[int, int], float] = {}
-    for key, value in tidy_table("couplings_hz", document.get("couplings_hz", {})).items():
-        with place(f"[couplings_hz] {key}"):
-            if key.casefold() in _KEYS:
-                raise ValueError("this key belongs above the first table")
-            pair, hz = _pair(key, list(shifts)), check.finite("the coupling", value)
-            if couplings.setdefault(pair, hz) != hz:
-                raise ValueError(f"{hz:g} disagrees with the {couplings[pair]:g} given earlier for these spins")
-    nuclei, remarks = _nuclei(document, list(shifts))
+    labels = list(shifts)
+    couplings_hz = _couplings_hz(document, labels)
+    nuclei, remarks_on_nuclei = _nuclei(document, labels)
+    coupling = check.instance("coupling", document.get("coupling", "isotropic"), str)
     system = SpinSystem(
-        shifts.values(),
-        couplings,
-        check.instance("coupling", document.get("coupling", "isotropic"), str).strip().casefold(),
-        labels=list(shifts),
+        shifts.values(),  # still in the file's unit
+        couplings_hz,
+        coupling.strip().casefold(),
+        labels=labels,
         name=document.get("name", default_name),
         source=document.get("source", ""),
-        t1=_of_each_spin(document, "t1", list(shifts), math.inf),
-        t2=_of_each_spin(document, "t2", list(shifts), math.inf),
+        t1=_per_spin(document, "t1", labels, default=math.inf),
+        t2=_per_spin(document, "t2", labels, default=math.inf),
         nuclei=nuclei,
         driven=document.get("driven"),
         decoupled=document.get("decoupled", ()),
     )
-    system, more = _from_carriers(document, system)
-    return system, remarks + more
+    system, remarks_on_field = _with_shifts_in_hz(document, system)
+    return _relative_to_carriers(document, system), remarks_on_nuclei + remarks_on_field
 
 
 def _quoted(text: str) -> str:
-    return '"' + re.sub(r'["\\\x00-\x1f\x7f]', lambda match: f"\\u{ord(match[0]):04x}", text) + '"'
+    """Return a TOML string, with quotes, backslashes and control characters escaped."""
+    escaped = re.sub(r'["\\\x00-\x1f\x7f]', lambda match: f"\\u{ord(match[0]):04x}", text)
+    return f'"{escaped}"'
+
+
+def _table_lines(name: str, entries: Iterable[tuple[str, float]]) -> list[str]:
+    lines = ["", f"[{name}]"]
+    for key, value in entries:
+        written_key = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _quoted(key)
+        lines.append(f"{written_key} = {value!r}")
+    return lines
+
+
+def _nuclei_lines(system: SpinSystem) -> list[str]:
+    """Return the lines about the nuclei. There are none for one nucleus that the labels imply without a remark."""
+    nuclei_line = f"nuclei = {json.dumps(system.nuclei or _ALIKE)}"
+    if system.gamma_ratios:  # There are several nuclei.
+        return [nuclei_line, f"driven = {json.dumps(system.driven)}", f"decoupled = {json.dumps(system.decoupled)}"]
+    inferred, remarks = infer_nuclei(list(system.labels), how_to_name="")
+    actual = list(system.nuclei) if system.nuclei else None
+    if inferred == actual and not remarks:
+        return []
+    return [nuclei_line]
+
+
+def _carrier_line(system: SpinSystem) -> str:
+    """Put every carrier at zero, so that the shifts are not centred when they are read back."""
+    if not system.gamma_ratios:
+        return "carrier_hz = 0.0"
+    carriers = ", ".join(f"{nucleus} = 0.0" for nucleus in dict.fromkeys(system.nuclei or ()))
+    return "carrier_hz = {" + carriers + "}"
 
 
 def format_toml(system: SpinSystem) -> str:
-    def line(key: str, value: float) -> str:
-        return f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _quoted(key)} = {value!r}"
-
-    labels, nuclei = system.labels, system.nuclei
-    plain = not system.gamma_ratios and infer_nuclei(list(labels), "") == (nuclei and list(nuclei), [])
-    about_nuclei = [] if plain else [f"nuclei = {json.dumps(nuclei or _ALIKE)}"]
-    carriers = "0.0"
-    if system.gamma_ratios:
-        about_nuclei += [f"driven = {json.dumps(system.driven)}", f"decoupled = {json.dumps(system.decoupled)}"]
-        carriers = "{" + ", ".join(f"{nucleus} = 0.0" for nucleus in dict.fromkeys(nuclei or ())) + "}"
+    """Return the text of a molecule's file, in the oldest version of the format that can hold it."""
+    labels = system.labels
+    nuclei_lines = _nuclei_lines(system)
+    version = VERSION if system.relaxes or nuclei_lines else 1
+    couplings = [(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()]
     lines = [
-        f"format_version = {VERSION if system.relaxes or about_nuclei else 1}",  # the oldest that holds it
-        *(f"{key} = {_quoted(getattr(system, key))}" for key in ("name", "source", "coupling")),
-        *about_nuclei,
-        f"carrier_hz = {carriers}\n\n[shifts_hz]",
-        *map(line, labels, system.shifts_hz),
-        "\n[couplings_hz]",
-        *(line(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()),
+        f"format_version = {version}",
+        f"name = {_quoted(system.name)}",
+        f"source = {_quoted(system.source)}",
+        f"coupling = {_quoted(system.coupling)}",
+        *nuclei_lines,
+        _carrier_line(system),
+        *_table_lines("shifts_hz", zip(labels, system.shifts_hz, strict=True)),
+        *_table_lines("couplings_hz", couplings),
     ]
-    for name, times in (("t1", system.t1), ("t2", system.t2)):
-        lines += [f"\n[{name}]", *map(line, labels, times)] if times else []
+    if system.t1:
+        lines += _table_lines("t1", zip(labels, system.t1, strict=True))
+    if system.t2:
+        lines += _table_lines("t2", zip(labels, system.t2, strict=True))
     return "\n".join(lines) + "\n"

@@ -11,7 +11,8 @@ from dfs_control.data.text import PathLike, place, read_text, write_atomically
 from dfs_control.model import checks as check
 from dfs_control.model.spins import SpinSystem
 
-MAX_MEGABYTES = 1
+MAX_MEGABYTES = 1  # far more than any molecule needs
+_TOML_HEADING = r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_"  # marks a file as TOML, whatever its ending
 _WHAT_WE_READ = "we read a molecule from our own TOML, or from a table in Hz such as a CSV file (see docs/formats.md)"
 
 
@@ -22,22 +23,51 @@ def _parse_table(text: str, name: str) -> tuple[SpinSystem, list[str]]:
 
 
 def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSystem:
-    """A shipped molecule by its name, or one from a TOML file or a table (see docs/formats.md).
+    """Load a shipped molecule by its name, or a molecule from a TOML file or a table.
 
-    Unicode files are recognised. Any other is read as Windows-1252 unless `encoding` names its code page.
+    docs/formats.md describes both formats.
 
+    Parameters
+    ----------
+    molecule : str or path
+        The name of a shipped molecule, such as ``"crotonic-acid"``, or the path of a file of at most 1 MB.
+    encoding : str, optional
+        The file's code page. Unicode files are recognised without it, and any other is read as Windows-1252.
+
+    Returns
+    -------
+    SpinSystem
+        The molecule, with each shift in Hz from the carrier of its nucleus.
+
+    Raises
+    ------
+    ValueError
+        If the file is missing or is no molecule. The message names the file, the place and the cause.
+
+    Warns
+    -----
+    UserWarning
+        For each thing that was inferred and might be wrong, such as nuclei from their labels.
+    UnicodeWarning
+        If the encoding was guessed and the names are not ASCII.
+
+    Examples
+    --------
     >>> load_molecule("crotonic-acid").couplings_hz[0, 1]
     72.27
     """
     with place(molecule):
         path = locate(molecule, MOLECULES, "molecule")
-        text, guessed = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
-        is_toml = path.suffix.lower() == ".toml" or re.search(r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_", text)
-        system, remarks = (parse_toml if is_toml else _parse_table)(text, path.stem)
+        text, encoding_was_guessed = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
+        if path.suffix.lower() == ".toml" or re.search(_TOML_HEADING, text):
+            system, remarks = parse_toml(text, path.stem)
+            names_in_file = [*system.labels, system.name, system.source]
+        else:
+            system, remarks = _parse_table(text, path.stem)
+            names_in_file = list(system.labels)
     for remark in remarks:
         warnings.warn(f"{molecule}: {remark}", stacklevel=2)
-    read = "".join(system.labels) + (system.name + system.source if is_toml else "")
-    if guessed and not read.isascii():
+    if encoding_was_guessed and not all(name.isascii() for name in names_in_file):
         warnings.warn(
             f"{molecule} is not Unicode, so its names were read as Windows-1252; if they look wrong, pass encoding=",
             UnicodeWarning,
@@ -47,9 +77,32 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
 
 
 def save_molecule(system: SpinSystem, path: PathLike) -> None:
-    """Write a spin system as TOML, so that it loads back exactly."""
+    """Write a spin system as TOML, so that it loads back exactly.
+
+    Parameters
+    ----------
+    system : SpinSystem
+        The molecule to save.
+    path : str or path
+        The file to write. Its folder must exist. An existing file is replaced atomically.
+
+    Raises
+    ------
+    ValueError
+        If the labels would not load back as they are, or the folder does not exist.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> alanine = load_molecule("alanine")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_molecule(alanine, f"{folder}/alanine.toml")
+    ...     load_molecule(f"{folder}/alanine.toml") == alanine
+    True
+    """
     text = format_toml(check.instance("system", system, SpinSystem))
     with place(f"{path}: these labels cannot be saved"):
-        if parse_toml(text, "")[0].labels != system.labels:
+        read_back, _ = parse_toml(text, default_name="")
+        if read_back.labels != system.labels:
             raise ValueError("they hold typographic dashes or invisible characters")
     write_atomically(path, text)

@@ -6,55 +6,72 @@ import json
 from collections.abc import Iterator
 from dataclasses import MISSING, asdict, fields
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 from dfs_control.data.text import PathLike, check_version, place, read_text, write_atomically
 from dfs_control.model import checks as check
 from dfs_control.model.design import Design, Report
 from dfs_control.model.sequences import Delay, Pulse, Rotation, Sequence, Step
 
-FORMAT, VERSION = "dfs-control sequence", 1
-MAX_MEGABYTES = 1024
+FORMAT = "dfs-control sequence"  # the value of "format", which marks a file as ours
+VERSION = 1  # of the format
+MAX_MEGABYTES = 1024  # room for the longest sequence, of 10 million steps
 
 _WHAT_WE_READ = "we read a sequence from our own JSON, and read_shape reads Bruker and Varian shapes"
-_KINDS = {"delay": Delay, "rotation": Rotation, "pulse": Pulse}
+_STEP_CLASSES = {"delay": Delay, "rotation": Rotation, "pulse": Pulse}  # by the "type" of an entry
+_MIN_SHAPE_STEPS = 4  # a shorter run of pulses is written one pulse at a time
+
+
+def _shape_step(step: Step) -> float | None:
+    """Return the duration of a step that can be part of a "shape" entry, which is a pulse without an offset."""
+    if isinstance(step, Pulse) and not step.offset_hz:
+        return step.duration
+    return None
 
 
 def _entries(sequence: Sequence) -> Iterator[dict[str, Any]]:
-    """One entry a step, but one "shape" for a run of pulses of equal length."""
-    for length, group in groupby(
-        sequence.steps, lambda s: s.duration if isinstance(s, Pulse) and not s.offset_hz else None
-    ):
-        steps = [vars(step) | {"type": type(step).__name__.lower()} for step in group]
-        if length is not None and len(steps) > 3:
-            yield {"type": "shape", "step": length} | {
-                key: [s[key] for s in steps] for key in ("amplitude_hz", "phase")
+    """Yield one entry for each step, but a single "shape" entry for a run of pulses of equal duration."""
+    for duration, group in groupby(sequence.steps, _shape_step):
+        run = list(group)
+        if duration is not None and len(run) >= _MIN_SHAPE_STEPS:
+            pulses = cast(list[Pulse], run)
+            yield {
+                "type": "shape",
+                "step": duration,
+                "amplitude_hz": [pulse.amplitude_hz for pulse in pulses],
+                "phase": [pulse.phase for pulse in pulses],
             }
         else:
-            yield from ({"type": step["type"]} | step for step in steps)
+            for step in run:
+                yield {"type": type(step).__name__.lower(), **vars(step)}
 
 
-def _build(kind: Any, values: Any) -> Any:
-    check.known_keys(check.instance("the entry", values, dict), (f.name for f in fields(kind)))
-    if missing := [f.name for f in fields(kind) if f.default is MISSING and f.name not in values]:
-        raise ValueError(f"{missing[0]!r} is missing")
-    return kind(**values)
+def _build_dataclass(cls: Any, values: Any) -> Any:
+    """Call a dataclass with the values of a JSON object, naming any key that is unknown or missing."""
+    check.instance("the entry", values, dict)
+    check.known_keys(values, (field.name for field in fields(cls)))
+    for field in fields(cls):
+        if field.default is MISSING and field.name not in values:
+            raise ValueError(f"{field.name!r} is missing")
+    return cls(**values)
 
 
-def _steps(entry: Any) -> list[Step]:
+def _steps_of_entry(entry: Any) -> list[Step]:
     values = dict(check.instance("the entry", entry, dict))
-    kind = check.one_of("type", values.pop("type", None), [*_KINDS, "shape"])
+    kind = check.one_of("type", values.pop("type", None), [*_STEP_CLASSES, "shape"])
     if kind != "shape":
-        return [_build(_KINDS[kind], values)]
+        return [_build_dataclass(_STEP_CLASSES[kind], values)]
     check.known_keys(values, ("step", "amplitude_hz", "phase"))
-    step = check.non_negative("step", values.get("step"))
-    amplitudes, phases = (check.finite_tuple(key, values.get(key)) for key in ("amplitude_hz", "phase"))
+    duration = check.non_negative("step", values.get("step"))
+    amplitudes = check.finite_tuple("amplitude_hz", values.get("amplitude_hz"))
+    phases = check.finite_tuple("phase", values.get("phase"))
     if len(amplitudes) != len(phases):
         raise ValueError(f"there are {len(amplitudes)} amplitudes but {len(phases)} phases")
-    return [Pulse(step, amplitude, phase) for amplitude, phase in zip(amplitudes, phases, strict=True)]
+    return [Pulse(duration, amplitude, phase) for amplitude, phase in zip(amplitudes, phases, strict=True)]
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a dict of a JSON object, refusing a repeated key where json would silently keep the last."""
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
@@ -63,15 +80,21 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _read(path: PathLike) -> tuple[Sequence, Any]:
+def _read_json(path: PathLike) -> Any:
+    text, _ = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ)
     try:
-        document = json.loads(read_text(path, MAX_MEGABYTES, _WHAT_WE_READ)[0], object_pairs_hook=_without_repeats)
+        return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         raise ValueError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}; {_WHAT_WE_READ}"
         ) from None
     except RecursionError:
         raise ValueError("the JSON is nested too deeply") from None
+
+
+def _read(path: PathLike) -> tuple[Sequence, Any]:
+    """Return the sequence in a file, and its report as unchecked JSON, or None if it has none."""
+    document = _read_json(path)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'this is not a sequence file: it lacks "format": "{FORMAT}"; {_WHAT_WE_READ}')
     check_version(document.get("format_version"), VERSION)
@@ -79,32 +102,105 @@ def _read(path: PathLike) -> tuple[Sequence, Any]:
     steps = []
     for i, entry in enumerate(check.instance("steps", document.get("steps"), list)):
         with place(f"steps[{i}]"):
-            steps += _steps(entry)
+            steps += _steps_of_entry(entry)
     return Sequence(steps), document.get("report")
 
 
 def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
-    """Write a sequence, or a design with its report and settings, so that it loads back bit for bit."""
-    head: dict[str, Any] = {"format": FORMAT, "format_version": VERSION}
+    """Write a sequence, or a design with its report and settings, as JSON that loads back bit for bit.
+
+    Parameters
+    ----------
+    sequence : Sequence or Design
+        What to save.
+    path : str or path
+        The file to write. Its folder must exist. An existing file is replaced atomically.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> sequence = Sequence([Delay(1e-3), Pulse(25e-6, 10e3)])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_sequence(sequence, f"{folder}/sequence.json")
+    ...     load_sequence(f"{folder}/sequence.json") == sequence
+    True
+    """
+    header: dict[str, Any] = {"format": FORMAT, "format_version": VERSION}
     if isinstance(sequence, Design):
-        head["report"], sequence = asdict(sequence.report), sequence.sequence
-    entries = _entries(check.instance("sequence", sequence, Sequence))
-    lines = "".join(f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in head.items())
-    steps = ",\n".join(json.dumps(entry, separators=(",", ":")) for entry in entries)
-    write_atomically(path, f'{{\n{lines}"steps": [\n{steps}\n]\n}}\n')
+        header["report"] = asdict(sequence.report)
+        sequence = sequence.sequence
+    check.instance("sequence", sequence, Sequence)
+    # Each key of the header and each entry gets one line, which keeps the file both short and readable.
+    header_lines = "".join(
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in header.items()
+    )
+    step_lines = ",\n".join(json.dumps(entry, separators=(",", ":")) for entry in _entries(sequence))
+    write_atomically(path, f'{{\n{header_lines}"steps": [\n{step_lines}\n]\n}}\n')
 
 
 def load_sequence(path: PathLike) -> Sequence:
-    """The sequence in a file that `save_sequence` wrote."""
+    """Load the sequence in a file that `save_sequence` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The JSON file of a sequence or of a design.
+
+    Returns
+    -------
+    Sequence
+        The sequence, exactly as it was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is missing or is no sequence. The message names the file, the place and the cause.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_sequence(Sequence([Delay(1e-3)]), f"{folder}/delay.json")
+    ...     load_sequence(f"{folder}/delay.json").duration
+    0.001
+    """
     with place(path):
-        return _read(path)[0]
+        sequence, _ = _read(path)
+    return sequence
 
 
 def load_design(path: PathLike) -> Design:
-    """The sequence and the stored report of a saved design."""
+    """Load a design that `save_sequence` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The JSON file of a design.
+
+    Returns
+    -------
+    Design
+        The sequence and its stored report. Nothing is simulated again.
+
+    Raises
+    ------
+    ValueError
+        If the file is missing, is no sequence, or holds a sequence without a report.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dfs_control as dfs
+    >>> spin = dfs.SpinSystem([0.0])
+    >>> design = dfs.design_smp(spin, dfs.Rotation(1.0), 1e-4, 10e3, segments=1, progress=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dfs.save_sequence(design, f"{folder}/design.json")
+    ...     dfs.load_design(f"{folder}/design.json").report.error == design.report.error
+    True
+    """
     with place(path):
         sequence, report = _read(path)
         if report is None:
             raise ValueError("the file holds a sequence without a report; use load_sequence")
         with place("report"):
-            return Design(sequence, _build(Report, report))
+            return Design(sequence, _build_dataclass(Report, report))

@@ -10,17 +10,19 @@ from dfs_control.model import checks as check
 from dfs_control.model.design import Design
 from dfs_control.model.sequences import Sequence
 
-MOLECULES = Path(__file__).parent / "molecules"
-PULSES, SPECTROMETERS = MOLECULES.parent / "pulses", MOLECULES.parent / "spectrometers"
+MOLECULES = Path(__file__).parent / "molecules"  # a TOML file for each
+SPECTROMETERS = Path(__file__).parent / "spectrometers"  # a TOML file for each
+PULSES = Path(__file__).parent / "pulses"  # folders of designs in JSON
 SCAN = "scan"  # a folder of pulses that are data for a figure, and have no public names
 
 
 def names_in(folder: Path) -> list[str]:
+    """Return the names of the shipped molecules or spectrometers."""
     return sorted(path.stem for path in folder.glob("*.toml"))
 
 
 def locate(name: PathLike, folder: Path, kind: str) -> Path:
-    """The shipped file of this name, or else the user's."""
+    """Return the shipped file of this name, or else the user's file at this path."""
     path = folder / f"{name}.toml" if name in names_in(folder) else as_path(name)
     if not path.exists():
         raise MissingFile(f"no such file, and no shipped {kind}; those are {', '.join(names_in(folder))}")
@@ -28,18 +30,37 @@ def locate(name: PathLike, folder: Path, kind: str) -> Path:
 
 
 def pulse_names() -> list[str]:
+    """Return the names that `shipped_sequence` takes."""
     return sorted(f"{path.parent.name}/{path.stem}" for path in PULSES.glob("*/*.json") if path.parent.name != SCAN)
 
 
 def shipped_sequence(name: str) -> Sequence:
-    """A stored design by its name; docs/gates.md lists them.
+    """Load the sequence of a design that comes with the package.
 
+    Parameters
+    ----------
+    name : str
+        The design's name, such as ``"crotonic-acid/cz"``. docs/gates.md lists them.
+
+    Returns
+    -------
+    Sequence
+        The stored sequence.
+
+    Raises
+    ------
+    ValueError
+        If there is no design of this name.
+
+    Examples
+    --------
     >>> shipped_sequence("crotonic-acid/cz").peak_hz <= 20e3
     True
     """
-    return load_sequence(PULSES / f"{check.one_of('name', name, pulse_names())}.json")
+    name = check.one_of("name", name, pulse_names())
+    return load_sequence(PULSES / f"{name}.json")
 
 
 def scanned_designs() -> list[Design]:
-    """The reference lab's x90-1, designed for other durations and energy limits."""
+    """Return the reference lab's x90-1, as designed for other durations and energy limits."""
     return [load_design(path) for path in sorted((PULSES / SCAN).glob("*.json"))]

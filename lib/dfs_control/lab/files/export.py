@@ -11,20 +11,22 @@ from typing import NamedTuple
 
 _INOVA_HIDDEN_BEFORE = 1.7e-6  # s; WFG_START_DELAY, which shaped_pulse adds to rof1
 _INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY, which it adds to rof2
-_UNTRIED = "These lines have not run on a console. Check them, and the power against your probe's limit."
+_CAUTION = "These lines have not run on a console. Check them, and the power against your probe's limit."
 
 
 def _microseconds(time: float) -> str:
-    """In plain decimals, which both languages read."""
+    """Write a time in seconds as microseconds in plain decimals, which both vendors' languages read."""
     return f"{1e6 * time:.6f}".rstrip("0").rstrip(".")
 
 
 def _plain_name(file_name: str) -> str:
-    """A name that is nothing but a name in a string, in a comment and in a console's folder."""
+    """Replace every character that could have a meaning in a string, in a comment or in a console's paths."""
     return re.sub(r"[^A-Za-z0-9_.+-]", "_", file_name)
 
 
 class _Settings(NamedTuple):
+    """The four values that an Export unpacks to. A NamedTuple itself can have no further attributes."""
+
     duration: float
     peak_hz: float
     points: int
@@ -34,9 +36,32 @@ class _Settings(NamedTuple):
 class Export(_Settings):
     """What to set on the spectrometer for a written shape, and the fidelity that it loses as played.
 
-    It unpacks as (duration, peak_hz, points, loss). The delays around the shape and `pulse_program` are further
-    attributes. Without a spectrometer, `loss` leaves out the resolution of amplitude and phase, and
-    `loss_at_inova_resolution` includes that of the coarsest console that we know.
+    `write_shape` returns one. It unpacks as ``(duration, peak_hz, points, loss)``, and prints as advice in words.
+
+    Attributes
+    ----------
+    duration : float
+        The duration to set, in s.
+    peak_hz : float
+        The RF amplitude to set for the shape's full scale, in Hz.
+    points : int
+        The number of equal steps in the shape.
+    loss : float
+        1 - F between the sequence and the shape as played. If it was written without a spectrometer, this leaves out
+        the resolution of amplitude and phase.
+    delay_before, delay_after : float
+        The times without RF that the pulse program must leave around the shape, in s.
+    loss_at_inova_resolution : float or None
+        The loss at the resolution of an Inova, the coarsest console that we know. None if a spectrometer was given.
+    format : str
+        ``"bruker"`` or ``"varian"``.
+    file_name : str
+        The name of the shape file, without its folder.
+
+    Examples
+    --------
+    >>> print(Export(duration=1e-3, peak_hz=10e3, points=100, loss=0.0))
+    Set the duration to 1000 us and full scale to 10000 Hz (the power of a 25 us hard 90 degree pulse)
     """
 
     delay_before: float = 0.0
@@ -48,14 +73,17 @@ class Export(_Settings):
     @property
     def pulse_program(self) -> str:
         """Lines to paste into a Bruker pulse program or a VnmrJ sequence, whichever the shape was written for."""
-        return "\n".join(_bruker_lines(self) if self.format == "bruker" else _vnmrj_lines(self))
+        lines = _bruker_lines(self) if self.format == "bruker" else _vnmrj_lines(self)
+        return "\n".join(lines)
 
     def __str__(self) -> str:
-        ninety = f" (the power of a {0.25e6 / self.peak_hz:.6g} us hard 90 degree pulse)" if self.peak_hz else ""
-        text = f"Set the duration to {self.duration * 1e6:.10g} us and full scale to {self.peak_hz:.10g} Hz{ninety}"
+        text = f"Set the duration to {self.duration * 1e6:.10g} us and full scale to {self.peak_hz:.10g} Hz"
+        if self.peak_hz:
+            text += f" (the power of a {0.25e6 / self.peak_hz:.6g} us hard 90 degree pulse)"
         if self.delay_before or self.delay_after:
-            before, after = 1e6 * self.delay_before, 1e6 * self.delay_after
-            text += f". Leave {before:.10g} us without RF before it and {after:.10g} us after"
+            before_us = 1e6 * self.delay_before
+            after_us = 1e6 * self.delay_after
+            text += f". Leave {before_us:.10g} us without RF before it and {after_us:.10g} us after"
         if self.loss_at_inova_resolution is not None:
             text += (
                 f". Its loss of {self.loss:.1g} leaves out the console's resolution; "
@@ -66,20 +94,22 @@ class Export(_Settings):
     def __repr__(self) -> str:
         further = {name: getattr(self, name) for name in ("delay_before", "delay_after", "loss_at_inova_resolution")}
         shown = "".join(f", {name}={value!r}" for name, value in further.items() if value)
-        return f"{super().__repr__()[:-1]}{shown})"
+        return super().__repr__().removesuffix(")") + shown + ")"
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(str(self))}.</p><pre>{escape(self.pulse_program)}</pre>"
 
 
+def _bruker_delay(delay: float) -> list[str]:
+    """Return the line for a delay in seconds, or no line if it is zero."""
+    return [f"  {_microseconds(delay)}u"] if delay else []
+
+
 def _bruker_lines(export: Export) -> list[str]:
     """A hard 90° pulse of p1 µs has the amplitude 250000 / p1 Hz, and power goes as the square of the amplitude."""
     ratio = f"({export.peak_hz:.4f}*p1/250000.0)"
-    before, after = (
-        [f"  {_microseconds(delay)}u"] if delay else [] for delay in (export.delay_before, export.delay_after)
-    )
     return [
-        f"; {_UNTRIED}",
+        f"; {_CAUTION}",
         f"; Copy the shape to wave/user/{_plain_name(export.file_name)}, and set spnam40 to that name.",
         "; Among the definitions, where p1 at plw1 is your hard 90 degree pulse:",
         f'"p40={_microseconds(export.duration)}u"',
@@ -87,10 +117,16 @@ def _bruker_lines(export: Export) -> list[str]:
         '"spoffs40=0"',
         '"spoal40=0.5"',
         "; In the sequence, with ph1=0. Go back to pl1:f1 before the next hard pulse.",
-        *before,
+        *_bruker_delay(export.delay_before),
         "  (p40:sp40 ph1):f1",
-        *after,
+        *_bruker_delay(export.delay_after),
     ]
+
+
+def _shaped_pulse_call(name: str, duration: float, before: float, after: float) -> str:
+    """Return VnmrJ's statement that plays a shape between two delays. Times are in s; a negative one becomes zero."""
+    width, rof1, rof2 = (f"{_microseconds(max(0.0, time))}e-6" for time in (duration, before, after))
+    return f'shaped_pulse("{name}", {width}, zero, {rof1}, {rof2});'
 
 
 def _vnmrj_lines(export: Export) -> list[str]:
@@ -98,18 +134,13 @@ def _vnmrj_lines(export: Export) -> list[str]:
     name = _plain_name(re.sub(r"(?i)\.RF$", "", export.file_name))
     inova_before = export.delay_before - _INOVA_HIDDEN_BEFORE
     inova_after = export.delay_after - _INOVA_HIDDEN_AFTER
-
-    def shaped_pulse(before: float, after: float) -> str:
-        duration, rof1, rof2 = (f"{_microseconds(max(0.0, time))}e-6" for time in (export.duration, before, after))
-        return f'shaped_pulse("{name}", {duration}, zero, {rof1}, {rof2});'
-
-    left_over = [
+    overrun_comments = [
         f"/* That is {_microseconds(-time)} us too long {side} the shape: take it out of the neighbouring delay. */"
         for time, side in ((inova_before, "before"), (inova_after, "after"))
         if round(time, 12) < 0
     ]
     return [
-        f"/* {_UNTRIED} */",
+        f"/* {_CAUTION} */",
         f"/* Copy the shape to shapelib/{name}.RF. */",
         "/* Among the declarations, where pw90 at tpwr and full fine power is your hard 90 degree pulse: */",
         f'double shape_db = getval("tpwr") + 20.0*log10(4.0*{export.peak_hz:.4f}*getval("pw90"));',
@@ -120,9 +151,9 @@ def _vnmrj_lines(export: Export) -> list[str]:
         "obspwrf(shape_fine);",
         "/* In the sequence. Go back to tpwr and obspwrf(4095.0) before the next hard pulse. */",
         "#ifdef NVPSG /* VNMRS */",
-        shaped_pulse(export.delay_before, export.delay_after),
+        _shaped_pulse_call(name, export.duration, export.delay_before, export.delay_after),
         "#else /* An Inova adds 1.7 us before and 0.5 us after: WFG_START_DELAY and WFG_STOP_DELAY. */",
-        shaped_pulse(inova_before, inova_after),
-        *left_over,
+        _shaped_pulse_call(name, export.duration, inova_before, inova_after),
+        *overrun_comments,
         "#endif",
     ]

@@ -12,13 +12,17 @@ import numpy as np
 from dfs_control.data.text import PLAIN, place
 from dfs_control.model.checks import Array
 
-VARIAN_FULL_SCALE, VARIAN_MAX_COUNT = 1023.0, 255
 WHAT_WE_READ = "we read Bruker shapes (JCAMP-DX) and Varian .RF shapes (see docs/formats.md)"
+BRUKER_FULL_SCALE = 100  # amplitudes are percentages
+VARIAN_FULL_SCALE = 1023.0  # amplitudes have 10 bits
+VARIAN_MAX_COUNT = 255  # the most steps that one row can last
 INOVA_WORDS = 65_520  # of waveform memory, for all the shapes of an experiment; a row takes one
-_HAIR, _MOST_OVERSHOOT = 1.01, 1.5  # times full scale: passed over, and read with a warning
-_PATTERNS = {".dec": "decoupling pattern", ".grd": "gradient pattern"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
+_WARN_ABOVE = 1.01  # times full scale; a smaller excess is taken for rounding
+_REFUSE_ABOVE = 1.5  # times full scale; such a column is surely no amplitude
+_VARIAN_DEFAULT_ROW = [0, VARIAN_FULL_SCALE, 1, 1]  # phase, amplitude, count and gate, for the columns left out
+_OTHER_VARIAN_FILES = {".dec": "decoupling pattern", ".grd": "gradient pattern"}  # by their ending
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")  # stricter than float(), which takes nan and 1_0
 
 # A sense is +1 if a phase that grows with time is resonant with a positive shift, as in our Hamiltonian, and else -1.
 VENDOR_SENSE = {"bruker": -1, "varian": 1}
@@ -26,48 +30,77 @@ _SENSE_IN_WORDS = {1: "a rising phase is resonant with higher ppm", -1: "a risin
 
 
 class Shape(NamedTuple):
+    """What a shape file holds. Each array has shape (rows,)."""
+
     amplitudes: Array  # as fractions of full scale
-    degrees: Array  # as they stand in the file
-    lengths: Array  # relative
-    doubts: list[str]
+    degrees: Array  # the phases as they stand in the file
+    lengths: Array  # the relative durations
+    remarks: list[str]  # to be given as warnings
     stated_sense: int | None  # None if the file does not say
     origin: str = ""  # the program that wrote a Bruker file
 
 
 def _stated_sense(statement: str) -> int | None:
     words = " ".join(statement.lower().split())
-    return next((sense for sense, text in _SENSE_IN_WORDS.items() if words.startswith(text)), None)
+    for sense, text in _SENSE_IN_WORDS.items():
+        if words.startswith(text):
+            return sense
+    return None
 
 
 def _numbers(words: list[str]) -> list[float]:
     for word in words:
         if not _NUMBER.fullmatch(word) or not math.isfinite(float(word)):
-            raise ValueError(f"{word[:40]!r} is not a number" + (" with a decimal point" if "," in word else ""))
+            hint = " with a decimal point" if "," in word else ""
+            raise ValueError(f"{word[:40]!r} is not a number{hint}")
     return [float(word) for word in words]
 
 
-def _fractions(amplitudes: Array, full_scale: float, lines: list[int]) -> tuple[Array, list[str]]:
-    """The amplitudes as fractions of full scale, and a doubt if they pass it."""
-    for i in np.flatnonzero((amplitudes < 0) | (amplitudes > _MOST_OVERSHOOT * full_scale))[:1]:
-        raise ValueError(f"line {lines[i]}: the amplitude {amplitudes[i]:g} is outside 0 to {full_scale:g}")
-    peak = int(amplitudes.argmax())
-    doubt = (
-        f"line {lines[peak]}: the amplitude {amplitudes[peak]:g} is above the full scale of {full_scale:g}; "
-        "it is read as it stands, but a console may clip or rescale it"
-    )
-    return amplitudes / full_scale, [doubt] if amplitudes[peak] > _HAIR * full_scale else []
+def _fractions(amplitudes: Array, full_scale: float, line_numbers: list[int]) -> tuple[Array, list[str]]:
+    """Return the amplitudes as fractions of full scale, and a remark if they pass it."""
+    out_of_range = (amplitudes < 0) | (amplitudes > _REFUSE_ABOVE * full_scale)
+    if out_of_range.any():
+        row = int(out_of_range.argmax())  # the first
+        raise ValueError(f"line {line_numbers[row]}: the amplitude {amplitudes[row]:g} is outside 0 to {full_scale:g}")
+    remarks = []
+    row = int(amplitudes.argmax())
+    if amplitudes[row] > _WARN_ABOVE * full_scale:
+        remarks.append(
+            f"line {line_numbers[row]}: the amplitude {amplitudes[row]:g} is above the full scale of {full_scale:g}; "
+            "it is read as it stands, but a console may clip or rescale it"
+        )
+    return amplitudes / full_scale, remarks
 
 
 def is_bruker(text: str) -> bool:
+    """Whether the text has a JCAMP-DX header."""
     return bool(re.search(r"(?im)^[ \t]*##[ \t]*(JCAMP[- _]?DX|XY[ _]?POINTS|NPOINTS|DATA[ _]?TYPE)[ \t]*=", text))
 
 
-def parse_bruker(text: str) -> Shape:
+def _bruker_points(line: str) -> list[list[float]]:
+    """Return the amplitude and phase of each point on a line. Semicolons divide the points."""
+    points = []
+    for text in line.split(";"):
+        if text.strip():
+            point = _numbers(re.split(r"\s*,\s*|\s+", text.strip()))
+            if len(point) != 2:
+                raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
+            points.append(point)
+    return points
+
+
+def _bruker_records(text: str) -> tuple[dict[str, str], list[list[float]], list[int]]:
+    """Return the header, the rows of amplitude and phase, and the line number of each row.
+
+    The header's keys are in capitals and without spaces, underscores, slashes or hyphens, which JCAMP-DX ignores.
+    """
     header: dict[str, str] = {}
     rows: list[list[float]] = []
-    lines, key = [], ""
-    for number, raw in enumerate(text.translate(PLAIN).split("\n"), 1):
-        line = raw.split("$$")[0].strip().rstrip("\\").rstrip()  # some files end each line with a backslash
+    line_numbers: list[int] = []
+    key = ""
+    for number, raw_line in enumerate(text.translate(PLAIN).split("\n"), 1):
+        line = raw_line.split("$$")[0].strip()  # $$ starts a comment.
+        line = line.rstrip("\\").rstrip()  # Some files end each line with a backslash.
         if line.startswith("##"):
             label, _, value = line[2:].partition("=")
             key = re.sub(r"[\s_/-]", "", label).upper()
@@ -76,59 +109,90 @@ def parse_bruker(text: str) -> Shape:
             header[key] = value.strip()
         elif line and key == "XYPOINTS":
             with place(f"line {number}"):
-                for point in filter(str.strip, line.split(";")):
-                    rows.append(_numbers(re.split(r"\s*,\s*|\s+", point.strip())))
-                    lines.append(number)
-                    if len(rows[-1]) != 2:
-                        raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
-    if not re.search("(?i)shape|parameter ?values", header.get("DATATYPE") or "shape"):  # the second is TopSpin 4's
-        raise ValueError(f"the DATA TYPE is {header['DATATYPE']!r}, not 'Shape Data'")
+                points = _bruker_points(line)
+            rows += points
+            line_numbers += [number] * len(points)
+    return header, rows, line_numbers
+
+
+def parse_bruker(text: str) -> Shape:
+    """Read the text of a Bruker shape file."""
+    header, rows, line_numbers = _bruker_records(text)
+    data_type = header.get("DATATYPE")
+    if data_type and not re.search("(?i)shape|parameter ?values", data_type):  # The second is TopSpin 4's.
+        raise ValueError(f"the DATA TYPE is {data_type!r}, not 'Shape Data'")
     if re.search("(?i)gradient", header.get("$SHAPEEXMODE", "")):
         raise ValueError("this is a gradient shape, not an RF shape")
     if not rows:
         raise ValueError(f"there are no rows of amplitude and phase under ##XYPOINTS=; {WHAT_WE_READ}")
     if "END" not in header:
-        raise ValueError(f"line {lines[-1]}: the file ends without ##END, so it may be cut short")
-    with place("##NPOINTS"):
-        if "NPOINTS" in header and abs(_numbers([header["NPOINTS"]])[0] - len(rows)) > 1:
-            raise ValueError(f"it says {header['NPOINTS']}, but there are {len(rows)} rows")
+        raise ValueError(f"line {line_numbers[-1]}: the file ends without ##END, so it may be cut short")
+    if "NPOINTS" in header:
+        with place("##NPOINTS"):
+            stated_rows = _numbers([header["NPOINTS"]])[0]
+            if abs(stated_rows - len(rows)) > 1:
+                raise ValueError(f"it says {header['NPOINTS']}, but there are {len(rows)} rows")
+
     amplitudes, degrees = np.array(rows).T
-    fractions, doubts = _fractions(amplitudes, 100, lines)
-    sense = _stated_sense(header.get("$PHASESENSE", ""))
-    return Shape(fractions, degrees, np.ones(len(rows)), doubts, sense, header.get("ORIGIN", ""))
+    fractions, remarks = _fractions(amplitudes, BRUKER_FULL_SCALE, line_numbers)
+    return Shape(
+        amplitudes=fractions,
+        degrees=degrees,
+        lengths=np.ones(len(rows)),
+        remarks=remarks,
+        stated_sense=_stated_sense(header.get("$PHASESENSE", "")),
+        origin=header.get("ORIGIN", ""),
+    )
 
 
 def _varian_rows(text: str) -> tuple[list[list[float]], list[int]]:
+    """Return the rows, each of one to four numbers, and the line number of each row."""
     rows: list[list[float]] = []
-    lines: list[int] = []
-    for number, raw in enumerate(text.translate(PLAIN).split("\n"), 1):
-        if words := raw.split("#")[0].split():
-            try:
-                rows.append(_numbers(words))
-                if len(words) > 4:
-                    raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(words)} columns")
-            except ValueError as error:
-                hint = "" if lines else f"; without a Bruker header a file is taken for a Varian shape: {WHAT_WE_READ}"
-                raise ValueError(f"line {number}: {error}{hint}") from None
-            lines.append(number)
-    return rows, lines
+    line_numbers: list[int] = []
+    for number, line in enumerate(text.translate(PLAIN).split("\n"), 1):
+        words = line.split("#")[0].split()
+        if not words:
+            continue
+        try:
+            row = _numbers(words)
+            if len(row) > 4:
+                raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(row)} columns")
+        except ValueError as error:
+            hint = "" if rows else f"; without a Bruker header a file is taken for a Varian shape: {WHAT_WE_READ}"
+            raise ValueError(f"line {number}: {error}{hint}") from None
+        rows.append(row)
+        line_numbers.append(number)
+    return rows, line_numbers
 
 
-def _kind_of_pattern(text: str, rows: list[list[float]]) -> str | None:
-    """What a file is that has lost its ending, going by its comments or its numbers. None for an RF shape."""
-    if named := re.search(r"(?im)^[ \t]*#[ \t]*(?:Pbox[ \t]+)?[\w.+-]*(\.(?:DEC|GRD))\b", text):
-        return _PATTERNS[named[1].lower()]
+def _guess_varian_ending(text: str, rows: list[list[float]]) -> str:
+    """Return the ending that a file should have, going by its comments or its numbers: .rf, .dec or .grd."""
+    name_in_comment = re.search(r"(?im)^[ \t]*#[ \t]*(?:Pbox[ \t]+)?[\w.+-]*(\.(?:DEC|GRD))\b", text)
+    if name_in_comment:
+        return name_in_comment[1].lower()
     # A decoupling row is tip angle, phase, amplitude and gate, so its amplitude stands where a count should.
-    if all(len(row) > 2 and row[0] > 0 for row in rows) and any(row[2] > VARIAN_MAX_COUNT for row in rows):
-        return _PATTERNS[".dec"] if max(row[2] for row in rows) <= VARIAN_FULL_SCALE + 1 else None
+    if all(len(row) > 2 and row[0] > 0 for row in rows):
+        largest_count = max(row[2] for row in rows)
+        if VARIAN_MAX_COUNT < largest_count <= VARIAN_FULL_SCALE + 1:
+            return ".dec"
     # A gradient row is an amplitude of up to ±32767 and a count.
-    counts = all(len(row) == 2 and row[1] in range(1, VARIAN_MAX_COUNT + 1) for row in rows)
-    return _PATTERNS[".grd"] if counts and max(abs(row[0]) for row in rows) > VARIAN_FULL_SCALE else None
+    second_is_count = all(len(row) == 2 and row[1] in range(1, VARIAN_MAX_COUNT + 1) for row in rows)
+    if second_is_count and max(abs(row[0]) for row in rows) > VARIAN_FULL_SCALE:
+        return ".grd"
+    return ".rf"
 
 
-def _may_be_another_kind(rows: list[list[float]], named_rf: bool) -> list[str]:
-    """Rows of one or two numbers fit several formats, unless an amplitude is too large to be a phase."""
-    if max(map(len, rows)) > 2 or (named_rf and (len(rows[0]) == 1 or max(row[-1] for row in rows) > 360)):
+def _refuse_other_varian_file(ending: str) -> None:
+    if ending in _OTHER_VARIAN_FILES:
+        raise ValueError(f"this is a Varian {_OTHER_VARIAN_FILES[ending]}, not an RF shape; {WHAT_WE_READ}")
+
+
+def _remarks_on_columns(rows: list[list[float]], named_rf: bool) -> list[str]:
+    """Return a remark if the rows might be of another format, as rows of one or two numbers can be."""
+    if max(map(len, rows)) > 2:
+        return []
+    # In a file named .RF, the order is plain if there is one column, or if the last is too large to be a phase.
+    if named_rf and (len(rows[0]) == 1 or max(row[-1] for row in rows) > 360):
         return []
     return [
         "its columns were read as a Varian shape's phase and amplitude (0 to 1023), but nothing in the file says so: "
@@ -137,43 +201,70 @@ def _may_be_another_kind(rows: list[list[float]], named_rf: bool) -> list[str]:
     ]
 
 
-def parse_varian(text: str, suffix: str) -> Shape:
-    named_rf, pattern = suffix.lower() == ".rf", _PATTERNS.get(suffix.lower())
-    rows, lines = ([], []) if pattern else _varian_rows(text)
-    if pattern or (rows and not named_rf and (pattern := _kind_of_pattern(text, rows))):
-        raise ValueError(f"this is a Varian {pattern}, not an RF shape; {WHAT_WE_READ}")
-    filled = [row + [0, VARIAN_FULL_SCALE, 1, 1][len(row) :] for row in rows]
-    degrees, amplitudes, counts, gates = np.array(filled).reshape(-1, 4).T
-    for i in np.flatnonzero((np.minimum(counts, gates) < 0) | (counts % 1 > 0) | (gates % 1 > 0))[:1]:
+def _remarks_on_counts(counts: Array, line_numbers: list[int]) -> list[str]:
+    """Return a remark on the first count that is too large for a console, if there is one."""
+    too_large = counts > VARIAN_MAX_COUNT
+    if not too_large.any():
+        return []
+    row = int(too_large.argmax())
+    return [
+        f"line {line_numbers[row]}: the count {counts[row]:g} is more than a console's {VARIAN_MAX_COUNT}; it is read "
+        "as it stands, but the file may be a decoupling pattern, whose third column is an amplitude"
+    ]
+
+
+def _require_whole_numbers(counts: Array, gates: Array, line_numbers: list[int]) -> None:
+    invalid = (np.minimum(counts, gates) < 0) | (counts % 1 > 0) | (gates % 1 > 0)
+    if invalid.any():
+        row = int(invalid.argmax())  # the first
         raise ValueError(
-            f"line {lines[i]}: the count and gate must be whole and not negative, got {counts[i]:g} and {gates[i]:g}"
-            f"; {WHAT_WE_READ}"
+            f"line {line_numbers[row]}: the count and gate must be whole and not negative, "
+            f"got {counts[row]:g} and {gates[row]:g}; {WHAT_WE_READ}"
         )
-    if not (played := counts > 0).any():
+
+
+def parse_varian(text: str, suffix: str) -> Shape:
+    """Read the text of a Varian shape file, whose name ends in `suffix`."""
+    _refuse_other_varian_file(suffix.lower())
+    named_rf = suffix.lower() == ".rf"
+    rows, line_numbers = _varian_rows(text)
+    if rows and not named_rf:
+        _refuse_other_varian_file(_guess_varian_ending(text, rows))
+
+    full_rows = [row + _VARIAN_DEFAULT_ROW[len(row) :] for row in rows]
+    degrees, amplitudes, counts, gates = np.array(full_rows).reshape(-1, 4).T
+    _require_whole_numbers(counts, gates, line_numbers)
+    played = counts > 0
+    if not played.any():
         raise ValueError("there is no row with a duration")
-    doubts = _may_be_another_kind(rows, named_rf)
+
+    column_remarks = _remarks_on_columns(rows, named_rf)
+    full_scale = amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE  # A row of zero duration sets it.
     try:
-        fractions, over = _fractions(amplitudes, amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE, lines)
-    except ValueError as error:
-        raise ValueError("; ".join([str(error), *doubts])) from None
-    for i in np.flatnonzero(counts > VARIAN_MAX_COUNT)[:1]:
-        doubts.append(
-            f"line {lines[i]}: the count {counts[i]:g} is more than a console's {VARIAN_MAX_COUNT}; it is read as it "
-            "stands, but the file may be a decoupling pattern, whose third column is an amplitude"
-        )
+        fractions, amplitude_remarks = _fractions(amplitudes, full_scale, line_numbers)
+    except ValueError as error:  # Swapped columns may be the cause.
+        raise ValueError("; ".join([str(error), *column_remarks])) from None
+    transmitter_on = gates % 2  # the lowest bit of the gate
     statement = re.search(r"(?im)^[ \t]*#[ \t]*phase sense:(.*)", text.translate(PLAIN))
-    sense = _stated_sense(statement[1]) if statement else None
-    return Shape((fractions * (gates % 2))[played], degrees[played], counts[played], doubts + over, sense)
+    return Shape(
+        amplitudes=(fractions * transmitter_on)[played],
+        degrees=degrees[played],
+        lengths=counts[played],
+        remarks=column_remarks + _remarks_on_counts(counts, line_numbers) + amplitude_remarks,
+        stated_sense=_stated_sense(statement[1]) if statement else None,
+    )
 
 
 def _header_text(text: str) -> str:
-    """Users' text as one short line of ASCII that can start no key and no comment."""
-    return " ".join(re.sub(r"[^ -~]|[#$=]", " ", text).split())[:70]
+    """Make a user's text one short line of ASCII that can start no key and no comment."""
+    harmless = re.sub(r"[^ -~]|[#$=]", " ", text)
+    return " ".join(harmless.split())[:70]
 
 
 def format_bruker(amplitudes: Array, degrees: Array, sense: int, title: str, advice: str) -> str:
-    percent = 100 * amplitudes
-    integral = abs(np.mean(amplitudes * np.exp(1j * np.radians(degrees))))
+    """Return the text of a Bruker shape. Both arrays have shape (points,); amplitudes are fractions of full scale."""
+    percent = BRUKER_FULL_SCALE * amplitudes
+    integral = abs(np.mean(amplitudes * np.exp(1j * np.radians(degrees))))  # relative to a rectangular pulse
     lines = [
         f"##TITLE= {_header_text(title)}",
         "##JCAMP-DX= 5.00 Bruker JCAMP library",
@@ -200,6 +291,7 @@ def format_bruker(amplitudes: Array, degrees: Array, sense: int, title: str, adv
 
 
 def format_varian(amplitudes: Array, degrees: Array, sense: int, title: str, advice: str) -> str:
+    """Return the text of a Varian shape. Both arrays have shape (points,); amplitudes are fractions of full scale."""
     lines = [
         f"# title: {_header_text(title)}",
         f"# {advice}",
@@ -212,7 +304,7 @@ def format_varian(amplitudes: Array, degrees: Array, sense: int, title: str, adv
             f"{0:11.6f} {VARIAN_FULL_SCALE:11.5f} {0:5.1f}",
         ]
     rows = (f"{phase:11.6f} {VARIAN_FULL_SCALE * a:11.5f}" for a, phase in zip(amplitudes, degrees, strict=True))
-    for row, run in groupby(rows):
-        length = len(list(run))
-        lines += [f"{row} {min(left, VARIAN_MAX_COUNT):5.1f}" for left in range(length, 0, -VARIAN_MAX_COUNT)]
+    for row, repeats in groupby(rows):  # Equal rows become one, as far as its count can go.
+        for remaining in range(len(list(repeats)), 0, -VARIAN_MAX_COUNT):
+            lines.append(f"{row} {min(remaining, VARIAN_MAX_COUNT):5.1f}")
     return "\n".join(lines) + "\n"

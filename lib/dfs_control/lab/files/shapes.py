@@ -1,4 +1,4 @@
-"""Pulses to and from the spectrometer."""
+"""Writing pulses as shape files for a spectrometer, and reading them back."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from dfs_control.lab.files.export import Export
 from dfs_control.lab.files.shape_grids import (
     CONSOLES,
     MAX_POINTS,
-    Grid,
     Loss,
+    TimeGrid,
     at_inova_resolution,
+    candidate_grids,
     console_steps,
-    grids,
     is_on_clock,
     on_grid,
 )
@@ -31,83 +31,124 @@ from dfs_control.model.spectrometer import Spectrometer, split_delays
 from dfs_control.model.spins import SpinSystem
 from dfs_control.model.waveforms import from_waveform, pulse_table, require_finite_pulses
 
-MAX_MEGABYTES = 64
-MAX_LOSS, _GOOD_LOSS = 1e-4, 1e-8
+MAX_MEGABYTES = 64  # of a shape file; far more than a console can hold
+MAX_LOSS = 1e-4  # of fidelity; a shape that loses more is refused, or comes with a warning
+_NEGLIGIBLE_LOSS = 1e-8  # no finer grid is tried once one loses this little
 RISKY_ENERGY = 1e6  # Hz²·s; about where spectrometer software aborts to protect a probe
-_MIRRORED = (
+_MIRRORED_WARNING = (
     "an earlier release of dfs-control wrote this file with its phases in the wrong sense. It is read as the pulse "
     "that was designed, but a Bruker console would play it mirrored: export it again with write_shape"
 )
 
 
-class _Shape(NamedTuple):
-    grid: Grid
+class _SampledPulse(NamedTuple):
+    """A pulse on an even time grid, and the fidelity that it loses there."""
+
+    grid: TimeGrid
     waveform: Array  # complex amplitudes in Hz; (points,)
     loss: float
-    rounded_loss: float | None = None  # at an Inova's resolution, if `loss` leaves the resolution out
+    loss_at_inova_resolution: float | None = None  # only if `loss` leaves the resolution out
 
 
-def _best(sequence: Sequence, candidates: Iterable[Grid], loss: Loss) -> _Shape | None:
-    """On the first grid that loses next to nothing, or else on the one that loses least."""
-    shapes = []
-    for grid in dict.fromkeys(candidates):
+def _on_best_grid(sequence: Sequence, candidates: Iterable[TimeGrid], loss: Loss) -> _SampledPulse | None:
+    """Sample on the first grid whose loss is negligible, or else on the one that loses least. None without a grid."""
+    tried = []
+    for grid in dict.fromkeys(candidates):  # each grid once, in order
         waveform = on_grid(sequence, grid)
-        shapes.append(_Shape(grid, waveform, loss(waveform, grid.step)))
-        if shapes[-1].loss <= _GOOD_LOSS:
+        sampled = _SampledPulse(grid, waveform, loss(waveform, grid.step))
+        tried.append(sampled)
+        if sampled.loss <= _NEGLIGIBLE_LOSS:
             break
-    return min(shapes, key=lambda shape: shape.loss, default=None)
+    return min(tried, key=lambda sampled: sampled.loss, default=None)
 
 
-def _resampled(sequence: Sequence, points: int | None, labs: list[Spectrometer], loss: Loss) -> _Shape:
-    """On `points` equal steps, or else on the clock of the first of these spectrometers that has a good grid."""
-    shape = None
+def _resampled(sequence: Sequence, points: int | None, labs: list[Spectrometer], loss: Loss) -> _SampledPulse:
+    """Sample on `points` equal steps, or else on the clock of the first of these spectrometers that has a good grid."""
+    if points:
+        grid = TimeGrid(points, sequence.duration / points)
+        waveform = on_grid(sequence, grid)
+        return _SampledPulse(grid, waveform, loss(waveform, grid.step))
+    best = None
     for lab in labs:
-        shape = _best(sequence, [Grid(points, sequence.duration / points)] if points else grids(sequence, lab), loss)
-        if shape and (points or shape.loss <= MAX_LOSS):
-            return shape
-    if shape is None:
+        best = _on_best_grid(sequence, candidate_grids(sequence, lab), loss)
+        if best is not None and best.loss <= MAX_LOSS:
+            return best
+    if best is None:
         raise ValueError("the sequence is shorter than the spectrometer's shortest step")
     raise ValueError(
-        f"a grid of {shape.grid.points} points loses {shape.loss:.1e} of fidelity, more than {MAX_LOSS:g}, and no "
+        f"a grid of {best.grid.points} points loses {best.loss:.1e} of fidelity, more than {MAX_LOSS:g}, and no "
         "finer one is allowed; export the pulses singly and program the delays, or design the pulse with spectrometer="
     )
 
 
-def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _Shape:
-    shape = _resampled(sequence, points, [CONSOLES, Spectrometer()], loss)
+def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _SampledPulse:
+    """Sample for an unknown console, on the clock that suits all of them if that is possible.
+
+    A step that is off that clock is changed by each console in its own way. The loss is then the worst of theirs.
+    """
+    grid, waveform, grid_loss, _ = _resampled(sequence, points, [CONSOLES, Spectrometer()], loss)
     if sequence.energy > RISKY_ENERGY:
         message = f"the RF energy is {sequence.energy:.2g} Hz²·s; above {RISKY_ENERGY:g} it may harm a probe"
         warnings.warn(f"{message}, so check it against yours, or design with spectrometer=", stacklevel=3)
-    steps = console_steps(shape.grid.step)
-    rounded = at_inova_resolution(shape.waveform, np.abs(shape.waveform).max())
-    shape = shape._replace(rounded_loss=max(loss(rounded, step) for step in set(steps)))
-    if is_on_clock(shape.grid.step, CONSOLES):
-        return shape
-    shape = shape._replace(loss=max(loss(shape.waveform, step) for step in steps))
+    played_steps = console_steps(grid.step)
+    rounded = at_inova_resolution(waveform, np.abs(waveform).max())
+    rounded_loss = max(loss(rounded, step) for step in set(played_steps))
+    if is_on_clock(grid.step, CONSOLES):
+        return _SampledPulse(grid, waveform, grid_loss, rounded_loss)
+
+    played_loss = max(loss(waveform, step) for step in played_steps)
     cause = "the grid asked for is not on" if points else f"no grid that loses under {MAX_LOSS:g} is on"
     warnings.warn(
         f"{cause} the clock of a console (steps of at least 200 ns, in multiples of 50 ns): its steps of "
-        f"{1e9 * shape.grid.step:.6g} ns may be refused, or changed unseen: it loses {shape.loss:.1e} of fidelity",
-        AccuracyWarning if shape.loss > MAX_LOSS else UserWarning,
+        f"{1e9 * grid.step:.6g} ns may be refused, or changed unseen: it loses {played_loss:.1e} of fidelity",
+        AccuracyWarning if played_loss > MAX_LOSS else UserWarning,
         stacklevel=3,
     )
-    return shape
+    return _SampledPulse(grid, waveform, played_loss, rounded_loss)
 
 
-def _refuse(faults: list[str]) -> None:
+def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
+    faults = lab.faults(sequence)
     if faults:
         raise ValueError(f"the spectrometer cannot play this sequence: {'; '.join(faults)}")
 
 
-def _for_spectrometer(sequence: Sequence, points: int | None, lab: Spectrometer, loss: Loss) -> _Shape:
-    grid, waveform, *_ = _resampled(sequence, points, [lab], loss)
-    played = lab.rounded(
-        from_waveform(np.minimum(np.abs(waveform), lab.peak_hz or np.inf), np.angle(waveform), grid.step)
-    )
-    _refuse(replace(lab, dead_time=0).faults(played))
+def _split_off_delays(sequence: Sequence, lab: Spectrometer) -> tuple[float, Sequence, float]:
+    """Check the limits that resampling cannot mend, and return the delay before the RF, the RF and the delay after."""
+    _require_playable(sequence, replace(lab, clock=None, min_step=0))
+    if not sequence.peak_hz:
+        raise ValueError("the sequence has no RF; program it as a delay")
+    return split_delays(sequence)
+
+
+def _for_spectrometer(sequence: Sequence, points: int | None, lab: Spectrometer, loss: Loss) -> _SampledPulse:
+    """Sample on the spectrometer's clock, and round to its resolution."""
+    grid, waveform, _, _ = _resampled(sequence, points, [lab], loss)
+    clipped_hz = np.minimum(np.abs(waveform), lab.peak_hz or np.inf)
+    played = lab.rounded(from_waveform(clipped_hz, np.angle(waveform), grid.step))
+    _require_playable(played, replace(lab, dead_time=0))  # The dead time is left to the pulse program.
     _, amplitudes_hz, phases, _ = pulse_table(played)
     waveform = amplitudes_hz * np.exp(1j * phases)
-    return _Shape(grid, waveform, loss(waveform, grid.step))
+    return _SampledPulse(grid, waveform, loss(waveform, grid.step))
+
+
+def _settings(sequence: Sequence, sampled: _SampledPulse, lab: Spectrometer | None) -> Export:
+    """Return the duration and the full scale to set, with the losses."""
+    duration = sampled.grid.duration
+    if math.isclose(duration, sequence.duration, rel_tol=1e-12):
+        duration = sequence.duration  # the user's own number, without the rounding of points × step
+    largest_hz = float(np.abs(sampled.waveform).max())
+    full_scale_hz = lab.peak_hz if lab is not None and lab.peak_hz else largest_hz
+    export = Export(duration, full_scale_hz, sampled.grid.points, sampled.loss)
+    export.loss_at_inova_resolution = sampled.loss_at_inova_resolution
+    return export
+
+
+def _file_text(waveform: Array, export: Export, sense: int, title: str) -> str:
+    amplitudes = np.abs(waveform) / (export.peak_hz or 1)
+    degrees = np.degrees(sense * np.angle(waveform)).round(6) % 360  # rounded first, so that none is written as 360
+    formatter = formats.format_bruker if export.format == "bruker" else formats.format_varian
+    return formatter(amplitudes, degrees, sense, title, advice=str(export))
 
 
 def _warn_if_too_long_for_inova(varian_text: str) -> None:
@@ -131,18 +172,64 @@ def write_shape(
     spectrometer: Spectrometer | None = None,
     negate_phases: bool = False,
 ) -> Export:
-    """Write a "bruker" or "varian" shape file, and return what to set, with lines for a pulse program.
+    """Write a Bruker or Varian shape file, and return what to set, with lines for a pulse program.
 
-    Phases are written in the vendor's sense: φ of H_rf = 2π a (X cos φ + Y sin φ) for Varian, and -φ for Bruker.
-    `negate_phases` reverses that, for a console that counts the other way. The file says which sense it holds.
+    Phases are written in the vendor's sense, which is φ for Varian and -φ for Bruker, where::
 
-    With a `spectrometer`, the shape is on its clock, at its full scale and rounded to its resolution. The delays at
-    either end are left to the pulse program, and a sequence that breaks a limit is refused. Without one, the shape is
-    on a clock of 50 ns if it can be, and comes with a warning if not, or if its energy is above 1e6 Hz²·s.
+        H_rf = 2π a (X cos φ + Y sin φ)
 
-    A sequence that fits an even grid on the clock is written as it is. Any other is averaged onto a grid fine enough
-    to lose under 1e-4 of fidelity, as simulated on `system` or else on probe spins out to at least ±25 kHz. A grid
-    chosen with `points` warns if it loses more.
+    A sequence that fits an even grid on the clock is written as it is. Any other is averaged onto a grid that is fine
+    enough to lose under 1e-4 of fidelity.
+
+    Parameters
+    ----------
+    sequence : Sequence
+        Finite pulses and delays.
+    path : str or path
+        The file to write. Its folder must exist. An existing file is replaced atomically.
+    format : {"bruker", "varian"}
+        The vendor's format.
+    system : SpinSystem, optional
+        The molecule on which the loss is simulated. By default it is simulated on test spins, whose shifts reach at
+        least ±25 kHz.
+    points : int, optional
+        The number of equal steps, at most 131,072. By default it is chosen.
+    title : str, optional
+        The title in the file's header. By default it is the file's name.
+    spectrometer : Spectrometer, optional
+        With one, the shape is on its clock, at its full scale and rounded to its resolution, and the delays at either
+        end are left to the pulse program. Without one, the shape is on a clock of 50 ns if it can be.
+    negate_phases : bool
+        Write the phases opposite to the vendor's sense, for a console that counts the other way. The file says which
+        sense it holds.
+
+    Returns
+    -------
+    Export
+        What to set. It unpacks as ``(duration, peak_hz, points, loss)``, in s and Hz. It also has ``delay_before``
+        and ``delay_after`` in s, ``loss_at_inova_resolution``, and the text ``pulse_program``.
+
+    Raises
+    ------
+    ValueError
+        If the sequence has ideal rotations or breaks a limit of the spectrometer, or if no grid is fine enough.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the shape as played loses more than 1e-4 of fidelity, as it may on a grid chosen with `points`.
+    UserWarning
+        Without a spectrometer, if the shape is off the clock of 50 ns or its energy is above 1e6 Hz²·s. Also if a
+        Varian shape is too long for an Inova's memory.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> pulse = Sequence([Pulse(10e-6, 5e3), Pulse(10e-6, 10e3, phase=1.0)])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     export = write_shape(pulse, f"{folder}/pulse.RF", "varian")
+    >>> export.duration, round(export.peak_hz), export.points
+    (2e-05, 10000, 2)
     """
     sense = formats.VENDOR_SENSE[check.one_of("format", format, formats.VENDOR_SENSE)]
     if check.instance("negate_phases", negate_phases, bool):
@@ -151,35 +238,26 @@ def write_shape(
     title = as_path(path).name if title is None else check.instance("title", title, str)
     system = None if system is None else check.instance("system", system, SpinSystem)
     points = None if points is None else check.integer("points", points, 1, MAX_POINTS)
-    delay_before = delay_after = 0.0
+
     if spectrometer is None:
-        shape = _for_any_console(sequence, points, Loss(sequence, system))
+        delay_before = delay_after = 0.0
+        sampled = _for_any_console(sequence, points, Loss(sequence, system))
+        already_warned = not is_on_clock(sampled.grid.step, CONSOLES)
     else:
-        on_any_grid = replace(check.instance("spectrometer", spectrometer, Spectrometer), clock=None, min_step=0)
-        _refuse(on_any_grid.faults(sequence))
-        if not sequence.peak_hz:
-            raise ValueError("the sequence has no RF; program it as a delay")
-        delay_before, sequence, delay_after = split_delays(sequence)
-        shape = _for_spectrometer(sequence, points, spectrometer, Loss(sequence, system))
-    if shape.loss > MAX_LOSS and (spectrometer or is_on_clock(shape.grid.step, CONSOLES)):
-        message = f"as played on {shape.grid.points} points, the shape loses {shape.loss:.1e} of fidelity"
+        check.instance("spectrometer", spectrometer, Spectrometer)
+        delay_before, sequence, delay_after = _split_off_delays(sequence, spectrometer)
+        sampled = _for_spectrometer(sequence, points, spectrometer, Loss(sequence, system))
+        already_warned = False
+    if sampled.loss > MAX_LOSS and not already_warned:
+        message = f"as played on {sampled.grid.points} points, the shape loses {sampled.loss:.1e} of fidelity"
         warnings.warn(f"{message}, more than {MAX_LOSS:g}", AccuracyWarning, stacklevel=2)
-    amplitudes_hz = np.abs(shape.waveform)
-    degrees = np.degrees(sense * np.angle(shape.waveform)).round(6) % 360
-    full_scale_hz = (spectrometer and spectrometer.peak_hz) or float(amplitudes_hz.max())
-    duration = (
-        sequence.duration
-        if math.isclose(shape.grid.duration, sequence.duration, rel_tol=1e-12)
-        else shape.grid.duration
-    )
-    export = Export(duration, full_scale_hz, shape.grid.points, shape.loss)
+
+    export = _settings(sequence, sampled, spectrometer)
     export.delay_before = delay_before
     export.delay_after = delay_after
-    export.loss_at_inova_resolution = shape.rounded_loss
     export.format = format
     export.file_name = as_path(path).name
-    formatter = formats.format_bruker if format == "bruker" else formats.format_varian
-    text = formatter(amplitudes_hz / (full_scale_hz or 1), degrees, sense, title, str(export))
+    text = _file_text(sampled.waveform, export, sense, title)
     if format == "varian":
         _warn_if_too_long_for_inova(text)
     write_atomically(path, text)
@@ -187,33 +265,76 @@ def write_shape(
 
 
 def read_shape(path: PathLike, duration: float, peak_hz: float, *, negate_phases: bool = False) -> Sequence:
-    """The pulse in a Bruker or Varian shape file, played for `duration` with full scale at `peak_hz`.
+    """Read the pulse in a Bruker or Varian shape file.
 
-    Phases are read in the vendor's sense. They are read in the opposite sense if `negate_phases` is true, or if the
-    file says that it holds that sense. A Bruker file from dfs-control 1.0 or 1.1 holds it without saying so. Such a
-    file is read as the pulse that was designed, with a warning.
+    Phases are read in the vendor's sense, unless the file says that it holds the opposite one. A Bruker file from
+    dfs-control 1.0 or 1.1 holds the opposite sense without saying so. It is read as the pulse that was designed.
 
-    Full scale is 100 in a Bruker file. In a Varian file it is 1023, unless a row of zero duration sets it.
-    An amplitude past full scale, and a file that may be of another kind, come with a warning.
+    Parameters
+    ----------
+    path : str or path
+        The shape file. Its vendor is told from its content.
+    duration : float
+        The time for which the whole shape is played, in s.
+    peak_hz : float
+        The RF amplitude at full scale, in Hz. Full scale is 100 in a Bruker file. In a Varian file it is 1023, unless
+        a row of zero duration sets it.
+    negate_phases : bool
+        Read the phases opposite to the vendor's sense, whatever the file says.
+
+    Returns
+    -------
+    Sequence
+        One `Pulse` for each row that takes time.
+
+    Raises
+    ------
+    ValueError
+        If the file is missing or is no RF shape. The message names the file, the place and the cause.
+
+    Warns
+    -----
+    UserWarning
+        If an amplitude is past full scale, if the file may be of another kind, or if it is a Bruker file from
+        dfs-control 1.0 or 1.1.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> pulse = Sequence([Pulse(10e-6, 5e3), Pulse(10e-6, 10e3)])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     export = write_shape(pulse, f"{folder}/pulse.bruker")
+    ...     read_back = read_shape(f"{folder}/pulse.bruker", export.duration, export.peak_hz)
+    >>> [round(step.amplitude_hz) for step in read_back]
+    [5000, 10000]
     """
-    duration, peak_hz = check.positive("duration", duration), check.non_negative("peak_hz", peak_hz)
+    duration = check.positive("duration", duration)
+    peak_hz = check.non_negative("peak_hz", peak_hz)
     check.instance("negate_phases", negate_phases, bool)
     with place(path):
         text, _ = read_text(path, MAX_MEGABYTES, formats.WHAT_WE_READ)
-        vendor = "bruker" if formats.is_bruker(text) else "varian"
-        shape = formats.parse_bruker(text) if vendor == "bruker" else formats.parse_varian(text, as_path(path).suffix)
-    doubts = list(shape.doubts)
+        if formats.is_bruker(text):
+            vendor_sense = formats.VENDOR_SENSE["bruker"]
+            shape = formats.parse_bruker(text)
+        else:
+            vendor_sense = formats.VENDOR_SENSE["varian"]
+            shape = formats.parse_varian(text, as_path(path).suffix)
+
+    remarks = list(shape.remarks)
     if negate_phases:
-        sense = -formats.VENDOR_SENSE[vendor]
+        sense = -vendor_sense
     elif shape.stated_sense:
         sense = shape.stated_sense
-    elif shape.origin.lower() == "dfs-control":
+    elif shape.origin.lower() == "dfs-control":  # Only our releases 1.0 and 1.1 state no sense.
         sense = 1
-        doubts.append(_MIRRORED)
+        remarks.append(_MIRRORED_WARNING)
     else:
-        sense = formats.VENDOR_SENSE[vendor]
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+        sense = vendor_sense
+    for remark in remarks:
+        warnings.warn(f"{path}: {remark}", stacklevel=2)
+
     durations = shape.lengths * (duration / shape.lengths.sum())
-    rows = np.transpose([durations, shape.amplitudes * peak_hz, sense * np.radians(shape.degrees)])
+    amplitudes_hz = shape.amplitudes * peak_hz
+    phases = sense * np.radians(shape.degrees)
+    rows = np.transpose([durations, amplitudes_hz, phases])
     return Sequence(Pulse(*row) for row in rows.tolist())

@@ -19,77 +19,115 @@ _WIDEST_HZ = 1e6  # shifts of one nucleus that lie farther apart are surely Larm
 
 
 class Arrangement(NamedTuple):
+    """A molecule with its spins in the order that a study needs."""
+
     molecule: SpinSystem  # the pairs, the other driven spins by falling coupling to them, and then other nuclei
     qubits: int
     kept: int  # how many of the driven spins are simulated
 
     @property
     def system(self) -> SpinSystem:
-        """What is simulated."""
+        """The spins that are simulated: the driven ones that are kept, and all other nuclei."""
         return self.molecule.select([k for k in range(self.molecule.spins) if k not in self.left_out])
 
     @property
     def left_out(self) -> tuple[int, ...]:
+        """The indices of the driven spins that are not simulated."""
         return self.molecule.driven_spins[self.kept :]
 
     def driven(self, *more: int) -> SpinSystem:
-        """The driven spins that are kept, and any more, without relaxation."""
+        """Return the driven spins that are kept, and those with the indices `more`, without relaxation."""
         return replace(self.molecule.select([*range(self.kept), *more]), t1=None, t2=None)
 
     @property
     def code(self) -> Code:
+        """The code on the pairs, with the other kept spins as its gauge."""
         return pair_code(self.qubits, self.driven())
 
 
 def _named_spins(molecule: SpinSystem, pairs: str) -> list[int]:
-    written = "".join(molecule.labels)  # a hyphen or a space divides labels only if none of them holds one
-    dividers = ",;" if "-" in written else ",;-"
-    labels = re.split(f"[{dividers}]", pairs) if " " in written else re.findall(rf"[^\s{dividers}]+", pairs)
+    """Return the spins in a text such as "C1-C2,C3-C4". A hyphen or a space divides labels unless one holds it."""
+    label_characters = "".join(molecule.labels)
+    dividers = ",;" if "-" in label_characters else ",;-"
+    labels = re.split(f"[{dividers}]", pairs) if " " in label_characters else re.findall(rf"[^\s{dividers}]+", pairs)
     if len(labels) not in (2, 4):
         raise check.refuse("pairs", "one or two pairs of labels, such as 'C1-C2,C3-C4'", pairs)
-    return list(map(molecule.index, labels))
+    return [molecule.index(label) for label in labels]
 
 
-def _usual_spins(molecule: SpinSystem) -> list[int]:
-    """Two or four spins of a nucleus in their order, or else its most strongly coupled pair."""
+def _default_spins(molecule: SpinSystem) -> list[int]:
+    """Return a nucleus's spins if it has two or four, or else its most strongly coupled pair.
+
+    The driven nucleus is tried first, and then that of each spin in turn.
+    """
     if molecule.spins < 2:
         raise ValueError("a logical qubit needs two spins, but this molecule has one")
-    for first in (molecule.driven_spins[0], *range(molecule.spins)):
-        alike = [k for k in range(molecule.spins) if molecule.are_alike(first, k)]
+    for spin in (molecule.driven_spins[0], *range(molecule.spins)):
+        alike = [k for k in range(molecule.spins) if molecule.are_alike(spin, k)]
         if len(alike) in (2, 4):
             return alike
-        if couplings := {pair: abs(hz) for pair, hz in molecule.couplings_hz.items() if set(pair) <= set(alike)}:
-            return list(max(couplings, key=couplings.__getitem__))
+        coupled_pairs = [pair for pair in molecule.couplings_hz if set(pair) <= set(alike)]
+        if coupled_pairs:
+            return list(max(coupled_pairs, key=lambda pair: abs(molecule.couplings_hz[pair])))
     return [0, 1]
 
 
 def _require_one_nucleus(molecule: SpinSystem, paired: list[int]) -> None:
-    for a, b in [*zip(paired[::2], paired[1::2], strict=True), (paired[0], paired[-1])]:
+    """Compare the spins within each pair, and then the first pair with the last."""
+    within_pairs = zip(paired[::2], paired[1::2], strict=True)
+    for a, b in [*within_pairs, (paired[0], paired[-1])]:
         if molecule.nuclei and not molecule.are_alike(a, b):
             unlike = " and ".join(f"{molecule.labels[k]} ({molecule.nuclei[k]})" for k in (a, b))
-            why = "a field's noise acts unequally on them, so their pair is not decoherence-free, and "
-            raise ValueError(
-                f"{unlike} are unlike nuclei: {why * (abs(paired.index(a) - paired.index(b)) == 1)}{TWO_CHANNELS}"
-            )
+            why = TWO_CHANNELS
+            are_a_pair = abs(paired.index(a) - paired.index(b)) == 1
+            if are_a_pair:
+                why = f"a field's noise acts unequally on them, so their pair is not decoherence-free, and {why}"
+            raise ValueError(f"{unlike} are unlike nuclei: {why}")
+
+
+def _spin_order(molecule: SpinSystem, paired: list[int]) -> tuple[list[int], list[int]]:
+    """Return the driven spins and the undriven ones. The pairs lead, and the rest follow by falling coupling."""
+
+    def squared_coupling_to_pairs(spin: int) -> float:
+        return sum(molecule.couplings_hz.get((min(spin, k), max(spin, k)), 0) ** 2 for k in paired)
+
+    unpaired = [k for k in range(molecule.spins) if k not in paired]
+    alike = [k for k in unpaired if molecule.are_alike(paired[0], k)]
+    alike.sort(key=squared_coupling_to_pairs, reverse=True)
+    undriven = [k for k in unpaired if k not in alike]
+    return paired + alike, undriven
+
+
+def _centred_shifts_hz(ordered: SpinSystem, driven: int, kept: int) -> tuple[float, ...]:
+    """Return the shifts with the carrier of the first `driven` spins in the middle of the first `kept`."""
+    shifts_hz = np.array(ordered.shifts_hz)
+    span_hz = np.ptp(shifts_hz[:driven])
+    if span_hz > _WIDEST_HZ:
+        raise ValueError(f"the shifts span {span_hz:.3g} Hz, too much for one nucleus; name the nuclei")
+    shifts_hz[:driven] -= (shifts_hz[:kept].min() + shifts_hz[:kept].max()) / 2
+    return tuple(shifts_hz)
 
 
 def arrange(molecule: SpinSystem, pairs: str = "", decoupled: str = "") -> Arrangement:
-    """`pairs` is such as "C1-C2,C3-C4", and `decoupled` such as "1H". The carrier is centred on the spins kept."""
-    paired = _named_spins(molecule, pairs) if pairs.strip() else _usual_spins(molecule)
+    """Choose the pairs, order the spins, and centre the carrier on those that are kept.
+
+    `pairs` is a text such as "C1-C2,C3-C4", and `decoupled` one such as "1H". Pulses act on the pairs' nucleus.
+    """
+    paired = _named_spins(molecule, pairs) if pairs.strip() else _default_spins(molecule)
     _require_one_nucleus(molecule, paired)
-    rest = [k for k in range(molecule.spins) if k not in paired]
-    driven = [k for k in rest if molecule.are_alike(paired[0], k)]
-    driven.sort(key=lambda k: -sum(molecule.couplings_hz.get((min(k, p), max(k, p)), 0) ** 2 for p in paired))
-    ordered = molecule.select(paired + driven + [k for k in rest if k not in driven])
-    count, nucleus = len(paired) + len(driven), ordered.nuclei[0] if ordered.nuclei else None
-    silenced = [name for name in ordered.decoupled if name != nucleus] + re.findall(r"[^\s,;]+", decoupled)
-    shifts_hz, kept = np.array(ordered.shifts_hz), min(count, MOST_DRIVEN)
-    if np.ptp(shifts_hz[:count]) > _WIDEST_HZ:
-        raise ValueError(
-            f"the shifts span {np.ptp(shifts_hz[:count]):.3g} Hz, too much for one nucleus; name the nuclei"
-        )
-    shifts_hz[:count] -= (shifts_hz[:kept].min() + shifts_hz[:kept].max()) / 2
-    centred = replace(ordered, shifts_hz=tuple(shifts_hz), driven=nucleus, decoupled=tuple(silenced))
-    arrangement = Arrangement(centred, len(paired) // 2, kept)
-    simulated(arrangement.system, arrangement.code)  # refuses too many undriven spins
+    driven, undriven = _spin_order(molecule, paired)
+    ordered = molecule.select(driven + undriven)
+    kept = min(len(driven), MOST_DRIVEN)
+
+    driven_nucleus = ordered.nuclei[0] if ordered.nuclei else None
+    decoupled_nuclei = [nucleus for nucleus in ordered.decoupled if nucleus != driven_nucleus]
+    decoupled_nuclei += re.findall(r"[^\s,;]+", decoupled)
+    centred = replace(
+        ordered,
+        shifts_hz=_centred_shifts_hz(ordered, len(driven), kept),
+        driven=driven_nucleus,
+        decoupled=tuple(decoupled_nuclei),
+    )
+    arrangement = Arrangement(centred, qubits=len(paired) // 2, kept=kept)
+    simulated(arrangement.system, arrangement.code)  # This raises an error if there are too many undriven spins.
     return arrangement

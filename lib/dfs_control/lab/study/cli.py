@@ -12,6 +12,7 @@ from dfs_control.lab.study.command import command
 from dfs_control.lab.study.run import run
 from dfs_control.lab.study.steps import Settings
 
+# The type and the help text of each option. The names and the defaults are those of Settings.
 _OPTIONS = {
     "pairs": (
         str,
@@ -33,25 +34,32 @@ _OPTIONS = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="dfs-control", description="Encoded gates under coloured noise.")
     parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
     about = "design a gate for your molecule, export its shape, and report its error"
-    study = parser.add_subparsers(required=True, metavar="COMMAND").add_parser("study", help=about, description=about)
+    study = commands.add_parser("study", help=about, description=about)
     study.add_argument("molecule", metavar="FILE", help="a table or TOML file, or a shipped name such as alanine")
     for name, (kind, text) in _OPTIONS.items():
-        study.add_argument(f"--{name.replace('_', '-')}", type=kind, default=getattr(Settings, name), help=text)
-    reverse = "write the shapes opposite to each vendor's sense of phase, for a console that counts the other way"
-    study.add_argument("--negate-phases", action="store_true", help=reverse)
+        flag = "--" + name.replace("_", "-")
+        study.add_argument(flag, type=kind, default=getattr(Settings, name), help=text)
+    study.add_argument(
+        "--negate-phases",
+        action="store_true",
+        help="write the shapes opposite to each vendor's sense of phase, for a console that counts the other way",
+    )
     study.add_argument("--out", help="the output folder (default: studies/NAME-GATE)")
     return parser
 
 
 def main(arguments: list[str] | None = None) -> None:
-    given = vars(_parser().parse_args(arguments))
+    """Run the command with these arguments, or else with those of the process."""
+    options = vars(_parser().parse_args(arguments))
+    out = options.pop("out")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a terminal may have no µ or τ
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a kill keeps the gate too
+        sys.stdout.reconfigure(errors="replace")  # A terminal may have no µ or τ.
+    # Treat a kill as an interrupt, so that it too keeps the designed gate.
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with command():
-            out = given.pop("out")
-            run(Settings(**given), out)
+            run(Settings(**options), out)
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        signal.signal(signal.SIGTERM, previous_handler)

@@ -1,4 +1,4 @@
-"""How the make targets end on bad input or an interrupt."""
+"""How `dfs-control` and the make targets show warnings, and how they end on bad input or an interrupt."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from contextlib import contextmanager
 
 
 def print_warning(message: object, *_: object) -> None:
+    """Stand in for `warnings.showwarning`, and print the message without its source line."""
     print(f"warning: {message}", file=sys.stderr, flush=True)
 
 
 @contextmanager
 def command() -> Iterator[None]:
+    """Run the body with plain warnings, and exit with one line in place of a traceback."""
     warnings.showwarning = print_warning  # type: ignore[assignment]
     try:
         yield

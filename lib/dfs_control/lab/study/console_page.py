@@ -13,9 +13,10 @@ from dfs_control.lab.files.export import Export
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse
 from dfs_control.lab.study.steps import Checks, Outcome, Plan
 from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
+from dfs_control.model.spins import SpinSystem
 
-_VISIBLE = 0.1  # of a hard pulse's signal; one scan shows so much without doubt
-_VENDORS = {"bruker": "Bruker", "varian": "VnmrJ"}
+_VISIBLE = 0.1  # of a hard pulse's signal; one scan shows this much clearly
+_VENDORS = {"bruker": "Bruker", "varian": "VnmrJ"}  # the name of each format in the report
 
 
 def _lines_to_paste(exports: tuple[Export, ...]) -> str:
@@ -28,6 +29,7 @@ def _lines_to_paste(exports: tuple[Export, ...]) -> str:
 
 
 def what_to_set(plan: Plan, outcome: Outcome) -> str:
+    """Return the section with the lines to paste into each vendor's pulse program."""
     sense = "opposite to each vendor's sense, as you asked" if plan.negate_phases else "in each vendor's sense"
     text = (
         f"The phases in the files are {sense}. The lines below work the power out from your own hard 90° pulse. "
@@ -36,31 +38,38 @@ def what_to_set(plan: Plan, outcome: Outcome) -> str:
     return section_html("What to set", paragraph_html(text), _lines_to_paste(outcome.exports))
 
 
-def _spectra(scans: Scans, description: str) -> str:
+def _spectra_figure(scans: Scans, description: str) -> str:
     figure = Figure(figsize=(7.2, 3.8), layout="constrained")
     draw_spectra(figure, {"hard 90°": scans.hard, "right": scans.right, "mirrored": scans.mirrored}, magnitude=True)
     return figure_html(figure, description)
 
 
+def _describe_visible(system: SpinSystem, signals: dict[int, float]) -> str:
+    """List the spins whose signal can be seen. The text is empty if there is none."""
+    return " and ".join(
+        f"{system.labels[spin]} at {system.shifts_hz[spin]:+.0f} Hz from the carrier ({signal:.0%})"
+        for spin, signal in signals.items()
+        if signal > _VISIBLE
+    )
+
+
 def what_must_appear(pulse: SelectivePulse, scans: Scans) -> str:
+    """Say which multiplets the selective pulse excites, with the right sense of phase and with the wrong one."""
     system = pulse.system
+    right_signals = {spin: scans.signal(scans.right, spin) for spin in system.driven_spins}
+    mirrored_signals = {spin: scans.signal(scans.mirrored, spin) for spin in system.driven_spins}
 
-    def visible(signals: dict[int, float]) -> str:
-        return " and ".join(
-            f"{system.labels[k]} at {system.shifts_hz[k]:+.0f} Hz from the carrier ({signal:.0%})"
-            for k, signal in signals.items()
-            if signal > _VISIBLE
-        )
-
-    right = {k: scans.signal(scans.right, k) for k in system.driven_spins}
-    wrong = {k: scans.signal(scans.mirrored, k) for k in system.driven_spins}
-    instead = f"you see {visible(wrong)} instead" if visible(wrong) else "no line appears"
-    dark = [system.labels[k] for k, signal in right.items() if signal <= _VISIBLE]
-    but = f", but not {' or '.join(dark)}" if dark else ""
-    return f"You must see {visible(right)}{but}. If the sense of phase is wrong, {instead}."
+    if_right = _describe_visible(system, right_signals)
+    unexcited = [system.labels[spin] for spin, signal in right_signals.items() if signal <= _VISIBLE]
+    if unexcited:
+        if_right += f", but not {' or '.join(unexcited)}"
+    seen_if_mirrored = _describe_visible(system, mirrored_signals)
+    if_mirrored = f"you see {seen_if_mirrored} instead" if seen_if_mirrored else "no line appears"
+    return f"You must see {if_right}. If the sense of phase is wrong, {if_mirrored}."
 
 
 def after_the_gate(scans: Scans) -> str:
+    """Say how much signal the gate leaves, and whether that tells the sense of phase."""
     text = (
         f"After the gate itself, the signal is {scans.signal(scans.right):.0%} of a hard pulse's when all is right, "
         f"and {scans.signal(scans.mirrored):.0%} when the phases are mirrored."
@@ -72,6 +81,7 @@ def after_the_gate(scans: Scans) -> str:
 
 @mpl.rc_context(plots.STYLE)
 def one_scan(plan: Plan, checks: Checks) -> str:
+    """Return the section with the spectra that the selective pulse and the gate must give."""
     pulse = checks.selective
     carrier = "Keep the gate's carrier."
     if pulse.carrier_move_hz:
@@ -89,14 +99,15 @@ def one_scan(plan: Plan, checks: Checks) -> str:
     return section_html(
         "One scan that checks it",
         *map(paragraph_html, paragraphs),
-        _spectra(checks.after_selective, "spectra after the selective pulse"),
+        _spectra_figure(checks.after_selective, "spectra after the selective pulse"),
         _lines_to_paste(checks.exports),
         paragraph_html(after_the_gate(checks.after_gate) + " These spectra include your noise and relaxation."),
-        _spectra(checks.after_gate, "spectra after the gate"),
+        _spectra_figure(checks.after_gate, "spectra after the gate"),
     )
 
 
 def what_must_hold(checks: Checks) -> str:
+    """Return the section with the tolerances."""
     text = (
         "The total error holds only while the experiment is as modelled. The table gives how far each quantity alone "
         "may be off, in either direction. The delays are those before and after the shape. The amplifier's gain and "

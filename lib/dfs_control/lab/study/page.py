@@ -26,14 +26,17 @@ img, svg { max-width: 100% } table { border-collapse: collapse; margin: 0.5rem 0
 pre { overflow-x: auto; font-size: 0.8rem; background: #f4f4f4; padding: 0.5rem }
 th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left }
 """
-_POOR = 0.05  # an error
+_POOR_ERROR = 0.05  # a gate with a larger total error is called poor
 _TYPICAL_RELAXATION = 0.55  # error a second for each spin, at T₁ = 5 s and T₂ = 1 s
-_CYCLES = 1, 2, 3, 4, 6, 8, 16, 32
-_TOL = 1e-5
+_CYCLES = 1, 2, 3, 4, 6, 8, 16, 32  # the numbers of cycles at which the paper's gate is tried
+_TOL = 1e-5  # of the simulations in the comparison
+_NO_LEAKAGE = 1e-9  # less than this is rounding error
+_STATIC_TAU_C = 1e28  # s; a longer one counts as static, since 100 times it is past what OUNoise takes
 
 
-def _text(*paragraphs: str) -> str:
-    return "\n".join(paragraph_html(paragraph) for paragraph in paragraphs if paragraph)
+def _paragraphs(*texts: str) -> str:
+    """Return a paragraph for each text that is not empty."""
+    return "\n".join(paragraph_html(text) for text in texts if text)
 
 
 def _figure(height: float) -> Figure:
@@ -41,7 +44,9 @@ def _figure(height: float) -> Figure:
 
 
 def _omissions(plan: Plan, outcome: Outcome) -> list[str]:
-    system, lines = plan.spins.system, []
+    """Return a sentence on each thing that the total error leaves out."""
+    system = plan.spins.system
+    lines = []
     if outcome.left_out:
         costs = ", ".join(f"{label} (about {cost:.0e})" for label, cost in outcome.left_out.items())
         lines.append(
@@ -57,40 +62,62 @@ def _omissions(plan: Plan, outcome: Outcome) -> list[str]:
     return lines
 
 
+def _headline(plan: Plan, outcome: Outcome) -> str:
+    labels = plan.spins.molecule.labels
+    pairs = " and ".join(f"{labels[2 * qubit]}-{labels[2 * qubit + 1]}" for qubit in range(plan.spins.qubits))
+    duration = quantity(outcome.played.duration, "s")
+    text = (
+        f"Total error {outcome.budget.total:.2e} for {plan.gate_name} on {pairs}, in {duration} "
+        f"(simulated, on the spectrometer “{plan.lab.name}”)."
+    )
+    if outcome.budget.total > _POOR_ERROR:
+        text += " That is a poor gate: try a larger time budget, a longer duration or other pairs."
+    return text
+
+
+def _rf_energy(plan: Plan, outcome: Outcome) -> str:
+    energy = outcome.played.energy
+    limit = plan.lab.max_energy
+    if limit:
+        return f"RF energy {energy:.3g} Hz²·s, {energy / limit:.0%} of the limit of {limit:.3g}."
+    return f"RF energy {energy:.3g} Hz²·s; the spectrometer has no limit."
+
+
 def summary(plan: Plan, outcome: Outcome) -> list[str]:
-    """The answer, in sentences."""
-    labels, played, limit = plan.spins.molecule.labels, outcome.played, plan.lab.max_energy
-    pairs = " and ".join(f"{labels[2 * q]}-{labels[2 * q + 1]}" for q in range(plan.spins.qubits))
-    share = f", {played.energy / limit:.0%} of the limit of {limit:.3g}" if limit else "; the spectrometer has no limit"
-    poor = " That is a poor gate: try a larger time budget, a longer duration or other pairs."
+    """Return the answer in sentences: the error, what it leaves out, advice, the RF energy and what to set."""
+    molecule = plan.spins.molecule
     return [
-        f"Total error {outcome.budget.total:.2e} for {plan.gate_name} on {pairs}, in {quantity(played.duration, 's')} "
-        f"(simulated, on the spectrometer “{plan.lab.name}”).{poor * (outcome.budget.total > _POOR)}",
+        _headline(plan, outcome),
         *_omissions(plan, outcome),
         outcome.budget.advice,
-        f"RF energy {played.energy:.3g} Hz²·s{share}.",
-        f"{outcome.export}. Put the carrier {-plan.spins.molecule.shifts_hz[0]:+.2f} Hz from {labels[0]}.",
+        _rf_energy(plan, outcome),
+        f"{outcome.export}. Put the carrier {-molecule.shifts_hz[0]:+.2f} Hz from {molecule.labels[0]}.",
     ]
 
 
 @mpl.rc_context(plots.STYLE)
 def answer(plan: Plan, outcome: Outcome) -> str:
-    *first, advice, energy, settings = summary(plan, outcome)
-    plots.budget(outcome.budget, ax=(figure := _figure(2.3)).subplots())
+    """Return the section with the summary and the error budget."""
+    *about_the_error, advice, energy, settings = summary(plan, outcome)
+    figure = _figure(height=2.3)
+    plots.budget(outcome.budget, ax=figure.subplots())
     files = f"The shape is in {' and '.join(SHAPES)}, and the error is that of the file read back."
     return section_html(
-        "The answer", _text(*first), figure_html(figure, "error budget"), _text(advice, energy, settings, files)
+        "The answer",
+        _paragraphs(*about_the_error),
+        figure_html(figure, "error budget"),
+        _paragraphs(advice, energy, settings, files),
     )
 
 
 def model(plan: Plan) -> str:
-    system, pairs = plan.spins.system, 2 * plan.spins.qubits
-    gauge, others = system.labels[pairs : plan.spins.kept], system.labels[plan.spins.kept :]
-    included = [
-        label for label in others if system.nuclei and system.nuclei[system.index(label)] not in system.decoupled
-    ]
+    """Return the section that says what was simulated, and one on the fit if the noise comes from decays."""
+    system = plan.spins.system
+    gauge = system.labels[2 * plan.spins.qubits : plan.spins.kept]
+    undriven = range(plan.spins.kept, system.spins)
+    included = [system.labels[k] for k in undriven if system.nuclei and system.nuclei[k] not in system.decoupled]
     noise = "; ".join(f"{source.rms_hz:.3g} Hz rms with τc = {source.tau_c:.3g} s" for source in plan.noise)
-    text = _text(
+    text = _paragraphs(
         "Error is one minus the entanglement fidelity on the logical qubits, where 0 is ↑↓ and 1 is ↓↑ on each pair.",
         f"The pulse also turns {', '.join(gauge)}, whose state does not matter." if gauge else "",
         f"Other nuclei are included as static shifts: {', '.join(included)}." if included else "",
@@ -99,77 +126,112 @@ def model(plan: Plan) -> str:
     section = section_html("The model", text, system._repr_html_(), plan.lab._repr_html_())
     if plan.fit is None:
         return section
-    assumed = "The decays are of one spin. All spins are taken to feel that same field."
-    twice = " The molecule's T₂ acts on top of this noise, so leave it out if the decays already hold it." * bool(
-        system.t2
-    )
-    return section + section_html("The noise, fitted to your decays", _text(assumed + twice), plan.fit._repr_html_())
+    assumptions = "The decays are of one spin. All spins are taken to feel that same field."
+    if system.t2:
+        assumptions += " The molecule's T₂ acts on top of this noise, so leave it out if the decays already hold it."
+    return section + section_html("The noise, fitted to your decays", _paragraphs(assumptions), plan.fit._repr_html_())
 
 
 @mpl.rc_context(plots.STYLE)
 def pulse(plan: Plan, outcome: Outcome) -> str:
-    system, code, duration = plan.spins.driven(), plan.spins.code, outcome.played.duration
-    amplitude, phase, leakage = axes = (figure := _figure(4.6)).subplots(3, sharex=True)
-    plots.pulse(outcome.played, axes=(amplitude, phase))
-    plots.leakage(system, outcome.played, code, ax=leakage).set_ylabel("outside the code")
-    for ax in axes:
+    """Return the section with the pulse's amplitude, phase and leakage."""
+    system = plan.spins.driven()
+    code = plan.spins.code
+    figure = _figure(height=4.6)
+    amplitude_ax, phase_ax, leakage_ax = figure.subplots(3, sharex=True)
+    plots.pulse(outcome.played, axes=(amplitude_ax, phase_ax))
+    plots.leakage(system, outcome.played, code, ax=leakage_ax)
+    leakage_ax.set_ylabel("outside the code")
+    for ax in (amplitude_ax, phase_ax, leakage_ax):
         ax.label_outer()
-    idle = leakage_curve(system, Sequence([Delay(duration)]), code, np.linspace(0, duration, 2001)).max()
-    without_rf = f"the couplings carry at most {idle:.1e} of it out" if idle > 1e-9 else "none of it leaves"
+
+    duration = outcome.played.duration
+    times = np.linspace(0, duration, 2001)
+    idle_leakage = leakage_curve(system, Sequence([Delay(duration)]), code, times).max()
+    without_rf = "none of it leaves"
+    if idle_leakage > _NO_LEAKAGE:
+        without_rf = f"the couplings carry at most {idle_leakage:.1e} of it out"
     text = f"The pulse takes the population out of the code and back. Without RF, {without_rf} in this time."
-    return section_html("The pulse", figure_html(figure, "amplitude, phase and leakage"), _text(text))
+    return section_html("The pulse", figure_html(figure, "amplitude, phase and leakage"), _paragraphs(text))
 
 
-def _pulse_rates(plan: Plan) -> list[str]:
-    """The closed form is for one source."""
-    lines, duration = [], plan.paper.duration
-    for fidelity in (0.99, 0.999, 0.9999) if len(plan.noise) == 1 else ():
+def _pulses_needed(plan: Plan) -> list[str]:
+    """Say how many π pulses the paper's gate needs for each of three fidelities."""
+    if len(plan.noise) != 1:  # The closed form is for one source.
+        return []
+    duration = plan.paper.duration
+    most_pulses_a_second = 2 * plan.amplitude_hz
+    lines = []
+    for fidelity in (0.99, 0.999, 0.9999):
         count = 2 * theory.cp_cycles_needed(fidelity, duration, plan.noise[0])
-        verdict = "" if count / duration < 2 * plan.amplitude_hz else ", more than fit at your RF limit"
+        verdict = "" if count / duration < most_pulses_a_second else ", more than fit at your RF limit"
         lines.append(
             f"For the noise to allow F = {fidelity}, it needs {count} pulses in {quantity(duration, 's')}{verdict}."
         )
     return lines
 
 
-def _against_tau_c(plan: Plan, rivals: dict[str, tuple[SpinSystem, Sequence, Code]]) -> str:
-    factors, ax = np.geomspace(1e-2, 1e2, 7), (figure := _figure(2.8)).subplots()
-    noise = [OUNoise(s.rms_hz, s.tau_c if s.tau_c < 1e28 else plan.paper.duration) for s in plan.noise]  # not static
-    scale = noise[0].tau_c if len(noise) == 1 else 1.0
-    for i, (label, (system, sequence, code)) in enumerate(rivals.items()):
-        sweep = ([replace(source, tau_c=factor * source.tau_c) for source in noise] for factor in factors)
-        errors = [1 - average_channel(system, sequence, each, code, tol=_TOL).fidelity() for each in sweep]
-        ax.loglog(scale * factors, np.maximum(errors, _TOL / 100), label=label, **plots.line(i, markers=True))
-    ax.axvline(scale * (factors[-1] if plan.noise[0].tau_c != noise[0].tau_c else 1), color="0.7", zorder=0)
-    ax.set(xlabel=plots.TAU_C if len(noise) == 1 else r"factor on every $\tau_c$", ylabel="error from the noise alone")
+def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequence, Code]]) -> str:
+    """Plot each gate's error from the noise alone, with every correlation time scaled by a common factor."""
+    factors = np.geomspace(1e-2, 1e2, 7)
+    noise = []
+    for source in plan.noise:  # Static noise cannot be scaled, so the gate's duration stands in for its tau_c.
+        tau_c = source.tau_c if source.tau_c < _STATIC_TAU_C else plan.paper.duration
+        noise.append(OUNoise(source.rms_hz, tau_c))
+    if len(noise) == 1:
+        x_scale = noise[0].tau_c
+        x_label = plots.TAU_C
+    else:
+        x_scale = 1.0
+        x_label = r"factor on every $\tau_c$"
+
+    figure = _figure(height=2.8)
+    ax = figure.subplots()
+    for i, (label, (system, sequence, code)) in enumerate(gates.items()):
+        errors = []
+        for factor in factors:
+            scaled_noise = [replace(source, tau_c=factor * source.tau_c) for source in noise]
+            errors.append(1 - average_channel(system, sequence, scaled_noise, code, tol=_TOL).fidelity())
+        ax.loglog(x_scale * factors, np.maximum(errors, _TOL / 100), label=label, **plots.line(i, markers=True))
+    is_static = plan.noise[0].tau_c >= _STATIC_TAU_C
+    users_factor = factors[-1] if is_static else 1
+    ax.axvline(x_scale * users_factor, color="0.7", zorder=0)
+    ax.set(xlabel=x_label, ylabel="error from the noise alone")
     figure.legend(loc="outside upper center", ncols=2)
     return figure_html(figure, "noise error against the correlation time")
 
 
 @mpl.rc_context(plots.STYLE)
 def comparison(plan: Plan, outcome: Outcome) -> str:
+    """Return the section that compares the design with the paper's gate at its best number of cycles."""
     paper = plan.paper
-    candidates = {n: paper.calibrated(n) for n in _CYCLES}
-    channels = {n: average_channel(paper.system, s, plan.noise, paper.code, tol=_TOL) for n, s in candidates.items()}
-    best = max(channels, key=lambda n: channels[n].fidelity(paper.target))
-    text = _text(
+    sequences = {cycles: paper.calibrated(cycles) for cycles in _CYCLES}
+    fidelities = {
+        cycles: average_channel(paper.system, sequence, plan.noise, paper.code, tol=_TOL).fidelity(paper.target)
+        for cycles, sequence in sequences.items()
+    }
+    best = max(fidelities, key=lambda cycles: fidelities[cycles])
+    text = _paragraphs(
         f"The paper turns {'-'.join(paper.system.labels[:2])} by π/2 about x, under a train of π pulses. Calibrated, "
-        f"it is best at {best} cycles, with an error of {1 - channels[best].fidelity(paper.target):.1e}. "
+        f"it is best at {best} cycles, with an error of {1 - fidelities[best]:.1e}. "
         "That flatters it: its pulses are ideal, and there are no other spins and no relaxation.",
-        " ".join(_pulse_rates(plan)),
+        " ".join(_pulses_needed(plan)),
         "Below is what the noise alone costs either gate. The grey line marks yours.",
     )
-    rivals = {
+    gates = {
         f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),
-        f"paper's x rotation, n = {best}": (paper.system, candidates[best], paper.code),
+        f"paper's x rotation, n = {best}": (paper.system, sequences[best], paper.code),
     }
-    return section_html("Beside the paper's gate", text, _against_tau_c(plan, rivals))
+    return section_html("Beside the paper's gate", text, _figure_against_tau_c(plan, gates))
 
 
 def page(plan: Plan, sections: list[str], warnings: list[str]) -> str:
-    """Warnings stand right after the first section."""
+    """Return the whole document. The warnings, each given once, stand right after the first section."""
     title = escape(f"{plan.gate_name} on {plan.spins.molecule.name}")
-    remarks = [section_html("Warnings", _text(*dict.fromkeys(warnings)))] if warnings else []
+    parts = [f"<h1>{title}</h1>", sections[0]]
+    if warnings:
+        parts.append(section_html("Warnings", _paragraphs(*dict.fromkeys(warnings))))
+    parts += sections[1:]
     head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
-    body = "\n".join([f"<h1>{title}</h1>", sections[0], *remarks, *sections[1:]])
+    body = "\n".join(parts)
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'

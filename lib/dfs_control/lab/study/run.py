@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 
 from dfs_control.data.sequence_json import load_design
@@ -16,54 +15,69 @@ from dfs_control.data.text import as_path, write_atomically
 from dfs_control.lab.study import steps
 from dfs_control.lab.study.command import print_warning
 
-_TICK = 5.0  # s
+_PROGRESS_INTERVAL = 5.0  # s between the lines which show that a stage is still running
 
 
-def _deliver(made: Path, folder: Path) -> None:
-    """Everything is written beside its place before anything is replaced, so a full disk spoils no earlier study."""
+def _copy_files(scratch: Path, folder: Path) -> None:
+    """Copy the study's files into the folder.
+
+    All are written beside their places before any is replaced, so that a full disk spoils no earlier study.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".new-") as staging:
-        for path in made.iterdir():
+        for path in scratch.iterdir():
             write_atomically(Path(staging, path.name), path.read_bytes())
-        for path in made.iterdir():
+        for path in scratch.iterdir():
             Path(staging, path.name).replace(folder / path.name)
 
 
-def _rescue(made: Path, folder: Path) -> Path | None:
-    """Keep a finished design where it replaces nothing, and return that place; None if there is no design."""
+def _folder_without(names: list[str], folder: Path) -> Path:
+    """Return the first of the folder and its subfolders unfinished-1, unfinished-2, ... with none of these files."""
+    candidate = folder
+    number = 0
+    while any((candidate / name).exists() for name in names):
+        number += 1
+        candidate = folder / f"unfinished-{number}"
+    return candidate
+
+
+def _keep_design(scratch: Path, folder: Path) -> Path | None:
+    """After a failure, keep a finished design where it replaces nothing. Return that place, or None without one."""
     try:
-        load_design(made / "gate.json")
+        load_design(scratch / "gate.json")
     except ValueError:
         return None
-    names = [path.name for path in made.iterdir()] + ["report.html"]
-    places = (folder / f"unfinished-{n}" if n else folder for n in count())
-    free = next(place for place in places if not any((place / name).exists() for name in names))
+    names = [path.name for path in scratch.iterdir()] + ["report.html"]
+    destination = _folder_without(names, folder)
     try:
-        _deliver(made, free)
+        _copy_files(scratch, destination)
     except OSError:
-        _deliver(made, free := Path(tempfile.mkdtemp(prefix="dfs-control-")))
-    return free
+        destination = Path(tempfile.mkdtemp(prefix="dfs-control-"))
+        _copy_files(scratch, destination)
+    return destination
 
 
 @contextmanager
 def _stage(title: str) -> Iterator[None]:
-    """Says what is being done, and now and then that it still is."""
-    done, began = threading.Event(), time.monotonic()
+    """Print the title, and then the time taken at intervals until the body ends."""
+    done = threading.Event()
+    start = time.monotonic()
 
-    def tick() -> None:
-        while not done.wait(_TICK):
-            print(f"    {time.monotonic() - began:.0f} s", flush=True)
+    def print_progress() -> None:
+        while not done.wait(_PROGRESS_INTERVAL):
+            print(f"    {time.monotonic() - start:.0f} s", flush=True)
 
     print(title, flush=True)
-    threading.Thread(target=tick, daemon=True).start()
+    threading.Thread(target=print_progress, daemon=True).start()
     try:
         yield
     finally:
         done.set()
 
 
-def _make(plan: steps.Plan, scratch: Path, said: list[str]) -> list[str]:
-    """Write all the files, and return the answer."""
+def _write_study(plan: steps.Plan, scratch: Path, warning_texts: list[str]) -> list[str]:
+    """Write all the files into `scratch`, and return the summary. `warning_texts` grows while this runs."""
+    # These load matplotlib, which is slow, so bad settings are refused without them.
     from dfs_control.lab.study import console_page, page
 
     print(f"1/4 Designing {plan.gate_name}: up to {plan.time_budget:g} s of search, then an exact check", flush=True)
@@ -84,28 +98,32 @@ def _make(plan: steps.Plan, scratch: Path, said: list[str]) -> list[str]:
             page.pulse(plan, outcome),
             page.comparison(plan, outcome),
         ]
-    write_atomically(scratch / "report.html", page.page(plan, sections, said))
+    write_atomically(scratch / "report.html", page.page(plan, sections, warning_texts))
     return page.summary(plan, outcome)
 
 
 def run(settings: steps.Settings, out: str | None) -> None:
-    said: list[str] = []
+    """Make a study in the folder `out`, by default studies/NAME-GATE, and print its summary."""
+    warning_texts: list[str] = []
 
-    def show(message: object, *_: object) -> None:
-        said.append(str(message))
+    def record_and_print(message: object, *_: object) -> None:
+        warning_texts.append(str(message))
         print_warning(message)
 
-    with warnings.catch_warnings(action="default"), tempfile.TemporaryDirectory() as scratch:
-        warnings.showwarning = show  # type: ignore[assignment]
+    with warnings.catch_warnings(action="default"), tempfile.TemporaryDirectory() as scratch_name:
+        warnings.showwarning = record_and_print  # type: ignore[assignment]
+        scratch = Path(scratch_name)
         plan = steps.plan(settings)
-        folder = as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+        default_folder = Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}")
+        folder = as_path(out or default_folder)
         if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
             raise ValueError(f"the output must be a folder, but a file is in the way of {folder}")
         try:
-            answer = _make(plan, Path(scratch), said)
-            _deliver(Path(scratch), folder)
-        except BaseException:
-            if kept := _rescue(Path(scratch), folder):
-                print(f"The study did not finish, but its designed gate is kept in {kept}", flush=True)
+            summary = _write_study(plan, scratch, warning_texts)
+            _copy_files(scratch, folder)
+        except BaseException:  # An interrupt must keep the gate too.
+            kept_in = _keep_design(scratch, folder)
+            if kept_in:
+                print(f"The study did not finish, but its designed gate is kept in {kept_in}", flush=True)
             raise
-    print("", *answer, f"Open {folder / 'report.html'}", sep="\n")
+    print("", *summary, f"Open {folder / 'report.html'}", sep="\n")

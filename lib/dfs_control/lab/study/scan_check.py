@@ -20,10 +20,15 @@ _SIGMA_TIMES_GAP = 0.6  # a Gaussian of this σ × gap excites exp(-2π² 0.6²)
 _SIGMAS = 6  # in the pulse's length; it is cut off at 1 % of its peak
 _GAP_IN_HALF_WIDTHS = 4.0  # the least gap at which that Gaussian still covers its own multiplet
 _LEAST_GAP_HZ = 50.0  # a narrower gap needs a pulse of over 70 ms
-_STEPS_A_TURN = 16  # of the phase
-_FEWEST_STEPS = 64
-_MOST_STEPS = 4096
-_TOL = 1e-4  # far under what a figure shows
+_UNRESOLVED_GAP_HZ = 10 * _LEAST_GAP_HZ  # the least distance of a moved carrier from the lowest shift
+# A Gaussian with an area of a quarter turn peaks at 0.0997 / σ and has the energy 0.0176 / σ. Each is doubled here,
+# which holds the pulse to half of each limit and leaves room for the grid.
+_SIGMA_TIMES_PEAK = 0.2
+_SIGMA_TIMES_ENERGY = 0.036
+_STEPS_A_TURN = 16  # of the phase, which turns at the spin's shift
+_FEWEST_STEPS = 64  # keeps the envelope smooth
+_MOST_STEPS = 4096  # keeps the file small and the simulation short
+_TOL = 1e-4  # of the spectra; far under what a figure shows
 
 
 class SelectivePulse(NamedTuple):
@@ -40,14 +45,15 @@ class Scans(NamedTuple):
     """The spectra that one scan gives."""
 
     hard: Spectrum  # after an ideal 90° pulse
-    right: Spectrum
-    mirrored: Spectrum
+    right: Spectrum  # after the sequence as it was designed
+    mirrored: Spectrum  # after the sequence with its phases negated
 
     def signal(self, lines: Spectrum, spin: int | None = None) -> float:
         """The norm of all line amplitudes, or of those in one spin's multiplet, as a share of a hard pulse's."""
         system = lines._system
         chosen = np.full(len(lines.amplitudes), True)
         if spin is not None:
+            # A line belongs to the spin if no other shift is nearer, or if it lies within the multiplet's width.
             shifts_hz = np.array([system.shifts_hz[k] for k in system.driven_spins])
             nearest_hz = np.abs(lines.frequencies_hz[:, None] - shifts_hz).min(axis=1)
             distance_hz = np.abs(lines.frequencies_hz - system.shifts_hz[spin])
@@ -71,6 +77,7 @@ def mirrored(sequence: Sequence) -> Sequence:
 
 
 def scans(system: SpinSystem, sequence: Sequence, noise: Noise, spectrometer: Spectrometer) -> Scans:
+    """Simulate the spectra after a hard pulse, after the sequence, and after its mirror image."""
     return Scans(
         hard=nmr_spectrum(system, Sequence([Rotation(math.pi / 2, math.pi / 2)])),
         right=nmr_spectrum(system, sequence, noise, spectrometer=spectrometer, tol=_TOL),
@@ -79,50 +86,69 @@ def scans(system: SpinSystem, sequence: Sequence, noise: Noise, spectrometer: Sp
 
 
 def _half_widths_hz(system: SpinSystem) -> Array:
-    """Of each spin's multiplet."""
+    """Return half the width of each spin's multiplet, with shape (spins,)."""
     half_widths = np.zeros(system.spins)
     for a, b, hz, _ in system.acting_couplings():
         half_widths[[a, b]] += abs(hz) / 2
     return half_widths
 
 
-def _target(system: SpinSystem) -> tuple[int, float, float]:
-    """The spin to excite, the gap in Hz from it to the nearest line that must stay dark, and the carrier's move.
+def _choose_spin(system: SpinSystem) -> tuple[int, float, float]:
+    """Return the spin to excite, its gap in Hz to the nearest line that must not be excited, and the carrier's move.
 
     A mirrored pulse lands at minus the spin's shift, so the spin's own mirror image counts as such a line.
     """
-    shifts_hz, half_widths_hz, driven = system.shifts_hz, _half_widths_hz(system), system.driven_spins
+    shifts_hz = system.shifts_hz
+    half_widths_hz = _half_widths_hz(system)
+    driven = system.driven_spins
     gaps_hz = {}
     for k in driven:
+        to_mirror_image = 2 * abs(shifts_hz[k]) - half_widths_hz[k]
         to_others = [abs(shifts_hz[k] - shifts_hz[other]) - half_widths_hz[other] for other in driven if other != k]
-        gaps_hz[k] = min([2 * abs(shifts_hz[k]) - half_widths_hz[k], *to_others])
+        gaps_hz[k] = min([to_mirror_image, *to_others])
     resolved = [k for k in driven if gaps_hz[k] >= max(_LEAST_GAP_HZ, _GAP_IN_HALF_WIDTHS * half_widths_hz[k])]
     if resolved:
-        spin = max(resolved, key=gaps_hz.__getitem__)
+        spin = max(resolved, key=lambda k: gaps_hz[k])
         return spin, gaps_hz[spin], 0.0
     # No multiplet stands alone. With the carrier below all of them, the mirror image lands where there is no line.
-    spin = min(driven, key=shifts_hz.__getitem__)
-    gap_hz = max(10 * _LEAST_GAP_HZ, 2 * _GAP_IN_HALF_WIDTHS * half_widths_hz[list(driven)].max())
+    spin = min(driven, key=lambda k: shifts_hz[k])
+    gap_hz = max(_UNRESOLVED_GAP_HZ, 2 * _GAP_IN_HALF_WIDTHS * half_widths_hz[list(driven)].max())
     return spin, gap_hz, float(round(shifts_hz[spin] - gap_hz))
 
 
-def selective_pulse(system: SpinSystem, lab: Spectrometer) -> SelectivePulse:
-    """The shortest such pulse that leaves the other multiplets alone and keeps the spectrometer's limits."""
-    spin, gap_hz, move_hz = _target(system)
-    moved = [hz - move_hz * (k in system.driven_spins) for k, hz in enumerate(system.shifts_hz)]
-    # A Gaussian with an area of a quarter turn peaks at 0.0997 / σ and has the energy 0.0176 / σ. The limits are
-    # held at half, which leaves room for the grid.
-    sigma = max(_SIGMA_TIMES_GAP / gap_hz, 0.2 / (lab.peak_hz or math.inf), 0.036 / (lab.max_energy or math.inf))
+def _gaussian_90(sigma: float, offset_hz: float, lab: Spectrometer) -> Sequence:
+    """Return a Gaussian 90° pulse of width `sigma` in s, at an offset from the carrier, on the spectrometer's clock."""
     duration = _SIGMAS * sigma
-    steps = np.clip(_STEPS_A_TURN * abs(moved[spin]) * duration, _FEWEST_STEPS, _MOST_STEPS)
-    step = max(float(f"{duration / steps:.2g}"), lab.shortest_step)
+    wanted_steps = np.clip(_STEPS_A_TURN * abs(offset_hz) * duration, _FEWEST_STEPS, _MOST_STEPS)
+    round_step = float(f"{duration / wanted_steps:.2g}")  # to two significant digits
+    step = max(round_step, lab.shortest_step)
     if lab.clock:
         step = lab.clock * round(step / lab.clock)
     count = math.ceil(duration / step)
-    times = step * (np.arange(count) - (count - 1) / 2)
+    times = step * (np.arange(count) - (count - 1) / 2)  # from the pulse's centre
     envelope = np.exp(-0.5 * (times / sigma) ** 2)
-    amplitudes_hz = envelope / (4 * step * envelope.sum())
-    shape = from_waveform(amplitudes_hz, 2 * np.pi * moved[spin] * times, step)
-    soft = replace(lab, peak_hz=shape.peak_hz)
-    sequence = soft.rounded(Sequence([Delay(lab.dead_time), shape, Delay(lab.dead_time)]))
-    return SelectivePulse(spin, move_hz, replace(system, shifts_hz=tuple(moved)), sequence, soft)
+    amplitudes_hz = envelope / (4 * step * envelope.sum())  # The area is a quarter turn.
+    return from_waveform(amplitudes_hz, 2 * np.pi * offset_hz * times, step)
+
+
+def selective_pulse(system: SpinSystem, lab: Spectrometer) -> SelectivePulse:
+    """Return the shortest Gaussian 90° pulse that excites one multiplet alone and keeps the spectrometer's limits."""
+    spin, gap_hz, carrier_move_hz = _choose_spin(system)
+    shifts_hz = list(system.shifts_hz)
+    for k in system.driven_spins:
+        shifts_hz[k] -= carrier_move_hz
+    sigma = max(
+        _SIGMA_TIMES_GAP / gap_hz,
+        _SIGMA_TIMES_PEAK / (lab.peak_hz or math.inf),
+        _SIGMA_TIMES_ENERGY / (lab.max_energy or math.inf),
+    )
+    shape = _gaussian_90(sigma, shifts_hz[spin], lab)
+    at_low_power = replace(lab, peak_hz=shape.peak_hz)
+    sequence = at_low_power.rounded(Sequence([Delay(lab.dead_time), shape, Delay(lab.dead_time)]))
+    return SelectivePulse(
+        spin=spin,
+        carrier_move_hz=carrier_move_hz,
+        system=replace(system, shifts_hz=tuple(shifts_hz)),
+        sequence=sequence,
+        spectrometer=at_low_power,
+    )

@@ -32,18 +32,22 @@ from dfs_control.model.spins import SpinSystem
 from dfs_control.solvers.noise_free import gate_fidelity
 from dfs_control.solvers.paper_gate import PaperGate, paper_gate
 
-SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}
-CHECK_SHAPES = {"check.bruker": "bruker", "check.RF": "varian"}
-_MAX_TURNS = 1000  # of the RF in the whole gate
-_USUAL_PEAK_HZ = 20e3  # of a spectrometer that states none
-_RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}  # close enough that a pulse also works between them
+SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}  # the gate's files, with their formats
+CHECK_SHAPES = {"check.bruker": "bruker", "check.RF": "varian"}  # those of the selective pulse
+_MAX_TURNS = 1000  # of the RF in the whole gate; the amplitude of a long gate is lowered to keep to it
+_DEFAULT_PEAK_HZ = 20e3  # of a spectrometer that states none
+# The weight at each multiple of rf_spread. The scales are close enough that a pulse also works between them.
+_RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}
 _ITERATIONS_A_SECOND = 15  # of the time budget; a small molecule is done sooner
-_TOL = 1e-5
+_TOL = 1e-5  # of the error budget
+_SHORTEST_GATE = 1.5e-3  # s; no default duration is shorter
+_LEAST_USEFUL_SPLIT_HZ = 20  # a gate does not wait for a smaller difference between the shifts of a pair
+_DURATION_TIMES_COUPLING = 0.65  # a little more than the 1/2 that the coupling needs at most
 
 
 @dataclass(frozen=True)
 class Settings:
-    """docs/your-molecule.md explains each."""
+    """What the user chooses. docs/your-molecule.md explains each field."""
 
     molecule: str
     pairs: str = ""
@@ -61,24 +65,28 @@ class Settings:
 
 
 class Plan(NamedTuple):
+    """The checked settings, as the objects that the designer takes."""
+
     spins: Arrangement
     noise: list[OUNoise]
-    fit: NoiseFit | None  # that it comes from
+    fit: NoiseFit | None  # the fit that gave the noise, if there were decays
     lab: Spectrometer
     gate_name: str
-    gate: Array
-    duration: float | None  # None leaves it to the designer
-    amplitude_hz: float
-    time_budget: float
+    gate: Array  # the logical unitary; (2**qubits, 2**qubits)
+    duration: float | None  # s; None leaves it to the designer
+    amplitude_hz: float  # the most that the gate may use
+    time_budget: float  # s of search
     paper: PaperGate  # on the paired spins alone, with the pair that the gate turns first
     negate_phases: bool = False
 
 
 class Outcome(NamedTuple):
+    """A designed gate as it was exported, and its error."""
+
     design: Design
     export: Export
     played: Sequence  # the exported file, read back, between its delays
-    budget: Budget  # of that
+    budget: Budget  # of the played sequence
     left_out: dict[str, float]  # the error that each spin which did not fit would add
     exports: tuple[Export, ...] = ()  # one for each vendor
 
@@ -93,49 +101,82 @@ class Checks(NamedTuple):
     tolerances: Tolerances
 
 
-def _duration(system: SpinSystem, gate: str) -> float:
-    """A little more than the coupling needs to make the gate, and than the shifts need to tell a pair apart."""
-    splits = [abs(system.shifts_hz[k] - system.shifts_hz[k + 1]) for k in range(0, system.spins, 2)]
-    if gate.startswith("z") and not splits[int(gate[-1]) - 1]:
-        raise ValueError(f"{gate} needs the two spins of its pair to have different shifts")
-    least = max([1.5e-3, *(2 / split for split in splits if split > 20)])
+def _useful_coupling_hz(system: SpinSystem, gate: str) -> float:
+    """Return the size of the strongest coupling that can make an x90 or cz gate."""
+    if gate == "cz":
+        candidates = [(0, 2), (0, 3), (1, 2), (1, 3)]
+        where = "between the pairs"
+    else:
+        candidates = [(2, 3)] if gate == "x90-2" else [(0, 1)]
+        where = "within its pair"
+    coupling_hz = max(abs(system.couplings_hz.get(pair, 0)) for pair in candidates)
+    if not coupling_hz:
+        raise ValueError(f"{gate} needs a coupling {where}; there is none")
+    return coupling_hz
+
+
+def _default_duration(system: SpinSystem, gate: str) -> float:
+    """Return a duration in s for a gate on a system of pairs.
+
+    It is a little more than the coupling needs to make the gate, and than the shifts need to tell a pair's spins apart.
+    """
+    splits_hz = [abs(system.shifts_hz[k] - system.shifts_hz[k + 1]) for k in range(0, system.spins, 2)]
+    times_to_resolve = [2 / split_hz for split_hz in splits_hz if split_hz > _LEAST_USEFUL_SPLIT_HZ]
     if gate.startswith("z"):
-        return max(least, 1 / splits[int(gate[-1]) - 1])
-    first = 2 * (gate == "x90-2")
-    useful = [(0, 2), (0, 3), (1, 2), (1, 3)] if gate == "cz" else [(first, first + 1)]
-    if not (coupling := max(abs(system.couplings_hz.get(pair, 0)) for pair in useful)):
-        raise ValueError(
-            f"{gate} needs a coupling {'between the pairs' if gate == 'cz' else 'within its pair'}; there is none"
-        )
-    return max(least, 0.65 / coupling)
+        qubit = int(gate[-1]) - 1
+        if not splits_hz[qubit]:
+            raise ValueError(f"{gate} needs the two spins of its pair to have different shifts")
+        time_for_gate = 1 / splits_hz[qubit]
+    else:
+        time_for_gate = _DURATION_TIMES_COUPLING / _useful_coupling_hz(system, gate)
+    return max(_SHORTEST_GATE, *times_to_resolve, time_for_gate)
 
 
 def _spectrometer(settings: Settings) -> Spectrometer:
+    """Load the spectrometer, and put in the user's RF limit and RF spread if they are given."""
     lab = load_spectrometer(settings.spectrometer)
-    if settings.rf_limit_hz is not None or lab.peak_hz is None:
-        limit_hz = _USUAL_PEAK_HZ if settings.rf_limit_hz is None else settings.rf_limit_hz
-        lab = replace(lab, peak_hz=check.positive("rf_limit_hz", limit_hz))
-    if (spread := settings.rf_spread) is not None:
-        if check.non_negative("rf_spread", spread) > 0.5:
-            raise check.refuse("rf_spread", "a fraction of at most 0.5, such as 0.03", spread)
-        lab = replace(lab, rf_scales={1 + share * spread: w for share, w in _RF_PROFILE.items()} if spread else None)
-    return lab
+    if settings.rf_limit_hz is not None:
+        lab = replace(lab, peak_hz=check.positive("rf_limit_hz", settings.rf_limit_hz))
+    elif lab.peak_hz is None:
+        lab = replace(lab, peak_hz=_DEFAULT_PEAK_HZ)
+
+    spread = settings.rf_spread
+    if spread is None:
+        return lab
+    if check.non_negative("rf_spread", spread) > 0.5:
+        raise check.refuse("rf_spread", "a fraction of at most 0.5, such as 0.03", spread)
+    profile = {1 + multiple * spread: weight for multiple, weight in _RF_PROFILE.items()}
+    return replace(lab, rf_scales=profile if spread else None)
 
 
 def _fit(settings: Settings) -> NoiseFit:
-    if (settings.rms_hz, settings.tau_c) != (Settings.rms_hz, Settings.tau_c):
+    """Fit the noise to the user's decays, with as many terms as they support."""
+    if settings.rms_hz != Settings.rms_hz or settings.tau_c != Settings.tau_c:  # The class holds the defaults.
         raise ValueError("give decays, or rms_hz and tau_c, but not both")
     return fit_noise(*load_decays(settings.decays), terms=None)
 
 
+def _paired_spins(spins: Arrangement) -> SpinSystem:
+    return spins.driven().select(range(2 * spins.qubits))
+
+
 def plan(settings: Settings) -> Plan:
-    """Bad settings end here, at once."""
-    spins, lab = arrange(load_molecule(settings.molecule), settings.pairs, settings.decoupled), _spectrometer(settings)
-    gates, name = named_gates(spins.qubits), settings.gate.strip().lower()
-    name = check.one_of("gate", f"{name}-1" if name in ("x90", "z90") else name, gates)
-    paired = spins.driven().select(range(2 * spins.qubits))
-    duration = check.non_negative("duration", settings.duration) or float(f"{_duration(paired, name):.4g}")
+    """Load the files and check the settings, so that a bad one is refused before any search."""
+    spins = arrange(load_molecule(settings.molecule), settings.pairs, settings.decoupled)
+    lab = _spectrometer(settings)
+    gates = named_gates(spins.qubits)
+    name = settings.gate.strip().lower()
+    if name in ("x90", "z90"):
+        name += "-1"
+    name = check.one_of("gate", name, gates)
+
+    paired = _paired_spins(spins)
+    duration = check.non_negative("duration", settings.duration)
+    if not duration:
+        duration = float(f"{_default_duration(paired, name):.4g}")  # to four significant digits
+    designer_chooses_duration = spins.system.relaxes and not settings.duration
     fit = _fit(settings) if settings.decays else None
+    turned_pair_first = paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired
     return Plan(
         spins=spins,
         noise=fit.noise if fit else [OUNoise(settings.rms_hz, settings.tau_c)],
@@ -143,29 +184,36 @@ def plan(settings: Settings) -> Plan:
         lab=lab,
         gate_name=name,
         gate=gates[name],
-        duration=None if spins.system.relaxes and not settings.duration else duration,
-        amplitude_hz=min(lab.peak_hz or _USUAL_PEAK_HZ, _MAX_TURNS / duration),
+        duration=None if designer_chooses_duration else duration,
+        amplitude_hz=min(lab.peak_hz or _DEFAULT_PEAK_HZ, _MAX_TURNS / duration),
         time_budget=check.positive("time_budget", settings.time_budget),
-        paper=paper_gate(paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired),
+        paper=paper_gate(turned_pair_first),
         negate_phases=check.instance("negate_phases", settings.negate_phases, bool),
     )
 
 
 def design(plan: Plan, folder: Path, progress: bool) -> Design:
-    """The gate is saved at once, so that nothing later can lose it."""
+    """Design the gate, and save it with its molecule at once, so that no later failure can lose it."""
     system = plan.spins.system
-    task = system, plan.spins.code, plan.gate, plan.noise, plan.duration, plan.amplitude_hz
-    iterations = math.ceil(_ITERATIONS_A_SECOND * plan.time_budget)
-    made = design_gate(
-        *task, spectrometer=plan.lab, time_budget=plan.time_budget, iterations=iterations, progress=progress
+    designed = design_gate(
+        system,
+        plan.spins.code,
+        plan.gate,
+        plan.noise,
+        duration=plan.duration,
+        max_amplitude_hz=plan.amplitude_hz,
+        spectrometer=plan.lab,
+        time_budget=plan.time_budget,
+        iterations=math.ceil(_ITERATIONS_A_SECOND * plan.time_budget),
+        progress=progress,
     )
-    save_sequence(made, folder / "gate.json")
+    save_sequence(designed, folder / "gate.json")
     save_molecule(system, folder / "molecule.toml")
-    return made
+    return designed
 
 
 def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
-    """Without noise: what the error gains when that one spin joins those that were kept."""
+    """Return, for each spin that is left out, how much the noise-free error grows when it alone is added."""
 
     def error(*more: int) -> float:
         system = plan.spins.driven(*more)
@@ -173,8 +221,8 @@ def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
 
     if not plan.spins.left_out:
         return {}
-    of_the_kept = error()
-    return {plan.spins.molecule.labels[k]: max(0.0, error(k) - of_the_kept) for k in plan.spins.left_out}
+    kept_error = error()
+    return {plan.spins.molecule.labels[k]: max(0.0, error(k) - kept_error) for k in plan.spins.left_out}
 
 
 def _write_shapes(
@@ -191,15 +239,22 @@ def _write_shapes(
 
 
 def export(plan: Plan, made: Design, folder: Path) -> Outcome:
-    """Write the shapes, and judge what one of them holds."""
+    """Write the shapes of the design `made`, read one back, and find the error budget of what it holds."""
     title = f"{plan.gate_name} for {plan.spins.molecule.name}"
     exports, played = _write_shapes(plan, made.sequence, plan.lab, folder, SHAPES, title)
-    report = made.report  # It is of the same pulse, unless the export changed that.
-    is_same = report.method == "exact" and not exports[-1].loss
-    total = (report.mean_error, report.accuracy) if is_same else None
-    lab = Conditions(plan.noise, spectrometer=plan.lab)
-    budget = split_error(plan.spins.system, played, plan.gate, plan.spins.code, lab, _TOL, total)
-    return Outcome(made, exports[-1], played, budget, _cost_of_each_left_out(plan, played), exports)
+    known_total = None
+    if made.report.method == "exact" and not exports[-1].loss:  # The export left the pulse as it was reported.
+        known_total = (made.report.mean_error, made.report.accuracy)
+    conditions = Conditions(plan.noise, spectrometer=plan.lab)
+    budget = split_error(plan.spins.system, played, plan.gate, plan.spins.code, conditions, _TOL, known_total)
+    return Outcome(
+        design=made,
+        export=exports[-1],
+        played=played,
+        budget=budget,
+        left_out=_cost_of_each_left_out(plan, played),
+        exports=exports,
+    )
 
 
 def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
@@ -243,8 +298,30 @@ def plan_study(
     duration: float,
     time_budget: float,
 ) -> Study:
-    whole = plan(Settings(molecule, pairs, gate, rms_hz, tau_c, rf_limit_hz, rf_spread, duration, time_budget))
-    system, labels = whole.spins.driven().select(range(2 * whole.spins.qubits)), whole.spins.molecule.labels
-    duration, scales = duration or _duration(system, whole.gate_name), dict(whole.lab.rf_scales or {}) or None
-    chosen = whole.noise[0], whole.gate_name, whole.gate, duration, whole.amplitude_hz, scales
-    return Study(system, list(labels[system.spins :]), *chosen, whole.time_budget, whole.paper)
+    """Plan a study for copies of the first study notebook. The arguments are those of `Settings`."""
+    settings = Settings(
+        molecule=molecule,
+        pairs=pairs,
+        gate=gate,
+        rms_hz=rms_hz,
+        tau_c=tau_c,
+        rf_limit_hz=rf_limit_hz,
+        rf_spread=rf_spread,
+        duration=duration,
+        time_budget=time_budget,
+    )
+    full_plan = plan(settings)
+    system = _paired_spins(full_plan.spins)
+    rf_scales = full_plan.lab.rf_scales
+    return Study(
+        system=system,
+        left_out=list(full_plan.spins.molecule.labels[system.spins :]),
+        noise=full_plan.noise[0],
+        gate_name=full_plan.gate_name,
+        gate=full_plan.gate,
+        duration=duration or _default_duration(system, full_plan.gate_name),
+        amplitude_hz=full_plan.amplitude_hz,
+        rf_scales=dict(rf_scales) if rf_scales else None,
+        time_budget=full_plan.time_budget,
+        paper=full_plan.paper,
+    )
