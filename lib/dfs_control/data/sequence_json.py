@@ -189,13 +189,11 @@ def load_design(path: PathLike) -> Design:
 
     Examples
     --------
-    >>> import tempfile
-    >>> import dfs_control as dfs
-    >>> spin = dfs.SpinSystem([0.0])
-    >>> design = dfs.design_smp(spin, dfs.Rotation(1.0), 1e-4, 10e3, segments=1, progress=False)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     dfs.save_sequence(design, f"{folder}/design.json")
-    ...     dfs.load_design(f"{folder}/design.json").report.error == design.report.error
+    The shipped pulses are stored as such files.
+
+    >>> from dfs_control.data.shipped import PULSES
+    >>> sequence, report = load_design(PULSES / "two-spin" / "smp-y90.json")
+    >>> report.error < 0.01
     True
     """
     with place(path):
