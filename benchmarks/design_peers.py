@@ -12,6 +12,11 @@ from scipy.optimize import minimize
 
 import dfs_control as dfs
 from design_tasks import PEAK_HZ, Task
+from dfs_control.lab.design.gate_cost import GateCost
+from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
+from dfs_control.lab.design.shaper import Shaper
+from dfs_control.model.conditions import Conditions
+from dfs_control.model.encoding import Encoding
 
 Designer = Callable[[Task, int], dfs.Sequence]
 
@@ -100,74 +105,92 @@ def _qopt() -> Designer:
     return design
 
 
+class _JaxCost:
+    """Our cost, on our tables and in our precision, written so that JAX can differentiate it."""
+
+    def __init__(self, task: Task) -> None:
+        import jax
+
+        self.jax = jax
+        self.steps = task.steps
+        self.isometry = task.code.isometry.astype(np.complex64)
+        self.shaper = Shaper(task.steps, task.duration / task.steps, PEAK_HZ, None)
+        case = Conditions(task.noise).cases(task.system)[0]
+        target = Encoding(self.isometry @ task.gate)
+        self.tables = GateCost(case, Encoding(self.isometry), target, self.shaper, np.complex64)
+        ((self.noise_table, _, ((variance, decay),)),) = self.tables.couplings
+        lags = np.abs(np.subtract.outer(np.arange(task.steps), np.arange(task.steps)))
+        self.correlation = variance * np.exp(-decay * lags)
+
+    def _step_matrices(self, x: Any, table: np.ndarray) -> Any:
+        """A table's Chebyshev series at each step's amplitude, turned to that step's phase; shape (steps, d, d)."""
+        jnp = self.jax.numpy
+        size = jnp.hypot(x[::2], x[1::2])
+        signed_amplitude = self.shaper.envelope / PEAK_HZ * jnp.sin(size)
+        phase = jnp.arctan2(x[1::2], x[::2]) + np.pi * (signed_amplitude < 0)
+        argument = 2 * jnp.abs(signed_amplitude) - 1
+        basis = [jnp.ones_like(argument), argument]
+        while len(basis) < len(table):
+            basis.append(2 * argument * basis[-1] - basis[-2])
+        turn = jnp.exp(-1j * jnp.outer(phase, self.tables.z))
+        return turn[:, :, None] * jnp.tensordot(jnp.stack(basis, 1), table, 1) * turn.conj()[:, None]
+
+    def _as_real_vector(self, states: Any) -> Any:
+        flat = states.ravel() / self.isometry.shape[1] ** 0.5
+        return self.jax.numpy.concatenate([flat.real, flat.imag])
+
+    def _final_states(self, x: Any) -> Any:
+        unitaries = self._step_matrices(x, self.tables.unitary)
+        return self.jax.lax.scan(lambda states, u: (u @ states, None), self.isometry, unitaries)[0]
+
+    def value_and_residual(self, x: Any) -> tuple[Any, Any]:
+        """The coherent error plus the second-order noise error, and the vector whose square is the first."""
+        jnp = self.jax.numpy
+        v = self.isometry
+        d, m = v.shape
+        unitaries = self._step_matrices(x, self.tables.unitary)
+        last, before = self.jax.lax.scan(lambda w, u: (u @ w, w), jnp.eye(d, dtype=v.dtype), unitaries)
+        kicks = before.conj().swapaxes(1, 2) @ (self._step_matrices(x, self.noise_table) @ (before @ v))
+        kicks = kicks.reshape(self.steps, -1)
+        kicks = kicks - jnp.outer(kicks @ v.conj().ravel() / m, v.ravel())  # a global phase does no harm
+        final = last @ v
+        overlap = jnp.vdot(self.tables.target.states, final)
+        residual = self._as_real_vector(final * overlap.conj() / jnp.abs(overlap) - self.tables.target.states)
+        return residual @ residual + jnp.vdot(kicks, self.correlation @ kicks).real / m, residual
+
+    def gradient_and_jacobian(self, x: Any) -> tuple[Any, Any]:
+        jnp = self.jax.numpy
+        m = self.isometry.shape[1]
+        final = self._final_states(x)
+        alignment = jnp.exp(-1j * jnp.angle(jnp.vdot(self.tables.target.states, final)))
+
+        def change(y: Any) -> Any:  # less the change of global phase, as in our Jacobian
+            states = self._final_states(y)
+            return self._as_real_vector(alignment * (states - final * jnp.vdot(final, states) / m))
+
+        gradient, _ = self.jax.grad(self.value_and_residual, has_aux=True)(x)
+        return gradient, self.jax.jacrev(change)(x).T
+
+
 def _jax() -> Designer:
     """Our cost, tables, precision, first guess and optimiser, with JAX making the gradient and the Jacobian."""
     import jax
-    import jax.numpy as jnp
-
-    from dfs_control.lab.design.gate_cost import GateCost
-    from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
-    from dfs_control.lab.design.shaper import Shaper
-    from dfs_control.model.conditions import Conditions
-    from dfs_control.model.encoding import Encoding
 
     def design(task: Task, seed: int) -> dfs.Sequence:
-        step, v = task.duration / task.steps, task.code.isometry.astype(np.complex64)
-        shaper, m = Shaper(task.steps, step, PEAK_HZ, None), v.shape[1]
-        tables = GateCost(
-            Conditions(task.noise).cases(task.system)[0], Encoding(v), Encoding(v @ task.gate), shaper, np.complex64
-        )
-        ((integral, _, ((variance, decay),)),) = tables.couplings
-        correlation = variance * np.exp(-decay * np.abs(np.subtract.outer(*[np.arange(task.steps)] * 2)))
-
-        def in_lab(x: Any, table: np.ndarray) -> Any:
-            size, phase = jnp.hypot(x[::2], x[1::2]), jnp.arctan2(x[1::2], x[::2])
-            signed = shaper.envelope / PEAK_HZ * jnp.sin(size)
-            place, phase = 2 * jnp.abs(signed) - 1, phase + np.pi * (signed < 0)
-            basis = [jnp.ones_like(place), place]
-            while len(basis) < len(table):
-                basis.append(2 * place * basis[-1] - basis[-2])
-            turn = jnp.exp(-1j * jnp.outer(phase, tables.z))
-            return turn[:, :, None] * jnp.tensordot(jnp.stack(basis, 1), table, 1) * turn.conj()[:, None]
-
-        def miss(final: Any) -> Any:
-            overlap = jnp.vdot(tables.target.states, final)
-            r = (final * overlap.conj() / jnp.abs(overlap) - tables.target.states).ravel() / m**0.5
-            return jnp.concatenate([r.real, r.imag])
-
-        def whole(x: Any) -> Any:
-            last, before = jax.lax.scan(
-                lambda w, u: (u @ w, w), jnp.eye(len(v), dtype=v.dtype), in_lab(x, tables.unitary)
-            )
-            kicks = (before.conj().swapaxes(1, 2) @ (in_lab(x, integral) @ (before @ v))).reshape(task.steps, -1)
-            felt, r = kicks - jnp.outer(kicks @ v.conj().ravel() / m, v.ravel()), miss(last @ v)
-            return r @ r + jnp.vdot(felt, correlation @ felt).real / m, r
-
-        def final_states(x: Any) -> Any:
-            return jax.lax.scan(lambda psi, u: (u @ psi, None), v, in_lab(x, tables.unitary))[0]
-
-        def slopes(x: Any) -> Any:
-            final = final_states(x)
-            aligned = jnp.exp(-1j * jnp.angle(jnp.vdot(tables.target.states, final)))
-
-            def moved(y: Any) -> Any:  # less the change of global phase, as in our Jacobian
-                states = final_states(y)
-                r = (aligned * (states - final * jnp.vdot(final, states) / m)).ravel() / m**0.5
-                return jnp.concatenate([r.real, r.imag])
-
-            return jax.grad(whole, has_aux=True)(x)[0], jax.jacrev(moved)(x).T
-
-        value_of, slopes_of, deadline = jax.jit(whole), jax.jit(slopes), time.perf_counter() + task.seconds
+        model = _JaxCost(task)
+        value_of = jax.jit(model.value_and_residual)
+        slopes_of = jax.jit(model.gradient_and_jacobian)
+        deadline = time.perf_counter() + task.seconds
 
         def cost(x: np.ndarray) -> Trial:
             value, residual = value_of(x)
             return Trial(float(value), np.array(residual, float), lambda: [np.array(a, float) for a in slopes_of(x)])
 
-        descent = gauss_newton(cost, shaper.random(np.random.default_rng(seed)))
+        descent = gauss_newton(cost, model.shaper.random(np.random.default_rng(seed)))
         for x, value in descent:  # noqa: B007 (the last x is the result)
             if value < 0.9 * task.target or time.perf_counter() > deadline:
                 break
-        return shaper.sequence(x)
+        return model.shaper.sequence(x)
 
     return design
 

@@ -1,4 +1,4 @@
-"""`make check-figures`: hold freshly made figure data against the committed data."""
+"""`make check-figures`: compare freshly made figure data with the committed data."""
 
 import csv
 import math
@@ -7,33 +7,51 @@ from pathlib import Path
 
 from dfs_control.lab.study.command import command
 
-RELATIVE, ABSOLUTE = 1e-4, 2e-6  # the second is twice the exact method's default tolerance, and is not for x
+RELATIVE = 1e-4  # the relative tolerance of every number, far below what a figure can show
+ABSOLUTE = 2e-6  # the absolute tolerance of a result: twice the exact method's default tolerance
+ABSOLUTE_IN_X = 1e-12  # the x values are settings, which may be tiny and differ only by rounding
+_TEXT_COLUMNS = ("panel", "series")  # all the others hold numbers
 
 
 def _agree(column: str, old: str, new: str) -> bool:
-    if column in ("panel", "series") or not old or not new:
+    """Whether two cells agree. Text and empty cells must be equal, and numbers close."""
+    if column in _TEXT_COLUMNS or not old or not new:
         return old == new
-    return math.isclose(float(old), float(new), rel_tol=RELATIVE, abs_tol=1e-12 if column == "x" else ABSOLUTE)
+    absolute = ABSOLUTE_IN_X if column == "x" else ABSOLUTE
+    return math.isclose(float(old), float(new), rel_tol=RELATIVE, abs_tol=absolute)
+
+
+def _read_rows(path: Path) -> list[dict[str, str]]:
+    lines = path.read_text("utf-8").splitlines()
+    return list(csv.DictReader(lines))
+
+
+def _compare_figure(committed: Path, fresh: Path) -> int:
+    """Return the number of rows in one figure's CSV file, or raise ValueError at the first cell that differs."""
+    name = committed.name
+    old_rows = _read_rows(committed)
+    new_rows = _read_rows(fresh)
+    if len(old_rows) != len(new_rows):
+        raise ValueError(f"{name} had {len(old_rows)} rows and now has {len(new_rows)}")
+    row_pairs = zip(old_rows, new_rows, strict=True)
+    for line, (old, new) in enumerate(row_pairs, start=2):  # line 1 holds the headings
+        for column in old:
+            if not _agree(column, old[column], new[column]):
+                raise ValueError(f"{name}, line {line}: {column} was {old[column]} and is now {new[column]}")
+    return len(old_rows)
 
 
 def compare(committed: Path, fresh: Path) -> int:
-    """The number of rows that agree; an error if any does not."""
-    names, made = ({path.name for path in folder.glob("*.csv")} for folder in (committed, fresh))
-    if names != made or not names:
-        raise ValueError(f"the two folders must hold the same figures; only one has {sorted(names ^ made)}")
-    rows = 0
-    for name in sorted(names):
-        old, new = (list(csv.DictReader((f / name).read_text("utf-8").splitlines())) for f in (committed, fresh))
-        if len(old) != len(new):
-            raise ValueError(f"{name} had {len(old)} rows and now has {len(new)}")
-        for line, (before, after) in enumerate(zip(old, new, strict=True), 2):
-            for column in before:
-                if not _agree(column, before[column], after[column]):
-                    raise ValueError(f"{name}, line {line}: {column} was {before[column]} and is now {after[column]}")
-        rows += len(old)
-    return rows
+    """Return the number of rows of figure data in two folders, or raise ValueError if any row differs."""
+    committed_names = {path.name for path in committed.glob("*.csv")}
+    fresh_names = {path.name for path in fresh.glob("*.csv")}
+    if committed_names != fresh_names or not committed_names:
+        unmatched = sorted(committed_names ^ fresh_names)
+        raise ValueError(f"the two folders must hold the same figures; only one has {unmatched}")
+    return sum(_compare_figure(committed / name, fresh / name) for name in sorted(committed_names))
 
 
 if __name__ == "__main__":
     with command():
-        print(f"{compare(Path(sys.argv[1]), Path(sys.argv[2]))} rows of figure data agree with the committed ones")
+        rows = compare(committed=Path(sys.argv[1]), fresh=Path(sys.argv[2]))
+        print(f"{rows} rows of figure data agree with the committed ones")

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import nbformat
 
@@ -9,18 +10,34 @@ from dfs_control.data.text import write_atomically
 from dfs_control.lab.study.command import command
 from tools.execute import execute, find
 
+_WIDGET_VIEW = "application/vnd.jupyter.widget-view+json"  # it points into a kernel, so is useless in a stored file
+
+
+def _outputs_to_store(outputs: list[Any]) -> list[Any]:
+    """A cell's outputs without widget views, and with consecutive pieces of one stream joined.
+
+    Where the kernel cuts a stream into pieces depends on timing, and would differ from run to run.
+    """
+    kept: list[Any] = []
+    for output in outputs:
+        if "data" in output:
+            output.data.pop(_WIDGET_VIEW, None)
+        continues_stream = output.output_type == "stream" and kept and kept[-1].get("name") == output.name
+        if continues_stream:
+            kept[-1].text += output.text
+        else:
+            kept.append(output)
+    return kept
+
 
 def refresh(notebook: Path) -> None:
-    stored, done = nbformat.read(notebook, as_version=4), execute(notebook, {})
-    for cell, ran in zip(stored.cells, done.cells, strict=True):
+    """Run the notebook with its own parameters, and replace only its outputs and execution counts."""
+    stored = nbformat.read(notebook, as_version=4)
+    executed = execute(notebook, parameters={})
+    for cell, executed_cell in zip(stored.cells, executed.cells, strict=True):
         if cell.cell_type == "code":
-            cell.execution_count, cell.outputs = ran.execution_count, []
-            for output in ran.outputs:
-                output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
-                if output.output_type == "stream" and cell.outputs and cell.outputs[-1].get("name") == output.name:
-                    cell.outputs[-1].text += output.text
-                else:
-                    cell.outputs.append(output)
+            cell.execution_count = executed_cell.execution_count
+            cell.outputs = _outputs_to_store(executed_cell.outputs)
     write_atomically(notebook, nbformat.writes(stored) + "\n")
     print(f"{notebook.stem}: outputs stored", flush=True)
 
