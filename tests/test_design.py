@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.lab.design import ensemble, gauss_newton, judge, smp_cost
+from dfs_control.lab.design import ensemble, gauss_newton, judge, restarts, smp_cost
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
 from dfs_control.model.conditions import Conditions
@@ -145,7 +146,9 @@ def test_the_barrier_gradient():
 
 
 def test_it_is_seeded():
-    assert design(iterations=5) == design(iterations=5) != design(iterations=5, seed=1)
+    first = design(iterations=5)
+    assert first == design(iterations=5)
+    assert first.sequence != design(iterations=5, seed=1).sequence  # the reports differ anyway, as they hold the seed
 
 
 def test_a_seed_gives_the_same_pulse_on_any_number_of_cores():
@@ -180,6 +183,22 @@ def test_an_interrupt_returns_the_best_so_far(monkeypatch):
         return trial
 
     monkeypatch.setattr(ensemble.EnsembleCost, "__call__", interrupted)
+    report = design(target_error=1e-9).report
+    assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
+
+
+def test_an_interrupt_after_a_bad_trial_does_not_return_that_trial(monkeypatch):
+    costs = []
+    descend = restarts.gauss_newton
+
+    def interrupted(cost, start):
+        for x, value in itertools.islice(descend(cost, start), 12):
+            costs.append(value)
+            yield x, value
+        assert cost(start).value > 10 * min(costs)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(restarts, "gauss_newton", interrupted)
     report = design(target_error=1e-9).report
     assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
 
@@ -221,11 +240,30 @@ def test_a_spent_budget_ends_the_search_and_a_missed_target_warns(capsys):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_trapped_search_starts_afresh(seed):
+def test_the_target_is_reached_from_any_seed(seed):
     assert (
         dfs.design_gate(PAIR, CODE, X90, NOISE, 10e-3, 20e3, target_error=1e-3, seed=seed, progress=False).report.error
         < 1e-3
     )
+
+
+@pytest.mark.parametrize("iterations_in_the_trap", [1, 10**6], ids=["a local minimum", "a stall"])
+def test_a_trapped_search_starts_afresh(iterations_in_the_trap, monkeypatch):
+    """No descent from the first guess makes any progress, so only a new guess can reach the target."""
+    starts = []
+    descend = restarts.gauss_newton
+
+    def trapped_at_the_first_guess(cost, start):
+        starts.append(start)
+        if np.array_equal(start, starts[0]):
+            return itertools.repeat((start, cost(start).value), iterations_in_the_trap)
+        return descend(cost, start)
+
+    monkeypatch.setattr(restarts, "gauss_newton", trapped_at_the_first_guess)
+    options = {"target_error": 1e-3, "iterations": 500, "progress": False}
+    report = dfs.design_gate(PAIR, CODE, X90, NOISE, 10e-3, 20e3, **options).report
+    assert len(starts) > 1
+    assert report.stopped == "target reached" and report.error < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,14 @@ def test_each_control_redraws(explorer, name, value):
     assert explorer.message.value.startswith("Noise error") and "image/png" in explorer._repr_mimebundle_()
 
 
+def test_the_rf_slider_sets_the_amplitude(explorer):
+    """Moving it also unticks "ideal pulses", which alone would change the picture."""
+    explorer.controls["ideal"].value = False
+    before = explorer.message.value
+    explorer.controls["rf_khz"].value = 2
+    assert explorer.message.value != before and explorer.message.value.startswith("Noise error")
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [

@@ -156,7 +156,8 @@ def test_lindblad_exponentiates_each_pulse_once(weights, monkeypatch):
         wanted = np.kron(u.conj(), u) @ expm((-1j * ref.commutator(h) - decay) * duration) @ wanted
     for code in (None, dfs.pair_code(1)):
         assert_within(dfs.lindblad_channel(PAIR, train, 0.2, code, weights=weights), ref.on_code(wanted, code))
-    assert len(made) <= 2 * (2 if weights is None else 4)  # two pulses, and two delays if they do not commute
+    # There are two pulses, and two delays if they do not commute.
+    assert 0 < len(made) <= 2 * (2 if weights is None else 4)
 
 
 def test_slow_noise_driving_a_flip_flop_transition_is_not_aliased():

@@ -60,6 +60,11 @@ def test_the_pulse_keeps_every_limit_and_its_report_is_exact(designed):
     assert report.mean_error == pytest.approx(total, abs=1e-9) and total < 1e-2
 
 
+def test_an_energy_limit_that_the_search_presses_against_is_kept():
+    sequence, _ = design(replace(EVEN, max_energy=1e4), duration=4e-3, iterations=80)
+    assert 0.9e4 < sequence.energy <= 1e4
+
+
 def test_a_design_goes_on_from_its_saved_self(designed, tmp_path):
     dfs.save_sequence(designed, tmp_path / "gate.json")
     again = design(LAB, start=dfs.load_design(tmp_path / "gate.json"), iterations=1)
@@ -74,10 +79,13 @@ def test_it_designs_through_a_slow_probe():
     assert design(slow, gate=z90, iterations=200).report.error < 2e-3
 
 
-def test_the_duration_chosen_beats_a_shorter_and_a_longer_one():
-    chosen = design(iterations=500)
+# The first guess at the duration is good enough for x90, but nearly three times too long for z90.
+@pytest.mark.parametrize("gate", [X90, dfs.pauli_rotation("z", np.pi / 2)], ids=["x90", "z90"])
+def test_the_duration_chosen_beats_a_shorter_and_a_longer_one(gate):
+    chosen = design(gate=gate, iterations=500)
     for factor in (0.6, 2):
-        assert design(duration=factor * chosen.sequence.duration, iterations=100).report.error > chosen.report.error
+        other = design(gate=gate, duration=factor * chosen.sequence.duration, iterations=100)
+        assert other.report.error > chosen.report.error
 
 
 @pytest.mark.parametrize(
@@ -220,8 +228,9 @@ def test_both_designers_refuse_before_they_search(lab, amplitude_hz, cause, dura
 
 
 @pytest.mark.filterwarnings("ignore::dfs_control.AccuracyWarning")
-def test_few_steps_keep_the_choice_of_duration_within_their_limit():
-    pair, x90 = dfs.SpinSystem([3000, -3000], {(0, 1): 150}), dfs.pauli_rotation("x", np.pi / 2)
+@pytest.mark.parametrize("coupling_hz", [150, 50])  # the weaker one asks for a longer gate than 16 steps allow
+def test_few_steps_keep_the_choice_of_duration_within_their_limit(coupling_hz):
+    pair, x90 = dfs.SpinSystem([3000, -3000], {(0, 1): coupling_hz}), dfs.pauli_rotation("x", np.pi / 2)
     options = {"spectrometer": LAB, "steps": 16, "iterations": 300, "progress": False}
     sequence, _ = dfs.design_gate(pair, dfs.pair_code(1), x90, dfs.OUNoise(30, 1e-3), **options)
     assert len(sequence) == 18 and not LAB.faults(sequence)

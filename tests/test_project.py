@@ -1,12 +1,16 @@
 """The docs, the notebooks and the environment files stay in step with the code."""
 
+import ast
 import json
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
 
 import pytest
 import yaml
+from IPython.core.inputtransformer2 import TransformerManager
 from packaging.requirements import Requirement
 
 import dfs_control as dfs
@@ -22,11 +26,25 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+def cells_of(notebook, kind):
+    return [cell for cell in json.loads(notebook.read_text("utf-8"))["cells"] if cell["cell_type"] == kind]
+
+
+def has_an_assertion(source):
+    python = TransformerManager().transform_cell(source)  # a cell may hold IPython's magics
+    return any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(python)))
+
+
+def test_only_a_statement_counts_as_an_assertion():
+    assert has_an_assertion("%matplotlib inline\nif check_claims:\n    assert error < 1")
+    assert not has_an_assertion("# we assert nothing\nprint('assert nothing')")
+
+
 @pytest.mark.parametrize("name", ["api.md", "your-molecule.md", "noise.md", "console.md"])
 def test_python_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(ROOT / "docs" / name, "python"))
-    assert "assert" in code
+    assert has_an_assertion(code)
     exec(code, {})
 
 
@@ -45,10 +63,71 @@ def test_file_examples(tmp_path, page, language, load, read, wanted):
     assert read(load(path)) == pytest.approx(wanted)
 
 
+def prose_of(path):
+    """The Markdown of a page or a notebook, without its fenced code."""
+    if path.suffix == ".ipynb":
+        text = "\n\n".join("".join(cell["source"]) for cell in cells_of(path, "markdown"))
+    else:
+        text = path.read_text("utf-8")
+    return re.sub(r"(?ms)^ *(`{3,}|~{3,}).*?^ *\1", "", text)
+
+
+def anchor_of(heading):
+    """GitHub takes the visible text in lower case, drops punctuation and symbols, and makes each space a hyphen."""
+    text = re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", heading).lower()
+    categories_kept = ("L", "M", "Nd", "Nl", "Pc")  # letters, accents, digits and the underscore
+    kept = (char for char in text if char in " -" or unicodedata.category(char).startswith(categories_kept))
+    return "".join(kept).replace(" ", "-")
+
+
+def anchors_in(path):
+    """Those of the headings, where a repeated one gains -1, -2 and so on, and those written in HTML."""
+    prose = prose_of(path)
+    anchors = set()
+    for heading in re.findall(r"(?m)^ {0,3}#{1,6} +(.*?)(?: +#+)? *$", prose):
+        anchor = anchor_of(heading)
+        repeats = 0
+        while anchor in anchors:
+            repeats += 1
+            anchor = f"{anchor_of(heading)}-{repeats}"
+        anchors.add(anchor)
+    return anchors | set(re.findall(r'<a (?:id|name)="([^"]+)"', prose))
+
+
+def leads_somewhere(link, path):
+    address = urlsplit(link)
+    if address.scheme:  # the tests do not use the network
+        return True
+    target = path.parent / unquote(address.path) if address.path else path
+    if not target.exists():
+        return False
+    if address.fragment and target.suffix in (".md", ".ipynb"):
+        return unquote(address.fragment) in anchors_in(target)
+    return True
+
+
+def broken_links(path):
+    outside_code_and_maths = re.sub(r"`[^`]*`|\$\$[^$]*\$\$|\$[^$\n]*\$", "", prose_of(path))
+    links = re.findall(r'\]\(([^\s)]+)(?: "[^"]*")?\)', outside_code_and_maths)
+    return [link for link in links if not leads_somewhere(link, path)]
+
+
 @pytest.mark.parametrize("path", PAGES + NOTEBOOKS, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
-    links = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", path.read_text("utf-8"))
-    assert [link for link in links if not (path.parent / link).exists()] == []
+    assert broken_links(path) == []
+
+
+@pytest.mark.parametrize("name", ["page.md", "page.ipynb"])
+def test_broken_links_are_found(tmp_path, name):
+    good = ["#the-labs-tau_c--τ", "#twice", "#twice-1", f"{name}#twice", name, "."]
+    bad = ["#twice-2", "#Twice", "#a-comment", f"{name}#nowhere", "missing.md", "missing/"]
+    text = "# The lab's `tau_c` & τ\n## Twice\n## Twice\n```sh\n# a comment\n```\n"
+    text += " ".join(f"[`link`]({link})" for link in good + bad)
+    if name.endswith(".ipynb"):
+        cells = [{"cell_type": "markdown", "source": [text]}, {"cell_type": "code", "source": ["# nowhere"]}]
+        text = json.dumps({"cells": cells})
+    (tmp_path / name).write_text(text, "utf-8")
+    assert broken_links(tmp_path / name) == bad
 
 
 def test_the_api_page_has_every_public_name():
@@ -67,8 +146,9 @@ def test_the_index_has_every_equation_and_figure():
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_have_parameters_outputs_and_assertions(path):
-    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
-    assert defaults(path) and any("assert " in line for cell in cells for line in cell["source"])
+    cells = cells_of(path, "code")
+    assert defaults(path)
+    assert any(has_an_assertion("".join(cell["source"])) for cell in cells)
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
 
 

@@ -90,7 +90,8 @@ def test_leakage_curve_is_the_leakage_of_the_sequence_so_far(case):
     system, sequence, _, code = case
     first = dfs.Sequence([*sequence.steps, dfs.Pulse(1e-4, 3e3, 1, 900)])
     whole = dfs.Sequence([*sequence.steps, dfs.Pulse(3e-4, 3e3, 1, 900), dfs.Rotation(1)])
-    curve = dfs.leakage_curve(system, whole, code, [whole.duration, first.duration, sequence.duration + 2e-5])
-    assert curve[:2] == pytest.approx(
-        [dfs.average_channel(system, s, None, code).leakage() for s in (whole, first)], abs=1e-10
-    )
+    early = dfs.Sequence([*sequence.steps, dfs.Pulse(2e-5, 3e3, 1, 900)])
+    parts = whole, early, first  # sorting them is a permutation that is not its own inverse
+    curve = dfs.leakage_curve(system, whole, code, [part.duration for part in parts])
+    wanted = [dfs.average_channel(system, part, None, code).leakage() for part in parts]
+    assert curve == pytest.approx(wanted, abs=1e-10)

@@ -1,5 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
+import loky
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -24,31 +26,52 @@ def assert_equals_direct_calls(options, **how):
         assert not channel.superoperator.flags.writeable
 
 
+def assert_equals_direct_calls_on(executor, options):
+    spy = Mock(wraps=executor)
+    assert_equals_direct_calls(options, executor=spy)
+    assert spy.submit.call_count > 1
+
+
+@pytest.fixture
+def jobs_sent_to_processes(monkeypatch):
+    jobs = []
+    submit = loky.ProcessPoolExecutor.submit
+
+    def recorded(executor, *job):
+        jobs.append(job)
+        return submit(executor, *job)
+
+    monkeypatch.setattr(loky.ProcessPoolExecutor, "submit", recorded)
+    return jobs
+
+
 @pytest.mark.parametrize("options", [{}, SAMPLED])
 @pytest.mark.parametrize("workers", [1, 3])
-def test_results_do_not_depend_on_the_workers(workers, options):
+def test_results_do_not_depend_on_the_workers(workers, options, jobs_sent_to_processes):
     assert_equals_direct_calls(options, workers=workers)
+    assert bool(jobs_sent_to_processes) == (workers > 1)
 
 
 def test_threads():
     with ThreadPoolExecutor(3) as executor:
-        assert_equals_direct_calls({}, executor=executor)
+        assert_equals_direct_calls_on(executor, {})
 
 
 def test_a_dask_cluster():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
         for options in ({}, SAMPLED):
-            assert_equals_direct_calls(options, executor=client.get_executor())
+            assert_equals_direct_calls_on(client.get_executor(), options)
 
 
-def test_warnings_and_errors_come_back_from_the_workers():
+def test_warnings_and_errors_come_back_from_the_workers(jobs_sent_to_processes):
     with pytest.warns(dfs.AccuracyWarning, match=r"case \[1\].*rounding"):
         dfs.sweep({"tol": [1e-6, 1e-15]}, system=PAIR, sequence=TWO_SPIN, noise=NOISE, workers=3, progress=False)
     with pytest.raises(ValueError, match="3 weights"):
         dfs.sweep(
             {"noise": [NOISE, dfs.OUNoise(1, 1, [1, 1, 1])]}, system=PAIR, sequence=TWO_SPIN, workers=3, progress=False
         )
+    assert len(jobs_sent_to_processes) == 4
 
 
 def test_progress_is_shown(capsys):

@@ -3,6 +3,7 @@
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -37,7 +38,9 @@ def spy_on(monkeypatch, module, name):
 def test_solvers_on_pool_threads(monkeypatch):
     seen = spy_on(monkeypatch, ensemble, "exact_average")
     with ThreadPoolExecutor(3) as executor:
-        dfs.sweep({"noise": [NOISE] * 12}, system=PAIR, sequence=TWO_SPIN, executor=executor, progress=False)
+        pool = Mock(wraps=executor)
+        dfs.sweep({"noise": [NOISE] * 12}, system=PAIR, sequence=TWO_SPIN, executor=pool, progress=False)
+    assert pool.submit.called
     assert seen == {1}
 
 

@@ -1,5 +1,6 @@
 """Each tolerance, against a simulation with that one thing changed."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -25,19 +26,28 @@ def allowed(gate):
     return dfs.tolerances(PAIR, gate, X90, CODE, spectrometer=LAB)
 
 
-def error_with(name, change, gate):
-    system, lab, (before, *shape, after) = PAIR, replace(LAB, peak_hz=None, dead_time=0), gate.steps
+def pair_with(name, change):
     moves = {"carrier": [change, change], "shift A": [change, 0], "shift B": [0, change]}
-    loads = [(step.amplitude_hz / 15e3) ** 2 for step in shape]
     if name in moves:
-        system = replace(system, shifts_hz=np.add(system.shifts_hz, moves[name]))
-    elif name == "coupling A-B":
-        system = replace(system, couplings_hz={(0, 1): 150 + change})
-    elif name == "power":
-        lab = replace(lab, rf_scales={scale * (1 + change): weight for scale, weight in lab.rf_scales.items()})
-    elif name == "ring time":
-        lab = replace(lab, ring_time=max(0, lab.ring_time + change))
-    elif name == "delay":
+        return replace(PAIR, shifts_hz=np.add(PAIR.shifts_hz, moves[name]))
+    if name == "coupling A-B":
+        return replace(PAIR, couplings_hz={(0, 1): 150 + change})
+    return PAIR
+
+
+def lab_with(name, change):
+    lab = replace(LAB, peak_hz=None, dead_time=0)  # the changed gate may break these limits
+    if name == "power":
+        return replace(lab, rf_scales={scale * (1 + change): weight for scale, weight in lab.rf_scales.items()})
+    if name == "ring time":
+        return replace(lab, ring_time=max(0, lab.ring_time + change))
+    return lab
+
+
+def gate_with(name, change, gate):
+    before, *shape, after = gate.steps
+    loads = [(step.amplitude_hz / 15e3) ** 2 for step in shape]
+    if name == "delay":
         before = dfs.Delay(before.duration + change)
     elif name == "delay after":
         after = dfs.Delay(after.duration + change)
@@ -45,7 +55,13 @@ def error_with(name, change, gate):
         shape = [replace(s, amplitude_hz=s.amplitude_hz * (1 + change * x)) for s, x in zip(shape, loads, strict=True)]
     elif name == "amplifier phase":
         shape = [replace(s, phase=s.phase + change * x) for s, x in zip(shape, loads, strict=True)]
-    sequence = dfs.Sequence([before, *shape, after])
+    return dfs.Sequence([before, *shape, after])
+
+
+def error_with(name, change, gate):
+    system = pair_with(name, change)
+    lab = lab_with(name, change)
+    sequence = gate_with(name, change, gate)
     return 1 - dfs.average_channel(system, sequence, None, CODE, spectrometer=lab).fidelity(X90)
 
 
@@ -61,6 +77,17 @@ def test_the_tightest_come_first_in_a_labs_units(allowed):
     in_hz = [size for name, size in allowed.items() if allowed.units[name] == "Hz"]
     assert in_hz == sorted(in_hz)
     assert all(unit in repr(allowed) and unit in allowed._repr_html_() for unit in ("Hz", "dB", "°", "ns"))
+
+    # Unlike quantities are ranked by how far a careful lab is off.
+    usual_miss = {"Hz": 1, "s": 1e-7, "": 0.01, "rad": np.radians(1)}
+    in_usual_misses = [size / usual_miss[allowed.units[name]] for name, size in allowed.items()]
+    assert in_usual_misses == sorted(in_usual_misses)
+
+    # The last column has those units whatever the tolerances are, so read the first number of each row.
+    shown_units = {"Hz": 1, "kHz": 1e3, "ns": 1e-9, "µs": 1e-6, "%": 0.01, "°": np.radians(1)}
+    for name, size in allowed.items():
+        number, unit = re.search(rf"(?m)^{name} +([\d.]+) ?(\S+)", repr(allowed)).groups()
+        assert float(number) * shown_units[unit] == pytest.approx(size, rel=0.05), name
 
 
 def test_closed_forms_and_what_does_not_matter():
