@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
+import hunt_played
 import reference as ref
 from coverage_of_fits import variance
 from dfs_control.solvers.exact import average, bath
@@ -45,6 +46,15 @@ def test_finite_pulses_against_the_whole_hierarchy(seed):
     system, sequence, noise, tol = driven_case(seed)
     channel = dfs.average_channel(system, sequence, noise, tol=tol)
     assert np.abs(channel.superoperator - ref.hierarchy(system, sequence, noise, 5)).max() <= channel.error + 1e-8
+
+
+def test_two_baths_with_a_probe_and_relaxation():
+    system = dfs.SpinSystem([300, -200], {(0, 1): 15}, t1=[1, 2])
+    sequence = dfs.Sequence([dfs.Pulse(5e-5, 5e3), dfs.Delay(1e-4)])
+    noise = [dfs.OUNoise(9, tau_c, weights) for weights in ([1, 1], [1, 0.3]) for tau_c in (1e-4, 1e-3, 1e-2)]
+    channel = dfs.average_channel(system, sequence, noise, spectrometer=dfs.Spectrometer(ring_time=1e-6))
+    case = hunt_played.Case(system, sequence, noise, 1e-6, 1e-6)
+    assert np.abs(channel.superoperator - hunt_played.integrated(case, 2)).max() <= channel.error + 1e-9
 
 
 def test_eight_terms_against_monte_carlo():

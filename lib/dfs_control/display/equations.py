@@ -32,7 +32,7 @@ def _factor_text(factor: Any, *, latex: bool, alone: bool) -> str:
     text = " + ".join(printer(term) for term in terms).replace("+ -", "- ")
     if alone:
         return text
-    is_sum = len(terms) > 1 or factor.is_Add
+    is_sum = len(terms) > 1 or terms[0].is_Add
     if not is_sum:
         return text
     return rf"\left[{text}\right]" if latex else f"[{text}]"

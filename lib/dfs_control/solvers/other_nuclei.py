@@ -33,7 +33,6 @@ _SECONDS_PER_SLICE = 4e-9  # times d³, for each logical operator, including the
 _SLICES_PER_TURN = 3  # as in the first pass of the exact method
 _CLUSTER_SUM_MARGIN = 2.0  # the factor on the sum over clusters, which covers what they do together
 _CLUSTER_TOL = 0.03  # the accuracy of a cluster's simulation, as a share of its bound for any sequence
-_MAX_DRIVEN_WITH_PAIR = 8  # with more driven spins, adding a pair passes the 10 spins that can be simulated
 
 
 def _estimated_seconds(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
@@ -170,9 +169,8 @@ class _Clusters:
         duration = self.sequence.duration
         _, t2_rates = relaxation_rates(molecule)
         dephasing = t2_rates[[a, b]].sum() * duration
-        if noise and len(self.driven) <= _MAX_DRIVEN_WITH_PAIR:
-            sources = sources_on(molecule.select([*self.driven, a, b]), noise)
-            dephasing += sum(source.largest_variance(duration) for source in sources)
+        on_one_spin = [replace(source, weights=source.weights[-2:-1]) for source in noise if source.weights]
+        dephasing += sum(source.largest_variance(duration) for source in sources_on(SpinSystem([0]), on_one_spin))
         return dephasing
 
     def _flip_flop_probability(self, a: int, b: int, noise: list[OUNoise]) -> float:

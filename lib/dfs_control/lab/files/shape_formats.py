@@ -197,7 +197,7 @@ def _remarks_on_columns(rows: list[list[float]], named_rf: bool) -> list[str]:
     return [
         "its columns were read as a Varian shape's phase and amplitude (0 to 1023), but nothing in the file says so: "
         "they may be amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; "
-        f"{WHAT_WE_READ}, and a third column of duration counts removes the doubt"
+        f"{WHAT_WE_READ}, and a third column of duration counts settles it"
     ]
 
 
