@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from dfs_control.model import html
 
+# What the user can do about each cause of error.
 REMEDIES = {
     "pulse": "design for longer, or allow more RF",
     "other nuclei": "decouple them, or design with them included",
@@ -20,11 +21,31 @@ REMEDIES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Budget(Mapping[str, float]):
-    """A mapping from each cause to about what removing it would gain. The parts sum to `total`."""
+    """A gate's error split by cause, as `error_budget` returns it.
+
+    It is a read-only mapping from each cause to about what removing that cause would gain in fidelity.
+
+    Attributes
+    ----------
+    parts : dict of str to float
+        The error due to each cause. The parts sum to `total`.
+    total : float
+        The error 1 - F with every cause present.
+    accuracy : float
+        The numerical accuracy of `total`. That of a part is at most twice as much.
+
+    Examples
+    --------
+    >>> budget = Budget({"pulse": 1e-4, "relaxation": 3e-3}, total=3.1e-3, accuracy=1e-6)
+    >>> budget["relaxation"]
+    0.003
+    >>> budget.advice
+    'The largest cause is relaxation: make the gate shorter.'
+    """
 
     parts: dict[str, float]
     total: float
-    accuracy: float  # of the total; that of a part is at most twice as much
+    accuracy: float
 
     def __getitem__(self, cause: str) -> float:
         return self.parts[cause]
@@ -37,21 +58,25 @@ class Budget(Mapping[str, float]):
 
     @property
     def advice(self) -> str:
-        """What to improve first."""
+        """A sentence that names the largest cause and its remedy."""
         worst = max(self, key=self.__getitem__)
         if self[worst] <= 2 * self.accuracy:
             return "No cause costs more than the accuracy of the simulation."
         return f"The largest cause is {worst}: {REMEDIES[worst]}."
 
     def _rows(self) -> dict[str, str]:
-        shown = {cause: f"{error:.1e}" if abs(error) > 2 * self.accuracy else "0" for cause, error in self.items()}
-        return shown | {"total": f"{self.total:.2e}"}
+        """Each part and the total as text. A part that is within its accuracy of zero is shown as 0."""
+        rows = {cause: f"{error:.1e}" if abs(error) > 2 * self.accuracy else "0" for cause, error in self.items()}
+        rows["total"] = f"{self.total:.2e}"
+        return rows
 
     def __repr__(self) -> str:
-        width = max(map(len, self))
-        return "\n".join([*(f"{cause:{width}} {error:>8}" for cause, error in self._rows().items()), self.advice])
+        width = max(len(cause) for cause in self)
+        lines = [f"{cause:{width}} {error:>8}" for cause, error in self._rows().items()]
+        return "\n".join([*lines, self.advice])
 
     def _repr_html_(self) -> str:
-        largest = max(*self.values(), self.total) or 1
-        lengths = [max(0.0, error) / largest for error in (*self.values(), self.total)]
+        errors = [*self.values(), self.total]
+        full_scale = max(errors) or 1
+        lengths = [max(0.0, error) / full_scale for error in errors]
         return html.bars_html(f"Error budget. {self.advice}", self._rows(), lengths)

@@ -17,27 +17,48 @@ from dfs_control.model.operators import unvec, vec
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A bounded subset of the trajectories at one RF scale, kept to give the standard error for any gate."""
+    """Some of the Monte Carlo trajectories at one RF scale, kept to give the standard error for any gate."""
 
-    kraus: Array  # (kept, d, m)
-    weight: float  # this scale's weight over the square root of the number of all its trajectories
+    kraus: Array  # the code's states at the end of each kept trajectory; shape (kept, d, m)
+    weight: float  # this RF scale's weight, divided by the square root of the number of all its trajectories
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Channel:
     """A noise-averaged evolution, as the solvers return it.
 
-    `superoperator` has shape (d², m²) and takes column-stacked operators on the code to operators on the whole
-    space. For a subsystem it takes those on the logical factor, with the gauge fully mixed, so m / gauge stands for m.
-    `error` is the method's own estimate of its error in the fidelity.
+    Below, d is the dimension of the whole space and m that of the code. For a subsystem the channel acts on the
+    logical factor, with the gauge fully mixed, so m / gauge stands for m.
+
+    Attributes
+    ----------
+    superoperator : ndarray, shape (d², m²)
+        It takes column-stacked operators on the code to column-stacked operators on the whole space. Read-only.
+    error : float
+        The method's own estimate of its error in the fidelity.
+    method : str
+        The method that computed the channel, such as ``"exact"``.
+
+    Examples
+    --------
+    Collective noise does no harm to the pair code while no pulse is applied.
+
+    >>> import dfs_control as dfs
+    >>> pair = dfs.SpinSystem([300, -300], {(0, 1): 50})
+    >>> wait = dfs.Sequence([dfs.Delay(1e-3)])
+    >>> channel = dfs.average_channel(pair, wait, dfs.OUNoise(30, 1e-3), dfs.pair_code(1))
+    >>> channel.superoperator.shape
+    (16, 4)
+    >>> round(channel.fidelity(), 6)
+    1.0
     """
 
     superoperator: Array
     error: float
     method: str
-    _start: Encoding
-    _noise_free: Encoding
-    _samples: tuple[Sample, ...] = ()
+    _start: Encoding  # the code's states before the sequence
+    _noise_free: Encoding  # the same states after the noise-free evolution
+    _samples: tuple[Sample, ...] = ()  # one for each RF scale; only Monte Carlo has any
 
     def __post_init__(self) -> None:
         check.frozen(self.superoperator)
@@ -49,35 +70,86 @@ class Channel:
         check.restore(self, state)
 
     def _target(self, gate: ArrayLike | None) -> Encoding:
+        """The states that the code's states should become."""
         return self._noise_free if gate is None else self._start.after(gate)
 
     def fidelity(self, gate: ArrayLike | None = None) -> float:
-        """The entanglement fidelity Tr(S_gate† S) / m² with a logical gate, or else with the noise-free evolution."""
+        """The entanglement fidelity, ``Tr(S_gate† S) / m²``.
+
+        Parameters
+        ----------
+        gate : array_like, shape (m, m), optional
+            The logical unitary to compare with. By default the channel is compared with the noise-free evolution.
+
+        Returns
+        -------
+        float
+            The fidelity, from 0 to 1. Leakage lowers it.
+        """
         target = self._target(gate)
-        d, logical = len(target.states), target.logical
-        states, images = target.states.reshape(d, logical, -1), self.superoperator.reshape(d, d, logical, logical)
+        dimension = len(target.states)
+        logical = target.logical
+        # a and b count the states of the whole space, i and j the logical states, and g the gauge states.
+        states = target.states.reshape(dimension, logical, -1)
+        images = self.superoperator.reshape(dimension, dimension, logical, logical)
         overlap = np.einsum("bjg,baji,aig->", states, images, states.conj())
         return float(np.clip(overlap.real / logical**2, 0, 1))
 
     def fidelity_error(self, gate: ArrayLike | None = None) -> float:
-        """The error of `fidelity(gate)`. It is `error`, except that a standard error depends on the gate."""
+        """The numerical error of ``fidelity(gate)``.
+
+        Parameters
+        ----------
+        gate : array_like, shape (m, m), optional
+            The logical unitary to compare with, as in `fidelity`.
+
+        Returns
+        -------
+        float
+            For Monte Carlo, the standard error, which depends on the gate. For any other method, `error`.
+        """
         target = self._target(gate)
-        return self.error if gate is None or not self._samples else self._standard_error(target)
+        if gate is None or not self._samples:
+            return self.error
+        return self._standard_error(target)
 
     def _standard_error(self, target: Encoding) -> float:
-        spectator_states = self._samples[0].kraus.shape[1] // len(target.states)  # of undriven spins; they are gauge
-        target = Encoding(np.kron(target.states, np.eye(spectator_states)), target.gauge * spectator_states)
-        return float(np.linalg.norm([s.weight * target.overlaps(s.kraus).std(ddof=1) for s in self._samples]))
+        """The standard error of the fidelity with `target`. Those of the RF scales add in quadrature."""
+        # The trajectories may include undriven spins that the channel has traced out. They count as gauge.
+        spectator_states = self._samples[0].kraus.shape[1] // len(target.states)
+        extended = Encoding(np.kron(target.states, np.eye(spectator_states)), target.gauge * spectator_states)
+        errors = [sample.weight * extended.overlaps(sample.kraus).std(ddof=1) for sample in self._samples]
+        return float(np.linalg.norm(errors))
 
     def leakage(self) -> float:
-        """The population that has left the code, averaged over the code's states."""
-        states, logical = self._start.states, self._start.logical
-        kept = np.vdot(states, self.apply(np.eye(logical) / logical) @ states)
-        return float(np.clip(1 - kept.real, 0, 1))
+        """The population that has left the code, averaged over the code's states.
+
+        Returns
+        -------
+        float
+            The leakage, from 0 to 1.
+        """
+        states = self._start.states
+        logical = self._start.logical
+        final_state = self.apply(np.eye(logical) / logical)
+        population_in_code = np.vdot(states, final_state @ states).real
+        return float(np.clip(1 - population_in_code, 0, 1))
 
     def apply(self, operator: ArrayLike) -> Array:
-        """The d×d operator that an operator on the logical states becomes."""
-        m, matrix = self._start.logical, np.asarray(operator)
+        """Send an operator on the logical states through the channel.
+
+        Parameters
+        ----------
+        operator : array_like, shape (m, m)
+            A density matrix, or any other operator, in the logical basis.
+
+        Returns
+        -------
+        ndarray, shape (d, d)
+            The operator that it becomes, on the whole space.
+        """
+        m = self._start.logical
+        matrix = np.asarray(operator)
         if matrix.shape != (m, m):
             raise ValueError(f"operator must have shape ({m}, {m}), the size of the code, got {matrix.shape}")
         return unvec(self.superoperator @ vec(matrix))

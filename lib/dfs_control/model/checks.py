@@ -1,4 +1,8 @@
-"""Argument checks. Each error names the argument, what was expected and what came."""
+"""Argument checks, and helpers for immutable values.
+
+Most checks take the argument's name and its value, and return the value in a standard form. Each error names the
+argument, what was expected and what came.
+"""
 
 from __future__ import annotations
 
@@ -16,46 +20,68 @@ Array = NDArray[Any]
 Distribution = Mapping[float, float] | None  # from values to their weights
 T = TypeVar("T")
 
-ISOMETRY_TOLERANCE = 1e-8
+ISOMETRY_TOLERANCE = 1e-8  # the most by which an entry of M†M may differ from the identity's
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than was asked for; the message says why."""
+    """A result is less accurate than was asked for; the message says why.
+
+    Examples
+    --------
+    To stop at such a result instead of going on with it, turn the warning into an error.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", AccuracyWarning)
+    ...     try:
+    ...         warnings.warn("tol was not reached", AccuracyWarning)
+    ...     except AccuracyWarning as warning:
+    ...         print(warning)
+    tol was not reached
+    """
 
 
 def refuse(name: str, expected: str, value: object) -> ValueError:
+    """The error for a bad argument, for the caller to raise."""
     return ValueError(f"{name} must be {expected}, got {reprlib.repr(value)}")
 
 
 def finite(name: str, value: Any) -> float:
+    """A finite real number, as a float. A bool is not accepted."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     try:
+        # float is named first because testing for it is much faster than testing for numbers.Real.
         if isinstance(value, float | numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
             return float(value)
-    except OverflowError:
+    except OverflowError:  # an integer that is too large for a float
         pass
     raise refuse(name, "a finite real number", value)
 
 
 def non_negative(name: str, value: Any) -> float:
-    if (number := finite(name, value)) < 0:
+    number = finite(name, value)
+    if number < 0:
         raise refuse(name, "zero or positive", value)
     return number
 
 
 def positive(name: str, value: Any) -> float:
-    if (number := finite(name, value)) <= 0:
+    number = finite(name, value)
+    if number <= 0:
         raise refuse(name, "positive", value)
     return number
 
 
 def lifetime(name: str, value: Any) -> float:
     """A positive time, which may be infinite."""
-    return math.inf if isinstance(value, numbers.Real) and value == math.inf else positive(name, value)
+    if isinstance(value, numbers.Real) and value == math.inf:
+        return math.inf
+    return positive(name, value)
 
 
 def integer(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    """An integer from `least` to `most`, both included. A bool is not accepted."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < least or (most is not None and value > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
@@ -64,6 +90,7 @@ def integer(name: str, value: Any, least: int = 0, most: int | None = None) -> i
 
 
 def listed(name: str, values: Any, expected: str = "a list") -> tuple[Any, ...]:
+    """The items of any iterable but a string or a mapping, as a tuple."""
     scalar = isinstance(values, np.ndarray) and values.ndim == 0
     if scalar or isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise refuse(name, expected, values)
@@ -71,10 +98,12 @@ def listed(name: str, values: Any, expected: str = "a list") -> tuple[Any, ...]:
 
 
 def finite_tuple(name: str, values: Any) -> tuple[float, ...]:
-    return tuple(finite(f"{name}[{i}]", v) for i, v in enumerate(listed(name, values, "a list of numbers")))
+    given = listed(name, values, "a list of numbers")
+    return tuple(finite(f"{name}[{i}]", value) for i, value in enumerate(given))
 
 
 def finite_array(name: str, values: Any) -> Array:
+    """Finite real numbers in any shape, as a new array of floats."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise refuse(name, "finite real numbers", values)
@@ -82,7 +111,7 @@ def finite_array(name: str, values: Any) -> Array:
 
 
 def weights(name: str, table: Any) -> dict[float, float]:
-    """A distribution, without the values that have no weight."""
+    """A mapping from values to their weights, without the values of zero weight. It is not normalised."""
     if not isinstance(table, Mapping):
         raise refuse(name, "a mapping from values to weights, such as {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}", table)
     checked = {finite(f"each key of {name}", key): non_negative(f"{name}[{key}]", w) for key, w in table.items()}
@@ -105,6 +134,7 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def frozen(array: Array) -> Array:
+    """Make an array read-only, in place, and return it."""
     array.setflags(write=False)
     return array
 
@@ -132,6 +162,7 @@ class FrozenTable(Mapping[T, float]):
 
 
 def _matrix(name: str, value: Any) -> Array:
+    """A matrix of finite numbers, as a new complex array."""
     try:
         matrix = np.array(value, dtype=complex)
     except (TypeError, ValueError):
@@ -144,6 +175,7 @@ def _matrix(name: str, value: Any) -> Array:
 
 
 def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal columns)") -> Array:
+    """A matrix with orthonormal columns, as a read-only complex array."""
     matrix = _matrix(name, value)
     if matrix.shape[1] > matrix.shape[0]:
         raise ValueError(f"{name} must be {expected}, got more columns than rows: shape {matrix.shape}")
@@ -166,6 +198,7 @@ def assign(value: object, **fields: Any) -> None:
 
 
 def known_keys(given: Iterable[str], allowed: Iterable[str], kind: str = "key") -> None:
+    """Refuse the first key that is not allowed, and suggest the closest one that is."""
     allowed = list(allowed)
     for key in given:
         if key not in allowed:
@@ -176,4 +209,7 @@ def known_keys(given: Iterable[str], allowed: Iterable[str], kind: str = "key") 
 
 def restore(value: object, state: dict[str, Any]) -> None:
     """A `__setstate__` that keeps a value's arrays read-only across pickling."""
-    assign(value, **{name: frozen(x) if isinstance(x, np.ndarray) else x for name, x in state.items()})
+    for attribute in state.values():
+        if isinstance(attribute, np.ndarray):
+            frozen(attribute)
+    assign(value, **state)

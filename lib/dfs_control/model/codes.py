@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import compress, product
+from itertools import product
 
 import numpy as np
 
@@ -18,11 +18,26 @@ from dfs_control.model.spins import SpinSystem
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Code:
-    """The span of the orthonormal columns of a d×m `isometry`; column i is the logical state i.
+    """A subspace or a subsystem that holds logical states.
 
-    With a `gauge` it is a subsystem, and column i·gauge + j is logical state i with gauge state j. The gauge starts
-    fully mixed and is traced out, so a gate has m / gauge rows.
+    The code is the span of the columns of `isometry`, and column i is the logical state i. With a `gauge` it is a
+    subsystem, and column ``i * gauge + j`` is logical state i with gauge state j. The gauge starts fully mixed and is
+    traced out, so a gate has m / gauge rows.
 
+    Parameters
+    ----------
+    isometry : array_like, shape (d, m)
+        Orthonormal columns, with ``d = 2**spins`` for 1 to 10 spins. Spin 0 is the leftmost tensor factor.
+    gauge : int, default 1
+        The number of gauge states. It must divide m.
+
+    Raises
+    ------
+    ValueError
+        If the columns are not orthonormal, or the shape does not fit.
+
+    Examples
+    --------
     >>> Code([[0, 0], [1, 0], [0, 1], [0, 0]]) == pair_code(1)
     True
     """
@@ -45,7 +60,7 @@ class Code:
 
     @property
     def dimension(self) -> int:
-        """m, the number of logical states times that of gauge states."""
+        """The dimension m of the code: the number of logical states times the number of gauge states."""
         return int(self.isometry.shape[1])
 
     @property
@@ -54,13 +69,26 @@ class Code:
         return self.isometry @ self.isometry.conj().T
 
     def logical_pauli(self, word: str) -> Array:
-        """The d×d operator that is `pauli(word)` on the logical qubits and zero outside it.
+        """The operator that is ``pauli(word)`` on the logical qubits, and zero outside the code.
 
+        Parameters
+        ----------
+        word : str
+            One of the letters i, x, y and z for each logical qubit.
+
+        Returns
+        -------
+        ndarray, shape (d, d)
+            The operator on the whole space. It is the identity on the gauge.
+
+        Examples
+        --------
         >>> np.allclose(pair_code(1).logical_pauli("z"), (pauli("zi") - pauli("iz")) / 2)
         True
         """
         operator = pauli(word)
-        if len(operator) != (logical := self.dimension // self.gauge):
+        logical = self.dimension // self.gauge
+        if len(operator) != logical:
             raise check.refuse("word", f"one letter a logical qubit of this {logical}-state code", word)
         return self.isometry @ np.kron(operator, np.eye(self.gauge)) @ self.isometry.conj().T
 
@@ -77,43 +105,85 @@ class Code:
         return f"<Code: {self.dimension // self.gauge} states{gauge} on {self.spins} spins>"
 
 
+def _paired_spins(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None) -> list[int]:
+    """The positions of the two spins of the first pair, then those of the second, and so on."""
+    most_pairs = MAX_SPINS // 2
+    if isinstance(pairs, numbers.Number):
+        count = check.integer("pairs", pairs, least=1, most=most_pairs)
+        return list(range(2 * count))
+    expected = "a number of pairs, or a list such as [('C1', 'C2')]"
+    chosen = [check.listed("pairs", pair, expected) for pair in check.listed("pairs", pairs, expected)]
+    if not 0 < len(chosen) <= most_pairs or any(len(pair) != 2 for pair in chosen):
+        raise check.refuse("pairs", f"1 to {most_pairs} pairs of two spins each", chosen)
+    members = [spin for pair in chosen for spin in pair]
+    if system is not None:
+        return [system.index(spin) for spin in members]
+    if any(isinstance(spin, str) for spin in members):
+        raise ValueError("pairs given by label need the system that has those labels: pair_code(pairs, system)")
+    return [check.integer("spin", spin) for spin in members]
+
+
+def _pair_isometry(spins: list[int], paired: list[int], gauge_spins: list[int]) -> Array:
+    """The pair code's states on `spins`, as columns. Each of them is a single product state."""
+    qubits = len(paired) // 2
+    bits_per_column = qubits + len(gauge_spins)
+    place_value = {spin: 2 ** (len(spins) - 1 - position) for position, spin in enumerate(spins)}
+    isometry = np.zeros((2 ** len(spins), 2**bits_per_column))
+    for column, bits in enumerate(product((0, 1), repeat=bits_per_column)):
+        # Logical 0 has the second spin of its pair down, and logical 1 has the first one down.
+        spins_down = [paired[2 * qubit + 1 - bits[qubit]] for qubit in range(qubits)]
+        spins_down += [spin for spin, bit in zip(gauge_spins, bits[qubits:], strict=True) if bit]
+        row = sum(place_value[spin] for spin in spins_down)
+        isometry[row, column] = 1
+    return isometry
+
+
 def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None = None) -> Code:
-    """Logical 0 = 01 and logical 1 = 10 on each pair of spins.
+    """The code with logical 0 = 01 and logical 1 = 10 on each pair of spins.
 
-    `pairs` is a number of neighbouring pairs, or the pairs themselves, by position or by their labels in `system`.
-    The other spins of `system` are the gauge. If it has more than 10, the code is on its driven spins alone.
+    Both states have zero total σz, so collective dephasing leaves them alone.
 
+    Parameters
+    ----------
+    pairs : int, or list of pairs of int or str
+        A number of neighbouring pairs, (0, 1), (2, 3) and so on, or the pairs themselves, by position or by their
+        labels in `system`. Each pair is one logical qubit, and there may be 1 to 5.
+    system : SpinSystem, optional
+        The molecule. Its other spins are the gauge. If it has more than 10 spins, the code is on its driven spins
+        alone.
+
+    Returns
+    -------
+    Code
+        The code, with the first pair as the leftmost logical qubit.
+
+    Raises
+    ------
+    ValueError
+        If a spin is unknown or is used twice, or if labels are given without a system.
+
+    Examples
+    --------
     >>> pair_code(2)
     <Code: 4 states on 4 spins>
     >>> pair_code([("b", "a")], SpinSystem([0, 1], labels=["a", "b"])).isometry[:, 0].real
     array([0., 0., 1., 0.])
     """
-    if isinstance(pairs, numbers.Number):
-        order = list(range(2 * check.integer("pairs", pairs, 1, MAX_SPINS // 2)))
-    else:
-        expected = "a number of pairs, or a list such as [('C1', 'C2')]"
-        chosen = [check.listed("pairs", pair, expected) for pair in check.listed("pairs", pairs, expected)]
-        if not 0 < len(chosen) <= MAX_SPINS // 2 or any(len(pair) != 2 for pair in chosen):
-            raise check.refuse("pairs", f"1 to {MAX_SPINS // 2} pairs of two spins each", chosen)
-        members = [spin for pair in chosen for spin in pair]
-        if system is None and any(isinstance(spin, str) for spin in members):
-            raise ValueError("pairs given by label need the system that has those labels: pair_code(pairs, system)")
-        order = [check.integer("spin", k) if system is None else system.index(k) for k in members]
-    spins = list(range(len(order) if system is None else check.instance("system", system, SpinSystem).spins))
-    if system is not None and system.spins > MAX_SPINS:
+    paired = _paired_spins(pairs, system)
+    if system is None:
+        spins = list(range(len(paired)))
+    elif check.instance("system", system, SpinSystem).spins > MAX_SPINS:
         spins = list(system.driven_spins)
+    else:
+        spins = list(range(system.spins))
     require_simulable(len(spins))
-    if len(set(order)) != len(order) or not set(order) <= set(spins):
+    if len(set(paired)) != len(paired) or not set(paired) <= set(spins):
         raise ValueError(
-            f"pairs must use each spin at most once, out of spins {spins}, got {order}; to leave spins over as the "
+            f"pairs must use each spin at most once, out of spins {spins}, got {paired}; to leave spins over as the "
             "gauge, give the system: pair_code(pairs, system)"
         )
-    rest, qubits = [k for k in spins if k not in order], len(order) // 2
-    isometry = np.zeros((2 ** len(spins), 2 ** (qubits + len(rest))))
-    for column, bits in enumerate(product((0, 1), repeat=qubits + len(rest))):
-        down = [order[2 * q + 1 - bits[q]] for q in range(qubits)] + list(compress(rest, bits[qubits:]))
-        isometry[sum(1 << (len(spins) - 1 - spins.index(k)) for k in down), column] = 1
-    return Code(isometry, gauge=2 ** len(rest))
+    gauge_spins = [spin for spin in spins if spin not in paired]
+    return Code(_pair_isometry(spins, paired, gauge_spins), gauge=2 ** len(gauge_spins))
 
 
 def noiseless_subsystem() -> Code:
@@ -121,17 +191,29 @@ def noiseless_subsystem() -> Code:
 
     The states have total spin ½, whose direction is the gauge. Logical 0 has the first two spins in their singlet.
 
+    Returns
+    -------
+    Code
+        A subsystem with two logical states and two gauge states.
+
+    References
+    ----------
+    E. Knill, R. Laflamme and L. Viola, Phys. Rev. Lett. 84, 2525 (2000).
+
+    Examples
+    --------
     >>> noiseless_subsystem()
     <Code: 2 states times 2 of a gauge on 3 spins>
     """
     kets = np.eye(8)
-    spin_up = [(kets[0b010] - kets[0b100]) / 2**0.5, (2 * kets[0b001] - kets[0b010] - kets[0b100]) / 6**0.5]
-    lowering = 2 * np.tril(sum_of_x(3, (0, 1, 2)))
-    return Code(np.column_stack([state for up in spin_up for state in (up, lowering @ up)]), gauge=2)
+    zero_up = (kets[0b010] - kets[0b100]) / 2**0.5
+    one_up = (2 * kets[0b001] - kets[0b010] - kets[0b100]) / 6**0.5
+    lowering = 2 * np.tril(sum_of_x(3, (0, 1, 2)))  # takes the total spin from up to down
+    return Code(np.column_stack([zero_up, lowering @ zero_up, one_up, lowering @ one_up]), gauge=2)
 
 
 def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
-    """That of a code which fits the system; the whole space if there is no code."""
+    """The encoding of a code, which must fit the system. Without a code it is that of the whole space."""
     require_simulable(system.spins)
     if code is None:
         return Encoding(np.eye(2**system.spins, dtype=complex))

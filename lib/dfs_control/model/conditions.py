@@ -18,15 +18,16 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.spectrometer import Spectrometer
 from dfs_control.model.spins import SpinSystem
 
-_IDEAL = Spectrometer()
+_IDEAL = Spectrometer()  # no limits, no rounding and no ring time
+_MOST_SCALES_WITHOUT_SURROGATE = 3  # an RF profile this small is cheap enough to simulate as it is
 
 
 class Case(NamedTuple):
-    """One member of the ensemble, with its share of it."""
+    """One member of the ensemble: one RF scale, one carrier offset and one state of the undriven nuclei."""
 
-    weight: float
-    rf_scale: float
-    offset_hz: float
+    weight: float  # its share of the ensemble
+    rf_scale: float  # the factor on the amplitude of every finite pulse
+    offset_hz: float  # the error of the carrier frequency
     system: SpinSystem  # shifted by the other nuclei, and seen from a carrier that is off by `offset_hz`
     sources: list[Source]
     spectrometer: Spectrometer
@@ -36,22 +37,38 @@ class Case(NamedTuple):
         return self.rf_scale == 1 and self.offset_hz == 0
 
     def played(self, sequence: Sequence) -> Sequence:
-        """What the spins get when this sequence is programmed."""
-        return through_probe(self.spectrometer.rounded(sequence).scaled(self.rf_scale), self.spectrometer.ring_time)
+        """The RF at the spins when this sequence is programmed: rounded, scaled, and filtered by the probe."""
+        at_probe_input = self.spectrometer.rounded(sequence).scaled(self.rf_scale)
+        return through_probe(at_probe_input, self.spectrometer.ring_time)
 
 
 def _normalised(name: str, table: Distribution, nominal: float) -> dict[float, float]:
+    """A distribution with weights that sum to 1. Without a table, all the weight is on the nominal value."""
     weights = {nominal: 1.0} if table is None else check.weights(name, table)
-    return {value: weight / sum(weights.values()) for value, weight in weights.items()}
+    total = sum(weights.values())
+    return {value: weight / total for value, weight in weights.items()}
+
+
+def _mean(weights: dict[float, float]) -> float:
+    """The mean of a normalised distribution."""
+    return sum(value * weight for value, weight in weights.items())
+
+
+def _narrowed(weights: dict[float, float], factor: float) -> dict[float, float]:
+    """A normalised distribution with each value's distance from the mean multiplied by `factor`."""
+    mean = _mean(weights)
+    return {mean + (value - mean) * factor: weight for value, weight in weights.items()}
 
 
 def plain_time(time: float) -> float | str:
-    return time if time < math.inf else "inf"  # JSON has no infinity
+    """A time as it is stored in JSON, which has no infinity."""
+    return time if time < math.inf else "inf"
 
 
-def _plain(source: OUNoise) -> dict[str, Any]:
-    tau_c = plain_time(source.tau_c)
-    return {"rms_hz": source.rms_hz, "tau_c": tau_c, "weights": source.weights and list(source.weights)}
+def _plain_noise(source: OUNoise) -> dict[str, Any]:
+    """A noise source as it is stored in JSON."""
+    weights = None if source.weights is None else list(source.weights)
+    return {"rms_hz": source.rms_hz, "tau_c": plain_time(source.tau_c), "weights": weights}
 
 
 @dataclass(frozen=True, init=False)
@@ -66,7 +83,7 @@ class Conditions:
     rf_scales: dict[float, float]
     offsets_hz: dict[float, float]
     spectrometer: Spectrometer  # its RF profile has moved to `rf_scales`
-    patterns: Patterns | None  # of the shifts from undriven nuclei
+    patterns: Patterns | None  # the static shifts from undriven nuclei, with their probabilities
 
     def __init__(
         self,
@@ -83,25 +100,34 @@ class Conditions:
                     "rf_scales is given, but the spectrometer has its own; to change those, pass "
                     "dataclasses.replace(spectrometer, rf_scales=...)"
                 )
-            rf_scales, lab = lab.rf_scales, replace(lab, rf_scales=None)
-        scales, offsets = _normalised("rf_scales", rf_scales, 1.0), _normalised("offsets_hz", offsets_hz, 0.0)
+            rf_scales = lab.rf_scales
+            lab = replace(lab, rf_scales=None)
+        scales = _normalised("rf_scales", rf_scales, nominal=1.0)
+        offsets = _normalised("offsets_hz", offsets_hz, nominal=0.0)
         check.non_negative("each key of rf_scales", min(scales))
         check.assign(
             self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns
         )
 
     def cases(self, system: SpinSystem) -> list[Case]:
-        sources, cases = sources_on(system, self.noise), []
-        patterns, driven = (
-            self.patterns or {(0.0,): 1.0},
-            np.array([k in system.driven_spins for k in range(system.spins)]),
-        )
+        """One case for each combination of carrier offset, pattern of shifts and RF scale."""
+        sources = sources_on(system, self.noise)
+        patterns = self.patterns or {(0.0,): 1.0}  # a single zero broadcasts over all spins
+        is_driven = np.array([k in system.driven_spins for k in range(system.spins)])
+        cases = []
         for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
-            change_hz = np.array(pattern) - offset * driven
-            moved = replace(system, shifts_hz=system.shifts_hz + change_hz) if change_hz.any() else system
-            for scale, weight in self.rf_scales.items():
-                share = offset_weight * pattern_weight * weight
-                cases.append(Case(share, scale, offset, moved, sources, self.spectrometer))
+            change_hz = np.array(pattern) - offset * is_driven
+            shifted = replace(system, shifts_hz=system.shifts_hz + change_hz) if change_hz.any() else system
+            for scale, scale_weight in self.rf_scales.items():
+                case = Case(
+                    weight=offset_weight * pattern_weight * scale_weight,
+                    rf_scale=scale,
+                    offset_hz=offset,
+                    system=shifted,
+                    sources=sources,
+                    spectrometer=self.spectrometer,
+                )
+                cases.append(case)
         return cases
 
     def nominal(self, system: SpinSystem) -> list[Case]:
@@ -109,39 +135,47 @@ class Conditions:
         return replace(self, rf_scales={1: 1}, offsets_hz={0: 1}).cases(system)
 
     def between(self, system: SpinSystem) -> list[Case]:
-        """The noise-free cases midway between each two neighbouring RF scales, and each two offsets."""
-        scales, offsets = sorted(self.rf_scales), sorted(self.offsets_hz)
-        points = [((a + b) / 2, offsets[len(offsets) // 2]) for a, b in pairwise(scales)]
-        points += [(scales[len(scales) // 2], (a + b) / 2) for a, b in pairwise(offsets)]
-        return [
-            replace(self, noise=[], rf_scales={scale: 1}, offsets_hz={offset: 1}).cases(system)[0]
-            for scale, offset in points
-        ]
+        """The noise-free cases midway between each two neighbouring RF scales, and each two neighbouring offsets.
+
+        While one of the two varies, the other stays at its middle value. Only the first pattern of shifts is used.
+        """
+        scales = sorted(self.rf_scales)
+        offsets = sorted(self.offsets_hz)
+        middle_scale = scales[len(scales) // 2]
+        middle_offset = offsets[len(offsets) // 2]
+        points = [((low + high) / 2, middle_offset) for low, high in pairwise(scales)]
+        points += [(middle_scale, (low + high) / 2) for low, high in pairwise(offsets)]
+        cases = []
+        for scale, offset in points:
+            at_point = replace(self, noise=[], rf_scales={scale: 1}, offsets_hz={offset: 1})
+            cases.append(at_point.cases(system)[0])
+        return cases
 
     def narrowed(self, factor: float) -> Conditions:
-        """With the spreads in RF and carrier shrunk about their means."""
-
-        def narrow(weights: dict[float, float]) -> dict[float, float]:
-            mean = sum(value * weight for value, weight in weights.items())
-            return {mean + (value - mean) * factor: weight for value, weight in weights.items()}
-
-        return replace(self, rf_scales=narrow(self.rf_scales), offsets_hz=narrow(self.offsets_hz))
+        """These conditions with the spreads in RF and carrier shrunk about their means by `factor`."""
+        return replace(self, rf_scales=_narrowed(self.rf_scales, factor), offsets_hz=_narrowed(self.offsets_hz, factor))
 
     def surrogate(self) -> Conditions:
-        """With a profile of more than three RF scales replaced by two, half a standard deviation from its mean."""
-        if len(self.rf_scales) <= 3:
+        """Cheaper conditions, with two RF scales that lie half a standard deviation to each side of the mean.
+
+        If the RF profile is small already, the result is this very object.
+        """
+        if len(self.rf_scales) <= _MOST_SCALES_WITHOUT_SURROGATE:
             return self
-        mean = sum(scale * weight for scale, weight in self.rf_scales.items())
-        spread = math.sqrt(sum((scale - mean) ** 2 * weight for scale, weight in self.rf_scales.items()))
-        return replace(self, rf_scales={max(0.0, mean - spread / 2): 1, mean + spread / 2: 1})
+        mean = _mean(self.rf_scales)
+        deviation = math.sqrt(sum((scale - mean) ** 2 * weight for scale, weight in self.rf_scales.items()))
+        low = max(0.0, mean - deviation / 2)
+        high = mean + deviation / 2
+        return replace(self, rf_scales={low: 1, high: 1})
 
     def settings(self) -> dict[str, Any]:
-        """In plain numbers, as a design stores them."""
-        lab: dict[str, Any] = {} if self.spectrometer == _IDEAL else {"spectrometer": dict(vars(self.spectrometer))}
+        """These conditions in plain numbers, lists and dictionaries, as a design stores them."""
+        settings: dict[str, Any] = {}
+        if self.spectrometer != _IDEAL:
+            settings["spectrometer"] = dict(vars(self.spectrometer))
         if self.patterns:
-            lab["shifts_from_other_nuclei"] = [[list(shifts), weight] for shifts, weight in self.patterns.items()]
-        return lab | {
-            "noise": list(map(_plain, self.noise)),
-            "rf_scales": [list(item) for item in self.rf_scales.items()],
-            "offsets_hz": [list(item) for item in self.offsets_hz.items()],
-        }
+            settings["shifts_from_other_nuclei"] = [[list(shifts), weight] for shifts, weight in self.patterns.items()]
+        settings["noise"] = [_plain_noise(source) for source in self.noise]
+        settings["rf_scales"] = [[scale, weight] for scale, weight in self.rf_scales.items()]
+        settings["offsets_hz"] = [[offset, weight] for offset, weight in self.offsets_hz.items()]
+        return settings

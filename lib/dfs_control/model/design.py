@@ -12,13 +12,42 @@ from dfs_control.model.sequences import Sequence
 
 @dataclass(frozen=True)
 class Report:
-    """The errors 1 - F of a designed pulse, simulated by `method`, and how the search went."""
+    """The errors 1 - F of a designed pulse, simulated by `method`, and how the search went.
 
-    error: float  # at nominal RF and carrier, with the noise, and any relaxation, probe and rounding
-    mean_error: float  # averaged over the RF scales and carrier offsets of the design
-    coherent_error: float  # at nominal RF and carrier, without noise or relaxation
+    Attributes
+    ----------
+    error : float
+        The error at nominal RF and carrier, with the noise, and with any relaxation, probe and rounding.
+    mean_error : float
+        The same error averaged over the RF scales and carrier offsets of the design.
+    coherent_error : float
+        The error at nominal RF and carrier, without noise or relaxation.
+    leakage : float
+        The population that leaves the code.
+    accuracy : float
+        The numerical accuracy of these numbers.
+    iterations : int
+        The number of iterations of the search.
+    stopped : str
+        Why the search ended, such as ``"converged"`` or ``"interrupted"``.
+    settings : dict
+        What the pulse was designed for, in plain numbers.
+
+    Examples
+    --------
+    >>> report = Report(
+    ...     error=1e-4, mean_error=2e-4, coherent_error=1e-5, leakage=1e-5, accuracy=1e-6,
+    ...     iterations=200, stopped="converged", settings={},
+    ... )
+    >>> report.method
+    'exact'
+    """
+
+    error: float
+    mean_error: float
+    coherent_error: float
     leakage: float
-    accuracy: float  # of these numbers
+    accuracy: float
     iterations: int
     stopped: str
     settings: dict[str, Any] = field(repr=False, hash=False)
@@ -49,7 +78,24 @@ class Report:
 
 
 class Design(NamedTuple):
-    """A designed sequence with its report."""
+    """A designed sequence with its report. It unpacks as the pair ``(sequence, report)``.
+
+    Attributes
+    ----------
+    sequence : Sequence
+        The pulse to play.
+    report : Report
+        Its errors, and how the search went.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> spin = dfs.SpinSystem([0])
+    >>> design = dfs.design_smp(spin, dfs.Rotation(1.0), 1e-4, 1e4, segments=1, iterations=20, progress=False)
+    >>> sequence, report = design
+    >>> report.error < 1e-3
+    True
+    """
 
     sequence: Sequence
     report: Report

@@ -1,8 +1,9 @@
-"""Where a code's states are, and the fidelity of its logical factor.
+"""A code's states in the whole space, and the fidelity of its logical factor.
 
 The m = l·g columns of V are l logical states times g gauge states. Whatever happens to the gauge alone does no harm,
-so the evolutions V (1 ⊗ B), for all g×g matrices B, are as good as V. With Π the projector onto them, an evolution K V
-has the fidelity |Π K V|² / m. Without a gauge, B is a global phase, and that is |Tr V†KV / m|².
+so the evolutions V (1 ⊗ B), for all g×g matrices B, are as good as V. Let Π be the projector onto them. An evolution
+K, which is the d×m matrix of what the code's states have become, has the fidelity ``|Π K|² / m``. Without a gauge, B is
+a global phase, and the fidelity is ``|Tr V†K / m|²``.
 """
 
 from __future__ import annotations
@@ -18,51 +19,63 @@ from dfs_control.model.checks import Array
 
 
 class Encoding(NamedTuple):
-    states: Array  # V; (d, m)
-    gauge: int = 1
+    """The states of a code at one moment. Unlike a `Code`, it is not checked, so it is cheap to make."""
+
+    states: Array  # V, shape (d, m); column i·g + j is logical state i with gauge state j
+    gauge: int = 1  # g, the number of gauge states
 
     @property
     def logical(self) -> int:
-        """l, the size of a gate."""
+        """The number l of logical states, which is the size of a gate."""
         return int(self.states.shape[1]) // self.gauge
 
     def evolved(self, unitary: Array) -> Encoding:
+        """The states after a d×d unitary on the whole space."""
         return Encoding(unitary @ self.states, self.gauge)
 
     def after(self, gate: ArrayLike) -> Encoding:
-        """Where a logical gate takes the states."""
+        """The states after an l×l logical gate."""
         matrix = check.unitary("gate", gate, self.logical)
         return Encoding(self.states @ np.kron(matrix, np.eye(self.gauge)), self.gauge)
 
     def lifted(self, operators: Array) -> Array:
-        """V (operator ⊗ 1) V† / √g for a stack of l×l operators. It keeps their norm."""
+        """V (operator ⊗ 1) V† / √g for a stack (..., l, l) of operators; shape (..., d, d). It keeps their norm."""
         on_code = operators if self.gauge == 1 else np.kron(operators, np.eye(self.gauge) / math.sqrt(self.gauge))
         return self.states @ on_code @ self.states.conj().T
 
     def superoperator(self) -> Array:
-        """From operators on the logical factor, with the gauge fully mixed, to the whole space; shape (d², l²)."""
-        parts = (self.states[:, j :: self.gauge] for j in range(self.gauge))
-        return np.asarray(sum(np.kron(part.conj(), part) for part in parts)) / self.gauge
+        """The map from operators on the logical factor, with the gauge fully mixed, to the whole space; (d², l²)."""
+        isometries = (self.states[:, j :: self.gauge] for j in range(self.gauge))  # one (d, l) for each gauge state
+        total = sum(np.kron(isometry.conj(), isometry) for isometry in isometries)
+        return np.asarray(total) / self.gauge
 
     def gauge_part(self, evolutions: Array) -> Array:
-        """The B of Π K for each of a stack (..., d, m); shape (..., g, g)."""
+        """The matrix B in Π K = V (1 ⊗ B), for each K of a stack (..., d, m); shape (..., g, g).
+
+        It is the partial trace of V†K over the logical factor, divided by l.
+        """
         rows = self.states.size // self.gauge  # d·l
-        columns = evolutions.reshape(*evolutions.shape[:-2], rows, self.gauge)
-        return (
-            np.tensordot(columns, self.states.conj().reshape(-1, self.gauge), (-2, 0)).swapaxes(-1, -2) / self.logical
-        )
+        evolutions_by_gauge = evolutions.reshape(*evolutions.shape[:-2], rows, self.gauge)
+        conjugates_by_gauge = self.states.conj().reshape(rows, self.gauge)
+        partial_trace = np.tensordot(evolutions_by_gauge, conjugates_by_gauge, axes=(-2, 0)).swapaxes(-1, -2)
+        return partial_trace / self.logical
 
     def overlaps(self, evolutions: Array) -> Array:
-        """The fidelity with V of each of a stack (..., d, m)."""
+        """The fidelity with V of each evolution of a stack (..., d, m); shape (...)."""
         return (np.abs(self.gauge_part(evolutions)) ** 2).sum(axis=(-1, -2)) / self.gauge
 
     def off_gauge(self, kicks: Array) -> Array:
-        """(1 - Π) K / √m for a stack (..., d, m): the part that does harm."""
-        harmless = np.tensordot(self.gauge_part(kicks), self.states.reshape(-1, self.gauge), (-2, 1)).swapaxes(-1, -2)
-        return (kicks - harmless.reshape(kicks.shape)) * self.states.shape[1] ** -0.5
+        """(1 - Π) K / √m for each K of a stack (..., d, m): K projected off the gauge, which is what lowers F."""
+        gauge_matrices = self.gauge_part(kicks)
+        states_by_gauge = self.states.reshape(-1, self.gauge)
+        projected = np.tensordot(gauge_matrices, states_by_gauge, axes=(-2, 1)).swapaxes(-1, -2)  # Π K
+        return (kicks - projected.reshape(kicks.shape)) * self.states.shape[1] ** -0.5
 
 
 def on_gauge(states: Array, matrices: Array) -> Array:
-    """states (1 ⊗ B), for states (..., d, m) and one g×g matrix B or one for each."""
-    columns = states.reshape(*states.shape[:-2], -1, gauge := matrices.shape[-1])
-    return (columns * matrices if gauge == 1 else columns @ matrices).reshape(states.shape)
+    """V (1 ⊗ B) for a stack (..., d, m) of states V, and either one g×g matrix B or one for each V."""
+    gauge = matrices.shape[-1]
+    states_by_gauge = states.reshape(*states.shape[:-2], -1, gauge)
+    if gauge == 1:  # B is a number, and a plain product is faster
+        return (states_by_gauge * matrices).reshape(states.shape)
+    return (states_by_gauge @ matrices).reshape(states.shape)

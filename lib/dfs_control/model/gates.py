@@ -7,7 +7,7 @@ from math import pi
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.operators import pauli_rotation
+from dfs_control.model.operators import pauli_rotation, single_pauli_word
 
 
 def named_gates(qubits: int) -> dict[str, Array]:
@@ -16,9 +16,10 @@ def named_gates(qubits: int) -> dict[str, Array]:
     >>> list(named_gates(2))
     ['x90-1', 'x90-2', 'z90-1', 'z90-2', 'cz']
     """
-    gates = {
-        f"{axis}90-{q + 1}": pauli_rotation("i" * q + axis + "i" * (qubits - 1 - q), pi / 2)
-        for axis in "xz"
-        for q in range(qubits)
-    }
-    return gates | {"cz": np.diag([1, 1, 1, -1])} if qubits == 2 else gates
+    gates = {}
+    for axis in "xz":
+        for qubit in range(qubits):
+            gates[f"{axis}90-{qubit + 1}"] = pauli_rotation(single_pauli_word(axis, qubit, qubits), pi / 2)
+    if qubits == 2:
+        gates["cz"] = np.diag([1, 1, 1, -1])
+    return gates

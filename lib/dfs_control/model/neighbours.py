@@ -22,7 +22,8 @@ from dfs_control.model.nuclei import TWO_CHANNELS
 from dfs_control.model.sequences import Rotation, Sequence
 from dfs_control.model.spins import SpinSystem
 
-MAX_PATTERNS = 256  # different sets of shifts
+MAX_PATTERNS = 256  # different sets of shifts; each costs one simulation
+_SHIFT_DECIMALS = 11  # shifts in Hz that agree to so many decimals differ only by rounding, and count as one
 WHOLE_UP_TO = 4  # spins; with a code on all of so small a system, the channel is on all of it too
 
 Patterns = dict[tuple[float, ...], float]  # from the shift of each simulated spin, in Hz, to its probability
@@ -32,7 +33,8 @@ def coupling_table(system: SpinSystem) -> Array:
     """J in Hz between each two spins, or 0 if they are decoupled; shape (spins, spins)."""
     table = np.zeros((system.spins, system.spins))
     for a, b, hz, _ in system.acting_couplings():
-        table[a, b] = table[b, a] = hz
+        table[a, b] = hz
+        table[b, a] = hz
     return table
 
 
@@ -41,16 +43,25 @@ def without_other_nuclei(system: SpinSystem) -> SpinSystem:
     return replace(system, decoupled=tuple(set(system.nuclei or ()) - {system.driven}))
 
 
+def _split_by_spin(patterns: Patterns, couplings_hz: Array) -> Patterns:
+    """Split each pattern in two by one more static spin, which shifts each simulated spin by ±J/2."""
+    split: Patterns = defaultdict(float)
+    representatives: dict[tuple[float, ...], tuple[float, ...]] = {}  # the first pattern with these rounded shifts
+    for shifts_hz, weight in patterns.items():
+        for sign in (-1, 1):
+            moved_hz = shifts_hz + sign * couplings_hz / 2
+            rounded_hz = tuple(moved_hz.round(_SHIFT_DECIMALS))
+            pattern = representatives.setdefault(rounded_hz, tuple(moved_hz.tolist()))
+            split[pattern] += weight / 2
+    return dict(split)
+
+
 def _patterns(system: SpinSystem, kept: list[int]) -> Patterns:
+    """The shifts of the `kept` spins from all the others, each of which is up or down with equal probability."""
+    couplings_to_kept_hz = np.delete(coupling_table(system), kept, axis=0)[:, kept]  # shape (others, kept)
     patterns: Patterns = {(0.0,) * len(kept): 1.0}
-    for couplings_hz in np.delete(coupling_table(system), kept, axis=0)[:, kept]:
-        split: Patterns = defaultdict(float)
-        first_like: dict[tuple[float, ...], tuple[float, ...]] = {}  # sums that differ only by rounding are one
-        for shifts_hz, weight in patterns.items():
-            for sign in (-1, 1):
-                moved_hz = shifts_hz + sign * couplings_hz / 2
-                split[first_like.setdefault(tuple(moved_hz.round(11)), tuple(moved_hz.tolist()))] += weight / 2
-        patterns = dict(split)
+    for couplings_hz in couplings_to_kept_hz:
+        patterns = _split_by_spin(patterns, couplings_hz)
         if len(patterns) > MAX_PATTERNS:
             raise ValueError(
                 f"the undriven nuclei shift the driven spins in more than {MAX_PATTERNS} different ways; declare some "
@@ -69,38 +80,49 @@ def _flip_flop_clusters(system: SpinSystem) -> list[list[int]]:
     return [sorted(cluster) for k, cluster in cluster_of.items() if k == min(cluster)]
 
 
-def flipping_spins(system: SpinSystem) -> list[int]:
-    """The undriven spins whose flips the driven ones can feel, directly or through each other.
+def _flips_affect(system: SpinSystem, table: Array, cluster: list[int], spins: list[int]) -> bool:
+    """Whether flips in a cluster change the shifts of `spins`. `table` is the system's `coupling_table`.
 
-    Flip-flops keep a cluster's total σz. So they are not felt if all its spins have the same couplings, as in a methyl
-    group. T₁ is felt unless those couplings are zero.
+    Flip-flops keep the cluster's total σz. So they change nothing if all its spins have the same couplings, as in a
+    methyl group. Flips by T₁ change the shifts unless those couplings are zero.
     """
-    table, waiting = coupling_table(system), _flip_flop_clusters(system)
+    couplings_hz = table[np.ix_(cluster, spins)]
+    if system.t1 and any(system.t1[k] < math.inf for k in cluster):
+        return bool(couplings_hz.any())
+    return bool((couplings_hz != couplings_hz[0]).any())
+
+
+def flipping_spins(system: SpinSystem) -> list[int]:
+    """The undriven spins whose flips affect the driven ones, directly or through each other."""
+    table = coupling_table(system)
+    remaining = _flip_flop_clusters(system)
     flipping: list[int] = []
-
-    def is_felt(cluster: list[int]) -> bool:
-        couplings_hz = table[np.ix_(cluster, [*system.driven_spins, *flipping])]
-        has_t1 = bool(system.t1) and any(system.t1[k] < math.inf for k in cluster if system.t1)
-        return bool(couplings_hz.any() if has_t1 else (couplings_hz != couplings_hz[0]).any())
-
-    while felt := [cluster for cluster in waiting if is_felt(cluster)]:
-        waiting = [cluster for cluster in waiting if cluster not in felt]
-        flipping += [k for cluster in felt for k in cluster]
-    return sorted(flipping)
+    while True:
+        affected = [*system.driven_spins, *flipping]
+        found = [cluster for cluster in remaining if _flips_affect(system, table, cluster, affected)]
+        if not found:
+            return sorted(flipping)
+        remaining = [cluster for cluster in remaining if cluster not in found]
+        flipping += [k for cluster in found for k in cluster]
 
 
 def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
-    """The code without the undriven spins, if they are nothing but gauge to it."""
-    driven, logical = system.driven_spins, code.dimension // code.gauge
-    others = [k for k in range(system.spins) if k not in driven]
-    tensor = code.isometry.reshape(*[2] * system.spins, logical, code.gauge)
-    blocks = np.moveaxis(tensor, others, range(len(others))).reshape(2 ** len(others), -1, code.gauge)
-    columns, sizes, _ = np.linalg.svd(blocks[0], full_matrices=False)  # for the first state of the undriven spins
-    columns = columns[:, sizes > 0.5]
-    outside = np.abs(blocks - columns @ (columns.conj().T @ blocks)).max()
-    if columns.shape[1] * len(blocks) != code.gauge or outside > check.ISOMETRY_TOLERANCE:
+    """The code without the undriven spins if they are only part of its gauge, and otherwise None."""
+    driven = system.driven_spins
+    undriven = [k for k in range(system.spins) if k not in driven]
+    logical = code.dimension // code.gauge
+    # Cut the isometry into one block for each state of the undriven spins, of shape (driven states · logical, gauge).
+    one_axis_per_spin = code.isometry.reshape(*[2] * system.spins, logical, code.gauge)
+    undriven_first = np.moveaxis(one_axis_per_spin, undriven, range(len(undriven)))
+    blocks = undriven_first.reshape(2 ** len(undriven), -1, code.gauge)
+    # If the undriven spins are only gauge, every block has the same range, with singular values of √logical or 0.
+    left_vectors, singular_values, _ = np.linalg.svd(blocks[0], full_matrices=False)
+    basis = left_vectors[:, singular_values > 0.5]
+    driven_gauge = basis.shape[1]
+    outside_range = np.abs(blocks - basis @ (basis.conj().T @ blocks)).max()
+    if driven_gauge * len(blocks) != code.gauge or outside_range > check.ISOMETRY_TOLERANCE:
         return None
-    return Code(math.sqrt(logical) * columns.reshape(2 ** len(driven), -1), gauge=columns.shape[1])
+    return Code(math.sqrt(logical) * basis.reshape(2 ** len(driven), -1), gauge=driven_gauge)
 
 
 class Simulated(NamedTuple):
@@ -110,40 +132,57 @@ class Simulated(NamedTuple):
     `spectators`: undriven spins that start fully mixed, and are traced out at the end.
     """
 
-    molecule: SpinSystem
-    system: SpinSystem
-    code: Code | None
+    molecule: SpinSystem  # all the spins, as the user gave them
+    system: SpinSystem  # the simulated spins
+    code: Code | None  # on the simulated spins
     patterns: Patterns | None = None
     spectators: tuple[int, ...] = ()
 
     def including(self, spectators: Iterable[int]) -> Simulated:
-        """With these undriven spins simulated, and the others static."""
+        """The same problem with these undriven spins simulated as part of the gauge, and the others static."""
         assert self.code and not self.spectators
         spectators = tuple(spectators)
-        kept, states = [*self.molecule.driven_spins, *spectators], 2 ** len(spectators)
-        code = Code(np.kron(self.code.isometry, np.eye(states)), gauge=self.code.gauge * states)
-        return Simulated(self.molecule, self.molecule.select(kept), code, _patterns(self.molecule, kept), spectators)
+        kept = [*self.molecule.driven_spins, *spectators]
+        spectator_states = 2 ** len(spectators)
+        code = Code(np.kron(self.code.isometry, np.eye(spectator_states)), gauge=self.code.gauge * spectator_states)
+        return Simulated(
+            molecule=self.molecule,
+            system=self.molecule.select(kept),
+            code=code,
+            patterns=_patterns(self.molecule, kept),
+            spectators=spectators,
+        )
 
     @property
     def reference(self) -> SpinSystem:
-        """The system whose noise-free evolution a channel is compared with. Nuclei that are only gauge are an error."""
-        only_gauge = self.code and self.system.gamma_ratios and _on_driven_spins(self.system, self.code)
-        return without_other_nuclei(self.system) if only_gauge else self.system
+        """The system whose noise-free evolution a channel is compared with.
+
+        Undriven nuclei that are only gauge are decoupled in it, so that their effect counts as an error of the gate.
+        """
+        has_other_nuclei = self.system.gamma_ratios is not None
+        if self.code is not None and has_other_nuclei and _on_driven_spins(self.system, self.code) is not None:
+            return without_other_nuclei(self.system)
+        return self.system
 
     def noise(self, noise: Noise) -> list[OUNoise]:
-        """On the simulated spins. Weights may be given for the whole molecule, or for its driven spins alone."""
+        """The noise on the simulated spins. Weights may be given for the whole molecule, or for its driven spins."""
+        sources = noise_list(noise)
         if self.patterns is None:
-            return noise_list(noise)
+            return sources
+        return [self._reweighted(source) for source in sources]
+
+    def _reweighted(self, source: OUNoise) -> OUNoise:
+        """A source with one weight for each simulated spin."""
+        if source.weights is None:
+            return source
         driven = self.molecule.driven_spins
-
-        def on_simulated_spins(weights: tuple[float, ...]) -> tuple[float, ...]:
-            if len(weights) == len(driven):
-                return weights + (0.0,) * len(self.spectators)
-            return tuple(weights_on(weights, self.molecule)[[*driven, *self.spectators]])
-
-        return [replace(s, weights=on_simulated_spins(s.weights)) if s.weights else s for s in noise_list(noise)]
+        if len(source.weights) == len(driven):
+            return replace(source, weights=source.weights + (0.0,) * len(self.spectators))
+        all_weights = weights_on(source.weights, self.molecule)
+        return replace(source, weights=tuple(all_weights[[*driven, *self.spectators]]))
 
     def _renumbered(self, step: Rotation) -> Rotation:
+        """A rotation with its spins counted among the simulated ones."""
         driven = self.molecule.driven_spins
         if not step.spins:
             return step
@@ -152,18 +191,23 @@ class Simulated(NamedTuple):
         return replace(step, spins=tuple(map(driven.index, step.spins)))
 
     def sequence(self, sequence: Sequence) -> Sequence:
+        """The sequence with the spins of each rotation counted among the simulated ones."""
         return sequence.with_pulses(self._renumbered) if self.patterns else sequence
 
 
 def simulated(molecule: SpinSystem, code: Code | None) -> Simulated:
-    """All the spins, unless the code is about the driven ones alone. The others are then a static ensemble."""
+    """Choose the spins to simulate.
+
+    If the code concerns the driven spins alone, those are simulated and the others become a static ensemble of shifts.
+    Otherwise all the spins are simulated.
+    """
     driven = list(check.instance("system", molecule, SpinSystem).driven_spins)
-    reduced = None
+    driven_code = None
     if code is not None and len(driven) < molecule.spins:
         if check.instance("code", code, Code).spins == len(driven):
-            reduced = code
-        elif code.spins == molecule.spins > WHOLE_UP_TO:
-            reduced = _on_driven_spins(molecule, code)
-    if reduced is None:
-        return Simulated(molecule, molecule, code)
-    return Simulated(molecule, molecule.select(driven), reduced, _patterns(molecule, driven))
+            driven_code = code
+        elif code.spins == molecule.spins and molecule.spins > WHOLE_UP_TO:
+            driven_code = _on_driven_spins(molecule, code)
+    if driven_code is None:
+        return Simulated(molecule, system=molecule, code=code)
+    return Simulated(molecule, system=molecule.select(driven), code=driven_code, patterns=_patterns(molecule, driven))

@@ -9,7 +9,7 @@ import numpy as np
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 
-MAX_SPINS = 10
+MAX_SPINS = 10  # that can be simulated together; their operators are dense 1024×1024 matrices
 
 _PAULI = {
     "i": np.eye(2, dtype=complex),
@@ -20,8 +20,21 @@ _PAULI = {
 
 
 def pauli(word: str) -> Array:
-    """The tensor product of one of i, x, y, z for each letter of `word`.
+    """A tensor product of Pauli matrices.
 
+    Parameters
+    ----------
+    word : str
+        One of the letters i, x, y and z, in either case, for each of 1 to 10 spins. The first letter is spin 0, the
+        leftmost tensor factor.
+
+    Returns
+    -------
+    ndarray, shape (d, d)
+        The complex matrix, with ``d = 2**len(word)``.
+
+    Examples
+    --------
     >>> pauli("zi").diagonal().real
     array([ 1.,  1., -1., -1.])
     """
@@ -31,13 +44,28 @@ def pauli(word: str) -> Array:
 
 
 def pauli_rotation(word: str, angle: float) -> Array:
-    """exp(-i angle P / 2) for the Pauli product P = pauli(word).
+    """The unitary ``exp(-i angle P / 2)`` for the Pauli product ``P = pauli(word)``.
 
+    Parameters
+    ----------
+    word : str
+        One of the letters i, x, y and z for each qubit, as in `pauli`.
+    angle : float
+        The angle of rotation, in radians.
+
+    Returns
+    -------
+    ndarray, shape (d, d)
+        The unitary, with ``d = 2**len(word)``.
+
+    Examples
+    --------
     >>> np.allclose(pauli_rotation("x", np.pi), -1j * pauli("x"))
     True
     """
-    half, product = check.finite("angle", angle) / 2, pauli(word)
-    return np.cos(half) * np.eye(len(product)) - 1j * np.sin(half) * product
+    half_angle = check.finite("angle", angle) / 2
+    product = pauli(word)
+    return np.cos(half_angle) * np.eye(len(product)) - 1j * np.sin(half_angle) * product
 
 
 def require_simulable(spins: int) -> None:
@@ -52,7 +80,9 @@ def require_simulable(spins: int) -> None:
 def spin_z(spins: int) -> Array:
     """Row k is the diagonal of σz/2 on spin k; shape (spins, 2**spins)."""
     require_simulable(spins)
-    bits = np.arange(2**spins) >> np.arange(spins - 1, -1, -1)[:, None] & 1
+    states = np.arange(2**spins)
+    bit_of_spin = np.arange(spins - 1, -1, -1)  # spin 0 is the most significant bit of a state's number
+    bits = (states >> bit_of_spin[:, None]) & 1
     return check.frozen(0.5 - bits)
 
 
@@ -62,18 +92,29 @@ def total_z(spins: int) -> Array:
     return check.frozen(spin_z(spins).sum(axis=0))
 
 
+def spin_mask(spin: int, spins: int) -> int:
+    """The bit that belongs to one spin in the number of a basis state. An exclusive or with it flips that spin."""
+    return 1 << (spins - 1 - spin)
+
+
 def sum_of_x(spins: int, chosen: tuple[int, ...]) -> Array:
     """Σ σx/2 over the chosen spins, as a real matrix."""
     states = np.arange(2**spins)
     x = np.zeros((2**spins, 2**spins))
     for k in chosen:
-        x[states, states ^ (1 << (spins - 1 - k))] = 0.5
+        flipped = states ^ spin_mask(k, spins)
+        x[states, flipped] = 0.5
     return x
+
+
+def single_pauli_word(axis: str, spin: int, spins: int) -> str:
+    """The word with `axis` on one spin and the identity on the others, such as "ixi"."""
+    return "i" * spin + axis + "i" * (spins - 1 - spin)
 
 
 def single_paulis(spins: int) -> Array:
     """σx, σy and σz of spin 0, then of spin 1, and so on; shape (3 spins, d, d)."""
-    return np.array([pauli("i" * k + axis + "i" * (spins - 1 - k)) for k in range(spins) for axis in "xyz"])
+    return np.array([pauli(single_pauli_word(axis, k, spins)) for k in range(spins) for axis in "xyz"])
 
 
 def vec(matrix: Array) -> Array:

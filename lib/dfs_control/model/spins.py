@@ -14,13 +14,13 @@ from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.nuclei import TWO_CHANNELS, frequency_ratio, nucleus_named
-from dfs_control.model.operators import spin_z, sum_of_x
+from dfs_control.model.operators import spin_mask, spin_z, sum_of_x
 
 Pair = tuple[int, int]
 
 
 MOST_SPINS = 64  # in a molecule; only some of them can be simulated together
-_SHORTEST_LIFETIME = 1e-30
+_SHORTEST_LIFETIME = 1e-30  # in seconds; it keeps the relaxation rates within the range of a float
 
 
 class Couplings(check.FrozenTable[Pair]):
@@ -37,13 +37,30 @@ class Couplings(check.FrozenTable[Pair]):
             if low == high:
                 raise ValueError(f"couplings_hz[{key}] couples spin {low} to itself")
             hz = check.finite(f"couplings_hz[{key}]", value)
-            if values.setdefault((low, high), hz) != hz:
-                raise ValueError(f"couplings_hz gives spins {low} and {high} two values: {values[low, high]} and {hz}")
+            first_hz = values.setdefault((low, high), hz)  # the pair may be given in both orders
+            if first_hz != hz:
+                raise ValueError(f"couplings_hz gives spins {low} and {high} two values: {first_hz} and {hz}")
         super().__init__({pair: hz for pair, hz in values.items() if hz})
 
 
-def _lifetimes(name: str, times: Any, spins: int) -> tuple[float, ...] | None:
-    """None if all are infinite."""
+def _is_tidy_label(label: Any) -> bool:
+    """Whether it is a non-empty string whose only white space is single spaces between words."""
+    return isinstance(label, str) and label != "" and label == " ".join(label.split())
+
+
+def _checked_labels(labels: Any, spins: int) -> tuple[str, ...]:
+    if labels is None:
+        return tuple(f"S{k}" for k in range(spins))
+    names = check.listed("labels", labels)
+    if len(names) != spins or not all(_is_tidy_label(name) for name in names):
+        raise check.refuse("labels", f"{spins} names without stray white space, one a spin", names)
+    if len({name.casefold() for name in names}) != spins:
+        raise check.refuse("labels", "all different, whatever their letter case", names)
+    return names
+
+
+def _checked_lifetimes(name: str, times: Any, spins: int) -> tuple[float, ...] | None:
+    """One relaxation time for each spin, or None if all are infinite."""
     if times is None:
         return None
     given = check.listed(name, times, "a list with one time in seconds for each spin")
@@ -55,11 +72,11 @@ def _lifetimes(name: str, times: Any, spins: int) -> tuple[float, ...] | None:
     return checked if min(checked) < math.inf else None
 
 
-def _nuclei(nuclei: Any, driven: Any, decoupled: Any, spins: int) -> dict[str, Any]:
-    """The fields of a system that are about its nuclei."""
-    silenced = [decoupled] if isinstance(decoupled, str) else check.listed("decoupled", decoupled, "a list of nuclei")
+def _nuclear_fields(nuclei: Any, driven: Any, decoupled: Any, spins: int) -> dict[str, Any]:
+    """The checked fields `nuclei`, `driven`, `decoupled` and `gamma_ratios` of a system."""
+    decoupled = [decoupled] if isinstance(decoupled, str) else check.listed("decoupled", decoupled, "a list of nuclei")
     if nuclei is None:
-        if driven is not None or silenced:
+        if driven is not None or decoupled:
             raise ValueError("driven and decoupled need nuclei, with the nucleus of each spin")
         return {"nuclei": None, "driven": None, "decoupled": (), "gamma_ratios": None}
     given = check.listed("nuclei", nuclei, "a list with the nucleus of each spin")
@@ -69,25 +86,61 @@ def _nuclei(nuclei: Any, driven: Any, decoupled: Any, spins: int) -> dict[str, A
     if isinstance(driven, list | tuple | set):
         raise ValueError(f"driven must be one nucleus, got {driven!r}: {TWO_CHANNELS}")
     driven = names[0] if driven is None else nucleus_named("driven", driven)
-    silenced = sorted({nucleus_named("each of decoupled", text) for text in silenced})
-    if absent := [name for name in (driven, *silenced) if name not in names]:
-        raise ValueError(f"the system has no {absent[0]}; its nuclei are {', '.join(dict.fromkeys(names))}")
-    if driven in silenced:
+    decoupled = sorted({nucleus_named("each of decoupled", text) for text in decoupled})
+    for name in (driven, *decoupled):
+        if name not in names:
+            raise ValueError(f"the system has no {name}; its nuclei are {', '.join(dict.fromkeys(names))}")
+    if driven in decoupled:
         raise ValueError(f"{driven} is the driven nucleus, so it cannot be decoupled")
     ratios = tuple(frequency_ratio(name, driven) for name in names) if len(set(names)) > 1 else None
-    return {"nuclei": names, "driven": driven, "decoupled": tuple(silenced), "gamma_ratios": ratios}
+    return {"nuclei": names, "driven": driven, "decoupled": tuple(decoupled), "gamma_ratios": ratios}
 
 
 @dataclass(frozen=True, init=False)
 class SpinSystem:
-    """Spins ½ with H_int = Σ π ν_k σz^k + Σ (π/2) J_kl σ^k·σ^l, or σz^k σz^l if `coupling` is "weak".
+    """A molecule of spins ½: their shifts, couplings and relaxation times.
 
-    The shifts ν_k are measured from the RF carrier. `t1` and `t2` hold a time in seconds for each spin, or inf. T₂
-    excludes the noise that a solver is given, and without `t2` it is 2 T₁. Equality ignores the names.
+    The internal Hamiltonian, in rad/s, is::
 
-    With `nuclei`, each has its own carrier, and couplings between unlike spins are weak. Pulses act on the `driven`
-    nucleus, by default that of spin 0. The `decoupled` nuclei lose their couplings to all others.
+        H_int = Σ π ν_k σz^k + Σ (π/2) J_kl σ^k·σ^l
 
+    with ``σz^k σz^l`` in place of ``σ^k·σ^l`` for a weak coupling. A system is immutable; ``dataclasses.replace``
+    makes one with a field changed. Equality ignores `labels`, `name` and `source`.
+
+    Parameters
+    ----------
+    shifts_hz : sequence of float, shape (spins,)
+        The shift ν_k of each of 1 to 64 spins from the RF carrier, in Hz. Higher ppm is positive.
+    couplings_hz : mapping of (int, int) to float, optional
+        The coupling J_kl in Hz of each coupled pair of spins, which are counted from 0.
+    coupling : {"isotropic", "weak"}, default "isotropic"
+        The form of the couplings between like spins.
+    labels : sequence of str, optional
+        A name for each spin; by default S0, S1 and so on. They must differ in more than letter case.
+    name : str, optional
+        The name of the molecule.
+    source : str, optional
+        Where the numbers come from.
+    t1 : sequence of float, shape (spins,), optional
+        T₁ of each spin in seconds, or ``inf``.
+    t2 : sequence of float, shape (spins,), optional
+        T₂ of each spin in seconds, or ``inf``. It excludes the noise that a solver is given. Where it is not given it
+        is 2 T₁, and it cannot be more.
+    nuclei : sequence of str, optional
+        The nucleus of each spin: 1H, 3H, 13C, 15N, 19F, 29Si or 31P. Each nucleus has its own carrier, and couplings
+        between unlike spins are weak. By default all spins are alike.
+    driven : str, optional
+        The nucleus that pulses act on; by default that of spin 0.
+    decoupled : str or sequence of str, optional
+        Undriven nuclei that lose their couplings to all other nuclei.
+
+    Attributes
+    ----------
+    gamma_ratios : tuple of float, or None
+        ``γ / γ_driven`` of each spin, or None if all spins are alike.
+
+    Examples
+    --------
     >>> pair = SpinSystem(shifts_hz=[300, -300], couplings_hz={(0, 1): 50})
     >>> pair.labels, pair.hamiltonian.shape
     (('S0', 'S1'), (4, 4))
@@ -104,7 +157,6 @@ class SpinSystem:
     nuclei: tuple[str, ...] | None = field(default=None, compare=False)
     driven: str | None = field(default=None, compare=False)
     decoupled: tuple[str, ...] = ()
-    # γ / γ_driven of each spin, unless all are alike
     gamma_ratios: tuple[float, ...] | None = field(default=None, init=False, repr=False)
 
     def __init__(
@@ -123,12 +175,8 @@ class SpinSystem:
         decoupled: Iterable[str] | str = (),
     ) -> None:
         shifts = check.finite_tuple("shifts_hz", shifts_hz)
-        spins = check.integer("the number of spins in shifts_hz", len(shifts), 1, MOST_SPINS)
-        names = tuple(f"S{k}" for k in range(spins)) if labels is None else check.listed("labels", labels)
-        if len(names) != spins or not all(isinstance(n, str) and n and n == " ".join(n.split()) for n in names):
-            raise check.refuse("labels", f"{spins} names without stray white space, one a spin", names)
-        if len({n.casefold() for n in names}) != spins:
-            raise check.refuse("labels", "all different, whatever their letter case", names)
+        spins = check.integer("the number of spins in shifts_hz", len(shifts), least=1, most=MOST_SPINS)
+        names = _checked_labels(labels, spins)
         check.assign(
             self,
             shifts_hz=shifts,
@@ -137,15 +185,18 @@ class SpinSystem:
             labels=names,
             name=check.instance("name", name, str),
             source=check.instance("source", source, str),
-            t1=_lifetimes("t1", t1, spins),
-            t2=_lifetimes("t2", t2, spins),
-            **_nuclei(nuclei, driven, decoupled, spins),
+            t1=_checked_lifetimes("t1", t1, spins),
+            t2=_checked_lifetimes("t2", t2, spins),
+            **_nuclear_fields(nuclei, driven, decoupled, spins),
         )
-        for label, longitudinal, transverse in zip(names, self.t1 or (), self.t2 or (), strict=False):
-            if 2 * longitudinal < transverse < math.inf:  # an infinite T₂ is one that is not given
-                raise ValueError(
-                    f"{label} has T2 = {transverse:g} s and T1 = {longitudinal:g} s, but T2 cannot pass 2 T1"
-                )
+        self._require_t2_within_twice_t1()
+
+    def _require_t2_within_twice_t1(self) -> None:
+        if self.t1 is None or self.t2 is None:
+            return
+        for label, t1, t2 in zip(self.labels, self.t1, self.t2, strict=True):
+            if 2 * t1 < t2 < math.inf:  # an infinite T₂ is one that is not given
+                raise ValueError(f"{label} has T2 = {t2:g} s and T1 = {t1:g} s, but T2 cannot pass 2 T1")
 
     @property
     def spins(self) -> int:
@@ -159,14 +210,27 @@ class SpinSystem:
 
     @cached_property
     def driven_spins(self) -> tuple[int, ...]:
-        """Those that pulses act on."""
+        """The positions of the spins that pulses act on."""
         return tuple(k for k in range(self.spins) if not self.nuclei or self.nuclei[k] == self.driven)
 
     def are_alike(self, a: int, b: int) -> bool:
+        """Whether two spins are of the same nucleus.
+
+        Parameters
+        ----------
+        a, b : int
+            The positions of the spins.
+        """
         return not self.nuclei or self.nuclei[a] == self.nuclei[b]
 
     def acting_couplings(self) -> Iterator[tuple[int, int, float, bool]]:
-        """Each coupling that is not decoupled, and whether it is isotropic."""
+        """The couplings that decoupling does not remove.
+
+        Yields
+        ------
+        tuple of (int, int, float, bool)
+            The positions of the two spins, their coupling in Hz, and whether it is isotropic.
+        """
         for (a, b), hz in self.couplings_hz.items():
             if self.are_alike(a, b):
                 yield a, b, hz, self.coupling == "isotropic"
@@ -175,35 +239,61 @@ class SpinSystem:
 
     @cached_property
     def rf_operators(self) -> tuple[Array, Array]:
-        """X = Σ σx/2, and the diagonal of Z, over the driven spins."""
+        """``X = Σ σx/2`` of shape (d, d), and the diagonal of ``Z = Σ σz/2``, both summed over the driven spins."""
         z = spin_z(self.spins)[list(self.driven_spins)].sum(axis=0)
         return check.frozen(sum_of_x(self.spins, self.driven_spins)), check.frozen(z)
 
     @cached_property
     def hamiltonian(self) -> Array:
-        """H_int in rad/s: a real, read-only matrix."""
+        """The internal Hamiltonian in rad/s: a real, read-only matrix of shape (d, d)."""
         z = spin_z(self.spins)
-        h = np.diag(2 * np.pi * np.array(self.shifts_hz) @ z)
-        for k, other, hz, isotropic in self.acting_couplings():
-            h += np.diag(2 * np.pi * hz * z[k] * z[other])
-            if isotropic:
-                antiparallel = np.flatnonzero(z[k] != z[other])
-                both = 1 << (self.spins - 1 - k) | 1 << (self.spins - 1 - other)
-                h[antiparallel, antiparallel ^ both] += np.pi * hz
-        return check.frozen(h)
+        matrix = np.diag(2 * np.pi * np.array(self.shifts_hz) @ z)
+        for a, b, hz, isotropic in self.acting_couplings():
+            matrix += np.diag(2 * np.pi * hz * z[a] * z[b])
+            if isotropic:  # the flip-flop term exchanges two antiparallel spins
+                antiparallel = np.flatnonzero(z[a] != z[b])
+                exchanged = antiparallel ^ spin_mask(a, self.spins) ^ spin_mask(b, self.spins)
+                matrix[antiparallel, exchanged] += np.pi * hz
+        return check.frozen(matrix)
 
     def centred(self) -> SpinSystem:
-        """With the carrier of each nucleus midway between its extreme shifts.
+        """Move the carrier of each nucleus midway between its extreme shifts.
 
+        Returns
+        -------
+        SpinSystem
+            The same molecule, with its shifts measured from the new carriers.
+
+        Examples
+        --------
         >>> SpinSystem([0, 10, 500], nuclei=["C", "C", "H"]).centred().shifts_hz
         (-5.0, 5.0, 0.0)
         """
-        alike = ([hz for b, hz in enumerate(self.shifts_hz) if self.are_alike(a, b)] for a in range(self.spins))
-        shifts = (hz - (min(others) + max(others)) / 2 for hz, others in zip(self.shifts_hz, alike, strict=True))
-        return replace(self, shifts_hz=tuple(shifts))
+        shifts_hz = []
+        for spin, shift_hz in enumerate(self.shifts_hz):
+            alike_hz = [hz for other, hz in enumerate(self.shifts_hz) if self.are_alike(spin, other)]
+            carrier_hz = (min(alike_hz) + max(alike_hz)) / 2
+            shifts_hz.append(shift_hz - carrier_hz)
+        return replace(self, shifts_hz=tuple(shifts_hz))
 
     def index(self, spin: str | int) -> int:
-        """The position of a spin, given by its label (in any letter case) or its position."""
+        """The position of a spin.
+
+        Parameters
+        ----------
+        spin : str or int
+            Its label, in any letter case, or its position.
+
+        Returns
+        -------
+        int
+            Its position, counted from 0.
+
+        Raises
+        ------
+        ValueError
+            If the system has no such spin.
+        """
         if not isinstance(spin, str):
             return check.integer("spin", spin, 0, self.spins - 1)
         for k, label in enumerate(self.labels):
@@ -212,10 +302,21 @@ class SpinSystem:
         raise ValueError(f"unknown spin label {spin!r}; the labels are {', '.join(self.labels)}")
 
     def select(self, spins: Iterable[str | int]) -> SpinSystem:
-        """The system of only these spins, in this order, with the same carriers.
+        """The system of only some of the spins, with the same carriers.
 
-        The driven nucleus stays, unless none of its spins does.
+        Parameters
+        ----------
+        spins : sequence of str or int
+            The spins to keep, by label or position, in their new order.
 
+        Returns
+        -------
+        SpinSystem
+            The smaller system. The driven nucleus stays the same if any of its spins is kept, and is otherwise that of
+            the first spin.
+
+        Examples
+        --------
         >>> SpinSystem([1, 2, 3], {(0, 2): 7}, labels=["A", "B", "C"]).select(["C", "A"]).couplings_hz
         {(0, 1): 7.0}
         """
@@ -225,12 +326,17 @@ class SpinSystem:
         couplings = {
             (kept.index(a), kept.index(b)): hz for (a, b), hz in self.couplings_hz.items() if a in kept and b in kept
         }
-        of_each_spin = {name: getattr(self, name) for name in ("shifts_hz", "labels", "t1", "t2", "nuclei")}
-        chosen: dict[str, Any] = {name: values and [values[k] for k in kept] for name, values in of_each_spin.items()}
-        left = chosen["nuclei"] or [None]
-        driven = self.driven if self.driven in left else left[0]
-        decoupled = tuple(name for name in self.decoupled if name in left and name != driven)
-        return replace(self, couplings_hz=couplings, driven=driven, decoupled=decoupled, **chosen)
+        changes: dict[str, Any] = {"couplings_hz": couplings}
+        for name in ("shifts_hz", "labels", "t1", "t2", "nuclei"):
+            values = getattr(self, name)
+            if values is not None:
+                changes[name] = [values[k] for k in kept]
+        if self.nuclei and kept:
+            nuclei = changes["nuclei"]
+            driven = self.driven if self.driven in nuclei else nuclei[0]
+            changes["driven"] = driven
+            changes["decoupled"] = tuple(name for name in self.decoupled if name in nuclei and name != driven)
+        return replace(self, **changes)
 
     __setstate__ = check.restore
 
@@ -238,9 +344,11 @@ class SpinSystem:
         rows = [["Hz", *self.labels]]
         for k, label in enumerate(self.labels):
             couplings = [f"{self.couplings_hz.get((other, k), 0):g}" for other in range(k)]
-            rows.append([label, *couplings, f"{self.shifts_hz[k]:.7g}", *[""] * (self.spins - k - 1)])
+            blanks = [""] * (self.spins - k - 1)
+            rows.append([label, *couplings, f"{self.shifts_hz[k]:.7g}", *blanks])
         for title, times in (("T₁ (s)", self.t1), ("T₂ (s)", self.t2)):
-            rows += [[title, *(f"{time:g}" for time in times)]] if times else []
+            if times:
+                rows.append([title, *(f"{time:g}" for time in times)])
         caption = f"shifts from the carrier on the diagonal, {self.coupling} couplings below it"
         if self.nuclei:
             rows.append(["nucleus", *self.nuclei])

@@ -1,4 +1,4 @@
-"""Between sequences and complex amplitudes a exp(iφ), in Hz, on an even time grid."""
+"""Conversion between sequences and waveforms: complex amplitudes a exp(iφ), in Hz, on an even time grid."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Pulse, Rotation, Sequence
 
+_SNAP_DISTANCE = 1e-6  # in grid intervals; an edge of a step that is this close to a grid point is moved onto it
+
 
 def require_finite_pulses(sequence: Sequence) -> None:
+    """Refuse a sequence that has no waveform, because it has an ideal rotation or takes no time."""
     for i, step in enumerate(sequence.steps):
         if isinstance(step, Rotation):
             raise ValueError(
@@ -20,31 +23,39 @@ def require_finite_pulses(sequence: Sequence) -> None:
 
 
 def pulse_table(sequence: Sequence) -> Array:
-    """Four rows: the duration, amplitude, phase and offset of each step; zeros where a step has none."""
-    rows = [
-        (s.duration, s.amplitude_hz, s.phase, s.offset_hz) if isinstance(s, Pulse) else (s.duration, 0, 0, 0)
-        for s in sequence.steps
-    ]
+    """The duration, amplitude, phase and offset of each step, or 0 where it is no pulse; shape (4, steps)."""
+    rows = []
+    for step in sequence.steps:
+        if isinstance(step, Pulse):
+            rows.append((step.duration, step.amplitude_hz, step.phase, step.offset_hz))
+        else:
+            rows.append((step.duration, 0, 0, 0))
     return np.array(rows, dtype=float).reshape(-1, 4).T
 
 
 def to_waveform(sequence: Sequence, points: int) -> Array:
-    """The mean of the complex amplitude over each of `points` equal intervals."""
+    """The mean of the complex amplitude, in Hz, over each of `points` equal intervals; shape (points,)."""
     require_finite_pulses(sequence)
     durations, amplitudes, phases, offsets = pulse_table(sequence)
-    edges = np.concatenate([[0], np.cumsum(durations)]) * (points / durations.sum())  # in intervals
-    edges = np.where(np.abs(edges - edges.round()) < 1e-6, edges.round(), edges)
+    # From here on, time is counted in intervals of the grid.
+    edges = np.concatenate([[0], np.cumsum(durations)]) * (points / durations.sum())
+    edges = np.where(np.abs(edges - edges.round()) < _SNAP_DISTANCE, edges.round(), edges)
+    # Cut the time into pieces that each lie within one step and within one interval.
     cuts = np.union1d(edges, np.arange(points + 1))
-    middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    widths = np.diff(cuts)
     step = np.searchsorted(edges, middles) - 1
-    turns = offsets[step] * sequence.duration / points
-    areas = amplitudes[step] * widths * np.sinc(turns * widths)
+    interval = middles.astype(int)
+    # The phase is linear in a piece, so its integral is the value at its middle times its width times a sinc.
+    turns_per_interval = offsets[step] * sequence.duration / points
+    areas = amplitudes[step] * widths * np.sinc(turns_per_interval * widths)
+    middle_phases = phases[step] + 2 * np.pi * turns_per_interval * (middles - edges[step])
     waveform = np.zeros(points, dtype=complex)
-    np.add.at(
-        waveform, middles.astype(int), areas * np.exp(1j * (phases[step] + 2 * np.pi * turns * (middles - edges[step])))
-    )
+    np.add.at(waveform, interval, areas * np.exp(1j * middle_phases))
     return waveform
 
 
 def from_waveform(amplitudes_hz: Array, phases: Array, step: float) -> Sequence:
-    return Sequence(Pulse(step, a, phase) for a, phase in zip(amplitudes_hz.tolist(), phases.tolist(), strict=True))
+    """One pulse of `step` seconds for each amplitude in Hz and phase in radians."""
+    samples = zip(amplitudes_hz.tolist(), phases.tolist(), strict=True)
+    return Sequence(Pulse(step, amplitude_hz, phase) for amplitude_hz, phase in samples)
