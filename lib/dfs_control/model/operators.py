@@ -130,9 +130,3 @@ def unvec(vector: Array) -> Array:
     """The inverse of `vec` for a square matrix."""
     size = round(len(vector) ** 0.5)
     return np.asarray(vector).reshape(size, size, order="F")
-
-
-def liouvillian(hamiltonian: Array) -> Array:
-    """The superoperator of ρ → [H, ρ], that is 1 ⊗ H - Hᵀ ⊗ 1."""
-    one = np.eye(len(hamiltonian))
-    return np.kron(one, hamiltonian) - np.kron(np.transpose(hamiltonian), one)

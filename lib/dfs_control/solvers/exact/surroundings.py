@@ -163,7 +163,9 @@ class Surroundings:
         states = self.node_counts[axis]
         maps = self.cache.get(("bath", axis, time), 16 * states**2 * len(gaps), self._bath_maps, axis, time)
         flat = state.reshape(self._earlier_sizes[axis], states, -1)
-        order, back, edges = self.cache.get(("order", axis, flat.shape), 0, _sort_by_gap, index, len(gaps), flat.shape[-1])
+        order, back, edges = self.cache.get(
+            ("order", axis, flat.shape), 0, _sort_by_gap, index, len(gaps), flat.shape[-1]
+        )
         by_gap = flat.take(order, axis=-1, mode="clip")  # "clip" skips the check of the indices
         dephased = np.empty_like(by_gap)
         for matrix, (start, stop) in zip(maps, pairwise(edges), strict=True):
