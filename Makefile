@@ -7,7 +7,8 @@ ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) s
 
 # Users' text reaches Python through the environment, so neither make nor the shell interprets it.
 STUDY := PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT
-TEXT := PARAMS MOLECULE NEGATE_PHASES $(STUDY)
+SWITCHES := NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION
+TEXT := PARAMS MOLECULE $(SWITCHES) $(STUDY)
 $(foreach name,$(TEXT),$(eval override $(name) := $$(value $(name))))
 export $(TEXT)
 
@@ -59,11 +60,11 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 lab: $(READY)/.notebooks ## Open JupyterLab
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab
 
-study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET NEGATE_PHASES=yes OUT]
+study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET OUT; =yes: NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION]
 	@test -n "$$MOLECULE" || { echo "error: name a molecule: make study MOLECULE=my.csv, or MOLECULE=alanine" >&2; exit 1; }
-	@case "$$NEGATE_PHASES" in yes|true|1) negate=--negate-phases;; no|false|0|"") negate=;; \
-		*) echo "error: NEGATE_PHASES must be yes or no" >&2; exit 1;; esac; \
-	exec $(PY) -m dfs_control study $$negate $(foreach name,$(STUDY),$${$(name):+"--$(call option,$(name))=$$$(name)"}) -- "$$MOLECULE"
+	@switches=; $(foreach name,$(SWITCHES),case "$$$(name)" in (yes|true|1) switches="$$switches --$(call option,$(name))";; \
+		(no|false|0|"") ;; (*) echo "error: $(name) must be yes or no" >&2; exit 1;; esac;) \
+	exec $(PY) -m dfs_control study $$switches $(foreach name,$(STUDY),$${$(name):+"--$(call option,$(name))=$$$(name)"}) -- "$$MOLECULE"
 
 pulses: $(addprefix pulse/,$(or $(PULSES),$(ALL_PULSES))) ## Design the shipped pulses anew [PULSES=crotonic-acid/cz OUT=folder]
 

@@ -40,21 +40,86 @@ def noisy(signals, seed):
     return signals + 0.01 * np.random.default_rng(seed).normal(size=len(signals))
 
 
+def _with_plain_rate(counts, durations, signals, size):
+    return signals * np.exp(-20 * size * durations)
+
+
+def _with_baseline(counts, durations, signals, size):
+    return size / 2 + (1 - size / 2) * signals
+
+
+def _with_own_amplitudes(counts, durations, signals, size):
+    return signals * np.select([counts == 0, counts == 1], [1 + 0.2 * size, 1 + 0.1 * size], 1)
+
+
+def _with_pulse_loss(counts, durations, signals, size):
+    return signals * (1 - 0.015 * size) ** counts
+
+
+def _with_coupling(counts, durations, signals, size):
+    return signals * np.cos(np.pi * 15 * size * durations)
+
+
+def _with_offset(counts, durations, signals, size):
+    return signals * np.cos(2 * np.pi * 30 * size * durations * (counts == 0))
+
+
+FEATURES = {  # how each spoils the signals at a size from 0 to 1, and the option that fits it
+    "plain rate": (_with_plain_rate, {"r2": "fit"}),
+    "baseline": (_with_baseline, {"baseline": True}),
+    "own amplitudes": (_with_own_amplitudes, {"own_amplitudes": True}),
+    "loss at each pulse": (_with_pulse_loss, {"pulse_loss": True}),
+    "coupling": (_with_coupling, {"modulation": True}),
+    "offset": (_with_offset, {"modulation": True}),
+}
+
+
+def quiet_fit(*arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=dfs.AccuracyWarning):
+        return dfs.fit_noise(*arguments, **options)
+
+
+def holds(noise, fit):
+    """Whether each interval holds its true value."""
+    pairs = zip(noise, fit.intervals, strict=True)
+    return [low <= true <= high for t, i in pairs for true, (low, high) in zip((t.rms_hz, t.tau_c), i, strict=True)]
+
+
+def clean_fits(case, seeds):
+    noise, pulses, longest, given = CASES[case]
+    counts, durations, signals = decays(noise, pulses, longest)
+    return [quiet_fit(counts, durations, noisy(signals, seed), 0.01 if given else None, len(noise)) for seed in seeds]
+
+
 def covered(case, seeds):
     """For each seed, whether each interval holds its true value."""
-    noise, pulses, longest, given = CASES[case]
-    (counts, durations, signals), hits = decays(noise, pulses, longest), []
-    for seed in seeds:
-        with warnings.catch_warnings(action="ignore", category=dfs.AccuracyWarning):
-            fit = dfs.fit_noise(counts, durations, noisy(signals, seed), 0.01 if given else None, len(noise))
-        pairs = zip(noise, fit.intervals, strict=True)
-        hits.append(
-            [low <= true <= high for t, i in pairs for true, (low, high) in zip((t.rms_hz, t.tau_c), i, strict=True)]
-        )
-    return np.array(hits)
+    return np.array([holds(CASES[case][0], fit) for fit in clean_fits(case, seeds)])
+
+
+def with_feature(feature, seed):
+    """Decays with this feature, at a size from too small to see to glaring. Even seeds have a sigma."""
+    counts, durations, signals = decays(*CASES["resolved"][:3])
+    size = 10 ** np.random.default_rng([seed, 1]).uniform(-1.5, 0)
+    signals = FEATURES[feature][0](counts, durations, signals, size)
+    return counts, durations, noisy(signals, seed), None if seed % 2 else 0.01
+
+
+def honest(feature, seed):
+    """Whether both intervals hold the truth or a warning names the feature's option; and whether they hold with it."""
+    noise, (_, option), data = CASES["resolved"][0], FEATURES[feature], with_feature(feature, seed)
+    fit = quiet_fit(*data)
+    is_named = any(f"{name}=" in remark for name in option for remark in fit.remarks)
+    return is_named or all(holds(noise, fit)), all(holds(noise, quiet_fit(*data, **option)))
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or CASES:
-        shares = covered(name, range(int(sys.argv[1]))).mean(axis=0)
-        print(f"| {name} | {', '.join(f'{share:.0%}' for share in shares)} |", flush=True)
+    seeds = range(int(sys.argv[1]))
+    for name in sys.argv[2:] or [*CASES, *FEATURES]:
+        if name in FEATURES:
+            shares = np.mean([honest(name, seed) for seed in seeds], axis=0)
+            print(f"| {name} | {shares[0]:.0%} | {shares[1]:.0%} |", flush=True)
+        else:
+            fits = clean_fits(name, seeds)
+            shares = np.mean([holds(CASES[name][0], fit) for fit in fits], axis=0)
+            warned = np.mean([bool(fit.remarks) for fit in fits])
+            print(f"| {name} | {', '.join(f'{share:.0%}' for share in shares)} | {warned:.0%} |", flush=True)

@@ -51,8 +51,19 @@ def checked_times(counts: Any, durations: Any) -> tuple[Array, Array]:
     return pulses, times
 
 
+def _unmasked(*columns: Any) -> tuple[Any, ...]:
+    """The columns without the points that a NumPy mask hides in any of them."""
+    masked = [np.ma.getmaskarray(column) for column in columns if np.ma.isMaskedArray(column)]
+    shapes = {np.shape(column) for column in columns if np.ndim(column)} if masked else set()
+    if len(shapes) != 1:  # nothing is masked, or the shapes disagree, which the caller reports
+        return columns
+    kept = ~np.any(np.broadcast_arrays(np.zeros(shapes.pop(), bool), *masked), axis=0)
+    return tuple(np.ma.getdata(column)[kept] if np.ndim(column) else column for column in columns)
+
+
 def checked(counts: Any, durations: Any, signals: Any, sigma: Any) -> Decays:
     """Valid decays, as flat arrays of one length."""
+    counts, durations, signals, sigma = _unmasked(counts, durations, signals, sigma)
     pulses, times = checked_times(counts, durations)
     values = check.finite_array("signals", signals)
     if values.shape != times.shape:

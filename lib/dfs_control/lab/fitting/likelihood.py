@@ -1,7 +1,8 @@
-"""Weighted least squares of signal = amplitude × exp(-Σ Ω² exponent(τc)), without a starting guess.
+"""Weighted least squares of the decay model, which `model` states.
 
-A vector of parameters holds the amplitude, in units of the largest signal, and then ln Ω² and ln τc of each term.
-Ω is in rad/s and τc in s.
+A vector of parameters starts with five features, each scaled to be of order 1 (see the indices below). Then come the
+amplitudes, in units of the largest signal, and last ln Ω² and ln τc of each term. Ω is in rad/s and τc in s. A feature
+that is not fitted keeps its place, and is held.
 """
 
 from __future__ import annotations
@@ -13,31 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.lab.fitting.decays import Decays, exponent
+from dfs_control.lab.fitting.model import DecayModel, curve_numbers
 from dfs_control.model.checks import Array
 
-AMPLITUDE = 0  # its index in a vector of parameters
-LOG_VARIANCES = slice(1, None, 2)  # where ln Ω² of every term is
-LOG_TAUS = slice(2, None, 2)  # where ln τc of every term is
+BASELINE = 0  # in units of the largest signal
+R2 = 1  # times the longest duration
+PULSE_LOSS = 2  # times the largest pulse count
+COUPLING = 3  # (π J × the longest duration)²; squared, so that the signal has a slope in it at J = 0
+OFFSET = 4  # (2π offset × the longest duration)²
+FIRST_AMPLITUDE = 5
+_INDICES = {"baseline": [BASELINE], "r2": [R2], "pulse_loss": [PULSE_LOSS], "modulation": [COUPLING, OFFSET]}
 
 STATIC_LOG_TAU = 700.0  # stands for τc = inf; its exponential is still a finite float
 WIDE_MARGIN = 20.0  # in a natural logarithm; a bound that is so far out does not affect the fit
 _TAU_MARGIN = math.log(1e3)  # ln τc is sought up to so far outside the time scales of the data
-_SCAN_TAUS_PER_DECADE = 3  # in the scan for the first term
-_SCAN_EXPONENTS = np.geomspace(1e-2, 1e7, 64)  # that scan tries these for the exponent of the most decayed point
-_SCAN_BANDS = 5  # the scan's range of τc is cut into so many bands, and the best point of each is a start
-_MAX_SCAN_AMPLITUDE = 10  # times the largest signal; a curve that needs more is no use as a start
-_NEW_TERM_EXPONENT = 0.1  # that a further term starts with, at the points where there is still signal
 _DIFFERENCE_STEP = 1e-5  # of the finite difference in ln τc; a start is also kept so far inside its bounds
-
-
-def log_variance_index(term: int) -> int:
-    """The index of a term's ln Ω² in a vector of parameters."""
-    return 1 + 2 * term
-
-
-def log_tau_index(term: int) -> int:
-    """The index of a term's ln τc in a vector of parameters."""
-    return 2 + 2 * term
 
 
 class Estimate(NamedTuple):
@@ -52,15 +43,21 @@ def best_of(estimates: Iterable[Estimate]) -> Estimate:
     return min(estimates, key=lambda estimate: estimate.chi2)
 
 
-class Likelihood:
-    """χ² of the decays as a function of the parameters, and its minima.
+def _cosine_and_slope(squared_angle: float, times: Array) -> tuple[Array, Array]:
+    """cos(√squared_angle × times), and its derivative by `squared_angle`."""
+    angles = math.sqrt(squared_angle) * times
+    return np.cos(angles), -(times**2) / 2 * np.sinc(angles / np.pi)
 
-    `white` and `static` each add a term whose τc is fixed at that limit, and those terms come first. If the decays
-    have no `sigma`, every point has the same weight.
+
+class Likelihood:
+    """χ² of the decays as a function of the parameters of a model, and its local minima.
+
+    The terms of fixed τc come first. If the decays have no `sigma`, every point has the same weight.
     """
 
-    def __init__(self, decays: Decays, *, white: bool, static: bool) -> None:
+    def __init__(self, decays: Decays, model: DecayModel) -> None:
         self.decays = decays
+        self.model = model
         self.largest_signal = float(np.abs(decays.signals).max())
         if decays.sigma is None:
             self.weights = np.full(len(decays.signals), 1 / self.largest_signal)
@@ -70,61 +67,114 @@ class Likelihood:
         pulse_spacings = decays.durations / np.maximum(decays.counts, 1)
         self.shortest_spacing = float(pulse_spacings[decays.durations > 0].min())
         self.longest_duration = float(decays.durations.max())
+        self.most_pulses = max(1.0, float(decays.counts.max()))
         self.min_log_tau = math.log(self.shortest_spacing) - _TAU_MARGIN
         self.max_log_tau = math.log(self.longest_duration) + _TAU_MARGIN
+        self._times = decays.durations / self.longest_duration
+        self._free_times = np.where(decays.counts == 0, self._times, 0)
+        self._pulses = decays.counts / self.most_pulses
 
         self.fixed_log_taus: list[float] = []
-        if white:
+        if model.white:
             self.fixed_log_taus.append(self.min_log_tau)
-        if static:
+        if model.static:
             self.fixed_log_taus.append(STATIC_LOG_TAU)
 
-    def _unit_exponents(self, log_taus: Array) -> Array:
+        self.curves = np.zeros(len(decays.signals), int)  # which amplitude each point has
+        if "own_amplitudes" in model.fitted:
+            self.curves = curve_numbers(decays)
+        self.first_term = FIRST_AMPLITUDE + int(self.curves.max()) + 1
+        self.amplitudes = slice(FIRST_AMPLITUDE, self.first_term)
+        self.log_variances = slice(self.first_term, None, 2)
+        self.log_taus = slice(self.first_term + 1, None, 2)
+
+    def log_variance_index(self, term: int) -> int:
+        """The index of a term's ln Ω² in a vector of parameters."""
+        return self.first_term + 2 * term
+
+    def log_tau_index(self, term: int) -> int:
+        """The index of a term's ln τc in a vector of parameters."""
+        return self.first_term + 2 * term + 1
+
+    def is_log_tau(self, index: int) -> bool:
+        return index > self.first_term and (index - self.first_term) % 2 == 1
+
+    def without_terms(self, amplitude: float = 1.0, baseline: float = 0.0) -> Array:
+        """A vector of parameters with no noise, and with no other feature but a known R₂."""
+        parameters = np.zeros(self.first_term)
+        parameters[BASELINE] = baseline
+        parameters[R2] = self.model.known_r2 * self.longest_duration
+        parameters[self.amplitudes] = amplitude
+        return parameters
+
+    def unit_exponents(self, log_taus: Array) -> Array:
         """The decay exponent of each term for Ω = 1 rad/s, of shape (terms, points)."""
         return exponent(self.decays.counts, self.decays.durations, np.exp(log_taus)[:, None])
 
-    def _coherence(self, parameters: Array) -> Array:
-        """The share of the signal that is left at each point."""
-        variances = np.exp(parameters[LOG_VARIANCES])
-        return np.exp(-variances @ self._unit_exponents(parameters[LOG_TAUS]))
+    def _plain_exponent(self, parameters: Array) -> Array:
+        return parameters[R2] * self._times + parameters[PULSE_LOSS] * self._pulses
 
-    def _residuals(self, parameters: Array) -> Array:
-        signals = parameters[AMPLITUDE] * self.largest_signal * self._coherence(parameters)
-        return self.weights * (signals - self.decays.signals)
+    def envelope(self, parameters: Array) -> Array:
+        """The share of the signal that is left at each point, without its modulation."""
+        variances = np.exp(parameters[self.log_variances])
+        return np.exp(-variances @ self.unit_exponents(parameters[self.log_taus]) - self._plain_exponent(parameters))
+
+    def signals(self, parameters: Array) -> Array:
+        """The model's signal at each point."""
+        by_coupling = np.cos(math.sqrt(parameters[COUPLING]) * self._times)
+        by_offset = np.cos(math.sqrt(parameters[OFFSET]) * self._free_times)
+        amplitudes = parameters[self.amplitudes][self.curves]
+        coherence = self.envelope(parameters) * by_coupling * by_offset
+        return self.largest_signal * (parameters[BASELINE] + amplitudes * coherence)
+
+    def residuals(self, parameters: Array) -> Array:
+        """The model less the data, times the weights."""
+        return self.weights * (self.signals(parameters) - self.decays.signals)
 
     def jacobian(self, parameters: Array) -> Array:
         """The derivatives of the weighted residuals, of shape (points, parameters)."""
-        amplitude = parameters[AMPLITUDE]
-        log_taus = parameters[LOG_TAUS]
+        log_taus = parameters[self.log_taus]
         # The derivative by ln τc is a finite difference. One call gives the exponents at both of its ends.
-        variances = np.exp(np.tile(parameters[LOG_VARIANCES], 2))
-        unit_exponents = self._unit_exponents(np.append(log_taus, log_taus + _DIFFERENCE_STEP))
+        variances = np.exp(np.tile(parameters[self.log_variances], 2))
+        unit_exponents = self.unit_exponents(np.append(log_taus, log_taus + _DIFFERENCE_STEP))
         exponents, stepped_exponents = np.split(variances[:, None] * unit_exponents, 2)
-        unit_signal = self.weights * self.largest_signal * np.exp(-exponents.sum(axis=0))
+        envelope = np.exp(-exponents.sum(axis=0) - self._plain_exponent(parameters))
+        by_coupling, coupling_slope = _cosine_and_slope(parameters[COUPLING], self._times)
+        by_offset, offset_slope = _cosine_and_slope(parameters[OFFSET], self._free_times)
+        amplitudes = parameters[self.amplitudes][self.curves]
+        coherence = envelope * by_coupling * by_offset
+        decaying = amplitudes * coherence
 
-        derivatives = np.empty((len(parameters), len(unit_signal)))
-        derivatives[AMPLITUDE] = unit_signal
-        derivatives[LOG_VARIANCES] = -amplitude * unit_signal * exponents
-        derivatives[LOG_TAUS] = amplitude * unit_signal * (exponents - stepped_exponents) / _DIFFERENCE_STEP
-        return derivatives.T
+        derivatives = np.zeros((len(parameters), len(envelope)))
+        derivatives[BASELINE] = 1
+        derivatives[R2] = -decaying * self._times
+        derivatives[PULSE_LOSS] = -decaying * self._pulses
+        derivatives[COUPLING] = amplitudes * envelope * coupling_slope * by_offset
+        derivatives[OFFSET] = amplitudes * envelope * by_coupling * offset_slope
+        derivatives[FIRST_AMPLITUDE + self.curves, np.arange(len(envelope))] = coherence
+        derivatives[self.log_variances] = -decaying * exponents
+        derivatives[self.log_taus] = decaying * (exponents - stepped_exponents) / _DIFFERENCE_STEP
+        return (self.largest_signal * self.weights * derivatives).T
 
-    def _free_mask(self, size: int, held: int | None) -> Array:
-        """True for each parameter that may vary: all but the fixed τc and the one at index `held`."""
+    def free_mask(self, size: int) -> Array:
+        """True for each parameter that is fitted, in a vector of this size."""
         free = np.full(size, True)
-        for term in range(min(len(self.fixed_log_taus), size // 2)):
-            free[log_tau_index(term)] = False
-        if held is not None:
-            free[held] = False
+        for feature, indices in _INDICES.items():
+            free[indices] = feature in self.model.fitted
+        free[PULSE_LOSS] &= self._pulses.any()
+        free[OFFSET] &= self._free_times.any()
+        free[self.log_taus][: len(self.fixed_log_taus)] = False
         return free
 
     def _bounds(self, size: int, tau_margin: float) -> tuple[Array, Array]:
         """The lower and the upper bound of each parameter. Those of Ω² only keep the arithmetic finite."""
         lower = np.full(size, -np.inf)
         upper = np.full(size, np.inf)
-        lower[LOG_VARIANCES] = -2 * math.log(self.longest_duration) - 2 * WIDE_MARGIN
-        upper[LOG_VARIANCES] = -2 * math.log(self.shortest_spacing) + 3 * WIDE_MARGIN
-        lower[LOG_TAUS] = self.min_log_tau - tau_margin
-        upper[LOG_TAUS] = self.max_log_tau + tau_margin
+        lower[[R2, PULSE_LOSS, COUPLING, OFFSET]] = 0
+        lower[self.log_variances] = -2 * math.log(self.longest_duration) - 2 * WIDE_MARGIN
+        upper[self.log_variances] = -2 * math.log(self.shortest_spacing) + 3 * WIDE_MARGIN
+        lower[self.log_taus] = self.min_log_tau - tau_margin
+        upper[self.log_taus] = self.max_log_tau + tau_margin
         return lower, upper
 
     def minimise(self, start: Array, *, held: int | None = None, tau_margin: float = 0.0) -> Estimate:
@@ -135,8 +185,11 @@ class Likelihood:
         """
         from scipy.optimize import least_squares
 
-        free = self._free_mask(len(start), held)
+        free = self.free_mask(len(start))
+        if held is not None:
+            free[held] = False
         lower, upper = self._bounds(len(start), tau_margin)
+        start = np.maximum(start, np.where(lower == 0, 0, -np.inf))  # an extrapolated start may have passed 0
         inside_bounds = np.clip(start, lower + _DIFFERENCE_STEP, upper - _DIFFERENCE_STEP)
 
         def all_parameters(free_values: Array) -> Array:
@@ -145,7 +198,7 @@ class Likelihood:
             return parameters
 
         result = least_squares(
-            lambda free_values: self._residuals(all_parameters(free_values)),
+            lambda free_values: self.residuals(all_parameters(free_values)),
             x0=inside_bounds[free],
             jac=lambda free_values: self.jacobian(all_parameters(free_values))[:, free],
             bounds=(lower[free], upper[free]),
@@ -154,52 +207,3 @@ class Likelihood:
             max_nfev=200 if held is None else 40,
         )
         return Estimate(2 * result.cost, all_parameters(result.x))
-
-    def _scan(self, log_taus: Array) -> list[Estimate]:
-        """For a single term at each τc: the best Ω² on a grid, with the amplitude from linear least squares."""
-        signals = self.weights * self.decays.signals
-        estimates = []
-        for log_tau, unit_exponents in zip(log_taus, self._unit_exponents(log_taus), strict=True):
-            variances = _SCAN_EXPONENTS / unit_exponents.max()
-            curves = self.weights * np.exp(-np.outer(variances, unit_exponents))  # shape (variances, points)
-            squared_norms = np.maximum((curves**2).sum(axis=1), 1e-200)  # a curve may have decayed to 0
-            amplitudes = curves @ signals / squared_norms
-            chi2 = ((amplitudes[:, None] * curves - signals) ** 2).sum(axis=1)
-            is_plausible = np.abs(amplitudes) < _MAX_SCAN_AMPLITUDE * self.largest_signal
-            best = int(np.argmin(np.where(is_plausible, chi2, np.inf)))
-            parameters = np.array([amplitudes[best] / self.largest_signal, math.log(variances[best]), log_tau])
-            estimates.append(Estimate(chi2[best], parameters))
-        return estimates
-
-    def _starting_log_taus(self, term: int, per_decade: int) -> Array:
-        """The values of ln τc from which to start this term: its own if that is fixed, and otherwise an even grid."""
-        if term < len(self.fixed_log_taus):
-            return np.array([self.fixed_log_taus[term]])
-        decades = (self.max_log_tau - self.min_log_tau) / math.log(10)
-        return np.linspace(self.min_log_tau + 1, self.max_log_tau - 1, math.ceil(decades * per_decade))
-
-    def _first_term_starts(self) -> list[Array]:
-        """The best parameters of the scan in each band of τc."""
-        scan = self._scan(self._starting_log_taus(term=0, per_decade=_SCAN_TAUS_PER_DECADE))
-        bands = np.array_split(np.arange(len(scan)), min(len(scan), _SCAN_BANDS))
-        return [best_of(scan[i] for i in band).parameters for band in bands]
-
-    def _with_new_term(self, parameters: Array, log_tau: float) -> Array:
-        """The parameters with one more term at this τc, just strong enough to change the signal a little."""
-        unit_exponents = self._unit_exponents(np.array([log_tau]))[0]
-        largest_effect = max((unit_exponents * self._coherence(parameters)).max(), 1e-100)
-        log_variance = math.log(_NEW_TERM_EXPONENT / largest_effect)
-        return np.append(parameters, [log_variance, log_tau])
-
-    def minima(self, previous: Array | None) -> list[Estimate]:
-        """Local minima with one term more than the `previous` parameters have, or with one term. The best is first.
-
-        The new term is started at correlation times across the whole range.
-        """
-        if previous is None:
-            starts = self._first_term_starts()
-        else:
-            log_taus = self._starting_log_taus(term=len(previous) // 2, per_decade=1)
-            starts = [self._with_new_term(previous, log_tau) for log_tau in log_taus]
-        estimates = [self.minimise(start) for start in starts]
-        return sorted(estimates, key=lambda estimate: estimate.chi2)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+from dfs_control.lab.fitting import starts
 from dfs_control.lab.fitting.likelihood import Estimate, Likelihood
-from dfs_control.lab.fitting.profile import Profile
+from dfs_control.lab.fitting.profile import End, Profile
 
 MAX_TERMS = 6  # of free τc, in one fit
 CONFIDENCE = 0.95  # of each interval
-SIGNIFICANCE = 1e-3  # the chance of a false alarm, in the test for a bad fit and in that for one more term
+SIGNIFICANCE = 1e-3  # the chance of a false alarm, in the tests for a bad fit, for a feature and for one more term
 MIN_SCATTER = 1e-5  # of the largest signal; the least standard deviation that is inferred from the residuals
-
-Interval = tuple[float, float]
 
 
 class NestedFits:
@@ -24,20 +23,28 @@ class NestedFits:
         self.points = len(likelihood.decays.signals)
         self.sigma_is_known = likelihood.decays.sigma is not None
         self.fixed_terms = len(likelihood.fixed_log_taus)
-        self.min_terms = 0 if self.fixed_terms else 1
-        self._minima: list[list[Estimate]] = []  # entry k holds the local minima with k + 1 terms in all
+        has_plain_rate = "r2" in likelihood.model.fitted or likelihood.model.known_r2 > 0
+        self.min_terms = 0 if self.fixed_terms or has_plain_rate else 1
+        self._minima: dict[int, list[Estimate]] = {}  # by the number of terms, fixed ones included
 
     def degrees_of_freedom(self, terms: int) -> int:
-        """The points, less the amplitude, the Ω of each fixed term, and the Ω and τc of each free one."""
-        return self.points - 1 - self.fixed_terms - 2 * terms
+        """The points, less the parameters that are fitted."""
+        size = self.likelihood.first_term + 2 * (self.fixed_terms + terms)
+        return self.points - int(self.likelihood.free_mask(size).sum())
 
     def minima(self, terms: int) -> list[Estimate]:
         """The local minima of χ², with the best first."""
         all_terms = self.fixed_terms + terms
-        while len(self._minima) < all_terms:
-            previous = self._minima[-1][0].parameters if self._minima else None
-            self._minima.append(self.likelihood.minima(previous))
-        return self._minima[all_terms - 1]
+        if all_terms not in self._minima:
+            if all_terms == 0:
+                guesses = [starts.without_noise(self.likelihood)]
+            elif all_terms == 1:
+                guesses = starts.with_one_term(self.likelihood)
+            else:
+                guesses = starts.with_a_further_term(self.likelihood, self.best(terms - 1).parameters)
+            estimates = [self.likelihood.minimise(guess) for guess in guesses]
+            self._minima[all_terms] = sorted(estimates, key=lambda estimate: estimate.chi2)
+        return self._minima[all_terms]
 
     def best(self, terms: int) -> Estimate:
         return self.minima(terms)[0]
@@ -51,7 +58,7 @@ class NestedFits:
             return 1.0
         return max(MIN_SCATTER**2, self.reduced_chi2(terms))
 
-    def _critical_change(self, terms: int, *, parameters: int, chance: float) -> float:
+    def critical_change(self, terms: int, *, parameters: int, chance: float) -> float:
         """The change in χ² that so many needless parameters would exceed only with this chance.
 
         It comes from the χ² distribution if sigma is known, and from the F distribution if it is estimated.
@@ -63,28 +70,34 @@ class NestedFits:
         critical_f = fdtri(parameters, self.degrees_of_freedom(terms), 1 - chance)
         return float(parameters * critical_f * self.residual_variance(terms))
 
+    def significant_gain(self, terms: int, parameters: int) -> float:
+        """By how much χ² must have fallen for the last so many parameters of this fit to be needed."""
+        needed = self.critical_change(terms, parameters=parameters, chance=SIGNIFICANCE)
+        if self.sigma_is_known:  # a sigma that is too small must not make every further parameter look significant
+            needed *= max(1.0, self.reduced_chi2(terms))
+        return needed
+
     def supported_terms(self) -> int:
         """Add terms for as long as each lowers χ² significantly, by a likelihood-ratio test or an F test."""
         terms = self.min_terms
         while terms < MAX_TERMS and self.degrees_of_freedom(terms + 1) > 0:
-            needed = self._critical_change(terms + 1, parameters=2, chance=SIGNIFICANCE)
-            if self.sigma_is_known:  # a sigma that is too small must not make every further term look significant
-                needed *= max(1.0, self.reduced_chi2(terms + 1))
-            improvement = self.best(terms).chi2 - self.best(terms + 1).chi2
-            if improvement < needed:
+            gain = self.best(terms).chi2 - self.best(terms + 1).chi2
+            if gain < self.significant_gain(terms + 1, parameters=2):
                 break
             terms += 1
         return terms
 
-    def interval(self, terms: int, index: int) -> Interval:
-        """The confidence interval of the parameter at `index`, from its profile.
+    def threshold(self, terms: int) -> float:
+        """The χ² at which a confidence interval ends."""
+        return self.best(terms).chi2 + self.critical_change(terms, parameters=1, chance=1 - CONFIDENCE)
+
+    def interval(self, terms: int, index: int, threshold: float) -> tuple[End, End]:
+        """The two ends of the range in which the profile of the parameter at `index` stays under `threshold`.
 
         With a single free term, the other local minima that fit as well widen it. With more, another minimum may
         have the same terms in a different order, so only the best is used.
         """
-        best = self.best(terms)
-        threshold = best.chi2 + self._critical_change(terms, parameters=1, chance=1 - CONFIDENCE)
-        profile = Profile(self.likelihood, best, index, threshold)
+        profile = Profile(self.likelihood, self.best(terms), index, threshold)
         low = profile.end(-1)
         high = profile.end(+1)
         if terms != 1:
@@ -92,8 +105,8 @@ class NestedFits:
         good_minima = [minimum for minimum in self.minima(terms) if minimum.chi2 < threshold]
         for minimum in good_minima:
             profile = Profile(self.likelihood, minimum, index, threshold)
-            if minimum.parameters[index] < low:
+            if minimum.parameters[index] < low.value:
                 low = profile.end(-1)
-            if minimum.parameters[index] > high:
+            if minimum.parameters[index] > high.value:
                 high = profile.end(+1)
         return low, high

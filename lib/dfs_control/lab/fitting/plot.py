@@ -18,7 +18,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.html import quantity
 
 if TYPE_CHECKING:
-    from dfs_control.lab.fitting.fit import NoiseFit
+    from dfs_control.lab.fitting.result import NoiseFit
 
 _MAX_CURVES = len(style.COLOURS)  # so that no two share a colour
 _CURVE_POINTS = 200  # enough for a smooth curve
@@ -62,6 +62,14 @@ def _smooth_times(times: Array) -> Array:
     return np.geomspace(first or _ALMOST_ZERO, times[-1] or _ALMOST_ZERO, _CURVE_POINTS)
 
 
+def _fitted(fit: NoiseFit, indices: Array, counts: Array, times: Array) -> Array:
+    """The fitted signal, with the amplitudes that the points at these indices have."""
+    signals = fit.signal(counts, times)
+    if fit.amplitudes is None:
+        return signals
+    return fit.baseline + (signals - fit.baseline) * fit.amplitudes[indices] / fit.amplitude
+
+
 def _draw_decays(decay_ax: Axes, residual_ax: Axes, fit: NoiseFit) -> None:
     """Draw the points and the fitted curves on one panel, and the residuals in units of sigma on the other."""
     decays = fit.decays
@@ -71,13 +79,13 @@ def _draw_decays(decay_ax: Axes, residual_ax: Axes, fit: NoiseFit) -> None:
         times = decays.durations[indices]
         signals = decays.signals[indices]
         sigma = decays.sigma[indices]
-        fitted = fit.signal(counts, times)
+        fitted = _fitted(fit, indices, counts, times)
         point_style: dict[str, Any] = style.points(i) | {"markersize": 3}
         decay_ax.errorbar(times, signals, yerr=sigma, label=name, elinewidth=0.6, **point_style)
         residual_ax.plot(times, (signals - fitted) / sigma, **point_style)
         if len(set(counts)) == 1:  # only then is the signal defined between the points
             times = _smooth_times(times)
-            fitted = fit.signal(counts[0], times)
+            fitted = _fitted(fit, indices[0], counts[0], times)
         line_style: dict[str, Any] = style.line(i) | {"linewidth": 0.9}
         decay_ax.plot(times, fitted, **line_style)
 

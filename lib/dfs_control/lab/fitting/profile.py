@@ -6,10 +6,11 @@ The profile of one parameter is χ² minimised over all the others. An interval 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.lab.fitting.likelihood import AMPLITUDE, WIDE_MARGIN, Estimate, Likelihood, best_of
+from dfs_control.lab.fitting.likelihood import R2, WIDE_MARGIN, Estimate, Likelihood, best_of
 from dfs_control.model.checks import Array
 
 _FIRST_STEP = 1.5  # times the half-width that the interval would have if no other parameter could vary
@@ -18,6 +19,13 @@ _MAX_TANGENT = 3  # the other parameters are extrapolated by at most so many tim
 _MAX_DISTANCE = 12.0  # in ln Ω²; an interval that reaches farther from the best value is taken to be open
 _MAX_REFINEMENTS = 3  # of the bracket around an end; each costs a minimisation or two
 _PRECISION = 0.02  # relative, in the square root of the rise in χ²; a bracket that ends so close is not refined
+
+
+class End(NamedTuple):
+    """One end of an interval."""
+
+    value: float  # ±inf if the interval is open on this side
+    parameters: Array  # all of them, at that end or as far out as it was followed
 
 
 class Profile:
@@ -30,20 +38,24 @@ class Profile:
         self.threshold = threshold
         self.axis = np.eye(len(minimum.parameters))[index]  # the direction in which this parameter alone changes
 
-    def end(self, direction: int) -> float:
-        """The lower (-1) or upper (+1) end of the interval, or ±inf if χ² never passes the threshold that way."""
+    def end(self, direction: int) -> End:
+        """The lower (-1) or upper (+1) end of the interval."""
         step = direction * self._first_step()
         inside = self.minimum
         tangent = self.axis
-        outside = self._at(self._value(inside) + step, inside, tangent)
-        while outside.chi2 <= self.threshold:
+        least = 0.0 if self.index == R2 else -math.inf
+        while True:
+            step = max(step, least - self._value(inside))
+            if step == 0:
+                return End(least, inside.parameters)
+            outside = self._at(self._value(inside) + step, inside, tangent)
+            if outside.chi2 > self.threshold:
+                return self._crossing(inside, outside, tangent)
             tangent = np.clip((outside.parameters - inside.parameters) / step, -_MAX_TANGENT, _MAX_TANGENT)
             inside = outside
             if self._is_out_of_range(inside):
-                return direction * math.inf
+                return End(direction * math.inf, inside.parameters)
             step = direction * min(_MAX_STEP, 2 * abs(step))
-            outside = self._at(self._value(inside) + step, inside, tangent)
-        return self._crossing(inside, outside, tangent)
 
     def _value(self, estimate: Estimate) -> float:
         return estimate.parameters[self.index]
@@ -61,8 +73,9 @@ class Profile:
     def _is_out_of_range(self, estimate: Estimate) -> bool:
         """Whether the parameter has gone so far that the data cannot bound it on this side."""
         value = self._value(estimate)
-        is_log_tau = self.index != AMPLITUDE and self.index % 2 == 0
-        if is_log_tau:
+        if self.index == R2:  # the data bound it from above, since they hold some signal
+            return value > _MAX_DISTANCE + 2 * self._value(self.minimum)
+        if self.likelihood.is_log_tau(self.index):
             return not self.likelihood.min_log_tau < value < self.likelihood.max_log_tau
         return abs(value - self._value(self.minimum)) > _MAX_DISTANCE
 
@@ -90,7 +103,7 @@ class Profile:
         value = self._value(inside) + width * (target - low) / (high - low)
         return value, min(target - low, high - target) < _PRECISION * target
 
-    def _crossing(self, inside: Estimate, outside: Estimate, tangent: Array) -> float:
+    def _crossing(self, inside: Estimate, outside: Estimate, tangent: Array) -> End:
         """Where the profile passes the threshold between two points, by the method of false position."""
         value, is_precise = self._interpolate(inside, outside)
         for _ in range(_MAX_REFINEMENTS):
@@ -102,4 +115,5 @@ class Profile:
             else:
                 outside = middle
             value, is_precise = self._interpolate(inside, outside)
-        return float(value)
+        share = (value - self._value(inside)) / (self._value(outside) - self._value(inside))
+        return End(float(value), inside.parameters + share * (outside.parameters - inside.parameters))

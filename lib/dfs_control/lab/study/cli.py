@@ -29,6 +29,13 @@ _OPTIONS = {
     "duration": (float, "of the gate, in s (default: chosen)"),
     "time_budget": (float, "seconds of search (default: %(default)s)"),
 }
+_SWITCHES = {
+    "negate_phases": "write the shapes opposite to each vendor's sense of phase, for a console that counts so",
+    "baseline": "fit a level that the decays end at, such as a population's 0.5",
+    "own_amplitudes": "fit an amplitude for each curve of the decays",
+    "pulse_loss": "fit a loss at each pulse of the decays",
+    "modulation": "fit a coupling and an offset that modulate the decays",
+}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,11 +48,8 @@ def _parser() -> argparse.ArgumentParser:
     for name, (kind, text) in _OPTIONS.items():
         flag = "--" + name.replace("_", "-")
         study.add_argument(flag, type=kind, default=getattr(Settings, name), help=text)
-    study.add_argument(
-        "--negate-phases",
-        action="store_true",
-        help="write the shapes opposite to each vendor's sense of phase, for a console that counts the other way",
-    )
+    for name, text in _SWITCHES.items():
+        study.add_argument("--" + name.replace("_", "-"), action="store_true", help=text)
     study.add_argument("--out", help="the output folder (default: studies/NAME-GATE)")
     return parser
 

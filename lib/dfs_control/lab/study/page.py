@@ -75,6 +75,15 @@ def _headline(plan: Plan, outcome: Outcome) -> str:
     return text
 
 
+def _about_the_noise(plan: Plan, outcome: Outcome) -> list[str]:
+    """Say where the noise and T₂ come from, and how far the decays leave the error open."""
+    sentences = list(plan.about_the_noise)
+    if outcome.error_range:
+        least, most = outcome.error_range
+        sentences.append(f"Within the fit's 95 % intervals, this pulse's error is between {least:.2e} and {most:.2e}.")
+    return [" ".join(sentences)] if sentences else []
+
+
 def _rf_energy(plan: Plan, outcome: Outcome) -> str:
     energy = outcome.played.energy
     limit = plan.lab.max_energy
@@ -88,6 +97,7 @@ def summary(plan: Plan, outcome: Outcome) -> list[str]:
     molecule = plan.spins.molecule
     return [
         _headline(plan, outcome),
+        *_about_the_noise(plan, outcome),
         *_omissions(plan, outcome),
         outcome.budget.advice,
         _rf_energy(plan, outcome),
@@ -120,15 +130,17 @@ def model(plan: Plan) -> str:
     text = _paragraphs(
         "Error is one minus the entanglement fidelity on the logical qubits, where 0 is ↑↓ and 1 is ↓↑ on each pair.",
         f"The pulse also turns {', '.join(gauge)}, whose state does not matter." if gauge else "",
-        f"Other nuclei are included as static shifts: {', '.join(included)}." if included else "",
-        f"The noise is collective and Gaussian: {noise}. Amplifier noise and non-linearity are left out.",
+        f"Other nuclei are included, though the pulse does not turn them: {', '.join(included)}." if included else "",
+        f"The noise is collective and Gaussian: {noise}." if noise else "There is no collective noise.",
+        "Amplifier noise and non-linearity are left out.",
     )
     section = section_html("The model", text, system._repr_html_(), plan.lab._repr_html_())
     if plan.fit is None:
         return section
-    assumptions = "The decays are of one spin. All spins are taken to feel that same field."
-    if system.t2:
-        assumptions += " The molecule's T₂ acts on top of this noise, so leave it out if the decays already hold it."
+    assumptions = (
+        "The decays are of one spin, so they cannot show that the noise is collective; the study assumes it. To test "
+        "that, compare the decays of a pair's zero-quantum and double-quantum coherences."
+    )
     return section + section_html("The noise, fitted to your decays", _paragraphs(assumptions), plan.fit._repr_html_())
 
 
@@ -216,12 +228,14 @@ def comparison(plan: Plan, outcome: Outcome) -> str:
         f"it is best at {best} cycles, with an error of {1 - fidelities[best]:.1e}. "
         "That flatters it: its pulses are ideal, and there are no other spins and no relaxation.",
         " ".join(_pulses_needed(plan)),
-        "Below is what the noise alone costs either gate. The grey line marks yours.",
+        "Below is what the noise alone costs either gate. The grey line marks yours." if plan.noise else "",
     )
     gates = {
         f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),
         f"paper's x rotation, n = {best}": (paper.system, sequences[best], paper.code),
     }
+    if not plan.noise:
+        return section_html("Beside the paper's gate", text)
     return section_html("Beside the paper's gate", text, _figure_against_tau_c(plan, gates))
 
 

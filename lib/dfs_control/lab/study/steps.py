@@ -15,7 +15,8 @@ from dfs_control.lab.design.gate import design_gate
 from dfs_control.lab.files.decay_table import load_decays
 from dfs_control.lab.files.export import Export
 from dfs_control.lab.files.shapes import read_shape, write_shape
-from dfs_control.lab.fitting.fit import NoiseFit, fit_noise
+from dfs_control.lab.fitting.result import NoiseFit
+from dfs_control.lab.study import dephasing
 from dfs_control.lab.study.arrangement import Arrangement, arrange
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse, scans, selective_pulse
 from dfs_control.lab.tolerances import Tolerances, tolerances
@@ -29,6 +30,7 @@ from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.model.spectrometer import Spectrometer
 from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import gate_fidelity
 from dfs_control.solvers.paper_gate import PaperGate, paper_gate
 
@@ -52,8 +54,8 @@ class Settings:
     molecule: str
     pairs: str = ""
     gate: str = "x90-1"
-    rms_hz: float = 30.0
-    tau_c: float = 1e-3
+    rms_hz: float = dephasing.DEFAULT_NOISE.rms_hz
+    tau_c: float = dephasing.DEFAULT_NOISE.tau_c
     rf_limit_hz: float | None = None
     rf_spread: float | None = None
     duration: float = 0.0
@@ -62,6 +64,10 @@ class Settings:
     decoupled: str = ""
     decays: str = ""
     negate_phases: bool = False
+    baseline: bool = False
+    own_amplitudes: bool = False
+    pulse_loss: bool = False
+    modulation: bool = False
 
 
 class Plan(NamedTuple):
@@ -78,6 +84,8 @@ class Plan(NamedTuple):
     time_budget: float  # s of search
     paper: PaperGate  # on the paired spins alone, with the pair that the gate turns first
     negate_phases: bool = False
+    about_the_noise: tuple[str, ...] = ()  # sentences that say where the noise and T₂ come from
+    alternatives: tuple[tuple[SpinSystem, list[OUNoise]], ...] = ()  # driven spins and noise that the decays also allow
 
 
 class Outcome(NamedTuple):
@@ -89,6 +97,7 @@ class Outcome(NamedTuple):
     budget: Budget  # of the played sequence
     left_out: dict[str, float]  # the error that each spin which did not fit would add
     exports: tuple[Export, ...] = ()  # one for each vendor
+    error_range: tuple[float, float] | None = None  # the least and the most total error that the decays allow
 
 
 class Checks(NamedTuple):
@@ -149,11 +158,16 @@ def _spectrometer(settings: Settings) -> Spectrometer:
     return replace(lab, rf_scales=profile if spread else None)
 
 
-def _fit(settings: Settings) -> NoiseFit:
-    """Fit the noise to the user's decays, with as many terms as they support."""
+def _assumptions(settings: Settings, spins: Arrangement) -> dephasing.Assumptions:
+    """Decide on the noise and on T₂, from the decays if there are any."""
+    features = [name for name in dephasing.SIGNAL_FEATURES if check.instance(name, getattr(settings, name), bool)]
+    if not settings.decays:
+        if features:
+            raise ValueError(f"{features[0]} is an option of the fit, so it needs decays")
+        return dephasing.from_settings(spins, OUNoise(settings.rms_hz, settings.tau_c))
     if settings.rms_hz != Settings.rms_hz or settings.tau_c != Settings.tau_c:  # The class holds the defaults.
         raise ValueError("give decays, or rms_hz and tau_c, but not both")
-    return fit_noise(*load_decays(settings.decays), terms=None)
+    return dephasing.from_decays(spins, load_decays(settings.decays), features)
 
 
 def _paired_spins(spins: Arrangement) -> SpinSystem:
@@ -174,13 +188,13 @@ def plan(settings: Settings) -> Plan:
     duration = check.non_negative("duration", settings.duration)
     if not duration:
         duration = float(f"{_default_duration(paired, name):.4g}")  # to four significant digits
-    designer_chooses_duration = spins.system.relaxes and not settings.duration
-    fit = _fit(settings) if settings.decays else None
+    assumed = _assumptions(settings, spins)
+    designer_chooses_duration = assumed.spins.system.relaxes and not settings.duration
     turned_pair_first = paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired
     return Plan(
-        spins=spins,
-        noise=fit.noise if fit else [OUNoise(settings.rms_hz, settings.tau_c)],
-        fit=fit,
+        spins=assumed.spins,
+        noise=assumed.noise,
+        fit=assumed.fit,
         lab=lab,
         gate_name=name,
         gate=gates[name],
@@ -189,6 +203,8 @@ def plan(settings: Settings) -> Plan:
         time_budget=check.positive("time_budget", settings.time_budget),
         paper=paper_gate(turned_pair_first),
         negate_phases=check.instance("negate_phases", settings.negate_phases, bool),
+        about_the_noise=tuple(assumed.statements),
+        alternatives=assumed.alternatives,
     )
 
 
@@ -225,6 +241,22 @@ def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
     return {plan.spins.molecule.labels[k]: max(0.0, error(k) - kept_error) for k in plan.spins.left_out}
 
 
+def _error_range(plan: Plan, played: Sequence, total: float) -> tuple[float, float] | None:
+    """Return the least and the most total error, over the noises and plain rates at the ends of the fit's intervals.
+
+    Each changes the total by as much as it changes the loss to noise and relaxation on an ideal spectrometer.
+    """
+
+    def loss(system: SpinSystem, noise: list[OUNoise]) -> float:
+        return 1 - average_channel(system, played, noise, plan.spins.code, tol=_TOL).fidelity()
+
+    if not plan.alternatives:
+        return None
+    assumed_loss = loss(plan.spins.molecule.select(range(plan.spins.kept)), plan.noise)
+    changes = [loss(*alternative) - assumed_loss for alternative in plan.alternatives]
+    return max(0.0, total + min(0, *changes)), total + max(0, *changes)
+
+
 def _write_shapes(
     plan: Plan, sequence: Sequence, lab: Spectrometer, folder: Path, names: dict[str, str], title: str
 ) -> tuple[tuple[Export, ...], Sequence]:
@@ -254,6 +286,7 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
         budget=budget,
         left_out=_cost_of_each_left_out(plan, played),
         exports=exports,
+        error_range=_error_range(plan, played, budget.total),
     )
 
 

@@ -1,0 +1,130 @@
+"""The noise's intervals, allowing for the features that were not fitted and that the data cannot rule out.
+
+A small baseline, say, can move Ω by many standard errors long before it spoils χ². So the fit is repeated with each
+such feature, and each interval is the envelope of all these fits, with Akaike's penalty on the added parameters. This
+is the discrete profiling of P. D. Dauncey et al., JINST 10, P04015 (2015).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dfs_control.lab.fitting.likelihood import R2, STATIC_LOG_TAU, Likelihood
+from dfs_control.lab.fitting.nested import NestedFits
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import OUNoise
+
+_PENALTY = 2.0  # in χ², for each parameter that a feature adds
+_CONFOUNDED = math.log(1.5)  # a feature that would move an end of an interval by over this factor is named instead
+
+
+class Dephasing(NamedTuple):
+    """One explanation of the decays."""
+
+    noise: list[OUNoise]
+    r2: float  # 1/s
+
+
+class Ranges(NamedTuple):
+    """The intervals of all terms in one fit."""
+
+    logs: Array  # the ends of ln Ω and ln τc; (terms by rising τc, the two quantities, the two ends)
+    extremes: list[Dephasing]  # at each end, or as far out as an open end was followed
+
+
+class FeatureTests(NamedTuple):
+    """What the fits with one more feature found."""
+
+    shown: list[str]  # the features that the data need; any one of them would do
+    confounded: list[str]  # those that the data cannot tell from the noise
+    logs: Array  # as in Ranges, widened for the others
+    extremes: list[Dephasing]  # at the ends of the intervals with each feature, where these are closed
+
+
+def dephasing(likelihood: Likelihood, parameters: Array) -> Dephasing:
+    """The noise in a vector of parameters, by rising τc, and the plain rate."""
+    noise = []
+    for log_variance, log_tau in parameters[likelihood.first_term :].reshape(-1, 2):
+        tau_c = math.inf if log_tau == STATIC_LOG_TAU else math.exp(log_tau)
+        noise.append(OUNoise(math.exp(log_variance / 2) / (2 * math.pi), tau_c))
+    noise.sort(key=lambda term: term.tau_c)
+    return Dephasing(noise, float(parameters[R2] / likelihood.longest_duration))
+
+
+def terms_by_tau(fits: NestedFits, terms: int) -> list[int]:
+    """The numbers of the terms in the best fit, by rising τc."""
+    return np.argsort(fits.best(terms).parameters[fits.likelihood.log_taus]).tolist()
+
+
+def ranges(fits: NestedFits, terms: int, threshold: float) -> Ranges:
+    """Follow the profiles of each term out to this χ²."""
+    likelihood = fits.likelihood
+    logs = np.empty((fits.fixed_terms + terms, 2, 2))
+    extremes = []
+    for row, k in enumerate(terms_by_tau(fits, terms)):
+        ends = fits.interval(terms, likelihood.log_variance_index(k), threshold)
+        logs[row, 0] = [end.value / 2 for end in ends]
+        extremes += [end.parameters for end in ends]
+        if k < fits.fixed_terms:
+            log_tau = likelihood.fixed_log_taus[k]
+            logs[row, 1] = math.inf if log_tau == STATIC_LOG_TAU else log_tau
+            continue
+        ends = fits.interval(terms, likelihood.log_tau_index(k), threshold)
+        logs[row, 1] = [end.value for end in ends]
+        extremes += [end.parameters for end in ends]
+        if logs[row, 1, 0] == -math.inf:
+            logs[row, 0, 1] = math.inf  # white noise fixes only Ω²τc, so Ω has no bound as τc goes to 0
+    return Ranges(logs, [dephasing(likelihood, parameters) for parameters in extremes])
+
+
+def _with_each_feature(fits: NestedFits, terms: int, features: Iterable[str]) -> dict[str, NestedFits]:
+    """The fits with one more feature each. One that these data cannot have, or are too few for, is left out."""
+    model = fits.likelihood.model
+    wider_fits = {}
+    for feature in features:
+        known_r2 = 0.0 if feature == "r2" else model.known_r2
+        wider_model = replace(model, fitted=model.fitted | {feature}, known_r2=known_r2)
+        wider = NestedFits(Likelihood(fits.likelihood.decays, wider_model))
+        if 0 < wider.degrees_of_freedom(terms) < fits.degrees_of_freedom(terms):
+            wider_fits[feature] = wider
+    return wider_fits
+
+
+def _envelope(first: Array, second: Array) -> Array:
+    """The intervals that hold both of these. The last axis is that of the two ends."""
+    return np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
+
+
+def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[str]) -> FeatureTests:
+    """Test for each of these features. `logs` are the intervals without any of them."""
+    scores = {}  # the penalised χ² of each feature that is needed
+    confounded = []
+    widened = logs
+    extremes = []
+    for feature, wider in _with_each_feature(fits, terms, features).items():
+        added = fits.degrees_of_freedom(terms) - wider.degrees_of_freedom(terms)
+        chi2 = wider.best(terms).chi2
+        penalty = _PENALTY * added * wider.residual_variance(terms)
+        if fits.best(terms).chi2 - chi2 > wider.significant_gain(terms, added):
+            scores[feature] = (chi2 + penalty, wider.threshold(terms) + penalty)
+            continue
+        threshold = min(wider.threshold(terms), fits.threshold(terms) - penalty)
+        if threshold <= chi2:
+            continue
+        with_feature = ranges(wider, terms, threshold)
+        envelope = _envelope(logs, with_feature.logs)
+        if np.isfinite(envelope[:, 0]).all():
+            extremes += with_feature.extremes
+        if np.allclose(envelope, logs, rtol=0, atol=_CONFOUNDED):
+            widened = _envelope(widened, envelope)
+        else:
+            confounded.append(feature)
+
+    shown = sorted(scores, key=lambda feature: scores[feature])
+    as_good_as_the_best = [feature for feature in shown if scores[feature][0] < scores[shown[0]][1]]
+    return FeatureTests(as_good_as_the_best, confounded, widened, extremes)

@@ -1,0 +1,104 @@
+"""What the decays contradict or leave open, in sentences that name the remedy."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dfs_control.lab.fitting.likelihood import Likelihood
+from dfs_control.lab.fitting.model import FEATURES
+from dfs_control.lab.fitting.nested import MIN_SCATTER, SIGNIFICANCE, NestedFits
+from dfs_control.lab.fitting.result import Intervals
+from dfs_control.model.html import quantity
+from dfs_control.model.noise import OUNoise
+
+
+def _rounded_time(time: float) -> str:
+    return quantity(float(f"{time:.1g}"), "s")
+
+
+def single_train(spacing: float, rate: float) -> str:
+    """That one train gives only its decay rate, in 1/s, and which spacings to measure next."""
+    return (
+        f"the points are the echoes of one train, with pulses {quantity(float(f'{spacing:.3g}'), 's')} apart. That "
+        f"gives a rate, {rate:.3g} /s, and nothing else: neither Ω nor τc, nor how much of it is a plain R₂. Measure "
+        f"trains at other spacings, such as {_rounded_time(spacing / 5)}, {_rounded_time(5 * spacing)} and "
+        f"{_rounded_time(25 * spacing)}, and a free decay"
+    )
+
+
+def shown_features(features: list[str]) -> str:
+    """That the data need one of these features."""
+    names = ", or else ".join(FEATURES[feature][0] for feature in features)
+    options = " or ".join(FEATURES[feature][1] for feature in features)
+    return f"the decays show {names}, so do not trust this fit; fit again with {options}"
+
+
+def confounded_features(features: list[str]) -> str:
+    """That the result rests on the absence of features which the data cannot rule out."""
+    names = ", or ".join("{} (fit it with {})".format(*FEATURES[feature]) for feature in features)
+    return (
+        f"the intervals hold only without something that these data cannot rule out: {names}. "
+        "If you know that one is absent, pass False for it; for r2, pass the spin's 1/T₂"
+    )
+
+
+def open_term(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> str:
+    """What the data leave open about a term, and which measurement would settle it. Empty if nothing is open."""
+    low_hz, high_hz = intervals.rms_hz
+    shortest, longest = intervals.tau_c
+    variance = (2 * math.pi * term.rms_hz) ** 2
+    if low_hz > 0 and shortest == longest:  # its τc was fixed, and the data give its Ω
+        return ""
+    if low_hz == 0 or (shortest == 0 and longest == math.inf):
+        return (
+            "the data do not fix it; fit fewer terms, or measure more pulse counts, out to where the signal has decayed"
+        )
+    if shortest == 0:
+        useful_spacing = min(longest, likelihood.shortest_spacing / 3)
+        spacing = quantity(float(f"{useful_spacing:.1g}"), "s")
+        return (
+            f"the data fix only Ω²τc = {variance * term.tau_c:.3g} /s, as for white noise, and τc is under "
+            f"{longest:.2g} s; a CPMG train with its pulses {spacing} apart or closer would tell Ω from τc"
+        )
+    if longest == math.inf and high_hz == math.inf:
+        useful_duration = min(0.3 / low_hz, likelihood.longest_duration)
+        return (
+            f"the data fix only Ω²/τc = {variance / term.tau_c:.3g} /s³, and τc is over {shortest:.2g} s; a free decay "
+            f"(no pulses), followed over its first {useful_duration:.1g} s, would fix Ω"
+        )
+    if longest == math.inf:
+        return (
+            f"it is static as far as the data tell, with τc over {shortest:.2g} s; an echo, followed until it decays, "
+            "would fix τc"
+        )
+    return ""
+
+
+def _autocorrelation_p_value(likelihood: Likelihood, residuals: np.ndarray) -> float:
+    """The chance that independent residuals would have so high a correlation between neighbours along the decays."""
+    from scipy.special import ndtr
+
+    decays = likelihood.decays
+    ordered = residuals[np.lexsort((decays.durations, decays.counts))]  # by pulse count, and then by duration
+    autocorrelation = ordered[1:] @ ordered[:-1] / max(ordered @ ordered, len(ordered) * MIN_SCATTER**2)
+    return ndtr(-autocorrelation * math.sqrt(len(ordered)))
+
+
+def bad_fit(fits: NestedFits, terms: int) -> str:
+    """A remark if the model does not fit, or else an empty string. Without sigma, χ² cannot tell that."""
+    from scipy.special import chdtrc
+
+    suspects = "too few terms, pulse errors, a baseline, unequal amplitudes or a modulation"
+    if fits.sigma_is_known:
+        p_value = chdtrc(fits.degrees_of_freedom(terms), fits.best(terms).chi2)
+        evidence = f"χ² is {fits.reduced_chi2(terms):.3g} a degree of freedom"
+        suspects = f"a wrong sigma, {suspects}"
+    else:
+        residuals = fits.likelihood.residuals(fits.best(terms).parameters)
+        p_value = _autocorrelation_p_value(fits.likelihood, residuals)
+        evidence = "neighbouring residuals are alike"
+    if p_value < SIGNIFICANCE:
+        return f"the model does not fit ({evidence}), so do not trust the intervals; suspect {suspects}"
+    return ""
