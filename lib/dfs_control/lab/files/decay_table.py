@@ -1,234 +1,177 @@
-"""Measured decays, as a spreadsheet saves them. docs/noise.md has the two layouts."""
+"""Measured decays, as a spreadsheet, pandas or np.savetxt saves them. docs/decay-tables.md has the layouts."""
 
 from __future__ import annotations
 
 import re
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.data.text import PathLike, place, read_text
 from dfs_control.lab.files.cell_numbers import NumberReader, is_number
-from dfs_control.lab.files.table_cells import (
-    MAX_ROWS,
-    SPACES,
-    Cell,
-    Row,
-    by_column,
-    remarks_on_unread_numbers,
-    split_by_each_delimiter,
-    text_of,
+from dfs_control.lab.files.decay_blocks import WHAT_WE_READ, Block, is_missing, read_table, remarks_on_notes
+from dfs_control.lab.files.decay_columns import (
+    Columns,
+    assign_columns,
+    remarks_on_headings,
+    require_one_signal_unit,
+    unclear_count,
 )
-from dfs_control.lab.files.table_words import holds_numbers, seconds_in, split_heading
-from dfs_control.lab.fitting.decays import MAX_POINTS, Decays, checked
+from dfs_control.lab.files.decay_headings import Heading, Quantity, read_heading
+from dfs_control.lab.files.table_cells import Cell, Row, by_column
+from dfs_control.lab.fitting.decays import Decays, checked
 
 MAX_MEGABYTES = 2  # about 200 bytes for each of the most points that a fit takes
-# The advice that ends a message about a file that is not such a table.
-_WHAT_WE_READ = "we read decays from a table with headings such as: pulses, time (ms), signal (see docs/noise.md)"
+_LISTED_LINES = 10  # the most line numbers that a warning lists
 
-# The names of each quantity that a column may hold, in lower case and without a unit.
-_QUANTITY_NAMES = {
-    # "t" or "total time"
-    "time": re.compile(r"(?:(?:total|evolution|echo|decay) )?(?:t|times?|durations?)"),
-    # "n", "pulse count" or "number of π pulses"
-    "counts": re.compile(r"n|counts?|n ?pi|(?:n |(?:number|no\.?|#) (?:of )?)?(?:(?:π|pi|180) ?)?pulses?(?: count)?"),
-    # "signal" or "integral"
-    "signal": re.compile(r"signals?|intensity|amplitude|coherence|integral"),
-    # "sigma", "error" or "s.d."
-    "sigma": re.compile(r"sigma|σ|err(?:or)?s?|std|s\.?d\.?|uncertainty|±"),
-    # "tau" or "delay". The spacing is not read; it is recognised so that the total time can be asked for.
-    "spacing": re.compile(r"tau|τ|delay|spacing"),
-}
-# The name of a CPMG train with its number of pulses: "cpmg 8" and "n=8", or "8 pulses" and "8 π pulses".
-_TRAIN_NAME = re.compile(r"(?:cpmg|n)[ =-]*(?P<after_name>\d+)|(?P<before_name>\d+) ?(?:(?:π|pi) ?)?pulses?")
-# The name of a decay without pulses: "fid" or "free decay".
-_FREE_DECAY_NAME = re.compile(r"fid|free(?: decay)?|ramsey")
-# The name of a decay with one pulse: "echo" or "hahn echo".
-_ECHO_NAME = re.compile(r"(?:hahn|spin)? ?echo|hahn")
+# What sets off the uncertainty in a number: "(" in "0.86(1)", or "±" in "0.86 ± 0.01".
+_UNCERTAINTY_MARK = re.compile(r"[(±]|\+/?-")
 
 
-def _plain_name(cell: Cell) -> str:
-    """The text of a cell in lower case, without its unit, and with spaces for underscores."""
-    name, _ = split_heading(cell.text)
-    return name.casefold().replace("_", " ")
+class _Point(NamedTuple):
+    pulses: float
+    duration: float  # s
+    signal: float
+    sigma: float  # NaN if the table has none
 
 
-def _unit(heading: Cell) -> str:
-    _, unit = split_heading(heading.text)
-    return unit
+class _PointReader:
+    """Reads the points of a table block by block, and keeps track of what it leaves out."""
 
+    def __init__(self, numbers: NumberReader) -> None:
+        self.numbers = numbers
+        self.remarks: list[str] = []
+        self.incomplete_lines: list[int] = []
 
-def _quantity(heading: Cell) -> str | None:
-    """The key in `_QUANTITY_NAMES` of the quantity that a heading names, if it names one."""
-    name = _plain_name(heading)
-    for quantity, names in _QUANTITY_NAMES.items():
-        if names.fullmatch(name):
-            return quantity
-    return None
+    def read_block(self, block: Block, columns: Columns) -> list[_Point]:
+        points = [point for row in block.body for point in self._read_row(row, columns)]
+        if points:
+            self.remarks += _remarks_on_counts(columns, [point.pulses for point in points])
+        return points
 
+    def _read_row(self, row: Row, columns: Columns) -> list[_Point]:
+        cells = {cell.column: cell for cell in row if not cell.is_blank}
+        line = row[0].line
 
-def _pulse_count(cell: Cell) -> int | None:
-    """The number of π pulses that a name such as FID, echo or CPMG 8 stands for, or None for any other text."""
-    name = _plain_name(cell)
-    train = _TRAIN_NAME.fullmatch(name)
-    if train:
-        return int(train["after_name"] or train["before_name"])
-    if _FREE_DECAY_NAME.fullmatch(name):
-        return 0
-    if _ECHO_NAME.fullmatch(name):
-        return 1
-    return None
+        def cell_under(heading: Heading) -> Cell:
+            if heading.cell.column not in cells:
+                raise ValueError(f"line {line}: there is nothing under {heading.cell.text!r}")
+            return cells[heading.cell.column]
 
+        # A curve with a column of its own need not have a point at every time.
+        present = [index for index, signal in enumerate(columns.signals) if signal.cell.column in cells]
+        points = []
+        for index in present:
+            signal = columns.signals[index]
+            measured = [cells.get(heading.cell.column) for heading in [signal, *columns.errors[index : index + 1]]]
+            if any(cell is None or is_missing(cell) for cell in measured):
+                continue
+            count = self._count(cell_under(columns.pulses)) if columns.pulses else signal.count
+            assert count is not None  # assign_columns refuses a curve without one
+            duration = self._number(cell_under(columns.time)) * columns.seconds_per_unit
+            sigma = self._number(cell_under(columns.errors[index])) if columns.errors else np.nan
+            points.append(_Point(count, duration, self._number(cell_under(signal)), sigma))
+        if not points or len(points) < len(present):
+            self.incomplete_lines.append(line)
+        return points
 
-def _is_header(row: Row) -> bool:
-    """Whether a row names a time or a spacing, and also a signal or a curve."""
-    quantities = set(map(_quantity, row))
-    if "time" not in quantities and "spacing" not in quantities:
-        return False
-    return "signal" in quantities or any(_pulse_count(cell) is not None for cell in row)
-
-
-def _find_header(text: str) -> tuple[list[Row], int, str]:
-    """The rows, the index of the header among them, and the delimiter, which is the first to give a header."""
-    for delimiter, rows in split_by_each_delimiter(text, max_rows=MAX_POINTS + MAX_ROWS):
-        for index, row in enumerate(rows[:MAX_ROWS]):
-            if _is_header(row):
-                return rows, index, delimiter
-    raise ValueError(f"found no row of headings; {_WHAT_WE_READ}")
-
-
-def _quantity_columns(header: Row) -> dict[str, int]:
-    """The column of each quantity that the header names. The time must be one of them."""
-    quantities = [_quantity(heading) for heading in header]
-    if "time" not in quantities:
-        raise ValueError(f"line {header[0].line}: give the total time of each train, headed such as 'time (ms)'")
-    columns: dict[str, int] = {}
-    for heading, quantity in zip(header, quantities, strict=True):
-        if quantity is None:
-            continue
-        if quantity in columns:
-            raise ValueError(f"{heading.place}: {heading.text!r} is a second column of {quantity}")
-        columns[quantity] = heading.column
-    return columns
-
-
-def _seconds_per_unit(heading: Cell) -> float:
-    seconds = seconds_in(_unit(heading))
-    if seconds is None:
-        raise ValueError(f"{heading.place}: {heading.text!r} names no unit of time; head it such as 'time (ms)'")
-    return seconds
-
-
-def _signal_columns(header: Row, columns: dict[str, int]) -> dict[int, int | None]:
-    """The pulse count of each column of signals. It is None in the layout where each row gives its own."""
-    if "signal" not in columns:
-        counts = {heading.column: _pulse_count(heading) for heading in header}
-        return {column: count for column, count in counts.items() if count is not None}
-    if "counts" not in columns:
-        raise ValueError(f"line {header[0].line}: add a column 'pulses', with 0 for a free decay and 1 for an echo")
-    return {columns["signal"]: None}
-
-
-class _Header:
-    """What each column of the table holds."""
-
-    def __init__(self, row: Row) -> None:
-        self.line = row[0].line
-        self.headings = by_column(row)
-        self.columns = _quantity_columns(row)
-        self.seconds_per_unit = _seconds_per_unit(self.headings[self.columns["time"]])
-        self.signal_columns = _signal_columns(row, self.columns)
-        self.used_columns = {column for quantity, column in self.columns.items() if quantity != "spacing"}
-        self.used_columns.update(self.signal_columns)
-        self._require_one_signal_unit()
-
-    def _require_one_signal_unit(self) -> None:
-        columns = list(self.signal_columns)
-        if "sigma" in self.columns:
-            columns.append(self.columns["sigma"])
-        in_percent = [_unit(self.headings[column]) == "%" for column in columns]
-        if any(in_percent) and not all(in_percent):
-            raise ValueError(
-                f"line {self.line}: some signals or errors are in % and some are not; give all in one unit"
-            )
-
-
-def _read_points(row: Row, header: _Header, numbers: NumberReader) -> list[list[float]]:
-    """A point [pulse count, time in s, signal, sigma] for each signal in this row. Sigma is NaN if it has no column."""
-    cells = {cell.column: cell for cell in row if not cell.is_blank}
-    _require_headings(list(cells.values()), header)
-
-    def number_in(column: int) -> float:
-        if column not in cells:
-            raise ValueError(f"line {row[0].line}: there is nothing under {header.headings[column].text!r}")
-        cell = cells[column]
-        named_count = _pulse_count(cell) if column == header.columns.get("counts") else None
-        if named_count is not None:
-            return named_count
+    def _number(self, cell: Cell) -> float:
         with place(cell.place):
-            return numbers.read(cell.text)
+            number = self.numbers.read(cell.text)
+        if _UNCERTAINTY_MARK.search(cell.text):
+            self.remarks.append("uncertainties within cells are not used; give them a column 'sigma'")
+        return number
 
-    points = []
-    for column, curve_count in header.signal_columns.items():
-        if curve_count is not None and column not in cells:
-            continue  # a curve with a column of its own need not have a point at every time
-        count = number_in(header.columns["counts"]) if curve_count is None else curve_count
-        duration = number_in(header.columns["time"]) * header.seconds_per_unit
-        signal = number_in(column)
-        sigma = number_in(header.columns["sigma"]) if "sigma" in header.columns else np.nan
-        points.append([count, duration, signal, sigma])
-    return points
-
-
-def _require_headings(row: Row, header: _Header) -> None:
-    for cell in row:
-        if cell.column not in header.headings and is_number(cell.text):
-            raise ValueError(
-                f"{cell.place}: {cell.text!r} stands under no heading; is a decimal comma dividing a cell?"
-            )
+    def _count(self, cell: Cell) -> float:
+        """A number of pulses, or the name of a train."""
+        if is_number(cell.text):
+            return self._number(cell)
+        train = read_heading(cell)
+        if not train.is_curve:
+            raise ValueError(f"{cell.place}: {cell.text!r} is not a number of pulses, or a name such as FID or echo")
+        if train.count is None:
+            raise unclear_count(train)
+        if train.is_doubtful:
+            self.remarks.append(f"{cell.text!r} is read as a pulse count of {train.count}")
+        return train.count
 
 
-def _body_and_notes(rows: list[Row], header_index: int) -> tuple[list[Row], list[Row]]:
-    """The rows of numbers under the header, and all other rows. Repeats of the header are dropped."""
-    header_keys = [cell.key for cell in rows[header_index]]
-    body = []
-    notes = rows[:header_index]
-    for row in rows[header_index + 1 :]:
-        if [cell.key for cell in row] == header_keys:
-            continue
-        if any(is_number(cell.text) for cell in row):
-            body.append(row)
-        else:
-            notes.append(row)
-    return body, notes
+def _remarks_on_counts(columns: Columns, counts: list[float]) -> list[str]:
+    """Remarks on headings that these pulse counts make doubtful."""
+    remarks = []
+    # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
+    look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
+    if columns.pulses and columns.pulses.quantity is Quantity.COUNT and not look_like_trains:
+        remarks.append(
+            f"{columns.pulses.cell.text!r} is read as {min(counts):g} to {max(counts):g} π pulses; "
+            "head it 'pulses' if that is right, and add such a column if it counts photons, scans or rows"
+        )
+    if columns.time.name.startswith("echo") and max(counts) > 1:
+        remarks.append(f"{columns.time.cell.text!r} is read as the total time of each train, not as its spacing")
+    return remarks
 
 
-def _unused_headings(body: list[Row], header: _Header) -> Row:
-    """The heading of each number that is not read."""
-    unused_columns = header.headings.keys() - header.used_columns
-    cells = (cell for row in body for cell in row if cell.column in unused_columns)
-    return [header.headings[cell.column] for cell in cells if is_number(cell.text)]
+def _require_headings(block: Block, delimiter: str) -> None:
+    """Refuse a number beyond the last heading, since the cells before it may be out of place too."""
+    advice = "is a decimal comma dividing a cell?" if delimiter == "," else "give each column one"
+    for row in block.body:
+        for cell in row:
+            if cell.column > block.header[-1].column and is_number(cell.text):
+                raise ValueError(f"{cell.place}: {cell.text!r} stands under no heading; {advice}")
+
+
+def _remarks_on_unused_columns(block: Block, columns: Columns) -> list[str]:
+    filled = {cell.column for row in block.body for cell in row if not cell.is_blank}
+    unused = sorted(filled - columns.used)
+    headings = by_column(block.header)
+    names = [
+        repr(headings[column].text) if column in headings else f"no heading (column {column + 1})" for column in unused
+    ]
+    if not names:
+        return []
+    remark = f"the cells under {', '.join(names)} are not used"
+    if not columns.errors and any(heading.quantity is Quantity.SIGMA for heading in block.headings()):
+        remark += "; errors are used only if every curve has one column of them, such as 'error' straight after it"
+    return [remark]
+
+
+def _remarks_on_incomplete_points(lines: list[int]) -> list[str]:
+    if not lines:
+        return []
+    listed = ", ".join(map(str, lines[:_LISTED_LINES]))
+    if len(lines) > _LISTED_LINES:
+        listed += f" and {len(lines) - _LISTED_LINES} more"
+    return [f"points with no signal or no error are left out: line {listed}"]
 
 
 def _parse(text: str) -> tuple[Decays, list[str]]:
-    """The decays in a table, and remarks on the numbers that were left out."""
-    rows, header_index, delimiter = _find_header(text)
-    header = _Header(rows[header_index])
-    body, notes = _body_and_notes(rows, header_index)
-    if not body:
-        raise ValueError(f"there are no numbers under the headings of line {header.line}")
-    for row in body:
-        if delimiter == SPACES and len(row) != len(header.headings):
-            raise ValueError(f"line {row[0].line}: spaces cannot show an empty cell, so write - in each")
+    """The decays in a table, and remarks on what was left out or might have been misread."""
+    table = read_table(text)
+    layouts = [assign_columns(block.headings()) for block in table.blocks]
+    has_errors = all(columns.errors for columns in layouts)
+    if not has_errors:
+        layouts = [columns._replace(errors=[]) for columns in layouts]
+    require_one_signal_unit(layouts)
 
-    used_texts = (cell.text for row in body for cell in row if cell.column in header.used_columns)
-    numbers = NumberReader(used_texts, delimiter)
-    points = [point for row in body for point in _read_points(row, header, numbers)]
-    counts, durations, signals, sigma = np.reshape(points, (-1, 4)).T
-    decays = checked(counts, durations, signals, sigma if "sigma" in header.columns else None)
+    remarks = remarks_on_notes(table)
+    used_texts: list[str] = []
+    for block, columns in zip(table.blocks, layouts, strict=True):
+        _require_headings(block, table.delimiter)
+        remarks += remarks_on_headings(columns) + _remarks_on_unused_columns(block, columns)
+        used = columns.used
+        used_texts += [cell.text for row in block.body for cell in row if cell.column in used]
 
-    skipped = [note for note in notes if holds_numbers(text_of(note))]
-    return decays, remarks_on_unread_numbers(skipped, _unused_headings(body, header))
+    reader = _PointReader(NumberReader(used_texts, table.delimiter))
+    points = []
+    for block, columns in zip(table.blocks, layouts, strict=True):
+        points += reader.read_block(block, columns)
+    if not points:
+        raise ValueError(f"every row under the headings of line {table.blocks[0].line} lacks its signal or its error")
+    remarks += reader.remarks + _remarks_on_incomplete_points(reader.incomplete_lines)
+
+    counts, durations, signals, sigma = np.transpose(points)
+    return checked(counts, durations, signals, sigma if has_errors else None), list(dict.fromkeys(remarks))
 
 
 def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
@@ -236,7 +179,8 @@ def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
 
     The table has one of two layouts. The first has a row for each point, and the headings ``pulses``, ``time (ms)``,
     ``signal`` and, optionally, ``sigma``. The second has a column of times and a column for each curve, headed such
-    as ``FID``, ``echo`` or ``CPMG 4``, whose cells may be empty.
+    as ``FID``, ``echo`` or ``CPMG 4``, whose cells may be empty. A further row of headings starts a new block.
+    docs/decay-tables.md has the rules.
 
     The time is the total time of the train, not the spacing of its pulses. Its heading must name its unit: s, ms, µs,
     ns or min. Cells may be divided by commas, semicolons, tabs, bars or spaces, and decimal commas are understood.
@@ -252,8 +196,8 @@ def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
     -------
     Decays
         A named tuple of arrays of shape (points,): ``counts`` of π pulses, ``durations`` in seconds, and ``signals``
-        with their standard deviations ``sigma``, both in the table's own unit. ``sigma`` is None if the table has no
-        such column.
+        with their standard deviations ``sigma``, both in the table's own unit. ``sigma`` is None unless the table
+        gives one for every curve.
 
     Raises
     ------
@@ -263,7 +207,7 @@ def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
     Warns
     -----
     UserWarning
-        If a note or a column that was skipped holds numbers that might be data.
+        If a column, a point or a note that might be data is left out, or a heading might mean something else.
 
     Examples
     --------
@@ -280,7 +224,7 @@ def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
     [0.005, 0.005, 0.02]
     """
     with place(path):
-        text, _ = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
+        text, _ = read_text(path, MAX_MEGABYTES, WHAT_WE_READ, encoding)
         decays, remarks = _parse(text)
     for remark in remarks:
         warnings.warn(f"{path}: {remark}", stacklevel=2)

@@ -1,0 +1,197 @@
+"""What one heading in a table of decays says: its quantity, its unit and its number of π pulses."""
+
+from __future__ import annotations
+
+import re
+from enum import Enum
+from typing import NamedTuple
+
+from dfs_control.lab.files.table_cells import Cell
+from dfs_control.lab.files.table_words import seconds_in, split_heading
+
+
+class Quantity(Enum):
+    TIME = "time"
+    SPACING = "spacing"  # It is not read. It is recognised so that the total time can be asked for.
+    PULSES = "pulses"
+    COUNT = "count"  # of pulses, but perhaps of photons, scans or rows
+    SIGNAL = "signal"
+    SIGMA = "sigma"
+    OTHER = "other"
+
+
+def _whole_words(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<!\w)(?:{pattern})(?!\w)")
+
+
+# All patterns are for text in lower case, with spaces for underscores.
+
+# A word that only says which total time is meant: "evolution" in "total evolution time".
+_KIND_OF_TIME = r"total|free|evolution|precession|dephasing|sequence|echo|decay"
+# The quantities whose name must be the whole heading, because "pulse time" and "pulse length" are something else.
+_WHOLE_NAMES = {
+    # "t" or "total time"
+    Quantity.TIME: re.compile(rf"(?:(?:{_KIND_OF_TIME}) ?)*(?:t|times?|durations?)(?: total)?"),
+    # "tau" or "pulse spacing"
+    Quantity.SPACING: re.compile(r"(?:pulse |echo )?(?:tau|τ|delay|spacing)(?: time)?"),
+    # "pulses", "pulse count" or "number of π pulses"
+    Quantity.PULSES: re.compile(
+        r"n ?(?:pi|π)|(?:(?:n|num|number|no\.?) ?)?(?:of )?(?:(?:π|pi|180°?)[ -]?)?pulses?(?: count| number)?"
+    ),
+    Quantity.COUNT: re.compile(r"n|counts?"),
+}
+_SIGNAL_WORD = _whole_words(r"signals?|intensity|amplitude|coherence|integral|magneti[sz]ation|area|height")
+_SIGMA_WORD = _whole_words(
+    r"sigma|σ|(?:standard |std\.? ?)?err(?:or)?s?(?: bars?)?|standard deviation|std?\.? ?dev\.?|std|s\.?d\.?|sem"
+    r"|uncertainty|±|\+/-"
+)
+# A word that leaves a signal what it is.
+_QUALIFIER = _whole_words(r"norm(?:ali[sz]ed)?|measured|mean|averaged?|integrated|peak|nmr|decay|of|the")
+_SIGNAL_UNIT = _whole_words(r"%|percent|pct|[mµμun]?v|counts|a\.? ?u\.?|arb(?:\.|itrary)?(?: ?u(?:nits?|\.)?)?")
+_WORD = re.compile(r"[^\W\d]+|\d+")  # "cpmg" and "4" in "cpmg4"
+
+# The names of trains. Each must have equally spaced π pulses; the phases of ideal pulses do not matter.
+_PI = r"(?:(?:π|pi)[ -]?)?"
+# "16 pulses" or "1 π pulse". "8 pulse" must be the whole name, as a "2 pulse echo" and a "90 pulse" are other things.
+_STATED_COUNT = _whole_words(rf"(?<![./])(\d+) ?{_PI}pulses|(1) ?{_PI}pulse|^(\d+) ?{_PI}pulse(?= ?[(\[,/]|$)")
+# "cpmg 8" or "cpmg (8)", but not "cpmg 2.5" or "cpmg 2 ms".
+_CPMG = _whole_words(r"cpmg[ =-]*(\d+)(?!\.\d| ?(?:[mµμun]?s|k?hz)\b)|cpmg ?\((\d+)\)")
+_XY = _whole_words(r"xy[ -]?(?P<cycle>\d+)(?:[ -](?P<suffix>\d+))?")  # "xy8", "xy-16" or "xy8-4"
+_FREE_DECAY = _whole_words(r"fid|free(?: induction)?(?: decay)?|ramsey")
+_N_EQUALS = _whole_words(r"n[ =-]*(\d+)")  # "n=8"
+_ECHO = _whole_words(r"(?:hahn|spin)?[ -]?echo|hahn")
+# The name of a train that does not say how many pulses it has: "cpmg", "xy8-n" or "xy8x4".
+_FAMILY = _whole_words(r"cpmg(?:[ -]?n)?|xy[ -]?\d+(?:[ x×*^-]*(?:\d+|[nkm]))?")
+_TRAIN_NAMES = (_STATED_COUNT, _CPMG, _FAMILY, _FREE_DECAY, _ECHO)
+
+
+def _xy_count(name: re.Match[str]) -> int | None:
+    """XY8 is one cycle of 8 pulses. In XY8-N, some authors count cycles and others pulses."""
+    if re.search(r"\d|\b[nkm]\b", _XY.sub(" ", name.string)):
+        return None  # another number, as in "XY8 (N=4)", may count cycles
+    cycle = int(name["cycle"])
+    cycles = int(name["suffix"] or 1)
+    may_count_pulses = cycle == 0 or cycles % cycle == 0
+    return None if may_count_pulses else cycle * cycles
+
+
+def _count_and_rest(text: str) -> tuple[int | None, str]:
+    """The number of π pulses that a text stands for, if it is clear, and the text without the words that say so."""
+    stated = _STATED_COUNT.search(text) or _CPMG.search(text)
+    if stated:
+        return int(next(filter(None, stated.groups()))), text
+    xy = _XY.search(text)
+    if xy:
+        return _xy_count(xy), text
+    if _FREE_DECAY.search(text):
+        return 0, text
+    n_equals = _N_EQUALS.search(text)
+    if n_equals:
+        return int(n_equals[1]), text.replace(n_equals[0], " ")
+    if _ECHO.search(text) and not _FAMILY.search(text):
+        return 1, text
+    return None, text
+
+
+def _words_without(text: str, *patterns: re.Pattern[str]) -> set[str]:
+    for pattern in patterns:
+        text = pattern.sub(" ", text)
+    return set(_WORD.findall(text))
+
+
+class Heading(NamedTuple):
+    """The heading of a column, with what a second row of headings adds to it."""
+
+    cell: Cell
+    name: str  # in lower case
+    asides: tuple[str, ...]  # what is set off from the name, such as a unit
+
+    @property
+    def text(self) -> str:
+        return " ".join([self.name, *(f"({aside})" for aside in self.asides)])
+
+    @property
+    def quantity(self) -> Quantity:
+        for quantity, names in _WHOLE_NAMES.items():
+            if names.fullmatch(self.name):
+                return quantity
+        if _SIGMA_WORD.search(self.name) or (self.is_curve and any(map(_SIGMA_WORD.fullmatch, self.asides))):
+            return Quantity.SIGMA
+        if self.is_curve or _SIGNAL_WORD.search(self.name):
+            return Quantity.SIGNAL
+        return Quantity.OTHER
+
+    @property
+    def count(self) -> int | None:
+        """The number of π pulses, if the heading makes it clear. A stated number beats a name."""
+        count, _ = _count_and_rest(self.text)
+        return count
+
+    @property
+    def names_train(self) -> bool:
+        return self.count is not None or bool(_FAMILY.search(self.text))
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether this is the name of a train, as "FID" and "echo signal" are, and "FID fit" is not."""
+        return self.names_train and not self._strange_words(self.name)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the name is just "signal", "error" or a synonym."""
+        return bool(_SIGNAL_WORD.fullmatch(self.name) or _SIGMA_WORD.fullmatch(self.name))
+
+    @property
+    def has_strange_words(self) -> bool:
+        return bool(self._strange_words(self.text))
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the count may be wrong: there are words we do not know, or "echo amplitude", which any train has."""
+        is_any_echo = _ECHO.search(self.name) and _SIGNAL_WORD.search(self.name) and self.count == 1
+        return bool(is_any_echo) or self.has_strange_words
+
+    @property
+    def time_units(self) -> set[float]:
+        """The length in seconds of each unit of time that the heading gives."""
+        return set(filter(None, map(seconds_in, self.asides)))
+
+    @property
+    def signal_unit(self) -> str:
+        """The unit, if it fixes a scale, as % and mV do."""
+        for unit in _SIGNAL_UNIT.findall(self.text):
+            if unit in ("%", "percent", "pct"):
+                return "%"
+            if unit.endswith("v"):
+                return unit.replace("μ", "u")
+        return ""
+
+    def may_be_error_of(self, signal: Heading) -> bool:
+        """Whether all else that this error's heading says is true of that signal."""
+        if self.names_train and self.count != signal.count:
+            return False
+        subject = _words_without(self.name, _SIGMA_WORD, _SIGNAL_UNIT) - {"signal", "of", "the"}
+        return subject <= _words_without(signal.text)
+
+    @staticmethod
+    def _strange_words(text: str) -> set[str]:
+        _, rest = _count_and_rest(text)
+        return _words_without(rest, *_TRAIN_NAMES, _SIGNAL_WORD, _QUALIFIER, _SIGNAL_UNIT)
+
+
+def _plain(text: str) -> str:
+    """The text in lower case, without quotes, the # of a comment, or underscores."""
+    return text.strip('#" ').casefold().replace("_", " ")
+
+
+def read_heading(cell: Cell, below: Cell | None = None) -> Heading:
+    """The heading in a cell, which the cell below may continue with a unit or a number of pulses."""
+    name, unit = split_heading(_plain(cell.text))
+    addition = _plain(below.text).strip("()[]/-").removeprefix("in ") if below else ""
+    return Heading(cell, name.strip(), tuple(filter(None, (unit, addition))))
+
+
+def is_unit(cell: Cell) -> bool:
+    """Whether a cell holds only a unit of time or of a signal, such as "ms" or "[%]"."""
+    text = _plain(cell.text).strip("()[]/").removeprefix("in ")
+    return bool(seconds_in(text) or _SIGNAL_UNIT.fullmatch(text))
