@@ -49,6 +49,7 @@ LABELLED = [
     ",Ca,Cb\nCa,1200(2),\nCb,54.0(1),-800(2)\n",
     ",Ca,Cb\nCa,1200 ± 2,\nCb,54.0 +/- 0.1 Hz,-800 (±2)\n",
     ",Ca,Cb,assignment\nCa,1200,,carbonyl\nCb,54,-800,methyl\n",
+    ",Ca,Cb,multiplicity\nCa,1200,54,s\nCb,54,-800,d\n",
     ",nucleus,Ca,Cb\nCa,13C,1200,\nCb,13C,54,-800\n",
     ",Ca,Cb\nCa,1200,54,broad\nCb,54,-800\n",
     TABLE + "All values in Hz. RF limit 20 kHz.\n",
@@ -179,7 +180,7 @@ def test_a_unit_other_than_hz_is_refused(load, form, unit):
     [
         ("shifts in MHz; J in Hz\n,1H,13C\n1H,500.13,\n13C,215,125.76\n", "line 1: this gives the unit MHz"),
         (TABLE.replace("1200", "1.2 kHz"), "line 2: this gives the unit kHz"),
-        ("shift,500.13 MHz,125.76 MHz\n" + J_ONLY, "line 1: this gives the unit MHz"),
+        ("shift,500.13 MHz,125.76 MHz\n" + J_ONLY, "line 1, column 2: .*MHz is read only for a spin that is alone"),
         ("δ,176.5,51.2\nJ in Hz\n" + J_ONLY, "unit ppm, going by the heading"),
         ("shift (furlongs),1,2\n" + J_ONLY, "unit furlongs"),
         ("TMS is at 0 ppm\n" + TABLE, "unit ppm"),

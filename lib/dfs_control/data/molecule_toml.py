@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from dfs_control.data.label_nuclei import infer_nuclei
+from dfs_control.data.label_nuclei import infer_nuclei, require_spin_half
 from dfs_control.data.text import place
 from dfs_control.data.toml_text import read_document, tidy_table
 from dfs_control.model import checks as check
-from dfs_control.model.nuclei import frequency_ratio, nucleus_named, nucleus_of_label
+from dfs_control.model.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field
 from dfs_control.model.spins import SpinSystem
 
 VERSION = 2  # of the format; version 1 has one nucleus and no relaxation
@@ -108,6 +108,8 @@ def _per_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dic
     table = {}
     for key, value in entry.items():
         nucleus = nucleus_named(f"each key of [{name}]", key)
+        if nucleus in table:
+            raise ValueError(f"[{name}] {key}: {nucleus} is repeated")
         table[nucleus] = check.finite(f"[{name}] {key}", value)
     check.known_keys(table, dict.fromkeys(system.nuclei or ()), "nucleus")
     return dict(table.items())
@@ -116,14 +118,18 @@ def _per_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dic
 def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | None, list[str]]:
     """Return the nuclei that the file names, or else those that its labels imply, and remarks.
 
-    A file of version 1 has one nucleus, whatever its labels.
+    A file of version 1 has one nucleus, whatever its labels. A file that states its version may have been saved by
+    a release that took any label, so there a label such as 2H gets a remark and is not refused.
     """
     if document.get("nuclei") == _ALIKE:
         return None, []
     named = _per_spin(document, "nuclei", labels, default=None)
     if named:
         return [nucleus or nucleus_of_label(label) for nucleus, label in zip(named, labels, strict=True)], []
-    nuclei, remarks = infer_nuclei(labels, f'name them under [nuclei], or write nuclei = "{_ALIKE}"')
+    how_to_name = f'name them under [nuclei], or write nuclei = "{_ALIKE}"'
+    if "format_version" not in document:
+        require_spin_half(labels, how_to_name)
+    nuclei, remarks = infer_nuclei(labels, how_to_name)
     if document.get("format_version") == 1 and len(set(nuclei or ())) > 1:
         return None, ["its labels suggest several nuclei, but format_version 1 has one; write 2 to tell them apart"]
     return nuclei, remarks
@@ -141,6 +147,9 @@ def _with_shifts_in_hz(document: dict[str, Any], system: SpinSystem) -> tuple[Sp
         return system, []
     if not larmor_mhz:
         raise ValueError("[spectrometer_mhz] is empty")
+    if len(larmor_mhz) > 1:
+        with place("spectrometer_mhz"):
+            require_one_field({str(nucleus): mhz for nucleus, mhz in larmor_mhz.items()})
 
     nuclei = _nucleus_of_each_spin(system)
     known, known_mhz = next(iter(larmor_mhz.items()))

@@ -1,20 +1,32 @@
 """Molecules as the tables that NMR papers print. docs/formats.md lists the forms.
 
 `table_blocks` finds the delimiter and the blocks of numbers, `table_matrix` labels the matrix of couplings, and
-`table_layout` sorts the cells by what they mean. This module checks the result and makes the `SpinSystem`.
+`table_layout` sorts the cells by what they mean. This module checks the result and makes the `SpinSystem`, with
+`table_lifetimes` for relaxation and `table_nuclei` for the nuclei.
 """
 
 from __future__ import annotations
 
-from dfs_control.data.label_nuclei import infer_nuclei
 from dfs_control.data.text import place
 from dfs_control.lab.files.cell_numbers import NumberReader, is_number
 from dfs_control.lab.files.table_blocks import read_table
 from dfs_control.lab.files.table_cells import Cell, Row, keys_of, remarks_on_unread_numbers, text_of, values_in
 from dfs_control.lab.files.table_layout import NO_HEADING, Entry, Layout
-from dfs_control.lab.files.table_lifetimes import read_lifetimes, without_time_unit
-from dfs_control.lab.files.table_words import holds_numbers, other_unit, other_unit_of_heading, says_shifts_are_in_hz
-from dfs_control.model.nuclei import nucleus_named, nucleus_of_label
+from dfs_control.lab.files.table_lifetimes import read_lifetimes
+from dfs_control.lab.files.table_nuclei import (
+    check_larmor_frequencies,
+    is_in_mhz,
+    read_nuclei,
+    remarks_on_distant_shifts,
+    without_mhz,
+)
+from dfs_control.lab.files.table_words import (
+    holds_numbers,
+    other_unit,
+    other_unit_of_heading,
+    says_shifts_are_in_hz,
+    without_time_unit,
+)
 from dfs_control.model.spins import MOST_SPINS, SpinSystem
 
 # The advice that ends each message about shifts that were not found.
@@ -22,6 +34,15 @@ _NAME_THE_SHIFTS = "shifts that stand in their own row, column or block need a h
 
 
 # Units and notes
+
+
+def _diagonal(layout: Layout) -> list[Entry]:
+    return [entry for entry in layout.couplings if entry.spin.key == entry.heading.key]
+
+
+def _larmor_frequencies(layout: Layout) -> list[Entry]:
+    """The cells that stand in the place of a shift and are in MHz."""
+    return [entry for entry in layout.shifts + _diagonal(layout) if is_in_mhz(entry.value)]
 
 
 def _require_hz(layout: Layout) -> None:
@@ -35,8 +56,9 @@ def _require_hz(layout: Layout) -> None:
     for entry in layout.shifts:
         unit = other_unit_of_heading(entry.heading.text, known_in_hz=known_in_hz)
         lines_and_units.append((entry.heading.line, unit))
-    for entry in layout.shifts + layout.couplings:
-        lines_and_units.append((entry.value.line, entry.value.other_unit))
+    larmor_frequencies = _larmor_frequencies(layout)
+    entries = [entry for entry in layout.shifts + layout.couplings if entry not in larmor_frequencies]
+    lines_and_units += [(entry.value.line, entry.value.other_unit) for entry in entries]
     for line, unit in lines_and_units:
         if unit:
             raise ValueError(
@@ -137,17 +159,18 @@ def _remarks_on_numeric_labels(layout: Layout, names: list[str]) -> list[str]:
     return [f"the numbers {', '.join(names)} were taken for labels, as they stand on both sides"]
 
 
-# Shifts, couplings and nuclei
+# Shifts and couplings
 
 
 def _read_hz(entry: Entry, numbers: NumberReader) -> float:
     with place(entry.value.place):
-        return numbers.read(entry.value.text)
+        hz_per_unit = 1e6 if is_in_mhz(entry.value) else 1.0
+        return hz_per_unit * numbers.read(without_mhz(entry.value.text))
 
 
 def _read_shifts(layout: Layout, labels: Row, numbers: NumberReader) -> list[float]:
     """The shift of each spin in Hz, from the diagonal or from a row, column or block of shifts."""
-    diagonal = [entry for entry in layout.couplings if entry.spin.key == entry.heading.key]
+    diagonal = _diagonal(layout)
     if layout.shifts:
         diagonal = [entry for entry in diagonal if _read_hz(entry, numbers) != 0]  # zeros are padding
     entry_of_spin: dict[str, Entry] = {}
@@ -205,16 +228,16 @@ def _read_couplings(layout: Layout, labels: Row, numbers: NumberReader) -> dict[
     return couplings
 
 
-def _read_nuclei(layout: Layout, labels: Row) -> tuple[list[str] | None, list[str]]:
-    """The nucleus of each spin, or None if they are unknown, and remarks on those inferred from the labels."""
-    if not layout.nuclei:
-        return infer_nuclei([label.text for label in labels], "add a column headed 'nucleus'")
-    stated = {entry.spin.key: nucleus_named(entry.value.place, entry.value.text) for entry in layout.nuclei}
-    nuclei = []
-    for label in labels:
-        nucleus = stated.get(label.key) or nucleus_of_label(label.text)
-        nuclei.append(nucleus_named(f"the nucleus of {label.text}", nucleus))
-    return nuclei, []
+def _remarks_on_nan(layout: Layout) -> list[str]:
+    """A remark on the couplings that are NaN and that the other triangle does not give either."""
+    given = [{entry.spin.key, entry.heading.key} for entry in layout.couplings]
+    names = []
+    for entry in layout.nan_couplings:
+        pair = {entry.spin.key, entry.heading.key}
+        if len(pair) == 2 and pair not in given:
+            given.append(pair)
+            names.append(f"{entry.spin.text}-{entry.heading.text}")
+    return [f"NaN is read as no coupling for {', '.join(names)}"] if names else []
 
 
 def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
@@ -224,18 +247,22 @@ def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     labels = _spin_labels(layout)
     names = [label.text for label in labels]
     entries = layout.shifts + layout.couplings + layout.lifetimes
-    numbers = NumberReader((without_time_unit(entry.value.text) for entry in entries), layout.table.delimiter)
+    bare_numbers = [without_mhz(without_time_unit(entry.value.text)) for entry in entries]
+    numbers = NumberReader(bare_numbers, layout.table.delimiter)
 
     shifts = _read_shifts(layout, labels, numbers)
     _refuse_numbered_corner(layout)
     skipped = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
     if skipped and len(shifts) > 1 and not any(shifts):
         raise ValueError(f"line {skipped[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
-    t1, t2, lifetime_remarks = read_lifetimes(layout.lifetimes, [label.key for label in labels], numbers)
-    nuclei, nucleus_remarks = _read_nuclei(layout, labels)
+    t1, t2, lifetime_remarks = read_lifetimes(layout, [label.key for label in labels], numbers)
+    nuclei, nucleus_remarks = read_nuclei(layout, labels)
+    check_larmor_frequencies(_larmor_frequencies(layout), labels, nuclei, numbers)
     couplings = _read_couplings(layout, labels, numbers)
-    system = SpinSystem(shifts, couplings, labels=names, name=name, t1=t1, t2=t2, nuclei=nuclei)
+    system = SpinSystem(shifts, couplings, labels=names, name=name, t1=t1, t2=t2, nuclei=nuclei).centred()
 
     remarks = remarks_on_unread_numbers(skipped, layout.unused_headings)
     remarks += _remarks_on_numeric_labels(layout, names)
-    return system.centred(), remarks + lifetime_remarks + nucleus_remarks
+    remarks += _remarks_on_nan(layout)
+    remarks += remarks_on_distant_shifts(system)
+    return system, remarks + lifetime_remarks + nucleus_remarks

@@ -7,16 +7,21 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from dfs_control.lab.files.table_cells import SPACES, Cell, Row, keys_of, split_by_each_delimiter, text_of, values_in
+from dfs_control.lab.files.table_exports import is_nan, plain_rows, with_dashes_for_nan, without_numbering
 from dfs_control.lab.files.table_words import (
     AUXILIARY_HEADING,
     COUPLING_WORD,
+    HERTZ,
+    INFINITY,
     LIFETIME_NAME,
     NUCLEUS_HEADING,
     RELAXATION_WORD,
     SHIFT_HEADING,
     SHIFT_WORD,
+    seconds_in,
     split_heading,
 )
+from dfs_control.model.nuclei import known_nucleus
 
 # A word that a title has and a row of headings does not: "in" in "Couplings in Hz".
 _TITLE_WORD = re.compile(r"\b(?:in|of|at|and|for|the)\b", re.IGNORECASE)
@@ -32,6 +37,7 @@ class Table(NamedTuple):
     delimiter: str
     label_row: Row | None  # the row whose labels recur down the side, if there is one
     label_keys: frozenset[str]  # the keys of those labels
+    nan_places: frozenset[str] = frozenset()  # of the dashes in `rows` that stand for a NaN in the file
 
     def names_shifts(self, cell: Cell) -> bool:
         """Whether the cell is a heading such as "shift (Hz)"."""
@@ -47,6 +53,13 @@ class Table(NamedTuple):
             return False
         name, _ = split_heading(cell.text)
         return bool(LIFETIME_NAME.fullmatch(name) or NUCLEUS_HEADING.fullmatch(cell.text))
+
+    def may_be_property(self, cell: Cell) -> bool:
+        """Whether the cell could stand under such a heading, as "1.2", "4 ms", "inf", "13C" and "H" could."""
+        if cell.text[0].isdigit() or cell.key in INFINITY:
+            return True
+        # Without labels on both sides, a bare element may well be a label.
+        return bool(self.label_keys) and cell.key not in self.label_keys and bool(known_nucleus(cell.text))
 
     def names_quantity(self, cell: Cell) -> bool:
         """Whether the cell is a heading of shifts or an auxiliary one, and so is not a spin's label."""
@@ -123,13 +136,30 @@ def _delimiter_score(table: Table) -> tuple[bool, int, int]:
     return has_several_rows, len(table.label_keys), digits
 
 
+def _plain_table(rows: list[Row], delimiter: str) -> Table:
+    """The table without what pandas and NumPy add to it."""
+    rows = plain_rows(rows, delimiter)
+    nan_places = frozenset(cell.place for row in rows for cell in row if is_nan(cell))
+    table = _labelled_table(with_dashes_for_nan(rows), delimiter)
+    if "0" not in table.label_keys:  # Numbers that stand on both sides are the labels.
+        table = _labelled_table(without_numbering(table.rows, delimiter), delimiter)
+    return table._replace(nan_places=nan_places)
+
+
 def read_table(text: str) -> Table:
     """Split at the delimiter that puts the most labels on both sides, or else the most digits into numbers."""
-    candidates = (_labelled_table(rows, delimiter) for delimiter, rows in split_by_each_delimiter(text))
+    candidates = (_plain_table(rows, delimiter) for delimiter, rows in split_by_each_delimiter(text))
     return max(candidates, key=_delimiter_score)
 
 
 # The blocks
+
+
+def _is_row_of_units(table: Table, row: Row) -> bool:
+    """Whether a row holds only units, as one between the headings and the numbers may."""
+    words = [word.strip("()[]") for cell in row for word in cell.text.split()]
+    is_units = all(HERTZ.fullmatch(word) or seconds_in(word) or word.lower() in ("unit", "units") for word in words)
+    return is_units and row is not table.label_row and not keys_of(row) & table.label_keys
 
 
 def _is_data_row(table: Table, row: Row, block: Block) -> bool:
@@ -140,15 +170,15 @@ def _is_data_row(table: Table, row: Row, block: Block) -> bool:
         return True
     if block.header is table.label_row and keys_of(row) & table.label_keys == {row[0].key}:
         return True  # a spin's row, though it has no number
-    # Cells such as "4 ms" and "13C" are data too.
-    return table.names_property(row[0]) and any(cell.text[0].isdigit() for cell in row[1:])
+    is_under_property = row[0].key in table.label_keys and any(map(table.names_property, block.header + block.title))
+    return (table.names_property(row[0]) or is_under_property) and any(map(table.may_be_property, row[1:]))
 
 
 def _is_header(table: Table, row: Row, next_row: Row) -> bool:
     """Whether a row holds headings for the numbers under it, rather than a title."""
     if row is table.label_row:
         return True
-    if len(row) < 2 or not values_in(next_row):
+    if len(row) < 2 or not next_row or not _is_data_row(table, next_row, Block(title=[], header=row, body=[])):
         return False
     if len(keys_of(row) & table.label_keys) > 1:
         return True
@@ -160,16 +190,19 @@ def _is_header(table: Table, row: Row, next_row: Row) -> bool:
 def _is_title(row: Row, block: Block) -> bool:
     """Whether a row of text ends the block above it, and says what the next one holds."""
     if block.header and not block.body:
-        return False  # a row of units under the headings
+        return False  # a second row of headings
     text = text_of(row)
-    return any(word.search(text) for word in (SHIFT_WORD, COUPLING_WORD, RELAXATION_WORD))
+    return bool(NUCLEUS_HEADING.fullmatch(text)) or any(
+        word.search(text) for word in (SHIFT_WORD, COUPLING_WORD, RELAXATION_WORD)
+    )
 
 
 def find_blocks(table: Table) -> tuple[list[Block], list[Row]]:
     """The blocks that hold data, and the notes: titles, other text, and headings with nothing under them."""
     blocks = [Block(title=[], header=[], body=[])]
-    notes = []
-    for row, next_row in pairwise([*table.rows, []]):
+    notes = [row for row in table.rows if _is_row_of_units(table, row)]
+    rows = [row for row in table.rows if row not in notes]
+    for row, next_row in pairwise([*rows, []]):
         current = blocks[-1]
         if _is_data_row(table, row, current):
             current.body.append(row)

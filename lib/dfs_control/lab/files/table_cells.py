@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dfs_control.data.text import tidy
 from dfs_control.lab.files.cell_numbers import is_number
-from dfs_control.lab.files.table_words import HERTZ, OTHER_UNIT, SHIFT_HEADING, holds_numbers
+from dfs_control.lab.files.table_words import HERTZ, NAN, OTHER_UNIT, SHIFT_HEADING, holds_numbers
 
 SPACES = " "  # as a delimiter, it stands for any run of spaces and tabs
 MAX_ROWS = 200  # rows that are not empty; enough for 64 spins with their shifts and relaxation in blocks of their own
@@ -97,7 +97,8 @@ def _is_sentence(line: str, texts: list[str]) -> bool:
     """Whether a line that spaces would divide into these cells is prose."""
     if _PUNCTUATION.search(line):
         return True
-    for position, text in enumerate(texts):
+    without_gaps = [text for text in texts if text.strip('-"') and text.casefold() not in NAN]
+    for position, text in enumerate(without_gaps):
         if is_number(text):
             return position >= _SENTENCE_WORDS or not holds_numbers(line)
     return False

@@ -40,6 +40,8 @@ class Layout:
         The spins' labels, as they stand along the top and down the side of the matrix of couplings.
     couplings
         The entries of that matrix, with its diagonal, and those of a list of pairs.
+    nan_couplings
+        The entries of that matrix that are NaN in the file.
     shifts, lifetimes, nuclei
         The entries that stand in their own row, column or block. Lifetimes are T₁, T₂ and their rates.
     unused_headings
@@ -53,6 +55,7 @@ class Layout:
         self.top: Row = []
         self.side: Row = []
         self.couplings: list[Entry] = []
+        self.nan_couplings: list[Entry] = []
         self.shifts: list[Entry] = []
         self.lifetimes: list[Entry] = []
         self.nuclei: list[Entry] = []
@@ -88,7 +91,8 @@ class Layout:
         if heading is None:
             if cell.is_value:
                 raise ValueError(
-                    f"{cell.place}: {cell.text!r} stands under no label; is a decimal comma dividing a cell?"
+                    f"{cell.place}: {cell.text!r} stands under no label; give its column a heading, or is a decimal "
+                    "comma dividing a cell?"
                 )
             self.notes.append([cell])
         elif self.table.names_auxiliary(heading):
@@ -122,6 +126,8 @@ class Layout:
         for spin, row in zip(matrix.side, matrix.rows, strict=True):
             for heading, cell in row:
                 self._store(spin, heading, cell)
+                if cell.place in self.table.nan_places and heading and heading in matrix.top:
+                    self.nan_couplings.append(Entry(spin, heading, cell))
         return other_rows
 
     # Rows outside the matrix
@@ -148,7 +154,7 @@ class Layout:
             self._store(first, block.title[0], row[1])
         elif self.table.names_auxiliary(first) and len(values_in(row)) == len(spins):  # line width, 0.3, 0.4
             self.unused_headings.append(first)
-        elif self._cannot_hold_shifts(row, block):
+        elif self._holds_nothing_to_read(row, block):
             self.notes.append(row)
         elif self._is_row_of_shifts(row, block):  # shift (Hz), 1200, -800
             self._read_row_of_shifts(row, block, spins)
@@ -205,11 +211,13 @@ class Layout:
             return False
         return self.table.names_property(block.title[0]) and self._is_spin(row[0])
 
-    def _cannot_hold_shifts(self, row: Row, block: Block) -> bool:
+    def _holds_nothing_to_read(self, row: Row, block: Block) -> bool:
         """Whether the row gives a single quantity such as "offset, 50", or its block is about something else."""
         if self.table.names_quantity(row[0]) and len(values_in(row)) < 2:
             return True
         if _is_titled_shifts(block) or self._shift_heading(row, block) is not NO_HEADING:
+            return False
+        if any(map(self.table.names_property, block.header)):
             return False
         title = text_of(block.title)
         return bool(RELAXATION_WORD.search(title) or COUPLING_WORD.search(title))

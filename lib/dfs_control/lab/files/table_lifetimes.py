@@ -7,24 +7,20 @@ import re
 
 from dfs_control.data.text import place
 from dfs_control.lab.files.cell_numbers import NumberReader
-from dfs_control.lab.files.table_cells import Cell
-from dfs_control.lab.files.table_layout import Entry
-from dfs_control.lab.files.table_words import HERTZ, LIFETIME_NAME, seconds_in, split_heading
+from dfs_control.lab.files.table_cells import SPACES, Cell, text_of
+from dfs_control.lab.files.table_layout import Entry, Layout
+from dfs_control.lab.files.table_words import (
+    HERTZ,
+    INFINITY,
+    LIFETIME_NAME,
+    seconds_in,
+    split_heading,
+    time_units_in_note,
+    without_time_unit,
+)
 
-_INFINITY = ("inf", "infinity", "∞")  # the ways to write that a spin does not relax
-
-# A number with a word after it: "4 ms" or "4.0(2)ms".
-_NUMBER_AND_WORD = re.compile(r"(?P<number>.*[\d)]) ?(?P<word>[^\W\d]+)")
 # The unit of a rate: "1/s", "/s", "s^-1" or "s⁻¹".
 _PER_SECOND = re.compile(r"1 ?/ ?s|/s|s ?\^?(?:-1|⁻¹)")
-
-
-def without_time_unit(text: str) -> str:
-    """The text of a cell without the unit of time that may end it."""
-    parts = _NUMBER_AND_WORD.fullmatch(text)
-    if parts and seconds_in(parts["word"]):
-        return parts["number"]
-    return text
 
 
 def _is_rate(heading: Cell) -> bool:
@@ -39,14 +35,32 @@ def _is_transverse(heading: Cell) -> bool:
     return lifetime["subscript"] in ("2", "₂")
 
 
-def _read_seconds(entry: Entry, numbers: NumberReader) -> tuple[float, bool]:
+def _unit_of_heading(heading: Cell, layout: Layout) -> str:
+    """The unit in the heading, or else in the cell under it, or else in a title or note. Empty if there is none."""
+    _, unit = split_heading(heading.text)
+    if unit or _is_rate(heading):
+        return unit
+    if layout.table.delimiter != SPACES:  # Spaces do not show which cell is under which.
+        for cell in (cell for note in layout.notes for cell in note):
+            is_under_heading = cell.line == heading.line + 1 and cell.column == heading.column
+            if is_under_heading and seconds_in(cell.text.strip("()[]")):
+                return cell.text.strip("()[]")
+    transverse = _is_transverse(heading)
+    units = [unit for note in layout.notes for unit in time_units_in_note(text_of(note), transverse=transverse)]
+    if len(set(map(seconds_in, units))) > 1:
+        raise ValueError(f"the notes give {heading.text} in {' and in '.join(units)}; head it such as 'T2 (ms)'")
+    return units[0] if units else ""
+
+
+def _read_seconds(entry: Entry, layout: Layout, numbers: NumberReader) -> tuple[float, bool]:
     """The relaxation time in seconds, and whether its unit was assumed. A cell's unit overrides its heading's."""
-    if entry.value.key in _INFINITY:
+    if entry.value.key in INFINITY:
+        if _is_rate(entry.heading):
+            raise ValueError(f"{entry.heading.text} is a rate, and cannot be infinite; leave the cell empty for none")
         return math.inf, False
     number = without_time_unit(entry.value.text)
     cell_unit = entry.value.text.removeprefix(number).strip()
-    _, heading_unit = split_heading(entry.heading.text)
-    unit = cell_unit or heading_unit
+    unit = cell_unit or _unit_of_heading(entry.heading, layout)
     value = numbers.read(number)
     if value <= 0:
         raise ValueError(
@@ -63,16 +77,16 @@ def _read_seconds(entry: Entry, numbers: NumberReader) -> tuple[float, bool]:
 
 
 def read_lifetimes(
-    entries: list[Entry], spin_keys: list[str], numbers: NumberReader
+    layout: Layout, spin_keys: list[str], numbers: NumberReader
 ) -> tuple[list[float], list[float], list[str]]:
     """T₁ and T₂ of each spin in seconds, infinite where none is given, and remarks on the units that were assumed."""
     t1_of_spin: dict[str, float] = {}
     t2_of_spin: dict[str, float] = {}
     remarks = []
-    for entry in entries:
+    for entry in layout.lifetimes:
         times = t2_of_spin if _is_transverse(entry.heading) else t1_of_spin
         with place(entry.value.place):
-            seconds, unit_was_assumed = _read_seconds(entry, numbers)
+            seconds, unit_was_assumed = _read_seconds(entry, layout, numbers)
             if entry.spin.key not in spin_keys:
                 raise ValueError(f"unknown label {entry.spin.text!r}")
             first_given = times.setdefault(entry.spin.key, seconds)

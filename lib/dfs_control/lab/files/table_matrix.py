@@ -9,9 +9,17 @@ from __future__ import annotations
 from itertools import count, pairwise
 from typing import NamedTuple
 
+from dfs_control.data.label_nuclei import isotope_of_label
 from dfs_control.lab.files.table_blocks import Table
 from dfs_control.lab.files.table_cells import SPACES, Cell, Row, by_column, values_in
-from dfs_control.lab.files.table_words import COUPLING_WORD, RELAXATION_WORD
+from dfs_control.lab.files.table_words import (
+    COUPLING_WORD,
+    INFINITY,
+    NUCLEUS_HEADING,
+    RELAXATION_WORD,
+    without_time_unit,
+)
+from dfs_control.model.nuclei import known_nucleus
 
 HeadedRow = list[tuple[Cell | None, Cell]]  # a (heading, cell) for each cell of a row; the heading may be missing
 
@@ -119,8 +127,33 @@ def _heads_numeric_quantity(table: Table, heading: Cell) -> bool:
     return table.names_auxiliary(heading) and bool(RELAXATION_WORD.match(heading.text))
 
 
+def _nuclei_in_rows(headings: Row, rows: list[Row]) -> list[HeadedRow]:
+    """For rows that are divided by spaces, the cells that stand under the heading of the nuclei, if there is one."""
+    heading = next((cell for cell in headings if NUCLEUS_HEADING.fullmatch(cell.text)), None)
+    if heading is None:
+        return [[] for _ in rows]
+    return [
+        [(heading, cell) for cell in row if known_nucleus(cell.text) or isotope_of_label(cell.text)] for row in rows
+    ]
+
+
+def _counted_cells(table: Table, headings: Row, rows: list[Row]) -> list[Row]:
+    """For rows that are divided by spaces, the cells that stand under a spin, the shifts or relaxation."""
+    numbers = [[cell for cell in row if cell.is_value or cell.is_blank] for row in rows]
+    if not any(_heads_numeric_quantity(table, cell) for cell in headings):
+        return numbers
+    is_square = len(set(map(len, rows))) == 1
+    if is_square and len(set(map(len, numbers))) > 1:
+        return rows  # Words fill the gaps, and without them the square might pass for a triangle.
+    return [[cell for cell in row if cell.is_value or cell.is_blank or _is_time(cell)] for row in rows]
+
+
+def _is_time(cell: Cell) -> bool:
+    return cell.key in INFINITY or without_time_unit(cell.text) != cell.text
+
+
 def _head_by_count(table: Table, headings: Row, top: Row, side: Row, rows: list[Row]) -> list[HeadedRow]:
-    """Head the cells of rows that are divided by spaces, and that hold only numbers and dashes.
+    """Head the cells of rows that are divided by spaces, given only the cells that count.
 
     Spaces do not show an empty cell, so the lengths of the rows must show a square or a triangle.
     """
@@ -159,9 +192,13 @@ def read_matrix(table: Table, header: Row, rows: list[Row], spin_keys: frozenset
     side = side_labels or _side_from_top(top, rows)
 
     if table.delimiter == SPACES:
-        notes += [[cell for cell in row if not (cell.is_value or cell.is_blank)] for row in rows]
-        numbers = [[cell for cell in row if cell.is_value or cell.is_blank] for row in rows]
-        headed = _head_by_count(table, headings, top, side, numbers)
+        nuclei = _nuclei_in_rows(headings, rows)
+        taken = {cell for row in nuclei for _, cell in row}
+        rows = [[cell for cell in row if cell not in taken] for row in rows]
+        counted = _counted_cells(table, headings, rows)
+        notes += [[cell for cell in row if cell not in kept] for row, kept in zip(rows, counted, strict=True)]
+        numbers = _head_by_count(table, headings, top, side, counted)
+        headed = [of_numbers + of_nuclei for of_numbers, of_nuclei in zip(numbers, nuclei, strict=True)]
     else:
         heading_of_column = by_column(headings)
         headed = [[(heading_of_column.get(cell.column), cell) for cell in row] for row in rows]

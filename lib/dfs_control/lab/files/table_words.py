@@ -14,6 +14,9 @@ def _whole_words(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?<!{_LETTER})(?:{pattern})(?!{_LETTER})", re.IGNORECASE)
 
 
+NAN = ("nan", "<na>")  # as NumPy and pandas print a missing number, in lower case
+
+
 # Names of quantities
 
 _SHIFT = r"shifts?|offsets?|freq(?:uency|uencies|s)?|resonances?|nu|ν|delta|[δ∆]ν?|omega|ω"  # "offset" or "δν"
@@ -57,6 +60,8 @@ _TIME_UNITS = (
 _FULL_WIDTH_BRACKETS = str.maketrans("（）［］", "()[]")  # as East Asian keyboards type them
 # A heading whose unit is set off: "T2 (ms)" and "T2 [ms]", or "time / us", "time, us" and "time in us".
 _NAME_AND_UNIT = re.compile(r"(?P<name>.+?) ?(?:[(\[](?P<bracketed>[^)\]]*)[)\]]|(?:/|,| in )(?P<trailing>.+))")
+# A number with a word after it: "4 ms" or "4.0(2)ms".
+_NUMBER_AND_WORD = re.compile(r"(?P<number>.*[\d)]) ?(?P<word>[^\W\d]+)")
 # A heading whose last word may be a unit: "t_ms" or "time ms".
 _NAME_AND_LAST_WORD = re.compile(r"(?P<name>.+)[ _](?P<word>\w+)")
 
@@ -71,6 +76,14 @@ def seconds_in(unit: str) -> float | None:
         if spelling.fullmatch(unit):
             return seconds
     return None
+
+
+def without_time_unit(text: str) -> str:
+    """The text of a cell without the unit of time that may end it."""
+    parts = _NUMBER_AND_WORD.fullmatch(text)
+    if parts and seconds_in(parts["word"]):
+        return parts["number"]
+    return text
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -88,6 +101,35 @@ def split_heading(heading: str) -> tuple[str, str]:
     if parts and seconds_in(parts["word"]):
         return parts["name"], parts["word"]
     return heading, ""
+
+
+INFINITY = ("inf", "infinity", "∞")  # the ways to write that a spin does not relax
+
+_TIME_NAME = r"(?:t[ _]?[12₁₂]|relaxation)"  # "T2" or "relaxation"
+# A unit that a note gives to relaxation times: "T1 and T2 are in ms", "relaxation times (ms)" or "T2 / ms".
+_TIMES_AND_UNIT = re.compile(
+    rf"\b(?P<names>{_TIME_NAME}(?:(?:,? |, ?|/| and | & ){_TIME_NAME})*)"
+    r"(?: (?:times?|values?|constants?|is|are|given))*"
+    rf"(?::? in | ?[(\[/:] ?(?:in )?)(?P<unit>{_LETTER}+)",
+    re.IGNORECASE,
+)
+
+
+def time_units_in_note(text: str, *, transverse: bool) -> list[str]:
+    """The units that a title or a note gives to T₂, or else to T₁.
+
+    >>> time_units_in_note("T1 in s, T2 in ms; T2* in us", transverse=True)
+    ['ms']
+    """
+    units = []
+    for statement in _TIMES_AND_UNIT.finditer(text):
+        names = statement["names"]
+        names_t1 = "1" in names or "₁" in names
+        names_t2 = "2" in names or "₂" in names
+        applies = names_t1 == names_t2 or names_t2 == transverse  # It names both, neither, or the right one.
+        if applies and seconds_in(statement["unit"]):
+            units.append(statement["unit"])
+    return units
 
 
 # Units of shifts and couplings
