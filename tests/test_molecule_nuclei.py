@@ -92,6 +92,11 @@ def test_a_file_that_a_release_saved_opens_whatever_its_labels(load, version):
         assert load(f"format_version = {version}\ncarrier_hz = 0.0\n" + toml("C1 2H")) == dfs.SpinSystem([0, 100])
 
 
+def test_typeset_labels_that_a_release_saved_as_alike_are_not_told_apart_in_silence(load):
+    with pytest.warns(UserWarning, match="typeset labels are read as several nuclei"):
+        assert load("format_version = 2\ncarrier_hz = 0.0\n" + toml("$^1$H $^{13}$C")).nuclei == ("1H", "13C")
+
+
 @pytest.mark.parametrize("labels", ["C1 2H", "C1 D", "Ha CH3", "$^1$H $^{13}$C"])
 def test_any_labels_are_saved_and_load_back_quietly(tmp_path, labels):
     system = dfs.SpinSystem([5, 9], labels=labels.split())

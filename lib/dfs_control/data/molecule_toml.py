@@ -13,7 +13,7 @@ from dfs_control.data.label_nuclei import infer_nuclei, require_spin_half
 from dfs_control.data.text import place
 from dfs_control.data.toml_text import read_document, tidy_table
 from dfs_control.model import checks as check
-from dfs_control.model.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field
+from dfs_control.model.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field, without_markup
 from dfs_control.model.spins import SpinSystem
 
 VERSION = 2  # of the format; version 1 has one nucleus and no relaxation
@@ -130,8 +130,12 @@ def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | No
     if "format_version" not in document:
         require_spin_half(labels, how_to_name)
     nuclei, remarks = infer_nuclei(labels, how_to_name)
-    if document.get("format_version") == 1 and len(set(nuclei or ())) > 1:
+    are_several = len(set(nuclei or ())) > 1
+    if are_several and document.get("format_version") == 1:
         return None, ["its labels suggest several nuclei, but format_version 1 has one; write 2 to tell them apart"]
+    if are_several and "format_version" in document and list(map(without_markup, labels)) != labels:
+        # A release that did not read typeset labels may have saved these spins as alike.
+        return nuclei, remarks or [f"its typeset labels are read as several nuclei; if that is wrong, {how_to_name}"]
     return nuclei, remarks
 
 
