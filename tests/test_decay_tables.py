@@ -71,6 +71,10 @@ READ_WITH_A_WARNING = [
     ("# pulses time_ms signal\n" + NUMBERED.replace(",", " "), r"no heading \(column 1\)"),
     ("counts," + PLAIN + NUMBERED, "'counts' are not used"),
     ("normalized signal," + PLAIN + NUMBERED, "'normalized signal' are not used"),
+    (
+        "height,sequence time," + PLAIN + "".join(f"7,7,{row}\n" for row in LONG.split()),
+        "'height', 'sequence time' are",
+    ),
     ("time error," + PLAIN + NUMBERED, "'time error' are not used"),
     ("relative error," + PLAIN + NUMBERED, "'relative error' are not used"),
     ("n,time (ms),FID,echo\n1,5,.86,.92\n2,20,.51,.55\n", "'n' are not used"),
@@ -145,6 +149,7 @@ def test_trains_of_unclear_length(load, name):
     ("headings", "row"),
     [
         ("FID,error,echo,error", ".86,.01,.92,.02"),
+        ("FID,sem,echo,sem", ".86,.01,.92,.02"),
         ("FID,error,echo,error.1", ".86,.01,.92,.02"),
         ("FID,FID (std),echo,echo (std)", ".86,.01,.92,.02"),
         ("FID,echo,echo_err,FID_err", ".86,.92,.02,.01"),
@@ -200,7 +205,7 @@ def test_the_echo_time_of_a_train_may_be_its_spacing(load):
         ("time (ms);FID\n1;5;0,86\n", "under no heading; give each column one"),
         (PLAIN + "0,5,nan\n", "lacks its signal"),
         (PLAIN + "0,nan,.86\n", "line 2, column 2: 'nan' is not a number"),
-        (PLAIN, "no numbers under the headings of line 1"),
+        (PLAIN, "no rows of numbers under the headings of line 1"),
     ],
 )
 def test_refusals(load, text, cause):

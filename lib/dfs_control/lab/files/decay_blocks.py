@@ -57,6 +57,11 @@ class Table(NamedTuple):
     notes: list[Row]  # all other rows
     delimiter: str  # of the rows of numbers
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether the delimiter divides any line under the headings."""
+        return any(len(row) > 1 for block in self.blocks for row in block.body)
+
 
 def is_missing(cell: Cell) -> bool:
     return bool(_MISSING.fullmatch(cell.text))
@@ -72,7 +77,7 @@ def _quantities(row: Row) -> set[Quantity]:
 
 def _is_header(row: Row) -> bool:
     """Whether a row names a time or a spacing, and also a signal."""
-    if len(row) < 2 or sum(not is_number(cell.text) for cell in row) < 2:
+    if sum(not is_number(cell.text) for cell in row) < 2:
         return False
     quantities = _quantities(row)
     return Quantity.SIGNAL in quantities and bool(quantities & {Quantity.TIME, Quantity.SPACING})
@@ -98,7 +103,8 @@ def _gives_time_unit(row: Row) -> bool:
 def _continues_header(row: Row, block: Block) -> bool:
     if block.body or block.second_header:
         return False
-    return any(is_unit(cell) or read_heading(cell).is_curve for cell in row)
+    is_title = len(row) == 1 and row[0].column == 0
+    return any(is_unit(cell) or (read_heading(cell).is_curve and not is_title) for cell in row)
 
 
 def _outline(rows: list[Row], delimiter: str) -> Table:
@@ -175,7 +181,7 @@ def _why_no_table(splits: dict[str, list[Row]]) -> str:
         return f"found no row of headings; {WHAT_WE_READ}; {_ONE_WORD_HEADINGS}"
     row, quantities = max(zip(rows, known, strict=True), key=lambda pair: len(pair[1]))
     if _is_header(row):
-        return f"there are no numbers under the headings of line {row[0].line}"
+        return f"there are no rows of numbers under the headings of line {row[0].line}"
     names = ", ".join(repr(cell.text) for cell in row)[:_QUOTED_LENGTH]
     if Quantity.TIME in quantities:
         return f"line {row[0].line}: none of {names} names a signal; write 'signal', or such as 'FID' or '16 pulses'"
@@ -186,13 +192,13 @@ def _find_table(splits: dict[str, list[Row]]) -> tuple[Table, bool]:
     """The table, and whether its headings have another delimiter than its numbers, as np.savetxt allows."""
     for delimiter, rows in splits.items():
         table = _outline(rows, delimiter)
-        if any(len(row) > 1 for block in table.blocks for row in block.body):
+        if table.has_rows:
             return table, False
     delimiter = max(splits, key=lambda candidate: _count_numbers(splits[candidate]))
     for rows in splits.values():
         headers = {row[0].line: row for row in rows if _is_header(row)}
         table = _outline([headers.get(row[0].line, row) for row in splits[delimiter]], delimiter)
-        if table.blocks:
+        if table.has_rows:
             return table, True
     raise ValueError(_why_no_table(splits))
 

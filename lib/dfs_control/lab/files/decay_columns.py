@@ -20,7 +20,9 @@ class Columns(NamedTuple):
         return {heading.cell.column for heading in headings if heading}
 
 
-def _only(headings: list[Heading]) -> Heading:
+def _only(candidates: list[Heading]) -> Heading:
+    """The one column of a quantity. A plain heading is preferred."""
+    headings = [heading for heading in candidates if heading.is_plain] or candidates
     if len(headings) > 1:
         first, second, *_ = headings
         raise ValueError(
@@ -65,9 +67,10 @@ def _pulses_and_signals(named: dict[Quantity, list[Heading]], line: int) -> tupl
 
 def _errors(errors: list[Heading], signals: list[Heading]) -> list[Heading]:
     """The error of each signal, or an empty list unless each has exactly one."""
-    plain = [error for error in errors if error.is_plain and not error.names_train]
-    if len(plain) == 1 or (plain and len(signals) == 1):
-        return [_only(plain)] * len(signals)
+    bare = [error for error in errors if error.is_bare_error]
+    plain = [error for error in bare if error.is_plain]
+    if len(plain or bare) == 1 or (plain and len(signals) == 1):
+        return [_only(bare)] * len(signals)
     found: dict[Heading, list[Heading]] = {signal: [] for signal in signals}
     for error in errors:
         owners = [signal for signal in signals if error.may_be_error_of(signal)]

@@ -36,7 +36,7 @@ _WHOLE_NAMES = {
     Quantity.SPACING: re.compile(r"(?:pulse |echo )?(?:tau|τ|delay|spacing)(?: time)?"),
     # "pulses", "pulse count" or "number of π pulses"
     Quantity.PULSES: re.compile(
-        r"n ?(?:pi|π)|(?:(?:n|num|number|no\.?) ?)?(?:of )?(?:(?:π|pi|180°?)[ -]?)?pulses?(?: count| number)?"
+        r"n ?(?:pi|π)|(?:(?:n|num|number|no\.?) ?)?(?:of )?(?:(?:π|pi|180°?)[ -]?)?pulses?(?: count)?"
     ),
     Quantity.COUNT: re.compile(r"n|counts?"),
 }
@@ -44,6 +44,12 @@ _SIGNAL_WORD = _whole_words(r"signals?|intensity|amplitude|coherence|integral|ma
 _SIGMA_WORD = _whole_words(
     r"sigma|σ|(?:standard |std\.? ?)?err(?:or)?s?(?: bars?)?|standard deviation|std?\.? ?dev\.?|std|s\.?d\.?|sem"
     r"|uncertainty|±|\+/-"
+)
+# The usual names of a time, a signal and an error. A column with such a name is preferred to one with any other.
+_PLAIN_NAME = re.compile(
+    r"(?:(?:total|evolution|echo|decay) )?(?:t|times?|durations?)"
+    r"|signals?|intensity|amplitude|coherence|integral"
+    r"|sigma|σ|err(?:or)?s?|std|s\.?d\.?|uncertainty|±"
 )
 # A word that leaves a signal what it is.
 _QUALIFIER = _whole_words(r"norm(?:ali[sz]ed)?|measured|mean|averaged?|integrated|peak|nmr|decay|of|the")
@@ -75,22 +81,22 @@ def _xy_count(name: re.Match[str]) -> int | None:
     return None if may_count_pulses else cycle * cycles
 
 
-def _count_and_rest(text: str) -> tuple[int | None, str]:
-    """The number of π pulses that a text stands for, if it is clear, and the text without the words that say so."""
+def _pulse_count(text: str) -> int | None:
+    """The number of π pulses that a text stands for, if it is clear. A stated number beats a name."""
     stated = _STATED_COUNT.search(text) or _CPMG.search(text)
     if stated:
-        return int(next(filter(None, stated.groups()))), text
+        return int(next(filter(None, stated.groups())))
     xy = _XY.search(text)
     if xy:
-        return _xy_count(xy), text
+        return _xy_count(xy)
     if _FREE_DECAY.search(text):
-        return 0, text
+        return 0
     n_equals = _N_EQUALS.search(text)
     if n_equals:
-        return int(n_equals[1]), text.replace(n_equals[0], " ")
+        return int(n_equals[1])
     if _ECHO.search(text) and not _FAMILY.search(text):
-        return 1, text
-    return None, text
+        return 1
+    return None
 
 
 def _words_without(text: str, *patterns: re.Pattern[str]) -> set[str]:
@@ -123,9 +129,7 @@ class Heading(NamedTuple):
 
     @property
     def count(self) -> int | None:
-        """The number of π pulses, if the heading makes it clear. A stated number beats a name."""
-        count, _ = _count_and_rest(self.text)
-        return count
+        return _pulse_count(self.text)
 
     @property
     def names_train(self) -> bool:
@@ -138,8 +142,12 @@ class Heading(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the name is just "signal", "error" or a synonym."""
-        return bool(_SIGNAL_WORD.fullmatch(self.name) or _SIGMA_WORD.fullmatch(self.name))
+        return bool(_PLAIN_NAME.fullmatch(self.name))
+
+    @property
+    def is_bare_error(self) -> bool:
+        """Whether this is an error that does not say of what."""
+        return bool(_SIGMA_WORD.fullmatch(self.name)) and not self.names_train
 
     @property
     def has_strange_words(self) -> bool:
@@ -173,9 +181,9 @@ class Heading(NamedTuple):
         subject = _words_without(self.name, _SIGMA_WORD, _SIGNAL_UNIT) - {"signal", "of", "the"}
         return subject <= _words_without(signal.text)
 
-    @staticmethod
-    def _strange_words(text: str) -> set[str]:
-        _, rest = _count_and_rest(text)
+    def _strange_words(self, text: str) -> set[str]:
+        """The words that we do not know. An "n=3" that is not the pulse count, as in "FID (n=3)", is among them."""
+        rest = _N_EQUALS.sub(lambda match: " " if int(match[1]) == self.count else match[0], text)
         return _words_without(rest, *_TRAIN_NAMES, _SIGNAL_WORD, _QUALIFIER, _SIGNAL_UNIT)
 
 
