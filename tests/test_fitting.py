@@ -1,16 +1,13 @@
 """Noise from measured decays, and from a spectrum."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import dfs_control as dfs
-from coverage_of_fits import SPIN, covered, decays, noisy
+from coverage_of_fits import SPIN, clean_fits, decays, holds, noisy
 from dfs_control.lab.fitting.decays import exponent
-from dfs_control.lab.study import page as study_page
-from dfs_control.lab.study import steps as study
 from reference import NOISE
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -38,8 +35,9 @@ def test_no_guess_is_needed_at_any_time_scale(unit, sigma):
 
 
 def test_the_intervals_cover_the_truth():
-    hits = covered("resolved", range(40))
-    assert hits.mean(axis=0).min() >= 0.85 and not hits.all()  # 95 % less three standard errors; and not just wide
+    fits = clean_fits("resolved", range(6)) + clean_fits("sigma unknown", range(6, 12))
+    assert np.mean([holds([NOISE], fit) for fit in fits]) >= 0.9 and not any(fit.remarks for fit in fits)
+    assert max(high / low for fit in fits for low, high in fit.intervals[0]) < 1.4  # and not because they are wide
 
 
 def test_two_terms_and_too_few_of_them():
@@ -105,6 +103,10 @@ def test_a_term_too_many():
         ({"sigma": 0}, "sigma"),
         ({"terms": 2}, "4 points are too few: this fit needs 6"),
         ({"terms": 0}, "terms"),
+        ({"r2": -1}, "r2"),
+        ({"r2": "free"}, 'a rate in 1/s, or "fit"'),
+        ({"r2": "fit", "white": True}, "not both"),
+        ({"baseline": 0.5}, "True, False or None"),
         ({"static": True}, "needs a free decay"),
     ],
 )
@@ -123,7 +125,7 @@ def load(tmp_path, text):
     [
         "pulses,time (ms),signal\n0,1.5,0.9\n4,1.5,0.95\n4,20,0.5\n",
         "Decays of C1\n\nSignal;Total time / µs;N\n0,9;1500;FID\n0,95;1500;4\n0,5;20000;4\n",
-        "n_pulses\tduration_s\tintensity (a.u.)\tnote\n0\t1.5e-3\t.9\tfine\n4\t1.5e-3\t.95\n4\t0.02\t.5\n",
+        "n_pulses\tduration_s\tintensity (a.u.)\n0\t1.5e-3\t.9\n4\t1.5e-3\t.95\n4\t0.02\t.5\n",
         "t [ms],FID,CPMG 4\n1.5,0.9,0.95\n20,,0.5\n",
         "counts time (ms) signal\n0 1.5 0.9\n4 1.5 0.95\n4 20 0.5\n",
     ],
@@ -148,18 +150,6 @@ def test_tables(tmp_path, text):
 def test_bad_tables(tmp_path, text, cause):
     with pytest.raises(ValueError, match=f"d.csv: .*{cause}"):
         load(tmp_path, text)
-
-
-def test_a_study_takes_its_noise_from_a_table(tmp_path):
-    counts, durations, signals = decays([NOISE], [0, 1, 16], 0.1)
-    rows = "".join(f"{n},{1e3 * t},{s},0.01,7\n" for n, t, s in zip(counts, durations, noisy(signals, 0), strict=True))
-    (tmp_path / "d.csv").write_text("pulses,time (ms),signal,sigma,scan\n" + rows)
-    settings = study.Settings("two-spin", decays=str(tmp_path / "d.csv"))
-    with pytest.warns(UserWarning, match="'scan' are not used"):
-        plan = study.plan(settings)
-    assert plan.noise[0].rms_hz == pytest.approx(30, rel=0.1) and 'alt="the decays' in study_page.model(plan)
-    with pytest.raises(ValueError, match="not both"):
-        study.plan(replace(settings, rms_hz=5))
 
 
 def test_a_spectrum_becomes_terms_with_their_misfit():

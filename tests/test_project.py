@@ -54,7 +54,7 @@ def test_python_examples(name, tmp_path, monkeypatch):
         ("your-molecule.md", "csv", dfs.load_molecule, lambda s: s.shifts_hz, (1000, -1000)),
         ("formats.md", "toml", dfs.load_molecule, lambda s: s.shifts_hz, (8186.05, -7564.16)),
         ("spectrometer.md", "toml", dfs.load_spectrometer, lambda s: (s.peak_hz, s.max_energy), (2e4, 3e5)),
-        ("noise.md", "csv", dfs.load_decays, lambda d: d.durations[0], 5e-3),
+        ("decay-tables.md", "csv", dfs.load_decays, lambda d: d.durations[0], 5e-3),
         ("formats.md", "json", dfs.load_sequence, lambda s: s.duration, 1.052e-3),
     ],
 )

@@ -20,7 +20,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise
 
 _PENALTY = 2.0  # in χ², for each parameter that a feature adds
-_CONFOUNDED = math.log(1.5)  # a feature that would move an end of an interval by over this factor is named instead
+_CONFOUNDED = math.log(2)  # a feature that would move an end of an interval by over this factor is named instead
 
 
 class Dephasing(NamedTuple):

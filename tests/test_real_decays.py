@@ -1,0 +1,143 @@
+"""Decays as labs measure them, in the fit and in the study. All data here are simulated."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+from coverage_of_fits import FEATURES, decays, holds, honest, noisy, quiet_fit
+from dfs_control.lab.study import cli, page, steps
+from reference import NOISE
+
+COMPLETE = decays([NOISE], [0, 1, 16], 0.1)
+NO_FEATURES = {"baseline": False, "own_amplitudes": False, "pulse_loss": False, "modulation": False}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("sigma", [0.01, None])
+def test_a_glaring_feature_is_named_and_its_option_deals_with_it(feature, sigma):
+    spoil, option = FEATURES[feature]
+    data = *COMPLETE[:2], noisy(spoil(*COMPLETE, 1), 0), sigma
+    assert any("the decays show" in text and f"{next(iter(option))}=" in text for text in quiet_fit(*data).remarks)
+    fit = quiet_fit(*data, **{"r2": 0} | NO_FEATURES | option)
+    assert all(holds([NOISE], fit)) and not fit.remarks and "image/png" in fit._repr_html_()
+    found = {"plain rate": fit.r2 / 20, "baseline": fit.baseline / 0.5, "loss at each pulse": fit.pulse_loss / 0.015}
+    found |= {"coupling": fit.coupling_hz / 15, "offset": fit.offset_hz / 30, "own amplitudes": fit.amplitude / 1.1}
+    assert found[feature] == pytest.approx(1, rel=0.1)
+
+
+def test_features_of_any_size_are_named_or_allowed_for():
+    assert np.mean([honest(feature, seed)[0] for feature in FEATURES for seed in (0, 1)]) > 0.8
+
+
+def constant_time():
+    """Relaxation dispersion: 12 Hz and 400 µs over a plain rate of 5 /s, all in 30 ms, and one reference point."""
+    counts, durations = np.arange(0, 64, 4), np.append(0, np.full(15, 0.03))
+    signals = [decays([dfs.OUNoise(12, 4e-4)], [n], 0.03)[2][-1] * np.exp(-0.15) if n else 1 for n in counts]
+    return counts, durations, signals + 0.006 * np.random.default_rng(3).normal(size=16), np.full(16, 0.006)
+
+
+def test_a_plain_rate_that_chi2_does_not_show_is_still_named():
+    assert 'r2="fit"' in " ".join(quiet_fit(*constant_time()).remarks)
+    fit = dfs.fit_noise(*constant_time(), r2="fit", **NO_FEATURES)
+    assert all(holds([dfs.OUNoise(12, 4e-4)], fit)) and fit.r2_interval[0] < 5 < fit.r2_interval[1]
+
+
+def one_train():
+    counts = 128 * np.arange(24)
+    return counts, counts * 5e-4, noisy(np.exp(-1.25 * counts * 5e-4), 0), np.full(24, 0.01)
+
+
+def test_one_train_gives_a_rate_and_nothing_else():
+    with pytest.warns(dfs.AccuracyWarning, match=r"500 µs apart. That gives a rate, 1\.2\d /s.* such as 100 µs"):
+        fit = dfs.fit_noise(*one_train(), terms=None)
+    assert fit.intervals == [((0, np.inf), (0, np.inf))]
+
+
+def test_a_rising_signal_needs_a_baseline_but_a_negative_one_does_not():
+    counts, durations, signals = COMPLETE
+    with pytest.raises(ValueError, match="rises.*baseline=True"):
+        dfs.fit_noise(counts, durations, noisy((1 - signals) / 2, 0))
+    assert all(holds([NOISE], quiet_fit(counts, durations, noisy((1 - signals) / 2, 0), baseline=True)))
+    assert all(holds([NOISE], dfs.fit_noise(counts, durations, noisy(-signals, 0))))
+
+
+def test_masked_points_are_left_out():
+    counts, durations, signals = COMPLETE
+    spoilt = np.ma.masked_greater(np.where(np.arange(42) % 10 == 3, 99, noisy(signals, 0)), 2)
+    fit = dfs.fit_noise(counts, durations, spoilt, 0.01)
+    assert len(fit.decays.signals) == 38 and all(holds([NOISE], fit))
+
+
+def settings_for(tmp_path, data, t2=None, **options):
+    np.savetxt(
+        tmp_path / "d.csv", np.transpose(data), delimiter=",", header="pulses,time (s),signal,sigma", comments=""
+    )
+    dfs.save_molecule(dfs.SpinSystem([300, -300], {(0, 1): 50}, t2=t2), tmp_path / "m.toml")
+    return steps.Settings(str(tmp_path / "m.toml"), decays=str(tmp_path / "d.csv"), **options)
+
+
+def over_a_rate(noise, r2, longest):
+    counts, durations, signals = decays(noise, [0, 1, 16], longest)
+    return counts, durations, noisy(signals * np.exp(-r2 * durations), 0), np.full(42, 0.01)
+
+
+def test_the_molecules_t2_is_counted_once(tmp_path):
+    plan = steps.plan(settings_for(tmp_path, over_a_rate([dfs.OUNoise(2, np.inf)], 1, 2), t2=1))
+    (term,) = plan.noise
+    assert term.rms_hz == pytest.approx(2, rel=0.05) and term.tau_c > 100 and plan.spins.system.t2 == (1, 1)
+    assert "T₂ of 1 s was taken out" in plan.about_the_noise[0] and "assumes the worst" in plan.about_the_noise[1]
+
+
+def test_a_rate_that_the_molecule_lacks_is_never_collective(tmp_path):
+    data = over_a_rate([NOISE], 10, 0.1)
+    plan = steps.plan(settings_for(tmp_path, data))
+    with pytest.warns(dfs.AccuracyWarning, match="contradicts the molecule's T₂ of 1 s"):
+        contradicted = steps.plan(settings_for(tmp_path, data, t2=1))
+    for each in (plan, contradicted):
+        assert [(t.rms_hz, t.tau_c) for t in each.noise] == [pytest.approx((30, 1e-3), rel=0.1)]
+        assert each.spins.system.t2 == pytest.approx((0.1, 0.1), rel=0.1)
+    assert "used as T₂" in plan.about_the_noise[0] and 'alt="the decays' in page.model(plan)
+
+
+def test_a_study_fits_a_feature_that_is_asked_for_or_shown(tmp_path):
+    counts, durations, signals = COMPLETE
+    settings = settings_for(tmp_path, (counts, durations, noisy((1 + signals) / 2, 0), np.full(42, 0.01)))
+    with pytest.warns(dfs.AccuracyWarning, match="--baseline"):
+        assert steps.plan(settings).noise == steps.plan(replace(settings, baseline=True)).noise
+    with pytest.raises(ValueError, match="not both"):
+        steps.plan(replace(settings, rms_hz=5))
+    with pytest.raises(ValueError, match="needs decays"):
+        steps.plan(replace(settings, decays="", baseline=True))
+
+
+def test_a_study_stops_with_the_measurement_that_is_missing(tmp_path):
+    with pytest.raises(ValueError, match="Measure trains at other spacings"):
+        steps.plan(settings_for(tmp_path, one_train()))
+    counts, durations, signals = decays([dfs.OUNoise(300, 30)], [1, 2, 4], 0.15)
+    with pytest.raises(ValueError, match="open.* a free decay"):
+        steps.plan(settings_for(tmp_path, (counts, durations, noisy(signals, 2), np.full(42, 0.01))))
+
+
+@pytest.mark.parametrize("noise", [[], [NOISE]])
+def test_the_range_of_errors_holds_the_truth(tmp_path, capsys, noise):
+    settings = settings_for(tmp_path, over_a_rate(noise, 5, 0.1 if noise else 0.5))
+    options = "--duration", "8e-3", "--rf-limit-hz", "3e3", "--rf-spread", "0", "--time-budget", "2"
+    cli.main(["study", settings.molecule, "--decays", settings.decays, "--out", str(tmp_path / "out"), *options])
+    first_lines = capsys.readouterr().out.split("Total error")[1].splitlines()[1]
+    least, most = map(float, first_lines.split("is between ")[1].rstrip(".").split(" and "))
+    true_system, lab = replace(dfs.load_molecule(settings.molecule), t2=0.2), dfs.Spectrometer(ring_time=1e-6)
+    pulse = dfs.load_sequence(tmp_path / "out/gate.json")
+    channel = dfs.average_channel(true_system, pulse, noise, dfs.pair_code(1), spectrometer=lab)
+    assert "used as T₂" in first_lines and most < 1.5 * least
+    assert least < 1 - channel.fidelity(dfs.pauli_rotation("x", np.pi / 2)) < most
+
+
+def test_assumed_noise_is_called_a_default_and_held_against_t2():
+    with pytest.warns(UserWarning, match="contradicts the molecule's T₂ of 1 s.* 31 ms"):
+        plan = steps.plan(steps.Settings("crotonic-acid-lab"))
+    assert "30 Hz and correlation time of 1 ms are only defaults" in plan.about_the_noise[0]
+    with warnings.catch_warnings(action="error"):
+        assert not steps.plan(steps.Settings("crotonic-acid-lab", rms_hz=1, tau_c=np.inf)).about_the_noise
