@@ -15,6 +15,10 @@ COMPLETE = decays([NOISE], [0, 1, 16], 0.1)
 NO_FEATURES = {"baseline": False, "own_amplitudes": False, "pulse_loss": False, "modulation": False}
 
 
+def is_the_noise(noise):
+    return [(term.rms_hz, term.tau_c) for term in noise] == [pytest.approx((30, 1e-3), rel=0.1)]
+
+
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("sigma", [0.01, None])
 def test_a_glaring_feature_is_named_and_its_option_deals_with_it(feature, sigma):
@@ -22,7 +26,7 @@ def test_a_glaring_feature_is_named_and_its_option_deals_with_it(feature, sigma)
     data = *COMPLETE[:2], noisy(spoil(*COMPLETE, 1), 0), sigma
     assert any("the decays show" in text and f"{next(iter(option))}=" in text for text in quiet_fit(*data).remarks)
     fit = quiet_fit(*data, **{"r2": 0} | NO_FEATURES | option)
-    assert all(holds([NOISE], fit)) and not fit.remarks and "image/png" in fit._repr_html_()
+    assert is_the_noise(fit.noise) and not fit.remarks and "image/png" in fit._repr_html_()
     found = {"plain rate": fit.r2 / 20, "baseline": fit.baseline / 0.5, "loss at each pulse": fit.pulse_loss / 0.015}
     found |= {"coupling": fit.coupling_hz / 15, "offset": fit.offset_hz / 30, "own amplitudes": fit.amplitude / 1.1}
     assert found[feature] == pytest.approx(1, rel=0.1)
@@ -60,7 +64,7 @@ def test_a_rising_signal_needs_a_baseline_but_a_negative_one_does_not():
     counts, durations, signals = COMPLETE
     with pytest.raises(ValueError, match="rises.*baseline=True"):
         dfs.fit_noise(counts, durations, noisy((1 - signals) / 2, 0))
-    assert all(holds([NOISE], quiet_fit(counts, durations, noisy((1 - signals) / 2, 0), baseline=True)))
+    assert is_the_noise(quiet_fit(counts, durations, noisy((1 - signals) / 2, 0), baseline=True).noise)
     assert all(holds([NOISE], dfs.fit_noise(counts, durations, noisy(-signals, 0))))
 
 
@@ -75,7 +79,7 @@ def settings_for(tmp_path, data, t2=None, **options):
     np.savetxt(
         tmp_path / "d.csv", np.transpose(data), delimiter=",", header="pulses,time (s),signal,sigma", comments=""
     )
-    dfs.save_molecule(dfs.SpinSystem([300, -300], {(0, 1): 50}, t2=t2), tmp_path / "m.toml")
+    dfs.save_molecule(dfs.SpinSystem([300, -300], {(0, 1): 50}, t2=t2 and [t2, t2]), tmp_path / "m.toml")
     return steps.Settings(str(tmp_path / "m.toml"), decays=str(tmp_path / "d.csv"), **options)
 
 
@@ -97,7 +101,7 @@ def test_a_rate_that_the_molecule_lacks_is_never_collective(tmp_path):
     with pytest.warns(dfs.AccuracyWarning, match="contradicts the molecule's T₂ of 1 s"):
         contradicted = steps.plan(settings_for(tmp_path, data, t2=1))
     for each in (plan, contradicted):
-        assert [(t.rms_hz, t.tau_c) for t in each.noise] == [pytest.approx((30, 1e-3), rel=0.1)]
+        assert is_the_noise(each.noise)
         assert each.spins.system.t2 == pytest.approx((0.1, 0.1), rel=0.1)
     assert "used as T₂" in plan.about_the_noise[0] and 'alt="the decays' in page.model(plan)
 
@@ -128,7 +132,7 @@ def test_the_range_of_errors_holds_the_truth(tmp_path, capsys, noise):
     cli.main(["study", settings.molecule, "--decays", settings.decays, "--out", str(tmp_path / "out"), *options])
     first_lines = capsys.readouterr().out.split("Total error")[1].splitlines()[1]
     least, most = map(float, first_lines.split("is between ")[1].rstrip(".").split(" and "))
-    true_system, lab = replace(dfs.load_molecule(settings.molecule), t2=0.2), dfs.Spectrometer(ring_time=1e-6)
+    true_system, lab = replace(dfs.load_molecule(settings.molecule), t2=[0.2, 0.2]), dfs.Spectrometer(ring_time=1e-6)
     pulse = dfs.load_sequence(tmp_path / "out/gate.json")
     channel = dfs.average_channel(true_system, pulse, noise, dfs.pair_code(1), spectrometer=lab)
     assert "used as T₂" in first_lines and most < 1.5 * least

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.lab.fitting.likelihood import R2, STATIC_LOG_TAU, Likelihood
-from dfs_control.lab.fitting.nested import NestedFits
+from dfs_control.lab.fitting.nested import SIGNIFICANCE, NestedFits
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise
 
@@ -100,21 +100,40 @@ def _envelope(first: Array, second: Array) -> Array:
     return np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
 
 
+def _added_parameters(fits: NestedFits, wider: NestedFits, terms: int) -> int:
+    return fits.degrees_of_freedom(terms) - wider.degrees_of_freedom(terms)
+
+
+def _penalty(fits: NestedFits, wider: NestedFits, terms: int) -> float:
+    """What the wider fit's χ² is charged for its further parameters."""
+    return _PENALTY * _added_parameters(fits, wider, terms) * wider.residual_variance(terms)
+
+
+def _is_needed(fits: NestedFits, wider: NestedFits, terms: int) -> bool:
+    gain = fits.best(terms).chi2 - wider.best(terms).chi2
+    return gain > wider.significant_gain(terms, _added_parameters(fits, wider, terms))
+
+
+def _best_explanations(fits: NestedFits, terms: int, wider_fits: dict[str, NestedFits]) -> list[str]:
+    """The feature with the least penalised χ², and then those that the data cannot tell from it."""
+    scores = {feature: wider.best(terms).chi2 + _penalty(fits, wider, terms) for feature, wider in wider_fits.items()}
+    ranked = sorted(scores, key=lambda feature: scores[feature])
+    tolerance = wider_fits[ranked[0]].critical_change(terms, parameters=1, chance=SIGNIFICANCE)
+    return [feature for feature in ranked if scores[feature] < scores[ranked[0]] + tolerance]
+
+
 def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[str]) -> FeatureTests:
     """Test for each of these features. `logs` are the intervals without any of them."""
-    scores = {}  # the penalised χ² of each feature that is needed
+    wider_fits = _with_each_feature(fits, terms, features)
+    if any(_is_needed(fits, wider, terms) for wider in wider_fits.values()):
+        return FeatureTests(_best_explanations(fits, terms, wider_fits), confounded=[], logs=logs, extremes=[])
+
     confounded = []
     widened = logs
     extremes = []
-    for feature, wider in _with_each_feature(fits, terms, features).items():
-        added = fits.degrees_of_freedom(terms) - wider.degrees_of_freedom(terms)
-        chi2 = wider.best(terms).chi2
-        penalty = _PENALTY * added * wider.residual_variance(terms)
-        if fits.best(terms).chi2 - chi2 > wider.significant_gain(terms, added):
-            scores[feature] = (chi2 + penalty, wider.threshold(terms) + penalty)
-            continue
-        threshold = min(wider.threshold(terms), fits.threshold(terms) - penalty)
-        if threshold <= chi2:
+    for feature, wider in wider_fits.items():
+        threshold = min(wider.threshold(terms), fits.threshold(terms) - _penalty(fits, wider, terms))
+        if threshold <= wider.best(terms).chi2:
             continue
         with_feature = ranges(wider, terms, threshold)
         envelope = _envelope(logs, with_feature.logs)
@@ -124,7 +143,4 @@ def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[
             widened = _envelope(widened, envelope)
         else:
             confounded.append(feature)
-
-    shown = sorted(scores, key=lambda feature: scores[feature])
-    as_good_as_the_best = [feature for feature in shown if scores[feature][0] < scores[shown[0]][1]]
-    return FeatureTests(as_good_as_the_best, confounded, widened, extremes)
+    return FeatureTests(shown=[], confounded=confounded, logs=widened, extremes=extremes)
