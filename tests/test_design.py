@@ -10,7 +10,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.lab.design import ensemble, gauss_newton, judge, restarts, smp_cost
+from dfs_control.lab.design import descent, ensemble, gauss_newton, judge, smp_cost
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
 from dfs_control.model.conditions import Conditions
@@ -189,7 +189,7 @@ def test_an_interrupt_returns_the_best_so_far(monkeypatch):
 
 def test_an_interrupt_after_a_bad_trial_does_not_return_that_trial(monkeypatch):
     costs = []
-    descend = restarts.gauss_newton
+    descend = descent.gauss_newton
 
     def interrupted(cost, start):
         for x, value in itertools.islice(descend(cost, start), 12):
@@ -198,7 +198,7 @@ def test_an_interrupt_after_a_bad_trial_does_not_return_that_trial(monkeypatch):
         assert cost(start).value > 10 * min(costs)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(restarts, "gauss_newton", interrupted)
+    monkeypatch.setattr(descent, "gauss_newton", interrupted)
     report = design(target_error=1e-9).report
     assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
 
@@ -251,7 +251,7 @@ def test_the_target_is_reached_from_any_seed(seed):
 def test_a_trapped_search_starts_afresh(iterations_in_the_trap, monkeypatch):
     """No descent from the first guess makes any progress, so only a new guess can reach the target."""
     starts = []
-    descend = restarts.gauss_newton
+    descend = descent.gauss_newton
 
     def trapped_at_the_first_guess(cost, start):
         starts.append(start)
@@ -259,7 +259,7 @@ def test_a_trapped_search_starts_afresh(iterations_in_the_trap, monkeypatch):
             return itertools.repeat((start, cost(start).value), iterations_in_the_trap)
         return descend(cost, start)
 
-    monkeypatch.setattr(restarts, "gauss_newton", trapped_at_the_first_guess)
+    monkeypatch.setattr(descent, "gauss_newton", trapped_at_the_first_guess)
     options = {"target_error": 1e-3, "iterations": 500, "progress": False}
     report = dfs.design_gate(PAIR, CODE, X90, NOISE, 10e-3, 20e3, **options).report
     assert len(starts) > 1

@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs
-from dfs_control.lab.design import restarts
+from dfs_control.lab.design import descent
 from dfs_control.solvers import ensemble
 from dfs_control.solvers.shared import steps, threads
 from dfs_control.solvers.shared.threads import one_thread
@@ -45,7 +45,7 @@ def test_solvers_on_pool_threads(monkeypatch):
 
 
 def test_designers(monkeypatch):
-    seen = spy_on(monkeypatch, restarts, "gauss_newton")
+    seen = spy_on(monkeypatch, descent, "gauss_newton")
     dfs.design_gate(PAIR, dfs.pair_code(1), dfs.pauli("x"), NOISE, 0.01, 5e3, iterations=2, progress=False)
     assert seen == {1}
 

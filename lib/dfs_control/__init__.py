@@ -14,7 +14,7 @@ from dfs_control import _aliases
 from dfs_control.model import decoupling, theory
 from dfs_control.model.channel import Channel
 from dfs_control.model.checks import AccuracyWarning
-from dfs_control.model.codes import Code, noiseless_subsystem, pair_code
+from dfs_control.model.codes import Code, noiseless_subsystem, pair_code, spin_code
 from dfs_control.model.design import Design
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.operators import pauli, pauli_rotation
@@ -91,6 +91,7 @@ __all__ = [
     "selective_gate",
     "shipped_sequence",
     "spectral_error",
+    "spin_code",
     "sweep",
     "theory",
     "time_suspension",

@@ -183,7 +183,7 @@ def error_budget(
     >>> idle = dfs.Sequence([dfs.Delay(1e-3)])
     >>> budget = dfs.error_budget(spin, idle, dfs.pauli("i"), dfs.OUNoise(1, 1e-3))
     >>> round(budget["relaxation"], 6), budget.advice
-    (0.0005, 'The largest cause is relaxation: make the gate shorter.')
+    (0.0005, 'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.')
     """
     check_fit(system, sequence)
     part = simulated(system, code)

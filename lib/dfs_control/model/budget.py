@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 from dfs_control.model import html
 
-# What the user can do about each cause of error.
+# What lessens each cause of error. None names a duration: shortening a gate trades one cause for another.
 REMEDIES = {
-    "pulse": "design for longer, or allow more RF",
+    "pulse": "design it anew, with more iterations and with the duration left to the designer",
     "other nuclei": "decouple them, or design with them included",
     "rounding": "use more of the full scale, or a finer console",
     "probe": "design with the spectrometer, so that the pulse allows for its ring time",
     "RF spread": "design for this RF profile, or use a shorter sample",
-    "relaxation": "make the gate shorter",
-    "noise": "design against this noise, or allow more RF energy",
+    "relaxation": "a sample with longer T₁ and T₂ would lessen it",
+    "noise": "design against this noise, if the pulse was not, or find its source",
 }
 
 
@@ -40,7 +40,7 @@ class Budget(Mapping[str, float]):
     >>> budget["relaxation"]
     0.003
     >>> budget.advice
-    'The largest cause is relaxation: make the gate shorter.'
+    'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.'
     """
 
     parts: dict[str, float]

@@ -138,6 +138,13 @@ def _pair_isometry(spins: list[int], paired: list[int], gauge_spins: list[int]) 
     return isometry
 
 
+def _spins_of_a_code(system: SpinSystem) -> list[int]:
+    """All the spins, or only the driven ones if there are too many for one matrix."""
+    if check.instance("system", system, SpinSystem).spins > MAX_SPINS:
+        return list(system.driven_spins)
+    return list(range(system.spins))
+
+
 def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None = None) -> Code:
     """The code with logical 0 = 01 and logical 1 = 10 on each pair of spins.
 
@@ -170,12 +177,7 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSy
     array([0., 0., 1., 0.])
     """
     paired = _paired_spins(pairs, system)
-    if system is None:
-        spins = list(range(len(paired)))
-    elif check.instance("system", system, SpinSystem).spins > MAX_SPINS:
-        spins = list(system.driven_spins)
-    else:
-        spins = list(range(system.spins))
+    spins = list(range(len(paired))) if system is None else _spins_of_a_code(system)
     require_simulable(len(spins))
     if len(set(paired)) != len(paired) or not set(paired) <= set(spins):
         raise ValueError(
@@ -184,6 +186,46 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSy
         )
     gauge_spins = [spin for spin in spins if spin not in paired]
     return Code(_pair_isometry(spins, paired, gauge_spins), gauge=2 ** len(gauge_spins))
+
+
+def spin_code(spins: Iterable[str | int], system: SpinSystem) -> Code:
+    """Unencoded qubits: logical 0 is spin up and logical 1 is spin down, on each of the named spins.
+
+    It protects against nothing. It lets bare spins be simulated and designed for like any other code.
+
+    Parameters
+    ----------
+    spins : list of str or int
+        The spin of each qubit, by label or by position. The first is the leftmost qubit.
+    system : SpinSystem
+        The molecule. Its other spins are the gauge. If it has more than 10 spins, the code is on its driven spins
+        alone.
+
+    Returns
+    -------
+    Code
+        The code. Its states span the whole space, so nothing can leak.
+
+    Raises
+    ------
+    ValueError
+        If no spin is named, or one is unknown or is named twice.
+
+    Examples
+    --------
+    >>> spin_code(["b"], SpinSystem([0, 1, 2], labels=["a", "b", "c"]))
+    <Code: 2 states times 4 of a gauge on 3 spins>
+    """
+    available = _spins_of_a_code(system)
+    require_simulable(len(available))
+    qubits = [system.index(spin) for spin in check.listed("spins", spins, "a list such as ['C2', 'C3']")]
+    if not qubits or len(set(qubits)) != len(qubits) or not set(qubits) <= set(available):
+        raise ValueError(f"spins must name one or more of the spins {available}, each at most once, got {qubits}")
+    gauge_spins = [spin for spin in available if spin not in qubits]
+    order = [available.index(spin) for spin in qubits + gauge_spins]
+    size = 2 ** len(available)
+    rows = np.arange(size).reshape([2] * len(available)).transpose(order).ravel()  # the product state of each column
+    return Code(np.eye(size)[:, rows], gauge=2 ** len(gauge_spins))
 
 
 def noiseless_subsystem() -> Code:

@@ -19,7 +19,6 @@ from dfs_control.model.spectrometer import Spectrometer
 from dfs_control.model.spins import SpinSystem
 
 _IDEAL = Spectrometer()  # no limits, no rounding and no ring time
-_MOST_SCALES_WITHOUT_SURROGATE = 3  # an RF profile this small is cheap enough to simulate as it is
 
 
 class Case(NamedTuple):
@@ -155,18 +154,10 @@ class Conditions:
         """These conditions with the spreads in RF and carrier shrunk about their means by `factor`."""
         return replace(self, rf_scales=_narrowed(self.rf_scales, factor), offsets_hz=_narrowed(self.offsets_hz, factor))
 
-    def surrogate(self) -> Conditions:
-        """Cheaper conditions, with two RF scales that lie half a standard deviation to each side of the mean.
-
-        If the RF profile is small already, the result is this very object.
-        """
-        if len(self.rf_scales) <= _MOST_SCALES_WITHOUT_SURROGATE:
-            return self
-        mean = _mean(self.rf_scales)
-        deviation = math.sqrt(sum((scale - mean) ** 2 * weight for scale, weight in self.rf_scales.items()))
-        low = max(0.0, mean - deviation / 2)
-        high = mean + deviation / 2
-        return replace(self, rf_scales={low: 1, high: 1})
+    @property
+    def has_spread(self) -> bool:
+        """Whether there is more than one RF scale, or more than one carrier offset."""
+        return len(self.rf_scales) > 1 or len(self.offsets_hz) > 1
 
     def settings(self) -> dict[str, Any]:
         """These conditions in plain numbers, lists and dictionaries, as a design stores them."""

@@ -16,6 +16,16 @@ from dfs_control.model.conditions import Case
 from dfs_control.solvers.shared.threads import on_all_cores
 
 _WORTH_THREADS = 50_000  # steps × d²; a smaller problem spends its time in the interpreter, which threads cannot share
+# The parts of an iteration's work, fitted to timings on two to four spins.
+_FOR_A_CASE = 1.6e-3
+_FOR_AN_ENTRY = 3.5e-8  # of the propagators and states, in each step of each case
+_FOR_THE_BASIS = 1.8e-8  # for each parameter in each step
+
+
+def _work(cases: int, shaper: Shaping, d: int, m: int) -> float:
+    """The work of one iteration, in about the seconds that it takes on a typical computer. It is the same on all."""
+    entries = shaper.steps * d * (d + 2 * m)
+    return cases * (_FOR_A_CASE + _FOR_AN_ENTRY * entries) + _FOR_THE_BASIS * shaper.parameters * shaper.steps
 
 
 class EnsembleCost:
@@ -29,8 +39,9 @@ class EnsembleCost:
         encoding = task.encoding
         self.weights = [case.weight for case in cases]
         self.shaper = shaper
-        work = shaper.steps * len(encoding.states) ** 2
-        self.map = on_all_cores if work >= _WORTH_THREADS else map
+        size = shaper.steps * len(encoding.states) ** 2
+        self.map = on_all_cores if size >= _WORTH_THREADS else map
+        self.work = _work(len(cases), shaper, *encoding.states.shape)
         self.costs = [GateCost(case, encoding, task.target, shaper, dtype) for case in cases]
         share_not_gauge = 1 - math.log2(encoding.gauge) / task.system.spins  # of the spins
         self.floor = share_not_gauge * max((cost.relaxation for cost in self.costs), default=0.0)

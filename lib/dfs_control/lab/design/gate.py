@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.lab.design.bandwidth import warn_if_too_wide
-from dfs_control.lab.design.durations import choose_duration, first_guess
-from dfs_control.lab.design.ensemble import EnsembleCost
-from dfs_control.lab.design.gauss_newton import gauss_newton
+from dfs_control.lab.design.descent import Descent
+from dfs_control.lab.design.durations import first_duration
 from dfs_control.lab.design.grid import Gridding
-from dfs_control.lab.design.judge import judge
+from dfs_control.lab.design.judge import judge, unjudged
 from dfs_control.lab.design.limits import peak_within, refuse_a_slow_probe, refuse_the_impossible
-from dfs_control.lab.design.restarts import by_way_of_a_sketch, from_scratch
 from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.shaper import Shaping
+from dfs_control.lab.design.strategy import default_work, polish, search_from_scratch
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array, Distribution
@@ -34,6 +34,8 @@ from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
 
 MAX_SPINS = 6  # the search holds a d×d propagator for every step
+_ITERATIONS = 2000  # of a search without a spectrometer, by default
+_ADVICE = "more iterations, another duration or more RF may help"  # if a target is missed
 MAX_SIZE = 1024  # the largest d·m, which is also the limit of the exact method that makes the report
 
 
@@ -75,23 +77,6 @@ def _duration(duration: float | None, first: Sequence | None, spectrometer: Spec
     return duration
 
 
-def _search_at_fixed_duration(
-    search: Search, gridding: Gridding, shaper: Shaping, x: Array, random: np.random.Generator
-) -> None:
-    """Descend from x. A given pulse is only refined, but a random one may be given up for a fresh start."""
-    task = gridding.task
-    if gridding.first is not None:
-        cost = EnsembleCost(task, task.conditions.cases(task.system), shaper)
-        search.descend(gauss_newton, cost, x)
-        return
-    surrogate = task.conditions.surrogate() if gridding.lab else task.conditions
-    if surrogate is task.conditions:
-        from_scratch(search, task, shaper, x, random)
-    else:
-        surrogate_cost = EnsembleCost(task, surrogate.cases(task.system), shaper)
-        by_way_of_a_sketch(search, task, surrogate_cost, x, random)
-
-
 def _candidates(search: Search, shaper: Shaping, x: Array, continued: bool) -> list[Sequence]:
     """The search's best pulse, and the start x if it was given, since a lower cost need not be a lower exact error."""
     # If the search chose the duration, its best point can belong to another shaper.
@@ -100,6 +85,83 @@ def _candidates(search: Search, shaper: Shaping, x: Array, continued: bool) -> l
     if continued:
         candidates.append(shaper.sequence(x))
     return candidates
+
+
+class Request(NamedTuple):
+    """What a gate is wanted for. The fields are arguments of `design_gate`."""
+
+    system: SpinSystem
+    code: Code
+    gate: ArrayLike
+    noise: Noise
+    spectrometer: Spectrometer | None = None
+    rf_scales: Distribution = None
+    offsets_hz: Distribution = None
+
+
+class PulseOptions(NamedTuple):
+    """What kind of pulse is wanted. The fields are arguments of `design_gate`."""
+
+    duration: float | None
+    max_amplitude_hz: float | None
+    bandwidth_hz: float | None = None
+    steps: int | None = None
+    start: Sequence | Design | None = None
+    seed: int = 0
+
+
+def _requested_task(request: Request, part: Simulated) -> Task:
+    lab = request.spectrometer
+    conditions = Conditions(part.noise(request.noise), request.rf_scales, request.offsets_hz, lab, part.patterns)
+    return _task(part, request.gate, conditions)._replace(rf_is_continuous=bool(lab and lab.rf_scales))
+
+
+def run_design(
+    request: Request, pulse: PulseOptions, search: Search, *, effort: float = 1.0, report_if_interrupted: bool = True
+) -> Design:
+    """`design_gate` with its arguments in groups. A search with no `iterations` gets `effort` × the default work."""
+    lab = request.spectrometer
+    part = simulated(request.system, request.code)
+    task = _requested_task(request, part)
+    first = _starting_pulse(pulse.start)
+    seed = check.integer("seed", pulse.seed)
+    duration = _duration(pulse.duration, first, lab)
+    peak_hz = peak_within(pulse.max_amplitude_hz, lab)
+    bandwidth_hz = None if pulse.bandwidth_hz is None else check.positive("bandwidth_hz", pulse.bandwidth_hz)
+    gridding = Gridding(task, peak_hz, bandwidth_hz=bandwidth_hz, steps=pulse.steps, first=first, lab=lab)
+
+    with one_thread():
+        start_duration = duration or first_duration(gridding)
+        refuse_a_slow_probe(task.system, peak_hz, task.conditions, start_duration)
+        shaper = gridding.shaper(start_duration)
+        if lab:
+            refuse_the_impossible(task, duration, peak_hz, search.target)
+        x = shaper.random(np.random.default_rng(seed)) if first is None else shaper.fit(first)
+        if search.max_iterations == math.inf:
+            search.max_work = effort * default_work(task, shaper)
+
+    with search.running("gate", x):
+        if first is None:
+            search_from_scratch(search, gridding, duration, np.random.default_rng(seed))
+        else:
+            polish(Descent(search, task, shaper, start_duration, x, surrogate=False))
+
+    candidates = _candidates(search, shaper, x, continued=first is not None)
+    settings = {
+        "designer": "design_gate",
+        "duration": duration or candidates[0].duration,
+        "max_amplitude_hz": peak_hz,
+        "bandwidth_hz": bandwidth_hz,
+        "steps": sum(isinstance(step, Pulse) for step in candidates[0]),
+        "continued": first is not None,
+        "seed": seed,
+    }
+    if search.stopped == "interrupted" and not report_if_interrupted:
+        return unjudged(task, search, candidates[0], settings)
+    if lab and bandwidth_hz:
+        warn_if_too_wide(candidates[0], bandwidth_hz)
+    flips_error = partial(static_error, part, conditions=Conditions(request.noise, request.rf_scales, spectrometer=lab))
+    return judge(task, search, candidates, settings, advice=_ADVICE, flips_error=flips_error)
 
 
 def design_gate(
@@ -117,7 +179,7 @@ def design_gate(
     steps: int | None = None,
     start: Sequence | Design | None = None,
     seed: int = 0,
-    iterations: int = 2000,
+    iterations: int | None = None,
     time_budget: float | None = None,
     target_error: float | None = None,
     progress: bool = True,
@@ -150,9 +212,10 @@ def design_gate(
         The largest RF amplitude, in Hz; by default the spectrometer's peak.
     spectrometer : Spectrometer, optional
         The pulse is then smooth, keeps all its limits, allows for its probe and RF profile, and is rounded to its
-        resolution. A request that no pulse could meet is refused.
+        resolution. Its RF scales are taken for samples of a continuous profile. A request that no pulse could meet is
+        refused.
     rf_scales : mapping of float to float, optional
-        Factors on the RF amplitude, and their weights.
+        Factors on the RF amplitude, and their weights. Unlike a spectrometer's, they are meant as they are.
     offsets_hz : mapping of float to float, optional
         Offsets of the carrier in Hz, and their weights.
     bandwidth_hz : float, optional
@@ -166,9 +229,11 @@ def design_gate(
     seed : int, optional
         The seed of the random pulses. It fixes the result on one machine.
     iterations : int, optional
-        The most iterations of the search, over all its descents.
+        The most iterations of the search, over all its descents. The default is 2000. With a `spectrometer` it is a
+        fixed amount of work instead, which takes about a minute on up to four spins.
     time_budget : float, optional
-        The most seconds for the search. The report follows, and takes time of its own.
+        The most seconds for the search. If they run out, ``report.stopped`` says so, and the pulse depends on the
+        machine's speed. The report follows, and takes time of its own.
     target_error : float, optional
         The mean error 1 - F at which the search stops.
     progress : bool, optional
@@ -205,44 +270,9 @@ def design_gate(
     >>> len(sequence), report.error < 1e-2
     (100, True)
     """
+    if iterations is None and spectrometer is None:
+        iterations = _ITERATIONS
     search = Search(iterations, time_budget, target_error, progress)
-    part = simulated(system, code)
-    conditions = Conditions(part.noise(noise), rf_scales, offsets_hz, spectrometer=spectrometer, patterns=part.patterns)
-    task = _task(part, gate, conditions)
-    first = _starting_pulse(start)
-    seed = check.integer("seed", seed)
-    duration = _duration(duration, first, spectrometer)
-    peak_hz = peak_within(max_amplitude_hz, spectrometer)
-    bandwidth_hz = None if bandwidth_hz is None else check.positive("bandwidth_hz", bandwidth_hz)
-    gridding = Gridding(task, peak_hz, bandwidth_hz=bandwidth_hz, steps=steps, first=first, lab=spectrometer)
-    random = np.random.default_rng(seed)
-
-    with one_thread():
-        first_duration = duration or first_guess(gridding)
-        refuse_a_slow_probe(task.system, peak_hz, conditions, first_duration)
-        shaper = gridding.shaper(first_duration)
-        if spectrometer:
-            refuse_the_impossible(task, duration, peak_hz, search.target)
-        x = shaper.random(random) if first is None else shaper.fit(first)
-
-    with search.running("gate", x):
-        if duration is None:
-            choose_duration(search, gridding, random)
-        else:
-            _search_at_fixed_duration(search, gridding, shaper, x, random)
-
-    candidates = _candidates(search, shaper, x, continued=first is not None)
-    settings = {
-        "designer": "design_gate",
-        "duration": duration or candidates[0].duration,
-        "max_amplitude_hz": peak_hz,
-        "bandwidth_hz": bandwidth_hz,
-        "steps": sum(isinstance(step, Pulse) for step in candidates[0]),
-        "continued": first is not None,
-        "seed": seed,
-    }
-    if spectrometer and bandwidth_hz:
-        warn_if_too_wide(candidates[0], bandwidth_hz)
-    flips_error = partial(static_error, part, conditions=Conditions(noise, rf_scales, spectrometer=spectrometer))
-    advice = "allow more iterations, a longer duration or more RF"
-    return judge(task, search, candidates, settings, advice=advice, flips_error=flips_error)
+    request = Request(system, code, gate, noise, spectrometer=spectrometer, rf_scales=rf_scales, offsets_hz=offsets_hz)
+    pulse = PulseOptions(duration, max_amplitude_hz, bandwidth_hz=bandwidth_hz, steps=steps, start=start, seed=seed)
+    return run_design(request, pulse, search)

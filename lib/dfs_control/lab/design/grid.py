@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.lab.design.bandwidth import smoothing_steps
+from dfs_control.lab.design.gentleness import steps_for_rounding, useful_rms_hz
 from dfs_control.lab.design.lab_shaper import LabShaper, SmoothShaper
 from dfs_control.lab.design.limits import least_duration
 from dfs_control.lab.design.shaper import Shaper, Shaping
@@ -27,6 +29,7 @@ _FAR_TOO_FEW = 3  # a warning comes if the bandwidth needs more than so many tim
 _MAX_TURNS = 8  # of the RF within one step; more would need long Chebyshev tables
 _BAND_MARGIN = 0.7  # a smooth pulse's band reaches so many times its rms amplitude beyond the largest shift
 _STEPS_PER_CYCLE = 4.5  # of a smooth pulse's highest frequency
+_MOST_CREST = 4.0  # the peak of a designed pulse, over the rms amplitude that it may have
 _FEWEST_SMOOTH = 48  # steps in a smooth pulse, by default
 _GENTLE_START = 0.1  # of the rms amplitude, for a gate that needs no coupling: the shifts alone nearly make it
 _LEEWAY = 0.1  # the share by which the number of steps may change, so that they fill the duration on the clock
@@ -132,10 +135,25 @@ class Gridding(NamedTuple):
                 f"a duration of {quantity(duration, 's')} is too short for this spectrometer: the dead time at both "
                 f"ends and {self.steps or MIN_STEPS} of its shortest steps take {quantity(self.shortest(), 's')}"
             )
+        if self.first is None:  # A given pulse keeps its strength.
+            return self._gentler(length, lab)._on_its_grid(duration, length)
+        return self._on_its_grid(duration, length)
+
+    def _gentler(self, length: float, lab: Spectrometer) -> Gridding:
+        """This gridding, with its limits on energy and amplitude lowered to what a pulse of this length can use."""
+        max_energy = min(lab.max_energy or math.inf, useful_rms_hz(self.task, length) ** 2 * length)
+        peak_hz = min(self.peak_hz, max(_MOST_CREST * math.sqrt(max_energy / length), lab.amplitude_step))
+        return self._replace(peak_hz=peak_hz, lab=replace(lab, max_energy=max_energy))
+
+    def _on_its_grid(self, duration: float, length: float) -> LabShaper:
+        lab = self.lab
+        assert lab
         rms_hz = min(self.peak_hz, math.sqrt((lab.max_energy or math.inf) / length))
         band_hz = self._largest_shift_hz + _BAND_MARGIN * rms_hz
         given = self.steps or self._steps_of_first(length)
-        default = max(_FEWEST_SMOOTH, math.ceil(_STEPS_PER_CYCLE * band_hz * length), self._steps_for_bandwidth(length))
+        for_the_band = math.ceil(_STEPS_PER_CYCLE * band_hz * length)
+        for_rounding = steps_for_rounding(self.task, length)
+        default = max(_FEWEST_SMOOTH, for_the_band, for_rounding, self._steps_for_bandwidth(length))
         steps, step = self._on_clock(length, given or default, fixed=bool(given))
         if self.bandwidth_hz:
             return LabShaper(self._windowed(steps, step), lab, duration)

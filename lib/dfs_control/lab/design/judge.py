@@ -168,7 +168,12 @@ def _warn(messages: list[str | None], design: Design) -> None:
         if message:
             warning = AccuracyWarning(message)
             vars(warning)["design"] = design
-            warnings.warn(warning, stacklevel=4)  # at the designer's caller
+            warnings.warn(warning, stacklevel=5)  # at the designer's caller
+
+
+def unjudged(task: Task, search: Search, sequence: Sequence, settings: dict[str, Any]) -> Design:
+    """The pulse with only the search's own cost for a report, which takes no time."""
+    return _Reporter(task, search, settings).estimated(sequence)
 
 
 def judge(

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from dfs_control.lab.design.shaper import Shaping, ramped, through_radial_map
+from dfs_control.lab.design.shaper import Shaping, ramped, spliced_times, through_radial_map
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.model.spectrometer import Spectrometer, split_delays
@@ -22,6 +22,7 @@ _ENERGY_SHARPNESS = 32  # the power in `_cap` for the energy of the whole pulse
 _SATURATED = 1e3  # a size from which the cap is taken to be flat, so that its power cannot overflow
 _NEARLY_ONE = 1 - 1e-4  # a fitted pulse is taken to be no nearer to a limit, where the cap has no inverse
 _ENERGY_SHARE = 0.999  # of the energy limit; it leaves room for rounding
+_PRICE_OF_ENERGY = 0.005  # the share by which the cost of a pulse at the energy limit is raised
 _SHRINK = 0.999  # the factor by which amplitudes are lowered, until the rounded pulse keeps the limits
 _LARGEST_RANDOM_RMS = 0.6  # of the peak, for a random start
 _FEWEST_COSINES = 6  # however narrow the band
@@ -58,10 +59,17 @@ class SmoothShaper:
         self.step = step
         self.peak_hz = peak_hz
         count = min(steps, max(_FEWEST_COSINES, math.ceil(2 * band_hz * steps * step)))
-        cosines = np.cos(np.pi * np.outer(np.arange(steps) + 0.5, np.arange(count)) / steps)
-        self.basis = ramped(steps)[:, None] * cosines / np.linalg.norm(cosines, axis=0)  # (steps, count)
+        self.parameters = 2 * count
+        self._middles = (np.arange(steps) + 0.5) * step  # s
+        self.basis = ramped(steps)[:, None] * self._cosines(self._middles)  # (steps, count)
         self._transposed_float32 = self.basis.T.astype(np.float32)
         self._random_size = min(_LARGEST_RANDOM_RMS, random_rms_hz / peak_hz) * math.sqrt(steps / count / 2)
+
+    def _cosines(self, times: Array) -> Array:
+        """The cosines at these times, of shape (times, count). At the middles of the steps they are orthonormal."""
+        orders = np.arange(self.parameters // 2)
+        norms = np.sqrt(np.where(orders, self.steps / 2, self.steps))
+        return np.cos(np.pi * np.outer(times / (self.steps * self.step), orders)) / norms
 
     def _uncapped(self, x: Array) -> Array:
         """The sum of the cosines, in units of the peak; complex, of shape (steps,)."""
@@ -94,6 +102,11 @@ class SmoothShaper:
         parts = uncapped.view(float).reshape(-1, 2)
         return np.linalg.lstsq(weights * self.basis, weights * parts, rcond=_FIT_CUTOFF)[0].ravel()
 
+    def spliced(self, old: SmoothShaper, x: Array, cut: float) -> Array:
+        times = spliced_times(self._middles, self.steps * self.step, old.steps * old.step, cut)
+        uncapped = old.peak_hz / self.peak_hz * old._cosines(times) @ x.reshape(-1, 2)
+        return (self._cosines(self._middles).T @ uncapped).ravel()
+
     def sequence(self, x: Array) -> Sequence:
         waveform = self.waveform(x)
         return from_waveform(np.minimum(np.abs(waveform), self.peak_hz), np.angle(waveform), self.step)
@@ -124,6 +137,7 @@ class LabShaper:
         self.inner = inner
         self.lab = lab
         self.step = inner.step
+        self.parameters = inner.parameters
         self.max_energy = _ENERGY_SHARE * (lab.max_energy or math.inf)
 
         # The last delay is the dead time, plus whatever part of the duration the steps do not fill.
@@ -173,7 +187,15 @@ class LabShaper:
         return across * self.inner.pull_back(x, by_step.reshape(len(uncapped), 2, -1))
 
     def barrier(self, x: Array) -> tuple[float, Array]:
-        return self.inner.barrier(x)
+        """The inner shaper's factor, times a slight price on energy, so that the gentler of two equal pulses wins."""
+        factor, gradient = self.inner.barrier(x)
+        uncapped = self.inner.waveform(x)
+        size = math.sqrt(np.vdot(uncapped, uncapped).real * self.step / self.max_energy)
+        cap, slope = _cap(np.array(size), _ENERGY_SHARPNESS)
+        price = 1 + _PRICE_OF_ENERGY * float(size * cap) ** 2
+        by_waveform = 2 * _PRICE_OF_ENERGY * cap * slope * self.step / self.max_energy * uncapped
+        price_gradient = self.inner.pull_back(x, by_waveform.view(float).reshape(-1, 2, 1))[:, 0]
+        return factor * price, gradient * price + (factor * price_gradient if factor < math.inf else 0)
 
     def random(self, random: np.random.Generator) -> Array:
         return self.inner.random(random)
@@ -184,6 +206,9 @@ class LabShaper:
             shape = sequence
         factor = _inverse_cap(np.sqrt(shape.energy / self.max_energy), _ENERGY_SHARPNESS)
         return self.inner.fit(shape.scaled(float(factor)))
+
+    def spliced(self, old: LabShaper, x: Array, cut: float) -> Array:
+        return self.inner.spliced(old.inner, x, cut)
 
     def _rounded_within_limits(self, waveform: Array) -> Sequence:
         """Rounding can take a pulse past its peak or its energy, so the amplitudes are lowered until it does not."""

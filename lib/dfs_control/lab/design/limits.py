@@ -91,13 +91,12 @@ def least_duration(task: Task) -> float:
     return least
 
 
-def _least_relaxation(task: Task, duration: float) -> float:
+def least_relaxation(system: SpinSystem, qubits: int, duration: float) -> float:
     """A lower bound on the relaxation error.
 
     One spin for each logical qubit cannot be kept polarised. At best those are the spins that relax most slowly.
     """
-    qubits = len(task.gate).bit_length() - 1
-    slowest_rates = np.sort(pauli_rates(task.system).sum(axis=1))[:qubits]
+    slowest_rates = np.sort(pauli_rates(system).sum(axis=1))[:qubits]
     return -math.expm1(-slowest_rates.sum() * duration) / 2
 
 
@@ -136,7 +135,8 @@ def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, ta
             f"no pulse of duration {quantity(duration, 's')} can make this gate: the couplings need at least "
             f"{quantity(least, 's')} for it"
         )
-    floor = _least_relaxation(task, duration or least)
+    qubits = len(task.gate).bit_length() - 1
+    floor = least_relaxation(task.system, qubits, duration or least)
     if 0 < target_error < floor:
         remark = "" if duration else ", the least that the couplings need"
         raise ValueError(

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,28 +19,45 @@ Cost = Callable[[Array], Any]  # it gives a tuple that begins with the cost's va
 Method = Callable[[Cost, Array], Iterator[tuple[Array, float]]]  # it yields each iteration's point and value
 
 _TARGET_MARGIN = 0.9  # the cost only approximates the error, so aim for this share of the target above the cost's floor
+_PLANNED_SHARE = 0.8  # of a time budget; the search plans for so much work, as a machine may be slower than the model
+_BAR = "{l_bar}{bar}| {elapsed}{postfix}"
 
 
 class _Stop(Exception):
     """Ends the search from within a descent. Its argument is the reason that the report gives."""
 
 
+class _Point(NamedTuple):
+    is_rough: bool  # whether the cost is only a surrogate for the true one
+    value: float
+    x: Array
+    cost: Any
+
+
 def progress_bar(total: int, label: str, shown: bool) -> Any:
     from tqdm.auto import tqdm
 
-    return tqdm(total=total, desc=label, disable=not shown, leave=False, mininterval=0.5)
+    return tqdm(total=total, desc=label, disable=not shown, leave=False, mininterval=0.5, bar_format=_BAR)
 
 
 class Search:
-    """Descents that share one budget of iterations and time."""
+    """Descents that share one budget of iterations, work and time.
 
-    def __init__(self, iterations: int, time_budget: float | None, target_error: float | None, progress: bool) -> None:
+    Work is counted by a fixed model, in about the seconds that it takes on a typical computer. Every decision of a
+    search rests on iterations and work, so it repeats itself however busy the machine is. The clock can only end it.
+    """
+
+    def __init__(
+        self, iterations: int | None, time_budget: float | None, target_error: float | None, progress: bool
+    ) -> None:
+        self.max_work = math.inf  # the caller sets it, if it gives no iterations
+        self.work = 0.0
         self.progress = progress
-        self.max_iterations = check.integer("iterations", iterations, 1)
+        self.max_iterations = math.inf if iterations is None else check.integer("iterations", iterations, 1)
         self.time_budget = math.inf if time_budget is None else check.positive("time_budget", time_budget)
         self.target = -math.inf if target_error is None else check.positive("target_error", target_error)
         self.settings = {
-            "iterations": self.max_iterations,
+            "iterations": None if iterations is None else self.max_iterations,
             "time_budget": None if time_budget is None else self.time_budget,
             "target_error": None if target_error is None else self.target,
         }
@@ -50,13 +67,14 @@ class Search:
         self.best = np.zeros(0)  # the best point seen
         self.lowest = math.inf  # its cost
         self.best_cost_function: Any = None  # the function that gave that cost
-        self.last = (self.best, self.lowest)  # the point and cost at which the latest descent stands
+        self._banked = _Point(is_rough=True, value=math.inf, x=self.best, cost=None)  # the best of the past descents
+        self._leader = self._banked  # the better of that and the present descent's point
 
     @contextmanager
     def running(self, label: str, start: Array) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
         self.best = start
-        self.bar = progress_bar(self.max_iterations, label, self.progress)
+        self.bar = progress_bar(100, label, self.progress)
         try:
             with one_thread():
                 yield
@@ -67,41 +85,38 @@ class Search:
         finally:
             self.bar.close()
 
-    def descend(
-        self,
-        method: Method,
-        cost: Cost,
-        x: Array,
-        give_up: Callable[[list[float]], bool] = lambda costs: False,
-        *,
-        surrogate: bool = False,
-    ) -> bool:
-        """Run one descent from x. Return False if `give_up`, which is shown its costs so far, ends it early.
-
-        If the cost is only a `surrogate` for the true one, reaching the target does not end the search.
-        """
+    def descend(self, method: Method, cost: Cost, x: Array, give_up: Callable[[list[float]], bool]) -> None:
+        """Run one descent from x, until it converges or `give_up`, which is shown its costs so far, ends it."""
 
         def recorded_cost(x: Array) -> Any:
             result = cost(x)
-            value = result[0]
-            if value < self.lowest:
-                self.lowest = value
-                self.best = x
-                self.best_cost_function = cost
-            if self.is_reached(value, cost) and not surrogate:
+            self.offer(x, result[0], cost, is_rough=False)
+            self.bank()
+            if self.is_reached(result[0], cost):
                 raise _Stop("target reached")
             return result
 
         costs = []
-        self._spend_iteration()
-        self.last = (x, math.inf)
-        for point, value in method(recorded_cost, x):
-            self.last = (point, value)
+        self.spend()
+        for _, value in method(recorded_cost, x):
             costs.append(value)
             if give_up(costs):
-                return False
-            self._spend_iteration()
-        return True
+                return
+            self.spend()
+
+    def offer(self, x: Array, value: float, cost: Cost, is_rough: bool) -> None:
+        """Tell where the present descent stands. This replaces its last offer, unless that was banked.
+
+        A point on the true cost beats any on a rough one.
+        """
+        offered = _Point(is_rough, value, x, cost)
+        self._leader = min(self._banked, offered, key=lambda point: (point.is_rough, point.value))
+        if self._leader.cost is not None:
+            _, self.lowest, self.best, self.best_cost_function = self._leader
+
+    def bank(self) -> None:
+        """Keep the last offer for good, if it is the best so far."""
+        self._banked = self._leader
 
     def is_reached(self, value: float, cost: Cost) -> bool:
         """Whether this value of the cost is low enough for the exact error to meet the target."""
@@ -116,25 +131,24 @@ class Search:
         """
         for point, _ in islice(method(cost, x), iterations):
             x = point
-            self._spend_iteration()
+            self.spend()
         return x
 
     @property
     def spent(self) -> float:
-        """The share of the budget that has gone, in iterations or in time, whichever is more."""
-        elapsed = time.monotonic() - self.began
-        return max(self.iterations / self.max_iterations, elapsed / self.time_budget)
+        """The share of the budget that has gone, in iterations or in work, whichever is more."""
+        planned_work = min(self.max_work, _PLANNED_SHARE * self.time_budget)
+        return max(self.iterations / self.max_iterations, self.work / planned_work)
 
-    def distrust_best(self) -> None:
-        """Let any later point replace the best one."""
-        self.lowest = math.inf
-
-    def _spend_iteration(self) -> None:
-        """Count one iteration, or end the search if the budget has none left."""
+    def spend(self, work: float = 0.0) -> None:
+        """Count one iteration and its work, or end the search if the budget has none left."""
         if time.monotonic() - self.began > self.time_budget:
             raise _Stop("time budget")
         if self.iterations >= self.max_iterations:
             raise _Stop("iteration limit")
+        if self.work >= self.max_work:
+            raise _Stop("work limit")
         self.iterations += 1
+        self.work += work
         self.bar.set_postfix_str(f"cost {self.lowest:.2e}", refresh=False)
-        self.bar.update()
+        self.bar.update(min(100, int(100 * self.spent)) - self.bar.n)

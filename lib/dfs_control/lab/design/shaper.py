@@ -10,7 +10,7 @@ The search sees the real vector x, in which the real and imaginary parts of the 
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -54,6 +54,7 @@ class Shaping(Protocol):
     steps: int
     step: float  # the length of each, in seconds
     peak_hz: float  # no amplitude of the waveform is larger
+    parameters: int  # the length of x
     margins: tuple[float, float]  # the seconds of free evolution before and after the steps
 
     def waveform(self, x: Array) -> Array:
@@ -71,8 +72,21 @@ class Shaping(Protocol):
     def fit(self, sequence: Sequence) -> Array:
         """The parameters whose pulse is nearest to a given one."""
 
+    def spliced(self, old: Any, x: Array, cut: float) -> Array:
+        """The parameters for the pulse x of another shaper of this kind, made to fit at this share of its length."""
+
     def sequence(self, x: Array) -> Sequence:
         """The pulse to program."""
+
+
+def spliced_times(times: Array, length: float, old_length: float, cut: float) -> Array:
+    """For these times in a new pulse, the times in an old one that starts and ends alike.
+
+    Around the share `cut` of the shorter of the two, a stretch of the old pulse is left out or repeated.
+    """
+    return np.where(
+        times < cut * min(length, old_length) + max(0, length - old_length), times, times + old_length - length
+    )
 
 
 def _half_window(steps: int, step: float, bandwidth_hz: float) -> int:
@@ -100,6 +114,7 @@ class Shaper:
         window = np.hanning(2 * self.half_window + 1)[1:-1]
         self.steps_per_knot = max(1, self.half_window // _KNOTS_PER_HALF_WINDOW)
         self.knots = math.ceil((steps + len(window) - 1) / self.steps_per_knot)
+        self.parameters = 2 * self.knots
         self.envelope = peak_hz * ramped(steps, max(_SHORTEST_RAMP, 2 * self.half_window))
 
         rows, taps = np.indices((steps, len(window))).reshape(2, -1)
@@ -156,6 +171,13 @@ class Shaper:
             x = self._least_squares(waveform, x)
         factor, _ = self.barrier(x)
         return x if factor < math.inf else self._within_bandwidth(x)
+
+    def spliced(self, old: Shaper, x: Array, cut: float) -> Array:
+        length = self.steps * self.step
+        old_length = old.steps * old.step
+        times = spliced_times(np.linspace(0, length, self.knots), length, old_length, cut)
+        knots = np.interp(times, np.linspace(0, old_length, old.knots), x.view(complex))
+        return self._within_bandwidth(knots.view(float))
 
     def _least_squares(self, waveform: Array, guess: Array) -> Array:
         """The parameters whose waveform is nearest to this one."""

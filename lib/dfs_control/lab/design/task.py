@@ -32,6 +32,7 @@ class Task(NamedTuple):
     conditions: Conditions
     end: Code | None = None  # where the code's states are to be afterwards, if not in the code
     prepared_in: Code | None = None  # the whole code, if `code` is only the initial states
+    rf_is_continuous: bool = False  # whether the RF scales stand for a sample's profile, or are meant as they are
 
     @property
     def encoding(self) -> Encoding:

@@ -60,7 +60,7 @@ def _pulses_and_signals(named: dict[Quantity, list[Heading]], line: int) -> tupl
     if not curves or any(not signal.is_curve for signal in plain):
         raise ValueError(f"line {line}: add a column 'pulses', with 0 for a free decay and 1 for an echo")
     for curve in curves:
-        if curve.count is None:
+        if curve.pulse_count is None:
             raise unclear_count(curve)
     return None, curves
 
@@ -112,7 +112,7 @@ def remarks_on_headings(columns: Columns) -> list[str]:
     remarks = []
     for signal in columns.signals:
         if columns.pulses is None and signal.is_doubtful:
-            remarks.append(f"{signal.cell.text!r} is read as the signal with a pulse count of {signal.count}")
+            remarks.append(f"{signal.cell.text!r} is read as the signal with a pulse count of {signal.pulse_count}")
         elif signal.has_strange_words:
             remarks.append(f"{signal.cell.text!r} is read as the signal")
     is_shared = len(set(columns.errors)) == 1 < len(columns.signals)

@@ -128,12 +128,12 @@ class Heading(NamedTuple):
         return Quantity.OTHER
 
     @property
-    def count(self) -> int | None:
+    def pulse_count(self) -> int | None:
         return _pulse_count(self.text)
 
     @property
     def names_train(self) -> bool:
-        return self.count is not None or bool(_FAMILY.search(self.text))
+        return self.pulse_count is not None or bool(_FAMILY.search(self.text))
 
     @property
     def is_curve(self) -> bool:
@@ -156,7 +156,7 @@ class Heading(NamedTuple):
     @property
     def is_doubtful(self) -> bool:
         """Whether the count may be wrong: there are words we do not know, or "echo amplitude", which any train has."""
-        is_any_echo = _ECHO.search(self.name) and _SIGNAL_WORD.search(self.name) and self.count == 1
+        is_any_echo = _ECHO.search(self.name) and _SIGNAL_WORD.search(self.name) and self.pulse_count == 1
         return bool(is_any_echo) or self.has_strange_words
 
     @property
@@ -176,14 +176,14 @@ class Heading(NamedTuple):
 
     def may_be_error_of(self, signal: Heading) -> bool:
         """Whether all else that this error's heading says is true of that signal."""
-        if self.names_train and self.count != signal.count:
+        if self.names_train and self.pulse_count != signal.pulse_count:
             return False
         subject = _words_without(self.name, _SIGMA_WORD, _SIGNAL_UNIT) - {"signal", "of", "the"}
         return subject <= _words_without(signal.text)
 
     def _strange_words(self, text: str) -> set[str]:
         """The words that we do not know. An "n=3" that is not the pulse count, as in "FID (n=3)", is among them."""
-        rest = _N_EQUALS.sub(lambda match: " " if int(match[1]) == self.count else match[0], text)
+        rest = _N_EQUALS.sub(lambda match: " " if int(match[1]) == self.pulse_count else match[0], text)
         return _words_without(rest, *_TRAIN_NAMES, _SIGNAL_WORD, _QUALIFIER, _SIGNAL_UNIT)
 
 

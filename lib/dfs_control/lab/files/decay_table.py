@@ -67,7 +67,7 @@ class _PointReader:
             measured = [cells.get(heading.cell.column) for heading in [signal, *columns.errors[index : index + 1]]]
             if any(cell is None or is_missing(cell) for cell in measured):
                 continue
-            count = self._count(cell_under(columns.pulses)) if columns.pulses else signal.count
+            count = self._count(cell_under(columns.pulses)) if columns.pulses else signal.pulse_count
             assert count is not None  # assign_columns refuses a curve without one
             duration = self._number(cell_under(columns.time)) * columns.seconds_per_unit
             sigma = self._number(cell_under(columns.errors[index])) if columns.errors else np.nan
@@ -90,11 +90,11 @@ class _PointReader:
         train = read_heading(cell)
         if not train.is_curve:
             raise ValueError(f"{cell.place}: {cell.text!r} is not a number of pulses, or a name such as FID or echo")
-        if train.count is None:
+        if train.pulse_count is None:
             raise unclear_count(train)
         if train.is_doubtful:
-            self.remarks.append(f"{cell.text!r} is read as a pulse count of {train.count}")
-        return train.count
+            self.remarks.append(f"{cell.text!r} is read as a pulse count of {train.pulse_count}")
+        return train.pulse_count
 
 
 def _remarks_on_counts(columns: Columns, counts: list[float]) -> list[str]:

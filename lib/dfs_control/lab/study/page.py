@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from dfs_control.display import plots
 from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
-from dfs_control.model import theory
+from dfs_control.model import rf_profile, theory
 from dfs_control.model.codes import Code
 from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
 from dfs_control.model.noise import OUNoise
@@ -66,13 +66,31 @@ def _headline(plan: Plan, outcome: Outcome) -> str:
     labels = plan.spins.molecule.labels
     pairs = " and ".join(f"{labels[2 * qubit]}-{labels[2 * qubit + 1]}" for qubit in range(plan.spins.qubits))
     duration = quantity(outcome.played.duration, "s")
+    over_rf = ", over its continuous RF profile" if plan.lab.rf_scales else ""
     text = (
         f"Total error {outcome.budget.total:.2e} for {plan.gate_name} on {pairs}, in {duration} "
-        f"(simulated, on the spectrometer “{plan.lab.name}”)."
+        f"(simulated, on the spectrometer “{plan.lab.name}”{over_rf})."
     )
     if outcome.budget.total > _POOR_ERROR:
-        text += " That is a poor gate: try a larger time budget, a longer duration or other pairs."
+        text += " That is a poor gate."
+    if outcome.design.report.stopped == "time budget":
+        text += f" The time budget of {plan.time_budget:g} s cut the search short, so another run may differ."
     return text
+
+
+def _advice(plan: Plan, outcome: Outcome) -> str:
+    """Name the largest cause, and say only what this study has shown about it."""
+    budget = outcome.budget
+    worst = max(budget, key=budget.__getitem__)
+    if budget[worst] <= 2 * budget.accuracy:
+        return budget.advice
+    cause = "the pulse's own error" if worst == "pulse" else worst
+    text = f"The largest cause is {cause}, at {budget[worst] / budget.total:.0%} of the total."
+    if plan.duration is None:
+        return f"{text} The duration is the best of those that the search tried."
+    if plan.spins.system.relaxes:
+        return f"{text} No other duration was tried; without --duration, the search chooses one."
+    return f"{text} No other duration was tried."
 
 
 def _about_the_noise(plan: Plan, outcome: Outcome) -> list[str]:
@@ -99,7 +117,8 @@ def summary(plan: Plan, outcome: Outcome) -> list[str]:
         _headline(plan, outcome),
         *_about_the_noise(plan, outcome),
         *_omissions(plan, outcome),
-        outcome.budget.advice,
+        outcome.verdict,
+        _advice(plan, outcome),
         _rf_energy(plan, outcome),
         f"{outcome.export}. Put the carrier {-molecule.shifts_hz[0]:+.2f} Hz from {molecule.labels[0]}.",
     ]
@@ -132,6 +151,7 @@ def model(plan: Plan) -> str:
         f"The pulse also turns {', '.join(gauge)}, whose state does not matter." if gauge else "",
         f"Other nuclei are included, though the pulse does not turn them: {', '.join(included)}." if included else "",
         f"The noise is collective and Gaussian: {noise}." if noise else "There is no collective noise.",
+        f"The RF profile is taken to be continuous: {rf_profile.RULE}." if plan.lab.rf_scales else "",
         "Amplifier noise and non-linearity are left out.",
     )
     section = section_html("The model", text, system._repr_html_(), plan.lab._repr_html_())

@@ -80,7 +80,7 @@ def _write_study(plan: steps.Plan, scratch: Path, warning_texts: list[str]) -> l
     # These load matplotlib, which is slow, so bad settings are refused without them.
     from dfs_control.lab.study import console_page, page
 
-    print(f"1/4 Designing {plan.gate_name}: up to {plan.time_budget:g} s of search, then an exact check", flush=True)
+    print(f"1/4 Designing {plan.gate_name}, and then checking it exactly", flush=True)
     design = steps.design(plan, scratch, progress=True)
     if design.report.stopped == "interrupted":
         raise KeyboardInterrupt

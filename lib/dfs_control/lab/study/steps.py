@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,14 +10,18 @@ from dfs_control.data.molecules import load_molecule, save_molecule
 from dfs_control.data.sequence_json import save_sequence
 from dfs_control.data.spectrometer_toml import load_spectrometer
 from dfs_control.lab.budget import Budget, split_error
-from dfs_control.lab.design.gate import design_gate
+from dfs_control.lab.design.gate import PulseOptions, Request, run_design
+from dfs_control.lab.design.limits import least_relaxation
+from dfs_control.lab.design.search import Search
 from dfs_control.lab.files.decay_table import load_decays
 from dfs_control.lab.files.export import Export
 from dfs_control.lab.files.shapes import read_shape, write_shape
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study import dephasing
 from dfs_control.lab.study.arrangement import Arrangement, arrange
+from dfs_control.lab.study.profile_average import converged_scales
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse, scans, selective_pulse
+from dfs_control.lab.study.verdict import does_encoding_pay
 from dfs_control.lab.tolerances import Tolerances, tolerances
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
@@ -40,7 +43,7 @@ _MAX_TURNS = 1000  # of the RF in the whole gate; the amplitude of a long gate i
 _DEFAULT_PEAK_HZ = 20e3  # of a spectrometer that states none
 # The weight at each multiple of rf_spread. The scales are close enough that a pulse also works between them.
 _RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}
-_ITERATIONS_A_SECOND = 15  # of the time budget; a small molecule is done sooner
+_HOPELESS_ERROR = 0.4  # a duration is refused if relaxation alone costs this much; the bound saturates at 1/2
 _TOL = 1e-5  # of the error budget
 _SHORTEST_GATE = 1.5e-3  # s; no default duration is shorter
 _LEAST_USEFUL_SPLIT_HZ = 20  # a gate does not wait for a smaller difference between the shifts of a pair
@@ -59,7 +62,7 @@ class Settings:
     rf_limit_hz: float | None = None
     rf_spread: float | None = None
     duration: float = 0.0
-    time_budget: float = 60.0
+    time_budget: float | None = None
     spectrometer: str = "reference"
     decoupled: str = ""
     decays: str = ""
@@ -68,6 +71,8 @@ class Settings:
     own_amplitudes: bool = False
     pulse_loss: bool = False
     modulation: bool = False
+    seed: int = 0
+    effort: float = 1.0
 
 
 class Plan(NamedTuple):
@@ -81,11 +86,13 @@ class Plan(NamedTuple):
     gate: Array  # the logical unitary; (2**qubits, 2**qubits)
     duration: float | None  # s; None leaves it to the designer
     amplitude_hz: float  # the most that the gate may use
-    time_budget: float  # s of search
+    time_budget: float | None  # s; the most that the search may take
     paper: PaperGate  # on the paired spins alone, with the pair that the gate turns first
     negate_phases: bool = False
     about_the_noise: tuple[str, ...] = ()  # sentences that say where the noise and T₂ come from
     alternatives: tuple[tuple[SpinSystem, list[OUNoise]], ...] = ()  # driven spins and noise that the decays also allow
+    seed: int = 0
+    effort: float = 1.0  # the work of the search, over the default
 
 
 class Outcome(NamedTuple):
@@ -98,6 +105,7 @@ class Outcome(NamedTuple):
     left_out: dict[str, float]  # the error that each spin which did not fit would add
     exports: tuple[Export, ...] = ()  # one for each vendor
     error_range: tuple[float, float] | None = None  # the least and the most total error that the decays allow
+    verdict: str = ""  # the sentence on whether encoding pays
 
 
 class Checks(NamedTuple):
@@ -189,6 +197,8 @@ def plan(settings: Settings) -> Plan:
     if not duration:
         duration = float(f"{_default_duration(paired, name):.4g}")  # to four significant digits
     assumed = _assumptions(settings, spins)
+    if settings.duration and least_relaxation(assumed.spins.system, spins.qubits, duration) > _HOPELESS_ERROR:
+        raise ValueError(f"relaxation rules out a gate that lasts {duration:g} s; is the duration in seconds?")
     designer_chooses_duration = assumed.spins.system.relaxes and not settings.duration
     turned_pair_first = paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired
     return Plan(
@@ -200,28 +210,25 @@ def plan(settings: Settings) -> Plan:
         gate=gates[name],
         duration=None if designer_chooses_duration else duration,
         amplitude_hz=min(lab.peak_hz or _DEFAULT_PEAK_HZ, _MAX_TURNS / duration),
-        time_budget=check.positive("time_budget", settings.time_budget),
+        time_budget=None if settings.time_budget is None else check.positive("time_budget", settings.time_budget),
         paper=paper_gate(turned_pair_first),
         negate_phases=check.instance("negate_phases", settings.negate_phases, bool),
         about_the_noise=tuple(assumed.statements),
         alternatives=assumed.alternatives,
+        seed=check.integer("seed", settings.seed),
+        effort=check.positive("effort", settings.effort),
     )
 
 
 def design(plan: Plan, folder: Path, progress: bool) -> Design:
     """Design the gate, and save it with its molecule at once, so that no later failure can lose it."""
     system = plan.spins.system
-    designed = design_gate(
-        system,
-        plan.spins.code,
-        plan.gate,
-        plan.noise,
-        duration=plan.duration,
-        max_amplitude_hz=plan.amplitude_hz,
-        spectrometer=plan.lab,
-        time_budget=plan.time_budget,
-        iterations=math.ceil(_ITERATIONS_A_SECOND * plan.time_budget),
-        progress=progress,
+    designed = run_design(
+        Request(system, plan.spins.code, plan.gate, plan.noise, spectrometer=plan.lab),
+        PulseOptions(plan.duration, plan.amplitude_hz, seed=plan.seed),
+        Search(iterations=None, time_budget=plan.time_budget, target_error=None, progress=progress),
+        effort=plan.effort,
+        report_if_interrupted=False,
     )
     save_sequence(designed, folder / "gate.json")
     save_molecule(system, folder / "molecule.toml")
@@ -274,10 +281,11 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     """Write the shapes of the design `made`, read one back, and find the error budget of what it holds."""
     title = f"{plan.gate_name} for {plan.spins.molecule.name}"
     exports, played = _write_shapes(plan, made.sequence, plan.lab, folder, SHAPES, title)
-    known_total = None
-    if made.report.method == "exact" and not exports[-1].loss:  # The export left the pulse as it was reported.
-        known_total = (made.report.mean_error, made.report.accuracy)
-    conditions = Conditions(plan.noise, spectrometer=plan.lab)
+    report = made.report
+    rf_scales = converged_scales(plan.spins.system, played, plan.gate, plan.spins.code, plan.lab, report.mean_error)
+    is_reported = report.method == "exact" and not exports[-1].loss and not rf_scales  # for this very pulse and model
+    known_total = (report.mean_error, report.accuracy) if is_reported else None
+    conditions = Conditions(plan.noise, rf_scales, spectrometer=replace(plan.lab, rf_scales=None))
     budget = split_error(plan.spins.system, played, plan.gate, plan.spins.code, conditions, _TOL, known_total)
     return Outcome(
         design=made,
@@ -287,6 +295,7 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
         left_out=_cost_of_each_left_out(plan, played),
         exports=exports,
         error_range=_error_range(plan, played, budget.total),
+        verdict=does_encoding_pay(plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total),
     )
 
 
@@ -355,6 +364,6 @@ def plan_study(
         duration=duration or _default_duration(system, full_plan.gate_name),
         amplitude_hz=full_plan.amplitude_hz,
         rf_scales=dict(rf_scales) if rf_scales else None,
-        time_budget=full_plan.time_budget,
+        time_budget=time_budget,
         paper=full_plan.paper,
     )
