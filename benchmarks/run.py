@@ -13,6 +13,8 @@ PARTS = {
     "scaling": ("scaling", "main"),
     "design": ("design", "main"),
     "rivals": ("design", "rivals"),
+    "seeds": ("durations", "seeds"),
+    "durations": ("durations", "molecules"),
     "release": ("design", "release"),
     "six-spins": ("design", "six_spins"),
 }

@@ -20,9 +20,9 @@ from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 
-_LEAST_WORK = 40.0  # of a default search; it gives some thousand iterations on four spins
+_LEAST_WORK = 20.0  # of a default search; it gives a small problem many attempts
 _MOST_WORK = 240.0  # of a default search, however large the problem
-_NOMINAL_ITERATIONS = 1200  # a default search between those limits could pay for so many at a single RF scale
+_NOMINAL_ITERATIONS = 1400  # a default search between those limits could pay for so many at a single RF scale
 _FIRST_SHARE = 0.08  # of the remaining budget, for the descent from a random pulse before a walk
 _TRIAL_SHARE = 0.04  # for each trial of the walk
 _SURROGATE_SHARE = 0.4  # for all the work on the surrogate

@@ -27,7 +27,7 @@ _OPTIONS = {
     "rf_limit_hz": (float, "the peak RF and the shape's full scale, in place of the spectrometer's"),
     "rf_spread": (float, "five RF scales within 1 +- this, in place of the spectrometer's profile"),
     "duration": (float, "of the gate, in s (default: chosen)"),
-    "time_budget": (float, "the most seconds for the search (default: no limit; it takes about a minute)"),
+    "time_budget": (float, "the most seconds for the search (default: no limit; it takes about half a minute)"),
     "effort": (float, "the work of the search, as a multiple of the default"),
     "seed": (int, "of the search's random pulses (default: %(default)s)"),
 }

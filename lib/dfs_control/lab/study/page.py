@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from html import escape
 
 import matplotlib as mpl
@@ -19,6 +20,7 @@ from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.model.spins import SpinSystem
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import leakage_curve
+from dfs_control.solvers.shared.threads import each_case
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #111 }
@@ -192,15 +194,21 @@ def _pulses_needed(plan: Plan) -> list[str]:
     if len(plan.noise) != 1:  # The closed form is for one source.
         return []
     duration = plan.paper.duration
-    most_pulses_a_second = 2 * plan.amplitude_hz
-    lines = []
-    for fidelity in (0.99, 0.999, 0.9999):
-        count = 2 * theory.cp_cycles_needed(fidelity, duration, plan.noise[0])
-        verdict = "" if count / duration < most_pulses_a_second else ", more than fit at your RF limit"
-        lines.append(
-            f"For the noise to allow F = {fidelity}, it needs {count} pulses in {quantity(duration, 's')}{verdict}."
-        )
-    return lines
+    counts = [2 * theory.cp_cycles_needed(fidelity, duration, plan.noise[0]) for fidelity in (0.99, 0.999, 0.9999)]
+    most = int(2 * plan.amplitude_hz * duration)
+    return [
+        f"For the noise to allow a fidelity of 0.99, 0.999 or 0.9999, it needs {counts[0]}, {counts[1]} or {counts[2]} "
+        f"pulses in its {quantity(duration, 's')}. At your RF limit, {most} fit."
+    ]
+
+
+def _about_the_figure(plan: Plan) -> str:
+    if not plan.noise:
+        return ""
+    text = "Below is what the noise alone would cost either gate, at other correlation times."
+    if any(source.tau_c >= _STATIC_TAU_C for source in plan.noise):
+        text += " Your static noise lies beyond the right end."
+    return text
 
 
 def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequence, Code]]) -> str:
@@ -220,16 +228,14 @@ def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequenc
     figure = _figure(height=2.8)
     ax = figure.subplots()
     for i, (label, (system, sequence, code)) in enumerate(gates.items()):
-        errors = []
-        for factor in factors:
-            scaled_noise = [replace(source, tau_c=factor * source.tau_c) for source in noise]
-            errors.append(1 - average_channel(system, sequence, scaled_noise, code, tol=_TOL).fidelity())
+        noises = [[replace(source, tau_c=factor * source.tau_c) for source in noise] for factor in factors]
+        channels = each_case(system)(partial(average_channel, system, sequence, code=code, tol=_TOL), noises)
+        errors = [1 - channel.fidelity() for channel in channels]
         ax.loglog(x_scale * factors, np.maximum(errors, _TOL / 100), label=label, **plots.line(i, markers=True))
-    is_static = plan.noise[0].tau_c >= _STATIC_TAU_C
-    users_factor = factors[-1] if is_static else 1
-    ax.axvline(x_scale * users_factor, color="0.7", zorder=0)
+    if all(source.tau_c < _STATIC_TAU_C for source in plan.noise):
+        ax.axvline(x_scale, color="0.7", zorder=0, label="your noise")
     ax.set(xlabel=x_label, ylabel="error from the noise alone")
-    figure.legend(loc="outside upper center", ncols=2)
+    figure.legend(loc="outside upper center", ncols=3)
     return figure_html(figure, "noise error against the correlation time")
 
 
@@ -248,7 +254,7 @@ def comparison(plan: Plan, outcome: Outcome) -> str:
         f"it is best at {best} cycles, with an error of {1 - fidelities[best]:.1e}. "
         "That flatters it: its pulses are ideal, and there are no other spins and no relaxation.",
         " ".join(_pulses_needed(plan)),
-        "Below is what the noise alone costs either gate. The grey line marks yours." if plan.noise else "",
+        _about_the_figure(plan),
     )
     gates = {
         f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),

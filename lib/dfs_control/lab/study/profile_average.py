@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
+from functools import cache
 
 from dfs_control.lab.design.task import Task
 from dfs_control.model.checks import AccuracyWarning, Array
@@ -15,9 +16,9 @@ from dfs_control.model.rf_profile import gauss_quadrature
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.spectrometer import Spectrometer
 from dfs_control.model.spins import SpinSystem
+from dfs_control.solvers.shared.threads import each_case
 
-_NODES = (3, 4, 5, 7, 10, 14, 20)  # the quadratures that are tried, from the cheapest on
-_REFERENCE_NODES = 31  # of the quadrature that they are held against
+_NODES = (3, 4, 5, 7, 10, 14, 20, 28)  # the quadratures that are tried, from the cheapest on
 _AGREEMENT = 0.003  # of the total error; the report shows three digits
 
 
@@ -27,7 +28,7 @@ def converged_scales(
     """The fewest scales, with their weights, that average the pulse's error over the profile. None if RF is even.
 
     The coherent error is what changes quickly with the RF scale, and it is cheap. So it decides, for the first state of
-    any undriven nuclei.
+    any undriven nuclei: it must agree with that on over twice as many scales.
     """
     if not lab.rf_scales:
         return None
@@ -35,17 +36,19 @@ def converged_scales(
     part = simulated(system, code)
     first_pattern = part.patterns and {next(iter(part.patterns)): 1.0}
 
+    @cache
     def coherent_error(nodes: int) -> float:
         scales = gauss_quadrature(listed, nodes)
         conditions = Conditions(None, scales, spectrometer=replace(lab, rf_scales=None), patterns=first_pattern)
         task = Task(part.system, part.code, gate, conditions)
-        return math.fsum(case.weight * task.coherent_error(case, played) for case in conditions.cases(part.system))
+        cases = conditions.cases(part.system)
+        return math.fsum(each_case(part.system)(lambda case: case.weight * task.coherent_error(case, played), cases))
 
-    reference = coherent_error(_REFERENCE_NODES)
     for nodes in _NODES:
-        difference = abs(coherent_error(nodes) - reference)
-        if difference <= _AGREEMENT * max(total_error, reference):
+        finer = coherent_error(2 * nodes + 1)
+        difference = abs(coherent_error(nodes) - finer)
+        if difference <= _AGREEMENT * max(total_error, finer):
             return gauss_quadrature(listed, nodes)
     message = f"the pulse is so sensitive to the RF scale that its average error is good only to {difference:.0e}"
     warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return gauss_quadrature(listed, _REFERENCE_NODES)
+    return gauss_quadrature(listed, nodes)

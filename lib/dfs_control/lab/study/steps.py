@@ -106,6 +106,7 @@ class Outcome(NamedTuple):
     exports: tuple[Export, ...] = ()  # one for each vendor
     error_range: tuple[float, float] | None = None  # the least and the most total error that the decays allow
     verdict: str = ""  # the sentence on whether encoding pays
+    rf_scales: dict[float, float] | None = None  # the quadrature over the continuous RF profile
 
 
 class Checks(NamedTuple):
@@ -294,6 +295,7 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
         budget=budget,
         left_out=_cost_of_each_left_out(plan, played),
         exports=exports,
+        rf_scales=rf_scales,
         error_range=_error_range(plan, played, budget.total),
         verdict=does_encoding_pay(plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total),
     )
@@ -305,12 +307,13 @@ def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
     pulse = selective_pulse(replace(system, t1=None, t2=None), plan.lab)
     title = f"selective 90 degree pulse on {system.labels[pulse.spin]}"
     exports, played = _write_shapes(plan, pulse.sequence, pulse.spectrometer, folder, CHECK_SHAPES, title)
+    lab = replace(plan.lab, rf_scales=outcome.rf_scales or plan.lab.rf_scales)
     return Checks(
         selective=pulse,
         exports=exports,
         after_selective=scans(pulse.system, played, None, pulse.spectrometer),
-        after_gate=scans(system, outcome.played, plan.noise, plan.lab),
-        tolerances=tolerances(system, outcome.played, plan.gate, plan.spins.code, spectrometer=plan.lab),
+        after_gate=scans(system, outcome.played, plan.noise, lab),
+        tolerances=tolerances(system, outcome.played, plan.gate, plan.spins.code, spectrometer=lab),
     )
 
 
