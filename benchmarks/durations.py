@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from design_tasks import NOISE, carbons
 
 import dfs_control as dfs
+from design_tasks import NOISE, carbons
 from dfs_control.lab.study import steps
 from dfs_control.model.rf_profile import gauss_quadrature
 

@@ -1,0 +1,114 @@
+"""The continuous RF profile, the search's budget, and whether encoding pays."""
+
+import time
+from dataclasses import replace
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+from dfs_control.lab import storage
+from dfs_control.lab.design import gate, search
+from dfs_control.lab.study import page, steps, verdict
+from dfs_control.lab.study.arrangement import arrange
+from dfs_control.lab.study.profile_average import converged_scales
+from dfs_control.model.rf_profile import gauss_quadrature
+from reference import NOISE
+
+LISTED = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}
+PROBE = dfs.Spectrometer(peak_hz=25e3, max_energy=1e7, rf_scales=LISTED)
+PROTONS = dfs.SpinSystem([190, -190], {(0, 1): 7.2}, t1=[7, 7], t2=[3, 3])
+CODE, X90, STATIC = dfs.pair_code(1), dfs.pauli_rotation("x", np.pi / 2), dfs.OUNoise(1, np.inf)
+
+
+def over_a_gaussian(error):
+    """The mean over a Gaussian profile as wide as the listed one, by a plain sum."""
+    deviations = np.linspace(-3, 3, 61)
+    return np.average([error(1 + 0.03 * 0.6**0.5 * x) for x in deviations], weights=np.exp(-(deviations**2) / 2))
+
+
+@pytest.mark.parametrize("nodes", [2, 3, 9, 28])
+def test_the_profile_keeps_the_mean_and_the_variance(nodes):
+    listed = dfs.load_spectrometer("reference").rf_scales
+    moments = [
+        [sum(w * (s - 1) ** k for s, w in p.items()) for k in range(3)]
+        for p in (listed, gauss_quadrature(listed, nodes))
+    ]
+    assert moments[1] == pytest.approx(moments[0], rel=1e-9) and len(gauss_quadrature(listed, nodes)) == nodes
+
+
+def test_a_pulse_that_is_right_only_at_the_listed_scales_is_found_out():
+    spin, turns = dfs.SpinSystem([0]), dfs.Sequence([dfs.Pulse(0.1, 1000 / 3)])  # 3 % of it is a whole turn
+    wanted, code = dfs.propagator(spin, turns), dfs.spin_code([0], spin)
+    assert dfs.average_channel(spin, turns, None, spectrometer=PROBE).fidelity(wanted) > 1 - 1e-9
+    scales = converged_scales(spin, turns, wanted, code, PROBE, 1e-9)
+    error = 1 - dfs.average_channel(spin, turns, None, rf_scales=scales).fidelity(wanted)
+    assert error == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_pair_of_protons_gets_a_gentle_pulse_that_holds_across_the_profile():
+    sequence, report = dfs.design_gate(PROTONS, CODE, X90, STATIC, spectrometer=PROBE, iterations=600, progress=False)
+    still = replace(PROTONS, t1=None, t2=None)
+    assert over_a_gaussian(lambda scale: 1 - dfs.gate_fidelity(still, sequence.scaled(scale), X90, code=CODE)) < 4e-3
+    assert report.mean_error < 2.2e-2 and sequence.energy / sequence.duration < 1500**2 and sequence.duration < 0.06
+
+
+def test_the_pulse_does_not_depend_on_the_clock(monkeypatch):
+    def design(**options):
+        request = gate.Request(PROTONS, CODE, X90, STATIC, spectrometer=PROBE)
+        budget = search.Search(None, options.get("time_budget"), None, progress=False)
+        return gate.run_design(request, gate.PulseOptions(None, None), budget, effort=0.02)
+
+    idle = design()
+    monkeypatch.setattr(search, "time", Mock(monotonic=lambda: 10 * time.monotonic()))
+    assert design(time_budget=1e4).sequence == idle.sequence and idle.report.stopped == "work limit"
+    assert design(time_budget=1e-3).report.stopped == "time budget"
+
+
+def test_a_duration_in_the_wrong_unit_is_refused():
+    with pytest.raises(ValueError, match="relaxation rules out a gate that lasts 43 s"):
+        steps.plan(steps.Settings("crotonic-acid-lab", rms_hz=1, duration=43))
+
+
+def test_the_report_says_what_cut_the_search_and_gives_no_untried_advice():
+    plan = steps.plan(steps.Settings("crotonic-acid-lab", rms_hz=1, time_budget=3))
+    budget = steps.Budget({"pulse": 1e-3, "relaxation": 9e-3}, 1e-2, 1e-6)
+    outcome = Mock(budget=budget, played=dfs.Sequence([dfs.Delay(1e-3)]))
+    assert "cut the search short" not in page._headline(plan, outcome)
+    outcome.design.report.stopped = "time budget"
+    assert "3 s cut the search short" in page._headline(plan, outcome)
+    assert "relaxation, at 90%" in page._advice(plan, outcome) and "shorter" not in budget.advice
+    assert "No other duration was tried" in page._advice(plan._replace(duration=1e-3), outcome)
+
+
+def test_a_spin_code_follows_the_named_spins_in_their_order():
+    system = dfs.SpinSystem([0, 0, 0], labels=["a", "b", "c"])
+    code = dfs.spin_code(["c", "a"], system)
+    assert np.array_equal(code.logical_pauli("xz"), dfs.pauli("zix")) and code.gauge == 2
+    turn = dfs.Sequence([dfs.Rotation(np.pi / 2, spins=[1, 2])])
+    assert dfs.gate_fidelity(system, turn, dfs.pauli_rotation("xi", np.pi / 2), code=code) == pytest.approx(1)
+    for bad in ([], ["a", "a"], ["d"], "a"):
+        with pytest.raises(ValueError, match="spin"):
+            dfs.spin_code(bad, system)
+
+
+def test_storage_errors_against_closed_forms():
+    """White noise cannot be decoupled, so the best that a bare spin can do is known."""
+    pair = dfs.SpinSystem([1e4, -1e4], {(0, 1): 1}, t2=[1, 1])
+    assert storage.encoded_error(pair, [NOISE], 0.1) == pytest.approx((1 - np.exp(-0.2)) / 2, abs=1e-5)
+    white = dfs.OUNoise(1 / (2 * np.pi * 1e-9**0.5), 1e-9)  # Ω² τc = 1 /s
+    bare = storage.bare_error(dfs.SpinSystem([5e3]), [white], dfs.Spectrometer(peak_hz=1e4, max_energy=1e4), 0.1)
+    assert bare.error == pytest.approx((1 - np.exp(-0.1)) / 2, abs=1e-4)
+
+
+@pytest.mark.parametrize(("noise", "said"), [(STATIC, "does not pay"), (dfs.OUNoise(100, 1e-4), "pays from a storage")])
+def test_the_verdict(noise, said):
+    lab = dfs.Spectrometer(peak_hz=1e4, max_energy=1e4)
+    assert said in verdict.does_encoding_pay(arrange(PROTONS), [noise], lab, "x90-1", 1.5e-2)
+
+
+def test_the_break_even_time_is_the_last_crossing():
+    times = np.array([1, 10, 100, 1000])
+    assert storage.break_even(times, np.full(4, 0.1), np.array([0.2, 0.05, 0.2, 0.3])) == pytest.approx(10**1.5)
+    assert storage.break_even(times, np.full(4, 0.1), np.array([0.2, 0.2, 0.2, 0.05])) is None
