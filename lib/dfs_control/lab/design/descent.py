@@ -22,6 +22,8 @@ _CHECK_EVERY = 10  # iterations between checks of the cost on a finer quadrature
 _QUADRATURE_ERROR = 0.01  # the share by which the finer quadrature's cost may be higher
 _SURROGATE_ERROR = 0.2  # the same for the surrogate, which need only avoid pulses that fail between its scales
 _VALUE_ALONE = 0.3  # the work of a cost without its slopes, as a share of an iteration
+_PACE_SPAN = 10  # iterations over which the pace of a descent is measured
+_PATIENCE = 5  # a descent is given up if so many such spans would not take it to a rival's cost
 SPAN = 20  # iterations over which a descent's progress is measured
 
 
@@ -106,11 +108,21 @@ class Descent:
     def is_on_target(self) -> bool:
         return self.search.is_reached(self.value, self.cost)
 
-    def run(self, until: float, gain: float) -> Descent:
-        """Descend until the pulse has settled or is on target, or this share of the search's budget is spent."""
+    def _cannot_reach(self, value: float) -> bool:
+        """Whether the descent would stay above this value for a long time at its recent pace."""
+        if len(self.values) <= _PACE_SPAN:
+            return False
+        recent_gain = self.values[-_PACE_SPAN - 1] - self.value
+        return self.value - _PATIENCE * recent_gain > value
+
+    def run(self, until: float, gain: float, to_beat: float = math.inf) -> Descent:
+        """Descend until the pulse is on target, has settled, or cannot get under `to_beat`.
+
+        It also stops once the share `until` of the search's budget is spent.
+        """
         while True:
             self._step()
-            is_done = self.has_settled(gain) or self.is_on_target
+            is_done = self.has_settled(gain) or self.is_on_target or self._cannot_reach(to_beat)
             is_check_due = is_done or len(self.values) % _CHECK_EVERY == 0
             if is_check_due and self._add_a_node_if_needed():
                 continue

@@ -14,7 +14,7 @@ _OVER_THE_NOISE = 20.0  # RF that is so many times the noise's rms refocuses its
 _LEAST_TURNS = 50.0  # of the RF in the whole gate, which leave the search room to undo the RF's own spread
 _SMALL_ERROR = 1e-4  # a gate is taken to have at least this error anyway
 _NOISE_SHARE = 0.03  # of that error; the RF must be able to bring the noise's error down to this
-_ROUNDING_SHARE = 0.01  # of that error; the steps are made so short that rounding them costs no more
+_ROUNDING_SHARE = 0.02  # of that error; the steps are made so short that rounding them costs no more
 _MOST_STEPS_FOR_ROUNDING = 1000  # as more would slow the search down too much
 _AMPLITUDES_HZ = np.geomspace(1e-3, 1e12, 1000)  # among which the weakest that is enough is sought
 

@@ -23,12 +23,11 @@ from dfs_control.lab.design.task import Task
 _LEAST_WORK = 20.0  # of a default search; it gives a small problem many attempts
 _MOST_WORK = 240.0  # of a default search, however large the problem
 _NOMINAL_ITERATIONS = 1400  # a default search between those limits could pay for so many at a single RF scale
-_FIRST_SHARE = 0.08  # of the remaining budget, for the descent from a random pulse before a walk
-_TRIAL_SHARE = 0.04  # for each trial of the walk
-_SURROGATE_SHARE = 0.4  # for all the work on the surrogate
+_SURROGATE_SHARE = 0.55  # of the remaining budget, for all the work on the surrogate
 _FIRST_STRIDE = 0.13  # of the walk, in the logarithm of the duration
 _LEAST_STRIDE = 0.012  # the walk ends when its stride has been halved to less than this
 _SETTLED = 0.01  # a descent has settled when it gains less than this share of its cost in `descent.SPAN` iterations
+_NEARLY_SETTLED = 0.02  # the same for a trial of the walk, which need only be good enough to compare
 _POLISHED = 2e-4  # the same for the last descent
 _GOOD_COST = 1e-4  # a pulse with so small a cost needs no further attempt
 _ANOTHER_ATTEMPT = 0.25  # there is one if the others took on average less than this share of the budget that is left
@@ -42,7 +41,7 @@ def default_work(task: Task, shaper: Shaping) -> float:
     return float(np.clip(_NOMINAL_ITERATIONS * one_iteration, _LEAST_WORK, _MOST_WORK))
 
 
-def _walk(best: Descent, gridding: Gridding, until: float, trial_share: float) -> Descent:
+def _walk(best: Descent, gridding: Gridding, until: float) -> Descent:
     """Change the duration in strides for as long as that pays. A stride that fails is halved and reversed."""
     search = best.search
     stride = -_FIRST_STRIDE
@@ -50,7 +49,7 @@ def _walk(best: Descent, gridding: Gridding, until: float, trial_share: float) -
         duration = usable(best.duration * math.exp(stride), gridding)
         trial = best
         if duration != best.duration:
-            trial = resized(best, duration, gridding).run(search.spent + trial_share, _SETTLED)
+            trial = resized(best, duration, gridding).run(until, _NEARLY_SETTLED, to_beat=best.value)
         if trial.value < best.value:
             best = trial
         else:
@@ -61,12 +60,10 @@ def _walk(best: Descent, gridding: Gridding, until: float, trial_share: float) -
 def _attempt(start: Descent, gridding: Gridding, is_free: bool, to_beat: float) -> Descent | None:
     """Take a random pulse through the surrogate to the true cost. Returns None once it cannot beat the best so far."""
     search = start.search
-    spent = search.spent
-    left = 1 - spent
-    surrogate_until = spent + _SURROGATE_SHARE * left
-    descent = start.run(spent + _FIRST_SHARE * left if is_free else surrogate_until, _SETTLED)
+    surrogate_until = search.spent + _SURROGATE_SHARE * (1 - search.spent)
+    descent = start.run(surrogate_until, _NEARLY_SETTLED if is_free else _SETTLED, _PROMISING * to_beat)
     if is_free and descent.value < _PROMISING * to_beat:
-        descent = _walk(descent, gridding, surrogate_until, _TRIAL_SHARE * left)
+        descent = _walk(descent, gridding, surrogate_until)
     if descent.value >= to_beat:
         return None
     if descent.is_surrogate:
