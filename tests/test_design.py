@@ -117,7 +117,7 @@ def share_beyond(sequence, bandwidth_hz):
     ("bandwidth_hz", "steps", "error"), [(2e3, 200, 0.02), (5e3, None, 3e-3), (1e4, None, 3e-3), (500, None, 0.1)]
 )
 def test_pulses_are_playable(bandwidth_hz, steps, error):
-    sequence, report = design(bandwidth_hz=bandwidth_hz, steps=steps, iterations=150)
+    sequence, report = design(bandwidth_hz=bandwidth_hz, steps=steps, iterations=400 if steps else 150)
     ends = [sequence.steps[i].amplitude_hz for i in (0, -1)]
     assert sequence.peak_hz <= 5e3 and max(ends) < 0.04 * 5e3 and report.error < error
     assert share_beyond(sequence, bandwidth_hz) < 1e-3

@@ -76,7 +76,7 @@ def test_it_designs_through_a_slow_probe():
     aware, blind = (design(lab, duration=4e-3, iterations=40).sequence for lab in (slow, replace(slow, ring_time=0)))
     errors = [dfs.error_budget(PAIR, s, X90, None, CODE, spectrometer=slow, tol=1e-4).total for s in (aware, blind)]
     assert errors[0] < 6e-3 and errors[1] > 0.05
-    assert design(slow, gate=z90, iterations=200).report.error < 2e-3
+    assert design(slow, gate=z90, iterations=200).report.error < 2e-3  # the probe still rings when this gate ends
 
 
 # The first guess at the duration is good enough for x90, but nearly three times too long for z90.

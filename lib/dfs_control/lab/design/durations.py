@@ -13,7 +13,7 @@ from dfs_control.lab.design.limits import least_duration
 _OVER_LEAST = 2.3  # the first duration, over the least that the gate needs; a pulse is easy to find there
 _AROUND_THE_BEST = (0.25, 1.2)  # later attempts start between these multiples of the best duration so far
 _UNDER_LEAST = 0.85  # draws reach so far under the least duration, which suits a gate that free evolution makes
-_BEATS = 1.0  # of the two closest shifts; it stands for the least duration of a gate that needs no coupling
+_BEATS = 0.5  # of the two closest shifts, which tells those spins apart: the least for a gate that needs no coupling
 _MOST_TURNS = 2000  # at the peak amplitude; a longer gate is not tried
 _CUTS = np.linspace(0.25, 0.75, 7)  # the places in a pulse at which steps may be cut out or repeated
 
@@ -27,7 +27,7 @@ def first_duration(gridding: Gridding) -> float:
 
 
 def another_duration(best: float, gridding: Gridding, random: np.random.Generator) -> float:
-    """A random duration around the best so far. If the draw is too short for the couplings, it is the least they need."""
+    """A random duration around the best so far. A draw too short for the couplings becomes the least they need."""
     least = min(best, least_duration(gridding.task))
     shortest = max(_AROUND_THE_BEST[0] * best, _UNDER_LEAST * least)
     drawn = math.exp(random.uniform(math.log(shortest), math.log(_AROUND_THE_BEST[1] * best)))

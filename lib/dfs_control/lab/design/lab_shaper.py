@@ -8,6 +8,7 @@ Both limits hold by construction. The result is rounded only when it is finished
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -160,6 +161,23 @@ class LabShaper:
         self.margins = (lab.dead_time - steps_before * self.step, last_delay - steps_after * self.step)
         taps = taps[: self.steps]
         self.response = diags_array(list(taps), offsets=-np.arange(len(taps)), shape=(self.steps, inner.steps)).tocsr()
+        if lab.ring_time:
+            self.response -= self._ringing_past_the_end(steps_after)
+
+    def _ringing_past_the_end(self, steps_after: int) -> Any:
+        """The part of the probe's response that comes after the last delay, when the gate is over and is judged.
+
+        It is a sparse matrix like `response`: the field at the end of the shape, times its mean decay in each step.
+        """
+        from scipy.sparse import csr_array
+
+        ring_steps = self.lab.ring_time / self.step
+        steps_to_the_end = np.arange(self.inner.steps)[::-1]
+        final_field = -np.expm1(-1 / ring_steps) * np.exp(-steps_to_the_end / ring_steps)
+        edges = np.maximum(np.arange(steps_after + 1), self.delays[1] / self.step)  # in steps from the shape's end
+        mean_decay = np.zeros(self.steps)
+        mean_decay[-steps_after:] = -ring_steps * np.diff(np.exp(-edges / ring_steps))
+        return csr_array(mean_decay[:, None]) @ csr_array(final_field[None, :])
 
     def _energy_cap(self, waveform: Array) -> tuple[Array, Array]:
         """`_cap` for the square root of the waveform's energy, in units of the limit."""

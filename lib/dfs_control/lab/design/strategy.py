@@ -30,7 +30,7 @@ _SETTLED = 0.01  # a descent has settled when it gains less than this share of i
 _NEARLY_SETTLED = 0.02  # the same for a trial of the walk, which need only be good enough to compare
 _POLISHED = 2e-4  # the same for the last descent
 _GOOD_COST = 1e-4  # a pulse with so small a cost needs no further attempt
-_ANOTHER_ATTEMPT = 0.25  # there is one if the others took on average less than this share of the budget that is left
+_ANOTHER_ATTEMPT = 0.5  # there is one if the others took on average less than this share of the budget that is left
 _PROMISING = 1.25  # an attempt is dropped before its walk if its cost is over so many times the best so far
 _ATTEMPTS = 24  # the most in one search
 
