@@ -23,7 +23,7 @@ _QUADRATURE_ERROR = 0.01  # the share by which the finer quadrature's cost may b
 _SURROGATE_ERROR = 0.2  # the same for the surrogate, which need only avoid pulses that fail between its scales
 _VALUE_ALONE = 0.3  # the work of a cost without its slopes, as a share of an iteration
 _PACE_SPAN = 10  # iterations over which the pace of a descent is measured
-_PATIENCE = 5  # a descent is given up if so many such spans would not take it to a rival's cost
+_PATIENCE = 10  # a descent is given up if so many such spans would not take it to a rival's cost
 SPAN = 20  # iterations over which a descent's progress is measured
 
 

@@ -10,7 +10,7 @@ from dfs_control.lab.design.descent import Descent
 from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.limits import least_duration
 
-_OVER_LEAST = 2.3  # the first duration, over the least that the gate needs; a pulse is easy to find there
+_OVER_LEAST = 2.8  # the first duration, over the least that the gate needs; a good pulse is easy to find there
 _AROUND_THE_BEST = (0.25, 1.2)  # later attempts start between these multiples of the best duration so far
 _UNDER_LEAST = 0.85  # draws reach so far under the least duration, which suits a gate that free evolution makes
 _BEATS = 0.5  # of the two closest shifts, which tells those spins apart: the least for a gate that needs no coupling

@@ -22,12 +22,11 @@ from dfs_control.lab.design.task import Task
 
 _LEAST_WORK = 20.0  # of a default search; it gives a small problem many attempts
 _MOST_WORK = 240.0  # of a default search, however large the problem
-_NOMINAL_ITERATIONS = 1400  # a default search between those limits could pay for so many at a single RF scale
-_SURROGATE_SHARE = 0.55  # of the remaining budget, for all the work on the surrogate
-_FIRST_STRIDE = 0.13  # of the walk, in the logarithm of the duration
+_NOMINAL_ITERATIONS = 2000  # a default search between those limits could pay for so many at a single RF scale
+_SURROGATE_SHARE = 0.65  # of the remaining budget, for all the work on the surrogate
+_FIRST_STRIDE = 0.08  # of the walk, in the logarithm of the duration
 _LEAST_STRIDE = 0.012  # the walk ends when its stride has been halved to less than this
 _SETTLED = 0.01  # a descent has settled when it gains less than this share of its cost in `descent.SPAN` iterations
-_NEARLY_SETTLED = 0.02  # the same for a trial of the walk, which need only be good enough to compare
 _POLISHED = 2e-4  # the same for the last descent
 _GOOD_COST = 1e-4  # a pulse with so small a cost needs no further attempt
 _ANOTHER_ATTEMPT = 0.5  # there is one if the others took on average less than this share of the budget that is left
@@ -49,7 +48,7 @@ def _walk(best: Descent, gridding: Gridding, until: float) -> Descent:
         duration = usable(best.duration * math.exp(stride), gridding)
         trial = best
         if duration != best.duration:
-            trial = resized(best, duration, gridding).run(until, _NEARLY_SETTLED, to_beat=best.value)
+            trial = resized(best, duration, gridding).run(until, _SETTLED, to_beat=best.value)
         if trial.value < best.value:
             best = trial
         else:
@@ -61,7 +60,7 @@ def _attempt(start: Descent, gridding: Gridding, is_free: bool, to_beat: float) 
     """Take a random pulse through the surrogate to the true cost. Returns None once it cannot beat the best so far."""
     search = start.search
     surrogate_until = search.spent + _SURROGATE_SHARE * (1 - search.spent)
-    descent = start.run(surrogate_until, _NEARLY_SETTLED if is_free else _SETTLED, _PROMISING * to_beat)
+    descent = start.run(surrogate_until, _SETTLED, _PROMISING * to_beat)
     if is_free and descent.value < _PROMISING * to_beat:
         descent = _walk(descent, gridding, surrogate_until)
     if descent.value >= to_beat:
