@@ -112,3 +112,12 @@ def test_the_break_even_time_is_the_last_crossing():
     times = np.array([1, 10, 100, 1000])
     assert storage.break_even(times, np.full(4, 0.1), np.array([0.2, 0.05, 0.2, 0.3])) == pytest.approx(10**1.5)
     assert storage.break_even(times, np.full(4, 0.1), np.array([0.2, 0.2, 0.2, 0.05])) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_target_is_met_by_the_pulse_as_it_is_rounded(seed):
+    """Rounding costs these pulses a few per cent of their error, which is more than the search's margin."""
+    pair = dfs.load_molecule("crotonic-acid-lab").select(["C2", "C3"]).centred()
+    lab = dfs.load_spectrometer("reference")
+    _, report = dfs.design_gate(pair, CODE, X90, NOISE, spectrometer=lab, target_error=1e-2, seed=seed, progress=False)
+    assert report.stopped == "target reached" and report.mean_error < 1e-2

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from dfs_control.lab.design.ensemble import EnsembleCost
 from dfs_control.lab.design.gauss_newton import gauss_newton
+from dfs_control.lab.design.lab_shaper import LabShaper
 from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
@@ -106,7 +107,12 @@ class Descent:
 
     @property
     def is_on_target(self) -> bool:
-        return self.search.is_reached(self.value, self.cost)
+        """Whether the pulse meets the search's target, also once a spectrometer has rounded it."""
+        is_reached = self.search.is_reached(self.value, self.cost)
+        if is_reached and isinstance(self.shaper, LabShaper):
+            once_rounded = self.cost.error(self.shaper.rounded_waveform(self.x))
+            return self.search.is_reached(once_rounded, self.cost)
+        return is_reached
 
     def _cannot_reach(self, value: float) -> bool:
         """Whether the descent would stay above this value for a long time at its recent pace."""

@@ -50,6 +50,11 @@ class EnsembleCost:
         """The evolution under the waveform in each case."""
         return list(self.map(partial(Evolution, waveform=waveform), self.costs))
 
+    def error(self, waveform: Array) -> float:
+        """The weighted mean error of a waveform, without the barrier."""
+        members = zip(self.weights, self.evolutions(waveform), strict=True)
+        return math.fsum(weight * evolution.error for weight, evolution in members)
+
     def __call__(self, x: Array) -> Trial:
         waveform = self.shaper.waveform(x)
         barrier, barrier_gradient = self.shaper.barrier(x)

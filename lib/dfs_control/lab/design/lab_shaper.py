@@ -193,6 +193,11 @@ class LabShaper:
     def waveform(self, x: Array) -> Array:
         return self.response @ self._programmed(x)
 
+    def rounded_waveform(self, x: Array) -> Array:
+        """Like `waveform`, but of the finished pulse, which is rounded to the spectrometer's resolution."""
+        shape = Sequence(step for step in self.sequence(x) if not isinstance(step, Delay))
+        return self.response @ to_waveform(shape, self.inner.steps)
+
     def pull_back(self, x: Array, slopes: Array) -> Array:
         uncapped = self.inner.waveform(x)
         real = slopes.dtype
