@@ -74,8 +74,8 @@ LAB_GATES = {
     "x90-2": LabRecipe(duration=12.4e-3, iterations=900),
     "cz": LabRecipe(duration=7e-3, iterations=1200),
     "x90-1": LabRecipe(duration=5.9e-3, iterations=1200),
-    "z90-1": LabRecipe(duration=185e-6, iterations=600),
-    "z90-2": LabRecipe(duration=135e-6, iterations=600),
+    "z90-1": LabRecipe(duration=175e-6, iterations=4000),
+    "z90-2": LabRecipe(duration=140e-6, iterations=4000),
 }
 BELL = LabRecipe(duration=14e-3, iterations=700)  # it prepares the state below from logical 00
 BELL_STATE = np.array([[1], [0], [0], [1]]) / np.sqrt(2)
