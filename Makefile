@@ -40,7 +40,7 @@ option = $(shell echo $(1) | tr A-Z_ a-z-)
 CORES = $(shell $(PY) -c "import loky; print(loky.cpu_count())")
 SIDE_BY_SIDE = $(MAKE) --no-print-directory $(if $(filter -j% --jobs%,$(MAKEFLAGS)),,-j$(CORES))
 
-.PHONY: help figures test lab study pulses bench notebooks check-figures test-browser lock clean FORCE
+.PHONY: docs help figures test lab study pulses bench notebooks check-figures test-browser lock clean FORCE
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
@@ -84,6 +84,11 @@ check-figures: $(READY)/.notebooks ## Make the figures afresh elsewhere and comp
 	@$(MAKE) --no-print-directory figures OUT=build/fresh
 	@$(RUN).compare figures build/fresh
 
+docs: $(READY)/.docs ## Build the manual, with the notebooks and the API reference, in build/docs
+	rm -rf build/docs build/doctrees
+	$(PY) -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/docs
+	@echo "Open build/docs/index.html"
+
 test-browser: $(READY)/.browser ## Drive the explorer in JupyterLab with headless Chromium, which must be installed
 	$(PY) -m pytest -q -o addopts= tests/browser
 
@@ -103,7 +108,7 @@ $(READY)/.notebooks: pyproject.toml requirements.lock
 	@$(PY) -c "import matplotlib.font_manager"
 	@touch $@
 
-$(READY)/.test $(READY)/.bench $(READY)/.browser: $(READY)/.%: $(READY)/.notebooks
+$(READY)/.test $(READY)/.bench $(READY)/.browser $(READY)/.docs: $(READY)/.%: $(READY)/.notebooks
 	@echo "Installing the $* tools"
 	@$(INSTALL) ".[$*]"
 	@touch $@

@@ -24,3 +24,6 @@ dependencies:
   - pytest>=8.3
   - pytest-xdist>=3.8
   - ruff>=0.9
+  - furo>=2024.8
+  - myst-nb>=1.2
+  - sphinx>=8.1

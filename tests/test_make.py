@@ -65,6 +65,17 @@ def test_figures_are_made_once_and_survive_a_failure(project, monkeypatch, capsy
     assert contents(project) == made
 
 
+def test_a_run_that_differs_in_the_last_digits_touches_no_file(project, capsys):
+    figures.main("01")
+    times = {path.name: path.stat().st_mtime_ns for path in project.iterdir()}
+    notebook = Path("notebooks/01-demo.ipynb")
+    notebook.write_text(notebook.read_text().replace("[6]", "[6.0001]"))
+    figures.main("01")
+    figures.main("01")
+    assert capsys.readouterr().out.count("running") == 2
+    assert {path.name: path.stat().st_mtime_ns for path in project.iterdir()} == times
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -152,6 +152,27 @@ def test_notebooks_have_parameters_outputs_and_assertions(path):
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
 
 
+def checks_its_claims(path, **changes):
+    """Run a notebook's parameters, and then the statements of its next cell that decide on `check_claims`."""
+    values = defaults(path) | changes
+    known = set(values)
+    for statement in ast.parse("".join(cells_of(path, "code")[1]["source"])).body:
+        used = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and type(node.ctx) is ast.Load}
+        if isinstance(statement, ast.Assign) and used <= known:
+            exec(ast.unparse(statement), {}, values)
+            known = set(values)
+    return values["check_claims"]
+
+
+@pytest.mark.parametrize("path", [p for p in NOTEBOOKS if "check_claims" in defaults(p)], ids=lambda path: path.name)
+def test_claims_are_asserted_for_the_defaults_and_only_for_them(path):
+    assert checks_its_claims(path) is True
+    for name, value in defaults(path).items():
+        if name not in ("check_claims", "output_dir"):
+            changed = [2 * item + 1 for item in value] if isinstance(value, list) else 2 * value + 1
+            assert checks_its_claims(path, **{name: changed}) is False, name
+
+
 def test_environment_yml_is_in_step():
     listed = set(yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"])
     needed = {
@@ -160,7 +181,8 @@ def test_environment_yml_is_in_step():
         *PROJECT["dependencies"],
         *(item for item in PROJECT["optional-dependencies"]["notebooks"] if ";" not in item),  # conda needs no wheels
     }
-    assert needed <= listed <= needed | set(PROJECT["optional-dependencies"]["test"])
+    extras = PROJECT["optional-dependencies"]
+    assert needed <= listed <= needed | {*extras["test"], *extras["docs"]}
 
 
 def test_every_dependency_is_locked():

@@ -21,16 +21,10 @@ def _agree(column: str, old: str, new: str) -> bool:
     return math.isclose(float(old), float(new), rel_tol=RELATIVE, abs_tol=absolute)
 
 
-def _read_rows(path: Path) -> list[dict[str, str]]:
-    lines = path.read_text("utf-8").splitlines()
-    return list(csv.DictReader(lines))
-
-
-def _compare_figure(committed: Path, fresh: Path) -> int:
-    """Return the number of rows in one figure's CSV file, or raise ValueError at the first cell that differs."""
-    name = committed.name
-    old_rows = _read_rows(committed)
-    new_rows = _read_rows(fresh)
+def compare_tables(name: str, old_text: str, new_text: str) -> int:
+    """Return the number of rows in one figure's CSV text, or raise ValueError at the first cell that differs."""
+    old_rows = list(csv.DictReader(old_text.splitlines()))
+    new_rows = list(csv.DictReader(new_text.splitlines()))
     if len(old_rows) != len(new_rows):
         raise ValueError(f"{name} had {len(old_rows)} rows and now has {len(new_rows)}")
     row_pairs = zip(old_rows, new_rows, strict=True)
@@ -48,7 +42,10 @@ def compare(committed: Path, fresh: Path) -> int:
     if committed_names != fresh_names or not committed_names:
         unmatched = sorted(committed_names ^ fresh_names)
         raise ValueError(f"the two folders must hold the same figures; only one has {unmatched}")
-    return sum(_compare_figure(committed / name, fresh / name) for name in sorted(committed_names))
+    return sum(
+        compare_tables(name, (committed / name).read_text("utf-8"), (fresh / name).read_text("utf-8"))
+        for name in sorted(committed_names)
+    )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """`make figures`: run one notebook if it is stale, and only then move its figures into place.
 
 A stamp file records a hash of all that went into a notebook's last run, and a hash of each file that came out. The
-notebook is stale if any of these has changed.
+notebook is stale if any of these has changed. A figure that comes out the same as before keeps its old files.
 """
 
 import hashlib
@@ -20,6 +20,7 @@ from dfs_control.data.text import as_path, write_atomically
 from dfs_control.lab.study.command import command
 from dfs_control.model import checks as check
 from tools.execute import convert, defaults, execute, find, split_overrides
+from tools.same_figure import same_figure
 
 FIGURES = Path("figures")  # the committed figures of the paper
 STAMPS = Path("build/stamps")  # one stamp file for each notebook and output folder
@@ -100,6 +101,19 @@ def _make_files(notebook: Path, overrides: dict[str, Any], provenance: dict[str,
     return files
 
 
+def _store(files: dict[str, bytes], folder: Path) -> None:
+    """Write all the files of each figure that has changed, and none of the others."""
+    figures: dict[str, dict[str, bytes]] = {}
+    for name, content in files.items():
+        figures.setdefault(Path(name).stem, {})[Path(name).suffix] = content
+    for stem, new in figures.items():
+        paths = {suffix: folder / f"{stem}{suffix}" for suffix in new}
+        old = {suffix: path.read_bytes() for suffix, path in paths.items() if path.is_file()}
+        if not same_figure(old, new):
+            for suffix, path in paths.items():
+                write_atomically(path, new[suffix])
+
+
 def build(notebook: Path, overrides: dict[str, Any], folder: Path) -> None:
     """Bring the notebook's figures in `folder` up to date. If the notebook fails, the old figures stay."""
     parameters = defaults(notebook)
@@ -118,9 +132,8 @@ def build(notebook: Path, overrides: dict[str, Any], folder: Path) -> None:
     began = time.monotonic()
     folder.mkdir(parents=True, exist_ok=True)
     files = _make_files(notebook, overrides, provenance)
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    _write_stamp(stamp, inputs_digest, files)
+    _store(files, folder)
+    _write_stamp(stamp, inputs_digest, {name: (folder / name).read_bytes() for name in files})
 
     figures = [name.removesuffix(".png") for name in files if name.endswith(".png")]
     outcome = ", ".join(figures) if figures else "proved"  # a notebook without figures is a derivation

@@ -69,7 +69,8 @@ def test_a_slider_changes_the_result(lab):
         page.get_by_role("menuitem", name="Run", exact=True).click()
         page.get_by_text("Run All Cells", exact=True).click()
 
-        message, picture = page.locator(".widget-html-content"), page.locator("img.widget-image")
+        message = page.locator(".widget-html-content")
+        picture = page.locator("img.widget-image")
         expect(message).to_contain_text("Noise error")
         text, image = message.inner_text(), picture.get_attribute("src")
         handle = page.locator(".widget-slider .noUi-handle").first
@@ -83,7 +84,7 @@ def test_a_slider_changes_the_result(lab):
         expect(picture).not_to_have_attribute("src", image)
         page.screenshot(path=ROOT / "build/explorer.png")
 
-        page.locator(".widget-text input").fill("no such molecule")
+        page.get_by_role("textbox", name="molecule").fill("no such molecule")
         page.keyboard.press("Enter")
         expect(message).to_contain_text("Cannot show this setting")
         expect(page.get_by_text("Traceback")).to_have_count(0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import hashlib
 import io
 import json
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ from dfs_control.data.text import as_path, write_atomically
 _COLUMNS = ["x", "y", "y_error", "z"]  # of numbers in the table; a series leaves empty those that it does not have
 # For each image format, the metadata to leave out so that the same figure always gives the same bytes.
 _IMAGE_METADATA = {"png": {"Software": None}, "pdf": {"CreationDate": None}}
+# The properties of a figure's artists that do not depend on the last digits of its data.
+_STYLE = ("text", "fontsize", "color", "alpha", "linestyle", "linewidth", "marker", "markersize", "hatch", "visible")
 
 Series = tuple[str, list[Any]]  # a name, and the first few of _COLUMNS
 
@@ -78,6 +81,23 @@ def _plotted_data(figure: Figure) -> tuple[str, dict[str, dict[str, str]]]:
     return table.getvalue(), labels
 
 
+def short_digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _style_digest(figure: Figure) -> str:
+    """A hash of all the figure's text and styles. It shows a change that is too fine to tell from the pixels."""
+    styles = []
+    for artist in figure.findobj():
+        values = [getattr(artist, f"get_{name}")() for name in _STYLE if hasattr(artist, f"get_{name}")]
+        styles.append([type(artist).__name__, values])
+    # Arrays count by their entries. Anything else that is not JSON, such as a marker's own path, counts by its type.
+    text = json.dumps(
+        styles, default=lambda value: value.tolist() if hasattr(value, "tolist") else type(value).__name__
+    )
+    return short_digest(text.encode())
+
+
 def publish(figure: Figure, name: str, output_dir: str) -> None:
     """Show the figure. If there is an `output_dir`, also write it there as PNG, PDF and CSV, with its axes as JSON."""
     if output_dir:
@@ -89,5 +109,7 @@ def publish(figure: Figure, name: str, output_dir: str) -> None:
             figure.savefig(image, format=suffix, dpi=200, metadata=metadata)
             write_atomically(folder / f"{name}.{suffix}", image.getvalue())
         write_atomically(folder / f"{name}.csv", table)
-        write_atomically(folder / f"{name}.json", json.dumps({"panels": labels}))
+        pdf = (folder / f"{name}.pdf").read_bytes()
+        description = {"panels": labels, "style_digest": _style_digest(figure), "pdf_digest": short_digest(pdf)}
+        write_atomically(folder / f"{name}.json", json.dumps(description))
     plt.show()
