@@ -145,3 +145,12 @@ def test_assumed_noise_is_called_a_default_and_held_against_t2():
     assert "30 Hz and correlation time of 1 ms are only defaults" in plan.about_the_noise[0]
     with warnings.catch_warnings(action="error"):
         assert not steps.plan(steps.Settings("crotonic-acid-lab", rms_hz=1, tau_c=np.inf)).about_the_noise
+
+
+def test_the_report_does_not_repeat_the_warning_of_a_bad_fit(tmp_path):
+    counts, durations, signals = COMPLETE
+    settings = settings_for(tmp_path, (counts, durations, noisy(signals, 0), np.full(42, 0.004)))  # sigma is too small
+    with pytest.warns(dfs.AccuracyWarning) as caught:
+        plan = steps.plan(settings)
+    report = page.page(plan, [page.model(plan)], 2 * [str(warning.message) for warning in caught])
+    assert report.count("does not fit") == 1

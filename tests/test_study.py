@@ -147,3 +147,12 @@ def test_the_first_study_notebook_still_gets_its_plan():
     old = study.plan_study("alanine", "C0-Ca", "x90", 30.0, 1e-3, 20e3, 0.03, 0.0, 100.0)
     assert (old.system.spins, old.left_out, old.amplitude_hz, len(old.rf_scales)) == (2, ["Cb"], 20e3, 5)
     assert old.duration == 0.65 / 54.02 and old.paper.code == dfs.pair_code(1)
+
+
+@pytest.mark.parametrize(("tau_c", "lines"), [(2e-3, [2e-3]), (np.inf, [])])
+def test_the_grey_line_stands_at_the_users_correlation_time(monkeypatch, tau_c, lines):
+    monkeypatch.setattr(study_page, "figure_html", lambda figure, description: figure)
+    plan = study.plan(study.Settings("two-spin", tau_c=tau_c))
+    echo = (plan.spins.system, dfs.carr_purcell(1, 1e-3), plan.spins.code)
+    (ax,) = study_page._figure_against_tau_c(plan, {"echo": echo}).axes
+    assert [line.get_xdata()[0] for line in ax.lines[1:]] == lines

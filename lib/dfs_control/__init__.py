@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from dfs_control.lab.fitting.spectrum import fit_spectrum
     from dfs_control.lab.tolerances import tolerances
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -60,7 +60,7 @@ class Code:
 
     @property
     def dimension(self) -> int:
-        """The dimension m of the code: the number of logical states times the number of gauge states."""
+        """The dimension m of the code, which is the number of logical states times the number of gauge states."""
         return int(self.isometry.shape[1])
 
     @property

@@ -61,7 +61,7 @@ class Report:
 
     @property
     def method(self) -> str:
-        """Where the errors come from: "exact", or with a warning "cumulant" or "search cost"."""
+        """The source of the errors. It is "exact", or with a warning "cumulant" or "search cost"."""
         return str(self.settings.get("report_method", "exact"))
 
     def _repr_html_(self) -> str:

@@ -76,7 +76,7 @@ class Rotation:
 
     @property
     def duration(self) -> float:
-        """Zero: an ideal rotation takes no time."""
+        """Zero, since an ideal rotation takes no time."""
         return 0.0
 
     def hard(self, amplitude_hz: float) -> Pulse:

@@ -101,7 +101,7 @@ class Spectrometer:
 
     @property
     def shortest_step(self) -> float:
-        """The shortest step that can be played, in seconds: `min_step`, rounded up to a multiple of any clock."""
+        """The shortest step that can be played, in seconds. It is `min_step`, rounded up to the clock."""
         if not self.clock:
             return self.min_step
         ticks = math.ceil(self.min_step / self.clock - _SLACK)

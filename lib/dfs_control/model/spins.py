@@ -245,7 +245,7 @@ class SpinSystem:
 
     @cached_property
     def hamiltonian(self) -> Array:
-        """The internal Hamiltonian in rad/s: a real, read-only matrix of shape (d, d)."""
+        """The internal Hamiltonian in rad/s, as a real, read-only matrix of shape (d, d)."""
         z = spin_z(self.spins)
         matrix = np.diag(2 * np.pi * np.array(self.shifts_hz) @ z)
         for a, b, hz, isotropic in self.acting_couplings():

@@ -141,13 +141,19 @@ def answer(plan: Plan, outcome: Outcome) -> str:
     )
 
 
+def _describe_source(source: OUNoise) -> str:
+    if source.tau_c >= _STATIC_TAU_C:
+        return f"{source.rms_hz:.3g} Hz rms, static"
+    return f"{source.rms_hz:.3g} Hz rms with τc = {quantity(float(f'{source.tau_c:.3g}'), 's')}"
+
+
 def model(plan: Plan) -> str:
     """Return the section that says what was simulated, and one on the fit if the noise comes from decays."""
     system = plan.spins.system
     gauge = system.labels[2 * plan.spins.qubits : plan.spins.kept]
     undriven = range(plan.spins.kept, system.spins)
     included = [system.labels[k] for k in undriven if system.nuclei and system.nuclei[k] not in system.decoupled]
-    noise = "; ".join(f"{source.rms_hz:.3g} Hz rms with τc = {source.tau_c:.3g} s" for source in plan.noise)
+    noise = "; ".join(map(_describe_source, plan.noise))
     text = _paragraphs(
         "Error is one minus the entanglement fidelity on the logical qubits, where 0 is ↑↓ and 1 is ↓↑ on each pair.",
         f"The pulse also turns {', '.join(gauge)}, whose state does not matter." if gauge else "",
@@ -163,7 +169,8 @@ def model(plan: Plan) -> str:
         "The decays are of one spin, so they cannot show that the noise is collective; the study assumes it. To test "
         "that, compare the decays of a pair's zero-quantum and double-quantum coherences."
     )
-    return section + section_html("The noise, fitted to your decays", _paragraphs(assumptions), plan.fit._repr_html_())
+    fit = replace(plan.fit, remarks=[])  # The answer and the warnings have said these, in the study's own terms.
+    return section + section_html("The noise, fitted to your decays", _paragraphs(assumptions), fit._repr_html_())
 
 
 @mpl.rc_context(plots.STYLE)
@@ -249,9 +256,11 @@ def comparison(plan: Plan, outcome: Outcome) -> str:
         for cycles, sequence in sequences.items()
     }
     best = max(fidelities, key=lambda cycles: fidelities[cycles])
+    error = 1 - fidelities[best]
+    error_text = f"of {error:.1e}" if error > _TOL else f"under {_TOL:.0e}"
     text = _paragraphs(
-        f"The paper turns {'-'.join(paper.system.labels[:2])} by π/2 about x, under a train of π pulses. Calibrated, "
-        f"it is best at {best} cycles, with an error of {1 - fidelities[best]:.1e}. "
+        f"The paper turns {'-'.join(paper.system.labels[:2])} by π/2 about x, under n cycles of π pulses. "
+        f"Calibrated, it is best at n = {best}, with an error {error_text}. "
         "That flatters it: its pulses are ideal, and there are no other spins and no relaxation.",
         " ".join(_pulses_needed(plan)),
         _about_the_figure(plan),
