@@ -121,3 +121,14 @@ def test_a_target_is_met_by_the_pulse_as_it_is_rounded(seed):
     lab = dfs.load_spectrometer("reference")
     _, report = dfs.design_gate(pair, CODE, X90, NOISE, spectrometer=lab, target_error=1e-2, seed=seed, progress=False)
     assert report.stopped == "target reached" and report.mean_error < 1e-2
+
+
+def test_attempts_are_compared_as_they_are_rounded(monkeypatch):
+    """For nearly equivalent spins, all attempts end at the cost of relaxation, and only rounding tells them apart."""
+    pair = dfs.SpinSystem([4, -4], {(0, 1): 55}, t1=[20, 20], t2=[5, 5])
+    coarse = dfs.Spectrometer(peak_hz=15e3, max_energy=3e5, phase_step=np.radians(2))
+    monkeypatch.setattr(gate, "_best_pulse", spy := Mock(wraps=gate._best_pulse))
+    design = dfs.design_gate(pair, CODE, X90, STATIC, 4.55e-3, spectrometer=coarse, iterations=300, progress=False)
+    pulses = [cost.shaper.sequence(x) for cost, x in spy.call_args.args[0].finalists]
+    errors = [1 - dfs.average_channel(pair, pulse, STATIC, CODE).fidelity(X90) for pulse in pulses]
+    assert design.report.error < 1.01 * min(errors) and max(errors) > 1.1 * min(errors)

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from dfs_control.lab.design.ensemble import EnsembleCost
 from dfs_control.lab.design.gauss_newton import gauss_newton
-from dfs_control.lab.design.lab_shaper import LabShaper
 from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
@@ -108,11 +107,9 @@ class Descent:
     @property
     def is_on_target(self) -> bool:
         """Whether the pulse meets the search's target, also once a spectrometer has rounded it."""
-        is_reached = self.search.is_reached(self.value, self.cost)
-        if is_reached and isinstance(self.shaper, LabShaper):
-            once_rounded = self.cost.error(self.shaper.rounded_waveform(self.x))
-            return self.search.is_reached(once_rounded, self.cost)
-        return is_reached
+        if not self.search.is_reached(self.value, self.cost):
+            return False
+        return self.search.is_reached(self.cost.once_rounded(self.x), self.cost)
 
     def _cannot_reach(self, value: float) -> bool:
         """Whether the descent would stay above this value for a long time at its recent pace."""
@@ -134,4 +131,6 @@ class Descent:
                 continue
             if is_done or self.search.spent > until:
                 self.search.bank()
+                if not self.is_surrogate:
+                    self.search.finalists.append((self.cost, self.x))
                 return self

@@ -9,6 +9,7 @@ import numpy as np
 
 from dfs_control.lab.design.gate_cost import Evolution, GateCost
 from dfs_control.lab.design.gauss_newton import Trial
+from dfs_control.lab.design.lab_shaper import LabShaper
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 from dfs_control.model.checks import Array
@@ -50,10 +51,12 @@ class EnsembleCost:
         """The evolution under the waveform in each case."""
         return list(self.map(partial(Evolution, waveform=waveform), self.costs))
 
-    def error(self, waveform: Array) -> float:
-        """The weighted mean error of a waveform, without the barrier."""
+    def once_rounded(self, x: Array) -> float:
+        """The cost of the pulse as a spectrometer rounds it. That adds a random part, of which a descent is unaware."""
+        waveform = self.shaper.rounded_waveform(x) if isinstance(self.shaper, LabShaper) else self.shaper.waveform(x)
+        barrier, _ = self.shaper.barrier(x)
         members = zip(self.weights, self.evolutions(waveform), strict=True)
-        return math.fsum(weight * evolution.error for weight, evolution in members)
+        return barrier * math.fsum(weight * evolution.error for weight, evolution in members)
 
     def __call__(self, x: Array) -> Trial:
         waveform = self.shaper.waveform(x)

@@ -77,11 +77,17 @@ def _duration(duration: float | None, first: Sequence | None, spectrometer: Spec
     return duration
 
 
+def _best_pulse(search: Search) -> Sequence:
+    """Of the search's best point and the ends of its descents, the pulse that is best once it is rounded."""
+    finalists = [(search.best_cost_function, search.best), *search.finalists]
+    cost, x = min(finalists, key=lambda finalist: finalist[0].once_rounded(finalist[1]))
+    sequence: Sequence = cost.shaper.sequence(x)
+    return sequence
+
+
 def _candidates(search: Search, shaper: Shaping, x: Array, continued: bool) -> list[Sequence]:
     """The search's best pulse, and the start x if it was given, since a lower cost need not be a lower exact error."""
-    # If the search chose the duration, its best point can belong to another shaper.
-    best_shaper = search.best_cost_function.shaper if search.best_cost_function else shaper
-    candidates = [best_shaper.sequence(search.best)]
+    candidates = [_best_pulse(search) if search.best_cost_function else shaper.sequence(x)]
     if continued:
         candidates.append(shaper.sequence(x))
     return candidates

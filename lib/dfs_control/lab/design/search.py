@@ -67,6 +67,7 @@ class Search:
         self.best = np.zeros(0)  # the best point seen
         self.lowest = math.inf  # its cost
         self.best_cost_function: Any = None  # the function that gave that cost
+        self.finalists: list[tuple[Any, Array]] = []  # the cost function and last point of each descent that ended
         self._banked = _Point(is_rough=True, value=math.inf, x=self.best, cost=None)  # the best of the past descents
         self._leader = self._banked  # the better of that and the present descent's point
 
