@@ -84,7 +84,7 @@ def test_a_slider_changes_the_result(lab):
         expect(picture).not_to_have_attribute("src", image)
         page.screenshot(path=ROOT / "build/explorer.png")
 
-        page.get_by_role("textbox", name="molecule").fill("no such molecule")
+        page.get_by_role("combobox", name="molecule").fill("no such molecule")
         page.keyboard.press("Enter")
         expect(message).to_contain_text("Cannot show this setting")
         expect(page.get_by_text("Traceback")).to_have_count(0)

@@ -307,7 +307,7 @@ def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) ->
     axes.set_yticks(range(len(rows)), rows)
     axes.set(xlabel="error $1 - F$ from each cause", ylim=(len(rows) - 0.5, -0.5))
     axes.margins(x=0.15)
-    axes.ticklabel_format(axis="x", scilimits=(-2, 3))  # long decimals would run into each other
+    axes.ticklabel_format(axis="x", scilimits=(-3, 3))  # long decimals would run into each other
     if len(named) > 1:
         axes.legend(loc="upper right")
     return axes

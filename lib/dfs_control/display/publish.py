@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from dfs_control.data.text import as_path, write_atomically
 
@@ -23,7 +24,7 @@ _COLUMNS = ["x", "y", "y_error", "z"]  # of numbers in the table; a series leave
 # For each image format, the metadata to leave out so that the same figure always gives the same bytes.
 _IMAGE_METADATA = {"png": {"Software": None}, "pdf": {"CreationDate": None}}
 # The properties of a figure's artists that do not depend on the last digits of its data.
-_STYLE = ("text", "fontsize", "color", "alpha", "linestyle", "linewidth", "marker", "markersize", "hatch", "visible")
+_STYLE = ("fontsize", "color", "alpha", "linestyle", "linewidth", "marker", "markersize", "hatch", "visible")
 
 Series = tuple[str, list[Any]]  # a name, and the first few of _COLUMNS
 
@@ -90,12 +91,13 @@ def _style_digest(figure: Figure) -> str:
     styles = []
     for artist in figure.findobj():
         values = [getattr(artist, f"get_{name}")() for name in _STYLE if hasattr(artist, f"get_{name}")]
-        styles.append([type(artist).__name__, values])
+        text = artist.get_text() if isinstance(artist, Text) else ""
+        styles.append([type(artist).__name__, text, values])
     # Arrays count by their entries. Anything else that is not JSON, such as a marker's own path, counts by its type.
-    text = json.dumps(
+    as_json = json.dumps(
         styles, default=lambda value: value.tolist() if hasattr(value, "tolist") else type(value).__name__
     )
-    return short_digest(text.encode())
+    return short_digest(as_json.encode())
 
 
 def publish(figure: Figure, name: str, output_dir: str) -> None:

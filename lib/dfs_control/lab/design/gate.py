@@ -213,7 +213,7 @@ def design_gate(
         The independent noise sources. None gives a noise-blind design.
     duration : float, optional
         The length of the gate in seconds, including any dead times; by default that of `start`. With neither, a
-        `spectrometer` is needed, and up to half the search goes to choosing the duration.
+        `spectrometer` is needed, and the search chooses the duration.
     max_amplitude_hz : float, optional
         The largest RF amplitude, in Hz; by default the spectrometer's peak.
     spectrometer : Spectrometer, optional
@@ -236,7 +236,7 @@ def design_gate(
         The seed of the random pulses. It fixes the result on one machine.
     iterations : int, optional
         The most iterations of the search, over all its descents. The default is 2000. With a `spectrometer` it is a
-        fixed amount of work instead, which takes 20 to 40 s on up to four spins.
+        fixed amount of work instead, which takes about a minute on four spins.
     time_budget : float, optional
         The most seconds for the search. If they run out, ``report.stopped`` says so, and the pulse depends on the
         machine's speed. The report follows, and takes time of its own.
