@@ -236,7 +236,7 @@ def design_gate(
         The seed of the random pulses. It fixes the result on one machine.
     iterations : int, optional
         The most iterations of the search, over all its descents. The default is 2000. With a `spectrometer` it is a
-        fixed amount of work instead, which takes about a minute on four spins.
+        fixed amount of work instead, which takes about 30 s on four spins.
     time_budget : float, optional
         The most seconds for the search. If they run out, ``report.stopped`` says so, and the pulse depends on the
         machine's speed. The report follows, and takes time of its own.

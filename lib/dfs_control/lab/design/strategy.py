@@ -20,9 +20,9 @@ from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 
-_LEAST_WORK = 20.0  # of a default search; it gives a small problem many attempts
+_LEAST_WORK = 32.0  # of a default search; it is enough for one attempt on four spins, and for many on two
 _MOST_WORK = 240.0  # of a default search, however large the problem
-_NOMINAL_ITERATIONS = 2000  # a default search between those limits could pay for so many at a single RF scale
+_NOMINAL_ITERATIONS = 1000  # a default search between those limits could pay for so many at a single RF scale
 _SURROGATE_SHARE = 0.65  # of the remaining budget, for all the work on the surrogate
 _FIRST_STRIDE = 0.08  # of the walk, in the logarithm of the duration
 _LEAST_STRIDE = 0.012  # the walk ends when its stride has been halved to less than this
