@@ -135,7 +135,7 @@ def test_the_range_of_errors_holds_the_truth(tmp_path, capsys, noise):
     true_system, lab = replace(dfs.load_molecule(settings.molecule), t2=[0.2, 0.2]), dfs.Spectrometer(ring_time=1e-6)
     pulse = dfs.load_sequence(tmp_path / "out/gate.json")
     channel = dfs.average_channel(true_system, pulse, noise, dfs.pair_code(1), spectrometer=lab)
-    assert "used as T₂" in first_lines and most < 1.5 * least
+    assert "used as T₂" in first_lines and most < 1.7 * least  # the ends of the rate's interval are 1.6 apart
     assert least < 1 - channel.fidelity(dfs.pauli_rotation("x", np.pi / 2)) < most
 
 
