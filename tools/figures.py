@@ -4,7 +4,6 @@ A stamp file records a hash of all that went into a notebook's last run, and a h
 notebook is stale if any of these has changed. A figure that comes out the same as before keeps its old files.
 """
 
-import hashlib
 import json
 import os
 import platform
@@ -16,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import dfs_control
-from dfs_control.data.text import as_path, write_atomically
+from dfs_control.data.text import as_path, short_digest, write_atomically
 from dfs_control.lab.study.command import command
 from dfs_control.model import checks as check
 from tools.execute import convert, defaults, execute, find, split_overrides
@@ -27,10 +26,6 @@ STAMPS = Path("build/stamps")  # one stamp file for each notebook and output fol
 _PACKAGES = ("dfs-control", "numpy", "scipy", "sympy", "matplotlib")  # their versions are recorded with each figure
 _SET_BY_MAKE = ("output_dir", "check_claims")  # the notebook parameters that PARAMS may not set
 _LIBRARY_SUFFIXES = (".py", ".json", ".toml")  # the library's code, shipped pulses and shipped molecules
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
 
 
 def _overrides(notebook: Path, selected: list[Path], text: str) -> dict[str, Any]:
@@ -69,7 +64,7 @@ def _digest_of_inputs(notebook: Path, provenance: dict[str, Any]) -> str:
     for path in [notebook, *library_files]:
         status = path.stat()
         file_states.append([str(path), status.st_mtime_ns, status.st_size])
-    return _digest(json.dumps([provenance, file_states]).encode())
+    return short_digest(json.dumps([provenance, file_states]).encode())
 
 
 def _is_up_to_date(stamp: Path, inputs_digest: str, folder: Path) -> bool:
@@ -78,13 +73,13 @@ def _is_up_to_date(stamp: Path, inputs_digest: str, folder: Path) -> bool:
         last_run = json.loads(stamp.read_text())
         if last_run["inputs"] != inputs_digest:
             return False
-        return all(_digest((folder / name).read_bytes()) == digest for name, digest in last_run["outputs"].items())
+        return all(short_digest((folder / name).read_bytes()) == digest for name, digest in last_run["outputs"].items())
     except (OSError, ValueError, KeyError):  # the stamp or a figure is missing, or the stamp is damaged
         return False
 
 
 def _write_stamp(stamp: Path, inputs_digest: str, files: dict[str, bytes]) -> None:
-    output_digests = {name: _digest(content) for name, content in files.items()}
+    output_digests = {name: short_digest(content) for name, content in files.items()}
     stamp.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(stamp, json.dumps({"inputs": inputs_digest, "outputs": output_digests}))
 
@@ -122,7 +117,7 @@ def build(notebook: Path, overrides: dict[str, Any], folder: Path) -> None:
         overrides = overrides | {"check_claims": False}
     provenance = _provenance(notebook, parameters | overrides)
     inputs_digest = _digest_of_inputs(notebook, provenance)
-    folder_digest = _digest(bytes(folder.resolve()))
+    folder_digest = short_digest(bytes(folder.resolve()))
     stamp = STAMPS / f"{notebook.stem}-{folder_digest[:12]}.json"
     if _is_up_to_date(stamp, inputs_digest, folder):
         print(f"{notebook.stem}: up to date", flush=True)

@@ -11,11 +11,9 @@ import io
 import json
 from typing import Any
 
-import matplotlib.image
 import numpy as np
-from scipy.ndimage import maximum_filter
 
-from dfs_control.display.publish import short_digest
+from dfs_control.data.text import short_digest
 from tools.compare import compare_tables
 
 _NEIGHBOURHOOD = (3, 3, 1)  # rows, columns, colours: a tiny change in the data can move a marker by one whole pixel
@@ -29,6 +27,10 @@ def _description(content: bytes) -> dict[str, Any]:
 
 def _pictures_match(old_png: bytes, new_png: bytes) -> bool:
     """Whether no pixel of either picture is lighter or darker than all the pixels around that place in the other."""
+    # These are slow to load, and are not needed while the figures are up to date or come out byte for byte the same.
+    import matplotlib.image
+    from scipy.ndimage import maximum_filter
+
     old = matplotlib.image.imread(io.BytesIO(old_png))
     new = matplotlib.image.imread(io.BytesIO(new_png))
     if old.shape != new.shape:

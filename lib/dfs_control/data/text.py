@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import hashlib
 import os
 import re
 import uuid
@@ -173,3 +174,8 @@ def check_version(version: object, newest: int) -> None:
         raise ValueError(
             f"the file has format version {version}, but this release reads up to version {newest}; upgrade dfs-control"
         )
+
+
+def short_digest(content: bytes) -> str:
+    """A hash by which to tell whether a file's content has changed."""
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import hashlib
 import io
 import json
 from collections.abc import Iterator
@@ -18,7 +17,7 @@ from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from dfs_control.data.text import as_path, write_atomically
+from dfs_control.data.text import as_path, short_digest, write_atomically
 
 _COLUMNS = ["x", "y", "y_error", "z"]  # of numbers in the table; a series leaves empty those that it does not have
 # For each image format, the metadata to leave out so that the same figure always gives the same bytes.
@@ -80,10 +79,6 @@ def _plotted_data(figure: Figure) -> tuple[str, dict[str, dict[str, str]]]:
             for numbers in zip(*columns, strict=True):
                 writer.writerow([panel, name, *_cells(numbers)])
     return table.getvalue(), labels
-
-
-def short_digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _style_digest(figure: Figure) -> str:
