@@ -77,6 +77,7 @@ def _duration(duration: float | None, first: Sequence | None, spectrometer: Spec
     return duration
 
 
+@one_thread()
 def _best_pulse(search: Search) -> Sequence:
     """Of the search's best point and the ends of its descents, the pulse that is best once it is rounded."""
     finalists = [(search.best_cost_function, search.best), *search.finalists]
