@@ -15,12 +15,16 @@ _SI_PREFIXES = (("M", 1e6), ("k", 1e3), ("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("
 _ROUNDS_TO_ONE = 0.99995  # the smallest number that four significant digits show as 1
 
 
-def quantity(value: float, unit: str) -> str:
-    """A number with the SI prefix that suits it.
+def quantity(value: float, unit: str, digits: int | None = None) -> str:
+    """A number with the SI prefix that suits it. It has four significant digits, unless fewer `digits` are given.
 
     >>> quantity(2.5e-5, "s"), quantity(20e3, "Hz")
     ('25 µs', '20 kHz')
+    >>> quantity(0.1137, "s", digits=2)
+    '110 ms'
     """
+    if digits:
+        value = float(f"{value:.{digits}g}")
     for prefix, scale in _SI_PREFIXES:
         if abs(value) >= _ROUNDS_TO_ONE * scale:
             return f"{value / scale:.4g} {prefix}{unit}"

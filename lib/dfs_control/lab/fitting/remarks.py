@@ -15,13 +15,13 @@ from dfs_control.model.noise import OUNoise
 
 
 def _rounded_time(time: float) -> str:
-    return quantity(float(f"{time:.1g}"), "s")
+    return quantity(time, "s", digits=1)
 
 
 def single_train(spacing: float, rate: float) -> str:
     """That one train gives only its decay rate, in 1/s, and which spacings to measure next."""
     return (
-        f"the points are the echoes of one train, with pulses {quantity(float(f'{spacing:.3g}'), 's')} apart. That "
+        f"the points are the echoes of one train, with pulses {quantity(spacing, 's', digits=3)} apart. That "
         f"gives a rate, {rate:.3g} /s, and nothing else: neither Ω nor τc, nor how much of it is a plain R₂. Measure "
         f"trains at other spacings, such as {_rounded_time(spacing / 5)}, {_rounded_time(5 * spacing)} and "
         f"{_rounded_time(25 * spacing)}, and a free decay"
@@ -57,7 +57,7 @@ def open_term(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> st
         )
     if shortest == 0:
         useful_spacing = min(longest, likelihood.shortest_spacing / 3)
-        spacing = quantity(float(f"{useful_spacing:.1g}"), "s")
+        spacing = quantity(useful_spacing, "s", digits=1)
         return (
             f"the data fix only Ω²τc = {variance * term.tau_c:.3g} /s, as for white noise, and τc is under "
             f"{longest:.2g} s; a CPMG train with its pulses {spacing} apart or closer would tell Ω from τc"

@@ -151,7 +151,7 @@ class NoiseFit:
 
 def _three_digits(value: float, unit: str) -> str:
     if value < math.inf:
-        return quantity(float(f"{value:.3g}"), unit)
+        return quantity(value, unit, digits=3)
     return "∞"
 
 

@@ -41,7 +41,7 @@ class Assumptions(NamedTuple):
 
 
 def _seconds(time: float) -> str:
-    return quantity(float(f"{time:.2g}"), "s")
+    return quantity(time, "s", digits=2)
 
 
 def _paired_rates(spins: Arrangement) -> list[float]:

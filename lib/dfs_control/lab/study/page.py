@@ -144,7 +144,7 @@ def answer(plan: Plan, outcome: Outcome) -> str:
 def _describe_source(source: OUNoise) -> str:
     if source.tau_c >= _STATIC_TAU_C:
         return f"{source.rms_hz:.3g} Hz rms, static"
-    return f"{source.rms_hz:.3g} Hz rms with τc = {quantity(float(f'{source.tau_c:.3g}'), 's')}"
+    return f"{source.rms_hz:.3g} Hz rms with τc = {quantity(source.tau_c, 's', digits=3)}"
 
 
 def model(plan: Plan) -> str:

@@ -44,7 +44,7 @@ def _in_turn(*errors: float) -> float:
 
 
 def _two_digits(time: float) -> str:
-    return quantity(float(f"{time:.2g}"), "s")
+    return quantity(time, "s", digits=2)
 
 
 def does_encoding_pay(
