@@ -15,8 +15,8 @@ from design_tasks import PEAK_HZ, Task
 from dfs_control.lab.design.gate_cost import GateCost
 from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
 from dfs_control.lab.design.shaper import Shaper
-from dfs_control.model.conditions import Conditions
 from dfs_control.model.encoding import Encoding
+from dfs_control.nmr.conditions import Conditions
 
 Designer = Callable[[Task, int], dfs.Sequence]
 

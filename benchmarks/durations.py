@@ -11,7 +11,7 @@ import numpy as np
 import dfs_control as dfs
 from design_tasks import NOISE, carbons
 from dfs_control.lab.study import steps
-from dfs_control.model.rf_profile import gauss_quadrature
+from dfs_control.nmr.rf_profile import gauss_quadrature
 
 LAB = dfs.load_spectrometer("reference")
 CONTINUOUS_LAB = replace(LAB, rf_scales=gauss_quadrature(LAB.rf_scales, 9))

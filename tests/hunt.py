@@ -17,7 +17,7 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import reference as ref
 from dfs_control.solvers.cumulant import error as cumulant_error
-from dfs_control.solvers.exact import average as exact
+from dfs_control.solvers.exact import method as exact
 
 
 class Case(NamedTuple):

@@ -13,7 +13,7 @@ from dfs_control.lab.design import gate, search
 from dfs_control.lab.study import page, steps, verdict
 from dfs_control.lab.study.arrangement import arrange
 from dfs_control.lab.study.profile_average import converged_scales
-from dfs_control.model.rf_profile import gauss_quadrature
+from dfs_control.nmr.rf_profile import gauss_quadrature
 from reference import NOISE
 
 LISTED = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}

@@ -13,8 +13,8 @@ import reference as ref
 from dfs_control.lab.design import descent, ensemble, gauss_newton, judge, smp_cost
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.waveforms import to_waveform
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.waveforms import to_waveform
 from reference import NOISE, PAIR, RF_SCALES
 
 X90, CODE = dfs.pauli_rotation("x", np.pi / 2), dfs.pair_code(1)

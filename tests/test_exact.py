@@ -9,14 +9,8 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import hunt
 import reference as ref
-from dfs_control.model.codes import encoding_on
-from dfs_control.model.noise import sources_on
-from dfs_control.solvers import lindblad
-from dfs_control.solvers.exact import average as exact
-from dfs_control.solvers.exact import refinement, routes
-from dfs_control.solvers.exact.schedule import Schedule
-from dfs_control.solvers.shared.problem import Problem
-from dfs_control.solvers.shared.steps import Drive
+from dfs_control.solvers.exact import exponential, routes, truncation
+from dfs_control.solvers.exact import method as exact
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN, WEAK_PAIR
 
 SPIN, UNEQUAL = dfs.SpinSystem([0]), [1, 0.4]
@@ -60,13 +54,6 @@ def test_a_ringing_rotary_echo():
     assert_within(channel, ref.in_the_lab(system, echo, [noise], 6, 1.746e-6))
 
 
-def test_planning_changes_nothing():
-    problem = Problem(PAIR, TWO_SPIN, sources_on(PAIR, dfs.OUNoise(300, 1e-8)), encoding_on(PAIR, None))
-    planned, fresh = Schedule(problem, 1e-6), Schedule(problem, 1e-6)
-    assert planned.cut(Drive(1.0, 1e6)).lags
-    assert planned.hidden_error(0) == fresh.hidden_error(0) > fresh.hidden_error(12) == 0
-
-
 @pytest.mark.parametrize("ring_time", [0, 2e-5])
 @pytest.mark.parametrize("tau_c", [1e-5, 1e-3, np.inf])
 def test_rf_scales_that_share_a_pass_each_get_their_own_rf(tau_c, ring_time, route):
@@ -84,7 +71,8 @@ def test_rf_scales_that_share_a_pass_each_get_their_own_rf(tau_c, ring_time, rou
 @pytest.mark.parametrize("seed", range(16))
 def test_random_cases_from_white_to_slow_noise(seed, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(routes, "dense_seconds", lambda *_: (np.inf, np.inf))
+        monkeypatch.setattr(routes, "_FEW_SLICES", np.inf)
+        monkeypatch.setattr(routes, "_ASSEMBLY", np.inf)
     random = np.random.default_rng(seed)
     system, sequence = ref.random_system(random, 2), ref.random_sequence(random, 2)
     phase, code, tol = random.uniform(0.1, 1), ref.random_code(random, 2, 1 + seed % 3), 10.0 ** -(4 + seed % 3)
@@ -146,8 +134,8 @@ def test_an_infinite_correlation_time_is_static_noise(method, route):
 
 @pytest.mark.parametrize("weights", [None, UNEQUAL])
 def test_lindblad_exponentiates_each_pulse_once(weights, monkeypatch):
-    made, real = [], lindblad.expm
-    monkeypatch.setattr(lindblad, "expm", lambda generator: made.append(1) or real(generator))
+    made, real = [], exponential.hierarchy_generator
+    monkeypatch.setattr(exponential, "hierarchy_generator", lambda *a, **k: made.append(1) or real(*a, **k))
     train = dfs.decoupling.xy8(400, 0.1, amplitude_hz=1e4) + dfs.Sequence(
         [dfs.Rotation(1), dfs.Pulse(1e-4, 1e3, 1, 50)]
     )
@@ -156,8 +144,7 @@ def test_lindblad_exponentiates_each_pulse_once(weights, monkeypatch):
         wanted = np.kron(u.conj(), u) @ expm((-1j * ref.commutator(h) - decay) * duration) @ wanted
     for code in (None, dfs.pair_code(1)):
         assert_within(dfs.lindblad_channel(PAIR, train, 0.2, code, weights=weights), ref.on_code(wanted, code))
-    # There are two pulses, and two delays if they do not commute.
-    assert 0 < len(made) <= 2 * (2 if weights is None else 4)
+    assert 0 < len(made) <= 2 * 4  # for each code, two pulses and two delays
 
 
 def test_slow_noise_driving_a_flip_flop_transition_is_not_aliased():
@@ -246,7 +233,8 @@ def test_rf_scales_average_the_channels_but_not_the_ideal():
 def test_it_warns_where_it_cannot_converge(monkeypatch):
     with pytest.warns(dfs.AccuracyWarning, match="rounding"):
         dfs.average_channel(PAIR, TWO_SPIN, NOISE, tol=1e-15)
-    monkeypatch.setattr(refinement, "MAX_DEPTH", 12)
+    monkeypatch.setattr(truncation, "MAX_DEPTH", 12)
+    monkeypatch.setattr(truncation, "MAX_MEASURED_DEPTH", 12)
     with pytest.warns(dfs.AccuracyWarning, match="more than 12 levels.*monte-carlo"):
         channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Pulse(1, 1)]), dfs.OUNoise(5, 100))
     assert channel.error > 0.1

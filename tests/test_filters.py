@@ -111,7 +111,7 @@ def test_every_decade_of_tau_c_and_tol_against_the_closed_form(seed):
 
 
 def test_the_table_is_the_filter_function():
-    filter_ = Filter(ref.ACID, ref.FOUR_SPIN, dfs.pair_code(2), None)
+    filter_ = Filter(ref.ACID, ref.FOUR_SPIN, dfs.pair_code(2), ref.NOISE)
     f = np.random.default_rng(0).uniform(0, 300 / filter_.duration, 500)
     # Most of the values, in s², are near pytest's default absolute tolerance of 1e-12.
     assert FilterTable(filter_, samples=8).up_to(300)(f) == pytest.approx(filter_(f), rel=1e-4, abs=0)

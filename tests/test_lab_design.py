@@ -11,8 +11,8 @@ from dfs_control.lab.design.ensemble import EnsembleCost
 from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.task import Task
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.waveforms import pulse_table
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.waveforms import pulse_table
 from reference import ACID, NOISE
 
 LAB = dfs.load_spectrometer("reference")

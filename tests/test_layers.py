@@ -14,11 +14,11 @@ import dfs_control as dfs
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "lib" / "dfs_control"
-LAYERS = ["model", "solvers", "data", "display", "lab"]
+LAYERS = ["model", "solvers", "nmr", "data", "display", "lab"]
 # Each of these happens inside one function, for something that only some callers need.
 UPWARD = {
     ("data/molecules.py", "lab"),  # a molecule that is a table
-    ("solvers/spectrum.py", "display"),  # a spectrum shown in a cell
+    ("nmr/spectrum.py", "display"),  # a spectrum shown in a cell
 }
 PAPER_NOTEBOOKS = sorted(ROOT.glob("notebooks/0[1-8]-*.ipynb"))
 
@@ -47,20 +47,39 @@ def test_the_package_is_its_layers():
 def test_imports_run_downwards(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
     for path in (PACKAGE / layer).rglob("*.py"):
-        modules = [name.split(".") for name in imported_modules(ast.parse(path.read_text("utf-8")))]
+        tree = ast.parse(path.read_text("utf-8"))
+        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+        modules = [name.split(".") for name in imported_modules(tree)]
         reached = {parts[1] if len(parts) > 1 else "the package" for parts in modules if parts[0] == "dfs_control"}
         assert {(path.relative_to(PACKAGE).as_posix(), name) for name in reached - allowed} <= UPWARD
         assert "tools" not in {parts[0] for parts in modules}
 
 
-def test_a_simulation_imports_only_the_kernel():
+def test_simulating_a_system_imports_no_nmr():
+    program = f"""
+import sys; sys.path.insert(0, {str(ROOT / "tests")!r})
+import numpy as np, dfs_control as dfs, platforms
+dots, train, noise, code = platforms.nz1(1)
+train += dfs.Sequence([dfs.Unitary(np.eye(8))])
+for method in ("exact", "cumulant", "monte-carlo"):
+    repr(dfs.average_channel(dots, train, noise, code, method))
+dfs.error_budget(dots, train, np.eye(2), noise, code)
+dfs.spectral_error(dots, train, noise[0].spectrum, code, control="J01")
+dfs.gate_fidelity(dots, train, np.eye(2), code=code), dfs.leakage_curve(dots, train, code, 0)
+dfs.propagator(dots, train), dfs.average_channel(*platforms.ions(1, levels=3))
+dfs.sweep(dict(noise=[noise]), system=dots, sequence=train, code=code, progress=False)
+"""
+    assert layers_loaded_by(program) == {"model", "solvers"}
+
+
+def test_simulating_a_molecule_imports_no_laboratory():
     program = (
         "import dfs_control as dfs\n"
         "pair, lab = dfs.SpinSystem([300, -300], {(0, 1): 50}, t1=[1, 1]), dfs.Spectrometer(ring_time=1e-6)\n"
         "train = dfs.carr_purcell(1, 1e-3, amplitude_hz=1e4)\n"
         "dfs.average_channel(pair, train, dfs.OUNoise(30, 1e-3), dfs.pair_code(1), spectrometer=lab)"
     )
-    assert layers_loaded_by(program) == {"model", "solvers"}
+    assert layers_loaded_by(program) == {"model", "solvers", "nmr"}
 
 
 def test_the_papers_notebooks_need_no_laboratory():
@@ -68,7 +87,7 @@ def test_the_papers_notebooks_need_no_laboratory():
     source = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     uses = {*re.findall(r"(?m)^from dfs_control.*", source), *re.findall(r"\bdfs\.\w+", source)}
     program = "\n".join(["import dfs_control as dfs", *uses, "dfs.load_molecule('crotonic-acid')"])
-    assert layers_loaded_by(program) == {"model", "solvers", "data", "display"}
+    assert layers_loaded_by(program) == {"model", "solvers", "nmr", "data", "display"}
 
 
 def is_several_statements(node):

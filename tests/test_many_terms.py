@@ -7,7 +7,7 @@ import dfs_control as dfs
 import hunt_played
 import reference as ref
 from coverage_of_fits import variance
-from dfs_control.solvers.exact import average, bath
+from dfs_control.solvers.exact import method, truncation
 from reference import PAIR
 
 EIGHT = [dfs.OUNoise(10, tau_c) for tau_c in np.geomspace(1e-6, 1, 8)]
@@ -27,7 +27,7 @@ def flips_case(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_hierarchy_against_the_closed_form(seed, monkeypatch):
     noise, count, tol, truth = flips_case(seed)
-    monkeypatch.setattr(average, "_without_hierarchy", lambda *_: None)
+    monkeypatch.setattr(method, "_without_hierarchy", lambda *_: None)
     train = dfs.decoupling.cpmg(count, 1.0) if count else dfs.Sequence([dfs.Delay(1.0)])
     channel = dfs.average_channel(dfs.SpinSystem([0]), train, noise, tol=tol)
     assert abs(2 * channel.fidelity() - 1 - truth) <= channel.error + 1e-9 and channel.error <= tol
@@ -64,13 +64,13 @@ def test_eight_terms_against_monte_carlo():
 
 
 def test_commuting_terms_need_no_hierarchy(monkeypatch):
-    monkeypatch.delattr(average, "hierarchy_average")
+    monkeypatch.delattr(method, "hierarchy_average")
     channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Delay(0.01)]), EIGHT)
     double_quantum = np.exp(-2 * sum(variance(term, 0, 0.01) for term in EIGHT))
     assert abs(channel.apply(np.eye(4)[::-1])[0, 3]) == pytest.approx(double_quantum)
 
 
 def test_too_many_states_is_said(monkeypatch):
-    monkeypatch.setattr(bath, "MAX_STATES", 5)
-    with pytest.raises(ValueError, match="7 noise terms needs more than 5 states.*monte-carlo"):
+    monkeypatch.setattr(truncation, "MAX_LEVELS", 5)
+    with pytest.warns(dfs.AccuracyWarning, match="7 noise terms needs more than 5 levels.*monte-carlo"):
         dfs.average_channel(PAIR, ref.TWO_SPIN, EIGHT[1:])

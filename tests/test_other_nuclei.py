@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.model.neighbours import flipping_spins
-from dfs_control.solvers import other_nuclei
+from dfs_control.nmr import other_nuclei
+from dfs_control.nmr.neighbours import flipping_spins
 
 CHH = dfs.SpinSystem([0, 500, -500], {(0, 1): 140, (1, 2): 12}, nuclei=["13C", "1H", "1H"])
 CARBON = dfs.Code(np.eye(2))
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture
 def only_pairs_are_affordable(monkeypatch):
-    monkeypatch.setattr(dfs.solvers.average, "with_flipping_spins", lambda part, *_: part)
+    monkeypatch.setattr(dfs.nmr.channel, "with_flipping_spins", lambda part, *_: part)
 
 
 def on_the_whole(system, sequence, noise):

@@ -69,7 +69,7 @@ def test_a_very_short_t1_is_right_or_refused():
     channel = dfs.average_channel(replace(PAIR, t1=[1e-10, 1]), STEPS, None)
     assert abs(np.trace(channel.apply(np.eye(4) / 4)) - 1) <= channel.error <= 1e-6
     for t1 in (1e-12, 1e-16):
-        with pytest.raises(ValueError, match="are they in seconds"):
+        with pytest.raises(ValueError, match="are T1 and T2 in seconds"):
             dfs.average_channel(replace(PAIR, t1=[t1 * STEPS.duration, 1]), STEPS, None)
 
 

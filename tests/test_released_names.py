@@ -18,7 +18,7 @@ import dfs_control as dfs
 from tools.execute import defaults
 
 ROOT = Path(__file__).parent.parent
-RELEASES = ["1.0", "1.1"]
+RELEASES = ["1.0", "1.1", "1.2"]
 X90 = dfs.pauli_rotation("x", np.pi / 2)
 
 
@@ -83,8 +83,16 @@ def test_pickled_values(release):
     assert isinstance(old["warning"], dfs.AccuracyWarning)
 
 
-def test_pickled_values_of_the_laboratory():
-    old = unpickled("1.1")
+def test_pickled_spectra_and_tolerances():
+    old = unpickled("1.2")
+    assert old["spectrum"].frequencies_hz == pytest.approx([300]) and "data:image/png" in old["spectrum"]._repr_html_()
+    assert old["tolerances"]["power"] == pytest.approx(0.04, abs=1e-3)
+    assert old["spectrum fit"].on(control="J")[0].tau_c == old["spectrum fit"].noise[0].tau_c
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_pickled_values_of_the_laboratory(release):
+    old = unpickled(release)
     assert old["spectrometer"] == dfs.load_spectrometer("reference")
     assert old["molecule"] == dfs.SpinSystem([1, 2], {(0, 1): 3}, nuclei=["C", "H"], t1=[1, 2])
     assert old["budget"].total == pytest.approx(0.95853327) and "pulse" in old["budget"].advice

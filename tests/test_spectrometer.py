@@ -8,8 +8,8 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.model.probe import through_probe
-from dfs_control.solvers.shared.steps import Exponentials
+from dfs_control.nmr.exponentials import Exponentials
+from dfs_control.nmr.probe import through_probe
 from reference import NOISE, PAIR
 
 LAB = dfs.load_spectrometer("reference")

@@ -11,8 +11,8 @@ import reference as ref
 from dfs_control.lab.design.ensemble import EnsembleCost
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.neighbours import simulated
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.neighbours import simulated
 from reference import NOISE, SX, SY, SZ, on
 
 X90, ONE = dfs.pauli_rotation("x", np.pi / 2), np.eye(2)

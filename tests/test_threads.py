@@ -10,8 +10,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs
 from dfs_control.lab.design import descent
-from dfs_control.solvers import ensemble
-from dfs_control.solvers.shared import steps, threads
+from dfs_control.solvers import methods
+from dfs_control.solvers.shared import threads
+from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.threads import one_thread
 from reference import NOISE, PAIR, TWO_SPIN
 
@@ -36,7 +37,7 @@ def spy_on(monkeypatch, module, name):
 
 
 def test_solvers_on_pool_threads(monkeypatch):
-    seen = spy_on(monkeypatch, ensemble, "exact_average")
+    seen = spy_on(monkeypatch, methods, "exact_average")
     with ThreadPoolExecutor(3) as executor:
         pool = Mock(wraps=executor)
         dfs.sweep({"noise": [NOISE] * 12}, system=PAIR, sequence=TWO_SPIN, executor=pool, progress=False)
@@ -79,7 +80,7 @@ def test_an_error_in_one_case_stops_the_others(monkeypatch):
             raise ValueError("first")
         started.set()
         try:
-            for _ in steps.chunks(itertools.count(), 1):
+            for _ in chunks(itertools.count(), 1):
                 pass
         finally:
             ended.set()

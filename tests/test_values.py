@@ -47,7 +47,7 @@ def channel(**options):
         (lambda: dfs.SpinSystem([0, 1], coupling="strong"), "'isotropic', 'weak'"),
         (lambda: dfs.SpinSystem([0, 1], labels=["a", "A"]), "different"),
         (lambda: dfs.Code([[1, 1], [0, 1]]), "isometry"),
-        (lambda: dfs.Code(np.eye(3)), "rows"),
+        (lambda: dfs.Code(np.eye(1025, 2)), "rows"),
         (lambda: dfs.Code([[NAN], [0]]), "finite"),
         (lambda: dfs.Code(np.eye(4)[:2]), "more columns"),
         (lambda: dfs.pair_code(0), "pairs"),

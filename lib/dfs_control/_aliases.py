@@ -9,15 +9,17 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from dfs_control.model import sequences
+
 MOVED = {
     "_checks": "model.checks",
     "_run.cli": "lab.study.cli",
     "arrangement": "lab.study.arrangement",
-    "budget": "lab.budget",
+    "budget": "solvers.budget",
     "channel": "model.channel",
     "codes": "model.codes",
-    "decoupling": "model.decoupling",
-    "design.paper_gate": "solvers.paper_gate",
+    "decoupling": "nmr.decoupling",
+    "design.paper_gate": "nmr.paper_gate",
     "design.report": "model.design",
     "encoding": "model.encoding",
     "equations": "display.equations",
@@ -30,19 +32,30 @@ MOVED = {
     "fitting.fit": "lab.fitting.fit",
     "fitting.spectrum": "lab.fitting.spectrum",
     "gates": "model.gates",
+    "lab.budget": "solvers.budget",
+    "model.decoupling": "nmr.decoupling",
+    "model.paper_sequences": "nmr.paper_sequences",
+    "model.spectrometer": "nmr.spectrometer",
+    "model.spins": "nmr.spins",
+    "model.theory": "nmr.theory",
     "noise": "model.noise",
     "operators": "model.operators",
-    "paper_sequences": "model.paper_sequences",
+    "paper_sequences": "nmr.paper_sequences",
     "plots": "display.plots",
     "publish": "display.publish",
     "sequences": "model.sequences",
-    "spectrometer": "model.spectrometer",
-    "spins": "model.spins",
+    "solvers.lindblad": "nmr.lindblad",
+    "solvers.paper_gate": "nmr.paper_gate",
+    "solvers.spectrum": "nmr.spectrum",
+    "spectrometer": "nmr.spectrometer",
+    "spins": "nmr.spins",
     "study": "lab.study.steps",
     "study_page": "lab.study.page",
-    "theory": "model.theory",
+    "theory": "nmr.theory",
 }
 _PREFIX = "dfs_control."
+_LAYERS = ("model", "solvers", "lab")  # these are packages still, though some of their modules have moved
+_PULSES = ("Pulse", "Rotation")  # they stood beside the other steps
 
 
 class _Aliases(MetaPathFinder, Loader):
@@ -55,7 +68,7 @@ class _Aliases(MetaPathFinder, Loader):
         old = fullname.removeprefix(_PREFIX)
         if not fullname.startswith(_PREFIX):
             return None
-        if any(name.startswith(f"{old}.") for name in MOVED):
+        if old not in _LAYERS and any(name.startswith(f"{old}.") for name in MOVED):
             return ModuleSpec(fullname, self, is_package=True)
         return ModuleSpec(fullname, self) if old in MOVED else None
 
@@ -65,5 +78,12 @@ class _Aliases(MetaPathFinder, Loader):
             sys.modules[module.__name__] = importlib.import_module(_PREFIX + MOVED[old])
 
 
+def _pulse_class(name: str) -> Any:
+    if name not in _PULSES:
+        raise AttributeError(f"module {sequences.__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{_PREFIX}nmr.pulses"), name)
+
+
 def install() -> None:
+    vars(sequences)["__getattr__"] = _pulse_class
     sys.meta_path.insert(0, _Aliases())

@@ -10,7 +10,7 @@ import re
 from itertools import takewhile
 from string import ascii_uppercase
 
-from dfs_control.model.nuclei import nucleus_of_label, without_markup
+from dfs_control.nmr.nuclei import nucleus_of_label, without_markup
 
 # The elements up to bismuth, in the order of their atomic numbers.
 _PERIODIC_TABLE = """

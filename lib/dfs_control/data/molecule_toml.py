@@ -13,8 +13,8 @@ from dfs_control.data.label_nuclei import infer_nuclei, require_spin_half
 from dfs_control.data.text import place
 from dfs_control.data.toml_text import read_document, tidy_table
 from dfs_control.model import checks as check
-from dfs_control.model.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field, without_markup
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field, without_markup
+from dfs_control.nmr.spins import SpinSystem
 
 VERSION = 2  # of the format; version 1 has one nucleus and no relaxation
 

@@ -8,8 +8,7 @@ import warnings
 from dfs_control.data.molecule_toml import format_toml, parse_toml
 from dfs_control.data.shipped import MOLECULES, locate
 from dfs_control.data.text import PathLike, place, read_text, write_atomically
-from dfs_control.model import checks as check
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, require_molecule
 
 MAX_MEGABYTES = 1  # far more than any molecule needs
 _TOML_HEADING = r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_"  # marks a file as TOML, whatever its ending
@@ -100,7 +99,7 @@ def save_molecule(system: SpinSystem, path: PathLike) -> None:
     ...     load_molecule(f"{folder}/alanine.toml") == alanine
     True
     """
-    text = format_toml(check.instance("system", system, SpinSystem))
+    text = format_toml(require_molecule(system))
     with place(f"{path}: these labels cannot be saved"):
         read_back, _ = parse_toml(text, default_name="")
         if read_back.labels != system.labels:

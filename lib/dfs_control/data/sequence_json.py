@@ -11,14 +11,16 @@ from typing import Any, cast
 from dfs_control.data.text import PathLike, check_version, place, read_text, write_atomically
 from dfs_control.model import checks as check
 from dfs_control.model.design import Design, Report
-from dfs_control.model.sequences import Delay, Pulse, Rotation, Sequence, Step
+from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
+from dfs_control.nmr.pulses import Pulse, Rotation
 
 FORMAT = "dfs-control sequence"  # the value of "format", which marks a file as ours
-VERSION = 1  # of the format
+VERSION = 2  # the newest of the format; a file has it only if it holds one of the steps that came with it
+_STEPS_OF_VERSION_2 = ("drive", "unitary")
 MAX_MEGABYTES = 1024  # room for the longest sequence, of 10 million steps
 
 _WHAT_WE_READ = "we read a sequence from our own JSON, and read_shape reads Bruker and Varian shapes"
-_STEP_CLASSES = {"delay": Delay, "rotation": Rotation, "pulse": Pulse}  # by the "type" of an entry
+_STEP_CLASSES = {"delay": Delay, "rotation": Rotation, "pulse": Pulse, "drive": Drive}  # by the "type" of an entry
 _MIN_SHAPE_STEPS = 4  # a shorter run of pulses is written one pulse at a time
 
 
@@ -27,6 +29,14 @@ def _shape_step(step: Step) -> float | None:
     if isinstance(step, Pulse) and not step.offset_hz:
         return step.duration
     return None
+
+
+def _entry(step: Step) -> dict[str, Any]:
+    if isinstance(step, Unitary):
+        return {"type": step.kind, "real": step.matrix.real.tolist(), "imag": step.matrix.imag.tolist()}
+    if isinstance(step, Drive):
+        return {"type": step.kind, "duration": step.duration, "amplitudes_hz": dict(step.amplitudes_hz)}
+    return {"type": step.kind, **vars(step)}
 
 
 def _entries(sequence: Sequence) -> Iterator[dict[str, Any]]:
@@ -42,8 +52,7 @@ def _entries(sequence: Sequence) -> Iterator[dict[str, Any]]:
                 "phase": [pulse.phase for pulse in pulses],
             }
         else:
-            for step in run:
-                yield {"type": type(step).__name__.lower(), **vars(step)}
+            yield from map(_entry, run)
 
 
 def _build_dataclass(cls: Any, values: Any) -> Any:
@@ -56,9 +65,23 @@ def _build_dataclass(cls: Any, values: Any) -> Any:
     return cls(**values)
 
 
+def _unitary(values: dict[str, Any]) -> Unitary:
+    check.known_keys(values, ("real", "imag"))
+    parts = []
+    for name in ("real", "imag"):
+        rows = check.listed(name, values.get(name), "a list of rows")
+        parts.append(check.square(name, [check.finite_tuple(f"{name}[{i}]", row) for i, row in enumerate(rows)]))
+    real, imag = parts
+    if real.shape != imag.shape:
+        raise ValueError(f"real has shape {real.shape}, but imag has shape {imag.shape}")
+    return Unitary(real + 1j * imag)
+
+
 def _steps_of_entry(entry: Any) -> list[Step]:
     values = dict(check.instance("the entry", entry, dict))
-    kind = check.one_of("type", values.pop("type", None), [*_STEP_CLASSES, "shape"])
+    kind = check.one_of("type", values.pop("type", None), [*_STEP_CLASSES, "unitary", "shape"])
+    if kind == "unitary":
+        return [_unitary(values)]
     if kind != "shape":
         return [_build_dataclass(_STEP_CLASSES[kind], values)]
     check.known_keys(values, ("step", "amplitude_hz", "phase"))
@@ -125,11 +148,12 @@ def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
     ...     load_sequence(f"{folder}/sequence.json") == sequence
     True
     """
-    header: dict[str, Any] = {"format": FORMAT, "format_version": VERSION}
+    header: dict[str, Any] = {"format": FORMAT, "format_version": 1}
     if isinstance(sequence, Design):
         header["report"] = asdict(sequence.report)
         sequence = sequence.sequence
-    check.instance("sequence", sequence, Sequence)
+    if any(step.kind in _STEPS_OF_VERSION_2 for step in check.instance("sequence", sequence, Sequence)):
+        header["format_version"] = 2
     # Each key of the header and each entry gets one line, which keeps the file both short and readable.
     header_lines = "".join(
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in header.items()

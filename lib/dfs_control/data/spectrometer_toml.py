@@ -10,7 +10,7 @@ from dfs_control.data.shipped import SPECTROMETERS, locate
 from dfs_control.data.text import PathLike, place, read_text
 from dfs_control.data.toml_text import read_document
 from dfs_control.model import checks as check
-from dfs_control.model.spectrometer import Spectrometer
+from dfs_control.nmr.spectrometer import Spectrometer
 
 VERSION = 1  # of the format
 MAX_MEGABYTES = 1  # far more than any spectrometer needs

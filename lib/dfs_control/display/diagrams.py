@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 
 from dfs_control.display.style import COLOURS
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Pulse, Rotation, Sequence
-from dfs_control.model.waveforms import pulse_table
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.waveforms import pulse_table
 
 MAX_LABELLED = 24  # rotations or pulses; more leave no room for labels or large dots
 _BAR_HEIGHT = 0.55  # of a π rotation or the strongest pulse, in units of the distance between staves

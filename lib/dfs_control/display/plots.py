@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dfs_control.display.diagrams import MAX_LABELLED, draw_amplitude, draw_phase, draw_pulses_on_staves, draw_rotations
+from dfs_control.display.drives import draw_control, draw_drives_on_staves, draw_unitaries, driven_controls, time_axis
 from dfs_control.display.spectra import draw_spectra
 from dfs_control.display.style import COLOURS as COLOURS
 from dfs_control.display.style import STYLE, TWO_COLUMNS, colour
@@ -28,12 +29,16 @@ from dfs_control.model.budget import Budget
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.design import Design
-from dfs_control.model.sequences import Rotation, Sequence
-from dfs_control.model.spins import SpinSystem
-from dfs_control.model.waveforms import pulse_table
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.system import System
+from dfs_control.nmr.dynamics import check_fit
+from dfs_control.nmr.pulses import Rotation
+from dfs_control.nmr.spectrum import Spectrum
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.waveforms import pulse_table
+from dfs_control.solvers.dynamics import dynamics_of
+from dfs_control.solvers.matrices import check_steps
 from dfs_control.solvers.noise_free import leakage_curve
-from dfs_control.solvers.shared.steps import check_fit
-from dfs_control.solvers.spectrum import Spectrum
 
 __all__ = ["budget", "leakage", "pulse", "sequence", "spectra"]
 
@@ -77,24 +82,25 @@ def _default_labels(rotations: list[Rotation]) -> tuple[str, ...]:
 
 
 @mpl.rc_context(STYLE)
-def sequence(sequence: Sequence | Design, system: SpinSystem | None = None, *, ax: Axes | None = None) -> Axes:
+def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a pulse-sequence diagram.
 
     Each spin has a stave, with a bar for each ideal rotation, and with the amplitude of the finite pulses shaded.
+    For a `System`, each control has a stave. A `Unitary` is a dashed line.
 
     Parameters
     ----------
     sequence : Sequence or Design
         What to draw.
-    system : SpinSystem, optional
-        The molecule, which gives the staves their labels and tells which spins are driven.
+    system : SpinSystem or System, optional
+        It gives the staves their labels, and tells which spins are driven.
     ax : Axes, optional
         The panel to draw on. By default a new figure is made.
 
     Returns
     -------
     Axes
-        The panel, with time in ms along it.
+        The panel, with time along it: in ms for a molecule, and otherwise in a unit that suits the sequence.
 
     Raises
     ------
@@ -109,6 +115,14 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | None = None, *, a
     'time (ms)'
     """
     steps = _checked_sequence(sequence)
+    controls = driven_controls(steps)
+    if isinstance(system, System):
+        check_steps(system, steps)
+        controls = list(system.controls)
+    if isinstance(system, System) or (controls and system is None):
+        axes = _given_or_new_axes(ax, height=0.9 + 0.5 * max(1, len(controls)))
+        draw_drives_on_staves(axes, steps, controls)
+        return axes
     rotations = [step for step in steps if isinstance(step, Rotation)]
     if system is None:
         labels = _default_labels(rotations)
@@ -121,21 +135,24 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | None = None, *, a
     steps = steps.with_pulses(lambda rotation: replace(rotation, spins=rotation.spins or driven))
     axes = _given_or_new_axes(ax, height=0.9 + 0.5 * len(labels))
     draw_rotations(axes, steps, labels, annotate=len(rotations) <= MAX_LABELLED)
+    draw_unitaries(axes, steps, unit=1e-3)
     if steps.peak_hz:
         draw_pulses_on_staves(axes, steps, driven)
     return axes
 
 
 @mpl.rc_context(STYLE)
-def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, Axes] | None = None) -> tuple[Axes, Axes]:
+def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, ...] | None = None) -> tuple[Axes, ...]:
     """Draw the amplitude of the finite pulses, and below it the phase at which each begins.
+
+    A sequence of `Drive` steps gets one panel for each control, and all of those are returned.
 
     Parameters
     ----------
     sequence : Sequence or Design
         What to draw.
     axes : tuple of two Axes, optional
-        The panels for the amplitude and for the phase. By default a new figure is made.
+        The panels for the amplitude and for the phase, or one for each control. By default a new figure is made.
 
     Returns
     -------
@@ -159,6 +176,14 @@ def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, Axes] | None = None)
     steps = _checked_sequence(sequence)
     if not steps.peak_hz:
         raise ValueError("the sequence has no finite pulse; plots.sequence draws ideal rotations")
+    controls = driven_controls(steps)
+    if controls:
+        control_axes = tuple(np.ravel(_given_or_new_axes(axes, height=0.6 + 1.1 * len(controls), rows=len(controls))))
+        if len(control_axes) != len(controls):
+            raise ValueError(f"axes must hold a panel for each of {len(controls)} controls, got {len(control_axes)}")
+        for ax, control in zip(control_axes, controls, strict=True):
+            draw_control(ax, steps, control)
+        return control_axes
     upper, lower = _given_or_new_axes(axes, height=3.2, rows=2)
     draw_amplitude(upper, steps)
     draw_phase(lower, steps)
@@ -166,36 +191,40 @@ def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, Axes] | None = None)
     return upper, lower
 
 
-def _leakage_times(system: SpinSystem, steps: Sequence) -> Array:
-    """Evenly spaced times in s, close enough to resolve the turns from the shifts, the couplings and the RF."""
-    durations, amplitudes_hz, _, _ = pulse_table(steps)
-    internal_hz = np.ptp(system.shifts_hz) + sum(abs(hz) for hz in system.couplings_hz.values())
-    turns = steps.duration * internal_hz + sum(durations * amplitudes_hz)
+def _leakage_times(system: SpinSystem | System, steps: Sequence, code: Code) -> Array:
+    """Evenly spaced times in s, close enough to resolve the turns from the drift and the controls."""
+    if isinstance(system, System):
+        turns = dynamics_of(system, steps, None, code)[0].radians() / np.pi  # a gap is at most twice the norm of H
+    else:
+        check_fit(system, steps)
+        durations, amplitudes_hz, _, _ = pulse_table(steps)
+        internal_hz = np.ptp(system.shifts_hz) + sum(abs(hz) for hz in system.couplings_hz.values())
+        turns = steps.duration * internal_hz + sum(durations * amplitudes_hz)
     count = int(np.clip(_POINTS_PER_TURN * turns, _MIN_LEAKAGE_POINTS, _MAX_LEAKAGE_POINTS))
     return np.linspace(0, steps.duration, count)
 
 
 @mpl.rc_context(STYLE)
-def leakage(system: SpinSystem, sequence: Sequence | Design, code: Code, *, ax: Axes | None = None) -> Axes:
+def leakage(system: SpinSystem | System, sequence: Sequence | Design, code: Code, *, ax: Axes | None = None) -> Axes:
     """Draw the noise-free population outside the code during a sequence.
 
-    The curve has several points to each turn of a spin, up to 20,001 in all.
+    The curve has several points to each turn of a spin or a state, up to 20,001 in all.
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule.
+    system : SpinSystem or System
+        The system.
     sequence : Sequence or Design
         What is played.
     code : Code
-        The code in which the spins start.
+        The code in which the system starts.
     ax : Axes, optional
         The panel to draw on. By default a new figure is made.
 
     Returns
     -------
     Axes
-        The panel, with time in ms along it.
+        The panel, with time along it: in ms for a molecule, and otherwise in a unit that suits the sequence.
 
     Examples
     --------
@@ -206,13 +235,13 @@ def leakage(system: SpinSystem, sequence: Sequence | Design, code: Code, *, ax: 
     'population outside the code'
     """
     steps = _checked_sequence(sequence)
-    check_fit(system, steps)
-    times = _leakage_times(system, steps)
+    times = _leakage_times(system, steps, code)
+    label, unit = time_axis(steps) if isinstance(system, System) else ("time (ms)", 1e-3)
     # Rounding keeps the axis from magnifying floating-point error when nothing leaks.
     populations = leakage_curve(system, steps, code, times).round(12)
     axes = _given_or_new_axes(ax, height=2.2)
-    axes.plot(1e3 * times, populations, linewidth=0.7, gid="leakage")
-    axes.set(xlabel="time (ms)", ylabel="population outside the code", ylim=(0, None))
+    axes.plot(times / unit, populations, linewidth=0.7, gid="leakage")
+    axes.set(xlabel=label, ylabel="population outside the code", ylim=(0, None))
     return axes
 
 
@@ -304,7 +333,7 @@ def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) ->
         )
         axes.plot(errors, positions, visible=False, gid=name)  # for the table that `publish` writes
         _write_errors(axes, errors, positions)
-    axes.set_yticks(range(len(rows)), rows)
+    axes.set_yticks(range(len(rows)), rows, parse_math=False)
     axes.set(xlabel="error $1 - F$ from each cause", ylim=(len(rows) - 0.5, -0.5))
     axes.margins(x=0.15)
     axes.ticklabel_format(axis="x", scilimits=(-3, 3))  # long decimals would run into each other

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from dfs_control.display import style
 from dfs_control.model import html
 from dfs_control.model.checks import Array
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.shared.relaxation import relaxation_rates
-from dfs_control.solvers.spectrum import Spectrum
+from dfs_control.nmr.relaxation import relaxation_rates
+from dfs_control.nmr.spectrum import Spectrum
+from dfs_control.nmr.spins import SpinSystem
 
 _POINTS_PER_PANEL = 1500  # ten or more to a line width
 _MIN_HALF_WIDTH_HZ = 10.0  # of a panel, so that a singlet has one too

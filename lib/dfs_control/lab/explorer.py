@@ -19,14 +19,15 @@ from dfs_control.data.molecules import load_molecule
 from dfs_control.data.shipped import MOLECULES, names_in
 from dfs_control.display import diagrams, style
 from dfs_control.lab.study.arrangement import Arrangement, arrange
-from dfs_control.model import decoupling
 from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.noise import OUNoise
-from dfs_control.model.paper_sequences import time_suspension
-from dfs_control.model.sequences import Rotation, Sequence
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr import decoupling
+from dfs_control.nmr.paper_gate import paper_gate
+from dfs_control.nmr.paper_sequences import time_suspension
+from dfs_control.nmr.pulses import Rotation
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
-from dfs_control.solvers.paper_gate import paper_gate
 
 _TAU_CS = np.geomspace(1e-5, 1, 11)  # s; the correlation times of the error curve
 _TOL = 1e-5  # of each simulation; loose, so that the picture follows the controls quickly

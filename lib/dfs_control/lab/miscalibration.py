@@ -12,17 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code, encoding_on
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.neighbours import simulated
-from dfs_control.model.probe import through_probe
-from dfs_control.model.sequences import Pulse, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.ensemble import Method
-from dfs_control.solvers.other_nuclei import with_flipping_spins
+from dfs_control.model.codes import Code
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.dynamics import SpinDynamics, encoding_on
+from dfs_control.nmr.neighbours import simulated
+from dfs_control.nmr.other_nuclei import with_flipping_spins
+from dfs_control.nmr.probe import through_probe
+from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
-from dfs_control.solvers.shared.steps import Exponentials
 
 _SERIES_SHARE = 1e-3  # of √added_error; all the steps together may lose so much to the probe's truncated series
 _EXPECTED_SIMULATIONS = 100  # of the gate, in the search for all its tolerances
@@ -95,8 +96,9 @@ class Experiment:
         members = []
         for case in Conditions(patterns=part.patterns).cases(part.system):
             for rf_weight, sequence in zip(self._rf_scales.values(), played, strict=True):
-                exponentials = Exponentials(case.system, sequence, accuracy=self._step_accuracy)
-                unitary = block_propagators(exponentials, sequence, find_blocks(sequence.steps))[0]
+                dynamics = SpinDynamics(case.system, sequence)
+                unitaries = dynamics.unitaries(accuracy=self._step_accuracy)
+                unitary = block_propagators(dynamics, unitaries, find_blocks(sequence.steps))[0]
                 members.append(_Member(case.weight * rf_weight, case.system, unitary))
         return members
 
@@ -107,7 +109,7 @@ class Experiment:
     def _mean_error(self, ensemble: list[_Member]) -> float:
         weighted_fidelities = []
         for member in ensemble:
-            final_states = member.unitary @ self._encoding.states
+            final_states = member.unitary @ self._encoding.weighted
             weighted_fidelities.append(member.weight * float(self._target.overlaps(final_states)))
         return 1 - sum(weighted_fidelities)
 

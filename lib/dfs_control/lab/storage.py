@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.model import decoupling
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import pair_code
 from dfs_control.model.noise import OUNoise
-from dfs_control.model.rf_profile import gauss_quadrature
 from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr import decoupling
+from dfs_control.nmr.rf_profile import gauss_quadrature
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import average_channel
 
 _TOL = 1e-5  # of each simulation

@@ -15,13 +15,13 @@ from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.codes import Code
-from dfs_control.model.conditions import Conditions
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.dynamics import check_fit
+from dfs_control.nmr.other_nuclei import static_error, static_warning
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import warn_if_unplayable
-from dfs_control.solvers.other_nuclei import static_error, static_warning
-from dfs_control.solvers.shared.steps import check_fit
 from dfs_control.solvers.shared.threads import each_case, one_thread
 
 _PRECISION = 0.01  # of each tolerance, relative
@@ -247,7 +247,7 @@ def tolerances(
     nominal_error = experiment.nominal_error()
     quantities = quantities_of(experiment)
     search = partial(_tolerance, nominal_error=nominal_error, allowed=added_error)
-    parallel_map = each_case(experiment.part.system)
+    parallel_map = each_case(2**experiment.part.system.spins)
     sizes = parallel_map(search, quantities)
     limits = {quantity.name: size for quantity, size in zip(quantities, sizes, strict=True)}
     units = {quantity.name: quantity.unit for quantity in quantities}

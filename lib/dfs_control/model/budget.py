@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dfs_control.model import html
 
-# What lessens each cause of error. None names a duration: shortening a gate trades one cause for another.
+# What lessens each cause of error. A source of noise that has a name of its own takes the remedy for noise.
 REMEDIES = {
     "pulse": "design it anew, with more iterations and with the duration left to the designer",
     "other nuclei": "decouple them, or design with them included",
@@ -15,6 +15,7 @@ REMEDIES = {
     "probe": "design with the spectrometer, so that the pulse allows for its ring time",
     "RF spread": "design for this RF profile, or use a shorter sample",
     "relaxation": "a sample with longer T₁ and T₂ would lessen it",
+    "jumps": "a shorter gate would lessen them, and postselection would remove those that leave the code",
     "noise": "design against this noise, if the pulse was not, or find its source",
 }
 
@@ -62,7 +63,7 @@ class Budget(Mapping[str, float]):
         worst = max(self, key=self.__getitem__)
         if self[worst] <= 2 * self.accuracy:
             return "No cause costs more than the accuracy of the simulation."
-        return f"The largest cause is {worst}: {REMEDIES[worst]}."
+        return f"The largest cause is {worst}: {REMEDIES.get(worst, REMEDIES['noise'])}."
 
     def _rows(self) -> dict[str, str]:
         """Each part and the total as text. A part that is within its accuracy of zero is shown as 0."""

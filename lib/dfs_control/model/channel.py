@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,8 @@ from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.operators import unvec, vec
+
+_FEW_KEPT = 20  # times the channel's error; postselecting on less than this gets a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Channel:
     """A noise-averaged evolution, as the solvers return it.
 
     Below, d is the dimension of the whole space and m that of the code. For a subsystem the channel acts on the
-    logical factor, with the gauge fully mixed, so m / gauge stands for m.
+    logical factor, with the gauge as the code starts it, so m / gauge stands for m.
 
     Attributes
     ----------
@@ -73,13 +77,16 @@ class Channel:
         """The states that the code's states should become."""
         return self._noise_free if gate is None else self._start.after(gate)
 
-    def fidelity(self, gate: ArrayLike | None = None) -> float:
+    def fidelity(self, gate: ArrayLike | None = None, *, postselect: bool = False) -> float:
         """The entanglement fidelity, ``Tr(S_gate† S) / m²``.
 
         Parameters
         ----------
         gate : array_like, shape (m, m), optional
             The logical unitary to compare with. By default the channel is compared with the noise-free evolution.
+        postselect : bool, optional
+            Whether to count only the runs that end in the code, as when leakage is detected. The result is then
+            ``F / (1 - leakage)``.
 
         Returns
         -------
@@ -93,15 +100,28 @@ class Channel:
         states = target.states.reshape(dimension, logical, -1)
         images = self.superoperator.reshape(dimension, dimension, logical, logical)
         overlap = np.einsum("bjg,baji,aig->", states, images, states.conj())
-        return float(np.clip(overlap.real / logical**2, 0, 1))
+        kept = self._population_kept() if postselect else 1.0
+        return float(np.clip(overlap.real / logical**2 / kept, 0, 1))
 
-    def fidelity_error(self, gate: ArrayLike | None = None) -> float:
+    def _population_kept(self) -> float:
+        """1 - leakage, by which postselection divides the fidelity and its error. It warns if little is left."""
+        kept = 1 - self.leakage()
+        if kept <= self.error:
+            raise ValueError(f"nothing is left to postselect: the code keeps less than the error of {self.error:.0e}")
+        if kept < _FEW_KEPT * self.error:
+            message = f"the code keeps only {kept:.1e}, so postselection magnifies the error to {self.error / kept:.0e}"
+            warnings.warn(message, check.AccuracyWarning, stacklevel=3)
+        return kept
+
+    def fidelity_error(self, gate: ArrayLike | None = None, *, postselect: bool = False) -> float:
         """The numerical error of ``fidelity(gate)``.
 
         Parameters
         ----------
         gate : array_like, shape (m, m), optional
             The logical unitary to compare with, as in `fidelity`.
+        postselect : bool, optional
+            Whether it is the error of the postselected fidelity, which includes that of the leakage.
 
         Returns
         -------
@@ -109,9 +129,11 @@ class Channel:
             For Monte Carlo, the standard error, which depends on the gate. For any other method, `error`.
         """
         target = self._target(gate)
-        if gate is None or not self._samples:
-            return self.error
-        return self._standard_error(target)
+        error = self.error if gate is None or not self._samples else self._standard_error(target)
+        if postselect:
+            leakage_error = math.sqrt(target.logical) * self.error
+            return (error + leakage_error) / self._population_kept()
+        return error
 
     def _standard_error(self, target: Encoding) -> float:
         """The standard error of the fidelity with `target`. Those of the RF scales add in quadrature."""
@@ -149,7 +171,7 @@ class Channel:
             The operator that it becomes, on the whole space.
         """
         m = self._start.logical
-        matrix = np.asarray(operator)
+        matrix = check.complex_matrix("operator", operator)
         if matrix.shape != (m, m):
             raise ValueError(f"operator must have shape ({m}, {m}), the size of the code, got {matrix.shape}")
         return unvec(self.superoperator @ vec(matrix))

@@ -11,6 +11,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ Array = NDArray[Any]
 Distribution = Mapping[float, float] | None  # from values to their weights
 T = TypeVar("T")
 
+MAX_DIMENSION = 1024  # rows of any matrix that is given
+_HERMITIAN_TOLERANCE = 1e-12  # the most by which an entry of M may differ from that of M†, relative to the largest
 ISOMETRY_TOLERANCE = 1e-8  # the most by which an entry of M†M may differ from the identity's
 
 
@@ -139,13 +142,13 @@ def frozen(array: Array) -> Array:
     return array
 
 
-class FrozenTable(Mapping[T, float]):
-    """A read-only, hashable mapping, in the order of its keys."""
+class FrozenTable(Mapping[T, Any]):
+    """A read-only mapping, which is hashable if its values are."""
 
-    def __init__(self, values: Mapping[Any, float]) -> None:
-        self._values: dict[T, float] = dict(sorted(values.items()))
+    def __init__(self, values: Any) -> None:
+        self._values: dict[T, Any] = dict(values)
 
-    def __getitem__(self, key: T) -> float:
+    def __getitem__(self, key: T) -> Any:
         return self._values[key]
 
     def __iter__(self) -> Iterator[T]:
@@ -155,28 +158,71 @@ class FrozenTable(Mapping[T, float]):
         return len(self._values)
 
     def __hash__(self) -> int:
-        return hash(tuple(self._values.items()))
+        return hash(frozenset(self._values.items()))
 
     def __repr__(self) -> str:
         return repr(self._values)
 
 
-def _matrix(name: str, value: Any) -> Array:
+def _as_array(value: Any) -> Any:
+    """The entries of a QuTiP operator, a list of QuTiP kets (as columns) or a sparse matrix; anything else as it is."""
+    if isinstance(value, list | tuple) and value and all(hasattr(ket, "full") for ket in value):
+        return np.hstack([ket.full() for ket in value])
+    if hasattr(value, "full"):
+        return value.full()
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
+def _require_within_limit(name: str, shape: tuple[int, ...]) -> None:
+    if max(shape, default=0) > MAX_DIMENSION:
+        raise ValueError(f"{name} may have at most {MAX_DIMENSION} rows and columns, got shape {shape}")
+
+
+def complex_matrix(name: str, value: Any) -> Array:
     """A matrix of finite numbers, as a new complex array."""
+    _require_within_limit(name, getattr(value, "shape", ()))  # before a sparse matrix fills the memory
+    if getattr(value, "issuper", False):
+        raise ValueError(f"{name} must be an operator, got a superoperator")
     try:
-        matrix = np.array(value, dtype=complex)
+        matrix = np.array(_as_array(value), dtype=complex)
     except (TypeError, ValueError):
         raise refuse(name, "a matrix of numbers", value) from None
     if matrix.ndim != 2 or matrix.size == 0:
         raise ValueError(f"{name} must be a matrix, got shape {matrix.shape}")
+    _require_within_limit(name, matrix.shape)
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite, got NaN or infinite entries")
     return matrix
 
 
+def square(name: str, value: Any) -> Array:
+    """A square matrix, as a read-only complex array."""
+    matrix = complex_matrix(name, value)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
+    return frozen(matrix)
+
+
+def hermitian(name: str, value: Any) -> Array:
+    """A Hermitian matrix, as a read-only complex array that is exactly Hermitian."""
+    matrix = square(name, value)
+    adjoint = matrix.conj().T
+    defect = np.abs(matrix - adjoint).max()
+    if defect > _HERMITIAN_TOLERANCE * np.abs(matrix).max():
+        raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}")
+    return frozen((matrix + adjoint) / 2)
+
+
+def of_size(name: str, matrix: Array, dimension: int) -> Array:
+    """The square matrix, which must act on a system of this dimension."""
+    if len(matrix) != dimension:
+        raise ValueError(f"{name} has shape {matrix.shape}, but the system has dimension {dimension}")
+    return matrix
+
+
 def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal columns)") -> Array:
     """A matrix with orthonormal columns, as a read-only complex array."""
-    matrix = _matrix(name, value)
+    matrix = complex_matrix(name, value)
     if matrix.shape[1] > matrix.shape[0]:
         raise ValueError(f"{name} must be {expected}, got more columns than rows: shape {matrix.shape}")
     defect = np.abs(matrix.conj().T @ matrix - np.eye(matrix.shape[1])).max()
@@ -186,7 +232,7 @@ def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal co
 
 
 def unitary(name: str, value: Any, size: int) -> Array:
-    matrix = _matrix(name, value)
+    matrix = complex_matrix(name, value)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), the size of the code, got {matrix.shape}")
     return isometry(name, matrix, "unitary")
@@ -213,3 +259,30 @@ def restore(value: object, state: dict[str, Any]) -> None:
         if isinstance(attribute, np.ndarray):
             frozen(attribute)
     assign(value, **state)
+
+
+def are_equal(a: Any, b: Any) -> bool:
+    """`a == b`, for values that may be arrays, or mappings or tuples of them."""
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return a.keys() == b.keys() and all(are_equal(a[key], b[key]) for key in a)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(are_equal, a, b))
+    return bool(a == b)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ArrayValue:
+    """The base of immutable values that hold arrays. Two of them are equal if all their entries are."""
+
+    __setstate__ = restore
+
+    def _compared(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, field.name) for field in fields(self) if field.compare)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and are_equal(self._compared(), other._compared())
+
+    def __hash__(self) -> int:
+        return hash(tuple(value for value in self._compared() if isinstance(value, float | int)))

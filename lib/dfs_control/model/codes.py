@@ -2,34 +2,43 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.operators import MAX_SPINS, pauli, require_simulable, sum_of_x
-from dfs_control.model.spins import SpinSystem
+from dfs_control.model.operators import MAX_SPINS, pauli, require_simulable, spins_in, sum_of_x
+
+if TYPE_CHECKING:
+    from dfs_control.nmr.spins import SpinSystem
+
+
+_POPULATION_TOLERANCE = 1e-6  # of their sum, which the far tail of a thermal state may leave short of 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Code:
+class Code(check.ArrayValue):
     """A subspace or a subsystem that holds logical states.
 
     The code is the span of the columns of `isometry`, and column i is the logical state i. With a `gauge` it is a
-    subsystem, and column ``i * gauge + j`` is logical state i with gauge state j. The gauge starts fully mixed and is
-    traced out, so a gate has m / gauge rows.
+    subsystem, and column ``i * gauge + j`` is logical state i with gauge state j. The gauge is traced out at the end,
+    so a gate has m / gauge rows.
 
     Parameters
     ----------
     isometry : array_like, shape (d, m)
-        Orthonormal columns, with ``d = 2**spins`` for 1 to 10 spins. Spin 0 is the leftmost tensor factor.
+        Orthonormal columns of up to 1024 entries, or a list of QuTiP kets. Spin 0 is the leftmost tensor factor.
     gauge : int, default 1
         The number of gauge states. It must divide m.
+    gauge_populations : array_like, shape (gauge,), optional
+        The population with which each gauge state starts. They must sum to 1. By default the gauge is fully mixed.
 
     Raises
     ------
@@ -44,19 +53,26 @@ class Code:
 
     isometry: Array
     gauge: int = 1
+    gauge_populations: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         matrix = check.isometry("isometry", self.isometry)
-        if len(matrix) not in [2**k for k in range(1, MAX_SPINS + 1)]:
-            raise ValueError(f"isometry must have 2**spins rows for 1 to {MAX_SPINS} spins, got {len(matrix)}")
         if matrix.shape[1] % check.integer("gauge", self.gauge, 1):
             raise check.refuse("gauge", f"a divisor of the isometry's {matrix.shape[1]} columns", self.gauge)
         check.assign(self, isometry=matrix, gauge=int(self.gauge))
+        if self.gauge_populations is not None:
+            populations = check.finite_tuple("gauge_populations", self.gauge_populations)
+            if len(populations) != self.gauge or min(populations) < 0:
+                raise check.refuse("gauge_populations", f"{self.gauge} populations, none negative", populations)
+            total = math.fsum(populations)
+            if abs(total - 1) > _POPULATION_TOLERANCE:
+                raise ValueError(f"gauge_populations must sum to 1, got a sum of {total:.9g}; divide them by it")
+            check.assign(self, gauge_populations=tuple(population / total for population in populations))
 
     @property
     def spins(self) -> int:
-        """The number of physical spins."""
-        return len(self.isometry).bit_length() - 1
+        """The number of spins ½ that span the whole space; 0 if its dimension is no power of 2."""
+        return spins_in(len(self.isometry))
 
     @property
     def dimension(self) -> int:
@@ -92,17 +108,10 @@ class Code:
             raise check.refuse("word", f"one letter a logical qubit of this {logical}-state code", word)
         return self.isometry @ np.kron(operator, np.eye(self.gauge)) @ self.isometry.conj().T
 
-    __setstate__ = check.restore
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self.gauge == other.gauge and np.array_equal(self.isometry, other.isometry)
-
-    def __hash__(self) -> int:
-        return hash(self.isometry.shape)
-
     def __repr__(self) -> str:
         gauge = f" times {self.gauge} of a gauge" if self.gauge > 1 else ""
-        return f"<Code: {self.dimension // self.gauge} states{gauge} on {self.spins} spins>"
+        space = f"on {self.spins} spins" if self.spins else f"in dimension {len(self.isometry)}"
+        return f"<Code: {self.dimension // self.gauge} states{gauge} {space}>"
 
 
 def _paired_spins(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None) -> list[int]:
@@ -140,7 +149,9 @@ def _pair_isometry(spins: list[int], paired: list[int], gauge_spins: list[int]) 
 
 def _spins_of_a_code(system: SpinSystem) -> list[int]:
     """All the spins, or only the driven ones if there are too many for one matrix."""
-    if check.instance("system", system, SpinSystem).spins > MAX_SPINS:
+    if not hasattr(system, "driven_spins"):
+        raise check.refuse("system", "of type SpinSystem", system)
+    if system.spins > MAX_SPINS:
         return list(system.driven_spins)
     return list(range(system.spins))
 
@@ -171,13 +182,15 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSy
 
     Examples
     --------
+    >>> from dfs_control import SpinSystem
     >>> pair_code(2)
     <Code: 4 states on 4 spins>
     >>> pair_code([("b", "a")], SpinSystem([0, 1], labels=["a", "b"])).isometry[:, 0].real
     array([0., 0., 1., 0.])
     """
+    of_molecule = [] if system is None else _spins_of_a_code(system)
     paired = _paired_spins(pairs, system)
-    spins = list(range(len(paired))) if system is None else _spins_of_a_code(system)
+    spins = of_molecule or list(range(len(paired)))
     require_simulable(len(spins))
     if len(set(paired)) != len(paired) or not set(paired) <= set(spins):
         raise ValueError(
@@ -213,6 +226,7 @@ def spin_code(spins: Iterable[str | int], system: SpinSystem) -> Code:
 
     Examples
     --------
+    >>> from dfs_control import SpinSystem
     >>> spin_code(["b"], SpinSystem([0, 1, 2], labels=["a", "b", "c"]))
     <Code: 2 states times 4 of a gauge on 3 spins>
     """
@@ -254,11 +268,13 @@ def noiseless_subsystem() -> Code:
     return Code(np.column_stack([zero_up, lowering @ zero_up, one_up, lowering @ one_up]), gauge=2)
 
 
-def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
-    """The encoding of a code, which must fit the system. Without a code it is that of the whole space."""
-    require_simulable(system.spins)
+def encoding_in(dimension: int, code: Code | None) -> Encoding:
+    """The encoding of a code, which must fit a space of this dimension. None stands for the whole space."""
     if code is None:
-        return Encoding(np.eye(2**system.spins, dtype=complex))
-    if check.instance("code", code, Code).spins != system.spins:
-        raise ValueError(f"the code is on {code.spins} spins, but the system has {system.spins}")
-    return Encoding(code.isometry, code.gauge)
+        return Encoding(np.eye(dimension, dtype=complex))
+    rows = len(check.instance("code", code, Code).isometry)
+    if rows == dimension:
+        return Encoding(code.isometry, code.gauge, code.gauge_populations)
+    in_spins = f"the code is on {code.spins} spins, but the system has {spins_in(dimension)}: "
+    prefix = in_spins if code.spins and spins_in(dimension) else ""
+    raise ValueError(f"{prefix}the code's states have {rows} entries, but the system has dimension {dimension}")

@@ -3,7 +3,8 @@
 The m = l·g columns of V are l logical states times g gauge states. Whatever happens to the gauge alone does no harm,
 so the evolutions V (1 ⊗ B), for all g×g matrices B, are as good as V. Let Π be the projector onto them. An evolution
 K, which is the d×m matrix of what the code's states have become, has the fidelity ``|Π K|² / m``. Without a gauge, B is
-a global phase, and the fidelity is ``|Tr V†K / m|²``.
+a global phase, and the fidelity is ``|Tr V†K / m|²``. If the gauge starts with unequal populations, K is what the
+`weighted` states have become.
 """
 
 from __future__ import annotations
@@ -23,6 +24,14 @@ class Encoding(NamedTuple):
 
     states: Array  # V, shape (d, m); column i·g + j is logical state i with gauge state j
     gauge: int = 1  # g, the number of gauge states
+    populations: tuple[float, ...] | None = None  # p, with which the gauge starts; None if it is fully mixed
+
+    @property
+    def weighted(self) -> Array:
+        """V (1 ⊗ √(g p)): the states whose evolution is judged, each scaled by its population; shape (d, m)."""
+        if self.populations is None:
+            return self.states
+        return self.states * np.tile(np.sqrt(self.gauge * np.array(self.populations)), self.logical)
 
     @property
     def logical(self) -> int:
@@ -31,21 +40,21 @@ class Encoding(NamedTuple):
 
     def evolved(self, unitary: Array) -> Encoding:
         """The states after a d×d unitary on the whole space."""
-        return Encoding(unitary @ self.states, self.gauge)
+        return self._replace(states=unitary @ self.states)
 
     def after(self, gate: ArrayLike) -> Encoding:
         """The states after an l×l logical gate."""
         matrix = check.unitary("gate", gate, self.logical)
-        return Encoding(self.states @ np.kron(matrix, np.eye(self.gauge)), self.gauge)
+        return self._replace(states=self.states @ np.kron(matrix, np.eye(self.gauge)))
 
     def lifted(self, operators: Array) -> Array:
-        """V (operator ⊗ 1) V† / √g for a stack (..., l, l) of operators; shape (..., d, d). It keeps their norm."""
+        """√g V (operator ⊗ p) V† for a stack (..., l, l); shape (..., d, d). A fully mixed gauge keeps the norm."""
         on_code = operators if self.gauge == 1 else np.kron(operators, np.eye(self.gauge) / math.sqrt(self.gauge))
-        return self.states @ on_code @ self.states.conj().T
+        return self.weighted @ on_code @ self.weighted.conj().T
 
     def superoperator(self) -> Array:
-        """The map from operators on the logical factor, with the gauge fully mixed, to the whole space; (d², l²)."""
-        isometries = (self.states[:, j :: self.gauge] for j in range(self.gauge))  # one (d, l) for each gauge state
+        """The map from operators on the logical factor, with the gauge as it starts, to the whole space; (d², l²)."""
+        isometries = (self.weighted[:, j :: self.gauge] for j in range(self.gauge))  # one (d, l) for each gauge state
         total = sum(np.kron(isometry.conj(), isometry) for isometry in isometries)
         return np.asarray(total) / self.gauge
 

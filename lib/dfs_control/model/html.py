@@ -11,8 +11,13 @@ from typing import Any
 _WIDTH = 600  # of a sequence's diagram, in pixels
 _HEIGHT = 60  # of a sequence's diagram, in pixels
 _LONGEST_BAR = 300  # in a table with bars, in pixels
-_SI_PREFIXES = (("M", 1e6), ("k", 1e3), ("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9))  # largest first
+_SI_PREFIXES = (("G", 1e9), ("M", 1e6), ("k", 1e3), ("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9))  # largest first
 _ROUNDS_TO_ONE = 0.99995  # the smallest number that four significant digits show as 1
+
+
+def si_prefix(value: float) -> tuple[str, float]:
+    """The SI prefix that suits a number, and its factor."""
+    return next(((prefix, scale) for prefix, scale in _SI_PREFIXES if abs(value) >= _ROUNDS_TO_ONE * scale), ("", 1.0))
 
 
 def quantity(value: float, unit: str, digits: int | None = None) -> str:
@@ -25,10 +30,8 @@ def quantity(value: float, unit: str, digits: int | None = None) -> str:
     """
     if digits:
         value = float(f"{value:.{digits}g}")
-    for prefix, scale in _SI_PREFIXES:
-        if abs(value) >= _ROUNDS_TO_ONE * scale:
-            return f"{value / scale:.4g} {prefix}{unit}"
-    return f"{value:.4g} {unit}"
+    prefix, scale = si_prefix(value)
+    return f"{value / scale:.4g} {prefix}{unit}"
 
 
 def paragraph_html(text: str) -> str:

@@ -1,35 +1,59 @@
-"""Ornstein-Uhlenbeck dephasing noise."""
+"""Ornstein-Uhlenbeck noise, on an operator or on a control."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.operators import spin_z
-from dfs_control.model.spins import SpinSystem
 
 # These limits keep the squares and products that the solvers form within the range of a float.
 _SHORTEST_TAU_C = 1e-30  # in seconds
 _LONGEST_TAU_C = 1e30  # in seconds, unless it is infinite
-_LARGEST_RMS_HZ = 1e30  # in Hz
+_LARGEST_RMS = 1e30
 
 
-@dataclass(frozen=True)
-class OUNoise:
-    """One source of Ornstein-Uhlenbeck dephasing noise.
+def _checked_rms(name: str, value: Any) -> float:
+    rms = check.non_negative(name, value)
+    if rms > _LARGEST_RMS:
+        raise check.refuse(name, "at most 1e30", rms)
+    return rms
+
+
+def _checked_tau_c(value: Any) -> float:
+    tau_c = check.lifetime("tau_c", value)
+    if tau_c < math.inf and not _SHORTEST_TAU_C <= tau_c <= _LONGEST_TAU_C:
+        raise check.refuse("tau_c", "from 1e-30 to 1e30 s, or inf for static noise", tau_c)
+    return tau_c
+
+
+def _lorentzian(frequencies_hz: ArrayLike, rms: float, tau_c: float) -> Array:
+    """The one-sided spectral density of an Ornstein-Uhlenbeck process."""
+    f = check.finite_array("frequencies_hz", frequencies_hz)
+    if tau_c == math.inf:
+        raise ValueError(
+            "static noise (tau_c=inf) has all its power at 0 Hz, and so no spectral density; its second-order "
+            "error is its variance, such as (2π rms_hz)², times filter_function at 0 Hz"
+        )
+    return 4 * rms**2 * tau_c / (1 + (2 * np.pi * f * tau_c) ** 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OUNoise(check.ArrayValue):
+    """One source of Ornstein-Uhlenbeck noise, which acts through an operator Z.
 
     It adds to the Hamiltonian a Gaussian random frequency ω(t) with an exponential correlation::
 
-        H_st = ω(t) Σ w_k σz^k / 2,    <ω(t) ω(0)> = Ω² exp(-|t| / tau_c),    Ω = 2π rms_hz
+        H_st = ω(t) Z,    <ω(t) ω(0)> = Ω² exp(-|t| / tau_c),    Ω = 2π rms_hz
 
-    Wherever noise is asked for, a list of sources means independent ones.
+    Without an `operator`, it dephases spins ½: ``Z = Σ w_k σz^k / 2``. Wherever noise is asked for, a list of sources
+    means independent ones.
 
     Parameters
     ----------
@@ -40,6 +64,11 @@ class OUNoise:
     weights : sequence of float, shape (spins,), optional
         The weight w_k of each spin. The default is collective noise: ``w_k = 1``, or ``|γ_k / γ_driven|`` for other
         nuclei.
+    operator : array_like, shape (d, d), optional
+        Any Hermitian, dimensionless Z, in place of `weights`. A `System` needs one, unless its dimension is a power
+        of 2 and it is meant as spins ½.
+    name : str, optional
+        What an error budget calls this source. Equality ignores it.
 
     References
     ----------
@@ -54,18 +83,29 @@ class OUNoise:
     rms_hz: float
     tau_c: float
     weights: tuple[float, ...] | None = None
+    operator: Array | None = field(default=None, kw_only=True)
+    name: str = field(default="", kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         weights = None if self.weights is None else check.finite_tuple("weights", self.weights)
         if weights == ():
             raise check.refuse("weights", "None or one number a spin", self.weights)
-        rms_hz = check.non_negative("rms_hz", self.rms_hz)
-        tau_c = check.lifetime("tau_c", self.tau_c)
-        if tau_c < math.inf and not _SHORTEST_TAU_C <= tau_c <= _LONGEST_TAU_C:
-            raise check.refuse("tau_c", "from 1e-30 to 1e30 s, or inf for static noise", tau_c)
-        if rms_hz > _LARGEST_RMS_HZ:
-            raise check.refuse("rms_hz", "at most 1e30", rms_hz)
-        check.assign(self, rms_hz=rms_hz, tau_c=tau_c, weights=weights)
+        operator = None if self.operator is None else check.hermitian("operator", self.operator)
+        if weights is not None and operator is not None:
+            raise ValueError("give weights or an operator, not both")
+        check.instance("name", self.name, str)
+        rms_hz = _checked_rms("rms_hz", self.rms_hz)
+        check.assign(self, rms_hz=rms_hz, tau_c=_checked_tau_c(self.tau_c), weights=weights, operator=operator)
+
+    @property
+    def _rms(self) -> float:
+        """Ω, in rad/s."""
+        return 2 * math.pi * self.rms_hz
+
+    def __repr__(self) -> str:
+        coupling = f"weights={self.weights}" if self.operator is None else f"operator of shape {self.operator.shape}"
+        name = f", name={self.name!r}" if self.name else ""
+        return f"OUNoise(rms_hz={self.rms_hz}, tau_c={self.tau_c}, {coupling}{name})"
 
     def spectrum(self, frequencies_hz: ArrayLike) -> Array:
         """The one-sided spectral density of ω, ``4 Ω² τc / (1 + (2π f τc)²)``. Over f ≥ 0 it integrates to Ω².
@@ -90,42 +130,75 @@ class OUNoise:
         >>> float(OUNoise(1 / (2 * np.pi), 1.0).spectrum(0))
         4.0
         """
-        f = check.finite_array("frequencies_hz", frequencies_hz)
-        if self.tau_c == math.inf:
-            raise ValueError(
-                "static noise (tau_c=inf) has all its power at 0 Hz, and so no spectral density; its second-order "
-                "error is (2π rms_hz)² times filter_function at 0 Hz"
-            )
-        variance = (2 * np.pi * self.rms_hz) ** 2
-        return 4 * variance * self.tau_c / (1 + (2 * np.pi * f * self.tau_c) ** 2)
+        return _lorentzian(frequencies_hz, self._rms, self.tau_c)
 
 
-Noise = OUNoise | Iterable[OUNoise] | None
+@dataclass(frozen=True)
+class ControlNoise:
+    """Relative noise on a control, such as charge noise on an exchange. It vanishes while the control is off.
 
+    The control's amplitude is multiplied by 1 + x(t), where x is Gaussian and::
 
-class Source(NamedTuple):
-    """One noise source as the solvers see it."""
+        <x(t) x(0)> = rms² exp(-|t| / tau_c)
 
-    generator: Array  # the diagonal of Ω Σ w_k σz^k / 2, in rad/s
-    rate: float  # 1 / τc; 0 for static noise
-    terms: tuple[Any, ...] = ()  # the sources that it is the sum of, if any; `rate` is then the fastest
+    Parameters
+    ----------
+    control : str, or tuple of str
+        The control, or several that share one x(t). A name such as ``"1H"`` stands for ``"1H.x"`` and ``"1H.y"``
+        together. On a molecule, ``"rf"`` is the amplitude of the RF.
+    rms : float
+        The root mean square of x, so 0.01 is 1 %.
+    tau_c : float
+        The correlation time in seconds, from 1e-30 to 1e30, or ``inf`` for static noise.
+
+    Examples
+    --------
+    >>> ControlNoise("J01", 0.01, 1e-7)
+    ControlNoise(control='J01', rms=0.01, tau_c=1e-07)
+    """
+
+    control: str | tuple[str, ...]
+    rms: float
+    tau_c: float
+
+    def __post_init__(self) -> None:
+        names = tuple(self.control) if isinstance(self.control, list | tuple) else (self.control,)
+        if not names or not all(isinstance(name, str) and name for name in names):
+            raise check.refuse("control", "the name of a control, or a tuple of names", self.control)
+        control = names[0] if len(names) == 1 else names
+        check.assign(self, control=control, rms=_checked_rms("rms", self.rms), tau_c=_checked_tau_c(self.tau_c))
 
     @property
-    def spread(self) -> float:
-        """The rms frequency of the most sensitive coherence, in rad/s."""
-        return 2 * float(self.generator.max())
+    def _rms(self) -> float:
+        return self.rms
 
-    def largest_phase(self, duration: float) -> float:
-        """The rms phase that the most sensitive coherence gains within `duration` or τc, whichever is shorter."""
-        if self.terms:
-            return math.hypot(*(term.largest_phase(duration) for term in self.terms))
-        return self.spread * duration / max(1.0, self.rate * duration)
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return (self.control,) if isinstance(self.control, str) else self.control
 
-    def largest_variance(self, duration: float) -> float:
-        """An upper bound on the variance of that coherence's phase after the whole duration, in rad²."""
-        if self.terms:
-            return math.fsum(term.largest_variance(duration) for term in self.terms)
-        return (self.spread * duration) ** 2 / max(1.0, self.rate * duration / 2)
+    def spectrum(self, frequencies_hz: ArrayLike) -> Array:
+        """The one-sided spectral density of x, ``4 rms² τc / (1 + (2π f τc)²)``.
+
+        Parameters
+        ----------
+        frequencies_hz : array_like
+            The frequencies f, in Hz.
+
+        Returns
+        -------
+        ndarray
+            The density in 1/Hz, in the shape of `frequencies_hz`.
+
+        Examples
+        --------
+        >>> float(ControlNoise("J01", 0.5, 1.0).spectrum(0))
+        1.0
+        """
+        return _lorentzian(frequencies_hz, self.rms, self.tau_c)
+
+
+NoiseTerm = OUNoise | ControlNoise
+Noise = NoiseTerm | Iterable[NoiseTerm] | None
 
 
 def mean_decay(x: Array) -> Array:
@@ -161,38 +234,36 @@ def held_amplitude(x: float) -> float:
     return math.sqrt(math.tanh(half) / half)
 
 
-def noise_list(noise: Noise) -> list[OUNoise]:
+def noise_list(noise: Noise) -> list[NoiseTerm]:
     """None, one source or several, as a checked list."""
     if noise is None:
         return []
-    given = [noise] if isinstance(noise, OUNoise) else check.listed("noise", noise, "an OUNoise or a list of them")
-    return [check.instance("each noise source", source, OUNoise) for source in given]
+    expected = "an OUNoise, a ControlNoise or a list of them"
+    given = [noise] if isinstance(noise, NoiseTerm) else check.listed("noise", noise, expected)
+    for source in given:
+        if not isinstance(source, NoiseTerm):
+            raise check.refuse("each noise source", "of type OUNoise or ControlNoise", source)
+    return list(given)
 
 
-def weights_on(weights: Any, system: SpinSystem) -> Array:
+def dephases_spins(source: NoiseTerm) -> TypeGuard[OUNoise]:
+    """Whether the source acts through Σ w_k σz^k / 2, because it names no operator or control."""
+    return isinstance(source, OUNoise) and source.operator is None
+
+
+def dephasing_only(noise: Noise, user: str) -> list[OUNoise]:
+    """`noise_list`, for a function that knows no other noise than the dephasing of spins."""
+    sources = noise_list(noise)
+    dephasing = list(filter(dephases_spins, sources))
+    if len(dephasing) < len(sources):
+        raise ValueError(f"{user} cannot treat noise on an operator or a control; average_channel can")
+    return dephasing
+
+
+def spin_weights(weights: tuple[float, ...] | None, spins: int, gamma_ratios: tuple[float, ...] | None) -> Array:
     """The weight w_k of each spin, with None meaning collective noise; shape (spins,)."""
     if weights is None:
-        return np.abs(system.gamma_ratios or np.ones(system.spins))  # a stronger field is higher ppm for any sign of γ
-    weights = check.finite_tuple("weights", weights)
-    if len(weights) != system.spins:
-        raise ValueError(f"the noise has {len(weights)} weights, but the system has {system.spins} spins")
+        return np.abs(gamma_ratios or np.ones(spins))  # a stronger field is higher ppm for any sign of γ
+    if len(weights) != spins:
+        raise ValueError(f"the noise has {len(weights)} weights, but the system has {spins} spins")
     return np.array(weights)
-
-
-def weighted_z(weights: Any, system: SpinSystem) -> Array:
-    """The diagonal of Σ w_k σz^k / 2."""
-    return weights_on(weights, system) @ spin_z(system.spins)
-
-
-def sources_on(system: SpinSystem, noise: Noise) -> list[Source]:
-    """The noise as the solvers see it. Sources with equal weights and τc are merged, and those of size 0 dropped."""
-    variances: dict[tuple[Any, float], float] = {}
-    for source in noise_list(noise):
-        key = (source.weights, source.tau_c)
-        variances[key] = variances.get(key, 0) + (2 * math.pi * source.rms_hz) ** 2
-    sources = []
-    for (weights, tau_c), variance in variances.items():
-        generator = math.sqrt(variance) * weighted_z(weights, system)
-        if generator.any():
-            sources.append(Source(generator, rate=1 / tau_c))
-    return sources

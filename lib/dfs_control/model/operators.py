@@ -68,6 +68,12 @@ def pauli_rotation(word: str, angle: float) -> Array:
     return np.cos(half_angle) * np.eye(len(product)) - 1j * np.sin(half_angle) * product
 
 
+def spins_in(dimension: int) -> int:
+    """The number of spins ½ whose space has this dimension, or 0 if there is none."""
+    spins = dimension.bit_length() - 1
+    return spins if 2**spins == dimension else 0
+
+
 def require_simulable(spins: int) -> None:
     if spins > MAX_SPINS:
         raise ValueError(
@@ -84,12 +90,6 @@ def spin_z(spins: int) -> Array:
     bit_of_spin = np.arange(spins - 1, -1, -1)  # spin 0 is the most significant bit of a state's number
     bits = (states >> bit_of_spin[:, None]) & 1
     return check.frozen(0.5 - bits)
-
-
-@cache
-def total_z(spins: int) -> Array:
-    """The diagonal of Z = Σ σz/2."""
-    return check.frozen(spin_z(spins).sum(axis=0))
 
 
 def spin_mask(spin: int, spins: int) -> int:
@@ -130,3 +130,77 @@ def unvec(vector: Array) -> Array:
     """The inverse of `vec` for a square matrix."""
     size = round(len(vector) ** 0.5)
     return np.asarray(vector).reshape(size, size, order="F")
+
+
+def spin_operator(axis: str, spin: int, spins: int) -> Array:
+    """One component of S = σ/2 on one of several spins ½.
+
+    Parameters
+    ----------
+    axis : {"x", "y", "z"}
+        The component.
+    spin : int
+        The spin that it acts on, counted from 0. Spin 0 is the leftmost tensor factor.
+    spins : int
+        The number of spins, from 1 to 10.
+
+    Returns
+    -------
+    ndarray, shape (d, d)
+        The complex matrix, with ``d = 2**spins``.
+
+    Examples
+    --------
+    >>> spin_operator("z", 1, 2).diagonal().real
+    array([ 0.5, -0.5,  0.5, -0.5])
+    """
+    spins = check.integer("spins", spins, 1, MAX_SPINS)
+    spin = check.integer("spin", spin, 0, spins - 1)
+    return pauli(single_pauli_word(check.one_of("axis", axis, "xyz"), spin, spins)) / 2
+
+
+def exchange(a: int, b: int, spins: int) -> Array:
+    """The exchange operator ``S_a · S_b``. At an amplitude of J Hz, it swaps the two spins in 1/(2J).
+
+    Parameters
+    ----------
+    a, b : int
+        Two different spins, counted from 0.
+    spins : int
+        The number of spins, from 2 to 10.
+
+    Returns
+    -------
+    ndarray, shape (d, d)
+        The complex matrix, with ``d = 2**spins``.
+
+    Examples
+    --------
+    >>> np.linalg.eigvalsh(exchange(0, 1, 2))
+    array([-0.75,  0.25,  0.25,  0.25])
+    """
+    if a == b:
+        raise ValueError(f"exchange needs two different spins, got spin {a} twice")
+    return np.sum([spin_operator(axis, a, spins) @ spin_operator(axis, b, spins) for axis in "xyz"], axis=0)
+
+
+def annihilation(levels: int) -> Array:
+    """The lowering operator of an oscillator, ``a |n> = √n |n - 1>``, cut off after some levels.
+
+    Parameters
+    ----------
+    levels : int
+        The number of levels that are kept, from 1 to 1024.
+
+    Returns
+    -------
+    ndarray, shape (levels, levels)
+        The real matrix, so that ``a.T`` is the raising operator.
+
+    Examples
+    --------
+    >>> a = annihilation(3)
+    >>> (a.T @ a).diagonal().round(12)
+    array([0., 1., 2.])
+    """
+    return np.diag(np.sqrt(np.arange(1, check.integer("levels", levels, 1, check.MAX_DIMENSION))), 1)

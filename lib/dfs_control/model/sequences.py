@@ -1,23 +1,52 @@
-"""Delays, ideal rotations and finite pulses, and sequences of them."""
+"""Delays, drives and ideal unitaries, and sequences of steps. A molecule's own steps are in `nmr.pulses`."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model import html
+from dfs_control.model.checks import Array
+from dfs_control.model.system import by_control_name
 
 MAX_STEPS = 10_000_000  # in a sequence; a mistaken count is refused before it fills the memory
 
 
+class Step:
+    """What a sequence asks of each kind of step. The defaults are those of a step that takes no time."""
+
+    kind: ClassVar[str]  # its name in a summary and in a file
+    duration: float = 0.0  # in seconds
+
+    @property
+    def _amplitudes_hz(self) -> Iterable[float]:
+        """The amplitudes that it plays."""
+        return ()
+
+    @property
+    def _turn(self) -> float:
+        """The angle in radians that a diagram shows for an ideal step; 0 for any other."""
+        return 0.0
+
+    def _scaled(self, factor: float) -> Step:
+        return self
+
+    def _phase_shifted(self, angle: float) -> Step:
+        raise ValueError(f"a {self.kind} has no RF phase to shift")
+
+
 @dataclass(frozen=True)
-class Delay:
-    """Free evolution under the internal Hamiltonian.
+class Delay(Step):
+    """Free evolution under the internal Hamiltonian, or drift, with every control off.
 
     Parameters
     ----------
@@ -30,138 +59,99 @@ class Delay:
     Delay(duration=0.001)
     """
 
-    duration: float
+    kind = "delay"
+
+    duration: float = field()
 
     def __post_init__(self) -> None:
         check.assign(self, duration=check.non_negative("duration", self.duration))
 
-
-@dataclass(frozen=True)
-class Rotation:
-    """An ideal, instantaneous rotation, ``exp(-i angle (X cos phase + Y sin phase))``.
-
-    X and Y are the sums of σx/2 and σy/2 over the spins that it turns.
-
-    Parameters
-    ----------
-    angle : float
-        The flip angle, in radians.
-    phase : float, default 0
-        The direction of the axis in radians: 0 is x, and π/2 is y.
-    spins : sequence of int, optional
-        The positions of the spins to turn, counted from 0. By default, all the driven spins.
-
-    Examples
-    --------
-    >>> Rotation(math.pi, spins=[1, 0]).spins
-    (0, 1)
-    >>> Rotation(math.pi).hard(25e3)
-    Pulse(duration=2e-05, amplitude_hz=25000.0, phase=0.0, offset_hz=0.0)
-    """
-
-    angle: float
-    phase: float = 0.0
-    spins: tuple[int, ...] | None = None
-
-    def __post_init__(self) -> None:
-        spins = self.spins
-        if spins is not None:
-            given = check.listed("spins", spins, "None or a list of spins")
-            spins = tuple(sorted(check.integer("each of spins", k) for k in given))
-            if not spins or len(set(spins)) != len(spins):
-                raise check.refuse("spins", "None or one or more different spins", given)
-        angle = check.finite("angle", self.angle)
-        phase = check.finite("phase", self.phase)
-        check.assign(self, angle=angle, phase=phase, spins=spins)
-
-    @property
-    def duration(self) -> float:
-        """Zero, since an ideal rotation takes no time."""
-        return 0.0
-
-    def hard(self, amplitude_hz: float) -> Pulse:
-        """The rectangular pulse that would make this collective rotation if there were no internal Hamiltonian.
-
-        Parameters
-        ----------
-        amplitude_hz : float
-            The RF amplitude, in Hz.
-
-        Returns
-        -------
-        Pulse
-            A pulse of length ``|angle| / (2π amplitude_hz)``. A negative angle adds π to its phase.
-
-        Raises
-        ------
-        ValueError
-            If the rotation is on chosen spins, which a hard pulse cannot single out.
-        """
-        if self.spins is not None:
-            raise ValueError(f"a hard pulse turns all spins of one nucleus, so it cannot make {self}; use design_smp")
-        duration = abs(self.angle) / (2 * math.pi * check.positive("amplitude_hz", amplitude_hz))
-        return Pulse(duration, amplitude_hz, self.phase + (math.pi if self.angle < 0 else 0))
+    def _phase_shifted(self, angle: float) -> Step:
+        return self
 
 
 @dataclass(frozen=True)
-class Pulse:
-    """A finite RF pulse of constant amplitude on all the driven spins.
-
-    With X and Y the sums of σx/2 and σy/2 over those spins, and t counted from the pulse's start::
-
-        H_rf = 2π amplitude_hz (X cos φ + Y sin φ),    φ = phase + 2π offset_hz t
+class Drive(Step):
+    """Constant amplitudes on some controls of a `System`, which add ``2π Σ amplitude_c controls[c]`` to its drift.
 
     Parameters
     ----------
     duration : float
         The length in seconds, zero or positive.
-    amplitude_hz : float
-        The nutation frequency in Hz, zero or positive.
-    phase : float, default 0
-        The phase at the start, in radians: 0 is x, and π/2 is y.
-    offset_hz : float, default 0
-        The frequency of the RF from the carrier, in Hz. The pulse is resonant with a spin of this shift.
+    amplitudes_hz : mapping of str to float
+        The amplitude of each control that is on, in Hz and of either sign. A control that is not named is off.
 
     Examples
     --------
-    A π/2 pulse about x:
-
-    >>> Pulse(10e-6, 25e3)
-    Pulse(duration=1e-05, amplitude_hz=25000.0, phase=0.0, offset_hz=0.0)
+    >>> Drive(10e-9, {"J01": 50e6}).amplitudes_hz["J01"]
+    50000000.0
     """
 
-    duration: float
-    amplitude_hz: float
-    phase: float = 0.0
-    offset_hz: float = 0.0
+    kind = "drive"
+
+    duration: float = field()
+    amplitudes_hz: Mapping[str, float]
 
     def __post_init__(self) -> None:
-        check.assign(
-            self,
-            duration=check.non_negative("duration", self.duration),
-            amplitude_hz=check.non_negative("amplitude_hz", self.amplitude_hz),
-            phase=check.finite("phase", self.phase),
-            offset_hz=check.finite("offset_hz", self.offset_hz),
+        given = by_control_name("amplitudes_hz", self.amplitudes_hz, "amplitudes in Hz")
+        amplitudes_hz = check.FrozenTable[str](
+            {name: check.finite(f"amplitudes_hz[{name!r}]", hz) for name, hz in given.items()}
         )
+        check.assign(self, duration=check.non_negative("duration", self.duration), amplitudes_hz=amplitudes_hz)
+
+    @property
+    def _amplitudes_hz(self) -> Iterable[float]:
+        return self.amplitudes_hz.values()
+
+    def _scaled(self, factor: float) -> Step:
+        return Drive(self.duration, {name: factor * hz for name, hz in self.amplitudes_hz.items()})
 
 
-Step = Delay | Rotation | Pulse
+@dataclass(frozen=True, eq=False)
+class Unitary(Step, check.ArrayValue):
+    """An ideal gate, ``ρ → U ρ U†``, which takes no time. It works on a `System` and on a molecule.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (d, d)
+        The unitary U on the whole space.
+
+    Examples
+    --------
+    >>> Unitary([[0, 1], [1, 0]]).duration
+    0.0
+    """
+
+    kind = "unitary"
+
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        check.assign(self, matrix=check.isometry("matrix", check.square("matrix", self.matrix), "unitary"))
+
+    @property
+    def _turn(self) -> float:
+        return math.pi
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.matrix[0].tolist()))
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Sequence:
-    """Delays, ideal rotations and finite pulses in time order.
+    """Steps in time order.
 
     ``a + b`` plays a and then b, and ``a * n`` repeats a. A sequence also has a length, and iterates over its steps.
 
     Parameters
     ----------
-    steps : iterable of Delay, Rotation, Pulse or Sequence
+    steps : iterable of Delay, Drive, Unitary, Rotation, Pulse or Sequence
         The steps, first to last. The steps of any sequence among them are spliced in, and the result is kept as the
         tuple `steps`. There may be up to 10 million.
 
     Examples
     --------
+    >>> from dfs_control import Pulse, Rotation
     >>> echo = Sequence([Delay(1e-3), Rotation(math.pi)])
     >>> echo * 4 + Sequence([Pulse(2e-6, 250e3)])
     <Sequence of 4.002 ms: 4 delays, 4 rotations, 1 pulse up to 250 kHz>
@@ -172,15 +162,45 @@ class Sequence:
     def __init__(self, steps: Iterable[Step | Sequence] = ()) -> None:
         flat: list[Step] = []
         for i, step in enumerate(check.listed("steps", steps, "a list of steps")):
-            if isinstance(step, Delay | Rotation | Pulse):
+            if isinstance(step, Step):
                 flat.append(step)
             elif isinstance(step, Sequence):
                 flat.extend(step.steps)
             else:
-                raise check.refuse(f"steps[{i}]", "a Delay, Rotation, Pulse or Sequence", step)
+                raise check.refuse(f"steps[{i}]", "a Delay, Drive, Unitary, Rotation, Pulse or Sequence", step)
             if len(flat) > MAX_STEPS:
                 raise ValueError(f"a sequence may have at most {MAX_STEPS:,} steps")
         check.assign(self, steps=tuple(flat))
+
+    @classmethod
+    def from_arrays(cls, durations: ArrayLike, amplitudes_hz: Mapping[str, ArrayLike]) -> Sequence:
+        """Make one `Drive` for each sample of some waveforms.
+
+        Parameters
+        ----------
+        durations : float, or array_like of shape (steps,)
+            The length of every step, or of each step, in seconds.
+        amplitudes_hz : mapping of str to array_like
+            For each control, its real amplitudes in Hz, of shape (steps,). One number holds for all the steps.
+
+        Returns
+        -------
+        Sequence
+            The drives, in the order of the samples.
+
+        Examples
+        --------
+        >>> Sequence.from_arrays(1e-9, {"J01": [0, 5e7, 0], "J12": [2e7, 0, 0]})
+        <Sequence of 3 ns: 3 drives up to 50 MHz>
+        """
+        waveforms = by_control_name("amplitudes_hz", amplitudes_hz, "arrays of amplitudes in Hz")
+        columns = [check.finite_array("durations", durations)]
+        columns += [check.finite_array(f"amplitudes_hz[{name!r}]", hz) for name, hz in waveforms.items()]
+        shapes = {column.shape for column in columns if column.ndim}
+        if len(shapes) != 1 or len(min(shapes)) != 1:
+            raise ValueError(f"the arrays must have one axis and the same length, got the shapes {sorted(shapes)}")
+        rows = np.transpose(np.broadcast_arrays(*columns)).tolist()
+        return cls(Drive(duration, dict(zip(waveforms, hz, strict=True))) for duration, *hz in rows)
 
     @cached_property
     def duration(self) -> float:
@@ -189,16 +209,16 @@ class Sequence:
 
     @cached_property
     def peak_hz(self) -> float:
-        """The largest amplitude of any finite pulse, in Hz; 0 if there is none."""
-        amplitudes_hz = (step.amplitude_hz for step in self.steps if isinstance(step, Pulse) and step.duration)
+        """The largest amplitude of any finite pulse or drive, in Hz; 0 if there is none."""
+        amplitudes_hz = (abs(hz) for step in self.steps if step.duration for hz in step._amplitudes_hz)
         return max(amplitudes_hz, default=0.0)
 
     @cached_property
     def energy(self) -> float:
-        """∫ a² dt over the finite pulses, in Hz²·s. It is what heats the probe and the sample."""
-        return math.fsum(step.amplitude_hz**2 * step.duration for step in self.steps if isinstance(step, Pulse))
+        """∫ a² dt over the finite pulses and drives, in Hz²·s. It is what heats the probe and the sample."""
+        return math.fsum(hz**2 * step.duration for step in self.steps for hz in step._amplitudes_hz)
 
-    def with_pulses(self, realise: Callable[[Rotation], Step | Sequence]) -> Sequence:
+    def with_pulses(self, realise: Callable[[Any], Step | Sequence]) -> Sequence:
         """Replace each ideal rotation, usually by finite pulses.
 
         Parameters
@@ -213,15 +233,16 @@ class Sequence:
 
         Examples
         --------
+        >>> from dfs_control import Rotation
         >>> Sequence([Delay(1e-3), Rotation(math.pi)]).with_pulses(lambda rotation: rotation.hard(25e3))
         <Sequence of 1.02 ms: 1 delay, 1 pulse up to 25 kHz>
         """
         distinct_steps = dict.fromkeys(self.steps)  # unlike a set, this keeps their order
-        replacements = {step: realise(step) for step in distinct_steps if isinstance(step, Rotation)}
-        return Sequence(replacements[step] if isinstance(step, Rotation) else step for step in self.steps)
+        replacements = {step: realise(step) for step in distinct_steps if step.kind == "rotation"}
+        return Sequence(replacements[step] if step.kind == "rotation" else step for step in self.steps)
 
     def scaled(self, factor: float) -> Sequence:
-        """Multiply the amplitude of every finite pulse by a factor. Ideal rotations stay ideal.
+        """Multiply the amplitude of every finite pulse and drive by a factor. Ideal steps stay ideal.
 
         Parameters
         ----------
@@ -235,13 +256,7 @@ class Sequence:
         """
         if check.non_negative("factor", factor) == 1:
             return self
-        steps: list[Step] = []
-        for step in self.steps:
-            if isinstance(step, Pulse):
-                steps.append(Pulse(step.duration, step.amplitude_hz * factor, step.phase, step.offset_hz))
-            else:
-                steps.append(step)
-        return Sequence(steps)
+        return Sequence(step._scaled(factor) for step in self.steps)
 
     def phase_shifted(self, angle: float) -> Sequence:
         """Add an angle to the phase of every pulse and rotation.
@@ -257,9 +272,7 @@ class Sequence:
             The shifted sequence.
         """
         angle = check.finite("angle", angle)
-        return Sequence(
-            step if isinstance(step, Delay) else replace(step, phase=step.phase + angle) for step in self.steps
-        )
+        return Sequence(step._phase_shifted(angle) for step in self.steps)
 
     def __add__(self, other: Sequence) -> Sequence:
         return Sequence([self, other])
@@ -278,13 +291,20 @@ class Sequence:
         return iter(self.steps)
 
     def _summary(self) -> str:
-        counts = Counter(type(step).__name__.lower() for step in self.steps)
+        counts = Counter(step.kind for step in self.steps)
         parts = []
-        for kind in ("delay", "rotation", "pulse"):
+        plurals = {
+            "delay": "delays",
+            "rotation": "rotations",
+            "unitary": "unitaries",
+            "pulse": "pulses",
+            "drive": "drives",
+        }
+        for kind, plural in plurals.items():
             if counts[kind] == 1:
                 parts.append(f"1 {kind}")
             elif counts[kind] > 1:
-                parts.append(f"{counts[kind]} {kind}s")
+                parts.append(f"{counts[kind]} {plural}")
         contents = ", ".join(parts) if parts else "no steps"
         peak = f" up to {html.quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
         return f"Sequence of {html.quantity(self.duration, 's')}: {contents}{peak}"
@@ -295,11 +315,11 @@ class Sequence:
     def _repr_html_(self) -> str:
         full_width = self.duration or 1
         edges = accumulate((step.duration / full_width for step in self.steps), initial=0.0)
-        bars = []  # one for each finite pulse
-        lines = []  # one for each ideal rotation, which has the full height from an angle of π
+        bars = []  # one for each finite pulse or drive
+        lines = []  # one for each ideal step, which has the full height from an angle of π
         for step, (start, end) in zip(self.steps, pairwise(edges), strict=True):
-            if isinstance(step, Rotation) and step.angle:
-                lines.append((end, min(1, abs(step.angle) / math.pi)))
-            elif isinstance(step, Pulse) and step.duration and step.amplitude_hz:
-                bars.append((start, end, step.amplitude_hz / self.peak_hz))
+            if step._turn:
+                lines.append((end, min(1, step._turn / math.pi)))
+            elif step.duration and any(step._amplitudes_hz):
+                bars.append((start, end, max(map(abs, step._amplitudes_hz)) / self.peak_hz))
         return html.diagram_html(self._summary(), bars, lines)

@@ -3,116 +3,86 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
+from functools import partial, singledispatch
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from dfs_control.model import checks as check
-from dfs_control.model.channel import Channel
-from dfs_control.model.checks import AccuracyWarning, Distribution
-from dfs_control.model.codes import Code, encoding_on
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.encoding import Encoding
-from dfs_control.model.neighbours import Simulated, simulated
+from dfs_control.model.channel import Channel, Sample
+from dfs_control.model.checks import AccuracyWarning, Array, Distribution
+from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.ensemble import LIMITS, Method, ensemble_mean
-from dfs_control.solvers.other_nuclei import static_error, static_warning, with_flipping_spins
-from dfs_control.solvers.shared.problem import TooLarge
-from dfs_control.solvers.shared.steps import check_fit
+from dfs_control.model.system import AnySystem, System
+from dfs_control.solvers.dynamics import refuse_system
+from dfs_control.solvers.matrices import matrix_dynamics
+from dfs_control.solvers.methods import LIMITS, Method
+from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import one_thread
-from dfs_control.solvers.unitary import propagator
 
-_WITHOUT_RELAXATION = "leave T1 and T2 out with dataclasses.replace(system, t1=None, t2=None)"  # advice in refusals
+if TYPE_CHECKING:
+    from dfs_control.nmr.spectrometer import Spectrometer
 
-
-def _advice_on_size(fitting: list[str], system: SpinSystem, encoding: Encoding) -> str:
-    """What to do about a problem that is too large, given the names of the methods that can take it."""
-    if fitting:
-        return f'method="{fitting[0]}" still fits'
-    if Method("monte-carlo").fits(system.spins, encoding):
-        return f'use a smaller code or fewer spins, or {_WITHOUT_RELAXATION} and use method="monte-carlo"'
-    return "no method fits, so use a smaller code or fewer spins"
+MAX_CHANNEL = 4096  # d·m on the whole space, whose square is the size of a superoperator: 268 MB
 
 
-def _check_method(method: Method, system: SpinSystem, encoding: Encoding) -> None:
-    """Refuse a method that cannot take this problem, and name one that can."""
-    usable = ["exact"] if system.relaxes else list(LIMITS)
-    fitting = [name for name in usable if Method(name).fits(system.spins, encoding)]
-    if method.name in fitting:
-        return
-    advice = _advice_on_size(fitting, system, encoding)
-    if method.name not in usable:
-        if fitting:
-            advice = f'use method="exact", or {_WITHOUT_RELAXATION}'
-        raise ValueError(f'method="{method.name}" cannot include the system\'s T1 and T2; {advice}')
-    limit = LIMITS[method.name]
-    m = method.states(encoding)
-    raise TooLarge(
-        f'method="{method.name}" is limited to {limit.spins} spins and d·m ≤ {limit.size}, '
-        f"got {system.spins} spins and a code of m = {m} states (d·m = {2**system.spins * m}); {advice}"
-    )
+def refuse_nmr_settings(rf_scales: Distribution, spectrometer: Spectrometer | None) -> None:
+    if rf_scales is not None or spectrometer is not None:
+        raise ValueError(
+            "rf_scales and spectrometer are only for NMR, and need a SpinSystem; on a System, a spread in an amplitude "
+            "is ControlNoise(control, rms, tau_c=inf)"
+        )
 
 
-def _is_one_ideal_case(part: Simulated, sequence: Sequence, conditions: Conditions, reference: SpinSystem) -> bool:
-    """Whether the only case is the reference system under the sequence exactly as it was programmed."""
-    first, *others = conditions.cases(part.system)
-    return not others and first.system == reference and first.played(sequence) is sequence
+def _on_whole_space(array: Array, reached: Array, dimension: int, axes: tuple[int, ...]) -> Array:
+    """The array with zeros added, on these axes, for the states that the code cannot reach."""
+    for axis in axes:
+        whole = np.zeros((*array.shape[:axis], dimension, *array.shape[axis + 1 :]), dtype=complex)
+        whole.swapaxes(0, axis)[reached] = array.swapaxes(0, axis)
+        array = whole
+    return array
 
 
-def _warning(from_method: str, error: float, flip_error: float, method: Method) -> str:
-    """The method's warning and that about static undriven spins, joined; "" if there is neither."""
-    messages = []
-    if from_method:
-        messages.append(f"{from_method} (estimated error {error:.1e})")
-    # The exact method promises `tol` in all, so the flips may use only what it has left of that.
-    has_converged = method.name == "exact" and error <= method.tol
-    flip_tol = method.tol - error if has_converged else max(method.tol, error)
-    from_flips = static_warning(flip_error, flip_tol)
-    if from_flips:
-        messages.append(from_flips)
-    return "; ".join(messages)
+@singledispatch
+def channel_of(system: Any, *arguments: Any) -> tuple[Channel, str]:
+    """The channel, and the text of its warning or "". Each kind of system registers its own way."""
+    raise refuse_system(system)
 
 
+@channel_of.register(System)
 @one_thread()
-def solve(
-    system: SpinSystem,
+def _system_channel(
+    system: System,
     sequence: Sequence,
+    noise: Noise,
     code: Code | None,
-    conditions: Conditions,
     method: Method,
-    *,
-    bound_flips: bool = True,
+    rf_scales: Distribution,
+    spectrometer: Spectrometer | None,
 ) -> tuple[Channel, str]:
-    """`average_channel`, with the text of its warning returned rather than raised.
+    refuse_nmr_settings(rf_scales, spectrometer)
+    d = system.dimension
+    start = encoding_in(d, code)
+    if d * start.logical > MAX_CHANNEL:
+        raise TooLarge(
+            f"a channel is limited to d·m ≤ {MAX_CHANNEL}, got d = {d} and m = {start.logical}; use a smaller code"
+        )
+    dynamics, encoding = matrix_dynamics(system, sequence, noise, code)
+    method.check(encoding, system._dissipation if dynamics.jumps else "")
+    problem = Problem(dynamics, encoding, method.seconds)
+    solution = method.solve(problem)
 
-    Without `bound_flips`, the channel's error leaves out that of any undriven spins which are taken to be static.
-    """
-    check_fit(system, sequence)
-    part = simulated(system, code)
-    sequence = part.sequence(sequence)
-    encoding = encoding_on(part.system, part.code)
-    _check_method(method, part.system, encoding)
-
-    # Only the exact method can include the T₁ of undriven spins. The others leave it to the bound.
-    can_include = method.name == "exact" or not system.relaxes
-    whole = with_flipping_spins(part, sequence, conditions, method) if can_include else part
-    on_whole = replace(conditions, noise=whole.noise(conditions.noise), patterns=whole.patterns)
-    mean = ensemble_mean(whole, sequence, on_whole, method)
-
-    noise_free = encoding.evolved(propagator(part.reference, sequence))
-    channel = Channel(mean.superoperator, mean.error, method.name, encoding, noise_free, mean.samples)
-    error = mean.error
-    if mean.samples and not _is_one_ideal_case(whole, sequence, on_whole, part.reference):
-        # Each case's standard error is against its own noise-free evolution, which here is not the channel's.
-        error = max(error, channel._standard_error(noise_free))
-    flip_error = static_error(whole, sequence, conditions) if bound_flips else 0.0
-    channel = replace(channel, error=min(1.0, error + flip_error))
-    return channel, _warning(mean.warning, error, flip_error, method)
+    widened = partial(_on_whole_space, reached=dynamics.reached, dimension=d)
+    superoperator = widened(solution.superoperator.reshape(dynamics.d, dynamics.d, -1), axes=(0, 1)).reshape(d * d, -1)
+    noise_free = start._replace(states=widened(problem.noise_free.states, axes=(0,)))
+    samples = () if solution.kraus is None else (Sample(widened(solution.kraus, axes=(1,)), method.trajectories**-0.5),)
+    channel = Channel(superoperator, min(1.0, solution.error), method.name, start, noise_free, samples)
+    return channel, f"{solution.warning} (estimated error {channel.error:.1e})" if solution.warning else ""
 
 
 def channel_and_warning(
-    system: SpinSystem,
+    system: AnySystem,
     sequence: Sequence,
     noise: Noise,
     code: Code | None = None,
@@ -123,15 +93,14 @@ def channel_and_warning(
     rf_scales: Distribution = None,
     spectrometer: Spectrometer | None = None,
 ) -> tuple[Channel, str]:
-    """`solve`, from the unchecked arguments of `average_channel`."""
+    """`average_channel`, with the text of its warning returned rather than raised."""
     settings = Method(
         name=check.one_of("method", method, LIMITS),
         tol=check.positive("tol", tol),
         trajectories=check.integer("trajectories", 1000 if trajectories is None else trajectories, 2),
         seed=check.integer("seed", 0 if seed is None else seed),
     )
-    conditions = Conditions(noise, rf_scales, spectrometer=spectrometer)
-    return solve(system, sequence, code, conditions, settings)
+    return channel_of(system, sequence, noise, code, settings, rf_scales, spectrometer)
 
 
 def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
@@ -145,7 +114,7 @@ def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) ->
 
 
 def average_channel(
-    system: SpinSystem,
+    system: AnySystem,
     sequence: Sequence,
     noise: Noise,
     code: Code | None = None,
@@ -165,11 +134,11 @@ def average_channel(
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule. Only the exact method takes one with T₁ or T₂.
+    system : SpinSystem or System
+        The system. Only the exact method takes one with T₁, T₂ or jumps.
     sequence : Sequence
-        The pulses and delays.
-    noise : OUNoise, list of OUNoise, or None
+        The steps.
+    noise : OUNoise, ControlNoise, a list of them, or None
         One source, several independent ones, or none.
     code : Code, optional
         The code whose operators are followed. The default is the whole space.
@@ -184,9 +153,9 @@ def average_channel(
     seed : int, optional
         The seed of the Monte Carlo samples; 0 by default.
     rf_scales : mapping of float to float, optional
-        Factors on the amplitude of every finite pulse, each with its weight.
+        Factors on the amplitude of every finite pulse, each with its weight. For molecules only.
     spectrometer : Spectrometer, optional
-        Adds its rounding, its probe and its RF profile.
+        Adds its rounding, its probe and its RF profile. For molecules only.
 
     Returns
     -------

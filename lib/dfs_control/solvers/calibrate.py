@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from dfs_control.model import checks as check
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spins import SpinSystem
+from dfs_control.model.system import AnySystem
 from dfs_control.solvers.noise_free import gate_fidelity
 
 _RESOLUTION = 1e-6  # of the refined value, as a share of the interval that is searched
 
 
 def calibrate(
-    system: SpinSystem,
+    system: AnySystem,
     build: Callable[[float], Sequence],
     values: ArrayLike,
     gate: ArrayLike,
@@ -31,8 +31,8 @@ def calibrate(
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule. Its T₁ and T₂ are ignored.
+    system : SpinSystem or System
+        The system. Its T₁, T₂ and jumps are ignored.
     build : callable
         ``build(value)`` returns the `Sequence` for one value of the parameter.
     values : array_like

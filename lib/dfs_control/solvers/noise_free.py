@@ -1,45 +1,40 @@
-"""A gate's fidelity and leakage without noise or relaxation."""
+"""A gate's fidelity and leakage without noise or jumps."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.codes import Code, encoding_on
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.neighbours import Simulated, simulated
-from dfs_control.model.sequences import Sequence
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.ensemble import Method
-from dfs_control.solvers.other_nuclei import static_error, static_warning, with_flipping_spins
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.model.system import AnySystem
+from dfs_control.solvers.dynamics import Dynamics, Segment, dynamics_of
+from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.linalg import dagger, running_products
-from dfs_control.solvers.shared.steps import Action, Drive, Exponentials, action, check_fit, chunks
+from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
 from dfs_control.solvers.shared.threads import one_thread
-from dfs_control.solvers.unitary import propagator
 
 _TIME_ROUNDING = 1e-9  # a time may pass the end of the sequence by this share, as a sum of durations can
 
 
-def _spins_to_simulate(system: SpinSystem, sequence: Sequence, code: Code | None) -> tuple[Simulated, Sequence]:
-    """The spins to simulate and the sequence renumbered for them. Warns if static spins may change the result."""
-    check_fit(system, sequence)
-    part = simulated(replace(system, t1=None, t2=None), code)
-    sequence = part.sequence(sequence)
-    part = with_flipping_spins(part, sequence, Conditions(), Method())
-    warning = static_warning(static_error(part, sequence, Conditions()))
-    if warning:
-        warnings.warn(warning, AccuracyWarning, stacklevel=4)
-    return part, sequence
+@singledispatch
+def noise_free_cases(
+    system: Any, sequence: Sequence, code: Code | None
+) -> tuple[list[tuple[float, Dynamics]], Encoding]:
+    """The weight and the dynamics of each case that is averaged over without noise, and the code on their states."""
+    dynamics, encoding = dynamics_of(system, sequence, None, code)
+    return [(1.0, dynamics)], encoding
 
 
 @one_thread()
-def gate_fidelity(system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None = None) -> float:
+def gate_fidelity(system: AnySystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None = None) -> float:
     """Compute the fidelity of a sequence with a logical gate, without noise or relaxation.
 
     On a subspace with the d×m isometry V, and for the sequence's unitary U, it is::
@@ -50,10 +45,10 @@ def gate_fidelity(system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, co
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule. Its T₁ and T₂ are ignored.
+    system : SpinSystem or System
+        The system. Its T₁, T₂ and jumps are ignored.
     sequence : Sequence
-        The pulses and delays.
+        The steps.
     gate : array_like
         The wanted unitary on the code's logical states, or of shape (d, d) without a code.
     code : Code, optional
@@ -76,22 +71,21 @@ def gate_fidelity(system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, co
     >>> round(dfs.gate_fidelity(dfs.SpinSystem([0]), inversion, dfs.pauli("x")), 6)
     1.0
     """
-    part, sequence = _spins_to_simulate(system, sequence, code)
-    encoding = encoding_on(part.system, part.code)
+    cases, encoding = noise_free_cases(system, sequence, code)
     target = encoding.after(gate)
     fidelity = 0.0
-    for case in Conditions(patterns=part.patterns).cases(part.system):
-        final_states = propagator(case.system, sequence) @ encoding.states
-        fidelity += float(case.weight * target.overlaps(final_states))
+    for weight, dynamics in cases:
+        unitary = block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0]
+        fidelity += float(weight * target.overlaps(unitary @ encoding.weighted))
     return min(1.0, fidelity)
 
 
-def _cut_at(sequence: Sequence, times: list[float]) -> Iterator[tuple[Action, bool]]:
+def _cut_at(dynamics: Dynamics, times: list[float]) -> Iterator[tuple[Segment, bool]]:
     """The sequence cut at the ascending times, with a flag on each piece that ends at one of them."""
     step_start = 0.0
     reached = 0  # the number of times that have been passed
-    for step in map(action, sequence.steps):
-        if isinstance(step, Drive):
+    for step in dynamics.segments():
+        if step.duration:
             elapsed = 0.0  # within this step
             while reached < len(times) and times[reached] < step_start + step.duration:
                 length = max(times[reached] - step_start - elapsed, 0.0)
@@ -103,27 +97,27 @@ def _cut_at(sequence: Sequence, times: list[float]) -> Iterator[tuple[Action, bo
             yield step, False
         step_start += step.duration
     for _ in times[reached:]:
-        yield Drive(0.0), True
+        yield dynamics.segment(Delay(0.0)), True
 
 
-def _code_population(system: SpinSystem, sequence: Sequence, isometry: Array, times: list[float]) -> Array:
+def _code_population(dynamics: Dynamics, encoding: Encoding, times: list[float]) -> Array:
     """The population in the code at each of the ascending times, averaged over the code's states."""
-    d, m = isometry.shape
-    exponentials = Exponentials(system, sequence)
-    state = isometry
+    d, m = encoding.states.shape
+    unitaries = dynamics.unitaries()
+    state = encoding.weighted
     populations = [np.zeros(0)]
-    for chunk in chunks(_cut_at(sequence, times), d**2):
+    for chunk in chunks(_cut_at(dynamics, times), d**2):
         pieces = [piece for piece, _ in chunk]
         is_sampled = [flag for _, flag in chunk]
-        states = running_products(exponentials(pieces)[:, 0], state)
+        states = running_products(unitaries(pieces)[:, 0], state)
         state = states[-1]
-        amplitudes = dagger(isometry) @ states[1:][is_sampled]  # (times, m, m)
+        amplitudes = dagger(encoding.states) @ states[1:][is_sampled]  # (times, m, m)
         populations.append((np.abs(amplitudes) ** 2).sum(axis=(1, 2)) / m)
     return np.concatenate(populations)
 
 
 @one_thread()
-def leakage_curve(system: SpinSystem, sequence: Sequence, code: Code, times: ArrayLike) -> Array:
+def leakage_curve(system: AnySystem, sequence: Sequence, code: Code, times: ArrayLike) -> Array:
     """Compute the noise-free population outside a code during a sequence, averaged over the code's states.
 
     With the code's d×m isometry V, the unitary U(t) up to the time t, and the Frobenius norm, it is::
@@ -132,12 +126,12 @@ def leakage_curve(system: SpinSystem, sequence: Sequence, code: Code, times: Arr
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule. Its T₁ and T₂ are ignored.
+    system : SpinSystem or System
+        The system. Its T₁, T₂ and jumps are ignored.
     sequence : Sequence
-        The pulses and delays. An ideal rotation counts as done at its own instant.
+        The steps. An ideal step counts as done at its own instant.
     code : Code
-        The code in which the spins start.
+        The code in which the system starts.
     times : array_like
         Times in seconds, from 0 to the sequence's duration, in any order and of any shape.
 
@@ -163,9 +157,7 @@ def leakage_curve(system: SpinSystem, sequence: Sequence, code: Code, times: Arr
     >>> dfs.leakage_curve(dfs.SpinSystem([0, 0]), inversion, dfs.pair_code(1), [0, 1e-6, 2e-6]).round(6)
     array([0. , 0.5, 0. ])
     """
-    part, sequence = _spins_to_simulate(system, sequence, code)
-    encoding = encoding_on(part.system, part.code)
-    cases = Conditions(patterns=part.patterns).cases(part.system)
+    cases, encoding = noise_free_cases(system, sequence, code)
     instants = check.finite_array("times", times)
     if (instants < 0).any() or (instants > sequence.duration * (1 + _TIME_ROUNDING)).any():
         raise check.refuse("times", f"from 0 to the duration, {sequence.duration:g} s", times)
@@ -173,6 +165,6 @@ def leakage_curve(system: SpinSystem, sequence: Sequence, code: Code, times: Arr
     # The end counts as infinitely late, so that it follows every step however the durations round.
     instants = np.where(instants >= sequence.duration, np.inf, instants)
     ascending = instants.ravel()[order].tolist()
-    weighted = [case.weight * _code_population(case.system, sequence, encoding.states, ascending) for case in cases]
+    weighted = [weight * _code_population(dynamics, encoding, ascending) for weight, dynamics in cases]
     population = np.sum(weighted, axis=0)[np.argsort(order)]
     return np.clip(1 - population, 0, 1).reshape(instants.shape)

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spins import SpinSystem
+from dfs_control.model.system import AnySystem
+from dfs_control.solvers.dynamics import dynamics_of
 from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
-from dfs_control.solvers.shared.steps import Exponentials, check_fit
 from dfs_control.solvers.shared.threads import one_thread
 
 
 @one_thread()
-def propagator(system: SpinSystem, sequence: Sequence) -> Array:
+def propagator(system: AnySystem, sequence: Sequence) -> Array:
     """Compute the noise-free unitary of a sequence.
 
     It is the time-ordered exponential::
 
-        U = T exp(-i ∫ (H_int + H_rf(t)) dt)
+        U = T exp(-i ∫ H(t) dt)
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule. Its T₁ and T₂ are ignored.
+    system : SpinSystem or System
+        The system. Its T₁, T₂ and jumps are ignored.
     sequence : Sequence
-        The pulses and delays.
+        The steps.
 
     Returns
     -------
@@ -38,6 +38,5 @@ def propagator(system: SpinSystem, sequence: Sequence) -> Array:
     >>> np.allclose(dfs.propagator(dfs.SpinSystem([0]), inversion), -1j * dfs.pauli("x"))
     True
     """
-    check_fit(system, sequence)
-    exponentials = Exponentials(system, sequence)
-    return block_propagators(exponentials, sequence, find_blocks(sequence.steps))[0]
+    dynamics, _ = dynamics_of(system, sequence)
+    return block_propagators(dynamics, dynamics.unitaries(), find_blocks(sequence.steps))[0]

@@ -13,8 +13,8 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spectrometer import split_delays
-from dfs_control.model.waveforms import to_waveform
+from dfs_control.nmr.spectrometer import split_delays
+from dfs_control.nmr.waveforms import to_waveform
 
 MAX_SHARE = 1e-3  # the share of the power that may lie outside the band
 _BARRIER_LIMIT = 0.98 * MAX_SHARE  # the share at which the barrier is infinite; the rest is room for rounding the pulse

@@ -12,7 +12,7 @@ from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 from dfs_control.model.checks import Array
-from dfs_control.model.rf_profile import gauss_quadrature
+from dfs_control.nmr.rf_profile import gauss_quadrature
 
 _SURROGATE_SPREAD = 0.5  # the share of the spreads in RF and carrier that the surrogate has
 _SURROGATE_NODES = 2  # RF scales that the surrogate starts with

@@ -13,7 +13,7 @@ from dfs_control.lab.design.lab_shaper import LabShaper
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.lab.design.task import Task
 from dfs_control.model.checks import Array
-from dfs_control.model.conditions import Case
+from dfs_control.nmr.conditions import Case
 from dfs_control.solvers.shared.threads import on_all_cores
 
 _WORTH_THREADS = 50_000  # steps × d²; a smaller problem spends its time in the interpreter, which threads cannot share

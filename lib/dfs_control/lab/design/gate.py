@@ -21,15 +21,17 @@ from dfs_control.lab.design.strategy import default_work, polish, search_from_sc
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array, Distribution
-from dfs_control.model.codes import Code, encoding_on
-from dfs_control.model.conditions import Conditions
+from dfs_control.model.codes import Code
 from dfs_control.model.design import Design
-from dfs_control.model.neighbours import Simulated, simulated
-from dfs_control.model.noise import Noise
-from dfs_control.model.sequences import Pulse, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.other_nuclei import static_error
+from dfs_control.model.noise import Noise, dephasing_only
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.dynamics import encoding_on
+from dfs_control.nmr.neighbours import Simulated, simulated
+from dfs_control.nmr.other_nuclei import static_error
+from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
 
@@ -119,7 +121,10 @@ class PulseOptions(NamedTuple):
 
 def _requested_task(request: Request, part: Simulated) -> Task:
     lab = request.spectrometer
-    conditions = Conditions(part.noise(request.noise), request.rf_scales, request.offsets_hz, lab, part.patterns)
+    noise = dephasing_only(request.noise, "design_gate")
+    if part.code is not None and part.code.gauge_populations is not None:
+        raise ValueError("design_gate takes the gauge to be fully mixed, so the code cannot have gauge_populations")
+    conditions = Conditions(part.noise(noise), request.rf_scales, request.offsets_hz, lab, part.patterns)
     return _task(part, request.gate, conditions)._replace(rf_is_continuous=bool(lab and lab.rf_scales))
 
 

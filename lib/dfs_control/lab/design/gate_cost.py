@@ -32,10 +32,14 @@ import numpy as np
 
 from dfs_control.lab.design.shaper import Shaping
 from dfs_control.model.checks import Array
-from dfs_control.model.conditions import Case
 from dfs_control.model.encoding import Encoding, on_gauge
 from dfs_control.model.noise import held_amplitude
 from dfs_control.model.operators import single_paulis
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.conditions import Case
+from dfs_control.nmr.dynamics import SpinDynamics
+from dfs_control.nmr.exponentials import frame_hamiltonians
+from dfs_control.nmr.relaxation import pauli_rates
 from dfs_control.solvers.shared.linalg import (
     Interpolant,
     chebyshev_basis,
@@ -45,9 +49,7 @@ from dfs_control.solvers.shared.linalg import (
     mix,
     running_products,
 )
-from dfs_control.solvers.shared.relaxation import pauli_rates
 from dfs_control.solvers.shared.second_order import exponential_convolution, step_integral
-from dfs_control.solvers.shared.steps import frame_hamiltonians
 
 _GENERATOR_DIGITS = 12  # sources whose scaled generators agree to so many decimals share their tables
 
@@ -63,10 +65,12 @@ class _Coupling(NamedTuple):
 def _sources_by_generator(case: Case, step: float) -> dict[tuple[float, ...], list[tuple[float, float]]]:
     """The `sources` of each `_Coupling`, under the diagonal of its generator."""
     groups: dict[tuple[float, ...], list[tuple[float, float]]] = {}
-    for source in case.sources:
+    dynamics = SpinDynamics(case.system, Sequence(), case.noise)
+    assert dynamics.diagonals is not None
+    for source in dynamics.sources:
         decay = source.rate * step
         variance = (source.spread * step * held_amplitude(decay)) ** 2
-        generator = tuple((source.generator / source.spread).round(_GENERATOR_DIGITS))
+        generator = tuple((source.rms * dynamics.diagonals[source.coupling] / source.spread).round(_GENERATOR_DIGITS))
         groups.setdefault(generator, []).append((variance, decay))
     return groups
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dfs_control.lab.design.task import Task
-from dfs_control.solvers.shared.relaxation import pauli_rates
+from dfs_control.nmr.relaxation import pauli_rates
 
 _OVER_THE_SPECTRUM = 2.0  # RF that is so many times stronger than the farthest line turns all spins alike
 _OVER_THE_NOISE = 20.0  # RF that is so many times the noise's rms refocuses its slow part

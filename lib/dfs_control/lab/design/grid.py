@@ -17,8 +17,9 @@ from dfs_control.lab.design.shaper import Shaper, Shaping
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.html import quantity
-from dfs_control.model.sequences import Pulse, Sequence
-from dfs_control.model.spectrometer import Spectrometer
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.solvers.shared.problem import TooLarge
 
 MIN_STEPS = 16  # the two ramps take half of these

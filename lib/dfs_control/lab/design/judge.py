@@ -15,12 +15,12 @@ from dfs_control.lab.design.search import Search, progress_bar
 from dfs_control.lab.design.task import Task
 from dfs_control.model.channel import Channel
 from dfs_control.model.checks import AccuracyWarning
-from dfs_control.model.conditions import Case, Conditions
 from dfs_control.model.design import Design, Report
 from dfs_control.model.sequences import Sequence
-from dfs_control.solvers.average import solve
-from dfs_control.solvers.ensemble import Method
-from dfs_control.solvers.other_nuclei import static_warning
+from dfs_control.nmr.channel import solve
+from dfs_control.nmr.conditions import Case, Conditions
+from dfs_control.nmr.other_nuclei import static_warning
+from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.threads import each_case
 from dfs_control.solvers.unitary import propagator
 
@@ -117,7 +117,7 @@ class _Reporter:
             bar.update()
             return replace(channel, _start=self.task.ending)  # Its fidelity is then measured against the final states.
 
-        channels = list(each_case(self.task.system)(channel_of, self.cases))
+        channels = list(each_case(2**self.task.system.spins)(channel_of, self.cases))
         errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
         is_nominal = [case.is_nominal for case in self.cases]
         return self._design(

@@ -15,8 +15,8 @@ import numpy as np
 from dfs_control.lab.design.shaper import Shaping, ramped, spliced_times, through_radial_map
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.model.spectrometer import Spectrometer, split_delays
-from dfs_control.model.waveforms import from_waveform, to_waveform
+from dfs_control.nmr.spectrometer import Spectrometer, split_delays
+from dfs_control.nmr.waveforms import from_waveform, to_waveform
 
 _PEAK_SHARPNESS = 8  # the power in `_cap` for the amplitude of each step
 _ENERGY_SHARPNESS = 32  # the power in `_cap` for the energy of the whole pulse

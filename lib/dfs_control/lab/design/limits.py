@@ -10,13 +10,13 @@ import numpy as np
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.conditions import Conditions
 from dfs_control.model.html import quantity
 from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.shared.relaxation import pauli_rates
-from dfs_control.solvers.shared.ringdown import MAX_TURN, turn
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.relaxation import pauli_rates
+from dfs_control.nmr.ringdown import MAX_TURN, turn
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 
 _HOPELESS = 2.0  # a request is refused if it falls short of a bound by this factor
 _NEGLIGIBLE = 1e-3  # radians; a smaller change of the Schmidt values is taken to need no coupling

@@ -17,7 +17,7 @@ import numpy as np
 from dfs_control.lab.design.bandwidth import MAX_SHARE, Bandwidth, smoothing_steps
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.waveforms import from_waveform, to_waveform
+from dfs_control.nmr.waveforms import from_waveform, to_waveform
 
 _SHORTEST_RAMP = 4  # steps over which the pulse rises from zero, and falls back
 _KNOTS_PER_HALF_WINDOW = 3  # the window would smooth away the detail of more knots

@@ -19,13 +19,14 @@ from dfs_control.lab.design.smp_cost import Segments, with_static_noise
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array, Distribution
-from dfs_control.model.conditions import Conditions
 from dfs_control.model.design import Design
-from dfs_control.model.noise import Noise
-from dfs_control.model.nuclei import TWO_CHANNELS
-from dfs_control.model.sequences import Delay, Pulse, Rotation, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
+from dfs_control.model.noise import Noise, dephasing_only
+from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.nuclei import TWO_CHANNELS
+from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem, require_molecule
 from dfs_control.solvers.shared.linalg import expm
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
@@ -308,11 +309,11 @@ def design_smp(
     (4, True)
     """
     search = Search(iterations, time_budget, check.positive("target_error", target_error), progress)
-    check.instance("system", system, SpinSystem)
+    require_molecule(system)
     if system.spins > MAX_SPINS:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS} spins, got {system.spins}")
     gate = _target_unitary(system, target)
-    conditions = Conditions(noise, rf_scales, offsets_hz, spectrometer)
+    conditions = Conditions(dephasing_only(noise, "design_smp"), rf_scales, offsets_hz, spectrometer)
     task = Task(system, code=None, gate=gate, conditions=conditions)
     segments = check.integer("segments", segments, 1, MAX_SEGMENTS)
     seed = check.integer("seed", seed)

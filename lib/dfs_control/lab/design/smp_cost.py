@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.conditions import Case
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.noise import OUNoise, mean_decay, weights_on
-from dfs_control.model.spins import SpinSystem
+from dfs_control.model.noise import OUNoise, mean_decay, spin_weights
+from dfs_control.nmr.conditions import Case
+from dfs_control.nmr.exponentials import frame_hamiltonians
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import dagger, running_products
 from dfs_control.solvers.shared.second_order import step_integral
-from dfs_control.solvers.shared.steps import frame_hamiltonians
 
 _LEAST_DECAY = 1e-6  # correlation times in the pulse; slower noise counts as this, which avoids 0 / 0
 
@@ -86,7 +86,9 @@ def with_static_noise(cases: list[Case], noise: list[OUNoise], duration: float) 
         size_hz = source.rms_hz * math.sqrt(len(noise) * 2 * (1 - mean_decay(np.array(decay))) / decay)
         for case in cases:
             for sign in (-1, 1):
-                shifts_hz = case.system.shifts_hz + sign * size_hz * weights_on(source.weights, case.system)
+                shifts_hz = case.system.shifts_hz + sign * size_hz * spin_weights(
+                    source.weights, case.system.spins, case.system.gamma_ratios
+                )
                 system = replace(case.system, shifts_hz=tuple(shifts_hz))
                 shifted_cases.append(case._replace(weight=case.weight / (2 * len(noise)), system=system))
     return shifted_cases

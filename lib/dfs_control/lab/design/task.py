@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code, encoding_on
-from dfs_control.model.conditions import Case, Conditions, plain_time
+from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.conditions import Case, Conditions, plain_time
+from dfs_control.nmr.dynamics import encoding_on
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.unitary import propagator
 
 

@@ -27,7 +27,7 @@ from dfs_control.lab.files.table_words import (
     says_shifts_are_in_hz,
     without_time_unit,
 )
-from dfs_control.model.spins import MOST_SPINS, SpinSystem
+from dfs_control.nmr.spins import MOST_SPINS, SpinSystem
 
 # The advice that ends each message about shifts that were not found.
 _NAME_THE_SHIFTS = "shifts that stand in their own row, column or block need a heading such as 'shift (Hz)'"

@@ -13,9 +13,9 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.model.waveforms import from_waveform, pulse_table, to_waveform
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.waveforms import from_waveform, pulse_table, to_waveform
 from dfs_control.solvers.unitary import propagator
 
 MAX_POINTS = 2**17  # the most steps in a written shape

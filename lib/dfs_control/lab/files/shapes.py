@@ -26,10 +26,11 @@ from dfs_control.lab.files.shape_grids import (
 )
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.sequences import Pulse, Sequence
-from dfs_control.model.spectrometer import Spectrometer, split_delays
-from dfs_control.model.spins import SpinSystem
-from dfs_control.model.waveforms import from_waveform, pulse_table, require_finite_pulses
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.spectrometer import Spectrometer, split_delays
+from dfs_control.nmr.spins import SpinSystem, require_molecule
+from dfs_control.nmr.waveforms import from_waveform, pulse_table, require_finite_pulses
 
 MAX_MEGABYTES = 64  # of a shape file; far more than a console can hold
 MAX_LOSS = 1e-4  # of fidelity; a shape that loses more is refused, or comes with a warning
@@ -236,7 +237,7 @@ def write_shape(
         sense = -sense
     require_finite_pulses(check.instance("sequence", sequence, Sequence))
     title = as_path(path).name if title is None else check.instance("title", title, str)
-    system = None if system is None else check.instance("system", system, SpinSystem)
+    system = None if system is None else require_molecule(system)
     points = None if points is None else check.integer("points", points, 1, MAX_POINTS)
 
     if spectrometer is None:

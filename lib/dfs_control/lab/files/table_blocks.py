@@ -21,7 +21,7 @@ from dfs_control.lab.files.table_words import (
     seconds_in,
     split_heading,
 )
-from dfs_control.model.nuclei import known_nucleus
+from dfs_control.nmr.nuclei import known_nucleus
 
 # A word that a title has and a row of headings does not: "in" in "Couplings in Hz".
 _TITLE_WORD = re.compile(r"\b(?:in|of|at|and|for|the)\b", re.IGNORECASE)

@@ -19,7 +19,7 @@ from dfs_control.lab.files.table_words import (
     RELAXATION_WORD,
     without_time_unit,
 )
-from dfs_control.model.nuclei import known_nucleus
+from dfs_control.nmr.nuclei import known_nucleus
 
 HeadedRow = list[tuple[Cell | None, Cell]]  # a (heading, cell) for each cell of a row; the heading may be missing
 

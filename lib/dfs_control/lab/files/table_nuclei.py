@@ -10,8 +10,8 @@ from dfs_control.lab.files.cell_numbers import NumberReader
 from dfs_control.lab.files.table_cells import Cell, Row, keys_of
 from dfs_control.lab.files.table_layout import Entry, Layout
 from dfs_control.lab.files.table_words import HERTZ
-from dfs_control.model.nuclei import nucleus_named, nucleus_of_label, require_one_field
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.nuclei import nucleus_named, nucleus_of_label, require_one_field
+from dfs_control.nmr.spins import SpinSystem
 
 _HOW_TO_NAME = "add a column headed 'nucleus'"
 _WIDEST_SPECTRUM_HZ = 2e6  # more than the range of shifts of any nucleus that we know, at any field

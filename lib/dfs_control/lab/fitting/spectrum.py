@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.noise import OUNoise
+from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise
 from dfs_control.solvers.shared.threads import one_thread
 
 MAX_TERMS = 16  # about one for each decade of the widest band
@@ -37,6 +38,37 @@ class SpectrumFit(NamedTuple):
 
     noise: list[OUNoise]
     misfit: float
+
+    def on(
+        self, operator: ArrayLike | None = None, *, control: str | tuple[str, ...] | None = None, name: str = ""
+    ) -> list[NoiseTerm]:
+        """The terms as noise on an operator or on a control. Each call gives an independent source.
+
+        Parameters
+        ----------
+        operator : array_like, shape (d, d), optional
+            The Hermitian Z in ``ω(t) Z``. The spectrum that was fitted is then that of ω, in (rad/s)²/Hz.
+        control : str, optional
+            The control whose amplitude is multiplied by 1 + x(t). The spectrum is then that of x, in 1/Hz.
+        name : str, optional
+            What an error budget calls the noise on an operator.
+
+        Returns
+        -------
+        list of OUNoise, or of ControlNoise
+            One for each term.
+
+        Examples
+        --------
+        >>> charge = fit_spectrum(lambda f: 1e-6 / f, low_hz=1e4, high_hz=1e8)
+        >>> len(charge.on(control="J01") + charge.on(control="J12"))
+        12
+        """
+        if (operator is None) == (control is None):
+            raise ValueError("give either an operator or a control")
+        if control is not None:
+            return [ControlNoise(control, term._rms, term.tau_c) for term in self.noise]
+        return [replace(term, operator=check.hermitian("operator", operator), name=name) for term in self.noise]
 
 
 def _fit_lorentzians(frequencies_hz: Array, target: Array, count: int) -> list[OUNoise]:
@@ -110,8 +142,8 @@ def fit_spectrum(
     Parameters
     ----------
     spectrum : callable
-        Takes an array of frequencies in Hz, and returns the one-sided spectral density at each, in (rad/s)²/Hz. It
-        must be positive throughout the band.
+        Takes an array of frequencies in Hz, and returns the one-sided spectral density at each, in (rad/s)²/Hz, or
+        in 1/Hz for noise on a control. It must be positive throughout the band.
     low_hz, high_hz : float
         The ends of the band, in Hz. They may be up to 15 decades apart.
     tol : float, optional
@@ -121,6 +153,7 @@ def fit_spectrum(
     -------
     SpectrumFit
         The pair ``(noise, misfit)``: up to 16 terms by rising τc, and their largest relative error within the band.
+        Its method ``on`` attaches them to an operator or a control.
 
     Warns
     -----

@@ -10,9 +10,9 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.codes import Code, pair_code
-from dfs_control.model.neighbours import simulated
-from dfs_control.model.nuclei import TWO_CHANNELS
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.neighbours import simulated
+from dfs_control.nmr.nuclei import TWO_CHANNELS
+from dfs_control.nmr.spins import SpinSystem
 
 MOST_DRIVEN = 5  # spins that are kept; a design on six takes too long to be a default
 _WIDEST_HZ = 1e6  # shifts of one nucleus that lie farther apart are surely Larmor frequencies of different ones

@@ -13,7 +13,7 @@ from dfs_control.lab.files.export import Export
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse
 from dfs_control.lab.study.steps import Checks, Outcome, Plan
 from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem
 
 _VISIBLE = 0.1  # of a hard pulse's signal; one scan shows this much clearly
 _VENDORS = {"bruker": "Bruker", "varian": "VnmrJ"}  # the name of each format in the report

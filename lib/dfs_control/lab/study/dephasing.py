@@ -13,15 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.lab.fitting.analysis import Analysis, Dephasing, analyse, rises
+from dfs_control.lab.fitting.analysis import Analysis, analyse, rises
 from dfs_control.lab.fitting.decays import Decays, checked, exponent
+from dfs_control.lab.fitting.intervals import Dephasing
 from dfs_control.lab.fitting.model import FEATURES, DecayModel
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.threads import one_thread
 
 DEFAULT_NOISE = OUNoise(rms_hz=30.0, tau_c=1e-3)

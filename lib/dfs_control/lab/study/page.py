@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 
 from dfs_control.display import plots
 from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
-from dfs_control.model import rf_profile, theory
 from dfs_control.model.codes import Code
 from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr import rf_profile, theory
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import leakage_curve
 from dfs_control.solvers.shared.threads import each_case
@@ -236,7 +236,7 @@ def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequenc
     ax = figure.subplots()
     for i, (label, (system, sequence, code)) in enumerate(gates.items()):
         noises = [[replace(source, tau_c=factor * source.tau_c) for source in noise] for factor in factors]
-        channels = each_case(system)(partial(average_channel, system, sequence, code=code, tol=_TOL), noises)
+        channels = each_case(2**system.spins)(partial(average_channel, system, sequence, code=code, tol=_TOL), noises)
         errors = [1 - channel.fidelity() for channel in channels]
         ax.loglog(x_scale * factors, np.maximum(errors, _TOL / 100), label=label, **plots.line(i, markers=True))
     if all(source.tau_c < _STATIC_TAU_C for source in plan.noise):

@@ -10,12 +10,12 @@ from functools import cache
 from dfs_control.lab.design.task import Task
 from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.codes import Code
-from dfs_control.model.conditions import Conditions
-from dfs_control.model.neighbours import simulated
-from dfs_control.model.rf_profile import gauss_quadrature
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.neighbours import simulated
+from dfs_control.nmr.rf_profile import gauss_quadrature
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.threads import each_case
 
 _NODES = (3, 4, 5, 7, 10, 14, 20, 28)  # the quadratures that are tried, from the cheapest on
@@ -42,7 +42,9 @@ def converged_scales(
         conditions = Conditions(None, scales, spectrometer=replace(lab, rf_scales=None), patterns=first_pattern)
         task = Task(part.system, part.code, gate, conditions)
         cases = conditions.cases(part.system)
-        return math.fsum(each_case(part.system)(lambda case: case.weight * task.coherent_error(case, played), cases))
+        return math.fsum(
+            each_case(2**part.system.spins)(lambda case: case.weight * task.coherent_error(case, played), cases)
+        )
 
     for nodes in _NODES:
         finer = coherent_error(2 * nodes + 1)

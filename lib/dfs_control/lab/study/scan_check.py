@@ -10,11 +10,12 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import Noise
-from dfs_control.model.sequences import Delay, Pulse, Rotation, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.model.waveforms import from_waveform
-from dfs_control.solvers.spectrum import Spectrum, nmr_spectrum
+from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spectrum import Spectrum, nmr_spectrum
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.waveforms import from_waveform
 
 _SIGMA_TIMES_GAP = 0.6  # a Gaussian of this σ × gap excites exp(-2π² 0.6²) = 0.1 % at that gap from its centre
 _SIGMAS = 6  # in the pulse's length; it is cut off at 1 % of its peak

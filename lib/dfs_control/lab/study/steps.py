@@ -9,7 +9,6 @@ from typing import NamedTuple
 from dfs_control.data.molecules import load_molecule, save_molecule
 from dfs_control.data.sequence_json import save_sequence
 from dfs_control.data.spectrometer_toml import load_spectrometer
-from dfs_control.lab.budget import Budget, split_error
 from dfs_control.lab.design.gate import PulseOptions, Request, run_design
 from dfs_control.lab.design.limits import least_relaxation
 from dfs_control.lab.design.search import Search
@@ -24,18 +23,20 @@ from dfs_control.lab.study.scan_check import Scans, SelectivePulse, scans, selec
 from dfs_control.lab.study.verdict import does_encoding_pay
 from dfs_control.lab.tolerances import Tolerances, tolerances
 from dfs_control.model import checks as check
+from dfs_control.model.budget import Budget
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import pair_code
-from dfs_control.model.conditions import Conditions
 from dfs_control.model.design import Design
 from dfs_control.model.gates import named_gates
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
+from dfs_control.nmr.budget import split_error
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.paper_gate import PaperGate, paper_gate
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import gate_fidelity
-from dfs_control.solvers.paper_gate import PaperGate, paper_gate
 
 SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}  # the gate's files, with their formats
 CHECK_SHAPES = {"check.bruker": "bruker", "check.RF": "varian"}  # those of the selective pulse

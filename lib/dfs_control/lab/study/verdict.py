@@ -12,9 +12,9 @@ from dfs_control.lab import storage
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
-from dfs_control.model.spectrometer import Spectrometer
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.shared.relaxation import pauli_rates
+from dfs_control.nmr.relaxation import pauli_rates
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
 
 _LONGEST = 10.0  # s; no longer storage is considered
 _USELESS = 0.7  # nor any in which the encoded qubits relax by more than this exponent, which costs about 0.4

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.exact.average import exact_images
+from dfs_control.solvers.exact.method import exact_images
 from dfs_control.solvers.shared.linalg import EPS, unpack_hermitian
 from dfs_control.solvers.shared.problem import Allowance, Problem, TooLarge
 
@@ -41,7 +41,7 @@ def error_bound(problem: Problem, sizes: NoiseSizes) -> float:
     Order n + 1 of the Magnus series grows at a rate of at most spread × memoryⁿ, for as long as the sequence lasts.
     """
     spread = math.hypot(*(source.spread for source in problem.sources))
-    second = spread * problem.sequence.duration * sizes.memory
+    second = spread * problem.duration * sizes.memory
     if sizes.commuting:
         return min(1.0, problem.rounding + _ROUNDING_ERROR * second)
     third = second * sizes.memory

@@ -1,224 +1,193 @@
-"""One pass of Kubo's stochastic Liouville equation at a fixed depth and slicing.
-
-The state holds a matrix for each RF scale, each noise node and each operator of the code. In the layout of `planar`,
-its shape is (RF scales × nodes, operators, row, 2, column). Within a step, the unitaries of the slices alternate with
-the action of the `Surroundings`, as in Strang splitting.
-"""
+"""One pass of Kubo's stochastic Liouville equation through the sequence, with given levels and slices."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from functools import reduce
-from itertools import chain, repeat
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Rotation
-from dfs_control.solvers.exact.costs import MAX_DENSE
-from dfs_control.solvers.exact.dense import Sector, apply_dense, dense_step
-from dfs_control.solvers.exact.planar import conjugate, real_factors, to_complex, to_planar
-from dfs_control.solvers.exact.routes import DENSE, Routes, Routing
-from dfs_control.solvers.exact.schedule import Cut
-from dfs_control.solvers.exact.surroundings import Surroundings
+from dfs_control.model.sequences import Delay
+from dfs_control.solvers.dynamics import Segment
+from dfs_control.solvers.exact.exponential import Exponential
+from dfs_control.solvers.exact.grids import Axis
+from dfs_control.solvers.exact.planar import conjugate, real_factors
+from dfs_control.solvers.exact.powers import apply_power, krylov_power
+from dfs_control.solvers.exact.routes import MAX_KRYLOV, MAX_STATE, Route, Routes, krylov_iterations
+from dfs_control.solvers.exact.schedule import Schedule
+from dfs_control.solvers.exact.sparse import BlockDiagonal
+from dfs_control.solvers.exact.splitting import Splitting
+from dfs_control.solvers.exact.state import Layout, Monitor
+from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
 from dfs_control.solvers.shared.repeats import Block
-from dfs_control.solvers.shared.steps import Action, Drive, DriveKey, chunks
 from dfs_control.solvers.shared.threads import on_all_cores
 
-Factors = tuple[Array, Array]  # the `real_factors` of one slice's unitaries
-
 _BATCH_BYTES = 900_000  # a state of this size stays in the processor's cache
+_SAMPLES = (32, 1024)  # of the levels' norms along a pass: the fewest and the most
+_SAMPLED_PHASE = 0.03  # radians that the noise may add between two of them
+_WORTH_MODELLING = 1e8  # slices times numbers in the state; a smaller pass takes at most a few seconds
 
 
-class _Quadrature(NamedTuple):
-    """Where within a slice the surroundings act, as a quadrature rule on [0, 1] that includes both ends."""
-
-    intervals: tuple[float, ...]  # between its points
-    weights: tuple[float, ...]  # of its points
-
-
-_TRAPEZOID = _Quadrature(intervals=(1.0,), weights=(0.5, 0.5))
-_INNER_INTERVAL = math.sqrt(3 / 28)  # from the middle Gauss-Lobatto point to its neighbours
-# Five-point Gauss-Lobatto. Unlike the trapezoid rule, it follows a transient that is ten times shorter than the slice.
-_LOBATTO = _Quadrature(
-    intervals=(0.5 - _INNER_INTERVAL, _INNER_INTERVAL, _INNER_INTERVAL, 0.5 - _INNER_INTERVAL),
-    weights=(1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20),
-)
-
-
-def _apply_power(matrices: Array, exponent: int, columns: Array) -> Array:
-    """matrices^exponent @ columns, by repeated squaring."""
-    while exponent:
-        if exponent % 2:
-            columns = matrices @ columns
-        exponent //= 2
-        if exponent:
-            matrices = matrices @ matrices
-    return columns
+class Pass(NamedTuple):
+    images: Array  # of the operators; shape (operators, d, d)
+    times: Array  # at which the levels were sampled
+    norms: dict[int, Array]  # for each axis that has levels, their norms; shape (levels, times)
 
 
 class Hierarchy:
-    """The hierarchy with one grid for each source, and the schedule's slices halved `level` times.
+    """The hierarchy on some axes. It follows the `routes` that it is given, or else plans its own.
 
-    `routing` settles which steps take a dense exponential rather than slices.
+    Its series and its Krylov spaces lose at most `accuracy` in a pass.
     """
 
-    def __init__(self, surroundings: Surroundings, operators: Array, level: int, routing: Routing) -> None:
-        self.surroundings = surroundings
-        self.schedule = surroundings.schedule
-        self.problem = surroundings.problem
-        self.grids = surroundings.grids
-        self.nodes = math.prod(surroundings.node_counts)
-        self.rf_scales = surroundings.problem.rf_scales
+    def __init__(
+        self, schedule: Schedule, axes: list[Axis], operators: Array, accuracy: float, routes: Routes | None = None
+    ) -> None:
+        self.problem = schedule.problem
+        self.dynamics = schedule.dynamics
         self.operators = operators
-        self.level = level
-        self.routes = Routes(self.schedule, surroundings.node_counts, len(operators), level, routing)
-        # `run` records whether it sliced any step, and which drives took a dense exponential.
-        self.any_sliced = False
-        self.dense_steps: set[DriveKey] = set()
+        self.passes: dict[int, Pass] = {}  # by the number of halvings
+        self.layout = Layout(self.dynamics, axes)
+        self.routes = routes or Routes(schedule, self.layout, len(operators))
+        self.rows = self.layout.noise_states * len(self.layout.rows)  # of the packed state, for each copy
+        self.numbers = len(self.layout.weights) * self.layout.noise_states * operators.size
+        if self.numbers > MAX_STATE:
+            raise TooLarge(
+                f"the hierarchy needs {self.layout.noise_states} states of the noise, more than fit in memory"
+            )
+        self.accuracy_per_second = accuracy / (2 * self.problem.duration)  # for the series, and for the Krylov spaces
+        self.exponential = Exponential(self.dynamics, self.layout, self.accuracy_per_second)
+        self.splitting = Splitting(schedule, self.layout, accuracy / (8 * len(self.dynamics.sequence)))
 
-    def run(self) -> Array:
-        """The averaged images of the operators; shape (operators, d, d).
+    def is_same_as(self, other: Hierarchy) -> bool:
+        """Whether the two are sure to make the same passes: they have the same levels, and split every segment."""
+        pairs = zip(self.layout.axes, other.layout.axes, strict=True)
+        same_levels = all(a.levels and b.levels and np.array_equal(a.levels.quanta, b.levels.quanta) for a, b in pairs)
+        return same_levels and self.routes.summary.routes == other.routes.summary.routes == {Route.SPLIT}
 
-        A bath's state is large, so the operators then go in batches that fit the processor's cache, on all cores.
-        """
-        if not self.schedule.has_bath:
-            return self._images(self.operators)
-        state_bytes = 16 * len(self.rf_scales) * self.nodes * self.operators.size
-        batch_count = max(1, min(state_bytes // _BATCH_BYTES, len(self.operators)))
-        batches = np.array_split(self.operators, batch_count)
-        return np.concatenate(on_all_cores(self._images, batches))
+    def _spend(self, seconds: float) -> None:
+        if seconds > MAX_SECONDS:
+            raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
+        self.problem.allowance.spend(seconds)
 
-    def _images(self, operators: Array) -> Array:
-        """Start with stationary noise, go through the sequence, and average over the nodes and the RF scales."""
-        stationary = reduce(np.multiply.outer, [grid.modes[:, 0] for grid in self.grids], np.ones(1)).ravel()
-        state = np.multiply.outer(np.tile(stationary, len(self.rf_scales)), to_planar(operators))
-        for block in self.problem.blocks:
-            if block.repeats > 1 and self.routes.block_cost(block).use_power:
-                state = self._all_repeats(state, block)
-            else:
-                for _ in range(block.repeats):
-                    state = self._one_repeat(state, block)
-        weights = np.kron(list(self.rf_scales.values()), stationary)
-        average = weights @ state.reshape(len(weights), -1)
-        return to_complex(average.reshape(state.shape[1:]))
-
-    def _all_repeats(self, state: Array, block: Block) -> Array:
-        """All repeats of the block, as a power of its matrix at each RF scale, which acts on (node, row, column)."""
-        d = self.problem.d
-        scales = len(self.rf_scales)
-        size = self.nodes * d**2
-
-        def as_columns(planar: Array) -> Array:
-            return to_complex(planar).transpose(0, 2, 3, 1).reshape(scales, size, -1)
-
-        basis = np.eye(size).reshape(self.nodes, d, d, size).transpose(0, 3, 1, 2)
-        basis = np.tile(basis, (scales, 1, 1, 1))
-        columns = _apply_power(as_columns(self._one_repeat(to_planar(basis), block)), block.repeats, as_columns(state))
-        return to_planar(columns.reshape(scales * self.nodes, d, d, -1).transpose(0, 3, 1, 2))
-
-    def _one_repeat(self, state: Array, block: Block) -> Array:
-        """The state after one repeat of the block.
-
-        The surroundings act at the end of one slice and again at the start of the next. To do both in one call, the
-        first is put off: `pending` is the time in seconds for which they have still to act.
-        """
-        evolve = self.surroundings.evolve
-        fast = self.schedule.commuting.fast
-        pending = 0.0
-        for steps, cuts in self.routes.plan(block):
-            factors = {kind: self._slice_factors(steps, cuts, kind) for kind in {cut.fast for cut in cuts}}
-            for step, cut in zip(steps, cuts, strict=True):
-                # Only a sliced step with the same fast sources can take over the pending time.
-                if pending and (cut.fast != fast or cut.slices <= 0):
-                    state = evolve(state, fast, pending)
-                    pending = 0.0
-                fast = cut.fast
-                if not cut.slices or isinstance(step, Rotation):  # the step commutes with the surroundings
-                    state = conjugate(state, *next(factors[fast]))
-                    pending = step.duration
-                elif cut is DENSE:
-                    state = self._dense_step(state, step)
-                else:
-                    state, pending = self._sliced_step(state, step, cut, factors[fast], pending)
-        return evolve(state, fast, pending) if pending else state
-
-    def _sliced_step(
-        self, state: Array, drive: Drive, cut: Cut, factors: Iterator[Factors], pending: float
-    ) -> tuple[Array, float]:
-        """The state after all slices of a drive, and the time for which the surroundings have then still to act."""
-        self.any_sliced = True
-        evolve = self.surroundings.evolve
-        fast = cut.fast
-        slices = cut.slices << self.level
-        if not drive.transient_hz:
-            factors = repeat(next(factors))
-        *times_before, time_after = [weight * drive.duration / slices for weight in self._quadrature(drive).weights]
-        for _ in range(slices):
-            for time in times_before:
-                state = evolve(state, fast, pending + time)
-                state = conjugate(state, *next(factors))
-                pending = 0.0
-            pending = time_after
-        if drive.offset_hz:  # leave the frame of the RF
-            state = self._rotate_about_z(state, 2 * math.pi * drive.offset_hz * drive.duration)
-        return state, pending
-
-    def _quadrature(self, drive: Drive) -> _Quadrature:
-        if drive.transient_hz and not self.problem.sources:
-            return _LOBATTO
-        return _TRAPEZOID
-
-    def _distinct_slices(self, step: Action, cut: Cut) -> Iterator[Action]:
-        """The parts of a step that each need a unitary. Its slices are all alike, unless the probe rings."""
-        slices = cut.slices << self.level
-        if not (slices and isinstance(step, Drive)):
-            yield step
+    def _check_time(self, halvings: int) -> None:
+        """Raise TooLarge if the pass would take too long, even if every Krylov space converges."""
+        summary = self.routes.summary
+        is_small = (summary.slices << halvings) * (self.numbers + _BATCH_BYTES // 100) < _WORTH_MODELLING
+        if is_small and not (Route.TAYLOR in summary.routes or self.problem.allowance.limited):
             return
-        length = step.duration / slices
-        distinct = slices if step.transient_hz else 1
-        start = 0.0
-        for interval in self._quadrature(step).intervals * distinct:
-            yield step.slice(start, interval * length)
-            start += interval * length
+        costs = ((block.repeats, self.routes.block_cost(block, halvings, self.rows)) for block in self.problem.blocks)
+        share = self.layout.noise_states / self.routes.layout.noise_states
+        self._spend(share * sum(min(cost.by_matrix, cost.once * min(repeats, MAX_KRYLOV)) for repeats, cost in costs))
 
-    def _slice_factors(self, steps: list[Action], cuts: list[Cut], fast: tuple[bool, ...]) -> Iterator[Factors]:
-        """In order of time, the factors of the distinct slices of all those steps that have these fast sources."""
-        slices = chain.from_iterable(
-            self._distinct_slices(step, cut)
-            for step, cut in zip(steps, cuts, strict=True)
-            if cut is not DENSE and cut.fast == fast
+    def _sampling_interval(self) -> float:
+        """The time in which the terms that matter can add only a little to the norms of the levels."""
+        duration = self.problem.duration
+        sources = [source for axis in self.layout.axes if axis.levels for source in axis.sources]
+        spreads = [source.spread for source in sources if source.largest_phase(duration) > _SAMPLED_PHASE]
+        samples = duration * max([self.dynamics.growth_rate, *spreads]) / _SAMPLED_PHASE
+        return duration / float(np.clip(samples, *_SAMPLES))
+
+    def run(self, halvings: int, *, sampled: bool = False) -> Pass:
+        """Go through the sequence, with the first slices halved so many times. No pass is made twice."""
+        if halvings not in self.passes:
+            self.passes[halvings] = self._new_pass(halvings, sampled)
+        return self.passes[halvings]
+
+    def _new_pass(self, halvings: int, sampled: bool) -> Pass:
+        """A large state is split in batches of operators that fit the processor's cache, and these share the cores."""
+        self._check_time(halvings)
+        batches = 1
+        if self.routes.can_split and all(block.repeats == 1 for block in self.problem.blocks):
+            has_shared_axis = any(axis.nodes is None for axis in self.layout.axes)
+            # Held noise has many unitaries, which each batch makes anew.
+            batches = min(max(1, 16 * self.numbers // _BATCH_BYTES), len(self.operators) if has_shared_axis else 2)
+        interval = self._sampling_interval() if sampled else math.inf
+        work = np.array_split(self.operators, min(batches, len(self.operators)))
+        images, monitors = zip(*on_all_cores(partial(self._run, halvings, interval), work), strict=True)
+        squares = {
+            k: np.max([monitor.samples[k] for monitor in monitors], axis=0) for k in monitors[0].samples if sampled
+        }
+        return Pass(
+            np.concatenate(images), np.array(monitors[0].times), {k: np.sqrt(each.T) for k, each in squares.items()}
         )
-        numbers_each = len(self.rf_scales) * self.nodes * self.problem.d**2 // 2
-        for chunk in chunks(slices, numbers_each):
-            unitaries = self.surroundings.exponentials(fast)(chunk, leave_frame=False)
-            yield from zip(*real_factors(unitaries), strict=True)
 
-    def _dense_step(self, state: Array, drive: Drive) -> Array:
-        """The state after a drive, by the dense exponential at each RF scale."""
-        key = drive.key
-        self.dense_steps.add(key)
-        rows = min(self.nodes * self.problem.d**2, 2 * MAX_DENSE)
-        map_bytes = 16 * len(self.rf_scales) * rows**2
-        maps = self.surroundings.cache.get(("dense", key), map_bytes, self._dense_maps, drive)
+    def _run(self, halvings: int, interval: float, operators: Array) -> tuple[Array, Monitor]:
+        monitor = Monitor(self.layout, interval)
+        state = self.layout.start(operators)
+        for block in self.problem.blocks:
+            cycle = partial(self._once, block, halvings)
+            state = cycle(state, monitor) if block.repeats == 1 else self._repeated(block, halvings, state, monitor)
+        return self.layout.images(state), monitor
 
-        in_frame = to_complex(self._rotate_about_z(state, -drive.phase))
-        parts = np.split(in_frame, len(maps))
-        evolved = [apply_dense(sectors, part) for sectors, part in zip(maps, parts, strict=True)]
-        final_phase = drive.phase + 2 * math.pi * drive.offset_hz * drive.duration
-        return self._rotate_about_z(to_planar(np.concatenate(evolved)), final_phase)
+    def _repeated(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
+        """The state after all repeats of a block: in Krylov spaces while they pay, then by the cheaper way."""
+        layout = self.layout
+        duration = math.fsum(segment.duration for segment in self.dynamics.segments(block.start, block.stop))
+        cost = self.routes.block_cost(block, halvings, self.rows)
+        left = block.repeats
 
-    def _dense_maps(self, drive: Drive) -> list[list[Sector]]:
-        """The drive's map at each RF scale. Equal drives, such as a delay at every scale, share one."""
-        scaled = [drive._replace(amplitude_hz=scale * drive.amplitude_hz) for scale in self.rf_scales]
-        maps = {each: dense_step(self.problem, self.grids, each) for each in set(scaled)}
-        return [maps[each] for each in scaled]
+        def cycle(packed: Array) -> Array:
+            return layout.packed(self._once(block, halvings, packed, Monitor(layout)))
 
-    def _rotate_about_z(self, state: Array, angle: float) -> Array:
-        if not angle:
-            return state
-        z = self.problem.system.rf_operators[1]
-        phases = np.exp(-1j * angle * z)
-        return to_planar(to_complex(state) * np.outer(phases, phases.conj()))
+        accuracy = self.accuracy_per_second * duration
+        iterations = krylov_iterations(cost, left // 2, state.size) if duration else 0
+        while iterations:
+            state, done = krylov_power(
+                cycle, left, layout.packed(state), duration, monitor, iterations=iterations, accuracy=accuracy
+            )
+            left -= done
+            iterations = krylov_iterations(cost, left // 2, state.size) if done > 2 * iterations else 0
+        if cost.by_matrix < left * cost.once:
+            return apply_power(self._matrix_of(cycle), left, layout.packed(state), duration, monitor, monitor.interval)
+        self._spend(max(0, left - MAX_KRYLOV) * cost.once)
+        for _ in range(left):
+            state = self._once(block, halvings, state, monitor)
+        return state
+
+    def _matrix_of(self, cycle: Callable[[Array], Array]) -> BlockDiagonal:
+        """The matrix of a map of packed states, with one block for each copy."""
+        copies = len(self.layout.weights)
+        basis = np.tile(np.eye(self.rows, self.rows + self.rows % 2), (copies, 1))  # the columns come in pairs
+        images = cycle(basis.reshape(-1, len(self.layout.rows), basis.shape[1])).reshape(copies, self.rows, -1)
+        return BlockDiagonal([np.arange(copies * self.rows).reshape(copies, -1)], [images[:, :, : self.rows].copy()])
+
+    def _once(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
+        """The state after one repeat of a block."""
+        for segments in chunks(self.dynamics.segments(block.start, block.stop), 1):
+            plans = zip(segments, map(self.routes.plan, segments), strict=True)
+            for route, run in groupby(plans, key=lambda pair: pair[1].route):
+                planned = [(segment, plan.slicing) for segment, plan in run]
+                if route is Route.SPLIT:
+                    state = self.splitting.through(state, planned, halvings, monitor)
+                    continue
+                for segment, slicing in planned:
+                    state = self._by_exponential(
+                        state, segment, slicing.slices << halvings, monitor, dense=route is Route.DENSE
+                    )
+        return state
+
+    def _by_exponential(self, state: Array, segment: Segment, slices: int, monitor: Monitor, *, dense: bool) -> Array:
+        """The state after a segment. If it is constant in no frame, the exponential acts within each slice."""
+        frame = self.dynamics.frame(segment)
+        if frame:
+            return self.exponential.through(state, frame, monitor, dense=dense)
+        length = segment.duration / slices
+        unitaries = self.splitting.unitaries(self.routes.schedule.commuting.fast)
+        halves = (segment.part(i * length / 2, length / 2) for i in range(2 * slices))
+        factors = chain.from_iterable(
+            zip(*real_factors(unitaries(parts)), strict=True) for parts in chunks(halves, self.layout.d**2)
+        )
+        for i in range(slices):
+            middle = segment.part((i + 0.5) * length, length)
+            if self.dynamics.has_constant_noise:  # then one exponential serves every slice
+                middle = self.dynamics.segment(Delay(length))
+            state = conjugate(self.layout.planar(state), *next(factors))
+            state = self.exponential.evolve(state, middle, monitor, dense=dense, with_hamiltonian=False)
+            state = conjugate(self.layout.planar(state), *next(factors))
+        return state

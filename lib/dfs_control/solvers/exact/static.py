@@ -11,11 +11,10 @@ import math
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.exact.hermite import LARGEST_VALUE, TAIL_ERROR
-from dfs_control.solvers.shared.linalg import EPS, dagger
+from dfs_control.solvers.exact.grids import LARGEST_VALUE, TAIL_ERROR
+from dfs_control.solvers.shared.linalg import EPS, dagger, largest_norm
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem
 from dfs_control.solvers.shared.repeats import block_propagators
-from dfs_control.solvers.shared.steps import Exponentials
 
 _BATCH = 2**14  # complex numbers of the unitaries that are propagated together
 _SECONDS_PER_PRODUCT = 2e-6  # the fixed cost of one matrix product, for one value of x
@@ -27,30 +26,28 @@ def _seconds(problem: Problem, value_count: float) -> float:
     for_sequence = sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in problem.blocks)
     products = for_sequence + problem.m**2
     seconds_each = _SECONDS_PER_PRODUCT + _SECONDS_PER_OPERATION * problem.d**3
-    return len(problem.rf_scales) * value_count * products * seconds_each
+    return len(problem.dynamics.weights) * value_count * products * seconds_each
 
 
-def _propagators(problem: Problem, shifts: Array) -> Array:
-    """The unitary with each row of `shifts` added to the Hamiltonian's diagonal; shape (RF scales × rows, d, d)."""
-    exponentials = Exponentials(
-        problem.system,
-        problem.sequence,
-        shifts=lambda durations: np.stack([shifts] * len(durations)),
-        rf_scales=list(problem.rf_scales),
-    )
-    return block_propagators(exponentials, problem.sequence, problem.blocks)
+def _propagators(problem: Problem, x: Array) -> Array:
+    """The unitary with the source held at each of these values; shape (copies × values, d, d)."""
+    (source,) = problem.sources
+    values = np.zeros((len(x), len(problem.dynamics.couplings)))
+    values[:, source.coupling] = source.rms * x
+    unitaries = problem.dynamics.unitaries(held=lambda durations: np.stack([values] * len(durations)))
+    return block_propagators(problem.dynamics, unitaries, problem.blocks)
 
 
 def _trapezoid_average(problem: Problem, operators: Array, spacing: float) -> Array:
-    """The images averaged over the RF scales, and over values of x this many standard deviations apart."""
+    """The images averaged over the copies, and over values of x this many standard deviations apart."""
     last = math.ceil(LARGEST_VALUE / spacing)
     values = spacing * np.arange(-last, last + 1)
     batch_size = max(1, _BATCH // problem.d**2)
     images = np.zeros(operators.shape, dtype=complex)
     for x in np.array_split(values, math.ceil(len(values) / batch_size)):
-        unitaries = _propagators(problem, np.outer(x, problem.sources[0].generator))
+        unitaries = _propagators(problem, x)
         probabilities = spacing * np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
-        weights = np.kron(list(problem.rf_scales.values()), probabilities)
+        weights = np.kron(problem.dynamics.weights, probabilities)
         for image, operator in zip(images, operators, strict=True):
             image += np.tensordot(weights, unitaries @ operator @ dagger(unitaries), 1)
     return images
@@ -58,13 +55,13 @@ def _trapezoid_average(problem: Problem, operators: Array, spacing: float) -> Ar
 
 def static_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
     """The images of a stack of d×d operators and their error; None if this route does not apply, or takes too long."""
-    if len(problem.sources) > 1 or problem.system.relaxes:
+    if len(problem.sources) > 1 or problem.dynamics.dissipation_rate or not problem.dynamics.can_hold_noise:
         return None
     source = problem.sources[0]
-    duration = problem.sequence.duration
+    duration = problem.duration
     phase = source.spread * duration
     # ½ ∫∫ spread² |t - s| / τc bounds what freezing the noise changes.
-    drift_error = phase**2 * source.rate * duration / 6
+    drift_error = largest_norm(operators) * phase**2 * source.rate * duration / 6
     spacing = 2 * math.pi / (phase + LARGEST_VALUE)
     seconds = _seconds(problem, 2 * LARGEST_VALUE / spacing)
     if drift_error > tol / 2 or seconds > min(MAX_SECONDS, problem.allowance.left):

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code, encoding_on
-from dfs_control.model.noise import Source, weighted_z
+from dfs_control.model.codes import Code
+from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spins import SpinSystem
+from dfs_control.model.system import AnySystem
+from dfs_control.solvers.dynamics import dynamics_of
 from dfs_control.solvers.shared.linalg import mix
 from dfs_control.solvers.shared.problem import Problem, TooLarge
-from dfs_control.solvers.shared.steps import check_fit
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.shared.toggling import to_legendre, toggling_samples, toggling_seconds
 
-MAX_SPINS = 6  # each signal is sampled from d×d products, which cost too much beyond this
+MAX_STATES = 64  # each signal is sampled from d×d products, which cost too much beyond this
 MAX_NUMBERS = 2**26  # complex coefficients: 1 GB
 ACCURACY = 1e-6  # relative, of the polynomials that stand for Z(t)
 _BATCH = 2**19  # frequencies times coefficients in one product; it bounds the memory
@@ -27,7 +28,7 @@ _BATCH = 2**19  # frequencies times coefficients in one product; it bounds the m
 
 def _legendre_series(problem: Problem, accuracy: float) -> tuple[Array, Array]:
     """The lengths of the pieces that take time, and the coefficients (orders, pieces, signals) on them."""
-    states = problem.encoding.states
+    states = problem.encoding.weighted
     lengths = []
     series = []
     for durations, (samples,) in toggling_samples(problem, accuracy):
@@ -45,6 +46,15 @@ def _legendre_series(problem: Problem, accuracy: float) -> tuple[Array, Array]:
     return np.concatenate(lengths), np.concatenate(series, axis=1)
 
 
+def unit_noise(weights: Iterable[float] | None, operator: ArrayLike | None, control: Any) -> NoiseTerm:
+    """Noise that acts through the one of these which is given. Its strength and τc play no part in a filter."""
+    if sum(each is not None for each in (weights, operator, control)) > 1:
+        raise ValueError("give only one of weights, operator and control")
+    if control is not None:
+        return ControlNoise(control, 1.0, 1.0)
+    return OUNoise(1.0, 1.0, weights, operator=operator)  # type: ignore[arg-type]
+
+
 class Filter:
     """The generator as real signals of time, each a Legendre series on each piece of the sequence.
 
@@ -54,18 +64,16 @@ class Filter:
 
     def __init__(
         self,
-        system: SpinSystem,
+        system: AnySystem,
         sequence: Sequence,
         code: Code | None,
-        weights: Iterable[float] | None,
+        noise: NoiseTerm,
         accuracy: float = ACCURACY,
     ) -> None:
-        check_fit(system, sequence)
-        if system.spins > MAX_SPINS:
-            raise TooLarge(f"filter functions are limited to {MAX_SPINS} spins, got {system.spins}")
-        encoding = encoding_on(system, code)
-        source = Source(weighted_z(weights, system), rate=1.0)  # the rate plays no part in a filter function
-        problem = Problem(system, sequence, [source], encoding)
+        problem = Problem(*dynamics_of(system, sequence, noise, code))
+        if problem.d > MAX_STATES:
+            raise TooLarge(f"filter functions are limited to 6 spins or {MAX_STATES} states, got {problem.d} states")
+        self.leaves_out_jumps = bool(problem.dynamics.dissipation_rate)
         toggling_seconds(problem)  # refuses a sequence that is too long
         self.lengths, self.series = _legendre_series(problem, accuracy)
         self.middles = np.cumsum(self.lengths) - self.lengths / 2
@@ -108,12 +116,14 @@ class Filter:
 
 @one_thread()
 def filter_function(
-    system: SpinSystem,
+    system: AnySystem,
     sequence: Sequence,
     frequencies_hz: ArrayLike,
     code: Code | None = None,
     *,
     weights: Iterable[float] | None = None,
+    operator: ArrayLike | None = None,
+    control: str | tuple[str, ...] | None = None,
 ) -> Array:
     """Compute the filter function F(f), which says how much the noise at each frequency harms a sequence.
 
@@ -123,8 +133,8 @@ def filter_function(
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule, of up to 6 spins. Its T₁ and T₂ are ignored.
+    system : SpinSystem or System
+        The system, of up to 6 spins or 64 states that the code can reach. Its T₁, T₂ and jumps are ignored.
     sequence : Sequence
         The pulses and delays.
     frequencies_hz : array_like
@@ -134,16 +144,20 @@ def filter_function(
     weights : iterable of float, optional
         The weight of each spin in the operator ``Σ w_k σz^k / 2`` through which the noise couples. The default is
         collective noise.
+    operator : array_like, shape (d, d), optional
+        The Hermitian operator through which the noise couples, in place of `weights`.
+    control : str, optional
+        The control whose amplitude is multiplied by 1 + x(t), as in `ControlNoise`. S is then that of x, in 1/Hz.
 
     Returns
     -------
     ndarray
-        F in s², in the shape of ``frequencies_hz``.
+        F in s², or without a unit for a control, in the shape of ``frequencies_hz``.
 
     Raises
     ------
     ValueError
-        If there are too many spins, or the sequence is too long to follow or to fit in 1 GB.
+        If there are too many states, or the sequence is too long to follow or to fit in 1 GB.
 
     See Also
     --------
@@ -155,5 +169,5 @@ def filter_function(
     >>> dfs.filter_function(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(2.0)]), [0, 0.5]).round(12)
     array([1., 0.])
     """
-    filter_ = Filter(system, sequence, code, weights)
+    filter_ = Filter(system, sequence, code, unit_noise(weights, operator, control))
     return filter_(check.finite_array("frequencies_hz", frequencies_hz))

@@ -18,8 +18,8 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.filters.function import ACCURACY, Filter
+from dfs_control.model.system import AnySystem
+from dfs_control.solvers.filters.function import ACCURACY, Filter, unit_noise
 from dfs_control.solvers.filters.table import MAX_LOBES, FilterTable
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.shared.toggling import gauss_points
@@ -216,12 +216,14 @@ def _warning(band: _Band, estimate: float, tail_error: float, asked_tol: float) 
 
 @one_thread()
 def spectral_error(
-    system: SpinSystem,
+    system: AnySystem,
     sequence: Sequence,
     spectrum: Callable[[Array], ArrayLike],
     code: Code | None = None,
     *,
     weights: Iterable[float] | None = None,
+    operator: ArrayLike | None = None,
+    control: str | tuple[str, ...] | None = None,
     breaks_hz: Iterable[float] = (),
     tol: float = 1e-3,
 ) -> float:
@@ -233,8 +235,9 @@ def spectral_error(
 
     Parameters
     ----------
-    system : SpinSystem
-        The molecule, of up to 6 spins. Its T₁ and T₂ are left out, with a warning.
+    system : SpinSystem or System
+        The system, of up to 6 spins or 64 states that the code can reach. Its T₁, T₂ and jumps are left out, with a
+        warning.
     sequence : Sequence
         The pulses and delays.
     spectrum : callable
@@ -244,6 +247,10 @@ def spectral_error(
     weights : iterable of float, optional
         The weight of each spin in the operator ``Σ w_k σz^k / 2`` through which the noise couples. The default is
         collective noise.
+    operator : array_like, shape (d, d), optional
+        The Hermitian operator through which the noise couples, in place of `weights`.
+    control : str, optional
+        The control whose amplitude is multiplied by 1 + x(t), as in `ControlNoise`. S is then that of x, in 1/Hz.
     breaks_hz : iterable of float, optional
         The cut-offs of the spectrum, and the centres of its lines that are narrower than 1/duration, in Hz.
     tol : float, optional
@@ -275,9 +282,12 @@ def spectral_error(
         raise check.refuse("spectrum", "a function of an array of frequencies in Hz", spectrum)
     breaks = [check.non_negative("each of breaks_hz", f) for f in check.listed("breaks_hz", breaks_hz)]
     reachable_tol = max(check.positive("tol", tol), SMALLEST_TOL)
-    filter_ = Filter(system, sequence, code, weights, accuracy=min(ACCURACY, reachable_tol))
-    if system.relaxes:
-        warnings.warn("spectral_error cannot include the system's T1 and T2; average_channel does", stacklevel=3)
+    filter_ = Filter(
+        system, sequence, code, unit_noise(weights, operator, control), accuracy=min(ACCURACY, reachable_tol)
+    )
+    if filter_.leaves_out_jumps:
+        message = f"spectral_error cannot include the system's {system._dissipation}; average_channel does"
+        warnings.warn(message, stacklevel=3)
     if not sequence.duration:
         return 0.0
     density = _checked(spectrum)

@@ -131,3 +131,8 @@ class Interpolant:
 
     def __call__(self, amplitudes: Array) -> Array:
         return mix(self.basis(amplitudes), self.coefficients)
+
+
+def largest_norm(images: Array) -> float:
+    """The largest Frobenius norm of any image. For a change, it bounds that of each entry and each fidelity."""
+    return float(np.linalg.norm(images, axis=(1, 2)).max())

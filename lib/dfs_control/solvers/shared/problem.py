@@ -7,22 +7,13 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.noise import Source
-from dfs_control.model.probe import Ringing, split_transients
-from dfs_control.model.sequences import Pulse, Sequence
-from dfs_control.model.spins import SpinSystem
-from dfs_control.solvers.shared.linalg import EPS
-from dfs_control.solvers.shared.relaxation import relaxation_rounding
+from dfs_control.solvers.dynamics import Dynamics, Segment
 from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
-from dfs_control.solvers.shared.ringdown import precision_lost
-from dfs_control.solvers.shared.steps import Exponentials
-from dfs_control.solvers.shared.transitions import FastestTransition
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
+_TRANSIENT_RADIANS = 2.0  # the most that the decay of a transient counts for, in a piece that has been cut from it
 
 
 class TooLarge(ValueError):
@@ -43,63 +34,48 @@ class Allowance:
         self.left -= seconds
 
 
-def _unitary_rounding(system: SpinSystem, sequence: Sequence) -> float:
-    """What double precision loses in the propagator. It grows with the steps, the radians and the transients."""
-    hamiltonian_norm = float(np.abs(system.hamiltonian).sum(axis=1).max())
-    rf_radians = sum(
-        math.pi * system.spins * (step.amplitude_hz + abs(step.offset_hz)) * step.duration
-        for step in sequence.steps
-        if isinstance(step, Pulse)
-    )
-    radians = hamiltonian_norm * sequence.duration + rf_radians
-    return 16 * EPS * (16 + len(sequence) + radians + precision_lost(sequence, system.spins))
-
-
 class Problem:
-    """A checked system, sequence, noise and code.
+    """The dynamics, and the code whose operators are followed. `seconds` is the computing time that the caller allows.
 
-    The exact method averages over `rf_scales`, which map factors of at most 1 to weights that sum to 1. The other
-    methods take one RF scale at a time. `seconds` is the computing time that the caller allows.
+    Only the exact method averages over several copies of the dynamics.
     """
 
-    def __init__(
-        self,
-        system: SpinSystem,
-        sequence: Sequence,
-        sources: list[Source],
-        encoding: Encoding,
-        seconds: float = math.inf,
-        rf_scales: dict[float, float] | None = None,
-    ) -> None:
-        self.system = system
-        self.sequence = sequence
-        self.sources = sources
+    def __init__(self, dynamics: Dynamics, encoding: Encoding, seconds: float = math.inf) -> None:
+        self.dynamics = dynamics
+        self.sources = dynamics.sources
         self.encoding = encoding
         self.allowance = Allowance(seconds)
-        self.rf_scales = rf_scales or {1.0: 1.0}
-        self.d, self.m = encoding.states.shape  # the dimensions of the whole space and of the code
-        self.blocks = find_blocks(sequence.steps)
-        self.fastest_transition = FastestTransition(system, sources)
-        self.exponentials = Exponentials(system, sequence)
-        self.rounding = _unitary_rounding(system, sequence) + relaxation_rounding(system, sequence.duration)
+        self.duration = dynamics.sequence.duration
+        self.d, self.m = encoding.states.shape  # the dimensions of the simulated space and of the code
+        self.blocks = find_blocks(dynamics.sequence.steps)
+        self.rounding = dynamics.rounding
 
-    @cached_property
-    def ring_time(self) -> float:
-        """The probe's ring time in seconds, or 0 if no step rings."""
-        return next((step.ring_time for step in self.sequence.steps if isinstance(step, Ringing)), 0.0)
+    @property
+    def is_unitary(self) -> bool:
+        """Whether there is nothing to average over."""
+        return not (self.sources or self.dynamics.dissipation_rate) or not self.duration
 
     def with_split_transients(self) -> Problem:
-        """The same problem with each transient cut into steps of its own, for a method that samples the RF in time."""
+        """The same problem with each transient cut into steps of its own, for a method that samples H in time."""
         split = copy.copy(self)
-        if self.ring_time:
-            split.sequence = split_transients(self.sequence)
-            split.blocks = find_blocks(split.sequence.steps)
+        if self.dynamics.transient_time:
+            split.dynamics = self.dynamics.with_split_transients()
+            split.blocks = find_blocks(split.dynamics.sequence.steps)
         return split
+
+    def sampling_rate(self, segment: Segment) -> float:
+        """The fastest transition plus the decay rate of any transient, in rad/s, for such a method."""
+        if not segment.duration:
+            return 0.0
+        rate = self.dynamics.fastest_transition(segment)
+        if segment.has_transient:
+            rate += 1 / max(self.dynamics.transient_time, segment.duration / _TRANSIENT_RADIANS)
+        return rate
 
     @cached_property
     def unitary(self) -> Array:
-        """The d×d propagator of the whole sequence, without noise or relaxation."""
-        return block_propagators(self.exponentials, self.sequence, self.blocks)[0]
+        """The d×d propagator of the whole sequence, without noise or jumps."""
+        return block_propagators(self.dynamics, self.dynamics.unitaries(), self.blocks)[0]
 
     @property
     def noise_free(self) -> Encoding:

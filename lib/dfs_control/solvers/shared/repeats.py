@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Sequence, Step
+from dfs_control.model.sequences import Step
+from dfs_control.solvers.dynamics import Dynamics, Unitaries
+from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.linalg import product
-from dfs_control.solvers.shared.steps import Exponentials, action, chunks
 
 _SHORTEST_STRETCH = 32  # steps; below this, powers gain nothing
 _FEWEST_REPEATS = 4  # of a cycle; below this, powers gain nothing either
@@ -81,14 +82,13 @@ def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, 
     return [Block(low, high, repeats=1)]
 
 
-def block_propagators(exponentials: Exponentials, sequence: Sequence, blocks: list[Block]) -> Array:
-    """The whole sequence's unitary for each of the exponentials' shifts; shape (shifts, d, d)."""
-    identity = np.eye(len(exponentials.z), dtype=complex)[None]
+def block_propagators(dynamics: Dynamics, unitaries: Unitaries, blocks: list[Block]) -> Array:
+    """The whole sequence's unitary for each copy and each value of the noise; shape (copies × values, d, d)."""
+    identity = np.eye(dynamics.d, dtype=complex)[None]
     total = identity
     for start, stop, repeats in blocks:
-        actions = (action(sequence.steps[i]) for i in range(start, stop))
         cycle = identity
-        for chunk in chunks(actions, math.prod(exponentials.shape)):
-            cycle = product(exponentials(chunk)) @ cycle
+        for chunk in chunks(dynamics.segments(start, stop), math.prod(unitaries.shape)):
+            cycle = product(unitaries(chunk)) @ cycle
         total = np.linalg.matrix_power(cycle, repeats) @ total
     return total

@@ -17,13 +17,11 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
-from dfs_control.model.spins import SpinSystem
-
 T = TypeVar("T")
 R = TypeVar("R")
 
 _LARGE_BLOCK = 30 * 2**20  # bytes; just under the most that glibc's threshold for recycling can rise to
-_THREADED_FROM_SPINS = 4  # on fewer spins the time is mostly Python's, which threads cannot share
+_THREADED_FROM = 16  # states; on fewer the time is mostly Python's, which threads cannot share
 
 _worker = threading.local()  # on a worker thread, `.abandoned` is the event that tells it to stop
 _lock = threading.Lock()  # guards `_found_limits` and the limits themselves
@@ -111,9 +109,9 @@ def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         abandoned.set()
 
 
-def each_case(system: SpinSystem) -> Callable[..., Iterable[Any]]:
-    """The function that maps over the cases of this system: `on_all_cores` where threads pay, or else `map`."""
-    return on_all_cores if system.spins >= _THREADED_FROM_SPINS else map
+def each_case(dimension: int) -> Callable[..., Iterable[Any]]:
+    """What maps over the cases of a system this large: `on_all_cores` where threads pay, or else `map`."""
+    return on_all_cores if dimension >= _THREADED_FROM else map
 
 
 def stop_if_abandoned() -> None:

@@ -1,0 +1,125 @@
+"""Any finite quantum system: a drift Hamiltonian, named controls and Lindblad jumps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from numpy.typing import ArrayLike
+
+from dfs_control.model import checks as check
+from dfs_control.model import html
+from dfs_control.model.checks import Array
+
+
+class AnySystem:
+    """What the solvers take: a `System`, or a molecule."""
+
+    _dissipation: ClassVar[str]  # what its Lindblad terms are called in messages
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class System(AnySystem, check.ArrayValue):
+    """A system of any dimension d, given by its matrices.
+
+    With the amplitudes that a sequence of `Drive` steps sets, and before any noise, it obeys::
+
+        H(t) = 2π (drift_hz + Σ_c amplitude_c(t) controls[c])
+        dρ/dt = -i[H, ρ] + Σ_L (L ρ L† - {L†L, ρ}/2)
+
+    Each matrix may be a NumPy array, a SciPy sparse matrix or a QuTiP operator, with up to 1024 rows.
+
+    Parameters
+    ----------
+    drift_hz : array_like, shape (d, d)
+        The Hermitian Hamiltonian that is always on, in Hz.
+    controls : mapping of str to array_like, optional
+        A Hermitian, dimensionless d×d operator for each name. Its amplitude is in Hz.
+    jumps : list of array_like, optional
+        The d×d Lindblad operators L, in 1/√s.
+
+    Raises
+    ------
+    ValueError
+        If the drift or a control is not Hermitian, or the sizes differ.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dfs_control as dfs
+    >>> dfs.System(np.zeros((8, 8)), controls={"J01": dfs.exchange(0, 1, 3), "J12": dfs.exchange(1, 2, 3)})
+    <System: dimension 8, controls J01, J12, jumps 0>
+    """
+
+    _dissipation = "jumps"
+
+    drift_hz: Array
+    controls: Mapping[str, Array]
+    jumps: tuple[Array, ...]
+    _gamma_ratios: tuple[float, ...] | None = (
+        None  # of the molecule that it was made from; they weight collective noise
+    )
+
+    def __init__(
+        self,
+        drift_hz: ArrayLike,
+        controls: Mapping[str, ArrayLike] | None = None,
+        jumps: Iterable[ArrayLike] | None = None,
+        _gamma_ratios: tuple[float, ...] | None = None,
+    ) -> None:
+        drift = check.hermitian("drift_hz", drift_hz)
+        operators = {}
+        for name, operator in by_control_name("controls", {} if controls is None else controls, "matrices").items():
+            label = f"controls[{name!r}]"
+            operators[name] = check.of_size(label, check.hermitian(label, operator), len(drift))
+        if len(getattr(jumps, "shape", ())) == 2:
+            raise ValueError("jumps must be a list of matrices, got one matrix; write jumps=[L]")
+        lindblad_operators = []
+        for i, jump in enumerate(check.listed("jumps", () if jumps is None else jumps, "a list of matrices")):
+            label = f"jumps[{i}]"
+            lindblad_operators.append(check.of_size(label, check.square(label, jump), len(drift)))
+        check.assign(
+            self,
+            drift_hz=drift,
+            controls=check.FrozenTable(operators),
+            jumps=tuple(lindblad_operators),
+            _gamma_ratios=_gamma_ratios,
+        )
+
+    @property
+    def dimension(self) -> int:
+        """The dimension d of the whole space."""
+        return len(self.drift_hz)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return System, self._compared()  # building it anew makes every matrix read-only again
+
+    def _summary(self) -> dict[str, str]:
+        return {
+            "dimension": str(self.dimension),
+            "controls": ", ".join(self.controls) or "none",
+            "jumps": str(len(self.jumps)),
+        }
+
+    def __repr__(self) -> str:
+        return "<System: " + ", ".join(f"{name} {value}" for name, value in self._summary().items()) + ">"
+
+    def _repr_html_(self) -> str:
+        return html.summary_html("System", self._summary())
+
+
+def by_control_name(name: str, table: Any, values: str) -> Mapping[str, Any]:
+    """The mapping, whose keys must be able to name controls."""
+    if not isinstance(table, Mapping) or not all(isinstance(key, str) and key for key in table):
+        raise check.refuse(name, f"a mapping from the names of controls to {values}", table)
+    return table
+
+
+def require_controls(names: Iterable[str], controls: Iterable[str], user: str) -> None:
+    """Refuse any name that is not one of the system's controls. `user` says what gave the names."""
+    available = list(controls)
+    for name in names:
+        if name not in available:
+            hint = f"its controls are {', '.join(available)}" if available else "it has no controls"
+            raise ValueError(f"{user} names the unknown control {name!r}, which the system lacks; {hint}")

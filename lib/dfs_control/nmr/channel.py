@@ -1,0 +1,113 @@
+"""A molecule's noise-averaged channel: choosing its spins, averaging over its cases, and bounding what is left out."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+from dfs_control.model.channel import Channel
+from dfs_control.model.checks import AccuracyWarning, Distribution
+from dfs_control.model.codes import Code
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.noise import Noise
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.dynamics import SpinDynamics, check_fit, encoding_on
+from dfs_control.nmr.ensemble import ensemble_mean
+from dfs_control.nmr.neighbours import Simulated, given_matrices, simulated
+from dfs_control.nmr.other_nuclei import static_error, static_warning, with_flipping_spins
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.solvers.average import channel_of
+from dfs_control.solvers.dynamics import Dynamics
+from dfs_control.solvers.methods import Method
+from dfs_control.solvers.noise_free import noise_free_cases
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.unitary import propagator
+
+
+def _is_one_ideal_case(part: Simulated, sequence: Sequence, conditions: Conditions, reference: SpinSystem) -> bool:
+    """Whether the only case is the reference system under the sequence exactly as it was programmed."""
+    first, *others = conditions.cases(part.system)
+    return not others and first.system == reference and first.played(sequence) is sequence
+
+
+def _warning(from_method: str, error: float, flip_error: float, method: Method) -> str:
+    """The method's warning and that about static undriven spins, joined; "" if there is neither."""
+    messages = []
+    if from_method:
+        messages.append(f"{from_method} (estimated error {error:.1e})")
+    # The exact method promises `tol` in all, so the flips may use only what it has left of that.
+    has_converged = method.name == "exact" and error <= method.tol
+    flip_tol = method.tol - error if has_converged else max(method.tol, error)
+    from_flips = static_warning(flip_error, flip_tol)
+    if from_flips:
+        messages.append(from_flips)
+    return "; ".join(messages)
+
+
+@one_thread()
+def solve(
+    system: SpinSystem,
+    sequence: Sequence,
+    code: Code | None,
+    conditions: Conditions,
+    method: Method,
+    *,
+    bound_flips: bool = True,
+) -> tuple[Channel, str]:
+    """`average_channel`, with the text of its warning returned rather than raised.
+
+    Without `bound_flips`, the channel's error leaves out that of any undriven spins which are taken to be static.
+    """
+    check_fit(system, sequence)
+    part = simulated(system, code, given_matrices(sequence, conditions.noise))
+    sequence = part.sequence(sequence)
+    encoding = encoding_on(part.system, part.code)
+    method.check(encoding, system._dissipation if part.system.relaxes else "")
+
+    # Only the exact method can include the T₁ of undriven spins. The others leave it to the bound.
+    can_include = method.name == "exact" or not system.relaxes
+    whole = with_flipping_spins(part, sequence, conditions, method) if can_include else part
+    on_whole = replace(conditions, noise=whole.noise(conditions.noise), patterns=whole.patterns)
+    mean = ensemble_mean(whole, sequence, on_whole, method)
+
+    noise_free = encoding.evolved(propagator(part.reference, sequence))
+    channel = Channel(mean.superoperator, mean.error, method.name, encoding, noise_free, mean.samples)
+    error = mean.error
+    if mean.samples and not _is_one_ideal_case(whole, sequence, on_whole, part.reference):
+        # Each case's standard error is against its own noise-free evolution, which here is not the channel's.
+        error = max(error, channel._standard_error(noise_free))
+    flip_error = static_error(whole, sequence, conditions) if bound_flips else 0.0
+    channel = replace(channel, error=min(1.0, error + flip_error))
+    return channel, _warning(mean.warning, error, flip_error, method)
+
+
+@channel_of.register(SpinSystem)
+def _molecule_channel(
+    system: SpinSystem,
+    sequence: Sequence,
+    noise: Noise,
+    code: Code | None,
+    method: Method,
+    rf_scales: Distribution,
+    spectrometer: Spectrometer | None,
+) -> tuple[Channel, str]:
+    return solve(system, sequence, code, Conditions(noise, rf_scales, spectrometer=spectrometer), method)
+
+
+@noise_free_cases.register(SpinSystem)
+def _molecule_cases(
+    system: SpinSystem, sequence: Sequence, code: Code | None
+) -> tuple[list[tuple[float, Dynamics]], Encoding]:
+    """One case for each static state of the undriven nuclei. It warns if their flips may change the result."""
+    check_fit(system, sequence)
+    part = simulated(replace(system, t1=None, t2=None), code, given_matrices(sequence))
+    sequence = part.sequence(sequence)
+    encoding_on(part.system, part.code)  # refuses a code that does not fit
+    part = with_flipping_spins(part, sequence, Conditions(), Method())
+    warning = static_warning(static_error(part, sequence, Conditions()))
+    if warning:
+        warnings.warn(warning, AccuracyWarning, stacklevel=5)
+    cases = Conditions(patterns=part.patterns).cases(part.system)
+    return [(case.weight, SpinDynamics(case.system, sequence)) for case in cases], encoding_on(part.system, part.code)

@@ -1,0 +1,224 @@
+"""The dynamics of a molecule under RF, for the solvers.
+
+While all the noise is dephasing, rotation about Z is a symmetry, and the noise commutes with relaxation. The solvers'
+fast routes rest on that. With noise on another operator or on the RF, they treat the molecule like any other system.
+"""
+
+from __future__ import annotations
+
+import cmath
+import copy
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, dephases_spins, noise_list, spin_weights
+from dfs_control.model.operators import require_simulable, spin_z
+from dfs_control.model.sequences import Sequence, Step
+from dfs_control.nmr.exponentials import Exponentials, RFSegment, frame_hamiltonians, on_all_spins, rf_segment
+from dfs_control.nmr.flips import flip_average
+from dfs_control.nmr.probe import Ringing, split_transients
+from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.relaxation import relax, relaxation_jumps, relaxation_maps, relaxation_rates
+from dfs_control.nmr.ringdown import precision_lost
+from dfs_control.nmr.spins import SpinSystem, require_molecule
+from dfs_control.solvers.dynamics import Coupling, Dynamics, Frame, HeldNoise, Unitaries, dynamics_of
+from dfs_control.solvers.matrices import controls_named
+from dfs_control.solvers.shared.linalg import EPS, dagger
+from dfs_control.solvers.shared.problem import Problem
+
+
+def check_fit(system: SpinSystem, sequence: Sequence) -> None:
+    """Raise ValueError unless these are a molecule and a sequence that it can play."""
+    require_molecule(system)
+    for i, step in enumerate(check.instance("sequence", sequence, Sequence).steps):
+        if step.kind == "drive":
+            raise ValueError(
+                f"step {i} is a Drive, which needs the named controls of a System; use molecule.to_system()"
+            )
+        if isinstance(step, Rotation) and step.spins and step.spins[-1] >= system.spins:
+            raise ValueError(
+                f"step {i} rotates spin {step.spins[-1]}, which is out of range: "
+                f"the system has spins 0 to {system.spins - 1}"
+            )
+
+
+def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
+    """The encoding of a code, which must fit the molecule. Without a code it is that of the whole space."""
+    require_simulable(system.spins)
+    return encoding_in(2**system.spins, code)
+
+
+def _coupling(term: NoiseTerm, system: SpinSystem) -> Coupling:
+    """The term's operator, or the quadratures of the RF that it is on: "x", "y" or both."""
+    if isinstance(term, ControlNoise):
+        channels = dict.fromkeys(["rf", system.driven or "rf"])
+        names = controls_named(term, [f"{channel}.{axis}" for channel in channels for axis in "xy"])
+        return tuple(sorted({name[-1] for name in names}))
+    if term.operator is None:
+        return np.diag(spin_weights(term.weights, system.spins, system.gamma_ratios) @ spin_z(system.spins))
+    return on_all_spins("the noise's operator", term.operator, system)
+
+
+class SpinDynamics(Dynamics):
+    """A molecule as it stands. Each of the `rf_scales`, a factor of at most 1 with its weight, makes one copy.
+
+    There may be several only if all the noise is dephasing.
+    """
+
+    def __init__(
+        self, system: SpinSystem, sequence: Sequence, noise: Noise = None, rf_scales: dict[float, float] | None = None
+    ) -> None:
+        self.system = system
+        self.sequence = sequence
+        self.d = len(system.hamiltonian)
+        self.sectors = np.zeros(self.d, dtype=int)
+        self.rf_scales = list(rf_scales or [1.0])
+        self.weights = tuple(rf_scales.values()) if rf_scales else (1.0,)
+        self.transient_time = next((step.ring_time for step in sequence.steps if isinstance(step, Ringing)), 0.0)
+        self.dissipation_rate = float(np.sum(relaxation_rates(system)))
+        self.growth_rate = 0.0  # relaxation leads to infinite temperature
+
+        terms = noise_list(noise)
+        self.only_dephases = all(map(dephases_spins, terms))
+        self.can_hold_noise = self.only_dephases
+        self._add_noise(terms, [_coupling(term, system) for term in terms])
+        if self.only_dephases:
+            self.diagonals = np.reshape([np.diagonal(each) for each in self.couplings], (-1, self.d))
+            self.equal_levels = self.d
+        self.lowest_shift_hz = min(system.shifts_hz)
+        self.highest_shift_hz = max(system.shifts_hz)
+        couplings = system.couplings_hz.items()
+        # The largest sum of the couplings of any one spin.
+        self.coupling_hz = max(sum(abs(hz) for pair, hz in couplings if k in pair) for k in range(system.spins))
+
+    @cached_property
+    def jumps(self) -> list[Array]:  # type: ignore[override]
+        return relaxation_jumps(self.system)
+
+    def add_dephasing(self, jump: Array) -> None:
+        """Add a diagonal jump. It keeps the symmetry about Z, but `dissipation` lacks it, so nothing is split."""
+        self.jumps = [*self.jumps, jump]
+        self.dissipation_rate += float(np.ptp(jump.diagonal())) ** 2 / 2
+        self.diagonals = None
+
+    @cached_property
+    def commutes_with_delays(self) -> bool:
+        """Whether the relaxation and all the noise commute with the internal Hamiltonian."""
+        if self.diagonals is None or (self.system.relaxes and self.system.couplings_hz):
+            return False
+        # A diagonal operator commutes with H if it has the same value on any two states that H connects.
+        rows, columns = np.nonzero(self.system.hamiltonian)
+        diagonals = [self.diagonals[source.coupling] for source in self.sources]
+        return all(np.abs(z[rows] - z[columns]).max(initial=0) <= 8 * EPS * np.ptp(z) for z in diagonals)
+
+    @cached_property
+    def _operator_ranges(self) -> Array:
+        """The range of each coupling's eigenvalues, or 0 for one that is on the RF."""
+        ranges = np.zeros(len(self.couplings))
+        for k, each in enumerate(self.couplings):
+            if not isinstance(each, tuple):
+                ranges[k] = np.ptp(each.diagonal() if self.only_dephases else np.linalg.eigvalsh(each))
+        return ranges
+
+    def radians(self) -> float:
+        """It includes what the series for a probe's transients loses, counted in rounding errors."""
+        system = self.system
+        pulses = (step for step in self.sequence.steps if isinstance(step, Pulse))
+        rf_turns = sum((pulse.amplitude_hz + abs(pulse.offset_hz)) * pulse.duration for pulse in pulses)
+        internal = float(np.abs(system.hamiltonian).sum(axis=1).max()) * self.sequence.duration
+        return internal + math.pi * system.spins * rf_turns + precision_lost(self.sequence, system.spins)
+
+    def segment(self, step: Step) -> Any:
+        return rf_segment(step)
+
+    def unitaries(
+        self, held: HeldNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
+    ) -> Unitaries:
+        shifts = None if held is None else lambda durations: held(durations) @ self.diagonals
+        return Exponentials(self.system, self.sequence, shifts, fractions, accuracy, self.rf_scales)
+
+    def _rf_operator(self, field_hz: complex) -> Array:
+        """2π (X Re field + Y Im field), in rad/s."""
+        lowering = 2 * np.pi * field_hz * np.tril(self.system.rf_operators[0])
+        return lowering + dagger(lowering)
+
+    def hamiltonians(self, segment: Any) -> Array:
+        without_rf = frame_hamiltonians(self.system, 0.0, segment.offset_hz)
+        return without_rf + np.multiply.outer(
+            self.rf_scales, self._rf_operator(cmath.rect(segment.amplitude_hz, segment.phase))
+        )
+
+    def noise_operators(self, segment: Any) -> list[Array]:
+        field_hz = cmath.exp(1j * segment.phase) * (segment.amplitude_hz + segment.transient_hz)
+        quadratures_hz = {"x": field_hz.real, "y": 1j * field_hz.imag}
+        return [
+            self._rf_operator(sum(quadratures_hz[axis] for axis in each)) if isinstance(each, tuple) else each
+            for each in self.couplings
+        ]
+
+    def spreads(self, segment: Any) -> Array:
+        is_on_rf = np.array([isinstance(each, tuple) for each in self.couplings])
+        return self._operator_ranges + is_on_rf * 2 * np.pi * len(self.system.driven_spins) * segment.largest_hz
+
+    def fastest_transition(self, segment: Any) -> float:
+        """Dephasing and relaxation drive single spins and flip-flops. Other noise may turn all the spins at once."""
+        rf_hz = segment.largest_hz
+        if not rf_hz and self.commutes_with_delays:
+            return 0.0
+        detuning_hz = max(self.highest_shift_hz - segment.offset_hz, segment.offset_hz - self.lowest_shift_hz)
+        nutation_hz = math.hypot(rf_hz, detuning_hz)
+        if not self.only_dephases:
+            of_spins = 2 * math.pi * self.system.spins * (nutation_hz + abs(segment.offset_hz) + self.coupling_hz)
+            return max(of_spins, math.hypot(*(source.spread for source in self.sources)))
+        flip_flop_hz = 0.0 if self.commutes_with_delays else self.highest_shift_hz - self.lowest_shift_hz
+        return 2 * math.pi * (max(nutation_hz if rf_hz else 0.0, flip_flop_hz) + self.coupling_hz)
+
+    def turning_rate(self, segment: Any) -> float:
+        if not self.only_dephases:
+            return self.fastest_transition(segment)
+        return 2 * math.pi * (segment.amplitude_hz + abs(segment.transient_hz) + self.coupling_hz)
+
+    def frame(self, segment: Any) -> Frame | None:
+        """That which turns with the phase of the RF, in which pulses of every phase are the same."""
+        if not self.only_dephases:
+            return Frame(segment) if segment.is_constant else None
+        if segment.has_transient:
+            return None
+        steady = RFSegment(segment.duration, segment.amplitude_hz, segment.offset_hz)
+        if not (segment.phase or segment.offset_hz):
+            return Frame(steady)
+        z = self.system.rf_operators[1]
+        final_phase = segment.phase + 2 * math.pi * segment.offset_hz * segment.duration
+        return Frame(steady, before=segment.phase * z, after=final_phase * z)
+
+    def dissipation(self, time: float) -> Callable[[Array], Array]:
+        return partial(relax, relaxation_maps(self.system, time), parts=2)
+
+    def with_split_transients(self) -> Dynamics:
+        split = copy.copy(self)
+        split.sequence = split_transients(self.sequence)
+        if not self.has_constant_noise:
+            vars(split).pop("_step_spreads", None)  # it was kept for the steps as they were
+        return split
+
+    def closed_form(self, problem: Problem, operators: Array) -> tuple[Array, float] | None:
+        if self.sequence.peak_hz or not self.commutes_with_delays:
+            return None
+        return flip_average(self.system, problem, operators)
+
+
+@dynamics_of.register(SpinSystem)
+def spin_dynamics(
+    system: SpinSystem, sequence: Sequence, noise: Noise = None, code: Code | None = None
+) -> tuple[SpinDynamics, Encoding]:
+    check_fit(system, sequence)
+    encoding = encoding_on(system, code)
+    return SpinDynamics(system, sequence, noise), encoding

@@ -1,0 +1,231 @@
+"""Undriven nuclei: which of them must be simulated, and the static ensemble of shifts that stands for the rest.
+
+Their couplings to the driven spins are weak, and no pulse turns them. A spin that keeps its σz = ±1 only shifts each
+spin that it couples to by ±J/2. It may not keep it, though: T₁ flips it, and so does a flip-flop with a like neighbour.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code
+from dfs_control.model.noise import Noise, NoiseTerm, OUNoise, dephases_spins, noise_list, spin_weights
+from dfs_control.model.sequences import Sequence, Unitary
+from dfs_control.nmr.nuclei import TWO_CHANNELS
+from dfs_control.nmr.pulses import Rotation
+from dfs_control.nmr.spins import SpinSystem, require_molecule
+
+MAX_PATTERNS = 256  # different sets of shifts; each costs one simulation
+_SHIFT_DECIMALS = 11  # shifts in Hz that agree to so many decimals differ only by rounding, and count as one
+WHOLE_UP_TO = 4  # spins; with a code on all of so small a system, the channel is on all of it too
+
+Patterns = dict[tuple[float, ...], float]  # from the shift of each simulated spin, in Hz, to its probability
+
+
+def coupling_table(system: SpinSystem) -> Array:
+    """J in Hz between each two spins, or 0 if they are decoupled; shape (spins, spins)."""
+    table = np.zeros((system.spins, system.spins))
+    for a, b, hz, _ in system.acting_couplings():
+        table[a, b] = hz
+        table[b, a] = hz
+    return table
+
+
+def without_other_nuclei(system: SpinSystem) -> SpinSystem:
+    """The system with every undriven nucleus decoupled."""
+    return replace(system, decoupled=tuple(set(system.nuclei or ()) - {system.driven}))
+
+
+def _split_by_spin(patterns: Patterns, couplings_hz: Array) -> Patterns:
+    """Split each pattern in two by one more static spin, which shifts each simulated spin by ±J/2."""
+    split: Patterns = defaultdict(float)
+    representatives: dict[tuple[float, ...], tuple[float, ...]] = {}  # the first pattern with these rounded shifts
+    for shifts_hz, weight in patterns.items():
+        for sign in (-1, 1):
+            moved_hz = shifts_hz + sign * couplings_hz / 2
+            rounded_hz = tuple(moved_hz.round(_SHIFT_DECIMALS))
+            pattern = representatives.setdefault(rounded_hz, tuple(moved_hz.tolist()))
+            split[pattern] += weight / 2
+    return dict(split)
+
+
+def _patterns(system: SpinSystem, kept: list[int]) -> Patterns:
+    """The shifts of the `kept` spins from all the others, each of which is up or down with equal probability."""
+    couplings_to_kept_hz = np.delete(coupling_table(system), kept, axis=0)[:, kept]  # shape (others, kept)
+    patterns: Patterns = {(0.0,) * len(kept): 1.0}
+    for couplings_hz in couplings_to_kept_hz:
+        patterns = _split_by_spin(patterns, couplings_hz)
+        if len(patterns) > MAX_PATTERNS:
+            raise ValueError(
+                f"the undriven nuclei shift the driven spins in more than {MAX_PATTERNS} different ways; declare some "
+                "decoupled, or leave the far ones out with SpinSystem.select"
+            )
+    return patterns
+
+
+def _flip_flop_clusters(system: SpinSystem) -> list[list[int]]:
+    """The undriven spins, in groups that isotropic couplings join."""
+    cluster_of = {k: {k} for k in range(system.spins) if k not in system.driven_spins}
+    for a, b, _, isotropic in system.acting_couplings():
+        if isotropic and a in cluster_of:
+            joined = cluster_of[a] | cluster_of[b]
+            cluster_of.update(dict.fromkeys(joined, joined))
+    return [sorted(cluster) for k, cluster in cluster_of.items() if k == min(cluster)]
+
+
+def _flips_affect(system: SpinSystem, table: Array, cluster: list[int], spins: list[int]) -> bool:
+    """Whether flips in a cluster change the shifts of `spins`. `table` is the system's `coupling_table`.
+
+    Flip-flops keep the cluster's total σz. So they change nothing if all its spins have the same couplings, as in a
+    methyl group. Flips by T₁ change the shifts unless those couplings are zero.
+    """
+    couplings_hz = table[np.ix_(cluster, spins)]
+    if system.t1 and any(system.t1[k] < math.inf for k in cluster):
+        return bool(couplings_hz.any())
+    return bool((couplings_hz != couplings_hz[0]).any())
+
+
+def flipping_spins(system: SpinSystem) -> list[int]:
+    """The undriven spins whose flips affect the driven ones, directly or through each other."""
+    table = coupling_table(system)
+    remaining = _flip_flop_clusters(system)
+    flipping: list[int] = []
+    while True:
+        affected = [*system.driven_spins, *flipping]
+        found = [cluster for cluster in remaining if _flips_affect(system, table, cluster, affected)]
+        if not found:
+            return sorted(flipping)
+        remaining = [cluster for cluster in remaining if cluster not in found]
+        flipping += [k for cluster in found for k in cluster]
+
+
+def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
+    """The code without the undriven spins if they are only part of its gauge, and otherwise None."""
+    if code.gauge_populations is not None:  # the undriven spins would have to start fully mixed
+        return None
+    driven = system.driven_spins
+    undriven = [k for k in range(system.spins) if k not in driven]
+    logical = code.dimension // code.gauge
+    # Cut the isometry into one block for each state of the undriven spins, of shape (driven states · logical, gauge).
+    one_axis_per_spin = code.isometry.reshape(*[2] * system.spins, logical, code.gauge)
+    undriven_first = np.moveaxis(one_axis_per_spin, undriven, range(len(undriven)))
+    blocks = undriven_first.reshape(2 ** len(undriven), -1, code.gauge)
+    # If the undriven spins are only gauge, every block has the same range, with singular values of √logical or 0.
+    left_vectors, singular_values, _ = np.linalg.svd(blocks[0], full_matrices=False)
+    basis = left_vectors[:, singular_values > 0.5]
+    driven_gauge = basis.shape[1]
+    outside_range = np.abs(blocks - basis @ (basis.conj().T @ blocks)).max()
+    if driven_gauge * len(blocks) != code.gauge or outside_range > check.ISOMETRY_TOLERANCE:
+        return None
+    return Code(math.sqrt(logical) * basis.reshape(2 ** len(driven), -1), gauge=driven_gauge)
+
+
+class Simulated(NamedTuple):
+    """The spins of a molecule that are simulated, and the code on them.
+
+    `patterns` is None if those are the molecule as it stands. Otherwise they are the driven spins, followed by any
+    `spectators`: undriven spins that start fully mixed, and are traced out at the end.
+    """
+
+    molecule: SpinSystem  # all the spins, as the user gave them
+    system: SpinSystem  # the simulated spins
+    code: Code | None  # on the simulated spins
+    patterns: Patterns | None = None
+    spectators: tuple[int, ...] = ()
+
+    def including(self, spectators: Iterable[int]) -> Simulated:
+        """The same problem with these undriven spins simulated as part of the gauge, and the others static."""
+        assert self.code and not self.spectators
+        spectators = tuple(spectators)
+        kept = [*self.molecule.driven_spins, *spectators]
+        spectator_states = 2 ** len(spectators)
+        populations = self.code.gauge_populations
+        if populations is not None:
+            populations = tuple(np.repeat(populations, spectator_states) / spectator_states)
+        isometry = np.kron(self.code.isometry, np.eye(spectator_states))
+        code = Code(isometry, self.code.gauge * spectator_states, populations)
+        return Simulated(
+            molecule=self.molecule,
+            system=self.molecule.select(kept),
+            code=code,
+            patterns=_patterns(self.molecule, kept),
+            spectators=spectators,
+        )
+
+    @property
+    def reference(self) -> SpinSystem:
+        """The system whose noise-free evolution a channel is compared with.
+
+        Undriven nuclei that are only gauge are decoupled in it, so that their effect counts as an error of the gate.
+        """
+        has_other_nuclei = self.system.gamma_ratios is not None
+        if self.code is not None and has_other_nuclei and _on_driven_spins(self.system, self.code) is not None:
+            return without_other_nuclei(self.system)
+        return self.system
+
+    def noise(self, noise: Noise) -> list[NoiseTerm]:
+        """The noise on the simulated spins. Weights may be given for the whole molecule, or for its driven spins."""
+        sources = noise_list(noise)
+        if self.patterns is None:
+            return sources
+        return [self._reweighted(source) for source in sources]
+
+    def _reweighted(self, source: NoiseTerm) -> NoiseTerm:
+        """A source with one weight for each simulated spin."""
+        if not dephases_spins(source) or source.weights is None:
+            return source
+        driven = self.molecule.driven_spins
+        if len(source.weights) == len(driven):
+            return replace(source, weights=source.weights + (0.0,) * len(self.spectators))
+        all_weights = spin_weights(source.weights, self.molecule.spins, None)
+        return replace(source, weights=tuple(all_weights[[*driven, *self.spectators]]))
+
+    def _renumbered(self, step: Rotation) -> Rotation:
+        """A rotation with its spins counted among the simulated ones."""
+        driven = self.molecule.driven_spins
+        if not step.spins:
+            return step
+        if not set(step.spins) <= set(driven):
+            raise ValueError(f"{step} turns an undriven nucleus, which the code leaves out: {TWO_CHANNELS}")
+        return replace(step, spins=tuple(map(driven.index, step.spins)))
+
+    def sequence(self, sequence: Sequence) -> Sequence:
+        """The sequence with the spins of each rotation counted among the simulated ones."""
+        return sequence.with_pulses(self._renumbered) if self.patterns else sequence
+
+
+def given_matrices(sequence: Sequence, noise: Iterable[NoiseTerm] = ()) -> list[Array]:
+    """The user's own matrices in a problem: those of its `Unitary` steps, and its noise's operators."""
+    operators = [term.operator for term in noise if isinstance(term, OUNoise) and term.operator is not None]
+    return operators + [step.matrix for step in sequence.steps if isinstance(step, Unitary)]
+
+
+def simulated(molecule: SpinSystem, code: Code | None, matrices: Iterable[Array] = ()) -> Simulated:
+    """Choose the spins to simulate.
+
+    If the code and the `given_matrices` concern the driven spins alone, those are simulated and the others become a
+    static ensemble of shifts. Otherwise all the spins are simulated.
+    """
+    driven = list(require_molecule(molecule).driven_spins)
+    is_on_all_spins = any(len(matrix) == 2**molecule.spins for matrix in matrices)
+    driven_code = None
+    if code is not None and len(driven) < molecule.spins:
+        if check.instance("code", code, Code).spins == len(driven):
+            if is_on_all_spins:
+                raise ValueError(
+                    "a noise operator or a Unitary is on all the spins, so the code must be on all of them too"
+                )
+            driven_code = code
+        elif code.spins == molecule.spins and molecule.spins > WHOLE_UP_TO and not is_on_all_spins:
+            driven_code = _on_driven_spins(molecule, code)
+    if driven_code is None:
+        return Simulated(molecule, system=molecule, code=code)
+    return Simulated(molecule, system=molecule.select(driven), code=driven_code, patterns=_patterns(molecule, driven))

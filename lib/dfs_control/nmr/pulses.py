@@ -1,0 +1,135 @@
+"""The steps that only a molecule takes: ideal rotations and finite RF pulses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from dfs_control.model import checks as check
+from dfs_control.model.sequences import Step
+
+
+@dataclass(frozen=True)
+class Rotation(Step):
+    """An ideal, instantaneous rotation, ``exp(-i angle (X cos phase + Y sin phase))``.
+
+    X and Y are the sums of σx/2 and σy/2 over the spins that it turns.
+
+    Parameters
+    ----------
+    angle : float
+        The flip angle, in radians.
+    phase : float, default 0
+        The direction of the axis in radians: 0 is x, and π/2 is y.
+    spins : sequence of int, optional
+        The positions of the spins to turn, counted from 0. By default, all the driven spins.
+
+    Examples
+    --------
+    >>> Rotation(math.pi, spins=[1, 0]).spins
+    (0, 1)
+    >>> Rotation(math.pi).hard(25e3)
+    Pulse(duration=2e-05, amplitude_hz=25000.0, phase=0.0, offset_hz=0.0)
+    """
+
+    kind = "rotation"
+
+    angle: float
+    phase: float = 0.0
+    spins: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        spins = self.spins
+        if spins is not None:
+            given = check.listed("spins", spins, "None or a list of spins")
+            spins = tuple(sorted(check.integer("each of spins", k) for k in given))
+            if not spins or len(set(spins)) != len(spins):
+                raise check.refuse("spins", "None or one or more different spins", given)
+        angle = check.finite("angle", self.angle)
+        phase = check.finite("phase", self.phase)
+        check.assign(self, angle=angle, phase=phase, spins=spins)
+
+    @property
+    def _turn(self) -> float:
+        return abs(self.angle)
+
+    def _phase_shifted(self, angle: float) -> Step:
+        return replace(self, phase=self.phase + angle)
+
+    def hard(self, amplitude_hz: float) -> Pulse:
+        """The rectangular pulse that would make this collective rotation if there were no internal Hamiltonian.
+
+        Parameters
+        ----------
+        amplitude_hz : float
+            The RF amplitude, in Hz.
+
+        Returns
+        -------
+        Pulse
+            A pulse of length ``|angle| / (2π amplitude_hz)``. A negative angle adds π to its phase.
+
+        Raises
+        ------
+        ValueError
+            If the rotation is on chosen spins, which a hard pulse cannot single out.
+        """
+        if self.spins is not None:
+            raise ValueError(f"a hard pulse turns all spins of one nucleus, so it cannot make {self}; use design_smp")
+        duration = abs(self.angle) / (2 * math.pi * check.positive("amplitude_hz", amplitude_hz))
+        return Pulse(duration, amplitude_hz, self.phase + (math.pi if self.angle < 0 else 0))
+
+
+@dataclass(frozen=True)
+class Pulse(Step):
+    """A finite RF pulse of constant amplitude on all the driven spins.
+
+    With X and Y the sums of σx/2 and σy/2 over those spins, and t counted from the pulse's start::
+
+        H_rf = 2π amplitude_hz (X cos φ + Y sin φ),    φ = phase + 2π offset_hz t
+
+    Parameters
+    ----------
+    duration : float
+        The length in seconds, zero or positive.
+    amplitude_hz : float
+        The nutation frequency in Hz, zero or positive.
+    phase : float, default 0
+        The phase at the start, in radians: 0 is x, and π/2 is y.
+    offset_hz : float, default 0
+        The frequency of the RF from the carrier, in Hz. The pulse is resonant with a spin of this shift.
+
+    Examples
+    --------
+    A π/2 pulse about x:
+
+    >>> Pulse(10e-6, 25e3)
+    Pulse(duration=1e-05, amplitude_hz=25000.0, phase=0.0, offset_hz=0.0)
+    """
+
+    kind = "pulse"
+
+    duration: float = field()
+    amplitude_hz: float
+    phase: float = 0.0
+    offset_hz: float = 0.0
+
+    def __post_init__(self) -> None:
+        check.assign(
+            self,
+            duration=check.non_negative("duration", self.duration),
+            amplitude_hz=check.non_negative("amplitude_hz", self.amplitude_hz),
+            phase=check.finite("phase", self.phase),
+            offset_hz=check.finite("offset_hz", self.offset_hz),
+        )
+
+    @property
+    def _amplitudes_hz(self) -> Iterable[float]:
+        return (self.amplitude_hz,)
+
+    def _scaled(self, factor: float) -> Step:
+        return Pulse(self.duration, self.amplitude_hz * factor, self.phase, self.offset_hz)
+
+    def _phase_shifted(self, angle: float) -> Step:
+        return replace(self, phase=self.phase + angle)

@@ -1,0 +1,226 @@
+"""The evolution while a probe rings, to rounding error and for steps of any length.
+
+In the frame of the steady RF, H(t) = H₀ + R(t). The transient R is a sum of terms R_w exp(-(1/τ + i w Ω) t), where τ is
+the ring time, Ω the offset, and w = ±1. Schrödinger's equation is then solved by B(t) exp(-i H₀ t), with the series
+
+    B(t) = Σ exp(-μ t) P_μ,      P_0 = 1,      (P_μ)_ab = i (Σ_w R_w P_earlier)_ab / (μ - i (E_a - E_b))
+
+in the eigenbasis of H₀, whose energies are E. Each order adds 1/τ + i w Ω to μ. The real part of μ keeps every
+denominator from zero, so the series converges like that of exp(|R| τ). The solution tends to a unitary, so it is one,
+and the propagator from s to t is B(t) exp(-i H₀ (t - s)) B(s)†.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.probe import Ringing
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
+
+MAX_TURN = 25.0  # radians of `turn`; the series loses the factor exp(turn) in precision
+_TABLE_BYTES = 2**27  # the largest table that is made: 134 MB
+
+
+def turn(transient_hz: Any, ring_time: float, spins: int) -> Any:
+    """|R| τ: the largest phase in radians that a transient can give any state, for one transient or an array."""
+    return math.pi * spins * abs(transient_hz) * ring_time
+
+
+def precision_lost(sequence: Sequence, spins: int) -> float:
+    """How many rounding errors the series costs over all ringing steps. Raises ValueError if any is past MAX_TURN."""
+    turns = [turn(step.transient_hz, step.ring_time, spins) for step in sequence.steps if isinstance(step, Ringing)]
+    if max(turns, default=0) > MAX_TURN:
+        raise ValueError(
+            f"the probe rings too long for jumps this large: π × spins × jump × ring_time may be at most {MAX_TURN:g}, "
+            f"got {max(turns):.3g}; is ring_time in seconds?"
+        )
+    return sum(map(math.exp, turns))
+
+
+def _highest_order(largest_turn: float, accuracy: float) -> int:
+    """The last order of the series that matters. Order j is at most turn^j / j!."""
+    order = 0
+    next_bound = largest_turn
+    while next_bound > accuracy:
+        order += 1
+        next_bound *= largest_turn / (order + 1)
+    return order
+
+
+def _series(
+    energies: Array, parts: dict[int, Array], rate: Callable[[int, int], Any], orders: int
+) -> Iterator[tuple[int, int, Array]]:
+    """Each P after P_0, as (order, key, matrices), for R = Σ parts in the eigenbasis of H₀.
+
+    The key of a term is the sum of the keys of the parts that it is made of, and `rate(order, key)` is its μ.
+    """
+    gaps = energies[..., :, None] - energies[..., None, :]
+    latest = {0: np.eye(energies.shape[-1], dtype=complex)}
+    for order in range(1, orders + 1):
+        numerators: dict[int, Any] = defaultdict(float)
+        for key, term in latest.items():
+            for part_key, part in parts.items():
+                numerators[key + part_key] += part @ term
+        latest = {key: numerator / (-1j * rate(order, key) - gaps) for key, numerator in numerators.items()}
+        for key, term in latest.items():
+            yield order, key, term
+
+
+class _Table(NamedTuple):
+    """B as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset.
+
+    The transient is in units of the sequence's largest. Each array has one entry for each term, by rising order.
+    """
+
+    matrices: Array  # the coefficients; shape (terms, shifts, d, d)
+    degrees: Array  # of the term's Chebyshev polynomial in the amplitude
+    orders: Array  # the sum of its powers of u and v
+    powers_of_v: Array
+
+
+class Ringdown:
+    """B for the ringing steps of one sequence, at zero phase.
+
+    `hamiltonians` takes n amplitudes and n offsets to their H₀, of shape (n, shifts, d, d). Each shift has its own
+    factor on the RF in `rf_scales`. Terms that are smaller than `accuracy` are left out.
+    """
+
+    def __init__(
+        self,
+        system: SpinSystem,
+        sequence: Sequence,
+        hamiltonians: Callable[[Array, Array], Array],
+        rf_scales: Array,
+        accuracy: float,
+    ) -> None:
+        steps = [step for step in sequence.steps if isinstance(step, Ringing)]
+        self.accuracy = accuracy
+        self.hamiltonians = hamiltonians
+        self.spins = system.spins
+        # R is transient_hz × lowering, plus its adjoint. The shape is (shifts, d, d).
+        self.lowering = 2 * np.pi * rf_scales[:, None, None] * np.tril(system.rf_operators[0])
+        self.ringing_steps = len(steps)
+        self.ring_time = steps[0].ring_time
+        self.peak_hz = max(step.amplitude_hz for step in steps)
+        self.largest_transient_hz = max(abs(step.transient_hz) for step in steps)
+
+    def __call__(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B for n drives, each at its own row of `times` in seconds from its start; shape (n, shifts, times, d, d)."""
+        table = None if offsets_hz.any() else self._table
+        if table is None:
+            factors = self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
+        else:
+            factors = self._from_table(table, amplitudes_hz, transients_hz, times)
+        return factors.swapaxes(1, 2)
+
+    def _orders(self, transients_hz: Any) -> int:
+        """How many orders the largest of these transients needs."""
+        largest_turn = turn(np.abs(transients_hz).max(), self.ring_time, self.spins)
+        return _highest_order(largest_turn, self.accuracy)
+
+    def _from_series(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B, summed for each drive; shape (n, times, shifts, d, d)."""
+        # Each distinct pair of an amplitude and an offset is diagonalised once. A complex number holds the pair.
+        distinct, place = np.unique(amplitudes_hz + 1j * offsets_hz, return_inverse=True)
+        energies, vectors = np.linalg.eigh(self.hamiltonians(distinct.real, distinct.imag))
+        energies = energies[place]
+        vectors = vectors[place]
+        lowering = transients_hz[:, None, None, None] * (dagger(vectors) @ self.lowering @ vectors)
+        # The key of each part is its w. Without an offset the two have the same μ, and count as one.
+        parts = {1: lowering, -1: dagger(lowering)} if offsets_hz.any() else {0: lowering + dagger(lowering)}
+
+        def rate(order: int, total_w: int) -> Array:
+            return (order / self.ring_time + 2j * np.pi * total_w * offsets_hz)[:, None, None, None]
+
+        total = np.zeros((times.shape[1], *lowering.shape), dtype=complex)  # (times, n, shifts, d, d)
+        for order, total_w, term in _series(energies, parts, rate, self._orders(transients_hz)):
+            total += np.exp(-rate(order, total_w) * times.T[:, :, None, None, None]) * term
+        factors = np.eye(2**self.spins) + vectors @ total @ dagger(vectors)
+        return np.moveaxis(factors, 0, 1)
+
+    @cached_property
+    def _table(self) -> _Table | None:
+        """A shape has many amplitudes, and a table saves a diagonalisation for each. None if it would not pay."""
+        orders = self._orders(self.largest_transient_hz)
+        if not (self.peak_hz and orders):
+            return None
+        # Chebyshev interpolation converges at a rate set by the nearest pole, a complex amplitude at which a
+        # denominator of the series vanishes. With the amplitudes mapped to [-1, 1], this is half the distance to it.
+        strip = 1 / (2 * math.pi * self.peak_hz * self.ring_time)
+        points = math.ceil(-math.log(self.accuracy) / math.asinh(strip)) + 1
+        terms = points * (orders + 1) * (orders + 2) // 2
+        bytes_per_term = 16 * self.hamiltonians(np.zeros(1), np.zeros(1)).size
+        if terms > orders * self.ringing_steps or terms * bytes_per_term > _TABLE_BYTES:
+            return None
+        return self._tabulate(orders, points)
+
+    def _tabulate(self, orders: int, points: int) -> _Table | None:
+        """The table from the series at this many Chebyshev points; None if they prove too few."""
+        amplitudes_hz = Interpolant.points(points, self.peak_hz)
+        energies, vectors = np.linalg.eigh(self.hamiltonians(amplitudes_hz, np.zeros(points)))
+        lowering = self.largest_transient_hz * dagger(vectors) @ self.lowering @ vectors
+        along_u = lowering + dagger(lowering) + 0j
+        along_v = 1j * (lowering - dagger(lowering))
+        parts = {0: along_u, 1: along_v}  # so the key of a term is its power of v
+        series = _series(energies, parts, lambda order, _: order / self.ring_time, orders)
+        term_orders, powers_of_v, in_eigenbasis = zip(*series, strict=True)
+
+        values = vectors[:, None] @ np.stack(in_eigenbasis, 1) @ dagger(vectors)[:, None]
+        coefficients = Interpolant(values, self.peak_hz).coefficients.swapaxes(0, 1)  # (term, degree, shifts, d, d)
+        sizes = np.abs(coefficients.view(float)).max(axis=(2, 3, 4))
+        term, degree = np.nonzero(sizes > self.accuracy / 4)
+        if degree.max(initial=0) == points - 1:  # the polynomial has not converged
+            return None
+        identity = np.broadcast_to(np.eye(2**self.spins), vectors[:1].shape)  # P_0
+        return _Table(
+            matrices=np.concatenate([identity, coefficients[term, degree]]),
+            degrees=np.append(0, degree),
+            orders=np.append(0, np.array(term_orders)[term]),
+            powers_of_v=np.append(0, np.array(powers_of_v)[term]),
+        )
+
+    def _polynomial(self, table: _Table, order: int, amplitudes_hz: Array, transients_hz: Array) -> Array:
+        """The sum of the table's terms up to this order, for n amplitudes and transients; shape (n, shifts, d, d)."""
+        needed = int(np.searchsorted(table.orders, order, side="right"))
+        degrees = table.degrees[:needed]
+        powers_of_v = table.powers_of_v[:needed]
+        powers_of_u = table.orders[:needed] - powers_of_v
+        scaled = transients_hz / self.largest_transient_hz
+        u_to_the = np.vander(scaled.real, order + 1, increasing=True)
+        v_to_the = np.vander(scaled.imag, order + 1, increasing=True)
+        chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, degrees.max() + 1)
+        weights = chebyshev[:, degrees] * u_to_the[:, powers_of_u] * v_to_the[:, powers_of_v]
+        return mix(weights, table.matrices[:needed])
+
+    def _from_table(self, table: _Table, amplitudes_hz: Array, transients_hz: Array, times: Array) -> Array:
+        """B, from the table at what is left of each transient at each time; shape (n, times, shifts, d, d)."""
+        remaining_hz = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel()
+        amplitudes_hz = np.repeat(amplitudes_hz, times.shape[1])
+
+        # One slice ends where the next begins, so half the values are repeats.
+        new_amplitude = np.diff(amplitudes_hz, prepend=-1) != 0
+        new_transient = np.abs(np.diff(remaining_hz, prepend=0)) > 8 * EPS * abs(remaining_hz)
+        is_new = new_amplitude | new_transient
+        remaining_hz = remaining_hz[is_new]
+        amplitudes_hz = amplitudes_hz[is_new]
+
+        # A transient that has nearly died away needs only the low orders.
+        highest = int(table.orders[-1])
+        low = highest // 2
+        turns = turn(remaining_hz, self.ring_time, self.spins)
+        is_small = turns ** (low + 1) < self.accuracy * math.factorial(low + 1)
+        factors = np.empty((len(remaining_hz), *table.matrices.shape[1:]), dtype=complex)
+        for order, chosen in ((low, is_small), (highest, ~is_small)):
+            if chosen.any():
+                factors[chosen] = self._polynomial(table, order, amplitudes_hz[chosen], remaining_hz[chosen])
+        with_repeats = factors[np.cumsum(is_new) - 1]
+        return with_repeats.reshape(*times.shape, *factors.shape[1:])

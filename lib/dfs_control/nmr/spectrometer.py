@@ -1,0 +1,195 @@
+"""What a spectrometer can play, and how finely."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import takewhile
+
+from dfs_control.model import checks as check
+from dfs_control.model import html
+from dfs_control.model.checks import Distribution
+from dfs_control.model.html import quantity
+from dfs_control.model.sequences import Delay, Sequence, Step
+from dfs_control.nmr.pulses import Pulse
+
+_SLACK = 1e-9  # relative; a value this close to its limit is within it
+
+
+def _leading_delays(steps: Iterable[Step]) -> list[float]:
+    """The lengths of the delays that come before any other kind of step."""
+    return [delay.duration for delay in takewhile(lambda step: isinstance(step, Delay), steps)]
+
+
+def split_delays(sequence: Sequence) -> tuple[float, Sequence, float]:
+    """The total length of the delays at the start, the steps in between, and that of the delays at the end."""
+    before = _leading_delays(sequence.steps)
+    after = _leading_delays(reversed(sequence.steps))
+    inner = Sequence(sequence.steps[len(before) : len(sequence) - len(after)])
+    return math.fsum(before), inner, math.fsum(after)
+
+
+@dataclass(frozen=True)
+class Spectrometer:
+    """The limits and the response of one RF channel. Whatever is left out is ideal.
+
+    A pulse's amplitude is rounded to a multiple of ``peak_hz / amplitude_levels``, and its phase to a multiple of
+    `phase_step`. The result, times the RF scale, is the complex amplitude x(t) that drives the probe. The RF at the
+    spins is y(t), where::
+
+        ring_time dy/dt = x - y,    y(0) = 0
+
+    Parameters
+    ----------
+    peak_hz : float, optional
+        The largest RF amplitude, in Hz. It is also the full scale of a shape.
+    max_energy : float, optional
+        The largest ``∫ a² dt`` of one gate, in Hz²·s.
+    ring_time : float, default 0
+        The time constant of the probe, ``Q / (π f₀)``, in seconds.
+    dead_time : float, default 0
+        The time without RF that is needed before and after a shape, in seconds.
+    clock : float, optional
+        The time, in seconds, of which the length of each step of a shape must be a multiple.
+    min_step : float, default 0
+        The least length of a step, in seconds.
+    amplitude_levels : int, optional
+        The number of equal steps from zero amplitude to `peak_hz`, which must then be given.
+    phase_step : float, optional
+        The resolution of the phase in radians, at most π.
+    rf_scales : mapping of float to float, optional
+        The RF profile over the sample, from factors on the amplitude to their weights.
+    name : str, optional
+        A name to show. Equality ignores it.
+
+    Examples
+    --------
+    >>> Spectrometer(peak_hz=15e3, dead_time=4e-6).faults(Sequence([Delay(4e-6), Pulse(1e-3, 2e4), Delay(4e-6)]))
+    ['its RF reaches 20 kHz, above the peak of 15 kHz']
+    """
+
+    _: KW_ONLY
+    peak_hz: float | None = None
+    max_energy: float | None = None
+    ring_time: float = 0.0
+    dead_time: float = 0.0
+    clock: float | None = None
+    min_step: float = 0.0
+    amplitude_levels: int | None = None
+    phase_step: float | None = None
+    rf_scales: Distribution = None
+    name: str = field(default="", compare=False)
+
+    def __post_init__(self) -> None:
+        for name in ("peak_hz", "max_energy", "clock", "phase_step"):
+            value = getattr(self, name)
+            if value is not None:
+                check.assign(self, **{name: check.positive(name, value)})
+        for name in ("ring_time", "dead_time", "min_step"):
+            check.assign(self, **{name: check.non_negative(name, getattr(self, name))})
+        if self.amplitude_levels is not None:
+            check.assign(self, amplitude_levels=check.integer("amplitude_levels", self.amplitude_levels, 1))
+            if self.peak_hz is None:
+                raise ValueError("amplitude_levels needs peak_hz, the full scale that they divide")
+        if self.phase_step and self.phase_step > math.pi:
+            raise check.refuse("phase_step", "in radians, and at most π", self.phase_step)
+        if self.rf_scales is not None:
+            scales = check.weights("rf_scales", self.rf_scales)
+            check.non_negative("each key of rf_scales", min(scales))
+            check.assign(self, rf_scales=check.FrozenTable(sorted(scales.items())))
+        check.instance("name", self.name, str)
+
+    @property
+    def shortest_step(self) -> float:
+        """The shortest step that can be played, in seconds. It is `min_step`, rounded up to the clock."""
+        if not self.clock:
+            return self.min_step
+        ticks = math.ceil(self.min_step / self.clock - _SLACK)
+        return self.clock * max(1, ticks)
+
+    @property
+    def amplitude_step(self) -> float:
+        """The smallest amplitude that can be set, in Hz; 0 if any can."""
+        return self.peak_hz / self.amplitude_levels if self.peak_hz and self.amplitude_levels else 0.0
+
+    def rounded(self, sequence: Sequence) -> Sequence:
+        """Round each finite pulse's amplitude and phase to the nearest value that can be set.
+
+        Parameters
+        ----------
+        sequence : Sequence
+            The sequence as it was designed.
+
+        Returns
+        -------
+        Sequence
+            The rounded sequence. Its timing is unchanged, and amplitudes above `peak_hz` are not clipped.
+        """
+        if not (self.amplitude_levels or self.phase_step):
+            return sequence
+        replacements = {step: self._rounded_pulse(step) for step in set(sequence.steps) if isinstance(step, Pulse)}
+        return Sequence(replacements[step] if isinstance(step, Pulse) else step for step in sequence.steps)
+
+    def _rounded_pulse(self, pulse: Pulse) -> Pulse:
+        amplitude_hz = pulse.amplitude_hz
+        if self.amplitude_levels and self.peak_hz:
+            level = round(amplitude_hz / self.peak_hz * self.amplitude_levels)
+            amplitude_hz = self.peak_hz * (level / self.amplitude_levels)
+        phase = pulse.phase
+        if self.phase_step:
+            phase = self.phase_step * round(phase / self.phase_step)
+        return replace(pulse, amplitude_hz=amplitude_hz, phase=phase)
+
+    def faults(self, sequence: Sequence) -> list[str]:
+        """List the limits that a sequence breaks.
+
+        Parameters
+        ----------
+        sequence : Sequence
+            The sequence to check.
+
+        Returns
+        -------
+        list of str
+            Each broken limit, in words. If the list is empty, the sequence can be played as it stands.
+        """
+        if any(step.kind == "drive" for step in check.instance("sequence", sequence, Sequence)):
+            raise ValueError("a spectrometer plays RF pulses, and cannot judge a Drive")
+        return [*self._power_faults(sequence), *self._timing_faults(sequence)]
+
+    def _power_faults(self, sequence: Sequence) -> Iterator[str]:
+        """The faults in peak RF, energy and dead time. Putting the pulse on another time grid would not mend them."""
+        if self.peak_hz and sequence.peak_hz > self.peak_hz * (1 + _SLACK):
+            yield f"its RF reaches {quantity(sequence.peak_hz, 'Hz')}, above the peak of {quantity(self.peak_hz, 'Hz')}"
+        if self.max_energy and sequence.energy > self.max_energy * (1 + _SLACK):
+            yield f"its RF energy is {sequence.energy:.4g} Hz²·s, above the limit of {self.max_energy:.4g}"
+        before, _, after = split_delays(sequence)
+        if sequence.peak_hz and min(before, after) < self.dead_time * (1 - _SLACK):
+            yield f"it does not begin and end with a Delay of the dead time, {quantity(self.dead_time, 's')}"
+
+    def _timing_faults(self, sequence: Sequence) -> Iterator[str]:
+        """The faults in the lengths of the finite pulses."""
+        lengths = sorted({step.duration for step in sequence.steps if isinstance(step, Pulse) and step.duration})
+        if lengths and lengths[0] < self.min_step * (1 - _SLACK):
+            yield f"a step of {quantity(lengths[0], 's')} is under the shortest, {quantity(self.min_step, 's')}"
+        if not self.clock:
+            return
+        off_clock = [length for length in lengths if abs(math.remainder(length, self.clock)) > _SLACK * length]
+        if off_clock:
+            yield f"a step of {1e6 * off_clock[0]:.9g} µs is not a multiple of the clock, {quantity(self.clock, 's')}"
+
+    def _repr_html_(self) -> str:
+        profile = ", ".join(f"{scale:g}: {weight:g}" for scale, weight in (self.rf_scales or {}).items())
+        rows = {
+            "peak RF": quantity(self.peak_hz, "Hz") if self.peak_hz else "ideal",
+            "RF energy": f"{self.max_energy:.3g} Hz²·s" if self.max_energy else "ideal",
+            "ring time": quantity(self.ring_time, "s") if self.ring_time else "ideal",
+            "dead time": quantity(self.dead_time, "s") if self.dead_time else "ideal",
+            "clock": quantity(self.clock, "s") if self.clock else "ideal",
+            "shortest step": quantity(self.min_step, "s") if self.min_step else "ideal",
+            "amplitude levels": str(self.amplitude_levels) if self.amplitude_levels else "ideal",
+            "phase step": f"{math.degrees(self.phase_step):.3g}°" if self.phase_step else "ideal",
+            "RF profile": profile or "ideal",
+        }
+        return html.summary_html(self.name or "Spectrometer", rows)

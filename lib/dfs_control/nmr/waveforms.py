@@ -1,0 +1,64 @@
+"""Conversion between sequences and waveforms: complex amplitudes a exp(iφ), in Hz, on an even time grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Drive, Sequence, Unitary
+from dfs_control.nmr.pulses import Pulse, Rotation
+
+_SNAP_DISTANCE = 1e-6  # in grid intervals; an edge of a step that is this close to a grid point is moved onto it
+
+
+def require_finite_pulses(sequence: Sequence) -> None:
+    """Refuse a sequence that has no waveform, because it has an ideal rotation or takes no time."""
+    for i, step in enumerate(sequence.steps):
+        if isinstance(step, Drive | Unitary):
+            raise ValueError(f"step {i} is a {type(step).__name__}, but an NMR shape holds only RF pulses and delays")
+        if isinstance(step, Rotation):
+            raise ValueError(
+                f"step {i} is an ideal rotation, which takes no time and so would need infinite RF power; replace "
+                "it by finite pulses with Sequence.with_pulses, using Rotation.hard or design_smp"
+            )
+    if not sequence.duration:
+        raise ValueError("the sequence takes no time, so it has no shape")
+
+
+def pulse_table(sequence: Sequence) -> Array:
+    """The duration, amplitude, phase and offset of each step, or 0 where it is no pulse; shape (4, steps)."""
+    rows = []
+    for step in sequence.steps:
+        if isinstance(step, Pulse):
+            rows.append((step.duration, step.amplitude_hz, step.phase, step.offset_hz))
+        else:
+            rows.append((step.duration, 0, 0, 0))
+    return np.array(rows, dtype=float).reshape(-1, 4).T
+
+
+def to_waveform(sequence: Sequence, points: int) -> Array:
+    """The mean of the complex amplitude, in Hz, over each of `points` equal intervals; shape (points,)."""
+    require_finite_pulses(sequence)
+    durations, amplitudes, phases, offsets = pulse_table(sequence)
+    # From here on, time is counted in intervals of the grid.
+    edges = np.concatenate([[0], np.cumsum(durations)]) * (points / durations.sum())
+    edges = np.where(np.abs(edges - edges.round()) < _SNAP_DISTANCE, edges.round(), edges)
+    # Cut the time into pieces that each lie within one step and within one interval.
+    cuts = np.union1d(edges, np.arange(points + 1))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    widths = np.diff(cuts)
+    step = np.searchsorted(edges, middles) - 1
+    interval = middles.astype(int)
+    # The phase is linear in a piece, so its integral is the value at its middle times its width times a sinc.
+    turns_per_interval = offsets[step] * sequence.duration / points
+    areas = amplitudes[step] * widths * np.sinc(turns_per_interval * widths)
+    middle_phases = phases[step] + 2 * np.pi * turns_per_interval * (middles - edges[step])
+    waveform = np.zeros(points, dtype=complex)
+    np.add.at(waveform, interval, areas * np.exp(1j * middle_phases))
+    return waveform
+
+
+def from_waveform(amplitudes_hz: Array, phases: Array, step: float) -> Sequence:
+    """One pulse of `step` seconds for each amplitude in Hz and phase in radians."""
+    samples = zip(amplitudes_hz.tolist(), phases.tolist(), strict=True)
+    return Sequence(Pulse(step, amplitude_hz, phase) for amplitude_hz, phase in samples)

@@ -1,0 +1,171 @@
+"""The error budget: how much of a gate's error comes from each cause."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cache, singledispatch
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from dfs_control.model import checks as check
+from dfs_control.model.budget import Budget
+from dfs_control.model.checks import Distribution
+from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.system import AnySystem, System
+from dfs_control.solvers.average import average_channel, refuse_nmr_settings
+from dfs_control.solvers.dynamics import refuse_system
+
+if TYPE_CHECKING:
+    from dfs_control.nmr.spectrometer import Spectrometer
+
+
+def noise_causes(noise: list[NoiseTerm], others: Iterable[str]) -> list[str]:
+    """The name of each term's cause in a budget that has these other causes. Terms on one operator share theirs."""
+    names = []
+    for term in noise:
+        if isinstance(term, ControlNoise):
+            names.append(f"noise on {' and '.join(term._names)}")
+        elif term.name in ("pulse", "total", *others):
+            raise ValueError(f"a noise source cannot be named {term.name!r}, which is already a row of the budget")
+        else:
+            operators = [(each.weights, each.operator) if isinstance(each, OUNoise) else None for each in noise]
+            first = next(i for i, each in enumerate(operators) if check.are_equal(each, (term.weights, term.operator)))
+            names.append(term.name or f"noise[{first}]")
+    return names
+
+
+def gain(error: Callable[[set[str]], float], cause: str, *, among: set[str], total: float) -> float:
+    """How far the `total` error would fall without one cause, or 0 if it would rise.
+
+    `error` takes the causes that are switched on. The fall is simulated with only those `among`. Fidelities roughly
+    multiply, so it is then scaled by the fidelity that the remaining causes leave.
+    """
+    with_cause = error(among)
+    without_cause = error(among - {cause})
+    remaining_fidelity = min(1.0, (1 - total) / (1 - with_cause)) if with_cause < 1 else 1.0
+    return max(0.0, remaining_fidelity * (with_cause - without_cause))
+
+
+def shares(gains: dict[str, float], total: float, harmless_error: Callable[[], float]) -> dict[str, float]:
+    """The pulse's own error, and the gains scaled so that all sum to the total.
+
+    The pulse's error is what no removal would gain, but at most the `harmless_error`, with every harmful cause removed.
+    """
+    total_gain = math.fsum(gains.values())
+    if total_gain == 0:
+        return {"pulse": total} | gains
+    pulse_error = min(harmless_error(), max(0.0, total - total_gain))
+    normalisation = (total - pulse_error) / total_gain
+    return {"pulse": pulse_error} | {cause: normalisation * each for cause, each in gains.items()}
+
+
+@singledispatch
+def budget_of(system: Any, *arguments: Any) -> Budget:
+    """The budget of a gate. Each kind of system registers its own causes."""
+    raise refuse_system(system)
+
+
+@budget_of.register(System)
+def _system_budget(
+    system: System,
+    sequence: Sequence,
+    gate: ArrayLike,
+    noise: Noise,
+    code: Code | None,
+    tol: float,
+    rf_scales: Distribution,
+    spectrometer: Spectrometer | None,
+) -> Budget:
+    refuse_nmr_settings(rf_scales, spectrometer)
+    encoding_in(system.dimension, code).after(gate)  # refuses a gate that does not fit
+    terms = noise_list(noise)
+    names = noise_causes(terms, others=["jumps"])
+    causes = [*dict.fromkeys(names), *(["jumps"] if system.jumps else [])]
+    accuracies = []
+
+    @cache
+    def error_with(switched_on: frozenset[str]) -> float:
+        model = system if "jumps" in switched_on else replace(system, jumps=())
+        present = [term for term, name in zip(terms, names, strict=True) if name in switched_on]
+        channel = average_channel(model, sequence, present, code, tol=tol)
+        accuracies.append(channel.error)
+        return 1 - channel.fidelity(gate)
+
+    def error(switched_on: set[str]) -> float:
+        return error_with(frozenset(switched_on))
+
+    total = error(set(causes))
+    gains = {cause: gain(error, cause, among=set(causes), total=total) for cause in causes}
+    parts = shares(gains, total, lambda: error(set()))
+    return Budget(parts, total, max(accuracies))
+
+
+def error_budget(
+    system: AnySystem,
+    sequence: Sequence,
+    gate: ArrayLike,
+    noise: Noise,
+    code: Code | None = None,
+    *,
+    spectrometer: Spectrometer | None = None,
+    rf_scales: Distribution = None,
+    tol: float = 1e-6,
+) -> Budget:
+    """Split the exact error 1 - F of a gate by its causes.
+
+    A molecule's causes are "other nuclei" if there are any, "rounding", "probe", "RF spread", "relaxation" and "noise",
+    which is all its dephasing. A `System` has "jumps", if there are any. Each other source of noise is a cause too.
+    That is "noise on J01" for a control, and otherwise the source's `name`, or "noise[2]" by its place in the list.
+    Terms on one operator count as one source, unless their names differ.
+
+    Each part is what removing that cause alone would gain, or 0 if the pulse was designed to rely on it. The rest is
+    the error of the "pulse" itself. Causes can strengthen or hide each other, so their parts share one factor c that
+    makes the sum equal to the total::
+
+        part(cause) ≈ c × max(0, total - error without that cause)
+        part("pulse") + Σ part(cause) = total
+
+    Parameters
+    ----------
+    system : SpinSystem or System
+        The system, with any relaxation times, other nuclei or jumps.
+    sequence : Sequence
+        The sequence, as it is programmed.
+    gate : array_like, shape (m, m)
+        The intended unitary, on the m logical states of the code, or on the whole space if there is no code.
+    noise : OUNoise, ControlNoise, a list of them, or None
+        One source of noise, several independent ones, or none.
+    code : Code, optional
+        The code on which the gate is judged.
+    spectrometer : Spectrometer, optional
+        Gives the rounding, the probe and the RF profile. By default it is ideal.
+    rf_scales : mapping from float to float, optional
+        Factors on the amplitude of the finite pulses, with their weights, if the spectrometer has none of its own.
+    tol : float, optional
+        The absolute accuracy of each simulated fidelity.
+
+    Returns
+    -------
+    Budget
+        A mapping from each cause to its part, with ``.total``, ``.accuracy`` and ``.advice``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the spectrometer cannot play the sequence, or a simulation does not reach `tol`.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> spin = dfs.SpinSystem([0], t2=[1.0])
+    >>> idle = dfs.Sequence([dfs.Delay(1e-3)])
+    >>> budget = dfs.error_budget(spin, idle, dfs.pauli("i"), dfs.OUNoise(1, 1e-3))
+    >>> round(budget["relaxation"], 6), budget.advice
+    (0.0005, 'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.')
+    """
+    return budget_of(system, sequence, gate, noise, code, check.positive("tol", tol), rf_scales, spectrometer)

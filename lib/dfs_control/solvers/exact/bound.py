@@ -1,0 +1,192 @@
+"""A proved bound on what a hierarchy loses with the levels that it leaves out. docs/methods.md gives the proof.
+
+The error is what flows out of the kept levels, times the effect that it would still have had on the result:
+
+    error ≤ Σ ∫ dt |A_qp| |ρ_p(t)| b_q(t),   over each kept level p and each neighbour q that is not kept.
+
+A term of spread g(t) adds a quantum with |A_qp| ≤ g √q, and a chain moves one along. The effect is
+
+    b_q = Π_j Π_(i ≤ q_j) min(1, θ_j / √i),
+
+where θ_j(t) is the phase that oscillator j can still build up while it is correlated. The same product, with the phase
+built up so far, bounds |ρ_p| beforehand. A pass measures smaller norms wherever the sequence refocuses the noise.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.solvers.dynamics import Dynamics
+from dfs_control.solvers.exact.levels import Levels
+from dfs_control.solvers.exact.oscillators import Oscillators
+from dfs_control.solvers.exact.sparse import Triplets
+
+_INTERVALS = 32  # into which the duration is cut at least; the bound takes the largest value in each
+_SPARSE_FROM = 64  # levels; with fewer, a dense matrix is quicker
+_SERIES_END = 1e-4  # a series of positive terms ends once a term adds less than this share to every entry
+_LARGE = 1e100  # a growth factor or a norm beyond this bounds nothing, and is kept from overflowing
+
+
+def largest_growth(dynamics: Dynamics) -> float:
+    """The most by which any stretch of the true evolution can raise a Frobenius norm; 1 if the jumps are unital."""
+    return math.exp(min(dynamics.growth_rate * dynamics.sequence.duration, math.log(dynamics.d) / 2))
+
+
+def _carried(increments: Array, decays: Array) -> Array:
+    """θ before each interval, if θ → decay × θ + increment in each; all of shape (intervals, oscillators)."""
+    phases = np.zeros_like(increments)
+    for i in range(1, len(phases)):
+        phases[i] = decays[i - 1] * phases[i - 1] + increments[i - 1]
+    return phases
+
+
+def _ladder_bound(quanta: Array, phases: Array) -> Array:
+    """Π_j Π_(i ≤ q_j) min(1, θ_j / √i), for quanta (levels, j) and phases (times, j); shape (levels, times)."""
+    bound = np.ones((len(quanta), len(phases)))
+    for counts, theta in zip(quanta.T, phases.T, strict=True):
+        factors = np.minimum(1, theta / np.sqrt(np.arange(1, counts.max() + 1))[:, None])
+        excited = np.flatnonzero(counts)
+        bound[excited] *= np.cumprod(factors, axis=0)[counts[excited] - 1]
+    return bound
+
+
+def _tail_norms(levels: Levels, norms: Array) -> Array:
+    """The norm of each level together with all those above it; shape (levels, times)."""
+    squares = norms**2
+    for counts, below in zip(levels.quanta.T, levels.below.T, strict=True):
+        for quanta in range(counts.max(), 0, -1):
+            upper = np.flatnonzero(counts == quanta)
+            squares[below[upper]] += squares[upper]
+    return np.sqrt(squares)
+
+
+def _raised(tails: Array, inflow: Triplets, amounts: Array) -> Array:
+    """exp(amount × inflow) @ tails, with one amount for each column. No entry is negative."""
+    matrix = inflow.dense() if inflow.size < _SPARSE_FROM else inflow.csr()
+    term = tails
+    for order in count(1):
+        term = matrix @ term * (amounts / order)
+        is_unbounded = term.max(axis=0) >= _LARGE
+        term[:, is_unbounded] = 0
+        tails = tails + term + _LARGE * is_unbounded
+        if (term <= _SERIES_END * tails).all():
+            break
+    return tails
+
+
+class Move(NamedTuple):
+    """A way from one level to another: a quantum for the `taker`, from the noise itself or else from the `giver`."""
+
+    taker: int
+    giver: int | None = None
+
+
+class Outflow:
+    """The bound for the oscillators of one axis, on intervals that begin at the `times` when a pass was sampled."""
+
+    def __init__(self, dynamics: Dynamics, oscillators: Oscillators, norm: float, times: Array | None = None) -> None:
+        duration = dynamics.sequence.duration
+        self.dynamics = dynamics
+        self.oscillators = oscillators
+        self.norm = norm  # of the largest operator at the start
+        self.times = np.zeros(1) if times is None else np.minimum(times, duration)
+        edges = np.union1d(self.times, np.linspace(0, duration, _INTERVALS + 1))
+        self.starts = edges[:-1]
+        self.ends = edges[1:]
+        self.exposures = np.diff(self._integrated(edges), axis=0)  # ∫ g dt in each interval; (intervals, oscillators)
+        # The largest θ in each interval, of the phase built up so far and of that which is still to come.
+        self.past = oscillators.phases(self.ends)
+        self.future = oscillators.phases(duration - self.starts)
+        if not dynamics.has_constant_noise:
+            self._allow_for_rests()
+        sources, hops = oscillators
+        self.moves = [Move(j) for j, source in enumerate(sources) if source.spread]
+        self.moves += [move for j in np.flatnonzero(hops).tolist() for move in (Move(j + 1, j), Move(j, j + 1))]
+
+    def _allow_for_rests(self) -> None:
+        """Lower the phases of noise on a control, which builds up none while the control is off."""
+        sources = self.oscillators.sources
+        lengths = self.ends - self.starts
+        rates = np.where(self.oscillators.is_chained, 0, [source.rate for source in sources])
+        decays = np.exp(-np.outer(lengths, rates))
+        increments = np.where(
+            self.oscillators.is_chained, self.exposures, np.minimum(self.exposures, self.oscillators.phases(lengths))
+        )
+        increments[:, [not source.spread for source in sources]] = _LARGE  # this says nothing of later links
+        self.past = np.minimum(self.past, _carried(increments, decays) + increments)
+        self.future = np.minimum(self.future, _carried(increments[::-1], decays[::-1])[::-1] + increments)
+
+    def _integrated(self, times: Array) -> Array:
+        by_coupling = self.dynamics.integrated_spreads(times)
+        return np.transpose([source.rms * by_coupling[:, source.coupling] for source in self.oscillators.sources])
+
+    def _growth(self, lengths: Array) -> Array:
+        """The most that jumps which are not unital can raise a norm of the truncated hierarchy in these times."""
+        return np.exp(np.minimum(self.dynamics.growth_rate * lengths, math.log(_LARGE)))
+
+    def norms_beforehand(self, quanta: Array) -> Array:
+        """A bound on the norm of each level in each interval, which needs no pass. It has no use for chains."""
+        phases = np.where(self.oscillators.is_chained, np.inf, self.past)
+        return self.norm * self._growth(self.ends) * _ladder_bound(quanta, phases)
+
+    def _chain_inflow(self, levels: Levels) -> Triplets:
+        """How fast each tail can grow from the others through the chains, in 1/s."""
+        sources, hops = self.oscillators
+        terms = []
+        for taker, giver in self.moves:
+            if giver is not None:
+                moved = levels.hopping(giver, taker)
+                # The tail holds levels with up to the most quanta that the giver ever has.
+                factors = np.sqrt(levels.quanta[moved.rows, taker] * levels.quanta[:, giver].max())
+                terms.append(moved._replace(values=hops[min(giver, taker)] * factors))
+            elif self.oscillators.is_chained[taker]:
+                terms.append(levels.raising(taker).times(sources[taker].spread))
+        return Triplets.sum(terms)
+
+    def norms_from(self, levels: Levels, sampled: Array) -> Array:
+        """A bound on the norm of each level in each interval, from the `sampled` norms (levels, times).
+
+        Nothing is assumed between two samples: the norms are taken to rise there as fast as the noise could make them.
+        """
+        last = np.searchsorted(self.times, self.starts, side="right") - 1
+        waited = self.ends - self.times[last]
+        exposures = self._integrated(self.ends) - self._integrated(self.times[last])
+        phases = np.minimum(exposures, self.oscillators.phases(waited))
+        tails = _tail_norms(levels, sampled)[:, last]
+        if self.oscillators.hops.any():
+            tails = _raised(tails, self._chain_inflow(levels), waited)
+        for j in np.flatnonzero(~self.oscillators.is_chained).tolist():
+            tails = _raised(tails, levels.raising(j), phases[:, j])
+        return np.minimum(self._growth(waited) * tails, self.norms_beforehand(levels.quanta))
+
+    def flows(self, levels: Levels, norms: Array) -> Array:
+        """The bound's term for each level and each of the `moves`; shape (levels, moves). Their sum is the bound."""
+        flows = np.zeros((len(levels), len(self.moves)))
+        effects = largest_growth(self.dynamics) * _ladder_bound(levels.quanta, self.future)
+        for column, (taker, giver) in enumerate(self.moves):
+            # The move adds a quantum to `middle`, which is the level itself or that with one less in the giver.
+            middle = np.arange(len(levels)) if giver is None else levels.below[:, giver]
+            leaving = np.flatnonzero((middle >= 0) & (levels.above[middle, taker] < 0))
+            flows[leaving, column] = self._flow(
+                levels.quanta[leaving], norms[leaving] * effects[middle[leaving]], taker, giver
+            )
+        return flows
+
+    def _flow(self, quanta: Array, weights: Array, taker: int, giver: int | None) -> Array:
+        """∫ dt |A_qp| weights min(1, θ / √q), for the taker's θ and its quanta q after the move."""
+        exposures = self.exposures[:, taker]
+        if giver is not None:
+            exposures = self.oscillators.hops[min(giver, taker)] * (self.ends - self.starts)
+            weights = weights * np.sqrt(quanta[:, giver, None])
+        return np.minimum(self.future[:, taker], np.sqrt(quanta[:, taker, None] + 1)) * weights @ exposures
+
+    def by_depth(self, deepest: int) -> Array:
+        """For a single term, the bound that holds beforehand at each depth from 1 to `deepest`."""
+        quanta = np.arange(deepest)[:, None]
+        effects = largest_growth(self.dynamics) * _ladder_bound(quanta, self.future)
+        return self._flow(quanta, self.norms_beforehand(quanta) * effects, taker=0, giver=None)

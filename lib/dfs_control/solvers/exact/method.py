@@ -1,0 +1,73 @@
+"""The exact average: by the hierarchy, or directly where the hierarchy would have to be large."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
+from dfs_control.solvers.exact.refinement import hierarchy_average
+from dfs_control.solvers.exact.static import static_average
+from dfs_control.solvers.shared.problem import Problem, Solution, TooLarge
+
+_MANY_SOURCES = 3  # from this many, even a shallow hierarchy is wide
+_SHALLOW = 1.2  # radians; less phase than this needs only a few levels
+
+
+def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
+    """The images and their error by a direct route, or None if the hierarchy is cheap or no such route applies.
+
+    Strong, slow noise needs a deep hierarchy, and many sources need a wide one.
+    """
+    is_shallow = all(source.largest_phase(problem.duration) < _SHALLOW for source in problem.sources)
+    if len(problem.sources) < _MANY_SOURCES and is_shallow:
+        return None
+    closed_form = problem.dynamics.closed_form(problem, operators)
+    if closed_form is not None:
+        return closed_form
+    return static_average(problem, operators, tol)
+
+
+def _advice(problem: Problem) -> str:
+    """The end of the message for a problem that is past the hierarchy's limits."""
+    if problem.allowance.limited:  # a caller that sets a time limit has its own fallback
+        return ""
+    if problem.dynamics.dissipation_rate:  # Monte Carlo cannot include jumps
+        return "; try a larger tol or a shorter sequence"
+    return '; try method="monte-carlo"'
+
+
+def _with_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    """`hierarchy_average`, with advice added to its warning or its exception."""
+    advice = _advice(problem)
+    try:
+        images, error, warning = hierarchy_average(problem, operators, tol)
+    except TooLarge as limit:
+        raise TooLarge(f"{limit}{advice}") from None
+    if warning:
+        warning += advice
+    return images, error, warning
+
+
+def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
+    """The averaged images of a stack of d×d operators, their error, and a warning that is empty if `tol` was met."""
+    direct = _without_hierarchy(problem, operators, tol)
+    if direct is None:
+        images, error, warning = _with_hierarchy(problem, operators, tol)
+    else:
+        images, error = direct
+        warning = ""
+    if error > tol and not warning:
+        warning = f"rounding alone costs about {error:.0e} over this sequence"
+    if warning:
+        warning = f"the exact method did not converge to tol={tol:g}: {warning}"
+    return images, error, warning
+
+
+def exact_average(problem: Problem, tol: float) -> Solution:
+    """The averaged channel on the problem's code."""
+    encoding = problem.encoding
+    logical_operators = code_operators(np.eye(encoding.logical))
+    images, error, warning = exact_images(problem, encoding.lifted(logical_operators), tol)
+    superoperator = superoperator_from(images, encoding.logical) / encoding.gauge**0.5
+    return Solution(superoperator, error, warning)

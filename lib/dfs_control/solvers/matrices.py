@@ -1,0 +1,230 @@
+"""The dynamics of a `System`, from its plain complex matrices, on the states that the code can reach."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property, lru_cache
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, noise_list, spin_weights
+from dfs_control.model.operators import spin_z, spins_in
+from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
+from dfs_control.model.system import System, require_controls
+from dfs_control.solvers.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries, dynamics_of
+from dfs_control.solvers.sectors import reached_sectors
+from dfs_control.solvers.shared.linalg import EPS, dagger
+
+_CACHED_SEGMENTS = 512  # whose fastest transition is kept
+_NEGLIGIBLE = 1e-13  # a matrix element or a commutator that is so much smaller than the operators counts as zero
+
+
+class Amplitudes(NamedTuple):
+    """A segment of constant controls."""
+
+    duration: float
+    amplitudes_hz: tuple[float, ...]  # one for each control that the sequence uses
+
+    @property
+    def is_constant(self) -> bool:
+        return True
+
+    @property
+    def has_transient(self) -> bool:
+        return False
+
+    def part(self, start: float, duration: float) -> Amplitudes:
+        return Amplitudes(duration, self.amplitudes_hz)
+
+
+def check_steps(system: System, sequence: Sequence) -> list[Step]:
+    """The distinct steps of the sequence. Raises ValueError unless the system can play each of them."""
+    steps = list(dict.fromkeys(check.instance("sequence", sequence, Sequence).steps))
+    for step in steps:
+        if isinstance(step, Drive):
+            require_controls(step.amplitudes_hz, system.controls, "a Drive")
+        elif isinstance(step, Unitary):
+            check.of_size("a Unitary", step.matrix, system.dimension)
+        elif not isinstance(step, Delay):
+            raise ValueError(
+                f"a {type(step).__name__} is a step for molecules only; a System takes Drive, Delay and Unitary"
+            )
+    return steps
+
+
+def controls_named(noise: ControlNoise, controls: Iterable[str]) -> tuple[str, ...]:
+    """The controls that the noise is on. A name such as "1H" stands for "1H.x" and "1H.y"."""
+    available = list(controls)
+    names = []
+    for name in noise._names:
+        quadratures = [control for control in available if control.startswith(f"{name}.")]
+        names += quadratures if quadratures and name not in available else [name]
+    require_controls(names, available, "a ControlNoise")
+    return tuple(sorted(set(names)))
+
+
+def _coupling(term: NoiseTerm, system: System) -> Coupling:
+    if isinstance(term, ControlNoise):
+        return controls_named(term, system.controls)
+    if term.operator is not None:
+        return check.of_size("the noise's operator", term.operator, system.dimension)
+    spins = spins_in(system.dimension)
+    if not spins:
+        raise ValueError(
+            f"noise without an operator dephases spins ½, but the system has dimension {system.dimension}; "
+            "give it one, as in OUNoise(rms_hz, tau_c, operator=Z)"
+        )
+    return np.diag(spin_weights(term.weights, spins, system._gamma_ratios) @ spin_z(spins))
+
+
+def _commute(operators: list[Array]) -> bool:
+    """Whether these Hermitian operators all commute with each other."""
+    return all(
+        np.abs(a @ b - b @ a).max() <= _NEGLIGIBLE * np.abs(a).max() * np.abs(b).max()
+        for a, b in combinations(operators, 2)
+    )
+
+
+class MatrixDynamics(Dynamics):
+    """A `System`, restricted to the basis states `reached`."""
+
+    def __init__(self, system: System, sequence: Sequence, noise: Noise, encoding: Encoding) -> None:
+        steps = check_steps(system, sequence)
+        terms = noise_list(noise)
+        couplings = [_coupling(term, system) for term in terms]
+        drives = [step.amplitudes_hz for step in steps if isinstance(step, Drive)]
+        self.names = [name for name in system.controls if any(amplitudes.get(name) for amplitudes in drives)]
+        controls = [system.controls[name] for name in self.names]
+        operators = [system.drift_hz - np.diag(system.drift_hz.diagonal()), *controls]  # a diagonal links nothing
+        operators += [step.matrix for step in steps if isinstance(step, Unitary)]
+        operators += [coupling for coupling in couplings if isinstance(coupling, np.ndarray)]
+        self.reached, self.sectors = reached_sectors(encoding, operators, list(system.jumps))
+
+        self.sequence = sequence
+        self.d = len(self.reached)
+        self.drift = 2 * np.pi * self.restricted(system.drift_hz)
+        self.controls = 2 * np.pi * np.reshape([self.restricted(each) for each in controls], (-1, self.d, self.d))
+        self.jumps = [jump for jump in map(self.restricted, system.jumps) if jump.any()]
+        self.fastest_transitions = lru_cache(_CACHED_SEGMENTS)(self._fastest_transition)
+        self._add_noise(terms, [each if isinstance(each, tuple) else self.restricted(each) for each in couplings])
+        if self.has_constant_noise and not self.jumps:
+            diagonals = np.reshape([np.diagonal(each).real for each in self.couplings], (-1, self.d))
+            if all(map(np.array_equal, self.couplings, map(np.diag, diagonals))):
+                self.diagonals = diagonals
+
+    def restricted(self, matrix: Array) -> Array:
+        return matrix[np.ix_(self.reached, self.reached)]
+
+    def _range(self, operator: Array) -> float:
+        """The widest range of a Hermitian operator's eigenvalues within any one sector."""
+        in_sectors = (self.sectors == label for label in np.unique(self.sectors))
+        widest = max(float(np.ptp(np.linalg.eigvalsh(operator[np.ix_(each, each)]))) for each in in_sectors)
+        return widest if widest > 16 * EPS * np.abs(operator).max() else 0.0
+
+    @cached_property
+    def _control_ranges(self) -> Array:
+        return np.array([self._range(control) for control in self.controls])
+
+    @cached_property
+    def _operator_ranges(self) -> Array:
+        """The `_range` of each coupling that is an operator, and 0 for the others."""
+        return np.array([0.0 if isinstance(each, tuple) else self._range(each) for each in self.couplings])
+
+    @cached_property
+    def _is_on(self) -> Array:
+        """Whether each coupling is on each control; shape (couplings, controls)."""
+        rows = [[isinstance(each, tuple) and name in each for name in self.names] for each in self.couplings]
+        return np.reshape(rows, (len(self.couplings), len(self.names)))
+
+    def radians(self) -> float:
+        norms = dict(zip(self.names, np.abs(self.controls).sum(axis=2).max(axis=1), strict=True))
+        drives = Counter(step for step in self.sequence.steps if isinstance(step, Drive))
+        from_controls = sum(
+            count * drive.duration * abs(hz) * norms.get(name, 0)
+            for drive, count in drives.items()
+            for name, hz in drive.amplitudes_hz.items()
+        )
+        return float(np.abs(self.drift).sum(axis=1).max() * self.sequence.duration + from_controls)
+
+    def segment(self, step: Step) -> Any:
+        if isinstance(step, Unitary):
+            return step
+        given = step.amplitudes_hz if isinstance(step, Drive) else {}
+        return Amplitudes(step.duration, tuple(given.get(name, 0.0) for name in self.names))
+
+    def unitaries(
+        self, held: HeldNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
+    ) -> Unitaries:
+        return _Diagonalisation(self, held, np.array(fractions))
+
+    def hamiltonians(self, segment: Any) -> Array:
+        return (self.drift + np.tensordot(segment.amplitudes_hz, self.controls, 1))[None]
+
+    def noise_operators(self, segment: Any) -> list[Array]:
+        return [
+            np.tensordot(is_on * segment.amplitudes_hz, self.controls, 1) if isinstance(each, tuple) else each
+            for each, is_on in zip(self.couplings, self._is_on, strict=True)
+        ]
+
+    def spreads(self, segment: Any) -> Array:
+        return self._operator_ranges + self._is_on @ (np.abs(segment.amplitudes_hz) * self._control_ranges)
+
+    def fastest_transition(self, segment: Segment) -> float:
+        return self.fastest_transitions(segment.part(0, 0))  # segments of every length share one entry
+
+    def _fastest_transition(self, segment: Segment) -> float:
+        energies, vectors = np.linalg.eigh(self.hamiltonians(segment)[0])
+        gaps = np.abs(np.subtract.outer(energies, energies))
+        gaps[gaps < 16 * EPS * np.abs(energies).max()] = 0
+        operators = self.noise_operators(segment)
+        fastest = 0.0
+        for operator in operators:
+            elements = np.abs(dagger(vectors) @ operator @ vectors)
+            fastest = max(fastest, gaps[elements > _NEGLIGIBLE * elements.max()].max(initial=0))
+        if not _commute(operators):  # then the sources turn each other
+            fastest = max(fastest, math.hypot(*(source.spread for source in self.sources)))
+        return float(fastest)
+
+
+class _Diagonalisation:
+    """exp(-i (H + held noise) t), by diagonalising each distinct segment."""
+
+    def __init__(self, dynamics: MatrixDynamics, held: HeldNoise | None, fractions: Array) -> None:
+        self.dynamics = dynamics
+        self.held = held
+        self.fractions = fractions
+        values = 1 if held is None else held(np.ones(1)).shape[1]
+        self.shape = (values * len(fractions), dynamics.d, dynamics.d)
+
+    def __call__(self, segments: list[Segment]) -> Array:
+        distinct = {segment: self._unitaries(segment) for segment in set(segments)}
+        return np.stack([distinct[segment] for segment in segments])
+
+    def _unitaries(self, segment: Any) -> Array:
+        dynamics = self.dynamics
+        if isinstance(segment, Unitary):
+            return np.broadcast_to(dynamics.restricted(segment.matrix), self.shape)
+        hamiltonians = dynamics.hamiltonians(segment)
+        if self.held is not None:
+            values = self.held(np.array([segment.duration]))[0]
+            hamiltonians = hamiltonians + np.tensordot(values, dynamics.noise_operators(segment), 1)
+        energies, vectors = np.linalg.eigh(hamiltonians)
+        phases = np.exp(-1j * segment.duration * self.fractions[:, None] * energies[:, None])  # (values, fractions, d)
+        return ((vectors[:, None] * phases[:, :, None]) @ dagger(vectors)[:, None]).reshape(self.shape)
+
+
+@dynamics_of.register(System)
+def matrix_dynamics(
+    system: System, sequence: Sequence, noise: Noise = None, code: Code | None = None
+) -> tuple[MatrixDynamics, Encoding]:
+    encoding = encoding_in(system.dimension, code)
+    dynamics = MatrixDynamics(system, sequence, noise, encoding)
+    return dynamics, encoding._replace(states=encoding.states[dynamics.reached])

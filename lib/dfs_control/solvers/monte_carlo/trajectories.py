@@ -1,0 +1,195 @@
+"""The average of Ū ⊗ U over sampled noise trajectories.
+
+A slice is U(h/2) exp(-i φ Z) U(h/2). The phase φ = ∫ ω dt and the noise at the slice's end are drawn from their
+exact joint distribution, so a slice may be longer than τc, and a delay that commutes with the noise is one slice.
+The factor exp(-i φ Z) is called a kick, and the level is the number of times that the slices have been halved.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from itertools import chain, repeat
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.solvers.dynamics import Segment, Unitaries
+from dfs_control.solvers.monte_carlo.paths import Paths
+from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
+
+_BATCH = 256  # trajectories that are propagated together
+_PILOT = 64  # trajectories of the pilot run, which chooses the length of the slices
+_MAX_KEPT = 1024  # trajectories that are kept, for the standard error of the fidelity with other gates
+_MAX_KEPT_NUMBERS = 2**18  # complex numbers in those; it bounds the size of a channel
+_CACHED_EIGENSYSTEMS = 8  # sets of noise operators whose eigenvectors are kept
+_MAX_HALVINGS = 10  # of the slices; any bias that is then left goes into the error
+_MAX_RUN_SECONDS = 4 * MAX_SECONDS  # an hour
+
+
+def _sliced(problem: Problem, level: int) -> Iterator[tuple[Segment, int]]:
+    """Each step with its number of slices, which is even; 0 where the step is exact without slicing."""
+    dephasing_rate = sum(source.spread**2 / max(source.spread, source.rate) for source in problem.sources)
+    for step in problem.dynamics.segments():
+        fastest_transition = problem.sampling_rate(step)
+        if fastest_transition:
+            radians = (fastest_transition + dephasing_rate) * step.duration
+            yield step, 2 * math.ceil(radians / 2) * 2**level
+        else:
+            yield step, 0
+
+
+def _unitaries_around_kicks(
+    unitaries: Unitaries, chunk: list[tuple[Segment, int]], slices_per_kick: int
+) -> Iterator[Iterator[Array]]:
+    """For each step, the unitaries before, between and after the kicks in the middles of its slices."""
+    first_slices = [
+        step.part(0, step.duration * slices_per_kick / slices) if slices else step for step, slices in chunk
+    ]
+    for (step, slices), (half, whole) in zip(chunk, unitaries(first_slices), strict=True):
+        kicks = slices // slices_per_kick
+        if not kicks:
+            yield iter([whole])
+        elif step.is_constant:
+            yield chain([half], repeat(whole, kicks - 1), [half])
+        else:
+            length = step.duration / kicks
+            between = (step.part((i + 0.5) * length, length) for i in range(kicks - 1))
+            later = chain(between, [step.part(step.duration - length / 2, length / 2)])
+            batches = (unitaries(parts)[:, 1] for parts in chunks(later, math.prod(unitaries.shape)))
+            yield chain([half], chain.from_iterable(batches))
+
+
+class _Kicks:
+    """Applies exp(-i φ Z) for each noise operator in turn, to states of shape (d, m × trajectories)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.dynamics = problem.dynamics
+        self.m = problem.m
+        self.strengths = np.zeros(
+            (len(self.dynamics.couplings), len(problem.sources))
+        )  # each source's on each operator
+        for k, source in enumerate(problem.sources):
+            self.strengths[source.coupling, k] = source.rms
+        self.eigensystems = lru_cache(_CACHED_EIGENSYSTEMS)(self._eigensystems)
+
+    @cached_property
+    def _distinct_eigenvalues(self) -> tuple[Array, Array]:
+        """Many basis states have the same eigenvalues of diagonal operators, and so share a phase factor."""
+        assert self.dynamics.diagonals is not None
+        return np.unique(self.dynamics.diagonals.T, axis=0, return_inverse=True)
+
+    def _eigensystems(self, instant: Segment) -> list[tuple[int, Array, Array]]:
+        operators = self.dynamics.noise_operators(instant)
+        return [(k, *np.linalg.eigh(operator)) for k, operator in enumerate(operators) if operator.any()]
+
+    def _multiplied(self, state: Array, factors: Array) -> Array:
+        """The state, multiplied in place by factors of shape (d, trajectories)."""
+        by_trajectory = state.reshape(len(state), self.m, -1)
+        by_trajectory *= factors[:, None]
+        return state
+
+    def __call__(self, state: Array, integrals: Array, step: Segment, time: float) -> Array:
+        """The state after a kick at this time into the step, for the noise's integrals (sources, trajectories)."""
+        phases = self.strengths @ integrals
+        if self.dynamics.diagonals is not None:
+            eigenvalues, index = self._distinct_eigenvalues
+            return self._multiplied(state, np.exp(-1j * (eigenvalues @ phases))[index.ravel()])
+        for k, eigenvalues, vectors in self.eigensystems(step.part(time, 0.0)):
+            state = vectors @ self._multiplied(dagger(vectors) @ state, np.exp(-1j * np.outer(eigenvalues, phases[k])))
+        return state
+
+
+def _evolve(problem: Problem, count: int, level: int, seed: list[int], slices_per_kick: int = 1) -> Array:
+    """U V for `count` trajectories; shape (count, d, m).
+
+    With `slices_per_kick` = 2, the very same trajectories run on slices that are twice as long.
+    """
+    d = problem.d
+    paths = Paths(problem, count, np.random.default_rng(seed))
+    kick = _Kicks(problem)
+    unitaries = problem.dynamics.unitaries(fractions=(0.5, 1.0))
+    state = np.repeat(problem.encoding.weighted[:, :, None], count, axis=2).reshape(d, -1)  # (d, m × count)
+    for chunk in chunks(_sliced(problem, level), 2 * d * d):
+        unitaries_by_step = _unitaries_around_kicks(unitaries, chunk, slices_per_kick)
+        for (step, slices), around_kicks in zip(chunk, unitaries_by_step, strict=True):
+            state = next(around_kicks) @ state
+            if not slices and step.duration:
+                state = kick(state, paths.integrate(step.duration), step, 0.0)
+            for i, unitary in enumerate(around_kicks):
+                length = step.duration / slices
+                integrals = [paths.integrate(length) for _ in range(slices_per_kick)]
+                state = unitary @ kick(state, np.sum(integrals, axis=0), step, (i + 0.5) * length * slices_per_kick)
+    return state.reshape(d, problem.m, count).transpose(2, 0, 1)
+
+
+def _estimated_seconds(problem: Problem, trajectories: int, level: int) -> float:
+    """A rough and fixed model of the cost of a run, including its two pilot runs."""
+    slices = sum(max(1, count) for _, count in _sliced(problem, level))
+    drawing = 2e-7 * len(problem.sources)  # seconds for one slice of one trajectory
+    propagating = problem.d * problem.m * (2e-9 + 2e-10 * problem.d)  # likewise
+    if problem.dynamics.diagonals is None:  # each kick changes the basis twice
+        propagating *= 1 + 2 * len(problem.dynamics.couplings)
+    arithmetic = slices * (trajectories + 2 * _PILOT) * (drawing + propagating)
+    python_overhead = slices * 3e-5 * (2 + trajectories / _BATCH)  # for each slice of each batch
+    return arithmetic + python_overhead
+
+
+def _pilot_run(problem: Problem, level: int, seed: list[int]) -> tuple[float, float]:
+    """A bound on the fidelity's bias at this level, and the fidelity's standard deviation over the trajectories."""
+    fine = problem.noise_free.overlaps(_evolve(problem, _PILOT, level, seed))
+    coarse = problem.noise_free.overlaps(_evolve(problem, _PILOT, level, seed, slices_per_kick=2))
+    change = fine - coarse
+    largest_change = abs(change.mean()) + 2 * change.std() / math.sqrt(_PILOT)  # with two standard errors
+    # The bias is second order in the slice length, so doubling that length adds three times the bias.
+    return largest_change / 3, fine.std()
+
+
+def _choose_level(problem: Problem, trajectories: int, seed: list[int]) -> tuple[int, float, str]:
+    """Halve the slices until a pilot run shows a bias under half the standard error.
+
+    Returns the level and, if that could not be reached, the bias that is left and a warning.
+    """
+    seconds = _estimated_seconds(problem, trajectories, level=0)
+    if seconds > _MAX_RUN_SECONDS:
+        raise TooLarge(f'{trajectories} trajectories would take about {seconds / 3600:.1f} hours; try method="exact"')
+    if not any(slices for _, slices in _sliced(problem, level=0)):
+        return 0, 0.0, ""
+    for level in range(_MAX_HALVINGS + 1):
+        bias, deviation = _pilot_run(problem, level, seed)
+        standard_error = deviation / math.sqrt(trajectories)
+        if bias <= standard_error / 2 + problem.rounding:
+            return level, 0.0, ""
+        if level == _MAX_HALVINGS or _estimated_seconds(problem, trajectories, level + 1) > _MAX_RUN_SECONDS:
+            break
+    return level, bias, f"Monte Carlo could not shorten its step enough: a bias of about {bias:.0e} is left"
+
+
+def monte_carlo_average(problem: Problem, trajectories: int, seed: list[int]) -> Solution:
+    """The sampled channel. Its error is the standard error of the fidelity with the noise-free evolution."""
+    d = problem.d
+    m = problem.encoding.logical
+    gauge = problem.encoding.gauge
+    level, bias, warning = _choose_level(problem, trajectories, [*seed, 0])
+    choi = np.zeros((d * m, d * m), dtype=complex)
+    infidelity_sum = 0.0
+    infidelity_square_sum = 0.0
+    kept: list[Array] = []
+    max_kept = min(_MAX_KEPT, _MAX_KEPT_NUMBERS // (d * m * gauge))
+    for batch, done in enumerate(range(0, trajectories, _BATCH), start=1):
+        count = min(_BATCH, trajectories - done)
+        kraus = _evolve(problem, count, level, [*seed, batch])
+        rows = kraus.reshape(count, d * m, gauge).swapaxes(1, 2).reshape(-1, d * m)  # one for each gauge state
+        choi += rows.T @ rows.conj()
+        infidelities = 1 - problem.noise_free.overlaps(kraus)
+        infidelity_sum += infidelities.sum()
+        infidelity_square_sum += (infidelities**2).sum()
+        if not kept or done < max_kept:
+            kept.append(kraus)
+    variance = max(0.0, infidelity_square_sum - infidelity_sum**2 / trajectories) / (trajectories - 1)
+    superoperator = choi.reshape(d, m, d, m).transpose(2, 0, 3, 1).reshape(d * d, m * m) / (trajectories * gauge)
+    error = math.sqrt(variance / trajectories) + bias + problem.rounding
+    return Solution(superoperator, error, warning, kraus=np.concatenate(kept))
