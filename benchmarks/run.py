@@ -11,6 +11,7 @@ PARTS = {
     "terms": ("solvers", "many_terms"),
     "lab": ("solvers", "lab_gate"),
     "scaling": ("scaling", "main"),
+    "systems": ("systems", "main"),
     "design": ("design", "main"),
     "rivals": ("design", "rivals"),
     "seeds": ("durations", "seeds"),

@@ -9,7 +9,7 @@ from cases import CASES, NOISE, Case, cumulant, shaped, timed
 from dfs_control.lab.explorer import Explorer
 
 
-def _row(name: str, run: Callable[[], object]) -> None:
+def row(name: str, run: Callable[[], object]) -> None:
     _, seconds = timed(run)
     tracemalloc.start()
     run()
@@ -30,35 +30,35 @@ def main() -> None:
     two, four = CASES.values()
     sampled = partial(dfs.average_channel, method="monte-carlo")
     for steps in (200, 2000):
-        _row(
+        row(
             f"exact, `four-spin` with {steps} steps",
             partial(dfs.average_channel, *four._replace(sequence=shaped(steps))),
         )
     for steps in (200, 2000):
-        _row(f"cumulant, {steps} steps", partial(cumulant, four._replace(sequence=shaped(steps))))
+        row(f"cumulant, {steps} steps", partial(cumulant, four._replace(sequence=shaped(steps))))
     for steps, count in ((200, 1000), (2000, 1000), (200, 10_000)):
-        _row(
+        row(
             f"Monte Carlo, {steps} steps, {count} trajectories",
             partial(sampled, *four._replace(sequence=shaped(steps)), trajectories=count),
         )
     for name, case in CASES.items():
         for tau_c in (1e-9, 1e-6, 1e-3, 1e3):
-            _row(
+            row(
                 f"exact, `{name}` at τc = {tau_c:g} s",
                 partial(dfs.average_channel, *case._replace(noise=dfs.OUNoise(30, tau_c))),
             )
     train = dfs.carr_purcell(10_000, 1.25e-3, amplitude_hz=250e3)
-    _row("exact, `two-spin` with 10,000 cycles", partial(dfs.average_channel, *two._replace(sequence=train)))
+    row("exact, `two-spin` with 10,000 cycles", partial(dfs.average_channel, *two._replace(sequence=train)))
     for count in (100, 1000):
         cpmg, weak = dfs.decoupling.cpmg(count, count * 1e-3, amplitude_hz=250e3), dfs.OUNoise(1, 1e-3)
-        _row(
+        row(
             f"`spectral_error`, two spins, {count} pulses", partial(dfs.spectral_error, two.system, cpmg, weak.spectrum)
         )
     cpmg = dfs.decoupling.cpmg(2000, 1.0, amplitude_hz=20e3)
-    _row("`lindblad_channel`, four spins, 2000 pulses", partial(dfs.lindblad_channel, four.system, cpmg, 1.0))
-    _row("exact, six spins, 200 steps", partial(dfs.average_channel, *_six_spins()))
+    row("`lindblad_channel`, four spins, 2000 pulses", partial(dfs.lindblad_channel, four.system, cpmg, 1.0))
+    row("exact, six spins, 200 steps", partial(dfs.average_channel, *_six_spins()))
     protons = dfs.load_molecule("crotonic-acid-protons")
-    _row(
+    row(
         "exact, `four-spin` with its five protons",
         partial(dfs.average_channel, *four._replace(system=protons), tol=1e-3),
     )
@@ -66,7 +66,7 @@ def main() -> None:
     controls["ideal"].value = False
     for n in (4, 32):
         controls["n"].value = n
-        _row(
+        row(
             f"explorer redraw, hard pulses, n = {n}",
             lambda: setattr(controls["rms_hz"], "value", 61 - controls["rms_hz"].value),
         )

@@ -33,6 +33,11 @@ def test_sequence_version_1():
     assert dfs.load_sequence(FOLDER / "sequence-1.json").steps == steps
 
 
+def test_sequence_version_2():
+    steps = dfs.Drive(1e-8, {"J01": 5e7, "J12": -2.5}), dfs.Delay(1e-8), dfs.Unitary(dfs.pauli("y"))
+    assert dfs.load_sequence(FOLDER / "sequence-2.json").steps == steps
+
+
 def test_design_version_1():
     sequence, report = dfs.load_design(FOLDER / "design-1.json")
     system, noise = dfs.load_molecule(FOLDER / "molecule-1.toml"), dfs.OUNoise(**report.settings["noise"][0])

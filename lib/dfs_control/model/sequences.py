@@ -203,6 +203,12 @@ class Sequence:
         return cls(Drive(duration, dict(zip(waveforms, hz, strict=True))) for duration, *hz in rows)
 
     @cached_property
+    def _counts(self) -> list[tuple[Any, int]]:
+        """Each step with the number of times that this very object occurs, so that a long train is quick to scan."""
+        by_identity = dict(zip(map(id, self.steps), self.steps, strict=True))
+        return [(by_identity[identity], count) for identity, count in Counter(map(id, self.steps)).items()]
+
+    @cached_property
     def duration(self) -> float:
         """The total time in seconds."""
         return math.fsum(step.duration for step in self.steps)
@@ -210,7 +216,7 @@ class Sequence:
     @cached_property
     def peak_hz(self) -> float:
         """The largest amplitude of any finite pulse or drive, in Hz; 0 if there is none."""
-        amplitudes_hz = (abs(hz) for step in self.steps if step.duration for hz in step._amplitudes_hz)
+        amplitudes_hz = (abs(hz) for step, _ in self._counts if step.duration for hz in step._amplitudes_hz)
         return max(amplitudes_hz, default=0.0)
 
     @cached_property

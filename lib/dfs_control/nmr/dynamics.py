@@ -38,14 +38,12 @@ from dfs_control.solvers.shared.problem import Problem
 def check_fit(system: SpinSystem, sequence: Sequence) -> None:
     """Raise ValueError unless these are a molecule and a sequence that it can play."""
     require_molecule(system)
-    for i, step in enumerate(check.instance("sequence", sequence, Sequence).steps):
+    for step, _ in check.instance("sequence", sequence, Sequence)._counts:
         if step.kind == "drive":
-            raise ValueError(
-                f"step {i} is a Drive, which needs the named controls of a System; use molecule.to_system()"
-            )
+            raise ValueError("a Drive needs the named controls of a System; use molecule.to_system()")
         if isinstance(step, Rotation) and step.spins and step.spins[-1] >= system.spins:
             raise ValueError(
-                f"step {i} rotates spin {step.spins[-1]}, which is out of range: "
+                f"step {sequence.steps.index(step)} rotates spin {step.spins[-1]}, which is out of range: "
                 f"the system has spins 0 to {system.spins - 1}"
             )
 
@@ -82,7 +80,7 @@ class SpinDynamics(Dynamics):
         self.sectors = np.zeros(self.d, dtype=int)
         self.rf_scales = list(rf_scales or [1.0])
         self.weights = tuple(rf_scales.values()) if rf_scales else (1.0,)
-        self.transient_time = next((step.ring_time for step in sequence.steps if isinstance(step, Ringing)), 0.0)
+        self.transient_time = next((step.ring_time for step, _ in sequence._counts if isinstance(step, Ringing)), 0.0)
         self.dissipation_rate = float(np.sum(relaxation_rates(system)))
         self.growth_rate = 0.0  # relaxation leads to infinite temperature
 
@@ -131,8 +129,8 @@ class SpinDynamics(Dynamics):
     def radians(self) -> float:
         """It includes what the series for a probe's transients loses, counted in rounding errors."""
         system = self.system
-        pulses = (step for step in self.sequence.steps if isinstance(step, Pulse))
-        rf_turns = sum((pulse.amplitude_hz + abs(pulse.offset_hz)) * pulse.duration for pulse in pulses)
+        pulses = ((step, count) for step, count in self.sequence._counts if isinstance(step, Pulse))
+        rf_turns = sum(count * (pulse.amplitude_hz + abs(pulse.offset_hz)) * pulse.duration for pulse, count in pulses)
         internal = float(np.abs(system.hamiltonian).sum(axis=1).max()) * self.sequence.duration
         return internal + math.pi * system.spins * rf_turns + precision_lost(self.sequence, system.spins)
 

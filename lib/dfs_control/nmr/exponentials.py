@@ -157,7 +157,7 @@ class Exponentials:
 
     def __call__(self, segments: list[Any]) -> Array:
         """The unitaries; shape (n, RF scales × shifts × fractions, d, d)."""
-        # Each row holds a duration, an amplitude, an offset and a phase. An ideal step gets zeros, and is filled in last.
+        # Each row holds a duration, an amplitude, an offset and a phase. An ideal step gets zeros until the end.
         rows = np.array([step[:4] if isinstance(step, RFSegment) else (0.0, 0.0, 0.0, 0.0) for step in segments])
         unitaries = self._at_zero_phase(rows)
 

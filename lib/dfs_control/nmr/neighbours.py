@@ -205,7 +205,7 @@ class Simulated(NamedTuple):
 def given_matrices(sequence: Sequence, noise: Iterable[NoiseTerm] = ()) -> list[Array]:
     """The user's own matrices in a problem: those of its `Unitary` steps, and its noise's operators."""
     operators = [term.operator for term in noise if isinstance(term, OUNoise) and term.operator is not None]
-    return operators + [step.matrix for step in sequence.steps if isinstance(step, Unitary)]
+    return operators + [step.matrix for step, _ in sequence._counts if isinstance(step, Unitary)]
 
 
 def simulated(molecule: SpinSystem, code: Code | None, matrices: Iterable[Array] = ()) -> Simulated:

@@ -122,8 +122,9 @@ class Dynamics(ABC):
         """`spreads` for each step, or in a single row if all steps have the same; shape (steps, couplings)."""
         steps = [Delay(1.0)] if self.has_constant_noise else self.sequence.steps
         none = np.zeros(len(self.couplings))
-        rows = {step: self.spreads(self.segment(step)) if step.duration else none for step in set(steps)}
-        return np.reshape([rows[step] for step in steps], (len(steps), len(none)))
+        distinct = dict(zip(map(id, steps), steps, strict=True))
+        rows = {key: self.spreads(self.segment(step)) if step.duration else none for key, step in distinct.items()}
+        return np.reshape([rows[id(step)] for step in steps], (len(steps), len(none)))
 
     def integrated_spreads(self, times: Array) -> Array:
         """∫ spreads dt from the start to each of the times; shape (times, couplings)."""

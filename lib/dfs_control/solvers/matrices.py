@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from itertools import combinations
@@ -47,7 +46,7 @@ class Amplitudes(NamedTuple):
 
 def check_steps(system: System, sequence: Sequence) -> list[Step]:
     """The distinct steps of the sequence. Raises ValueError unless the system can play each of them."""
-    steps = list(dict.fromkeys(check.instance("sequence", sequence, Sequence).steps))
+    steps = [step for step, _ in check.instance("sequence", sequence, Sequence)._counts]
     for step in steps:
         if isinstance(step, Drive):
             require_controls(step.amplitudes_hz, system.controls, "a Drive")
@@ -146,10 +145,10 @@ class MatrixDynamics(Dynamics):
 
     def radians(self) -> float:
         norms = dict(zip(self.names, np.abs(self.controls).sum(axis=2).max(axis=1), strict=True))
-        drives = Counter(step for step in self.sequence.steps if isinstance(step, Drive))
+        drives = [(step, count) for step, count in self.sequence._counts if isinstance(step, Drive)]
         from_controls = sum(
             count * drive.duration * abs(hz) * norms.get(name, 0)
-            for drive, count in drives.items()
+            for drive, count in drives
             for name, hz in drive.amplitudes_hz.items()
         )
         return float(np.abs(self.drift).sum(axis=1).max() * self.sequence.duration + from_controls)

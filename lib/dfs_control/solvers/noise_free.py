@@ -124,6 +124,8 @@ def leakage_curve(system: AnySystem, sequence: Sequence, code: Code, times: Arra
 
         L(t) = 1 - |V† U(t) V|² / m
 
+    If the code has `gauge_populations`, its states are weighted by those.
+
     Parameters
     ----------
     system : SpinSystem or System

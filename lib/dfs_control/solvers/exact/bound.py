@@ -25,6 +25,7 @@ from dfs_control.solvers.dynamics import Dynamics
 from dfs_control.solvers.exact.levels import Levels
 from dfs_control.solvers.exact.oscillators import Oscillators
 from dfs_control.solvers.exact.sparse import Triplets
+from dfs_control.solvers.shared.linalg import expm
 
 _INTERVALS = 32  # into which the duration is cut at least; the bound takes the largest value in each
 _SPARSE_FROM = 64  # levels; with fewer, a dense matrix is quicker
@@ -37,11 +38,11 @@ def largest_growth(dynamics: Dynamics) -> float:
     return math.exp(min(dynamics.growth_rate * dynamics.sequence.duration, math.log(dynamics.d) / 2))
 
 
-def _carried(increments: Array, decays: Array) -> Array:
-    """θ before each interval, if θ → decay × θ + increment in each; all of shape (intervals, oscillators)."""
+def _carried(increments: Array, drifts: Array) -> Array:
+    """θ before each interval, if θ → drift @ θ + increment in each; shape (intervals, oscillators)."""
     phases = np.zeros_like(increments)
     for i in range(1, len(phases)):
-        phases[i] = decays[i - 1] * phases[i - 1] + increments[i - 1]
+        phases[i] = drifts[i - 1] @ phases[i - 1] + increments[i - 1]
     return phases
 
 
@@ -107,19 +108,22 @@ class Outflow:
         sources, hops = oscillators
         self.moves = [Move(j) for j, source in enumerate(sources) if source.spread]
         self.moves += [move for j in np.flatnonzero(hops).tolist() for move in (Move(j + 1, j), Move(j, j + 1))]
+        one_quantum = np.eye(len(sources), dtype=int)
+        self.changes = np.array(
+            [one_quantum[to] - (0 if giver is None else one_quantum[giver]) for to, giver in self.moves]
+        )
 
     def _allow_for_rests(self) -> None:
         """Lower the phases of noise on a control, which builds up none while the control is off."""
-        sources = self.oscillators.sources
         lengths = self.ends - self.starts
-        rates = np.where(self.oscillators.is_chained, 0, [source.rate for source in sources])
-        decays = np.exp(-np.outer(lengths, rates))
-        increments = np.where(
-            self.oscillators.is_chained, self.exposures, np.minimum(self.exposures, self.oscillators.phases(lengths))
-        )
-        increments[:, [not source.spread for source in sources]] = _LARGE  # this says nothing of later links
-        self.past = np.minimum(self.past, _carried(increments, decays) + increments)
-        self.future = np.minimum(self.future, _carried(increments[::-1], decays[::-1])[::-1] + increments)
+        drifts = self.oscillators.drifts(lengths)
+        hopping = np.diag(self.oscillators.hops[:-1], 1)
+        largest_drift = expm(lengths.max() * (hopping + hopping.T))  # in any part of an interval, entry by entry
+        increments = np.minimum(self.exposures @ largest_drift, self.oscillators.phases(lengths))
+        before = _carried(increments, drifts)
+        after = _carried(increments[::-1], drifts[::-1])[::-1]
+        self.past = np.minimum(self.past, before @ largest_drift + increments)
+        self.future = np.minimum(self.future, after @ largest_drift + increments)
 
     def _integrated(self, times: Array) -> Array:
         by_coupling = self.dynamics.integrated_spreads(times)
@@ -168,25 +172,24 @@ class Outflow:
         """The bound's term for each level and each of the `moves`; shape (levels, moves). Their sum is the bound."""
         flows = np.zeros((len(levels), len(self.moves)))
         effects = largest_growth(self.dynamics) * _ladder_bound(levels.quanta, self.future)
-        for column, (taker, giver) in enumerate(self.moves):
+        for column, move in enumerate(self.moves):
             # The move adds a quantum to `middle`, which is the level itself or that with one less in the giver.
-            middle = np.arange(len(levels)) if giver is None else levels.below[:, giver]
-            leaving = np.flatnonzero((middle >= 0) & (levels.above[middle, taker] < 0))
-            flows[leaving, column] = self._flow(
-                levels.quanta[leaving], norms[leaving] * effects[middle[leaving]], taker, giver
-            )
+            middle = np.arange(len(levels)) if move.giver is None else levels.below[:, move.giver]
+            leaving = np.flatnonzero((middle >= 0) & (levels.above[middle, move.taker] < 0))
+            flows[leaving, column] = self._flow(levels.quanta[leaving], norms[leaving] * effects[middle[leaving]], move)
         return flows
 
-    def _flow(self, quanta: Array, weights: Array, taker: int, giver: int | None) -> Array:
+    def _flow(self, quanta: Array, weights: Array, move: Move) -> Array:
         """∫ dt |A_qp| weights min(1, θ / √q), for the taker's θ and its quanta q after the move."""
-        exposures = self.exposures[:, taker]
-        if giver is not None:
-            exposures = self.oscillators.hops[min(giver, taker)] * (self.ends - self.starts)
-            weights = weights * np.sqrt(quanta[:, giver, None])
-        return np.minimum(self.future[:, taker], np.sqrt(quanta[:, taker, None] + 1)) * weights @ exposures
+        taker, giver = move
+        integrand = weights * np.minimum(self.future[:, taker], np.sqrt(quanta[:, taker, None] + 1))
+        if giver is None:
+            return integrand @ self.exposures[:, taker]
+        hop = self.oscillators.hops[min(giver, taker)]
+        return hop * np.sqrt(quanta[:, giver]) * (integrand @ (self.ends - self.starts))
 
     def by_depth(self, deepest: int) -> Array:
         """For a single term, the bound that holds beforehand at each depth from 1 to `deepest`."""
         quanta = np.arange(deepest)[:, None]
         effects = largest_growth(self.dynamics) * _ladder_bound(quanta, self.future)
-        return self._flow(quanta, self.norms_beforehand(quanta) * effects, taker=0, giver=None)
+        return self._flow(quanta, self.norms_beforehand(quanta) * effects, Move(0))

@@ -21,7 +21,7 @@ from dfs_control.solvers.shared.linalg import EPS, expm
 from dfs_control.solvers.shared.threads import stop_if_abandoned
 
 TAYLOR_REACH = 12.0  # the largest norm of the matrix times the duration that one series is summed for
-_SPARSER_SAMPLES = 2  # a segment is cut in pieces for the monitor only if it lasts twice this many of its intervals
+_SPARSER_SAMPLES = 2  # each piece of a segment needs a Taylor series of its own, so those are made longer
 
 
 class _Sparse(NamedTuple):
@@ -74,7 +74,7 @@ class Exponential:
     ) -> Array:
         """The state after a segment, with the matrix that holds at the segment's start."""
         state = self.layout.packed(state)
-        pieces = 2 ** math.floor(math.log2(max(1, segment.duration / monitor.interval / _SPARSER_SAMPLES)))
+        pieces = monitor.pieces(segment.duration if dense else segment.duration / _SPARSER_SAMPLES)
         if dense:
             piece = segment.part(0, segment.duration / pieces)
             matrix = self.cache(self._dense, piece, with_hamiltonian)

@@ -44,9 +44,8 @@ class Axis(NamedTuple):
         return len(self.rates)
 
     def drift(self, time: float) -> Array:
-        """The (n, n) matrix that mixes the nodes of a single term, or their decay if they are its modes."""
-        modes = self.to_nodes if self.to_nodes.ndim == 2 else np.eye(self.size)
-        return (modes * np.exp(-self.rates * time)) @ modes.T
+        """The (n, n) matrix that mixes the nodes of a single term that is not static."""
+        return (self.to_nodes * np.exp(-self.rates * time)) @ self.to_nodes.T
 
     def dephasing(self, time: float, gaps: Array) -> Array:
         """The drift on the nodes, while a coherence has these frequencies (gaps, terms) per unit of each term.
@@ -55,10 +54,14 @@ class Axis(NamedTuple):
         """
         decay = np.diag(self.rates) - self.hopping.dense()
         if self.nodes is None:
-            generators = np.stack([-decay] * len(gaps))
-            for (rows, columns, values, _), frequencies in zip(self.positions, gaps.T, strict=True):
+            # The gaps are sorted, and come with both signs. The sign of the noise is that of the levels' parity.
+            upper_half = gaps[len(gaps) // 2 :]
+            generators = np.stack([-decay] * len(upper_half))
+            for (rows, columns, values, _), frequencies in zip(self.positions, upper_half.T, strict=True):
                 generators[:, rows, columns] += np.outer(frequencies, np.sign(rows - columns) * values)
-            return expm(time * generators)
+            maps = expm(time * generators)
+            parity = (self.to_nodes**2).real
+            return np.concatenate([maps[:0:-1] * np.outer(parity, parity), maps])
         if not self.sources[0].rate:
             return np.exp(-1j * time * gaps * self.nodes)[:, :, None] * np.eye(self.size)
         in_modes = expm(-time * (decay + 1j * gaps[:, :, None] * self.positions[0].dense()))

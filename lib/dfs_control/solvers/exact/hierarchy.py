@@ -13,11 +13,12 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay
 from dfs_control.solvers.dynamics import Segment
+from dfs_control.solvers.exact.costs import MAX_DENSE, product_seconds
 from dfs_control.solvers.exact.exponential import Exponential
 from dfs_control.solvers.exact.grids import Axis
 from dfs_control.solvers.exact.planar import conjugate, real_factors
 from dfs_control.solvers.exact.powers import apply_power, krylov_power
-from dfs_control.solvers.exact.routes import MAX_KRYLOV, MAX_STATE, Route, Routes, krylov_iterations
+from dfs_control.solvers.exact.routes import Route, Routes
 from dfs_control.solvers.exact.schedule import Schedule
 from dfs_control.solvers.exact.sparse import BlockDiagonal
 from dfs_control.solvers.exact.splitting import Splitting
@@ -27,10 +28,24 @@ from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
 from dfs_control.solvers.shared.repeats import Block
 from dfs_control.solvers.shared.threads import on_all_cores
 
+MAX_STATE = 2**24  # complex numbers in the state of one pass: 268 MB
+_KRYLOV_ITERATIONS = (24, 160)  # of Arnoldi's method: the fewest that are worth trying, and the most
+_QUICK = 0.05  # seconds; a matrix power that costs less is never worth a Krylov space
 _BATCH_BYTES = 900_000  # a state of this size stays in the processor's cache
 _SAMPLES = (32, 1024)  # of the levels' norms along a pass: the fewest and the most
 _SAMPLED_PHASE = 0.03  # radians that the noise may add between two of them
 _WORTH_MODELLING = 1e8  # slices times numbers in the state; a smaller pass takes at most a few seconds
+
+
+class _BlockCost(NamedTuple):
+    once: float  # seconds to go through one repeat
+    by_matrix: float  # seconds for all the repeats, by raising the block's matrix to a power
+
+    def krylov_iterations(self, repeats: int, state_size: int) -> int:
+        """How many iterations of Arnoldi's method are worth trying before another way is taken; 0 if none."""
+        fewest, most = _KRYLOV_ITERATIONS
+        affordable = min(most, repeats / 2, self.by_matrix / self.once / 2, 2 * MAX_STATE / state_size)
+        return int(affordable) if affordable >= fewest and self.by_matrix > _QUICK else 0
 
 
 class Pass(NamedTuple):
@@ -64,16 +79,19 @@ class Hierarchy:
         self.exponential = Exponential(self.dynamics, self.layout, self.accuracy_per_second)
         self.splitting = Splitting(schedule, self.layout, accuracy / (8 * len(self.dynamics.sequence)))
 
-    def is_same_as(self, other: Hierarchy) -> bool:
-        """Whether the two are sure to make the same passes: they have the same levels, and split every segment."""
-        pairs = zip(self.layout.axes, other.layout.axes, strict=True)
-        same_levels = all(a.levels and b.levels and np.array_equal(a.levels.quanta, b.levels.quanta) for a, b in pairs)
-        return same_levels and self.routes.summary.routes == other.routes.summary.routes == {Route.SPLIT}
-
     def _spend(self, seconds: float) -> None:
+        """Raise TooLarge unless a pass may take so long."""
         if seconds > MAX_SECONDS:
             raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
         self.problem.allowance.spend(seconds)
+
+    def _block_cost(self, block: Block, halvings: int) -> _BlockCost:
+        share = self.layout.noise_states / self.routes.layout.noise_states  # the routes may be for a larger hierarchy
+        once = share * self.routes.seconds(block, halvings, len(self.operators))
+        if block.repeats == 1 or self.rows > MAX_DENSE:
+            return _BlockCost(once, math.inf)
+        squarings = math.log2(block.repeats) * len(self.layout.weights) * product_seconds(self.rows)
+        return _BlockCost(once, share * self.routes.seconds(block, halvings, operators=self.rows // 2 + 1) + squarings)
 
     def _check_time(self, halvings: int) -> None:
         """Raise TooLarge if the pass would take too long, even if every Krylov space converges."""
@@ -81,9 +99,11 @@ class Hierarchy:
         is_small = (summary.slices << halvings) * (self.numbers + _BATCH_BYTES // 100) < _WORTH_MODELLING
         if is_small and not (Route.TAYLOR in summary.routes or self.problem.allowance.limited):
             return
-        costs = ((block.repeats, self.routes.block_cost(block, halvings, self.rows)) for block in self.problem.blocks)
-        share = self.layout.noise_states / self.routes.layout.noise_states
-        self._spend(share * sum(min(cost.by_matrix, cost.once * min(repeats, MAX_KRYLOV)) for repeats, cost in costs))
+        seconds = 0.0
+        for block in self.problem.blocks:
+            once, by_matrix = self._block_cost(block, halvings)
+            seconds += min(by_matrix, once * min(block.repeats, _KRYLOV_ITERATIONS[1]))
+        self._spend(seconds)
 
     def _sampling_interval(self) -> float:
         """The time in which the terms that matter can add only a little to the norms of the levels."""
@@ -103,10 +123,11 @@ class Hierarchy:
         """A large state is split in batches of operators that fit the processor's cache, and these share the cores."""
         self._check_time(halvings)
         batches = 1
-        if self.routes.can_split and all(block.repeats == 1 for block in self.problem.blocks):
-            has_shared_axis = any(axis.nodes is None for axis in self.layout.axes)
-            # Held noise has many unitaries, which each batch makes anew.
-            batches = min(max(1, 16 * self.numbers // _BATCH_BYTES), len(self.operators) if has_shared_axis else 2)
+        if all(block.repeats == 1 for block in self.problem.blocks):
+            is_split = self.routes.summary.routes == {Route.SPLIT}
+            shares_unitaries = is_split and any(axis.nodes is None for axis in self.layout.axes)
+            # Each batch makes its own unitaries and matrices, so many batches pay only if those are few and small.
+            batches = min(max(1, 16 * self.numbers // _BATCH_BYTES), len(self.operators) if shares_unitaries else 2)
         interval = self._sampling_interval() if sampled else math.inf
         work = np.array_split(self.operators, min(batches, len(self.operators)))
         images, monitors = zip(*on_all_cores(partial(self._run, halvings, interval), work), strict=True)
@@ -129,23 +150,23 @@ class Hierarchy:
         """The state after all repeats of a block: in Krylov spaces while they pay, then by the cheaper way."""
         layout = self.layout
         duration = math.fsum(segment.duration for segment in self.dynamics.segments(block.start, block.stop))
-        cost = self.routes.block_cost(block, halvings, self.rows)
+        cost = self._block_cost(block, halvings)
         left = block.repeats
 
         def cycle(packed: Array) -> Array:
             return layout.packed(self._once(block, halvings, packed, Monitor(layout)))
 
         accuracy = self.accuracy_per_second * duration
-        iterations = krylov_iterations(cost, left // 2, state.size) if duration else 0
+        iterations = cost.krylov_iterations(left, state.size) if duration else 0
         while iterations:
             state, done = krylov_power(
                 cycle, left, layout.packed(state), duration, monitor, iterations=iterations, accuracy=accuracy
             )
             left -= done
-            iterations = krylov_iterations(cost, left // 2, state.size) if done > 2 * iterations else 0
+            iterations = cost.krylov_iterations(left, state.size) if done > 2 * iterations else 0
         if cost.by_matrix < left * cost.once:
             return apply_power(self._matrix_of(cycle), left, layout.packed(state), duration, monitor, monitor.interval)
-        self._spend(max(0, left - MAX_KRYLOV) * cost.once)
+        self._spend(max(0, left - _KRYLOV_ITERATIONS[1]) * cost.once)
         for _ in range(left):
             state = self._once(block, halvings, state, monitor)
         return state

@@ -46,12 +46,6 @@ class Levels:
         self.below = self._with_keys(keys[order, None] - weights)
         self.above = self._with_keys(keys[order, None] + weights)
 
-    @classmethod
-    def ladders(cls, depths: list[int]) -> Levels:
-        """The levels in which only one term is excited, and has fewer quanta than its depth."""
-        one_quantum = np.eye(len(depths), dtype=int)
-        return cls(np.concatenate([np.outer(np.arange(depth), one_quantum[j]) for j, depth in enumerate(depths)]))
-
     def _with_keys(self, keys: Array) -> Array:
         return self._numbers[_places(self._sorted_keys, keys)]
 

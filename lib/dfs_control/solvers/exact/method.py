@@ -34,7 +34,7 @@ def _advice(problem: Problem) -> str:
         return ""
     if problem.dynamics.dissipation_rate:  # Monte Carlo cannot include jumps
         return "; try a larger tol or a shorter sequence"
-    return '; try method="monte-carlo"'
+    return '; try a larger tol, or method="monte-carlo"'
 
 
 def _with_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:

@@ -17,8 +17,8 @@ from dfs_control.model.noise import mean_decay
 from dfs_control.solvers.dynamics import Source
 from dfs_control.solvers.shared.problem import Problem
 
-_MOST_GRIDS = 2  # terms that each get an axis of their own, however weak; the sizes of axes multiply
-_STRONG_IF_DIAGONAL = 4.0  # radians; a term that builds up more phase is cheaper on a grid of its own
+_MOST_GRIDS = 2  # so few terms are cheap enough on an axis each, although the sizes of axes multiply
+_STRONG_IF_HELD = 4.0  # radians; a term that builds up more phase is cheaper on a grid of its own
 _STRONG = 30.0  # the same, where splitting cannot hold the noise at the nodes of a grid
 _SLOW = 4.0  # a term joins a chain if the sequence lasts at most this many of its correlation times
 
@@ -34,21 +34,26 @@ class Oscillators(NamedTuple):
         """Whether each is a link of a chain."""
         return (self.hops + np.roll(self.hops, 1)) > 0
 
-    def phases(self, times: Array) -> Array:
-        """θ of each oscillator after these times, if each term had its largest spread throughout; (times, oscillators).
-
-        For a single term, θ = ∫ spread exp(-t/τc) dt. In a chain, the exponential is that of the matrix of its rates.
-        """
-        spreads = np.array([source.spread for source in self.sources])
+    def _eigenmodes(self) -> tuple[Array, Array]:
+        """The rates and the vectors of the decay matrix D. The chains are diagonalised apart from any faster terms."""
         rates = np.array([source.rate for source in self.sources])
-        phases = np.outer(times, spreads) * mean_decay(np.outer(times, rates))
+        vectors = np.eye(len(rates))
         links = np.flatnonzero(self.is_chained)
         if len(links):
-            decay = np.diag(rates[links]) - np.diag(self.hops[links[:-1]], -1)
-            eigenrates, vectors = np.linalg.eigh(decay)  # it reads only the lower triangle
-            in_eigenbasis = np.outer(times, spreads[links] @ vectors) * mean_decay(np.outer(times, eigenrates))
-            phases[:, links] = np.abs(in_eigenbasis @ vectors.T)
-        return phases
+            lower_triangle = np.diag(rates[links]) - np.diag(self.hops[links[:-1]], -1)
+            rates[links], vectors[np.ix_(links, links)] = np.linalg.eigh(lower_triangle)
+        return np.maximum(rates, 0), vectors
+
+    def drifts(self, times: Array) -> Array:
+        """exp(-D t), which has no negative entry; shape (times, oscillators, oscillators)."""
+        rates, vectors = self._eigenmodes()
+        return np.abs(vectors * np.exp(-np.outer(times, rates))[:, None] @ vectors.T)
+
+    def phases(self, times: Array) -> Array:
+        """θ = ∫ exp(-D t) spreads dt up to these times, as if each term always had its largest spread; (times, j)."""
+        rates, vectors = self._eigenmodes()
+        spreads = np.array([source.spread for source in self.sources])
+        return np.abs(np.outer(times, spreads @ vectors) * mean_decay(np.outer(times, rates)) @ vectors.T)
 
 
 def _chain(terms: list[Source]) -> tuple[list[Source], list[float]]:
@@ -81,9 +86,13 @@ def _shared(terms: list[Source], duration: float) -> Oscillators:
 
 def oscillators_by_axis(problem: Problem) -> list[Oscillators]:
     """A strong term has an axis of its own. All others share one, so that their costs do not multiply."""
-    strong = _STRONG if problem.dynamics.diagonals is None else _STRONG_IF_DIAGONAL
-    is_few = len(problem.sources) <= _MOST_GRIDS
-    alone = [source for source in problem.sources if is_few or source.largest_phase(problem.duration) > strong]
+    can_be_held = problem.dynamics.diagonals is not None
+    strong = _STRONG_IF_HELD if can_be_held else _STRONG
+    alone = [source for source in problem.sources if source.largest_phase(problem.duration) > strong]
+    if can_be_held and len(problem.sources) <= _MOST_GRIDS:
+        alone = problem.sources
+    elif not can_be_held and len(alone) > _MOST_GRIDS:
+        alone = []
     rest = [source for source in problem.sources if source not in alone]
     axes = [Oscillators([source], np.zeros(1)) for source in alone]
     return [*axes, _shared(rest, problem.duration)] if rest else axes

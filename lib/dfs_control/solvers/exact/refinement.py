@@ -19,13 +19,12 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.solvers.dynamics import Source
 from dfs_control.solvers.exact.bound import largest_growth
-from dfs_control.solvers.exact.grids import TAIL_ERROR, axis_with
-from dfs_control.solvers.exact.hierarchy import Hierarchy, Pass
-from dfs_control.solvers.exact.levels import Levels
+from dfs_control.solvers.exact.grids import TAIL_ERROR, Axis
+from dfs_control.solvers.exact.hierarchy import Hierarchy
 from dfs_control.solvers.exact.oscillators import oscillators_by_axis
-from dfs_control.solvers.exact.routes import Route
+from dfs_control.solvers.exact.routes import Route, Routes
 from dfs_control.solvers.exact.schedule import HELD_FOR, Schedule
-from dfs_control.solvers.exact.truncation import Truncation, significant_levels
+from dfs_control.solvers.exact.truncation import Truncation, with_few_quanta
 from dfs_control.solvers.shared.linalg import EPS, largest_norm
 from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import each_case
@@ -33,12 +32,11 @@ from dfs_control.solvers.shared.threads import each_case
 MAX_HALVINGS = 12  # of the first slices
 
 _ERROR_PER_CHANGE = 2.0  # all later changes over the last one, if each is at most two thirds of the one before
-_LEVELS_SHARE = 0.5  # of the tolerance, for the levels that are left out
+_LEVELS_SHARE = 0.6  # of the tolerance, for the levels that are left out
 _SERIES_SHARE = 0.03  # of the tolerance, for the terms of series that are left out, and for Krylov spaces
 _NOISE_FREE_SHARE = 0.25  # of the tolerance, for the cheaper part where the jumps are worked out alone
-_NEGLIGIBLE_EFFECTS = (0.02, 30.0)  # times the tolerance: what each smaller set of levels may leave out
-_SMALL_STATE = 2000  # complex numbers; a smaller state costs so little that it is not worth sets of fewer levels
-_WORTH_A_SET = 0.6  # a smaller set gets passes of its own only if it has at most this share of the states
+_LITTLE = 0.1  # of the tolerance; a contribution this small needs no finer slices
+_FAR_FEWER = 0.35  # so small a share of the levels costs little, however finely it is sliced
 
 
 def _romberg(values: list[Array]) -> tuple[Array, float]:
@@ -94,64 +92,61 @@ class _Refinement:
         self.truncations = [Truncation(problem.dynamics, each, operators, allowed) for each in by_axis]
         self.too_small: list[Hierarchy] = []  # their passes may serve again
 
-    def _add_levels(self) -> tuple[Hierarchy, Pass]:
-        """A hierarchy with enough levels, and its pass on the first slices."""
+    def _hierarchy(self, axes: list[Axis], routes: Routes | None = None) -> Hierarchy:
+        return Hierarchy(self.schedule, axes, self.operators, self.accuracy, routes)
+
+    def _with_enough_levels(self) -> Hierarchy:
+        """A hierarchy whose bound is met on the first slices."""
         while True:
-            hierarchy = Hierarchy(
-                self.schedule, [each.axis for each in self.truncations], self.operators, self.accuracy
-            )
+            hierarchy = self._hierarchy([each.axis for each in self.truncations])
             unsettled = {k: each for k, each in enumerate(self.truncations) if not each.is_settled}
-            is_large = (
-                hierarchy.routes.summary.is_sliced and hierarchy.numbers > _SMALL_STATE and bool(self.truncations)
-            )
-            first = hierarchy.run(halvings=0, sampled=bool(unsettled) or is_large)
-            self.best = first.images
+            first = hierarchy.run(halvings=0, sampled=bool(unsettled))
             for k, truncation in unsettled.items():
                 truncation.measure(first.times, first.norms[k])
-            if not (hierarchy.routes.summary.is_sliced or self.only_noise):
-                self.error = self._unsliced_error(hierarchy)
-            if all(each.is_settled for each in self.truncations):
-                return hierarchy, first
+            if not self.only_noise:
+                self.best = first.images
+                self.error = math.inf if hierarchy.routes.summary.is_sliced else self._proved_error(hierarchy)
+            too_small = [each for each in self.truncations if not each.is_settled]
+            if not too_small:
+                return hierarchy
             self.too_small.append(hierarchy)
-            for truncation in self.truncations:
-                if not truncation.is_settled:
-                    truncation.grow()
+            for truncation in too_small:
+                truncation.grow()
 
-    def _unsliced_error(self, hierarchy: Hierarchy) -> float:
-        """All the error that halving the slices cannot change."""
+    def _proved_error(self, hierarchy: Hierarchy) -> float:
+        """The bounds on the levels that are left out, and on any series or Krylov space."""
         problem = self.schedule.problem
         is_periodic = any(block.repeats > 1 for block in problem.blocks)
         has_series = Route.TAYLOR in hierarchy.routes.summary.routes or problem.dynamics.transient_time or is_periodic
         from_series = _SERIES_SHARE * self.tol if has_series else 0.0
         return from_series + sum(each.error for each in self.truncations)
 
-    def _smaller_hierarchies(self, largest: Hierarchy, first: Pass) -> list[Hierarchy]:
-        """Hierarchies of ever fewer levels, the largest first. With `only_noise`, the last has no noise."""
-        duration = self.schedule.problem.duration
-        axes = largest.layout.axes
-        sets = [axes]
-        for negligible in _NEGLIGIBLE_EFFECTS:
-            smaller = [
-                significant_levels(axis, first.norms.get(k), duration, negligible * self.tol)
-                for k, axis in enumerate(axes)
-            ]
-            if math.prod(axis.size for axis in smaller) <= _WORTH_A_SET * math.prod(axis.size for axis in sets[-1]):
-                sets.append(smaller)
-        if self.only_noise:
-            sets.append([axis_with(axis.oscillators, Levels.ladders([1] * len(axis.sources))) for axis in axes])
+    def _hierarchies(self, largest: Hierarchy) -> list[Hierarchy]:
+        """That one, and those of the smaller ones that save slices. With `only_noise`, the last has no noise.
+
+        One does if it has far fewer levels, or if the further levels add very little.
+        """
         hierarchies = [largest]
-        for each in sets[1:]:
-            hierarchy = Hierarchy(self.schedule, each, self.operators, self.accuracy, largest.routes)
-            hierarchies.append(next(filter(hierarchy.is_same_as, self.too_small), hierarchy))
+        for smaller in reversed(self.too_small):
+            adds_little = largest_norm(_added([largest, smaller], halvings=0)) <= _LITTLE * self.tol
+            if adds_little or smaller.numbers <= _FAR_FEWER * hierarchies[-1].numbers:
+                same_routes = smaller.routes.summary.routes == largest.routes.summary.routes == {Route.SPLIT}
+                hierarchies.append(smaller if same_routes else self._hierarchy(smaller.layout.axes, largest.routes))
+        axes = hierarchies[-1].layout.axes
+        if any(axis.nodes is None for axis in axes):  # the second order in many terms needs one quantum
+            second_order = [with_few_quanta(axis, 1) if axis.nodes is None else axis for axis in axes]
+            hierarchies.append(self._hierarchy(second_order, largest.routes))
+        if self.only_noise:
+            hierarchies.append(self._hierarchy([with_few_quanta(axis, 0) for axis in axes], largest.routes))
         return hierarchies
 
     def converge(self) -> None:
         """Refine until the error is within the tolerance. Raises TooLarge if a limit comes first."""
-        largest, first = self._add_levels()
+        largest = self._with_enough_levels()
         summary = largest.routes.summary
         if not (summary.is_sliced or self.only_noise):
             return
-        hierarchies = self._smaller_hierarchies(largest, first)
+        hierarchies = self._hierarchies(largest)
 
         # Contribution n is what hierarchy n adds to the next smaller one.
         halvings = [0] * (len(hierarchies) - self.only_noise)
@@ -160,7 +155,7 @@ class _Refinement:
             contributions, errors = map(list, zip(*map(_romberg, values), strict=True))
             errors[-1] += summary.hidden_error(halvings[-1])
             self.best = np.sum(contributions, axis=0)
-            self.error = self._unsliced_error(largest) + (sum(errors) if summary.is_sliced else 0.0)
+            self.error = self._proved_error(largest) + (sum(errors) if summary.is_sliced else 0.0)
             if self.error <= self.tol:
                 return
             worst = int(np.argmax(errors))
@@ -177,7 +172,7 @@ def _converged(problem: Problem, operators: Array, tol: float, only_noise: bool 
     try:
         refinement.converge()
     except TooLarge as limit:
-        if refinement.best is None or (only_noise and refinement.error == math.inf):
+        if refinement.best is None:
             raise
         warning = str(limit)
     assert refinement.best is not None

@@ -40,13 +40,16 @@ class _Quadrature(NamedTuple):
     weights: tuple[float, ...]  # of its points
 
 
-_TRAPEZOID = _Quadrature(intervals=(1.0,), weights=(0.5, 0.5))
-_INNER_INTERVAL = math.sqrt(3 / 28)  # from the middle Gauss-Lobatto point to its neighbours
-# Five-point Gauss-Lobatto. Unlike the trapezoid rule, it follows a transient that is ten times shorter than the slice.
-_LOBATTO = _Quadrature(
-    intervals=(0.5 - _INNER_INTERVAL, _INNER_INTERVAL, _INNER_INTERVAL, 0.5 - _INNER_INTERVAL),
-    weights=(1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20),
-)
+def _lobatto(points: int) -> _Quadrature:
+    """The Gauss-Lobatto rule. Its inner points are the extrema of a Legendre polynomial."""
+    legendre = np.polynomial.Legendre.basis(points - 1)
+    places = np.concatenate([[-1], legendre.deriv().roots(), [1]])
+    weights = 1 / (points * (points - 1) * legendre(places) ** 2)
+    return _Quadrature(tuple((np.diff(places) / 2).tolist()), tuple(weights.tolist()))
+
+
+_TRAPEZOID = _lobatto(2)
+_LOBATTO = _lobatto(6)  # unlike the trapezoid rule, it follows a transient that is ten times shorter than the slice
 
 
 class Splitting:
@@ -183,7 +186,9 @@ class Splitting:
             slices = slicing.slices << halvings
             if not slices:  # the segment commutes with the dissipator
                 state = conjugate(state, *next(factors[fast]))
-                pending = segment.duration
+                pieces = monitor.pieces(segment.duration)
+                for _ in range(pieces if segment.duration else 0):
+                    state = self._dissipate(state, fast, segment.duration / pieces, monitor)
                 continue
             of_segment = repeat(next(factors[fast])) if segment.is_constant else factors[fast]
             *times_before, time_after = [

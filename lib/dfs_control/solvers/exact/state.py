@@ -106,11 +106,13 @@ class Monitor:
         self.times: list[float] = []
         self.samples: dict[int, list[Array]] = {k: [] for k, axis in enumerate(layout.axes) if axis.levels}
 
-    def __bool__(self) -> bool:
-        return self.interval < math.inf
+    def pieces(self, duration: float) -> int:
+        """In how many equal pieces, a power of 2, a segment should be advanced so that it is sampled often enough."""
+        return 2 ** math.floor(math.log2(max(1, duration / self.interval)))
 
     def __call__(self, state: Array, duration: float) -> None:
-        if self and (not self.times or self.clock + duration > self.times[-1] + self.interval):
+        is_due = not self.times or self.clock + duration > self.times[-1] + self.interval
+        if is_due and self.interval < math.inf:
             self.times.append(self.clock)
             for k, samples in self.samples.items():
                 samples.append(self.layout.squared_norms(state, k))

@@ -22,12 +22,28 @@ MAX_DEPTH = 50_000  # levels of a single term, if the bound shows beforehand tha
 MAX_MEASURED_DEPTH = 400  # levels of a single term whose norms are measured
 MAX_LEVELS = 20_000  # of many terms together
 
+_TRIAL_LEVELS = 1500  # of many terms, beyond which their first levels do not grow at once
 _FEW_LEVELS = 5  # so few are simulated at once, without a first pass that might show that fewer do
 _FEW_NUMBERS = 1000  # and so is a state of so few complex numbers
 _WEAK = 0.01  # radians; a term that builds up less phase starts with one quantum at most
-_AIM = 0.5  # of the allowed outflow, when levels are added; the flows of new levels are only predicted
+_STRONGER = (0.2, 0.8)  # radians; from each of these, the strongest oscillator starts with one more
+_AIM = 0.3  # of the allowed outflow, when levels are added; the flows of new levels are only predicted
 _MOST_GROWTH = 3  # the factor by which the depth may grow from one pass to the next
 _SLOWEST_FALL = 0.8  # that is predicted for the norm from one level to the next
+
+
+def _first_levels(phases: Array) -> Levels:
+    """Enough to predict the rest: a quantum in each oscillator, beside some in the strongest or a second of its own."""
+    one_quantum = np.eye(len(phases), dtype=int)
+    in_strongest = np.searchsorted(_STRONGER, phases.max()) if len(phases) > 1 else 0
+    beside_strongest = one_quantum + in_strongest * one_quantum[phases.argmax()]
+    return Levels(np.concatenate([beside_strongest, 2 * one_quantum[phases > _WEAK]]))
+
+
+def with_few_quanta(axis: Axis, most: int) -> Axis:
+    """The axis with only those levels that have so many quanta at most."""
+    quanta = axis.levels.quanta if axis.levels else np.zeros((1, 1), dtype=int)
+    return axis_with(axis.oscillators, Levels(quanta[quanta.sum(axis=1) <= most]))
 
 
 def _amplitudes(levels: Levels, norms: Array) -> Array:
@@ -40,16 +56,13 @@ def _amplitudes(levels: Levels, norms: Array) -> Array:
     return np.minimum(falls, _SLOWEST_FALL) * np.sqrt(tops - (spans - 1) / 2)[:, None]
 
 
-def _grown(outflow: Outflow, levels: Levels, norms: Array, allowed: float) -> Levels:
-    """The levels with those added into which most flows, until the outflow is predicted to be within `allowed`."""
-    one_quantum = np.eye(levels.quanta.shape[1], dtype=int)
-    changes = np.array(
-        [one_quantum[taker] - (0 if giver is None else one_quantum[giver]) for taker, giver in outflow.moves]
-    )
+def _grown(outflow: Outflow, levels: Levels, norms: Array, allowed: float, most: int) -> Levels:
+    """Add the levels into which most flows, until the outflow is predicted to be `allowed`, or they pass `most`."""
+    changes = outflow.changes
     amplitudes = _amplitudes(levels, norms)
     for _ in range((_MOST_GROWTH - 1) * (levels.quanta.sum(axis=1).max() + 1)):
         flows = outflow.flows(levels, norms).ravel()
-        if flows.sum() <= allowed or len(levels) > MAX_LEVELS:
+        if flows.sum() <= allowed or len(levels) > most:
             break
         rising = np.argsort(flows)
         # A new level has flows of its own, so only a part of the allowance is left to the smallest of these.
@@ -92,14 +105,16 @@ class Truncation:
         if is_cheap or (self.sufficient and self.sufficient[0] <= _FEW_LEVELS):
             self._take_sufficient_depth()
         else:
-            self.axis = axis_with(oscillators, Levels.ladders([2 if phase < _WEAK else 3 for phase in phases]))
+            self.axis = axis_with(oscillators, _first_levels(phases))
 
     def _take_sufficient_depth(self) -> None:
         assert self.sufficient
         depth, self.error = self.sufficient
         is_deep = central_nodes(depth) < 0.8 * depth
         self.axis = (
-            deep_axis(self.oscillators, depth) if is_deep else axis_with(self.oscillators, Levels.ladders([depth]))
+            deep_axis(self.oscillators, depth)
+            if is_deep
+            else axis_with(self.oscillators, Levels(np.arange(depth)[:, None]))
         )
 
     @property
@@ -119,7 +134,9 @@ class Truncation:
         """Add levels. Raises TooLarge if they would be too many."""
         assert self.axis.levels and self.measured
         outflow, norms = self.measured
-        levels = _grown(outflow, self.axis.levels, norms, _AIM * self.allowed)
+        # A prediction from few levels is rough, so it may not lead straight to a very large pass, or to giving up.
+        most = _TRIAL_LEVELS if self.axis.size < _TRIAL_LEVELS / 2 else MAX_LEVELS
+        levels = _grown(outflow, self.axis.levels, norms, _AIM * self.allowed, most)
         terms = len(self.oscillators.sources)
         if self.sufficient and len(levels) >= min(MAX_MEASURED_DEPTH, 0.8 * central_nodes(self.sufficient[0])):
             self._take_sufficient_depth()
@@ -130,17 +147,3 @@ class Truncation:
             raise TooLarge(f"the hierarchy for {terms} noise terms needs more than {MAX_LEVELS} levels")
         self.axis = axis_with(self.oscillators, levels)
         self.error = math.inf
-
-
-def significant_levels(axis: Axis, norms: Array | None, duration: float, negligible: float) -> Axis:
-    """The axis without the levels whose effects on the result are estimated to add up to less than `negligible`.
-
-    A level's effect is about the squared norm that decays in it, or that it holds at the end.
-    """
-    if norms is None or axis.levels is None:
-        return axis
-    squares = norms**2
-    effects = 2 * axis.rates * duration * squares.mean(axis=1) + squares.max(axis=1)
-    rising = np.argsort(effects)
-    kept = rising[np.cumsum(effects[rising]) > negligible]
-    return axis_with(axis.oscillators, Levels(axis.levels.quanta[np.append(0, kept)]))

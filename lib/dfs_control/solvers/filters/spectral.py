@@ -233,6 +233,9 @@ def spectral_error(
 
         1 - fidelity = ∫ S(f) F(f) df    over f ≥ 0
 
+    Where the sequence or a gap cancels that order, a higher one can be hundreds of times larger, however small this
+    result is. Nothing here can show that; `average_channel` does.
+
     Parameters
     ----------
     system : SpinSystem or System
