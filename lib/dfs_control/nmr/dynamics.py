@@ -87,7 +87,7 @@ class SpinDynamics(Dynamics):
         terms = noise_list(noise)
         self.only_dephases = all(map(dephases_spins, terms))
         self.can_hold_noise = self.only_dephases
-        self._add_noise(terms, [_coupling(term, system) for term in terms])
+        self._add_noise([(term, _coupling(term, system)) for term in terms])
         if self.only_dephases:
             self.diagonals = np.reshape([np.diagonal(each) for each in self.couplings], (-1, self.d))
             self.equal_levels = self.d

@@ -95,11 +95,11 @@ class Dynamics(ABC):
     can_hold_noise = True  # whether `unitaries` takes values of the noise
     equal_levels = 1  # so many levels feel the noise about as much as the most sensitive one does
 
-    def _add_noise(self, noise: list[NoiseTerm], couplings: list[Coupling]) -> None:
+    def _add_noise(self, noise: list[tuple[NoiseTerm, Any]]) -> None:
         """Set `couplings` and `sources`, from each term and what it acts through. Terms that add up are merged."""
         self.couplings = []
         variances: dict[tuple[int, float], float] = defaultdict(float)
-        for term, coupling in zip(noise, couplings, strict=True):
+        for term, coupling in noise:
             matches = [k for k, known in enumerate(self.couplings) if check.are_equal(known, coupling)]
             if not matches:
                 matches = [len(self.couplings)]

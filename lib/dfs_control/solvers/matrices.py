@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from itertools import combinations
@@ -14,12 +15,12 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, noise_list, spin_weights
+from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list, spin_weights
 from dfs_control.model.operators import spin_z, spins_in
 from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
 from dfs_control.model.system import System, require_controls
 from dfs_control.solvers.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries, dynamics_of
-from dfs_control.solvers.sectors import reached_sectors
+from dfs_control.solvers.sectors import independent_noise, reached_sectors
 from dfs_control.solvers.shared.linalg import EPS, dagger
 
 _CACHED_SEGMENTS = 512  # whose fastest transition is kept
@@ -113,11 +114,27 @@ class MatrixDynamics(Dynamics):
         self.controls = 2 * np.pi * np.reshape([self.restricted(each) for each in controls], (-1, self.d, self.d))
         self.jumps = [jump for jump in map(self.restricted, system.jumps) if jump.any()]
         self.fastest_transitions = lru_cache(_CACHED_SEGMENTS)(self._fastest_transition)
-        self._add_noise(terms, [each if isinstance(each, tuple) else self.restricted(each) for each in couplings])
+        self._add_reached_noise(terms, couplings)
         if self.has_constant_noise and not self.jumps:
             diagonals = np.reshape([np.diagonal(each).real for each in self.couplings], (-1, self.d))
             if all(map(np.array_equal, self.couplings, map(np.diag, diagonals))):
                 self.diagonals = diagonals
+
+    def _add_reached_noise(self, terms: list[NoiseTerm], couplings: list[Coupling]) -> None:
+        """Add the noise as it acts on the states that are reached."""
+        on_controls = []
+        by_tau_c = defaultdict(list)
+        for term, coupling in zip(terms, couplings, strict=True):
+            if isinstance(coupling, tuple):
+                on_controls.append((term, coupling))
+            else:
+                by_tau_c[term.tau_c].append(
+                    OUNoise(term._rms / (2 * np.pi), term.tau_c, operator=self.restricted(coupling))
+                )
+        on_operators = [
+            (term, term.operator) for same in by_tau_c.values() for term in independent_noise(same, self.sectors)
+        ]
+        self._add_noise([*on_controls, *on_operators])
 
     def restricted(self, matrix: Array) -> Array:
         return matrix[np.ix_(self.reached, self.reached)]

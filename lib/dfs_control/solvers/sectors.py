@@ -6,12 +6,14 @@ decayed into. The density matrix then stays block diagonal, with one block for e
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
+from dfs_control.model.noise import OUNoise
 from dfs_control.solvers.shared.linalg import EPS
 
 
@@ -60,3 +62,28 @@ def reached_sectors(encoding: Encoding, operators: list[Array], jumps: list[Arra
             return np.flatnonzero(reached), labels[reached]
         links |= landing
         reached = landing.any(axis=1)
+
+
+def _without_constants(operator: Array, sectors: Array) -> Array:
+    """The operator less its mean on each sector, which does nothing to any ρ."""
+    same_sector = sectors[:, None] == sectors
+    return operator - np.diag(same_sector @ operator.diagonal() / same_sector.sum(axis=1))
+
+
+def independent_noise(terms: list[OUNoise], sectors: Array) -> list[OUNoise]:
+    """The same noise in fewer terms, where some combination of these does nothing. All have operators, and one τc.
+
+    Independent terms stay independent under a rotation among them. With a field on each dot, one combination is
+    collective, and so is constant on each sector.
+    """
+    rms_hz = math.hypot(*(term.rms_hz for term in terms))
+    if len(terms) == 1 or not rms_hz:
+        return terms
+    # The rounding gives the same operators for each τc of a spectrum that several sources have.
+    shares = np.round([term.rms_hz / rms_hz for term in terms], 14)
+    operators = shares[:, None, None] * [_without_constants(np.asarray(term.operator), sectors) for term in terms]
+    rotation, sizes, _ = np.linalg.svd(operators.reshape(len(terms), -1).view(float), full_matrices=False)
+    acts = sizes > 16 * EPS * sizes[0]
+    if acts.sum() == len(terms):
+        return terms
+    return [OUNoise(rms_hz, terms[0].tau_c, operator=np.tensordot(row, operators, 1)) for row in rotation.T[acts]]

@@ -123,10 +123,9 @@ class Hierarchy:
         """A large state is split in batches of operators that fit the processor's cache, and these share the cores."""
         self._check_time(halvings)
         batches = 1
-        if all(block.repeats == 1 for block in self.problem.blocks):
-            is_split = self.routes.summary.routes == {Route.SPLIT}
-            shares_unitaries = is_split and any(axis.nodes is None for axis in self.layout.axes)
-            # Each batch makes its own unitaries and matrices, so many batches pay only if those are few and small.
+        if self.routes.summary.routes == {Route.SPLIT} and all(block.repeats == 1 for block in self.problem.blocks):
+            shares_unitaries = any(axis.nodes is None for axis in self.layout.axes)
+            # Each batch makes its own unitaries, so many batches pay only if those are few.
             batches = min(max(1, 16 * self.numbers // _BATCH_BYTES), len(self.operators) if shares_unitaries else 2)
         interval = self._sampling_interval() if sampled else math.inf
         work = np.array_split(self.operators, min(batches, len(self.operators)))
