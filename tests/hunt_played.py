@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from threadpoolctl import threadpool_limits
 
 import dfs_control as dfs
 import reference as ref
@@ -178,34 +179,40 @@ def ratio(case):
     return max(1e-9, (np.abs(channel.superoperator - wanted).max() - doubt) / min(channel.error, case.tol))
 
 
+def ratio_at(knobs):
+    return ratio(case_from(knobs))
+
+
 def draw(seed):
-    return ratio(case_from(np.random.default_rng([seed, 16]).random(KNOBS)))
+    return ratio_at(np.random.default_rng([seed, 16]).random(KNOBS))
 
 
-def climb(seed, steps=CLIMB_STEPS):
-    """From the best of a few draws, keep each small random move that raises the ratio."""
+def climb(ratio_of, seed, steps=CLIMB_STEPS):
+    """From the best of a few draws, keep each small random move that raises the ratio. Returns it, and its knobs."""
     random = np.random.default_rng([seed, 17])
-    highest, knobs = max(((ratio(case_from(k)), k) for k in random.random((steps // 6, KNOBS))), key=lambda p: p[0])
+    highest, knobs = max(((ratio_of(k), k) for k in random.random((steps // 6, KNOBS))), key=lambda p: p[0])
     for _ in range(steps):
         moves = random.normal(size=KNOBS) * random.choice([0.01, 0.04, 0.15]) * (random.random(KNOBS) < 0.3)
         moved = np.clip(knobs + moves, 0, 1)
-        found = ratio(case_from(moved))
+        found = ratio_of(moved)
         if found > highest:
             highest, knobs = found, moved
-    return highest, case_from(knobs)
+    return highest, knobs
 
 
-if __name__ == "__main__":
-    from threadpoolctl import threadpool_limits
-
+def main(task, seeds, ratio_of, draw_one):
     threadpool_limits(1)
-    task, first, last = sys.argv[1:]
     ratios = []
-    for seed in range(int(first), int(last)):
-        found, case = climb(seed) if task == "climb" else (draw(seed), "")
+    for seed in seeds:
+        found, knobs = climb(ratio_of, seed) if task == "climb" else (draw_one(seed), np.zeros(0))
         ratios.append(found)
         if task == "climb" or found > 0.5:
-            print(f"seed {seed}: {found:.2g} {case}", flush=True)
+            print(f"seed {seed}: {found:.2g} {knobs.round(6).tolist()}", flush=True)
     wrong, warned = sum(r > 1 for r in ratios), ratios.count(0.0)
     print(f"{len(ratios)} cases, {wrong} silently wrong, {warned} warned; true / stated at most {max(ratios):.2g}")
     sys.exit(int(wrong > 0))
+
+
+if __name__ == "__main__":
+    task, first, last = sys.argv[1:]
+    main(task, range(int(first), int(last)), ratio_at, draw)

@@ -3,6 +3,7 @@
 import pytest
 
 import hunt
+import hunt_bound
 import hunt_played
 
 
@@ -30,3 +31,9 @@ def test_nothing_is_silently_wrong(method, family, seeds, most_warned):
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 7, 8, 9, 15, 18, 19, 21])
 def test_what_people_really_play(seed):
     assert 0 < hunt_played.draw(seed) <= 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("family", hunt_bound.FAMILIES)
+def test_where_approximations_can_agree_by_accident(family, seed):
+    assert 0 < hunt_bound.draw(family, seed) <= 1

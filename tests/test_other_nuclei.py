@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import dfs_control as dfs
+import hunt_networks
+import reference as ref
 from dfs_control.nmr import other_nuclei
 from dfs_control.nmr.neighbours import flipping_spins
 
@@ -89,3 +92,30 @@ def test_a_spin_that_touches_nothing_changes_nothing(relaxes):
     without, with_it = (dfs.average_channel(s, wait, None, dfs.pair_code(1, s)) for s in (five.select(range(4)), five))
     assert with_it.fidelity() == pytest.approx(without.fidelity(), abs=2e-6) and with_it.fidelity() < 0.9
     assert with_it.leakage() == pytest.approx(without.leakage(), abs=2e-6)
+
+
+THROUGH_A_THIRD = dfs.SpinSystem(
+    [0, 0, 600, 0, 3000, 3400, 3800, 4200, 4600],
+    {(0, 1): 1, (1, 2): 12, (2, 3): 12, (2, 4): 0.5} | {(k, k + 1): 7 for k in range(4, 8)},
+    nuclei=["C"] + ["H"] * 8,
+)
+SECOND = dfs.Sequence([dfs.Delay(1)])
+
+
+def test_two_protons_exchange_through_a_third():
+    """The reference is the carbon's coherence, from the protons' evolution with the carbon up and with it down."""
+    protons = ref.internal(THROUGH_A_THIRD.select(range(1, 9)))
+    up, down = (expm(-1j * (protons + sign * np.pi * ref.on(0, ref.SZ, 8) / 2)) for sign in (1, -1))
+    wanted = (1 + np.trace(up @ down.conj().T).real / 256) / 2
+    assert wanted == pytest.approx(0.02817, abs=5e-6)
+    channel = dfs.average_channel(THROUGH_A_THIRD, SECOND, None, CARBON)
+    assert abs(channel.fidelity() - wanted) <= channel.error <= 1e-6
+    assert dfs.gate_fidelity(THROUGH_A_THIRD, SECOND, np.eye(2), code=CARBON) == pytest.approx(wanted, abs=1e-9)
+    with pytest.warns(dfs.AccuracyWarning, match="taken to be static"):  # with noise, nine spins are too many
+        static = dfs.average_channel(THROUGH_A_THIRD, SECOND, dfs.OUNoise(1e-3, 1e-3), CARBON)
+    assert abs(static.fidelity() - wanted) <= static.error
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_bound_holds_on_random_networks(seed):
+    assert hunt_networks.draw(seed) <= 1

@@ -54,9 +54,10 @@ class Encoding(NamedTuple):
 
     def superoperator(self) -> Array:
         """The map from operators on the logical factor, with the gauge as it starts, to the whole space; (d², l²)."""
-        isometries = (self.weighted[:, j :: self.gauge] for j in range(self.gauge))  # one (d, l) for each gauge state
-        total = sum(np.kron(isometry.conj(), isometry) for isometry in isometries)
-        return np.asarray(total) / self.gauge
+        d = len(self.states)
+        by_gauge_state = self.weighted.reshape(-1, self.gauge)
+        choi = (by_gauge_state.conj() @ by_gauge_state.T / self.gauge).reshape(d, self.logical, d, self.logical)
+        return choi.transpose(0, 2, 1, 3).reshape(d * d, -1)
 
     def gauge_part(self, evolutions: Array) -> Array:
         """The matrix B in Π K = V (1 ⊗ B), for each K of a stack (..., d, m); shape (..., g, g).

@@ -1,7 +1,8 @@
 """Undriven spins that can flip: simulate them where that is affordable, or else bound the error of leaving them static.
 
-The bound is a cluster expansion. Each flip-flop pair, and each spin with a T₁, is simulated alone with the driven
-spins under the user's sequence. Twice the sum of their effects is taken to cover what they do together.
+Every change of the driven spins' shifts passes through one spin's T₁, or through the flip-flop of one pair. Each has a
+bound that holds for any sequence and any network of couplings. To sharpen it, the spin or the pair is simulated alone
+with the driven spins. What the rest of the network can add to a pair's flip-flop is then bounded apart.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise, dephases_spins
+from dfs_control.model.operators import MAX_SPINS
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import encoding_on
@@ -22,7 +24,8 @@ from dfs_control.nmr.neighbours import Simulated, coupling_table, flipping_spins
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.relaxation import relaxation_rates
 from dfs_control.nmr.spins import SpinSystem
-from dfs_control.solvers.methods import LIMITS, Method
+from dfs_control.solvers.average import MAX_CHANNEL
+from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.repeats import find_blocks
 
@@ -33,7 +36,7 @@ _CLUSTER_SECONDS = _AFFORDABLE_SECONDS / 3  # for simulating each cluster of the
 _SECONDS_PER_UNITARY = 1e-9  # times d³
 _SECONDS_PER_SLICE = 4e-9  # times d³, for each logical operator, including the passes that check convergence
 _SLICES_PER_TURN = 3  # as in the first pass of the exact method
-_CLUSTER_SUM_MARGIN = 2.0  # the factor on the sum over clusters, which covers what they do together
+_CLUSTER_SUM_MARGIN = 2.0  # the factor on the sum over clusters, which covers their interference
 _CLUSTER_TOL = 0.03  # the accuracy of a cluster's simulation, as a share of its bound for any sequence
 
 
@@ -58,10 +61,12 @@ def _if_affordable(
 ) -> Simulated | None:
     """`part` with these undriven spins added, or None if that is past the method's limits or the time allowed."""
     total = part.system.spins + len(spins)
-    if 2**total > LIMITS[method.name].dimension:
+    if total > MAX_SPINS:
         return None
     larger = part.including(spins)
-    if not method.fits(encoding_on(larger.system, larger.code)):
+    encoding = encoding_on(larger.system, larger.code)
+    is_unitary = not (conditions.noise or larger.system.relaxes)  # then no method has anything to average
+    if not (method.fits(encoding) or (is_unitary and 2**total * encoding.logical <= MAX_CHANNEL)):
         return None
     if total <= _ALWAYS_AFFORDABLE_SPINS or _estimated_seconds(larger, sequence, conditions) <= seconds:
         return larger
@@ -112,8 +117,11 @@ class _Clusters:
         self.rf_scales = conditions.rf_scales
         self.couplings_hz = coupling_table(part.molecule)
         self.driven = list(part.molecule.driven_spins)
+        flipping = flipping_spins(part.molecule)
+        self.pairs = [(a, b) for a, b, _, isotropic in part.molecule.acting_couplings() if isotropic and a in flipping]
         # Equivalent clusters give equal arguments, so they are simulated only once.
         self.channel = cache(self._channel)
+        self.modulation = cache(self._modulation)
 
     def _channel(
         self, system: SpinSystem, patterns: tuple, noise: tuple[OUNoise, ...], tol: float
@@ -176,33 +184,58 @@ class _Clusters:
             dephasing += (source._rms * source.weights[-2] * duration) ** 2 / max(1.0, duration / source.tau_c / 2)
         return dephasing
 
-    def _flip_flop_probability(self, a: int, b: int, noise: list[OUNoise]) -> float:
-        """A bound on the probability that spins a and b exchange their states, whatever the sequence.
-
-        The amplitude grows no faster than πJt. If the shifts differ, integrating it by parts gives a second bound: J
-        over twice that difference, times all that modulates the phase between the two spins.
-        """
+    def _gap_hz(self, a: int, b: int) -> float:
         shifts_hz = self.part.molecule.shifts_hz
-        duration = self.sequence.duration
-        coupling_hz = abs(self.couplings_hz[a, b])
-        amplitude = math.pi * coupling_hz * duration
-        gap_hz = abs(shifts_hz[a] - shifts_hz[b])
-        if gap_hz:
-            differences_hz = np.delete(self.couplings_hz[a] - self.couplings_hz[b], [a, b])
-            from_neighbours = math.pi * np.abs(differences_hz).sum() * duration
-            modulation = 2 + from_neighbours + math.sqrt(2 * self._dephasing(a, b, noise))
-            amplitude = min(amplitude, coupling_hz / (2 * gap_hz) * modulation)
-        return min(1.0, amplitude**2)
+        return abs(shifts_hz[a] - shifts_hz[b])
 
-    def flip_flop_effect(self, a: int, b: int) -> float:
-        """The effect of the flip-flops between two undriven spins."""
-        noise = self._differential_noise(a, b)
+    def _modulation(self, a: int, b: int) -> float:
+        """A bound on all that can disturb the coherence between spins a and b over the sequence, in radians.
+
+        That is each other spin that shifts one of the two against the other, or exchanges with either, and dephasing.
+        """
+        differences_hz = np.abs(np.delete(self.couplings_hz[a] - self.couplings_hz[b], [a, b])).sum()
+        exchanges_hz = sum(abs(self.couplings_hz[pair]) for pair in self.pairs if len({a, b} & set(pair)) == 1)
+        dephasing = self._dephasing(a, b, self._differential_noise(a, b))
+        return float(math.pi * (differences_hz + exchanges_hz) * self.sequence.duration + math.sqrt(2 * dephasing))
+
+    def _amplitude(self, pair: tuple[int, int], gap_hz: float, modulation: float) -> float:
+        """A bound on the amplitude of a pair's flip-flop across this gap, whatever the sequence and the other spins do.
+
+        It grows no faster than πJt. Integrating it by parts gives a second bound: J over twice the gap, times all that
+        modulates its phase.
+        """
+        coupling_hz = abs(self.couplings_hz[pair])
+        resonant = math.pi * coupling_hz * self.sequence.duration
+        return min(resonant, coupling_hz / (2 * gap_hz) * (2 + modulation)) if gap_hz else resonant
+
+    def _network_share(self, a: int, b: int) -> float:
+        """A bound on the amplitude that the rest of the network adds to a pair's, as a share of that.
+
+        A second flip-flop can make up for the gap of the first, as when two spins exchange through a third. Longer
+        paths begin with two such steps, and are in the modulation. A flip by T₁ changes the gap at a random time.
+        """
+        share = 0.0
+        for other in self.pairs:
+            if other != (a, b):
+                gap_hz = min(self._gap_hz(*other), abs(self._gap_hz(*other) - self._gap_hz(a, b)))
+                share += self._amplitude(other, gap_hz, self.modulation(a, b) + self.modulation(*other))
+        t1_rates, _ = relaxation_rates(self.part.molecule)
+        shifts_the_pair = self.couplings_hz[a] != self.couplings_hz[b]
+        shifts_the_pair[[a, b]] = False
+        return share + math.sqrt(t1_rates[shifts_the_pair].sum() * self.sequence.duration)
+
+    def flip_flop_effect(self, a: int, b: int) -> tuple[float, float]:
+        """The effect of two undriven spins' flip-flops as it is simulated, and the square root of a bound on the rest."""
         change_hz = self.couplings_hz[a, self.driven] - self.couplings_hz[b, self.driven]
-        bound = self._flip_flop_probability(a, b, noise) * _error_of_one_flip(change_hz, self.sequence.duration)
-        if not bound:
-            return 0.0
-        molecule = _only_relaxing(self.part.molecule, t1_on=[], t2_on=[a, b])
-        return self._measured_effect(molecule, [a, b], noise, bound)
+        amplitude = self._amplitude((a, b), self._gap_hz(a, b), self.modulation(a, b))
+        bound = amplitude**2 * _error_of_one_flip(change_hz, self.sequence.duration)
+        share = self._network_share(a, b) if bound else 1.0
+        if share < 1:
+            molecule = _only_relaxing(self.part.molecule, t1_on=[a, b], t2_on=[a, b])
+            alone = self._measured_effect(molecule, [a, b], self._differential_noise(a, b), min(1.0, bound))
+            if alone < bound * (1 - share**2):
+                return alone, share * math.sqrt(bound)
+        return 0.0, math.sqrt(bound)
 
 
 def static_error(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
@@ -211,11 +244,11 @@ def static_error(part: Simulated, sequence: Sequence, conditions: Conditions) ->
     if not spins:
         return 0.0
     clusters = _Clusters(part, sequence, conditions)
-    effects = [clusters.t1_effect(spin) for spin in spins]
-    for a, b, _, isotropic in part.molecule.acting_couplings():
-        if isotropic and a in spins:
-            effects.append(clusters.flip_flop_effect(a, b))
-    return min(1.0, _CLUSTER_SUM_MARGIN * sum(effects))
+    from_t1 = sum(clusters.t1_effect(spin) for spin in spins)
+    from_pairs = [clusters.flip_flop_effect(*pair) for pair in clusters.pairs]
+    # Polarisation can pass along a chain of pairs, so what is not simulated adds up as amplitudes do.
+    from_network = sum(amplitude for _, amplitude in from_pairs) ** 2
+    return min(1.0, _CLUSTER_SUM_MARGIN * (from_t1 + sum(alone for alone, _ in from_pairs) + from_network))
 
 
 def static_warning(error: float, tol: float = NOTABLE) -> str:

@@ -11,7 +11,7 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.codes import Code
 from dfs_control.model.noise import Noise
-from dfs_control.model.operators import require_simulable
+from dfs_control.model.operators import require_simulable, spins_in
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Case, Conditions
 from dfs_control.nmr.dynamics import SpinDynamics, check_fit, encoding_on
@@ -22,8 +22,8 @@ from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import warn_if_unplayable
 from dfs_control.solvers.exact.method import exact_images
-from dfs_control.solvers.methods import Method
-from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.methods import LIMITS, Method
+from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import each_case, one_thread
 
 _WHOLE_UP_TO = 4  # spins; so small a molecule is simulated as it stands
@@ -145,6 +145,15 @@ def _simulated_part(system: SpinSystem, sequence: Sequence, conditions: Conditio
     return part, warning
 
 
+def _check_size(system: SpinSystem) -> None:
+    most_spins = spins_in(LIMITS["exact"].dimension)
+    if system.spins > most_spins:
+        raise TooLarge(
+            f"with noise, T1 or T2, nmr_spectrum is limited to {most_spins} spins together, got {system.spins}; "
+            "leave those out, or choose fewer spins with SpinSystem.select"
+        )
+
+
 def _warn_of_recovery(system: SpinSystem, sequence: Sequence) -> None:
     """Warn if T₁ would restore a notable polarisation during the sequence."""
     if not system.t1:
@@ -216,6 +225,8 @@ def nmr_spectrum(
     part, flip_warning = _simulated_part(system, sequence, Conditions(noise, spectrometer=spectrometer))
     conditions = Conditions(part.noise(noise), spectrometer=spectrometer, patterns=part.patterns)
     cases = conditions.cases(part.system)
+    if conditions.noise or part.system.relaxes:
+        _check_size(part.system)
     renumbered = part.sequence(sequence)
     warn_if_unplayable(sequence, spectrometer)
     _warn_of_recovery(system, sequence)

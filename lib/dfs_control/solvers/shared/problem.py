@@ -13,6 +13,7 @@ from dfs_control.solvers.dynamics import Dynamics, Segment
 from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
+MAX_PHASE = 1e12  # radians, rms; an echo of so large a phase leaves only a few digits
 _TRANSIENT_RADIANS = 2.0  # the most that the decay of a transient counts for, in a piece that has been cut from it
 
 
@@ -49,6 +50,13 @@ class Problem:
         self.d, self.m = encoding.states.shape  # the dimensions of the simulated space and of the code
         self.blocks = find_blocks(dynamics.sequence.steps)
         self.rounding = dynamics.rounding
+        for source in self.sources:
+            phase = math.sqrt(source.spread * self.duration * source.largest_phase(self.duration))
+            if phase > MAX_PHASE:
+                raise ValueError(
+                    f"the noise may build up at most {MAX_PHASE:.0e} radians over the sequence, got {phase:.0e}; is its "
+                    "rms in Hz, and its operator without a unit?"
+                )
 
     @property
     def is_unitary(self) -> bool:
