@@ -1,4 +1,4 @@
-"""The continuous RF profile, the search's budget, and whether encoding pays."""
+"""The continuous RF profile and the search's budget."""
 
 import time
 from dataclasses import replace
@@ -8,10 +8,8 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.lab import storage
 from dfs_control.lab.design import gate, search
-from dfs_control.lab.study import page, steps, verdict
-from dfs_control.lab.study.arrangement import arrange
+from dfs_control.lab.study import page, steps
 from dfs_control.lab.study.profile_average import converged_scales
 from dfs_control.nmr.rf_profile import gauss_quadrature
 from reference import NOISE
@@ -91,27 +89,6 @@ def test_a_spin_code_follows_the_named_spins_in_their_order():
     for bad in ([], ["a", "a"], ["d"], "a"):
         with pytest.raises(ValueError, match="spin"):
             dfs.spin_code(bad, system)
-
-
-def test_storage_errors_against_closed_forms():
-    """White noise cannot be decoupled, so the best that a bare spin can do is known."""
-    pair = dfs.SpinSystem([1e4, -1e4], {(0, 1): 1}, t2=[1, 1])
-    assert storage.encoded_error(pair, [NOISE], 0.1) == pytest.approx((1 - np.exp(-0.2)) / 2, abs=1e-5)
-    white = dfs.OUNoise(1 / (2 * np.pi * 1e-9**0.5), 1e-9)  # Ω² τc = 1 /s
-    bare = storage.bare_error(dfs.SpinSystem([5e3]), [white], dfs.Spectrometer(peak_hz=1e4, max_energy=1e4), 0.1)
-    assert bare.error == pytest.approx((1 - np.exp(-0.1)) / 2, abs=1e-4)
-
-
-@pytest.mark.parametrize(("noise", "said"), [(STATIC, "does not pay"), (dfs.OUNoise(100, 1e-4), "pays from a storage")])
-def test_the_verdict(noise, said):
-    lab = dfs.Spectrometer(peak_hz=1e4, max_energy=1e4)
-    assert said in verdict.does_encoding_pay(arrange(PROTONS), [noise], lab, "x90-1", 1.5e-2)
-
-
-def test_the_break_even_time_is_the_last_crossing():
-    times = np.array([1, 10, 100, 1000])
-    assert storage.break_even(times, np.full(4, 0.1), np.array([0.2, 0.05, 0.2, 0.3])) == pytest.approx(10**1.5)
-    assert storage.break_even(times, np.full(4, 0.1), np.array([0.2, 0.2, 0.2, 0.05])) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

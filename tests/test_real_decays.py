@@ -92,7 +92,7 @@ def test_the_molecules_t2_is_counted_once(tmp_path):
     plan = steps.plan(settings_for(tmp_path, over_a_rate([dfs.OUNoise(2, np.inf)], 1, 2), t2=1))
     (term,) = plan.noise
     assert term.rms_hz == pytest.approx(2, rel=0.05) and term.tau_c > 100 and plan.spins.system.t2 == (1, 1)
-    assert "T₂ of 1 s was taken out" in plan.about_the_noise[0] and "assumes the worst" in plan.about_the_noise[1]
+    assert "T₂ of 1 s was taken out" in plan.about_the_noise[0] and "the shortest" in plan.about_the_noise[1]
 
 
 def test_a_rate_that_the_molecule_lacks_is_never_collective(tmp_path):

@@ -24,7 +24,6 @@ def contents(folder):
 
 
 def test_a_study_reports_the_exported_file_on_the_whole_molecule(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(study_page, "_CYCLES", (2, 8))
     molecule, out = tmp_path / "my $1 {spins}.csv", tmp_path / "my study"
     molecule.write_text(";<b>;Cb;X;Y;nucleus\n<b>;400,5;;;;13C\nCb;-80;-400;;;13C\nX;1;20;1000;;13C\nY;3;0;0;9;1H\n")
     settings = "--pairs", "cb-<b>", "--time-budget", "2", "--tau-c", "inf", "--rf-limit-hz", "5e3", "--rf-spread", "0"
@@ -47,7 +46,9 @@ def test_a_study_reports_the_exported_file_on_the_whole_molecule(tmp_path, capsy
     )
     order = ["Total error", "Relaxation is left out", 'alt="error budget"', "of the limit", "Set the", "spw40"]
     order += ["shaped_pulse", "You must see", "After the gate itself", "amplifier phase", "The model"]
-    assert sorted(order, key=page.index) == order and "2/4" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert sorted(order, key=page.index) == order and "2/4" in printed
+    assert "No verdict on encoding" in printed and "noise and no relaxation" in page and "your noise" not in page
 
     system = dfs.load_molecule(out / "molecule.toml")
     assert system.labels == ("Cb", "<b>", "X", "Y") and system.shifts_hz[::2] == (-700, 700)

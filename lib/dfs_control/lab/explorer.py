@@ -103,9 +103,7 @@ def _summary(spins: Arrangement, sequence: Sequence, noise_error: float) -> str:
     system = spins.system
     target = paper_gate(spins.driven(), spins.qubits).target
     coherent_error = 1 - gate_fidelity(system, sequence, target, code=spins.code)
-    included = ""
-    if system.relaxes or system.gamma_ratios:
-        included = ", with relaxation and other nuclei where the molecule has them,"
+    included = ", with relaxation," if system.relaxes else ", without relaxation,"
     pairs = ", ".join("-".join(system.labels[2 * qubit : 2 * qubit + 2]) for qubit in range(spins.qubits))
     left_out = "".join(f" {spins.molecule.labels[k]} is left out." for k in spins.left_out)
     return (

@@ -1,19 +1,20 @@
 """Does encoding pay? The error of a stored qubit, on a pair at rest and on a bare spin under decoupling.
 
 The pair needs no RF, as collective noise does not touch it, but two spins relax instead of one. The bare spin needs
-pulses, and the RF energy limits how many. In both cases the error is what noise, relaxation and uneven RF add to the
-known evolution under shifts and couplings. A bare spin is simulated alone, on resonance.
+pulses, and the limits on the RF decide how many. In both cases the error is what noise, relaxation and uneven RF add to
+the known evolution under shifts and couplings. A bare spin is simulated alone, on resonance.
 """
 
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.model.checks import Array
+from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.codes import pair_code
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
@@ -23,60 +24,76 @@ from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import average_channel
 
-_TOL = 1e-5  # of each simulation
+TOL = 1e-5  # of each simulation
+MOST_PULSES = 2**19  # in a train that is simulated, which then has a million steps; they fill 10 s at 26 kHz
 _RF_NODES = 5  # of the quadrature over the RF profile
 _PULSES_IN_A_CYCLE = 8  # of XY8
-_MOST_CYCLES = 2048  # in one train; more would take long to build
-_THINNINGS = (1, 2, 4, 16)  # the trains that are tried have the most cycles that fit, divided by these
-_LONGEST_DUTY = 0.999  # the share of the time that the pulses may fill
 
 
 class Decoupled(NamedTuple):
     """A bare spin's error in storage, and the train that gives it."""
 
     error: float
-    pulses: int  # of XY8; 0 if it is best to leave the spin alone
+    pulses: int  # 0 for a spin that is left alone
     amplitude_hz: float
 
 
 def encoded_error(pair: SpinSystem, noise: list[OUNoise], time: float) -> float:
     """1 - F of a logical qubit that rests on these two spins for so many seconds."""
-    return 1 - average_channel(pair, Sequence([Delay(time)]), noise, pair_code(1), tol=_TOL).fidelity()
+    return 1 - average_channel(pair, Sequence([Delay(time)]), noise, pair_code(1), tol=TOL).fidelity()
 
 
-def _trains(lab: Spectrometer, time: float) -> list[tuple[int, float]]:
-    """The number of pulses and their amplitude in Hz, for some XY8 trains that keep the limits on peak and energy.
+def pulses_that_fit(lab: Spectrometer, time: float) -> float:
+    """How many π pulses keep the limits on peak and energy within so many seconds. It is inf without limits.
 
     A π pulse of amplitude a lasts 1/2a and has the energy a/2. So the most fit if they are weak and leave no gaps.
     """
-    energy = lab.max_energy or math.inf
-    peak_hz = lab.peak_hz or math.inf
-    most_pulses = 2 * _LONGEST_DUTY * time * min(peak_hz, math.sqrt(energy / time))
-    most_cycles = int(min(_MOST_CYCLES, most_pulses / _PULSES_IN_A_CYCLE))
-    counts = {_PULSES_IN_A_CYCLE * (most_cycles // thinning) for thinning in _THINNINGS} - {0}
-    return [(count, min(peak_hz, 2 * energy / count)) for count in sorted(counts)]
+    return 2 * time * min(lab.peak_hz or math.inf, math.sqrt((lab.max_energy or math.inf) / time))
 
 
-def bare_error(spin: SpinSystem, noise: list[OUNoise], lab: Spectrometer, time: float) -> Decoupled:
-    """The least 1 - F of a qubit on this one spin after so many seconds, at rest or under an XY8 train."""
+def halvings(most: float) -> list[int]:
+    """The whole part of a number, of its half, of its quarter and so on, down to 1."""
+    return [int(most) >> k for k in range(int(most).bit_length())]
+
+
+def _under_pulses(spin: SpinSystem, noise: list[OUNoise], lab: Spectrometer, time: float, pulses: int) -> Decoupled:
+    """The error under XY8, or under an echo of two opposite pulses, at the highest amplitude that the limits allow."""
+    amplitude_hz = min(lab.peak_hz or math.inf, 2 * (lab.max_energy or math.inf) / pulses)
+    finite_hz = amplitude_hz if amplitude_hz < math.inf else None
+    cycles = math.ceil(pulses / _PULSES_IN_A_CYCLE)
+    if pulses == 2:
+        half = decoupling.cpmg(1, time / 2, amplitude_hz=finite_hz)
+        cycle = half + half.phase_shifted(math.pi)
+    else:
+        cycle = decoupling.xy8(_PULSES_IN_A_CYCLE, time / cycles, amplitude_hz=finite_hz)
+    fidelity = 0.0
+    for scale, weight in gauss_quadrature(lab.rf_scales or {1.0: 1.0}, _RF_NODES).items():
+        train = cycle.scaled(scale) * cycles  # Scaling one cycle is much quicker than scaling the train.
+        fidelity += weight * average_channel(spin, train, noise, tol=TOL).fidelity(np.eye(2))
+    return Decoupled(1 - fidelity, pulses, amplitude_hz)
+
+
+def bare_error(
+    spin: SpinSystem, noise: list[OUNoise], lab: Spectrometer, time: float, *, good_enough: float = TOL
+) -> Decoupled:
+    """The least 1 - F of a qubit on this one spin after so many seconds, at rest or under an XY8 train.
+
+    The trains have the `halvings` of the most cycles that fit. If none fits, an echo of two pulses is tried. The search
+    ends at an error under `good_enough`. It warns if `MOST_PULSES` do best, though more would fit.
+    """
     on_resonance = replace(spin, shifts_hz=(0.0,))
-    rf_scales = gauss_quadrature(lab.rf_scales or {1.0: 1.0}, _RF_NODES)
-    at_rest = average_channel(on_resonance, Sequence([Delay(time)]), noise, tol=_TOL)
-    results = [Decoupled(1 - at_rest.fidelity(), pulses=0, amplitude_hz=0.0)]
-    for count, amplitude_hz in _trains(lab, time):
-        train = decoupling.xy8(count, time, amplitude_hz=amplitude_hz if amplitude_hz < math.inf else None)
-        channel = average_channel(on_resonance, train, noise, rf_scales=rf_scales, tol=_TOL)
-        results.append(Decoupled(1 - channel.fidelity(np.eye(2)), count, amplitude_hz))
-    return min(results)
-
-
-def break_even(times: Array, encoded: Array, bare: Array) -> float | None:
-    """The time from which the encoded error stays below the bare one, or None if it is not below it in the end."""
-    advantage = np.log(np.maximum(bare, _TOL) / np.maximum(encoded, _TOL))
-    if advantage[-1] <= 0:
-        return None
-    if (advantage > 0).all():
-        return float(times[0])
-    last_loss = np.flatnonzero(advantage <= 0)[-1]
-    around = slice(last_loss, last_loss + 2)
-    return math.exp(np.interp(0, advantage[around], np.log(times[around])))
+    at_rest = average_channel(on_resonance, Sequence([Delay(time)]), noise, tol=TOL)
+    best = Decoupled(1 - at_rest.fidelity(), pulses=0, amplitude_hz=0.0)
+    even_rf = replace(lab, rf_scales=None)
+    most_pulses = pulses_that_fit(lab, time)
+    cycles = halvings(min(most_pulses, MOST_PULSES) / _PULSES_IN_A_CYCLE)
+    for pulses in [_PULSES_IN_A_CYCLE * count for count in cycles] or [2]:
+        if best.error < good_enough or pulses > most_pulses:
+            break
+        # A train that loses with even RF is not worth the average over the profile.
+        if not lab.rf_scales or _under_pulses(on_resonance, noise, even_rf, time, pulses) < best:
+            best = min(best, _under_pulses(on_resonance, noise, lab, time, pulses))
+    if best.pulses == MOST_PULSES < most_pulses and best.error >= good_enough:
+        message = f"XY8 was tried with up to {MOST_PULSES:,} pulses, but more fit and may do better"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return best

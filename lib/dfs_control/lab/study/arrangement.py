@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,6 +44,16 @@ class Arrangement(NamedTuple):
     def code(self) -> Code:
         """The code on the pairs, with the other kept spins as its gauge."""
         return pair_code(self.qubits, self.driven())
+
+    def unknown_lifetimes(self, count: int) -> str:
+        """Name each T₁ and T₂ that one of the first `count` spins lacks. The text is empty if there is none."""
+        labels = self.molecule.labels[:count]
+        names = []
+        for name, times in (("T₁", self.molecule.t1), ("T₂", self.molecule.t2)):
+            lacking = [label for k, label in enumerate(labels) if not times or times[k] == math.inf]
+            if lacking:
+                names.append(f"{name} of {', '.join(lacking)}")
+        return " and ".join(names)
 
 
 def _named_spins(molecule: SpinSystem, pairs: str) -> list[int]:

@@ -89,6 +89,8 @@ def one_scan(plan: Plan, checks: Checks) -> str:
             f"No multiplet stands alone, so for this scan only, move the carrier by {pulse.carrier_move_hz:+g} Hz."
         )
     remedy = "without" if plan.negate_phases else "with"
+    noise = "the assumed noise" if plan.noise else "no noise"
+    relaxation = "relaxation" if plan.spins.system.relaxes else "no relaxation"
     paragraphs = [
         f"The second shape is a selective 90° pulse of {quantity(checks.exports[0].duration, 's')} on "
         f"{pulse.system.labels[pulse.spin]}, from the same exporter. {carrier} Play it on thermal equilibrium, and "
@@ -101,7 +103,7 @@ def one_scan(plan: Plan, checks: Checks) -> str:
         *map(paragraph_html, paragraphs),
         _spectra_figure(checks.after_selective, "spectra after the selective pulse"),
         _lines_to_paste(checks.exports),
-        paragraph_html(after_the_gate(checks.after_gate) + " These spectra include your noise and relaxation."),
+        paragraph_html(f"{after_the_gate(checks.after_gate)} These spectra include {noise} and {relaxation}."),
         _spectra_figure(checks.after_gate, "spectra after the gate"),
     )
 

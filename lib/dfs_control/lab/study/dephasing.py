@@ -39,6 +39,7 @@ class Assumptions(NamedTuple):
     statements: list[str]  # sentences for the first lines of the report
     fit: NoiseFit | None = None
     alternatives: tuple[tuple[SpinSystem, list[OUNoise]], ...] = ()  # driven spins and noise that the data also allow
+    guessed: bool = False  # whether any of the noise is our default
 
 
 def _seconds(time: float) -> str:
@@ -56,14 +57,17 @@ def _echo_decay_time(noise: OUNoise) -> float:
     return float(min(_ECHO_TIMES[exponents >= 1], default=math.inf))
 
 
-def from_settings(spins: Arrangement, noise: OUNoise) -> Assumptions:
-    """Take the noise as it is given. Say what is only a default, and warn if the molecule's T₂ contradicts it."""
-    echo_time = _echo_decay_time(noise)
+def from_settings(spins: Arrangement, rms_hz: float | None, tau_c: float | None) -> Assumptions:
+    """Take the noise as given, with a default for None. Say what is a default, and warn if T₂ contradicts the noise."""
     defaults = []
-    if noise.rms_hz == DEFAULT_NOISE.rms_hz:
-        defaults.append(f"strength of {noise.rms_hz:g} Hz")
-    if noise.tau_c == DEFAULT_NOISE.tau_c:
-        defaults.append(f"correlation time of {quantity(noise.tau_c, 's')}")
+    if rms_hz is None:
+        rms_hz = DEFAULT_NOISE.rms_hz
+        defaults.append(f"strength of {rms_hz:g} Hz")
+    if tau_c is None:
+        tau_c = DEFAULT_NOISE.tau_c
+        defaults.append(f"correlation time of {quantity(tau_c, 's')}")
+    noise = OUNoise(rms_hz, tau_c)
+    echo_time = _echo_decay_time(noise)
     statements = []
     if defaults:
         verb = "are only defaults" if len(defaults) == 2 else "is only a default"
@@ -79,7 +83,7 @@ def from_settings(spins: Arrangement, noise: OUNoise) -> Assumptions:
             f"an echo: the noise alone makes an echo decay in {_seconds(echo_time)}",
             stacklevel=2,
         )
-    return Assumptions(spins, [noise], statements)
+    return Assumptions(spins, [noise], statements, guessed=bool(defaults))
 
 
 def _with_rate(spins: Arrangement, r2: float) -> Arrangement:
@@ -162,8 +166,8 @@ def _settled_noise(analysis: Analysis) -> tuple[list[OUNoise], list[str]]:
         elif shortest > 0 and intervals.rms_hz[0] > 0 and intervals.rms_hz[1] < math.inf:
             noise.append(replace(term, tau_c=shortest))
             statements.append(
-                f"The term of {term.rms_hz:.3g} Hz is static as far as the decays tell. The study assumes the worst "
-                f"that they allow, τc = {_seconds(shortest)}."
+                f"The term of {term.rms_hz:.3g} Hz is static as far as the decays tell. The study assumes the "
+                f"shortest correlation time that they allow, τc = {_seconds(shortest)}."
             )
         else:
             raise ValueError(f"the decays leave a term of the noise open, so no gate is designed for it: {left_open}")

@@ -5,18 +5,21 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from html import escape
+from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
 from dfs_control.display import plots
+from dfs_control.lab.storage import halvings, pulses_that_fit
 from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
+from dfs_control.lab.study.verdict import rf_limits
 from dfs_control.model.codes import Code
-from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
+from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html, table_html
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.nmr import rf_profile, theory
+from dfs_control.nmr import rf_profile
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import leakage_curve
@@ -30,8 +33,8 @@ th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: lef
 """
 _POOR_ERROR = 0.05  # a gate with a larger total error is called poor
 _TYPICAL_RELAXATION = 0.55  # error a second for each spin, at T₁ = 5 s and T₂ = 1 s
-_CYCLES = 1, 2, 3, 4, 6, 8, 16, 32  # the numbers of cycles at which the paper's gate is tried
 _TOL = 1e-5  # of the simulations in the comparison
+_LEAKAGE_TIMES = 2001  # at which the leakage without RF is simulated
 _NO_LEAKAGE = 1e-9  # less than this is rounding error
 _STATIC_TAU_C = 1e28  # s; a longer one counts as static, since 100 times it is past what OUNoise takes
 
@@ -51,16 +54,17 @@ def _omissions(plan: Plan, outcome: Outcome) -> list[str]:
     lines = []
     if outcome.left_out:
         costs = ", ".join(f"{label} (about {cost:.0e})" for label, cost in outcome.left_out.items())
-        lines.append(
-            f"Left out, since at most {plan.spins.kept} driven spins fit, with the error that each adds: {costs}."
-        )
+        lines.append(f"The study simulates {plan.spins.kept} driven spins. Left out, with what each adds: {costs}.")
     if system.decoupled:
         lines.append(f"{' and '.join(system.decoupled)} is taken to be perfectly decoupled, as you asked.")
+    unknown = plan.spins.unknown_lifetimes(plan.spins.kept)
     if not system.relaxes:
         cost = _TYPICAL_RELAXATION * 2 * plan.spins.qubits * outcome.played.duration
         lines.append(
             f"Relaxation is left out: the file has no T₁ or T₂. With 5 s and 1 s it would add about {cost:.0e}."
         )
+    elif unknown:
+        lines.append(f"Some relaxation is left out: the file lacks {unknown}.")
     return lines
 
 
@@ -89,7 +93,7 @@ def _advice(plan: Plan, outcome: Outcome) -> str:
     cause = "the pulse's own error" if worst == "pulse" else worst
     text = f"The largest cause is {cause}, at {budget[worst] / budget.total:.0%} of the total."
     if plan.duration is None:
-        return f"{text} The duration is the best of those that the search tried."
+        return f"{text} The search chose the duration from a few; another, given with --duration, may do better."
     if plan.spins.system.relaxes:
         return f"{text} No other duration was tried; without --duration, the search chooses one."
     return f"{text} No other duration was tried."
@@ -100,7 +104,9 @@ def _about_the_noise(plan: Plan, outcome: Outcome) -> list[str]:
     sentences = list(plan.about_the_noise)
     if outcome.error_range:
         least, most = outcome.error_range
-        sentences.append(f"Within the fit's 95 % intervals, this pulse's error is between {least:.2e} and {most:.2e}.")
+        sentences.append(
+            f"At the ends of the fit's 95 % intervals, this pulse's error is between {least:.2e} and {most:.2e}."
+        )
     return [" ".join(sentences)] if sentences else []
 
 
@@ -187,34 +193,62 @@ def pulse(plan: Plan, outcome: Outcome) -> str:
         ax.label_outer()
 
     duration = outcome.played.duration
-    times = np.linspace(0, duration, 2001)
+    times = np.linspace(0, duration, _LEAKAGE_TIMES)
     idle_leakage = leakage_curve(system, Sequence([Delay(duration)]), code, times).max()
-    without_rf = "none of it leaves"
-    if idle_leakage > _NO_LEAKAGE:
-        without_rf = f"the couplings carry at most {idle_leakage:.1e} of it out"
-    text = f"The pulse takes the population out of the code and back. Without RF, {without_rf} in this time."
+    amount = f"up to {idle_leakage:.1e}" if idle_leakage > _NO_LEAKAGE else "none"
+    text = (
+        "The lowest panel shows the population outside the code. Without RF, the couplings carry "
+        f"{amount} of it out, at {_LEAKAGE_TIMES} even times within the gate."
+    )
     return section_html("The pulse", figure_html(figure, "amplitude, phase and leakage"), _paragraphs(text))
 
 
-def _pulses_needed(plan: Plan) -> list[str]:
-    """Say how many π pulses the paper's gate needs for each of three fidelities."""
-    if len(plan.noise) != 1:  # The closed form is for one source.
-        return []
-    duration = plan.paper.duration
-    counts = [2 * theory.cp_cycles_needed(fidelity, duration, plan.noise[0]) for fidelity in (0.99, 0.999, 0.9999)]
-    most = int(2 * plan.amplitude_hz * duration)
-    return [
-        f"For the noise to allow a fidelity of 0.99, 0.999 or 0.9999, it needs {counts[0]}, {counts[1]} or {counts[2]} "
-        f"pulses in its {quantity(duration, 's')}. At your RF limit, {most} fit."
-    ]
+class PaperTrial(NamedTuple):
+    """The paper's gate with ideal pulses and a calibrated delay."""
+
+    error: float  # from the noise and the pulses alone
+    cycles: int
+    pulses: int  # the π pulses on each spin of the pair that it turns
+    sequence: Sequence
+
+
+def paper_trials(plan: Plan, to_beat: float) -> list[PaperTrial]:
+    """Try the paper's gate with ever twice the cycles, until its error is under `to_beat`.
+
+    Ideal pulses set no limit to the cycles. The last trial has as many as would fill its nominal time at the peak RF.
+    """
+    paper = plan.paper
+    pulses_in_a_cycle = 2 * plan.spins.qubits
+    most_pulses = pulses_that_fit(replace(plan.lab, max_energy=None), paper.duration)
+    trials = []
+    for cycles in reversed(halvings(max(1, most_pulses / pulses_in_a_cycle))):
+        sequence = paper.calibrated(cycles)
+        error = 1 - average_channel(paper.system, sequence, plan.noise, paper.code, tol=_TOL).fidelity(paper.target)
+        trials.append(PaperTrial(error, cycles, cycles * pulses_in_a_cycle, sequence))
+        if error < max(to_beat, _TOL):
+            break
+    return trials
+
+
+def _paper_error(trial: PaperTrial) -> str:
+    return f"{trial.error:.1e}" if trial.error > _TOL else f"under {_TOL:.0e}"
+
+
+def _trials_table(plan: Plan, trials: list[PaperTrial]) -> str:
+    rows = [["n", "error", "duration", "π pulses", "π pulses that fit"]]
+    for trial in trials:
+        duration = trial.sequence.duration
+        fit = int(pulses_that_fit(plan.lab, duration))
+        rows.append([str(trial.cycles), _paper_error(trial), quantity(duration, "s", 3), str(trial.pulses), str(fit)])
+    return table_html(
+        f"Each n that was tried, and how many real pulses fit in that time within {rf_limits(plan.lab)}", rows
+    )
 
 
 def _about_the_figure(plan: Plan) -> str:
-    if not plan.noise:
-        return ""
     text = "Below is what the noise alone would cost either gate, at other correlation times."
     if any(source.tau_c >= _STATIC_TAU_C for source in plan.noise):
-        text += " Your static noise lies beyond the right end."
+        text += " Static noise lies beyond the right end."
     return text
 
 
@@ -240,7 +274,7 @@ def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequenc
         errors = [1 - channel.fidelity() for channel in channels]
         ax.loglog(x_scale * factors, np.maximum(errors, _TOL / 100), label=label, **plots.line(i, markers=True))
     if all(source.tau_c < _STATIC_TAU_C for source in plan.noise):
-        ax.axvline(x_scale, color="0.7", zorder=0, label="your noise")
+        ax.axvline(x_scale, color="0.7", zorder=0, label="assumed noise")
     ax.set(xlabel=x_label, ylabel="error from the noise alone")
     figure.legend(loc="outside upper center", ncols=3)
     return figure_html(figure, "noise error against the correlation time")
@@ -248,30 +282,28 @@ def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequenc
 
 @mpl.rc_context(plots.STYLE)
 def comparison(plan: Plan, outcome: Outcome) -> str:
-    """Return the section that compares the design with the paper's gate at its best number of cycles."""
+    """Return the section that compares the design with the paper's gate, at each number of cycles that is tried."""
     paper = plan.paper
-    sequences = {cycles: paper.calibrated(cycles) for cycles in _CYCLES}
-    fidelities = {
-        cycles: average_channel(paper.system, sequence, plan.noise, paper.code, tol=_TOL).fidelity(paper.target)
-        for cycles, sequence in sequences.items()
-    }
-    best = max(fidelities, key=lambda cycles: fidelities[cycles])
-    error = 1 - fidelities[best]
-    error_text = f"of {error:.1e}" if error > _TOL else f"under {_TOL:.0e}"
+    total = outcome.budget.total
+    trials = paper_trials(plan, to_beat=total)
+    best = min(trials)
+    finding = f"Of the n below, {best.cycles} has the least error, {_paper_error(best)}; a larger n may do better."
+    if plan.gate_name.startswith("x90"):
+        finding += f" That {'beats' if best.error < total else 'does not beat'} the designed gate's {total:.2e}."
     text = _paragraphs(
-        f"The paper turns {'-'.join(paper.system.labels[:2])} by π/2 about x, under n cycles of π pulses. "
-        f"Calibrated, it is best at n = {best}, with an error {error_text}. "
-        "That flatters it: its pulses are ideal, and there are no other spins and no relaxation.",
-        " ".join(_pulses_needed(plan)),
-        _about_the_figure(plan),
+        f"The paper turns {'-'.join(paper.system.labels[:2])} by π/2 about x, under n cycles of π pulses, here with a "
+        f"calibrated delay. {finding}",
+        "The comparison flatters the paper's gate: its pulses are ideal, whether or not real ones would fit, and it "
+        "has no other spins and no relaxation.",
     )
-    gates = {
-        f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),
-        f"paper's x rotation, n = {best}": (paper.system, sequences[best], paper.code),
-    }
-    if not plan.noise:
-        return section_html("Beside the paper's gate", text)
-    return section_html("Beside the paper's gate", text, _figure_against_tau_c(plan, gates))
+    parts = [text, _trials_table(plan, trials)]
+    if plan.noise:
+        gates = {
+            f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),
+            f"paper's x rotation, n = {best.cycles}": (paper.system, best.sequence, paper.code),
+        }
+        parts += [_paragraphs(_about_the_figure(plan)), _figure_against_tau_c(plan, gates)]
+    return section_html("Beside the paper's gate", *parts)
 
 
 def page(plan: Plan, sections: list[str], warnings: list[str]) -> str:

@@ -58,8 +58,8 @@ class Settings:
     molecule: str
     pairs: str = ""
     gate: str = "x90-1"
-    rms_hz: float = dephasing.DEFAULT_NOISE.rms_hz
-    tau_c: float = dephasing.DEFAULT_NOISE.tau_c
+    rms_hz: float | None = None
+    tau_c: float | None = None
     rf_limit_hz: float | None = None
     rf_spread: float | None = None
     duration: float = 0.0
@@ -94,6 +94,7 @@ class Plan(NamedTuple):
     alternatives: tuple[tuple[SpinSystem, list[OUNoise]], ...] = ()  # driven spins and noise that the decays also allow
     seed: int = 0
     effort: float = 1.0  # the work of the search, over the default
+    noise_is_guessed: bool = False  # whether any of the noise is our default
 
 
 class Outcome(NamedTuple):
@@ -106,7 +107,7 @@ class Outcome(NamedTuple):
     left_out: dict[str, float]  # the error that each spin which did not fit would add
     exports: tuple[Export, ...] = ()  # one for each vendor
     error_range: tuple[float, float] | None = None  # the least and the most total error that the decays allow
-    verdict: str = ""  # the sentence on whether encoding pays
+    verdict: str = ""  # what can be said on whether encoding pays
     rf_scales: dict[float, float] | None = None  # the quadrature over the continuous RF profile
 
 
@@ -174,8 +175,9 @@ def _assumptions(settings: Settings, spins: Arrangement) -> dephasing.Assumption
     if not settings.decays:
         if features:
             raise ValueError(f"{features[0]} is an option of the fit, so it needs decays")
-        return dephasing.from_settings(spins, OUNoise(settings.rms_hz, settings.tau_c))
-    if settings.rms_hz != Settings.rms_hz or settings.tau_c != Settings.tau_c:  # The class holds the defaults.
+        return dephasing.from_settings(spins, settings.rms_hz, settings.tau_c)
+    default = dephasing.DEFAULT_NOISE  # Copies of the released notebook pass its values along with decays.
+    if settings.rms_hz not in (None, default.rms_hz) or settings.tau_c not in (None, default.tau_c):
         raise ValueError("give decays, or rms_hz and tau_c, but not both")
     return dephasing.from_decays(spins, load_decays(settings.decays), features)
 
@@ -219,6 +221,7 @@ def plan(settings: Settings) -> Plan:
         alternatives=assumed.alternatives,
         seed=check.integer("seed", settings.seed),
         effort=check.positive("effort", settings.effort),
+        noise_is_guessed=assumed.guessed,
     )
 
 
@@ -289,6 +292,8 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     known_total = (report.mean_error, report.accuracy) if is_reported else None
     conditions = Conditions(plan.noise, rf_scales, spectrometer=replace(plan.lab, rf_scales=None))
     budget = split_error(plan.spins.system, played, plan.gate, plan.spins.code, conditions, _TOL, known_total)
+    if not plan.spins.system.relaxes:  # A share of 0 would say that it was simulated.
+        budget = replace(budget, parts={cause: part for cause, part in budget.items() if cause != "relaxation"})
     return Outcome(
         design=made,
         export=exports[-1],
@@ -298,7 +303,9 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
         exports=exports,
         rf_scales=rf_scales,
         error_range=_error_range(plan, played, budget.total),
-        verdict=does_encoding_pay(plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total),
+        verdict=does_encoding_pay(
+            plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total, guessed=plan.noise_is_guessed
+        ),
     )
 
 

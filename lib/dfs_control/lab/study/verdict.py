@@ -1,12 +1,11 @@
-"""The study's sentence on whether encoding pays: one gate and then a time in storage, encoded or on bare spins."""
+"""What the study says on whether encoding pays: one gate and then a time in storage, encoded or on bare spins."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
-
-import numpy as np
+from itertools import groupby, pairwise, product
 
 from dfs_control.lab import storage
 from dfs_control.lab.study.arrangement import Arrangement
@@ -18,7 +17,11 @@ from dfs_control.nmr.spins import SpinSystem
 
 _LONGEST = 10.0  # s; no longer storage is considered
 _USELESS = 0.7  # nor any in which the encoded qubits relax by more than this exponent, which costs about 0.4
-_TIMES = np.geomspace(1e-3, 1, 10)  # the storage times that are simulated, as shares of the longest
+_BRACKET = 1.11  # the most ratio of the ends of a bracket; that of neighbouring numbers of two digits is up to 1.1
+_DEPENDS_ON = (
+    "It pays only if the collective noise that decoupling cannot remove costs a bare spin more than the encoded gate "
+    "and the second spin's relaxation cost the pair."
+)
 
 
 def _bare_spins(spins: Arrangement, gate_name: str) -> list[int]:
@@ -43,35 +46,115 @@ def _in_turn(*errors: float) -> float:
     return 1 - math.prod(1 - error for error in errors)
 
 
-def _two_digits(time: float) -> str:
-    return quantity(time, "s", digits=2)
+def _two_digits(time: float) -> float:
+    return float(f"{time:.2g}")
+
+
+def bracketed(holds: Callable[[float], bool], times: list[float]) -> dict[float, bool]:
+    """Whether something holds at each of these rising times, and at more that bisect each change; in order of time."""
+    tried = {time: holds(time) for time in times}
+    for low, high in pairwise(times):
+        while tried[low] != tried[high] and high > _BRACKET * low:
+            middle = _two_digits(math.sqrt(low * high))
+            tried[middle] = holds(middle)
+            if tried[middle] == tried[low]:
+                low = middle
+            else:
+                high = middle
+    return dict(sorted(tried.items()))
+
+
+class Contest:
+    """The encoded qubits after their gate, against bare spins that get an ideal gate and share the RF energy."""
+
+    def __init__(
+        self, spins: Arrangement, noise: list[OUNoise], lab: Spectrometer, gate_name: str, gate_error: float
+    ) -> None:
+        self.pairs = [spins.system.select([2 * qubit, 2 * qubit + 1]) for qubit in range(spins.qubits)]
+        self.bare = spins.system.select(_bare_spins(spins, gate_name))
+        self.noise = noise
+        self.lab = replace(lab, max_energy=lab.max_energy and lab.max_energy / spins.qubits)
+        self.gate_error = gate_error
+        self.bare_gate_error = _bare_gate_error(gate_name, self.bare)
+
+    def encoded_error(self, time: float) -> float:
+        """The error after the gate and so many seconds at rest."""
+        return _in_turn(self.gate_error, *(storage.encoded_error(pair, self.noise, time) for pair in self.pairs))
+
+    def pays(self, time: float) -> bool:
+        """Whether the bare spins lose more in this time of storage, by more than the simulations' accuracy."""
+        to_beat = self.encoded_error(time) + storage.TOL
+        error = self.bare_gate_error
+        for spin in range(self.bare.spins):
+            # The last spin needs only a train that keeps the bare spins ahead, which saves trying the others.
+            good_enough = to_beat - error if spin == self.bare.spins - 1 else 0.0
+            stored = storage.bare_error(self.bare.select([spin]), self.noise, self.lab, time, good_enough=good_enough)
+            error = _in_turn(error, stored.error)
+        return error > to_beat
+
+    def times(self) -> list[float]:
+        """Storage times a factor of two apart, from one that is too short for encoding to pay.
+
+        A spin at rest loses at most Ω²t²/4 + γt, where Ω is the rms of the noise and γ the sum of its Pauli rates. No
+        time matters in which that is less than the bare gate's lead. A time is left out if more pulses fit into it than
+        can be simulated, since the rival would be weakened.
+        """
+        variance = sum((2 * math.pi * source.rms_hz) ** 2 for source in self.noise)
+        bare_rate = pauli_rates(self.bare).sum()
+        lead = max(self.gate_error - self.bare_gate_error, storage.TOL)
+        encoded_rate = sum(pauli_rates(pair).sum() for pair in self.pairs)
+        time = _two_digits(_USELESS / max(encoded_rate, _USELESS / _LONGEST))
+        while storage.pulses_that_fit(self.lab, time) > storage.MOST_PULSES:
+            time = _two_digits(time / 2)
+        times = [time]
+        while self.bare.spins * variance * time**2 / 4 + bare_rate * time > lead:
+            time = _two_digits(time / 2)
+            times.insert(0, time)
+        return times
+
+
+def _stretches(tried: dict[float, bool]) -> str:
+    """Each stretch of storage times in which encoding pays, with what bounds it on either side."""
+    runs = [[quantity(time, "s") for time in run] for _, run in groupby(tried, key=tried.__getitem__)]
+    before = ["the shortest tried", *(f"not at {run[-1]}" for run in runs)]
+    after = [*(f"not at {run[0]}" for run in runs[1:]), "the longest tried"]
+    first = 0 if tried[min(tried)] else 1
+    return " and ".join(
+        f"from {runs[k][0]} ({before[k]}) to {runs[k][-1]} ({after[k]})" for k in range(first, len(runs), 2)
+    )
+
+
+def rf_limits(lab: Spectrometer) -> str:
+    """The limits on the peak and on any energy, in words."""
+    energy = f" and {lab.max_energy:.3g} Hz²·s" if lab.max_energy else ""
+    return quantity(lab.peak_hz or math.inf, "Hz") + energy
 
 
 def does_encoding_pay(
-    spins: Arrangement, noise: list[OUNoise], lab: Spectrometer, gate_name: str, gate_error: float
+    spins: Arrangement, noise: list[OUNoise], lab: Spectrometer, gate_name: str, gate_error: float, *, guessed: bool
 ) -> str:
-    """One sentence. The bare spins get an ideal gate, and share the spectrometer's RF energy for their decoupling."""
-    qubits = range(spins.qubits)
-    pairs = [spins.system.select([2 * qubit, 2 * qubit + 1]) for qubit in qubits]
-    bare = spins.system.select(_bare_spins(spins, gate_name))
-    shared_lab = replace(lab, max_energy=lab.max_energy and lab.max_energy / spins.qubits)
-    relaxation_rate = float(sum(pauli_rates(pair).sum() for pair in pairs))
-    times = _TIMES * _USELESS / max(relaxation_rate, _USELESS / _LONGEST)
+    """A few sentences. They give no verdict if the noise is `guessed`, or if a paired spin lacks its T₁ or T₂."""
+    unknown = spins.unknown_lifetimes(2 * spins.qubits)
+    to_measure = [unknown] if unknown else []
+    if guessed:
+        to_measure.append("the noise: a free decay and CPMG trains at several spacings, for --decays")
+    no_verdict = f"No verdict on encoding. {_DEPENDS_ON} So measure {', and '.join(to_measure)}."
+    if guessed:
+        return no_verdict
 
-    encoded_errors = []
-    bare_errors = []
-    for time in times:
-        at_rest = [storage.encoded_error(pair, noise, time) for pair in pairs]
-        decoupled = [storage.bare_error(bare.select([qubit]), noise, shared_lab, time).error for qubit in qubits]
-        encoded_errors.append(_in_turn(gate_error, *at_rest))
-        bare_errors.append(_in_turn(_bare_gate_error(gate_name, bare), *decoupled))
-    start = storage.break_even(times, np.array(encoded_errors), np.array(bare_errors))
-
-    rival = f"bare {' and '.join(bare.labels)}, with an ideal gate and the best XY8 decoupling within the RF limits"
-    if start is None:
-        return f"Encoding does not pay here: {rival}, would lose less, with up to {_two_digits(times[-1])} of storage."
-    error_by_then = np.interp(start, times, encoded_errors)
+    contest = Contest(spins, noise, lab, gate_name, gate_error)
+    tried = bracketed(contest.pays, contest.times())
+    wins = [time for time, pays in tried.items() if pays]
+    when = "at any time of storage that was tried"
+    if wins:
+        error = contest.encoded_error(wins[0])
+        when = f"for storage {_stretches(tried)}. At {quantity(wins[0], 's')} its error is {error:.2g}"
+    if unknown:
+        finding = f"{no_verdict} With that relaxation left out, the code would {'' if wins else 'not '}lead {when}."
+    else:
+        finding = f"With this gate and noise, encoding {'pays' if wins else 'does not pay'} {when}."
     return (
-        f"Encoding pays from a storage time of {_two_digits(start)} between gates on, by when the error is "
-        f"{error_by_then:.2g}; before that, {rival}, would lose less."
+        f"{finding} The rival is bare {' and '.join(contest.bare.labels)}, with an ideal gate, at rest or under XY8 "
+        f"with all the pulses that fit within {rf_limits(lab)}, or a half, a quarter and so on. Times from "
+        f"{quantity(min(tried), 's')} to {quantity(max(tried), 's')} were tried, about a factor of 2 apart."
     )

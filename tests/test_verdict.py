@@ -1,0 +1,128 @@
+"""Whether encoding pays, and how the paper's gate compares: each claim is bracketed, or says what was tried."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dfs_control as dfs
+from dfs_control.lab import storage
+from dfs_control.lab.study import page, steps, verdict
+from dfs_control.lab.study.arrangement import arrange
+from reference import NOISE
+
+TWO_SPIN = dfs.load_molecule("two-spin")
+RELAXING = replace(TWO_SPIN, t1=[5, 5], t2=[1, 1])
+SLOW_PAIR = dfs.SpinSystem([1200, -800], {(0, 1): 54.5}, t1=[20, 20], t2=[10, 10])
+DIBROMOTHIOPHENE = ",H4,H5,T1 (s),T2 (s)\nH4,0,,10,4\nH5,5.8,130,10,4\n"
+EVEN_RF = replace(dfs.load_spectrometer("reference"), rf_scales=None)
+NO_ENERGY_LIMIT = dfs.Spectrometer(peak_hz=20e3)
+
+
+def said(molecule, noise, gate_error, lab=EVEN_RF, guessed=False):
+    return verdict.does_encoding_pay(arrange(molecule), [noise], lab, "x90-1", gate_error, guessed=guessed)
+
+
+def bracket_in_ms(text):
+    """The ends of the bracket on the start of the only stretch in which the code leads."""
+    ((high, low),) = re.findall(r"from (\S+) .s \(not at (\S+) ms\) to [^(]*\(the longest tried\)\.", text)
+    assert text.count("not at") == 1
+    return float(low), float(high)
+
+
+def test_storage_errors_against_closed_forms():
+    """White noise cannot be decoupled, so the best that a bare spin can do is known."""
+    pair = dfs.SpinSystem([1e4, -1e4], {(0, 1): 1}, t2=[1, 1])
+    assert storage.encoded_error(pair, [NOISE], 0.1) == pytest.approx((1 - np.exp(-0.2)) / 2, abs=1e-5)
+    white = dfs.OUNoise(1 / (2 * np.pi * 1e-9**0.5), 1e-9)  # Ω² τc = 1 /s
+    bare = storage.bare_error(dfs.SpinSystem([5e3]), [white], dfs.Spectrometer(peak_hz=1e4, max_energy=1e4), 0.1)
+    assert bare.error == pytest.approx((1 - np.exp(-0.1)) / 2, abs=1e-4)
+
+
+def test_an_early_crossing_is_bracketed_but_is_no_verdict_without_relaxation():
+    text = said(TWO_SPIN, dfs.OUNoise(100, 1e-4), 7.75e-4)
+    low, high = bracket_in_ms(text)
+    assert 1.5 <= low < high <= 2
+    assert text.startswith("No verdict") and "measure T₁ of C1, C2 and T₂ of C1, C2" in text
+    assert "encoding pays" not in text.lower()
+
+
+def test_relaxation_delays_the_crossing():
+    text = said(RELAXING, NOISE, 1.2e-2, dfs.load_spectrometer("reference"))
+    assert "encoding pays" in text and bracket_in_ms(text) == (190, 210)
+
+
+def test_the_rival_gets_all_the_pulses_that_fit():
+    bare = storage.bare_error(SLOW_PAIR.select([0]), [NOISE], NO_ENERGY_LIMIT, 4.0)
+    assert bare.pulses == 160_000 and 0.21 < bare.error < 0.226  # 80,000 pulses have 0.226
+    assert storage.encoded_error(SLOW_PAIR, [NOISE], 4.0) == pytest.approx(0.362, abs=3e-3)
+    text = said(SLOW_PAIR, NOISE, 2e-3, NO_ENERGY_LIMIT)
+    assert "does not pay at any time of storage that was tried" in text and "to 5.6 s were tried" in text
+
+
+def test_a_train_too_long_to_simulate_ends_the_scan_or_warns(monkeypatch):
+    monkeypatch.setattr(storage, "MOST_PULSES", 1024)
+    contest = verdict.Contest(arrange(SLOW_PAIR), [NOISE], NO_ENERGY_LIMIT, "x90-1", 2e-3)
+    assert 512 < 2 * 20e3 * contest.times()[-1] <= 1024
+    with pytest.warns(dfs.AccuracyWarning, match="up to 1,024 pulses, but more fit"):
+        storage.bare_error(SLOW_PAIR.select([0]), [NOISE], NO_ENERGY_LIMIT, 0.1)
+
+
+@pytest.mark.parametrize("noise", [dfs.OUNoise(3e3, np.inf), dfs.OUNoise(300, 1e-6), dfs.OUNoise(0, 1)])
+@pytest.mark.parametrize("gate_error", [1e-4, 0.1])
+def test_the_scan_starts_before_encoding_can_pay(noise, gate_error):
+    contest = verdict.Contest(arrange(RELAXING), [noise], EVEN_RF, "x90-1", gate_error)
+    rest = dfs.Sequence([dfs.Delay(contest.times()[0])])
+    assert 1 - dfs.average_channel(contest.bare, rest, noise).fidelity() <= gate_error
+
+
+def test_every_stretch_is_bracketed_on_both_sides():
+    tried = verdict.bracketed(lambda time: time < 1.05 or 2.95 < time < 5.05, [1, 2, 4, 8])
+    assert verdict._stretches(tried) == (
+        "from 1 s (the shortest tried) to 1 s (not at 1.1 s) and from 3 s (not at 2.8 s) to 4.8 s (not at 5.2 s)"
+    )
+
+
+@pytest.mark.parametrize(
+    ("molecule", "guessed", "to_measure"),
+    [
+        (RELAXING, True, "measure the noise"),
+        (replace(RELAXING, t2=None), False, "measure T₂ of C1, C2."),
+        (replace(RELAXING, t1=[5, np.inf]), False, "measure T₁ of C2."),
+    ],
+)
+def test_no_verdict_on_a_model_that_is_not_the_users(molecule, guessed, to_measure):
+    text = said(molecule, dfs.OUNoise(1, np.inf), 0.01, guessed=guessed)
+    assert text.startswith("No verdict") and to_measure in text
+    assert "encoding pays" not in text.lower() and "does not pay" not in text
+
+
+@pytest.mark.parametrize(
+    ("given", "guessed"),
+    [({}, True), ({"rms_hz": 5}, True), ({"tau_c": 1}, True), ({"rms_hz": 30, "tau_c": 1e-3}, False)],
+)
+def test_noise_is_the_users_if_they_gave_it_whatever_its_value(given, guessed):
+    plan = steps.plan(steps.Settings("two-spin", **given))
+    assert plan.noise_is_guessed == bool(plan.about_the_noise) == guessed
+
+
+def test_the_report_says_that_the_papers_gate_beats_the_design(tmp_path):
+    plan = steps.plan(steps.Settings("two-spin", rf_spread=0, effort=0.02))
+    outcome = steps.export(plan, steps.design(plan, tmp_path, progress=False), tmp_path)
+    assert "relaxation" not in outcome.budget and outcome.verdict.startswith("No verdict")
+    as_fully_designed = outcome._replace(budget=replace(outcome.budget, total=5e-4))
+    text = page.comparison(plan, as_fully_designed)
+    assert "150 has the least error, 2.5e-04; a larger n may do better. That beats the designed gate" in text
+
+
+def test_the_papers_pulses_are_counted_in_their_own_time_and_at_the_limits(tmp_path):
+    (tmp_path / "m.csv").write_text(DIBROMOTHIOPHENE)
+    with pytest.warns(UserWarning, match="contradicts"):
+        plan = steps.plan(steps.Settings(str(tmp_path / "m.csv")))
+    *_, too_few, enough = page.paper_trials(plan, to_beat=0.01)
+    assert too_few.error > 0.01 > enough.error and too_few.pulses < 256 < enough.pulses < 440
+    assert enough.sequence.duration == pytest.approx(43.1e-3, rel=3e-3)
+    # At 15 kHz, a π pulse takes 33.3 µs. Those that fill 43 ms with the energy 3e5 Hz²·s have 2.64 kHz.
+    assert "<td>227</td>" in page._trials_table(plan, [enough])
+    assert "<td>1291</td>" in page._trials_table(plan._replace(lab=dfs.Spectrometer(peak_hz=15e3)), [enough])
