@@ -97,3 +97,52 @@ def test_closed_forms_and_what_does_not_matter():
     assert allowed["carrier"] == allowed["power"] == allowed["delay"] == np.inf and "any amount" in repr(allowed)
     with pytest.raises(ValueError, match="added_error"):
         dfs.tolerances(PAIR, wait, X90, CODE, added_error=0)
+
+
+def test_a_delay_under_a_coupling_to_another_nucleus():
+    """The error is sin²(πJt/2), which is back at zero every 5 ms."""
+    spins = dfs.SpinSystem([0, 0], {(0, 1): 400}, nuclei=["31P", "1H"])
+    allowed = dfs.tolerances(spins, dfs.Sequence([dfs.Rotation(np.pi / 2)]), X90, dfs.Code(np.eye(4), gauge=2))
+    right = 2 * np.arcsin(np.sqrt(1e-3)) / (np.pi * 400)
+    assert [allowed["delay"], allowed["delay after"]] == pytest.approx([right, right], rel=0.01)
+
+
+@pytest.mark.parametrize("turns", [1, 40, 1000])
+def test_the_power_of_a_pulse_of_many_turns(turns):
+    """The error is sin²(π turns x)."""
+    allowed = dfs.tolerances(dfs.SpinSystem([0]), dfs.Sequence([dfs.Pulse(turns / 1e4, 1e4)]), np.eye(2))
+    right = np.arcsin(np.sqrt(1e-3)) / (np.pi * turns)
+    assert [allowed["power"], allowed["amplifier gain"]] == pytest.approx([right, right], rel=0.01)
+
+
+@pytest.mark.parametrize("detuning_hz", [0, 130, -130])
+@pytest.mark.parametrize("added_error", [1e-6, 1e-3, 0.02, 0.1, 0.4])
+def test_the_first_of_many_crossings_on_either_side(detuning_hz, added_error):
+    """Rabi's formula for five whole turns, on a fine grid of offsets."""
+    offsets_hz = np.linspace(0, 3e3, 600_001)
+    nutation_hz = np.hypot(1e3, detuning_hz + np.array([offsets_hz, -offsets_hz]))
+    errors = np.sin(np.pi * nutation_hz * 5e-3) ** 2
+    right = offsets_hz[np.argmax(errors.max(axis=0) - errors[0, 0] > added_error)]
+    pulse = dfs.Sequence([dfs.Pulse(5e-3, 1e3)])
+    allowed = dfs.tolerances(dfs.SpinSystem([detuning_hz]), pulse, np.eye(2), added_error=added_error)
+    assert allowed["carrier"] == pytest.approx(right, rel=0.01, abs=0.005)
+
+
+def test_a_hump_that_barely_passes_the_limit():
+    """Free evolution takes 01 to 10 with the probability sin²(πft) J²/f², where f² = J² + Δ²."""
+    frequency_hz = np.hypot(50, 1000)
+    height = (50 / frequency_hz) ** 2
+    pair = dfs.SpinSystem([500, -500], {(0, 1): 50})
+    state = dfs.Code(np.eye(4)[:, [1]])
+    rest = dfs.Sequence([dfs.Delay(0)])
+    just_under, just_over = (dfs.tolerances(pair, rest, [[1]], state, added_error=f * height) for f in (0.98, 1.02))
+    assert just_under["delay"] == pytest.approx(np.arcsin(np.sqrt(0.98)) / (np.pi * frequency_hz), rel=0.01)
+    assert just_over["delay"] == np.inf and 2 / frequency_hz < just_over.searched["delay"] < 1
+    assert re.search(r"(?m)^delay +over [\d.]+ ms", repr(just_over))
+
+
+def test_a_probe_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="is ring_time in seconds"):
+        dfs.tolerances(
+            PAIR, dfs.Sequence([dfs.Pulse(25e-6, 10e3)]), X90, CODE, spectrometer=dfs.Spectrometer(ring_time=1)
+        )

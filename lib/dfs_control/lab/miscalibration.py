@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +18,12 @@ from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import SpinDynamics, encoding_on
+from dfs_control.nmr.exponentials import RFSegment, rf_segment
 from dfs_control.nmr.neighbours import simulated
 from dfs_control.nmr.other_nuclei import with_flipping_spins
 from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.ringdown import precision_lost
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.methods import Method
@@ -27,18 +31,22 @@ from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
 
 _SERIES_SHARE = 1e-3  # of √added_error; all the steps together may lose so much to the probe's truncated series
 _EXPECTED_SIMULATIONS = 100  # of the gate, in the search for all its tolerances
-_MAX_FREQUENCY_HZ = 1e5  # a shift, a coupling or the carrier that may be off by so much does not matter
-_MAX_DELAY = 1.0  # s; a delay that may be off by so much does not matter
+_MAX_FREQUENCY_HZ = 1e5  # the largest deviation of a shift, a coupling or the carrier that is tried
+_MAX_DELAY = 1.0  # s; the same for a delay
 _MAX_FRACTION = 1.0  # an amplitude cannot fall by more than all of it
 
 
 class Quantity(NamedTuple):
-    """Something that may be off, and the range of deviations to try, in its unit."""
+    """Something that may be off, and the range of deviations to try, in its unit.
+
+    A deviation x changes the Hamiltonian H(t). `rate` bounds the integral over time of the range of the eigenvalues
+    of ∂H/∂x. No two states gain phase against each other faster, so it is the highest frequency of the error in x.
+    """
 
     name: str
     unit: str  # "Hz", "s", "rad", or "" for a fraction
     error: Callable[[float], float]  # the gate's error as a function of the deviation
-    first_trial: float  # the size of the deviation to try first
+    rate: float  # in radians for each unit of the deviation
     largest: float  # no larger deviation is tried
     lowest: float = -math.inf  # the most negative deviation that is possible
 
@@ -70,7 +78,6 @@ class Experiment:
         self.molecule = molecule
         self.code = code
         self.spectrometer = spectrometer
-        self.added_error = added_error
         static_part = simulated(molecule, code)
         self.programmed = spectrometer.rounded(static_part.sequence(sequence))
         conditions = Conditions(spectrometer=spectrometer)
@@ -80,25 +87,24 @@ class Experiment:
         )
         self._encoding = encoding_on(self.part.system, self.part.code)
         self._target = self._encoding.after(gate)
-        self._rf_scales = conditions.rf_scales
-        self._played = self._played_at_each_scale(self.programmed, spectrometer.ring_time)
+        self.highest_scale = max(conditions.rf_scales) or 1.0
+        self._relative_scales = {scale / self.highest_scale: weight for scale, weight in conditions.rf_scales.items()}
+        self._at_probe_input = self.programmed.scaled(self.highest_scale)
+        self._played = through_probe(self._at_probe_input, spectrometer.ring_time)
+        precision_lost(self._played, self.part.system.spins)  # it refuses a probe that is past the limit
         self._step_accuracy = _SERIES_SHARE * math.sqrt(added_error) / max(1, len(self.programmed))
 
-    def _played_at_each_scale(self, programmed: Sequence, ring_time: float) -> list[Sequence]:
-        """The RF that reaches the spins through the probe, for each scale of the RF profile."""
-        return [through_probe(programmed.scaled(scale), ring_time) for scale in self._rf_scales]
-
-    def _ensemble(self, molecule: SpinSystem, played: list[Sequence]) -> list[_Member]:
-        """The evolution at each RF scale, for each state of the undriven nuclei."""
+    def _ensemble(self, molecule: SpinSystem, played: Sequence) -> list[_Member]:
+        """The evolution at each RF scale, for each state of the undriven nuclei. `played` is at the highest scale."""
         part = simulated(molecule, self.code)
         if self.part.spectators:
             part = part.including(self.part.spectators)
         members = []
+        blocks = find_blocks(played.steps)
         for case in Conditions(patterns=part.patterns).cases(part.system):
-            for rf_weight, sequence in zip(self._rf_scales.values(), played, strict=True):
-                dynamics = SpinDynamics(case.system, sequence)
-                unitaries = dynamics.unitaries(accuracy=self._step_accuracy)
-                unitary = block_propagators(dynamics, unitaries, find_blocks(sequence.steps))[0]
+            dynamics = SpinDynamics(case.system, played, rf_scales=self._relative_scales)
+            at_each_scale = block_propagators(dynamics, dynamics.unitaries(accuracy=self._step_accuracy), blocks)
+            for rf_weight, unitary in zip(dynamics.weights, cycle(at_each_scale)):  # without steps there is only one
                 members.append(_Member(case.weight * rf_weight, case.system, unitary))
         return members
 
@@ -116,13 +122,22 @@ class Experiment:
     def _error_on_molecule(self, molecule: SpinSystem) -> float:
         return self._mean_error(self._ensemble(molecule, self._played))
 
-    def _error_of_rf(self, programmed: Sequence, ring_time: float) -> float:
-        played = self._played_at_each_scale(programmed, ring_time)
+    def _error_of_rf(self, at_probe_input: Sequence, ring_time: float) -> float:
+        played = through_probe(at_probe_input, ring_time)
         return self._mean_error(self._ensemble(self.molecule, played))
 
     def nominal_error(self) -> float:
         """The error when nothing is off."""
         return self._mean_error(self._nominal_ensemble)
+
+    def energy_range(self) -> float:
+        """The largest difference of two energies without RF, in rad/s."""
+        return max(float(np.ptp(np.linalg.eigvalsh(member.system.hamiltonian))) for member in self._nominal_ensemble)
+
+    def relative_power(self, amplitude_hz: float) -> float:
+        """The square of an amplitude, over that of the amplifier's full scale."""
+        full_scale_hz = self.spectrometer.peak_hz or self.programmed.peak_hz
+        return (amplitude_hz / full_scale_hz) ** 2
 
     def error_with_shifts(self, spins: tuple[int, ...], hz: float) -> float:
         """The shifts of these spins are higher by `hz`."""
@@ -139,19 +154,18 @@ class Experiment:
 
     def error_with_power(self, fraction: float) -> float:
         """Every RF amplitude is higher by this fraction."""
-        return self._error_of_rf(self.programmed.scaled(1 + fraction), self.spectrometer.ring_time)
+        return self._error_of_rf(self._at_probe_input.scaled(1 + fraction), self.spectrometer.ring_time)
 
     def error_with_ring_time(self, time: float) -> float:
         """The probe's ring time is longer by so many seconds."""
-        return self._error_of_rf(self.programmed, self.spectrometer.ring_time + time)
+        return self._error_of_rf(self._at_probe_input, self.spectrometer.ring_time + time)
 
     def error_with_amplifier(self, *, gain: float = 0.0, phase: float = 0.0) -> float:
         """The amplifier's gain and phase change as the square of the amplitude, by so much at full scale."""
-        full_scale_hz = self.spectrometer.peak_hz or self.programmed.peak_hz
 
         def distorted(pulse: Pulse) -> Pulse:
-            relative_power = (pulse.amplitude_hz / full_scale_hz) ** 2
-            amplitude_hz = pulse.amplitude_hz * max(0.0, 1 + gain * relative_power)
+            relative_power = self.relative_power(pulse.amplitude_hz)
+            amplitude_hz = self.highest_scale * pulse.amplitude_hz * max(0.0, 1 + gain * relative_power)
             return Pulse(pulse.duration, amplitude_hz, pulse.phase + phase * relative_power, pulse.offset_hz)
 
         amplified = Sequence(distorted(step) if isinstance(step, Pulse) else step for step in self.programmed)
@@ -168,16 +182,15 @@ class Experiment:
         return self._mean_error(members)
 
 
-def _frequencies(experiment: Experiment, angle: float) -> Iterator[Quantity]:
+def _frequencies(experiment: Experiment) -> Iterator[Quantity]:
     """The carrier, and the shifts and couplings of the driven spins."""
     molecule = experiment.molecule
     driven = molecule.driven_spins
     labels = molecule.labels
-    duration = experiment.programmed.duration
-    first_trial_hz = angle / (math.pi * duration) if duration else _MAX_FREQUENCY_HZ
-    frequency = partial(Quantity, unit="Hz", first_trial=first_trial_hz, largest=_MAX_FREQUENCY_HZ)
+    rate = 2 * math.pi * experiment.programmed.duration  # the eigenvalues of I_z and of I·S both span 1
+    frequency = partial(Quantity, unit="Hz", rate=rate, largest=_MAX_FREQUENCY_HZ)
 
-    yield frequency("carrier", error=partial(experiment.error_with_shifts, driven))
+    yield frequency("carrier", error=partial(experiment.error_with_shifts, driven), rate=len(driven) * rate)
     for spin in driven:
         yield frequency(f"shift {labels[spin]}", error=partial(experiment.error_with_shifts, (spin,)))
     for a, b, _, _ in molecule.acting_couplings():
@@ -185,40 +198,60 @@ def _frequencies(experiment: Experiment, angle: float) -> Iterator[Quantity]:
             yield frequency(f"coupling {labels[a]}-{labels[b]}", error=partial(experiment.error_with_coupling, (a, b)))
 
 
-def _timing_and_rf(experiment: Experiment, angle: float) -> Iterator[Quantity]:
+def _total_variation_hz(segments: list[RFSegment]) -> float:
+    """The length of the path of the complex RF amplitude. It bounds ∫ |∂y/∂ring_time| dt, for the RF y at the spins."""
+    length_hz = 0.0
+    field_hz = 0j
+    for segment in segments:
+        swept = 2 * math.pi * segment.offset_hz * segment.duration
+        jump_hz = cmath.rect(segment.amplitude_hz, segment.phase) - field_hz
+        length_hz += abs(jump_hz) + segment.amplitude_hz * abs(swept)
+        field_hz = cmath.rect(segment.amplitude_hz, segment.phase + swept)
+    return length_hz
+
+
+def _timing_and_rf(experiment: Experiment) -> Iterator[Quantity]:
     """The delays at both ends and the RF power, and the probe and the amplifier if there is a finite pulse."""
     molecule = experiment.molecule
     peak_hz = experiment.programmed.peak_hz
-    largest_shift_hz = max(abs(molecule.shifts_hz[spin]) for spin in molecule.driven_spins)
-    fastest_hz = max(1.0, peak_hz, largest_shift_hz)
-    time = partial(Quantity, unit="s", first_trial=angle / (2 * math.pi * fastest_hz))
-    fraction = partial(Quantity, unit="", first_trial=angle / 2, largest=_MAX_FRACTION)
+    segments = [each for each in map(rf_segment, experiment.programmed) if isinstance(each, RFSegment)]
+    driven_count = len(experiment.part.system.driven_spins)
+    range_per_hz = 2 * math.pi * driven_count * experiment.highest_scale  # of the RF's eigenvalues
+    turns = sum(each.amplitude_hz * each.duration for each in segments)
+    delay = partial(Quantity, unit="s", rate=experiment.energy_range(), largest=_MAX_DELAY)
 
-    yield time("delay", error=partial(experiment.error_with_delay, before=True), largest=_MAX_DELAY)
-    yield time("delay after", error=partial(experiment.error_with_delay, before=False), largest=_MAX_DELAY)
-    yield fraction("power", error=experiment.error_with_power)
+    yield delay("delay", error=partial(experiment.error_with_delay, before=True))
+    yield delay("delay after", error=partial(experiment.error_with_delay, before=False))
+    yield Quantity(
+        "power", unit="", error=experiment.error_with_power, rate=range_per_hz * turns, largest=_MAX_FRACTION
+    )
     if not peak_hz:
         return
-    yield time(
+    yield Quantity(
         "ring time",
+        unit="s",
         error=experiment.error_with_ring_time,
+        rate=range_per_hz * _total_variation_hz(segments),
         largest=1 / (math.pi * molecule.spins * peak_hz),  # a jump of the RF then gives a phase of one radian
         lowest=-experiment.spectrometer.ring_time,
     )
-    yield fraction("amplifier gain", error=lambda gain: experiment.error_with_amplifier(gain=gain))
+    loaded_turns = sum(experiment.relative_power(s.amplitude_hz) * s.amplitude_hz * s.duration for s in segments)
+    yield Quantity(
+        "amplifier gain",
+        unit="",
+        error=lambda gain: experiment.error_with_amplifier(gain=gain),
+        rate=range_per_hz * loaded_turns,
+        largest=_MAX_FRACTION,
+    )
     yield Quantity(
         "amplifier phase",
         unit="rad",
         error=lambda phase: experiment.error_with_amplifier(phase=phase),
-        first_trial=angle / 2,
+        rate=range_per_hz * loaded_turns + experiment.relative_power(peak_hz),  # ∂H/∂x itself turns with the phase
         largest=math.pi,
     )
 
 
 def quantities_of(experiment: Experiment) -> list[Quantity]:
-    """Everything that may be off.
-
-    Each first trial is a deviation that could cost about the added error, if the gate were not at all robust to it.
-    """
-    angle = math.sqrt(experiment.added_error)  # an unwanted rotation costs about the square of its angle
-    return [*_frequencies(experiment, angle), *_timing_and_rf(experiment, angle)]
+    """Everything that may be off."""
+    return [*_frequencies(experiment), *_timing_and_rf(experiment)]

@@ -7,7 +7,9 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.lab.miscalibration import Experiment, Quantity, quantities_of
@@ -25,8 +27,10 @@ from dfs_control.solvers.average import warn_if_unplayable
 from dfs_control.solvers.shared.threads import each_case, one_thread
 
 _PRECISION = 0.01  # of each tolerance, relative
-_MAX_GROWTH = 8.0  # from one trial to the next; the error is periodic far out, and a leap could pass its first rise
-_MAX_TRIALS = 40  # for one tolerance; a search that needs more ends with a warning
+_STRIDE = 1.8  # of a step, in clearances of its start; at 2, any rise in the error would leave a gap to fill
+_STEPS_BEFORE_SURVEY = 24  # after so many, the search goes on only if a coarse survey shows that the limit is passed
+_SURVEY_POINTS = 12  # of that survey, which runs geometrically to the largest deviation
+_MAX_STEPS = 1000  # for one tolerance and sign; a search that needs more ends with a warning
 # How far a careful lab is off, in each unit. These round figures are our estimate, and only rank unlike quantities.
 _TYPICAL_DEVIATION = {"Hz": 1.0, "s": 0.1e-6, "": 0.01, "rad": math.radians(1)}
 
@@ -40,13 +44,16 @@ class Tolerances(Mapping[str, float]):
     Attributes
     ----------
     limits : dict from str to float
-        The mapping itself. A quantity that does not matter has the limit inf.
+        The mapping itself. The limit is inf if no deviation that was tried adds `added_error`.
     units : dict from str to str
         The unit of each quantity: "Hz", "s", "rad", or "" for a fraction.
     error : float
         The gate's error 1 - F without noise or relaxation, when nothing is off.
     added_error : float
         What each quantity alone adds to that error at its limit.
+    searched : dict from str to float
+        For each quantity, the size up to which deviations were resolved and found harmless. Where the limit is inf,
+        the table shows it as "over ...". It is inf itself only if the quantity does not enter the evolution.
 
     Examples
     --------
@@ -62,6 +69,7 @@ class Tolerances(Mapping[str, float]):
     units: dict[str, str]
     error: float
     added_error: float
+    searched: dict[str, float] | None = None  # None in a pickle from a release that did not record it
 
     def __getitem__(self, name: str) -> float:
         return self.limits[name]
@@ -76,7 +84,10 @@ class Tolerances(Mapping[str, float]):
         rows = [["", "may be off by", "a careful lab"]]
         for name, limit in self.items():
             unit = self.units[name]
-            rows.append([name, _in_lab_units(limit, unit), _in_lab_units(_TYPICAL_DEVIATION[unit], unit)])
+            shown = _in_lab_units(limit, unit)
+            if self.searched and self.searched[name] < limit == math.inf:
+                shown = f"over {_in_lab_units(self.searched[name], unit)}"
+            rows.append([name, shown, _in_lab_units(_TYPICAL_DEVIATION[unit], unit)])
         return rows
 
     def _caption(self) -> str:
@@ -110,62 +121,84 @@ def _in_lab_units(value: float, unit: str) -> str:
     return html.quantity(rounded, unit)
 
 
-def _added_errors(quantity: Quantity, size: float, nominal_error: float) -> tuple[float, float]:
-    """What the deviations +size and -size add to the error."""
-    up = quantity.error(size) - nominal_error
-    down = quantity.error(max(-size, quantity.lowest)) - nominal_error
-    if -size < quantity.lowest:  # -size is not possible, so the worse result stands for both sides of the parabola
-        worse = max(up, down)
-        return worse, worse
-    return up, down
+class _FirstCrossing:
+    """The search for the smallest deviation of one quantity, with one sign, that adds `allowed` to the error.
 
-
-def _next_trial(size: float, up: float, down: float, allowed: float) -> float:
-    """Where the parabola through (-size, down), (0, 0) and (size, up) reaches `allowed`, on its worse side."""
-    min_denominator = allowed / _MAX_GROWTH
-    if up + down < 0:  # the parabola opens downwards, so follow a straight line instead
-        factor = allowed / max(min_denominator, up, down)
-    else:
-        # This is the positive root of curvature × factor² + slope × factor = allowed, in a form that does not cancel.
-        slope = abs(up - down) / 2
-        curvature = (up + down) / 2
-        denominator = slope + math.sqrt(slope**2 + 4 * curvature * allowed)
-        factor = 2 * allowed / max(min_denominator, denominator)
-    return size * min(_MAX_GROWTH, factor)
-
-
-def _tolerance(quantity: Quantity, nominal_error: float, allowed: float) -> float:
-    """The size of deviation at which the worse direction first adds `allowed`, or inf if the largest size does not.
-
-    The search is by parabolic interpolation, and falls back on bisection of the logarithm if that converges slowly.
+    The error has no frequency above the quantity's rate Ω. So if it swings by at most R, Bernstein's inequality bounds
+    its curvature by Ω²R/2. A trial that is m under the limit then has the clearance 2√(m/R)/Ω: the error stays under
+    the limit between two trials whose clearances meet. R = 1 would be a proof, but a strong pulse then needs hundreds
+    of trials. We take twice the limit. A sinusoid that swings by more is over the limit for at least half its period,
+    which is longer than any step, so a trial falls on it.
     """
-    safe = 0.0  # the last size that added no more than is allowed
-    unsafe = math.inf  # the last size that added more
-    size = min(quantity.first_trial, quantity.largest)
-    previous_step = math.inf
-    for _ in range(_MAX_TRIALS):
-        up, down = _added_errors(quantity, size, nominal_error)
-        if max(up, down) > allowed:
-            unsafe = size
-        elif size < quantity.largest:
-            safe = size
-        else:
-            return math.inf
-        trial = min(_next_trial(size, up, down, allowed), quantity.largest)
-        step = abs(math.log(trial / size))
-        if step < _PRECISION and trial < quantity.largest:
-            return trial
-        is_bracketed = safe > 0 and unsafe < math.inf
-        is_converging = safe < trial < unsafe and step <= previous_step / 2
-        if is_bracketed and not is_converging:
-            trial = math.sqrt(safe * unsafe)
-        if unsafe < safe * (1 + _PRECISION):
-            return safe
-        size = trial
-        previous_step = step
-    message = f"the tolerance of the {quantity.name} did not converge; it is at least that given"
-    warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return safe
+
+    def __init__(self, quantity: Quantity, sign: int, nominal_error: float, allowed: float) -> None:
+        self.quantity = quantity
+        self.sign = sign
+        self.nominal_error = nominal_error
+        self.allowed = allowed
+        self.swing = min(1.0, 2 * (nominal_error + allowed))
+        self.largest = quantity.largest if sign > 0 else min(quantity.largest, -quantity.lowest)
+        self.added = {0.0: 0.0}  # what each size that was tried adds to the error
+
+    def _excess(self, size: float) -> float:
+        """Try this size. The result is positive past the limit, and linear in the size if the error is quadratic."""
+        if size not in self.added:
+            self.added[size] = self.quantity.error(self.sign * size) - self.nominal_error
+        added = self.added[size]
+        return math.copysign(math.sqrt(abs(added)), added) - math.sqrt(self.allowed)
+
+    def _clearance(self, size: float) -> float:
+        margin = self.allowed - self.added[size]
+        return 2 * math.sqrt(margin / self.swing) / self.quantity.rate
+
+    def first_trial(self) -> float:
+        """Take the first step, and return how far past the limit it ends."""
+        return self._excess(min(_STRIDE * self._clearance(0.0), self.largest))
+
+    def _first_gap(self) -> tuple[float, float]:
+        """The trial up to which the error keeps its limit, and the next trial, or inf if there is none."""
+        for safe, ahead in pairwise(sorted(self.added)):
+            if self._excess(ahead) >= 0 or ahead - safe > self._clearance(safe) + self._clearance(ahead):
+                return safe, ahead
+        return max(self.added), math.inf
+
+    def _is_passed(self, safe: float) -> bool:
+        """Whether a trial so far is past the limit, or one of a coarse survey of the larger sizes."""
+        survey = np.geomspace(safe, self.largest, _SURVEY_POINTS).tolist()
+        return any(self._excess(size) >= 0 for size in [*self.added, *survey])
+
+    def run(self, to_beat: float = math.inf) -> tuple[float, float]:
+        """The crossing, or inf if none is found under `to_beat`, and the size up to which the error keeps its limit."""
+        from scipy.optimize import brentq
+
+        largest = min(self.largest, to_beat)
+        if max(self.added) > largest:
+            self._excess(largest)
+        for step in range(_MAX_STEPS):
+            safe, ahead = self._first_gap()
+            if safe >= largest:
+                return math.inf, self.quantity.largest  # no deviation is possible past `lowest`
+            if to_beat == math.inf and step == _STEPS_BEFORE_SURVEY and not self._is_passed(safe):
+                return math.inf, safe
+            stride = _STRIDE * self._clearance(safe)
+            if ahead <= safe + stride and self._excess(ahead) >= 0:  # under half a period, so it holds one crossing
+                crossing = brentq(self._excess, safe, ahead, xtol=math.ulp(0), rtol=_PRECISION)
+                return crossing, crossing
+            self._excess(min(safe + stride, (safe + ahead) / 2, largest))
+        message = f"the tolerance of the {self.quantity.name} did not converge; it is at least that given"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return safe, safe
+
+
+def _tolerance(quantity: Quantity, nominal_error: float, allowed: float) -> tuple[float, float]:
+    """The nearer of the first crossings on both sides, or inf, and the size up to which both keep the limit."""
+    if not quantity.rate:
+        return math.inf, math.inf
+    sides = [_FirstCrossing(quantity, sign, nominal_error, allowed) for sign in (1, -1)]
+    flatter, steeper = sorted(sides, key=_FirstCrossing.first_trial)
+    crossing, searched = steeper.run()
+    other_crossing, other_searched = flatter.run(to_beat=crossing)
+    return min(crossing, other_crossing), min(searched, other_searched)
 
 
 @one_thread()
@@ -180,11 +213,13 @@ def tolerances(
 ) -> Tolerances:
     """Find how far each quantity alone may be off, in either direction, before it spoils a gate.
 
-    The tolerance of a quantity is the size x of the deviation at which::
+    The tolerance of a quantity is the smallest size x of the deviation at which::
 
         max(error(+x), error(-x)) - error(0) = added_error
 
     The error is 1 - F without noise or relaxation, on the spectrometer and averaged over its RF profile.
+    It can oscillate with x. So the search steps outwards from zero, by less than half the shortest period that
+    the quantity can cause, and by less as the error nears its limit.
 
     Parameters
     ----------
@@ -204,8 +239,8 @@ def tolerances(
     Returns
     -------
     Tolerances
-        A mapping from each quantity to its tolerance, with the tightest first. Each is good to about 1 %, and one
-        that does not matter is inf. The keys are:
+        A mapping from each quantity to its tolerance, with the tightest first. Each is bracketed to 1 %. It is
+        inf if none was found, and ``.searched`` then gives the range that was resolved. The keys are:
 
         - "carrier", and those such as "shift C1" and "coupling C1-C2", in Hz;
         - "power", as a fraction of the RF amplitude;
@@ -214,6 +249,11 @@ def tolerances(
           taken to grow as the square of the amplitude.
 
         The last three are there only if the sequence has a finite pulse.
+
+    Raises
+    ------
+    ValueError
+        If the input is past one of the library's limits, such as that on the probe's ring time.
 
     Warns
     -----
@@ -248,13 +288,14 @@ def tolerances(
     quantities = quantities_of(experiment)
     search = partial(_tolerance, nominal_error=nominal_error, allowed=added_error)
     parallel_map = each_case(2**experiment.part.system.spins)
-    sizes = parallel_map(search, quantities)
-    limits = {quantity.name: size for quantity, size in zip(quantities, sizes, strict=True)}
+    sizes, searched = zip(*parallel_map(search, quantities), strict=True)
     units = {quantity.name: quantity.unit for quantity in quantities}
+    limits = dict(zip(units, sizes, strict=True))
     tightest_first = sorted(limits, key=lambda name: limits[name] / _TYPICAL_DEVIATION[units[name]])
     return Tolerances(
         limits={name: limits[name] for name in tightest_first},
         units=units,
         error=max(0.0, nominal_error),
         added_error=added_error,
+        searched=dict(zip(units, searched, strict=True)),
     )
