@@ -14,11 +14,14 @@ from dfs_control.model.sequences import Sequence, Step
 from dfs_control.nmr.paper_sequences import carr_purcell, selective_gate
 from dfs_control.nmr.pulses import Rotation
 from dfs_control.nmr.spins import SpinSystem
-from dfs_control.solvers.calibrate import calibrate
+from dfs_control.solvers.calibrate import calibrate, minimum_on_grid
+from dfs_control.solvers.noise_free import gate_fidelity
 
 Realise = Callable[[Rotation], Step | Sequence]  # from an ideal rotation to the pulses that stand in for it
 
 _DURATION_FACTORS = np.linspace(0.3, 1.2, 301)  # the total times that a calibration tries, over the nominal one
+_SHORTER_FACTORS = np.linspace(0, 0.303, 102)  # it goes on with these, at the same spacing, if the shortest was best
+_LONGER_FACTORS = np.linspace(1.197, 2.4, 402)  # and with these if the longest was
 
 
 class PaperGate(NamedTuple):
@@ -31,16 +34,24 @@ class PaperGate(NamedTuple):
     build: Callable[[int, float], Sequence]  # from the number of cycles and the total time
 
     def best_total(self, n: int, realise: Realise = lambda rotation: rotation) -> float:
-        """The sum of the delays, from 0.3 to 1.2 times the nominal one, that makes the gate best without noise.
+        """The sum of the delays that makes the gate best without noise, in seconds.
 
-        `n` is the number of cycles, and `realise` replaces each ideal rotation. The result is in seconds.
+        `n` is the number of cycles, and `realise` replaces each ideal rotation. The search runs from 0.3 to 1.2 times
+        the nominal time, in steps of 0.003. If an end is best, it goes on past that end, to 0 or to 2.4. It warns if
+        that is best too.
         """
 
         def sequence(total: float) -> Sequence:
             return self.build(n, total).with_pulses(realise)
 
-        totals = self.duration * _DURATION_FACTORS
-        return calibrate(self.system, sequence, totals, self.target, code=self.code)
+        def error(total: float) -> float:
+            return 1 - gate_fidelity(self.system, sequence(total), self.target, code=self.code)
+
+        total, is_bracketed = minimum_on_grid(error, self.duration * _DURATION_FACTORS)
+        if is_bracketed:
+            return total
+        further = _SHORTER_FACTORS if total < self.duration else _LONGER_FACTORS
+        return calibrate(self.system, sequence, self.duration * further, self.target, code=self.code)
 
     def calibrated(self, n: int, realise: Realise = lambda rotation: rotation) -> Sequence:
         """The sequence of `n` cycles at its `best_total`, with each ideal rotation replaced by `realise`."""

@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
+from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.solvers.noise_free import gate_fidelity
 
 _RESOLUTION = 1e-6  # of the refined value, as a share of the interval that is searched
+_ROUNDING = 1e-12  # errors that differ by less are taken to be equal
+
+
+def minimum_on_grid(error: Callable[[float], float], grid: Array) -> tuple[float, bool]:
+    """The best value of a rising grid, refined between its neighbours, and whether it is a minimum on both sides."""
+    from scipy.optimize import minimize_scalar
+
+    errors = [error(value) for value in grid.tolist()]
+    best = int(np.argmin(errors))
+    low = grid[max(best - 1, 0)]
+    high = grid[min(best + 1, len(grid) - 1)]
+    options = {"xatol": _RESOLUTION * (high - low)}
+    refined = minimize_scalar(lambda value: error(float(value)), bounds=(low, high), method="bounded", options=options)
+    if refined.fun < errors[best] - _ROUNDING:
+        return float(refined.x), True
+    return float(grid[best]), 0 < best < len(grid) - 1 or errors[best] < _ROUNDING
 
 
 def calibrate(
@@ -52,6 +70,12 @@ def calibrate(
     ValueError
         If ``values`` holds fewer than two different numbers, or one that is not finite.
 
+    Warns
+    -----
+    AccuracyWarning
+        If the best value is the lowest or highest of ``values`` and the gate is not perfect there, since a better one
+        may lie beyond. `build` is never called outside their range.
+
     Examples
     --------
     >>> import numpy as np
@@ -63,19 +87,14 @@ def calibrate(
     >>> round(tau, 7)
     0.00125
     """
-    from scipy.optimize import minimize_scalar
-
     grid = np.unique(check.finite_array("values", values))
     if len(grid) < 2:
         raise check.refuse("values", "at least two different numbers", values)
-
-    def error(value: float) -> float:
-        return 1 - gate_fidelity(system, build(float(value)), gate, code=code)
-
-    errors = [error(value) for value in grid]
-    best = int(np.argmin(errors))
-    low = grid[max(best - 1, 0)]
-    high = grid[min(best + 1, len(grid) - 1)]
-    options = {"xatol": _RESOLUTION * (high - low)}
-    refined = minimize_scalar(error, bounds=(low, high), method="bounded", options=options)
-    return float(refined.x if refined.fun < errors[best] else grid[best])
+    value, is_bracketed = minimum_on_grid(lambda value: 1 - gate_fidelity(system, build(value), gate, code=code), grid)
+    if not is_bracketed:
+        message = (
+            f"the best value, {value:g}, is at an end of those tried, {grid[0]:g} to {grid[-1]:g}; "
+            "a better one may lie beyond, so widen the values"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return value
