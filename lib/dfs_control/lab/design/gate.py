@@ -219,7 +219,8 @@ def design_gate(
         The independent noise sources. None gives a noise-blind design.
     duration : float, optional
         The length of the gate in seconds, including any dead times; by default that of `start`. With neither, a
-        `spectrometer` is needed, and the search chooses the duration.
+        `spectrometer` is needed, and the search chooses the best of the durations that its budget lets it try. If
+        that is the shortest or the longest of them, ``report.stopped`` says so, or names the budget that ran out.
     max_amplitude_hz : float, optional
         The largest RF amplitude, in Hz; by default the spectrometer's peak.
     spectrometer : Spectrometer, optional

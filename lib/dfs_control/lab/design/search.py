@@ -64,6 +64,7 @@ class Search:
         self.began = time.monotonic()
         self.iterations = 0
         self.stopped = "converged"  # why the search ended
+        self.durations: set[float] = set()  # those that were compared, if the duration is free
         self.best = np.zeros(0)  # the best point seen
         self.lowest = math.inf  # its cost
         self.best_cost_function: Any = None  # the function that gave that cost

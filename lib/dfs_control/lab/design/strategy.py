@@ -41,16 +41,20 @@ def default_work(task: Task, shaper: Shaping) -> float:
 
 
 def _walk(best: Descent, gridding: Gridding, until: float) -> Descent:
-    """Change the duration in strides for as long as that pays. A stride that fails is halved and reversed."""
+    """Change the duration in strides. One that pays is doubled, and one that fails is halved and reversed."""
     search = best.search
+    search.durations.add(best.duration)
     stride = -_FIRST_STRIDE
     while abs(stride) > _LEAST_STRIDE and search.spent < until and not best.is_on_target:
         duration = usable(best.duration * math.exp(stride), gridding)
         trial = best
         if duration != best.duration:
             trial = resized(best, duration, gridding).run(until, _SETTLED, to_beat=best.value)
+        if search.spent <= until:  # or else the trial was cut short, and its failure would show nothing
+            search.durations.add(duration)
         if trial.value < best.value:
             best = trial
+            stride *= 2
         else:
             stride /= -2
     return best
@@ -96,3 +100,6 @@ def search_from_scratch(
         next_duration = duration or another_duration(best.duration, gridding, random)
     assert best
     polish(best)
+    tried = search.durations | {best.duration}
+    if duration is None and search.stopped == "converged" and best.duration in (min(tried), max(tried)):
+        search.stopped = f"converged, at an end of the durations tried ({min(tried):.3g} to {max(tried):.3g} s)"
