@@ -48,7 +48,7 @@ def pulses_that_fit(lab: Spectrometer, time: float) -> float:
 
     A π pulse of amplitude a lasts 1/2a and has the energy a/2. So the most fit if they are weak and leave no gaps.
     """
-    return 2 * time * min(lab.peak_hz or math.inf, math.sqrt((lab.max_energy or math.inf) / time))
+    return 2 * min((lab.peak_hz or math.inf) * time, math.sqrt((lab.max_energy or math.inf) * time))
 
 
 def halvings(most: float) -> list[int]:
