@@ -30,6 +30,9 @@ def network(random):
     couplings = {pair: 10 ** random.uniform(-0.5, 1.2) for pair in pairs}
     strongest_hz, fall = 10 ** random.uniform(-1, 2.2), random.choice([0, 0.05, 0.8])
     couplings |= {(0, k): strongest_hz * fall ** (k - 1) for k in range(1, protons + 1)}
+    if protons > 2 and random.random() < 0.3:  # the last two protons are equivalent, as in a methyl group
+        shifts_hz[-1] = shifts_hz[-2]
+        couplings |= {(k, protons): couplings.get((k, protons - 1), 0) for k in range(protons - 1)}
     molecule = dfs.SpinSystem([0, *shifts_hz], couplings, nuclei=["C"] + ["H"] * protons)
     if protons <= 3 and random.random() < 0.4:
         molecule = replace(molecule, t1=[np.inf, *random.choice([np.inf, 30, 0.3 * duration], protons)])

@@ -208,24 +208,35 @@ class _Clusters:
         resonant = math.pi * coupling_hz * self.sequence.duration
         return min(resonant, coupling_hz / (2 * gap_hz) * (2 + modulation)) if gap_hz else resonant
 
+    def _are_equivalent(self, spins: set[int]) -> bool:
+        """Whether these are two spins with the same shift and couplings, so that exchanging them changes nothing."""
+        if len(spins) != 2:
+            return False
+        a, b = spins
+        return not (self._gap_hz(a, b) or np.delete(self.couplings_hz[a] - self.couplings_hz[b], [a, b]).any())
+
     def _network_share(self, a: int, b: int) -> float:
         """A bound on the amplitude that the rest of the network adds to a pair's, as a share of that.
 
         A second flip-flop can make up for the gap of the first, as when two spins exchange through a third. Longer
-        paths begin with two such steps, and are in the modulation. A flip by T₁ changes the gap at a random time.
+        paths begin with two such steps, and are in the modulation. A flip by T₁ changes the gap at a random time. Each
+        of these leads to another state, so their probabilities add.
         """
-        share = 0.0
-        for other in self.pairs:
-            if other != (a, b):
-                gap_hz = min(self._gap_hz(*other), abs(self._gap_hz(*other) - self._gap_hz(a, b)))
-                share += self._amplitude(other, gap_hz, self.modulation(a, b) + self.modulation(*other))
         t1_rates, _ = relaxation_rates(self.part.molecule)
         shifts_the_pair = self.couplings_hz[a] != self.couplings_hz[b]
         shifts_the_pair[[a, b]] = False
-        return share + math.sqrt(t1_rates[shifts_the_pair].sum() * self.sequence.duration)
+        probability = t1_rates[shifts_the_pair].sum() * self.sequence.duration
+        for other in self.pairs:
+            if other == (a, b) or self._are_equivalent(set(other)):
+                continue
+            gap_hz = self._gap_hz(*other)
+            if not self._are_equivalent({a, b} ^ set(other)):
+                gap_hz = min(gap_hz, abs(gap_hz - self._gap_hz(a, b)))
+            probability += self._amplitude(other, gap_hz, self.modulation(a, b) + self.modulation(*other)) ** 2
+        return math.sqrt(probability)
 
     def flip_flop_effect(self, a: int, b: int) -> tuple[float, float]:
-        """The effect of two undriven spins' flip-flops as it is simulated, and the square root of a bound on the rest."""
+        """The simulated effect of two undriven spins' flip-flops, and the square root of a bound on the rest."""
         change_hz = self.couplings_hz[a, self.driven] - self.couplings_hz[b, self.driven]
         amplitude = self._amplitude((a, b), self._gap_hz(a, b), self.modulation(a, b))
         bound = amplitude**2 * _error_of_one_flip(change_hz, self.sequence.duration)

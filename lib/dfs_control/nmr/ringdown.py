@@ -171,22 +171,17 @@ class Ringdown:
         along_u = lowering + dagger(lowering) + 0j
         along_v = 1j * (lowering - dagger(lowering))
         parts = {0: along_u, 1: along_v}  # so the key of a term is its power of v
-        series = _series(energies, parts, lambda order, _: order / self.ring_time, orders)
-        term_orders, powers_of_v, in_eigenbasis = zip(*series, strict=True)
-
-        values = vectors[:, None] @ np.stack(in_eigenbasis, 1) @ dagger(vectors)[:, None]
-        coefficients = Interpolant(values, self.peak_hz).coefficients.swapaxes(0, 1)  # (term, degree, shifts, d, d)
-        sizes = np.abs(coefficients.view(float)).max(axis=(2, 3, 4))
-        term, degree = np.nonzero(sizes > self.accuracy / 4)
-        if degree.max(initial=0) == points - 1:  # the polynomial has not converged
-            return None
-        identity = np.broadcast_to(np.eye(2**self.spins), vectors[:1].shape)  # P_0
-        return _Table(
-            matrices=np.concatenate([identity, coefficients[term, degree]]),
-            degrees=np.append(0, degree),
-            orders=np.append(0, np.array(term_orders)[term]),
-            powers_of_v=np.append(0, np.array(powers_of_v)[term]),
-        )
+        identity = np.broadcast_to(np.eye(2**self.spins), vectors.shape[1:])  # P_0
+        rows = [(identity, 0, 0, 0)]  # each holds one entry of each array of the table
+        vectors = vectors.astype(complex)
+        adjoints = np.ascontiguousarray(dagger(vectors))
+        for order, power_of_v, term in _series(energies, parts, lambda order, _: order / self.ring_time, orders):
+            coefficients = Interpolant(vectors @ term @ adjoints, self.peak_hz).coefficients  # (degree, shifts, d, d)
+            matters = np.abs(coefficients.view(float)).max(axis=(1, 2, 3)) > self.accuracy / 4
+            if matters[-1]:  # the polynomial has not converged
+                return None
+            rows += [(coefficients[degree], degree, order, power_of_v) for degree in np.flatnonzero(matters)]
+        return _Table(*map(np.array, zip(*rows, strict=True)))
 
     def _polynomial(self, table: _Table, order: int, amplitudes_hz: Array, transients_hz: Array) -> Array:
         """The sum of the table's terms up to this order, for n amplitudes and transients; shape (n, shifts, d, d)."""

@@ -109,7 +109,8 @@ class _Refinement:
             too_small = [each for each in self.truncations if not each.is_settled]
             if not too_small:
                 return hierarchy
-            self.too_small.append(hierarchy)
+            if hierarchy.routes.summary.is_sliced:
+                self.too_small.append(hierarchy)
             for truncation in too_small:
                 truncation.grow()
 

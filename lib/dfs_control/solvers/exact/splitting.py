@@ -126,9 +126,8 @@ class Splitting:
             np.matmul(matrix, by_gap[..., start:stop], out=dephased[..., start:stop])
         return dephased.take(back, axis=-1, mode="clip").reshape(state.shape)
 
-    def _dissipate(self, state: Array, fast: tuple[bool, ...], time: float, monitor: Monitor) -> Array:
+    def _dissipate(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """The state after the dissipator has acted for `time` seconds."""
-        monitor(state, time)
         if self.dynamics.dissipation_rate:
             state = self.cache(self._relaxation, time)(state)
         for k, axis in enumerate(self.layout.axes):
@@ -168,6 +167,33 @@ class Splitting:
         for chunk in chunks(slices, math.prod(unitaries.shape) // 2 + 1):
             yield from zip(*real_factors(unitaries(chunk)), strict=True)
 
+    def _at_once(self, state: Array, duration: float, monitor: Monitor) -> Array:
+        """The state after the dissipator has acted for the whole of a segment that commutes with it."""
+        pieces = monitor.pieces(duration) if duration else 0
+        for _ in range(pieces):
+            monitor(state, duration / pieces)
+            state = self._dissipate(state, self.schedule.commuting.fast, duration / pieces)
+        return state
+
+    def _slice(
+        self,
+        state: Array,
+        segment: Segment,
+        length: float,
+        fast: tuple[bool, ...],
+        factors: Iterator[Factors],
+        pending: float,
+        monitor: Monitor,
+    ) -> tuple[Array, float]:
+        """The state after one slice, and the time for which the dissipator has then still to act."""
+        intervals, weights = self._quadrature(segment)
+        for interval, weight in zip(intervals, weights, strict=False):
+            state = self._dissipate(state, fast, pending + weight * length)
+            monitor(state, interval * length)
+            state = conjugate(state, *next(factors))
+            pending = 0.0
+        return state, weights[-1] * length
+
     def through(self, state: Array, planned: list[tuple[Segment, Slicing]], halvings: int, monitor: Monitor) -> Array:
         """The state after some segments, whose first slices are each halved so many times.
 
@@ -180,24 +206,16 @@ class Splitting:
         pending = 0.0
         for segment, slicing in planned:
             if pending and (slicing.fast != fast or not slicing.slices):
-                state = self._dissipate(state, fast, pending, monitor)
+                state = self._dissipate(state, fast, pending)
                 pending = 0.0
             fast = slicing.fast
             slices = slicing.slices << halvings
-            if not slices:  # the segment commutes with the dissipator
-                state = conjugate(state, *next(factors[fast]))
-                pieces = monitor.pieces(segment.duration)
-                for _ in range(pieces if segment.duration else 0):
-                    state = self._dissipate(state, fast, segment.duration / pieces, monitor)
-                continue
-            of_segment = repeat(next(factors[fast])) if segment.is_constant else factors[fast]
-            *times_before, time_after = [
-                weight * segment.duration / slices for weight in self._quadrature(segment).weights
-            ]
-            for _ in range(slices):
-                for time in times_before:
-                    state = self._dissipate(state, fast, pending + time, monitor)
-                    state = conjugate(state, *next(of_segment))
-                    pending = 0.0
-                pending = time_after
-        return self._dissipate(state, fast, pending, monitor) if pending else state
+            if slices:
+                of_slices = repeat(next(factors[fast])) if segment.is_constant else factors[fast]
+                for _ in range(slices):
+                    state, pending = self._slice(
+                        state, segment, segment.duration / slices, fast, of_slices, pending, monitor
+                    )
+            else:
+                state = self._at_once(conjugate(state, *next(factors[fast])), segment.duration, monitor)
+        return self._dissipate(state, fast, pending) if pending else state

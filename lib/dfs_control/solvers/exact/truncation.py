@@ -58,7 +58,6 @@ def _amplitudes(levels: Levels, norms: Array) -> Array:
 
 def _grown(outflow: Outflow, levels: Levels, norms: Array, allowed: float, most: int) -> Levels:
     """Add the levels into which most flows, until the outflow is predicted to be `allowed`, or they pass `most`."""
-    changes = outflow.changes
     amplitudes = _amplitudes(levels, norms)
     for _ in range((_MOST_GROWTH - 1) * (levels.quanta.sum(axis=1).max() + 1)):
         flows = outflow.flows(levels, norms).ravel()
@@ -66,8 +65,8 @@ def _grown(outflow: Outflow, levels: Levels, norms: Array, allowed: float, most:
             break
         rising = np.argsort(flows)
         # A new level has flows of its own, so only a part of the allowance is left to the smallest of these.
-        level, move = np.divmod(rising[np.cumsum(flows[rising]) > 0.7 * allowed], len(changes))
-        larger = Levels(np.concatenate([levels.quanta, levels.quanta[level] + changes[move]]))
+        level, move = np.divmod(rising[np.cumsum(flows[rising]) > 0.7 * allowed], len(outflow.moves))
+        larger = Levels(np.concatenate([levels.quanta, levels.quanta[level] + outflow.changes[move]]))
 
         # A new level's norm is predicted from that of the level below it in its most excited oscillator.
         known = levels.numbers(larger.quanta)

@@ -54,8 +54,8 @@ class Problem:
             phase = math.sqrt(source.spread * self.duration * source.largest_phase(self.duration))
             if phase > MAX_PHASE:
                 raise ValueError(
-                    f"the noise may build up at most {MAX_PHASE:.0e} radians over the sequence, got {phase:.0e}; is its "
-                    "rms in Hz, and its operator without a unit?"
+                    f"the noise may build up at most {MAX_PHASE:.0e} radians over the sequence, got {phase:.0e}; "
+                    "is its rms in Hz, and its operator without a unit?"
                 )
 
     @property
