@@ -172,7 +172,7 @@ class Ringdown:
         along_v = 1j * (lowering - dagger(lowering))
         parts = {0: along_u, 1: along_v}  # so the key of a term is its power of v
         identity = np.broadcast_to(np.eye(2**self.spins), vectors.shape[1:])  # P_0
-        rows = [(identity, 0, 0, 0)]  # each holds one entry of each array of the table
+        rows: list[Any] = [(identity, 0, 0, 0)]  # each holds one entry of each array of the table
         vectors = vectors.astype(complex)
         adjoints = np.ascontiguousarray(dagger(vectors))
         for order, power_of_v, term in _series(energies, parts, lambda order, _: order / self.ring_time, orders):

@@ -36,7 +36,7 @@ _LEVELS_SHARE = 0.6  # of the tolerance, for the levels that are left out
 _SERIES_SHARE = 0.03  # of the tolerance, for the terms of series that are left out, and for Krylov spaces
 _NOISE_FREE_SHARE = 0.25  # of the tolerance, for the cheaper part where the jumps are worked out alone
 _LITTLE = 0.1  # of the tolerance; a contribution this small needs no finer slices
-_FAR_FEWER = 0.35  # so small a share of the levels costs little, however finely it is sliced
+_FAR_FEWER = 0.45  # so small a share of the levels pays for its own passes once the slices are halved twice
 
 
 def _romberg(values: list[Array]) -> tuple[Array, float]:
