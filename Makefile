@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15 16 17 18
+PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15 16 17 18 19
 GATES := x90-2 x90-1 cz z90-1 z90-2
 ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) smp-y90-12 smp-x180-123 smp-x180-124) \
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 alanine scan
@@ -71,7 +71,7 @@ pulses: $(addprefix pulse/,$(or $(PULSES),$(ALL_PULSES))) ## Design the shipped 
 pulse/%: $(READY)/.notebooks FORCE
 	@$(RUN).pulses $*
 
-bench: $(READY)/.bench ## Time the solvers and the designer beside their peers [CASES="solvers terms lab scaling systems design seeds durations rivals release six-spins"]
+bench: $(READY)/.bench ## Time the solvers and the designer beside their peers [CASES="solvers terms lab scaling systems design seeds family stages exchange rivals release six-spins"]
 	$(PY) benchmarks/run.py $(CASES)
 
 notebooks: $(addprefix notebook-,$(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS) 11 12)) ## Store fresh outputs in the notebooks [NOTEBOOKS=04]

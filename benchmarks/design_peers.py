@@ -12,10 +12,11 @@ from scipy.optimize import minimize
 
 import dfs_control as dfs
 from design_tasks import PEAK_HZ, Task
+from dfs_control.lab.design.controls import rf_within
 from dfs_control.lab.design.gate_cost import GateCost
 from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
 from dfs_control.lab.design.shaper import Shaper
-from dfs_control.model.encoding import Encoding
+from dfs_control.lab.design.task import Task as DesignTask
 from dfs_control.nmr.conditions import Conditions
 
 Designer = Callable[[Task, int], dfs.Sequence]
@@ -114,11 +115,13 @@ class _JaxCost:
         self.jax = jax
         self.steps = task.steps
         self.isometry = task.code.isometry.astype(np.complex64)
-        self.shaper = Shaper(task.steps, task.duration / task.steps, PEAK_HZ, None)
-        case = Conditions(task.noise).cases(task.system)[0]
-        target = Encoding(self.isometry @ task.gate)
-        self.tables = GateCost(case, Encoding(self.isometry), target, self.shaper, np.complex64)
-        ((self.noise_table, _, ((variance, decay),)),) = self.tables.couplings
+        self.shaper = Shaper(rf_within(PEAK_HZ), task.steps, task.duration / task.steps)
+        ours = DesignTask(task.system, task.code, task.gate, Conditions(task.noise))
+        cost = GateCost(ours, ours.conditions.cases(task.system)[0], self.shaper, np.complex64)
+        self.target = cost.target.states().states.astype(np.complex64)
+        self.tables = cost.model
+        (self.noise_table,) = self.tables.means
+        (((variance, decay),),) = cost.sources.values()
         lags = np.abs(np.subtract.outer(np.arange(task.steps), np.arange(task.steps)))
         self.correlation = variance * np.exp(-decay * lags)
 
@@ -126,7 +129,7 @@ class _JaxCost:
         """A table's Chebyshev series at each step's amplitude, turned to that step's phase; shape (steps, d, d)."""
         jnp = self.jax.numpy
         size = jnp.hypot(x[::2], x[1::2])
-        signed_amplitude = self.shaper.envelope / PEAK_HZ * jnp.sin(size)
+        signed_amplitude = self.shaper.envelope * jnp.sin(size)
         phase = jnp.arctan2(x[1::2], x[::2]) + np.pi * (signed_amplitude < 0)
         argument = 2 * jnp.abs(signed_amplitude) - 1
         basis = [jnp.ones_like(argument), argument]
@@ -154,15 +157,15 @@ class _JaxCost:
         kicks = kicks.reshape(self.steps, -1)
         kicks = kicks - jnp.outer(kicks @ v.conj().ravel() / m, v.ravel())  # a global phase does no harm
         final = last @ v
-        overlap = jnp.vdot(self.tables.target.states, final)
-        residual = self._as_real_vector(final * overlap.conj() / jnp.abs(overlap) - self.tables.target.states)
+        overlap = jnp.vdot(self.target, final)
+        residual = self._as_real_vector(final * overlap.conj() / jnp.abs(overlap) - self.target)
         return residual @ residual + jnp.vdot(kicks, self.correlation @ kicks).real / m, residual
 
     def gradient_and_jacobian(self, x: Any) -> tuple[Any, Any]:
         jnp = self.jax.numpy
         m = self.isometry.shape[1]
         final = self._final_states(x)
-        alignment = jnp.exp(-1j * jnp.angle(jnp.vdot(self.tables.target.states, final)))
+        alignment = jnp.exp(-1j * jnp.angle(jnp.vdot(self.target, final)))
 
         def change(y: Any) -> Any:  # less the change of global phase, as in our Jacobian
             states = self._final_states(y)

@@ -14,8 +14,11 @@ PARTS = {
     "systems": ("systems", "main"),
     "design": ("design", "main"),
     "rivals": ("design", "rivals"),
-    "seeds": ("durations", "seeds"),
-    "durations": ("durations", "molecules"),
+    "seeds": ("lab_gates", "seeds"),
+    "family": ("family", "held_out"),
+    "durations": ("family", "held_out"),  # its name in earlier releases
+    "stages": ("family", "stages"),
+    "exchange": ("exchange", "main"),
     "release": ("design", "release"),
     "six-spins": ("design", "six_spins"),
 }
@@ -27,6 +30,5 @@ if __name__ == "__main__":
         os.environ[f"{library}_NUM_THREADS"] = "1"  # before any of them is loaded
     packages = ("numpy", "scipy", "qutip", "filter_functions", "qutip-qtrl", "qopt", "jax")
     print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}" for name in packages))
-    for part in sys.argv[1:] or PARTS:
-        module, function = PARTS[part]
+    for module, function in dict.fromkeys(PARTS[part] for part in sys.argv[1:] or PARTS):
         getattr(importlib.import_module(module), function)()

@@ -46,7 +46,8 @@ def test_a_pulse_that_is_right_only_at_the_listed_scales_is_found_out():
 
 
 def test_a_pair_of_protons_gets_a_gentle_pulse_that_holds_across_the_profile():
-    sequence, report = dfs.design_gate(PROTONS, CODE, X90, STATIC, spectrometer=PROBE, iterations=600, progress=False)
+    options = {"spectrometer": PROBE, "steps": 300, "iterations": 600, "progress": False}  # so it is no XY8 train
+    sequence, report = dfs.design_gate(PROTONS, CODE, X90, STATIC, **options)
     still = replace(PROTONS, t1=None, t2=None)
     assert over_a_gaussian(lambda scale: 1 - dfs.gate_fidelity(still, sequence.scaled(scale), X90, code=CODE)) < 4e-3
     assert report.mean_error < 2.2e-2 and sequence.energy / sequence.duration < 1500**2 and sequence.duration < 0.06
@@ -104,8 +105,8 @@ def test_attempts_are_compared_as_they_are_rounded(monkeypatch):
     """For nearly equivalent spins, all attempts end at the cost of relaxation, and only rounding tells them apart."""
     pair = dfs.SpinSystem([4, -4], {(0, 1): 55}, t1=[20, 20], t2=[5, 5])
     coarse = dfs.Spectrometer(peak_hz=15e3, max_energy=3e5, phase_step=np.radians(2))
-    monkeypatch.setattr(gate, "_best_pulse", spy := Mock(wraps=gate._best_pulse))
+    monkeypatch.setattr(gate, "_candidates", spy := Mock(wraps=gate._candidates))
     design = dfs.design_gate(pair, CODE, X90, STATIC, 4.55e-3, spectrometer=coarse, iterations=300, progress=False)
-    pulses = [cost.shaper.sequence(x) for cost, x in spy.call_args.args[0].finalists]
+    pulses = [point.cost.shaper.sequence(point.x) for point in spy.call_args.args[0].points]
     errors = [1 - dfs.average_channel(pair, pulse, STATIC, CODE).fidelity(X90) for pulse in pulses]
     assert design.report.error < 1.01 * min(errors) and max(errors) > 1.1 * min(errors)

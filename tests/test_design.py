@@ -11,6 +11,7 @@ import pytest
 import dfs_control as dfs
 import reference as ref
 from dfs_control.lab.design import descent, ensemble, gauss_newton, judge, smp_cost
+from dfs_control.lab.design.controls import rf_within
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
 from dfs_control.nmr.conditions import Conditions
@@ -42,7 +43,7 @@ def cost_of(task, shaper, dtype=complex):
 def test_gate_gradient(noises, bandwidth_hz):
     random, conditions = np.random.default_rng(2), Conditions(noises, RF_SCALES, {-40: 0.5, 10: 0.5})
     task = Task(ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, conditions)
-    shaper = Shaper(120, 1e-5, 8e3, bandwidth_hz)
+    shaper = Shaper(rf_within(8e3), 120, 1e-5, bandwidth_hz=bandwidth_hz)
     cost, x = cost_of(task, shaper), shaper.random(random)
     assert_gradient(lambda x: ((trial := cost(x)).value, trial.slopes()[0]), x)
     single, double = cost_of(task, shaper, np.complex64)(x), cost(x)
@@ -51,7 +52,7 @@ def test_gate_gradient(noises, bandwidth_hz):
 
 
 def test_the_jacobian_is_that_of_the_residual_at_a_good_gate():
-    shaper, random = Shaper(100, 1e-4, 5e3, None), np.random.default_rng(0)
+    shaper, random = Shaper(rf_within(5e3), 100, 1e-4), np.random.default_rng(0)
     x, step = shaper.random(random), 1e-6 * random.normal(size=200)
     cost = cost_of(Task(PAIR, None, dfs.propagator(PAIR, shaper.sequence(x)), Conditions()), shaper)
     change = (cost(x + step).residual - cost(x - step).residual) / 2
@@ -100,7 +101,7 @@ def test_the_report_is_the_exact_error_of_the_saved_pulse(tmp_path):
 
 def test_the_cost_tracks_the_exact_error():
     sequence, report = design(iterations=60)
-    shaper = Shaper(100, 1e-4, 5e3, None)
+    shaper = Shaper(rf_within(5e3), 100, 1e-4)
     cost = cost_of(Task(PAIR, CODE, X90, Conditions(NOISE)), shaper)
     assert cost(shaper.fit(sequence))[0] == pytest.approx(report.error, rel=0.02)
 
@@ -134,15 +135,10 @@ def test_a_rough_start_is_brought_within_the_bandwidth():
 
 
 def test_the_barrier_gradient():
-    shaper, random = Shaper(60, 1e-4, 5e3, 2e3), np.random.default_rng(0)
-    waveforms = (shaper.waveform(random.normal(size=2 * shaper.knots) * 0.2 + 0.2) for _ in range(1000))
-    near_the_wall = next(w for w in waveforms if 1.01 < shaper.bandwidth.barrier(w)[0] < 2)
-
-    def barrier(x):
-        factor, gradient = shaper.bandwidth.barrier(x.view(complex))
-        return factor, gradient.view(float)
-
-    assert_gradient(barrier, near_the_wall.view(float), scales=1e3)
+    shaper, random = Shaper(rf_within(5e3), 60, 1e-4, bandwidth_hz=2e3), np.random.default_rng(0)
+    waveforms = (shaper.through_stages(random.normal(size=shaper.parameters) * 0.2 + 0.2)[-1] for _ in range(1000))
+    near_the_wall = next(w for w in waveforms if 1.01 < shaper.barrier(w)[0] < 2)
+    assert_gradient(shaper.barrier, near_the_wall, scales=1e3)
 
 
 def test_it_is_seeded():
@@ -206,7 +202,7 @@ def test_an_interrupt_after_a_bad_trial_does_not_return_that_trial(monkeypatch):
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
 def test_a_finished_search_outlives_its_report(failure, monkeypatch, tmp_path):
     wanted = design(iterations=60)
-    monkeypatch.setattr(judge, "solve", Mock(side_effect=failure))
+    monkeypatch.setattr(judge, "channel_of", Mock(side_effect=failure))
     with pytest.warns(dfs.AccuracyWarning, match="the pulse is kept.*search cost"):
         dfs.save_sequence(design(iterations=60), tmp_path / "gate.json")
     sequence, report = dfs.load_design(tmp_path / "gate.json")
@@ -291,7 +287,13 @@ def test_a_wide_rf_spread_is_not_fitted_point_by_point(seed):
 
 def test_a_pulse_that_fits_only_the_given_rf_scales_warns():
     ten_turns = dfs.Sequence(dfs.Pulse(1e-3, hz) for hz in [0] * 4 + [500] * 20 + [0] * 4)
-    options = {"rf_scales": {0.9: 1, 1.0: 1, 1.1: 1}, "start": ten_turns, "iterations": 1, "progress": False}
+    options = {
+        "rf_scales": {0.9: 1, 1.0: 1, 1.1: 1},
+        "start": ten_turns,
+        "steps": 28,
+        "iterations": 1,
+        "progress": False,
+    }
     with pytest.warns(dfs.AccuracyWarning, match="fails between.*0.95"):
         dfs.design_gate(dfs.SpinSystem([0]), dfs.Code(np.eye(2)), np.eye(2), None, 28e-3, 1e3, **options)
 

@@ -7,6 +7,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
+from dfs_control.lab.design.controls import rf_within
 from dfs_control.lab.design.ensemble import EnsembleCost
 from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.search import Search
@@ -37,7 +38,7 @@ def test_gradient_with_every_limit_and_relaxation(bandwidth_hz):
     random, lab = np.random.default_rng(1), replace(LAB, max_energy=2e4, ring_time=3e-6)
     system = replace(ref.random_system(random, 3), t1=[0.01, 0.02, 1], t2=[0.01, 0.001, 0.1])
     task = Task(system, ref.random_code(random, 3, 2), X90, Conditions(NOISE, spectrometer=lab))
-    shaper = Gridding(task, 8e3, bandwidth_hz, None, None, lab).shaper(1e-3)
+    shaper = Gridding(task, rf_within(8e3), bandwidth_hz, lab=lab).shaper(1e-3)
     cost, x = EnsembleCost(task, task.conditions.cases(system), shaper, complex), shaper.random(random)
     for step in 1e-6 * random.normal(size=(3, len(x))):
         assert cost(x).slopes()[0] @ step == pytest.approx((cost(x + step).value - cost(x - step).value) / 2, rel=1e-5)
@@ -80,6 +81,7 @@ def test_it_designs_through_a_slow_probe():
 
 
 # The first guess at the duration is good enough for x90, but nearly three times too long for z90.
+@pytest.mark.filterwarnings("ignore:the search stalled")  # the shorter one may be too short for the gate
 @pytest.mark.parametrize("gate", [X90, dfs.pauli_rotation("z", np.pi / 2)], ids=["x90", "z90"])
 def test_the_duration_chosen_beats_a_shorter_and_a_longer_one(gate):
     chosen = design(gate=gate, iterations=500)
@@ -97,7 +99,6 @@ def test_the_duration_chosen_beats_a_shorter_and_a_longer_one(gate):
         ({"system": dfs.SpinSystem([1e3, -1e3])}, "no chain of couplings"),
         ({"max_amplitude_hz": 2e4}, "at most the spectrometer's peak"),
         ({"lab": dfs.Spectrometer()}, "give max_amplitude_hz"),
-        ({"lab": None, "max_amplitude_hz": 1e4}, "give a duration"),
         ({"target_error": 1e-4}, "relaxation alone"),
         ({"lab": replace(EVEN, max_energy=0.01), "duration": 4e-3}, "RF is too weak"),
     ],

@@ -70,3 +70,14 @@ def test_an_equation_is_shown_only_if_it_is_true(monkeypatch):
     with pytest.raises(AssertionError, match="which is not"):
         equations.show("A", x**2 - x, x, x + 1)
     assert shown == ["A = x [x - 1]"]
+
+
+def test_a_backend_that_turns_interactive_on_its_first_figure_stays_so(monkeypatch):
+    """A notebook's backend does that. Without it, only the first of these plots would ever show."""
+    subplots = plt.subplots
+    monkeypatch.setattr(
+        plt, "subplots", lambda *args, **options: (subplots(*args, **options), plt.interactive(True))[0]
+    )
+    with plt.rc_context():
+        dfs.plots.pulse(dfs.Sequence([dfs.Pulse(1e-5, 1e3)]))
+        assert plt.isinteractive()

@@ -20,11 +20,14 @@ from dfs_control.model.noise import ControlNoise, OUNoise
 from dfs_control.model.operators import annihilation, exchange, pauli, pauli_rotation, spin_operator
 from dfs_control.model.sequences import Delay, Drive, Sequence, Unitary
 from dfs_control.model.system import System
+from dfs_control.model.targets import UpToZ
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.budget import error_budget
 from dfs_control.solvers.calibrate import calibrate
 from dfs_control.solvers.filters.function import filter_function
 from dfs_control.solvers.filters.spectral import spectral_error
+from dfs_control.solvers.find_codes import find_codes
+from dfs_control.solvers.logical_control import logical_control
 from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
 from dfs_control.solvers.sweep import sweep
 from dfs_control.solvers.unitary import propagator
@@ -68,6 +71,7 @@ __all__ = [
     "SpinSystem",
     "System",
     "Unitary",
+    "UpToZ",
     "annihilation",
     "average_channel",
     "calibrate",
@@ -78,6 +82,7 @@ __all__ = [
     "error_budget",
     "exchange",
     "filter_function",
+    "find_codes",
     "fit_noise",
     "fit_spectrum",
     "gate_fidelity",
@@ -88,6 +93,7 @@ __all__ = [
     "load_molecule",
     "load_sequence",
     "load_spectrometer",
+    "logical_control",
     "nmr_spectrum",
     "noiseless_subsystem",
     "pair_code",

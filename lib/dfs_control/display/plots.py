@@ -6,7 +6,8 @@ style and the functions that fill a single panel are available from this module 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -48,6 +49,15 @@ _MAX_LEAKAGE_POINTS = 20_001  # so that a long sequence is still quick to draw
 _BAR_GROUP_HEIGHT = 0.8  # of all the bars of one cause, in units of the distance between causes
 
 
+@contextmanager
+def _styled() -> Iterator[None]:
+    """The shared style. A notebook's first figure turns on the showing of all later ones, which must outlast it."""
+    with mpl.rc_context(STYLE):
+        yield
+        is_interactive = mpl.is_interactive()
+    mpl.interactive(is_interactive)
+
+
 def _given_or_new_axes(given: Any, *, height: float, rows: int = 1) -> Any:
     """The axes that the caller gave, or else those of a new figure of this height in inches."""
     if given is not None:
@@ -81,7 +91,7 @@ def _default_labels(rotations: list[Rotation]) -> tuple[str, ...]:
     return tuple(f"spin {k}" for k in range(spin_count))
 
 
-@mpl.rc_context(STYLE)
+@_styled()
 def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a pulse-sequence diagram.
 
@@ -141,7 +151,7 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = N
     return axes
 
 
-@mpl.rc_context(STYLE)
+@_styled()
 def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, ...] | None = None) -> tuple[Axes, ...]:
     """Draw the amplitude of the finite pulses, and below it the phase at which each begins.
 
@@ -204,7 +214,7 @@ def _leakage_times(system: SpinSystem | System, steps: Sequence, code: Code) -> 
     return np.linspace(0, steps.duration, count)
 
 
-@mpl.rc_context(STYLE)
+@_styled()
 def leakage(system: SpinSystem | System, sequence: Sequence | Design, code: Code, *, ax: Axes | None = None) -> Axes:
     """Draw the noise-free population outside the code during a sequence.
 
@@ -245,7 +255,7 @@ def leakage(system: SpinSystem | System, sequence: Sequence | Design, code: Code
     return axes
 
 
-@mpl.rc_context(STYLE)
+@_styled()
 def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
     """Draw spectra of one molecule on one scale, with a row for each spectrum and a panel for each multiplet.
 
@@ -292,7 +302,7 @@ def _write_errors(ax: Axes, errors: Array, positions: Array) -> None:
         ax.annotate(text, bar_end, xytext=(3, 0), textcoords="offset points", va="center", fontsize=8)
 
 
-@mpl.rc_context(STYLE)
+@_styled()
 def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) -> Axes:
     """Draw an error budget, with a bar for each cause and one for the total.
 

@@ -11,11 +11,11 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
+from dfs_control.model.targets import Gate, target_of
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import SpinDynamics, encoding_on
 from dfs_control.nmr.exponentials import RFSegment, rf_segment
@@ -69,7 +69,7 @@ class Experiment:
         self,
         molecule: SpinSystem,
         sequence: Sequence,
-        gate: ArrayLike,
+        gate: Gate,
         *,
         code: Code | None,
         spectrometer: Spectrometer,
@@ -85,8 +85,7 @@ class Experiment:
         self.part = with_flipping_spins(
             static_part, self.programmed, conditions, Method(), repeats=_EXPECTED_SIMULATIONS
         )
-        self._encoding = encoding_on(self.part.system, self.part.code)
-        self._target = self._encoding.after(gate)
+        self._target = target_of(encoding_on(self.part.system, self.part.code), gate)
         self.highest_scale = max(conditions.rf_scales) or 1.0
         self._relative_scales = {scale / self.highest_scale: weight for scale, weight in conditions.rf_scales.items()}
         self._at_probe_input = self.programmed.scaled(self.highest_scale)
@@ -113,11 +112,7 @@ class Experiment:
         return self._ensemble(self.molecule, self._played)
 
     def _mean_error(self, ensemble: list[_Member]) -> float:
-        weighted_fidelities = []
-        for member in ensemble:
-            final_states = member.unitary @ self._encoding.weighted
-            weighted_fidelities.append(member.weight * float(self._target.overlaps(final_states)))
-        return 1 - sum(weighted_fidelities)
+        return 1 - self._target.fidelity((member.weight, member.unitary) for member in ensemble)
 
     def _error_on_molecule(self, molecule: SpinSystem) -> float:
         return self._mean_error(self._ensemble(molecule, self._played))

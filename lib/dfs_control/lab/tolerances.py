@@ -10,7 +10,6 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dfs_control.lab.miscalibration import Experiment, Quantity, quantities_of
 from dfs_control.model import checks as check
@@ -18,6 +17,7 @@ from dfs_control.model import html
 from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
+from dfs_control.model.targets import Gate
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import check_fit
 from dfs_control.nmr.other_nuclei import static_error, static_warning
@@ -205,7 +205,7 @@ def _tolerance(quantity: Quantity, nominal_error: float, allowed: float) -> tupl
 def tolerances(
     system: SpinSystem,
     sequence: Sequence,
-    gate: ArrayLike,
+    gate: Gate,
     code: Code | None = None,
     *,
     spectrometer: Spectrometer | None = None,
@@ -227,7 +227,7 @@ def tolerances(
         The molecule. Its relaxation times are ignored.
     sequence : Sequence
         The sequence, as it is programmed.
-    gate : array_like, shape (m, m)
+    gate : array_like, UpToZ or Code
         The intended unitary, on the m logical states of the code, or on the whole space if there is no code.
     code : Code, optional
         The code on which the gate is judged.

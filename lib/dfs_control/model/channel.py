@@ -15,6 +15,7 @@ from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.operators import unvec, vec
+from dfs_control.model.targets import Gate, Target, target_of
 
 _FEW_KEPT = 20  # times the channel's error; postselecting on less than this gets a warning
 
@@ -73,17 +74,44 @@ class Channel:
             state["_noise_free"] = Encoding(state["_noise_free"])
         check.restore(self, state)
 
-    def _target(self, gate: ArrayLike | None) -> Encoding:
-        """The states that the code's states should become."""
-        return self._noise_free if gate is None else self._start.after(gate)
+    def _images(self, count: int) -> Array:
+        """What |i><j| becomes for the first logical states, with the axes (column, row, j, i)."""
+        d = len(self._start.states)
+        logical = self._start.logical
+        return self.superoperator.reshape(d, d, logical, logical)[:, :, :count, :count]
 
-    def fidelity(self, gate: ArrayLike | None = None, *, postselect: bool = False) -> float:
+    def _target(self, gate: Gate | None) -> Target:
+        """What the channel is compared with. Any free z rotations are set to their best."""
+        if gate is None:
+            return Target(self._start, self._noise_free, np.eye(self._start.logical))
+        target = target_of(self._start, gate)
+        if not target.up_to_z:
+            return target
+        return target._replace(gate=target.best_gate(self._process(target)), up_to_z=False)
+
+    def _process(self, target: Target) -> Array:
+        """The χ of `Target.process`, for this channel."""
+        logical = target.start.logical
+        end = target.end.states.reshape(len(target.end.states), target.end.logical, -1)
+        process = np.einsum("bpg,baji,aqg->qipj", end, self._images(logical), end.conj(), optimize=True)
+        return process.reshape(target.gate.size, -1) / logical**2
+
+    def _leakage(self, gate: Gate | None) -> float:
+        """The population outside the code in which the gate ends, averaged over the states that it judges."""
+        target = target_of(self._start, np.eye(self._start.logical) if gate is None else gate)
+        final_state = np.einsum("baii->ab", self._images(target.start.logical)) / target.start.logical
+        population_in_code = np.vdot(target.end.states, final_state @ target.end.states).real
+        return float(np.clip(1 - population_in_code, 0, 1))
+
+    def fidelity(self, gate: Gate | None = None, *, postselect: bool = False) -> float:
         """The entanglement fidelity, ``Tr(S_gate† S) / m²``.
 
         Parameters
         ----------
-        gate : array_like, shape (m, m), optional
-            The logical unitary to compare with. By default the channel is compared with the noise-free evolution.
+        gate : array_like, UpToZ or Code, optional
+            The logical unitary to compare with, of shape (m, m). With only its first columns, only those states are
+            judged. A `Code` is where an encoder should take the logical states. By default the channel is compared
+            with the noise-free evolution.
         postselect : bool, optional
             Whether to count only the runs that end in the code, as when leakage is detected. The result is then
             ``F / (1 - leakage)``.
@@ -93,19 +121,17 @@ class Channel:
         float
             The fidelity, from 0 to 1. Leakage lowers it.
         """
-        target = self._target(gate)
-        dimension = len(target.states)
+        target = self._target(gate).states()
         logical = target.logical
         # a and b count the states of the whole space, i and j the logical states, and g the gauge states.
-        states = target.states.reshape(dimension, logical, -1)
-        images = self.superoperator.reshape(dimension, dimension, logical, logical)
-        overlap = np.einsum("bjg,baji,aig->", states, images, states.conj())
-        kept = self._population_kept() if postselect else 1.0
+        states = target.states.reshape(len(target.states), logical, -1)
+        overlap = np.einsum("bjg,baji,aig->", states, self._images(logical), states.conj())
+        kept = self._population_kept(gate) if postselect else 1.0
         return float(np.clip(overlap.real / logical**2 / kept, 0, 1))
 
-    def _population_kept(self) -> float:
+    def _population_kept(self, gate: Gate | None) -> float:
         """1 - leakage, by which postselection divides the fidelity and its error. It warns if little is left."""
-        kept = 1 - self.leakage()
+        kept = 1 - self._leakage(gate)
         if kept <= self.error:
             raise ValueError(f"nothing is left to postselect: the code keeps less than the error of {self.error:.0e}")
         if kept < _FEW_KEPT * self.error:
@@ -113,13 +139,13 @@ class Channel:
             warnings.warn(message, check.AccuracyWarning, stacklevel=3)
         return kept
 
-    def fidelity_error(self, gate: ArrayLike | None = None, *, postselect: bool = False) -> float:
+    def fidelity_error(self, gate: Gate | None = None, *, postselect: bool = False) -> float:
         """The numerical error of ``fidelity(gate)``.
 
         Parameters
         ----------
-        gate : array_like, shape (m, m), optional
-            The logical unitary to compare with, as in `fidelity`.
+        gate : array_like, UpToZ or Code, optional
+            What to compare with, as in `fidelity`.
         postselect : bool, optional
             Whether it is the error of the postselected fidelity, which includes that of the leakage.
 
@@ -128,11 +154,11 @@ class Channel:
         float
             For Monte Carlo, the standard error, which depends on the gate. For any other method, `error`.
         """
-        target = self._target(gate)
+        target = self._target(gate).states()
         error = self.error if gate is None or not self._samples else self._standard_error(target)
         if postselect:
             leakage_error = math.sqrt(target.logical) * self.error
-            return (error + leakage_error) / self._population_kept()
+            return (error + leakage_error) / self._population_kept(gate)
         return error
 
     def _standard_error(self, target: Encoding) -> float:
@@ -140,7 +166,8 @@ class Channel:
         # The trajectories may include undriven spins that the channel has traced out. They count as gauge.
         spectator_states = self._samples[0].kraus.shape[1] // len(target.states)
         extended = Encoding(np.kron(target.states, np.eye(spectator_states)), target.gauge * spectator_states)
-        errors = [sample.weight * extended.overlaps(sample.kraus).std(ddof=1) for sample in self._samples]
+        judged = extended.states.shape[1]
+        errors = [each.weight * extended.overlaps(each.kraus[:, :, :judged]).std(ddof=1) for each in self._samples]
         return float(np.linalg.norm(errors))
 
     def leakage(self) -> float:
@@ -151,11 +178,7 @@ class Channel:
         float
             The leakage, from 0 to 1.
         """
-        states = self._start.states
-        logical = self._start.logical
-        final_state = self.apply(np.eye(logical) / logical)
-        population_in_code = np.vdot(states, final_state @ states).real
-        return float(np.clip(1 - population_in_code, 0, 1))
+        return self._leakage(None)
 
     def apply(self, operator: ArrayLike) -> Array:
         """Send an operator on the logical states through the channel.

@@ -10,6 +10,18 @@ from dfs_control.model import html
 from dfs_control.model.sequences import Sequence
 
 
+class Rival(NamedTuple):
+    """A sequence from the textbook: what it is, its duration in seconds, its mean error, and whether it `won`."""
+
+    name: str
+    duration: float
+    error: float
+    won: bool = False  # whether it beat the search, and so is the design's sequence
+
+    def __str__(self) -> str:
+        return f"{self.name} in {html.quantity(self.duration, 's', 3)}, with an error of {self.error:.2e}"
+
+
 @dataclass(frozen=True)
 class Report:
     """The errors 1 - F of a designed pulse, simulated by `method`, and how the search went.
@@ -64,6 +76,12 @@ class Report:
         """The source of the errors. It is "exact", or with a warning "cumulant" or "search cost"."""
         return str(self.settings.get("report_method", "exact"))
 
+    @property
+    def rival(self) -> Rival | None:
+        """The best textbook sequence that was tried, in the same conditions; None if the designer tried none."""
+        stored = self.settings.get("rival")
+        return Rival(**stored) if stored else None
+
     def _repr_html_(self) -> str:
         errors = {
             "error": self.error,
@@ -72,6 +90,8 @@ class Report:
             "leakage": self.leakage,
         }
         fields = {name: f"{value:.1e}" for name, value in errors.items()}
+        if self.rival:
+            fields["this is the textbook's" if self.rival.won else "best textbook rival"] = str(self.rival)
         exact = self.method == "exact"
         title = "Simulated exactly" if exact else f"From the {self.method}, good to {self.accuracy:.0e}"
         return html.summary_html(title, fields | {"search ended by": self.stopped})

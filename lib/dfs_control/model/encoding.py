@@ -13,9 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 
 
@@ -41,11 +39,6 @@ class Encoding(NamedTuple):
     def evolved(self, unitary: Array) -> Encoding:
         """The states after a d×d unitary on the whole space."""
         return self._replace(states=unitary @ self.states)
-
-    def after(self, gate: ArrayLike) -> Encoding:
-        """The states after an l×l logical gate."""
-        matrix = check.unitary("gate", gate, self.logical)
-        return self._replace(states=self.states @ np.kron(matrix, np.eye(self.gauge)))
 
     def lifted(self, operators: Array) -> Array:
         """√g V (operator ⊗ p) V† for a stack (..., l, l); shape (..., d, d). A fully mixed gauge keeps the norm."""

@@ -6,13 +6,12 @@ import warnings
 from dataclasses import replace
 from functools import partial
 
-from numpy.typing import ArrayLike
-
 from dfs_control.model.budget import REMEDIES, Budget
 from dfs_control.model.checks import AccuracyWarning, Distribution
 from dfs_control.model.codes import Code
 from dfs_control.model.noise import Noise, dephases_spins
 from dfs_control.model.sequences import Sequence
+from dfs_control.model.targets import Gate, target_of
 from dfs_control.nmr.channel import solve
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import check_fit, encoding_on
@@ -28,7 +27,7 @@ class _GateErrors:
     """A gate's error with any set of causes switched on. No model is simulated twice."""
 
     def __init__(
-        self, system: SpinSystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None, lab: Conditions, tol: float
+        self, system: SpinSystem, sequence: Sequence, gate: Gate, *, code: Code | None, lab: Conditions, tol: float
     ) -> None:
         self.system = system
         self.sequence = sequence
@@ -91,7 +90,7 @@ class _GateErrors:
 def split_error(
     system: SpinSystem,
     sequence: Sequence,
-    gate: ArrayLike,
+    gate: Gate,
     code: Code | None,
     lab: Conditions,
     tol: float,
@@ -125,7 +124,7 @@ def split_error(
 def _molecule_budget(
     system: SpinSystem,
     sequence: Sequence,
-    gate: ArrayLike,
+    gate: Gate,
     noise: Noise,
     code: Code | None,
     tol: float,
@@ -135,6 +134,6 @@ def _molecule_budget(
     check_fit(system, sequence)
     conditions = Conditions(noise, rf_scales, spectrometer=spectrometer)
     part = simulated(system, code, given_matrices(sequence, conditions.noise))
-    encoding_on(part.system, part.code).after(gate)  # refuses a gate that does not fit
+    target_of(encoding_on(part.system, part.code), gate)  # refuses a gate that does not fit
     warn_if_unplayable(sequence, spectrometer)
     return split_error(system, sequence, gate, code, lab=conditions, tol=tol)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import Distribution
-from dfs_control.model.noise import Noise, NoiseTerm, OUNoise, noise_list
+from dfs_control.model.checks import Array, Distribution
+from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, noise_list
 from dfs_control.model.sequences import Sequence
+from dfs_control.model.system import AnySystem
 from dfs_control.nmr.neighbours import Patterns
 from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.spectrometer import Spectrometer
@@ -27,7 +28,7 @@ class Case(NamedTuple):
     weight: float  # its share of the ensemble
     rf_scale: float  # the factor on the amplitude of every finite pulse
     offset_hz: float  # the error of the carrier frequency
-    system: SpinSystem  # shifted by the other nuclei, and seen from a carrier that is off by `offset_hz`
+    system: Any  # a molecule is shifted by the other nuclei, and seen from a carrier that is off by `offset_hz`
     noise: list[NoiseTerm]
     spectrometer: Spectrometer
 
@@ -59,15 +60,29 @@ def _narrowed(weights: dict[float, float], factor: float) -> dict[float, float]:
     return {mean + (value - mean) * factor: weight for value, weight in weights.items()}
 
 
+def _shifted(system: Any, pattern: tuple[float, ...], offset_hz: float) -> SpinSystem:
+    is_driven = np.array([k in system.driven_spins for k in range(system.spins)])
+    return replace(system, shifts_hz=system.shifts_hz + (np.array(pattern) - offset_hz * is_driven))
+
+
 def plain_time(time: float) -> float | str:
     """A time as it is stored in JSON, which has no infinity."""
     return time if time < math.inf else "inf"
 
 
-def _plain_noise(source: OUNoise) -> dict[str, Any]:
+def plain_entries(matrix: Array) -> list[list[float]]:
+    """The entries that are not zero, each as [row, column, real part, imaginary part]."""
+    return [[int(i), int(j), float(matrix[i, j].real), float(matrix[i, j].imag)] for i, j in np.argwhere(matrix)]
+
+
+def _plain_noise(source: NoiseTerm) -> dict[str, Any]:
     """A noise source as it is stored in JSON."""
-    weights = None if source.weights is None else list(source.weights)
-    return {"rms_hz": source.rms_hz, "tau_c": plain_time(source.tau_c), "weights": weights}
+    tau_c = plain_time(source.tau_c)
+    if isinstance(source, ControlNoise):
+        return {"control": list(source._names), "rms": source.rms, "tau_c": tau_c}
+    if source.operator is not None:
+        return {"rms_hz": source.rms_hz, "tau_c": tau_c, "operator": plain_entries(source.operator)}
+    return {"rms_hz": source.rms_hz, "tau_c": tau_c, "weights": source.weights and list(source.weights)}
 
 
 @dataclass(frozen=True, init=False)
@@ -108,14 +123,12 @@ class Conditions:
             self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns
         )
 
-    def cases(self, system: SpinSystem) -> list[Case]:
+    def cases(self, system: AnySystem) -> list[Case]:
         """One case for each combination of carrier offset, pattern of shifts and RF scale."""
         patterns = self.patterns or {(0.0,): 1.0}  # a single zero broadcasts over all spins
-        is_driven = np.array([k in system.driven_spins for k in range(system.spins)])
         cases = []
         for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
-            change_hz = np.array(pattern) - offset * is_driven
-            shifted = replace(system, shifts_hz=system.shifts_hz + change_hz) if change_hz.any() else system
+            shifted = _shifted(system, pattern, offset) if offset or any(pattern) else system
             for scale, scale_weight in self.rf_scales.items():
                 case = Case(
                     weight=offset_weight * pattern_weight * scale_weight,
@@ -128,11 +141,11 @@ class Conditions:
                 cases.append(case)
         return cases
 
-    def nominal(self, system: SpinSystem) -> list[Case]:
+    def nominal(self, system: AnySystem) -> list[Case]:
         """The cases at nominal RF and carrier, whether or not the ensemble has them."""
         return replace(self, rf_scales={1: 1}, offsets_hz={0: 1}).cases(system)
 
-    def between(self, system: SpinSystem) -> list[Case]:
+    def between(self, system: AnySystem) -> list[Case]:
         """The noise-free cases midway between each two neighbouring RF scales, and each two neighbouring offsets.
 
         While one of the two varies, the other stays at its middle value. Only the first pattern of shifts is used.

@@ -58,7 +58,7 @@ def _coupling(term: NoiseTerm, system: SpinSystem) -> Coupling:
     """The term's operator, or the quadratures of the RF that it is on: "x", "y" or both."""
     if isinstance(term, ControlNoise):
         channels = dict.fromkeys(["rf", system.driven or "rf"])
-        names = controls_named(term, [f"{channel}.{axis}" for channel in channels for axis in "xy"])
+        names = controls_named(term._names, [f"{channel}.{axis}" for channel in channels for axis in "xy"])
         return tuple(sorted({name[-1] for name in names}))
     if term.operator is None:
         return np.diag(spin_weights(term.weights, system.spins, system.gamma_ratios) @ spin_z(system.spins))

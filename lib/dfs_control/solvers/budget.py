@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import cache, singledispatch
 from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike
-
 from dfs_control.model import checks as check
 from dfs_control.model.budget import Budget
 from dfs_control.model.checks import Distribution
@@ -17,6 +15,7 @@ from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import AnySystem, System
+from dfs_control.model.targets import Gate, target_of
 from dfs_control.solvers.average import average_channel, refuse_nmr_settings
 from dfs_control.solvers.dynamics import refuse_system
 
@@ -74,7 +73,7 @@ def budget_of(system: Any, *arguments: Any) -> Budget:
 def _system_budget(
     system: System,
     sequence: Sequence,
-    gate: ArrayLike,
+    gate: Gate,
     noise: Noise,
     code: Code | None,
     tol: float,
@@ -82,7 +81,7 @@ def _system_budget(
     spectrometer: Spectrometer | None,
 ) -> Budget:
     refuse_nmr_settings(rf_scales, spectrometer)
-    encoding_in(system.dimension, code).after(gate)  # refuses a gate that does not fit
+    target_of(encoding_in(system.dimension, code), gate)  # refuses a gate that does not fit
     terms = noise_list(noise)
     names = noise_causes(terms, others=["jumps"])
     causes = [*dict.fromkeys(names), *(["jumps"] if system.jumps else [])]
@@ -108,7 +107,7 @@ def _system_budget(
 def error_budget(
     system: AnySystem,
     sequence: Sequence,
-    gate: ArrayLike,
+    gate: Gate,
     noise: Noise,
     code: Code | None = None,
     *,
@@ -136,8 +135,9 @@ def error_budget(
         The system, with any relaxation times, other nuclei or jumps.
     sequence : Sequence
         The sequence, as it is programmed.
-    gate : array_like, shape (m, m)
-        The intended unitary, on the m logical states of the code, or on the whole space if there is no code.
+    gate : array_like, UpToZ or Code
+        The intended unitary, on the m logical states of the code, or on the whole space if there is no code. It may
+        also be any other target that `design_gate` takes.
     noise : OUNoise, ControlNoise, a list of them, or None
         One source of noise, several independent ones, or none.
     code : Code, optional

@@ -88,6 +88,7 @@ class Dynamics(ABC):
     sources: list[Source]
     sectors: Array  # a label for each state; ρ has no entries between two states whose labels differ
     jumps: list[Array]  # in 1/√s
+    reached: Any = slice(None)  # an index that picks the simulated states from those of the system
     weights: tuple[float, ...] = (1.0,)  # of the copies that are averaged over, which differ in their Hamiltonians
     transient_time = 0.0  # in seconds, if any segment has a transient
     # The operators' diagonals (couplings, d), if they are constant, diagonal and commute with `dissipation`.

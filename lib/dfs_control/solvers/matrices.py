@@ -60,20 +60,20 @@ def check_steps(system: System, sequence: Sequence) -> list[Step]:
     return steps
 
 
-def controls_named(noise: ControlNoise, controls: Iterable[str]) -> tuple[str, ...]:
-    """The controls that the noise is on. A name such as "1H" stands for "1H.x" and "1H.y"."""
+def controls_named(given: Iterable[str], controls: Iterable[str], user: str = "a ControlNoise") -> tuple[str, ...]:
+    """The controls that some names stand for. A name such as "1H" stands for "1H.x" and "1H.y"."""
     available = list(controls)
     names = []
-    for name in noise._names:
+    for name in given:
         quadratures = [control for control in available if control.startswith(f"{name}.")]
         names += quadratures if quadratures and name not in available else [name]
-    require_controls(names, available, "a ControlNoise")
+    require_controls(names, available, user)
     return tuple(sorted(set(names)))
 
 
 def _coupling(term: NoiseTerm, system: System) -> Coupling:
     if isinstance(term, ControlNoise):
-        return controls_named(term, system.controls)
+        return controls_named(term._names, system.controls)
     if term.operator is not None:
         return check.of_size("the noise's operator", term.operator, system.dimension)
     spins = spins_in(system.dimension)

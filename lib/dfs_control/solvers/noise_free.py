@@ -15,6 +15,7 @@ from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.model.system import AnySystem
+from dfs_control.model.targets import Gate, target_of
 from dfs_control.solvers.dynamics import Dynamics, Segment, dynamics_of
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.linalg import dagger, running_products
@@ -34,7 +35,7 @@ def noise_free_cases(
 
 
 @one_thread()
-def gate_fidelity(system: AnySystem, sequence: Sequence, gate: ArrayLike, *, code: Code | None = None) -> float:
+def gate_fidelity(system: AnySystem, sequence: Sequence, gate: Gate, *, code: Code | None = None) -> float:
     """Compute the fidelity of a sequence with a logical gate, without noise or relaxation.
 
     On a subspace with the d×m isometry V, and for the sequence's unitary U, it is::
@@ -49,8 +50,9 @@ def gate_fidelity(system: AnySystem, sequence: Sequence, gate: ArrayLike, *, cod
         The system. Its T₁, T₂ and jumps are ignored.
     sequence : Sequence
         The steps.
-    gate : array_like
-        The wanted unitary on the code's logical states, or of shape (d, d) without a code.
+    gate : array_like, UpToZ or Code
+        The wanted unitary on the code's logical states, or of shape (d, d) without a code. It may also be any other
+        target that `design_gate` takes.
     code : Code, optional
         The code on which the gate is judged. The default is the whole space.
 
@@ -72,12 +74,11 @@ def gate_fidelity(system: AnySystem, sequence: Sequence, gate: ArrayLike, *, cod
     1.0
     """
     cases, encoding = noise_free_cases(system, sequence, code)
-    target = encoding.after(gate)
-    fidelity = 0.0
-    for weight, dynamics in cases:
-        unitary = block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0]
-        fidelity += float(weight * target.overlaps(unitary @ encoding.weighted))
-    return min(1.0, fidelity)
+    target = target_of(encoding, gate)
+    return target.fidelity(
+        (weight, block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0])
+        for weight, dynamics in cases
+    )
 
 
 def _cut_at(dynamics: Dynamics, times: list[float]) -> Iterator[tuple[Segment, bool]]:

@@ -64,7 +64,7 @@ def reached_sectors(encoding: Encoding, operators: list[Array], jumps: list[Arra
         reached = landing.any(axis=1)
 
 
-def _without_constants(operator: Array, sectors: Array) -> Array:
+def without_constants(operator: Array, sectors: Array) -> Array:
     """The operator less its mean on each sector, which does nothing to any ρ."""
     same_sector = sectors[:, None] == sectors
     return operator - np.diag(same_sector @ operator.diagonal() / same_sector.sum(axis=1))
@@ -81,7 +81,7 @@ def independent_noise(terms: list[OUNoise], sectors: Array) -> list[OUNoise]:
         return terms
     # The rounding gives the same operators for each τc of a spectrum that several sources have.
     shares = np.round([term.rms_hz / rms_hz for term in terms], 14)
-    operators = shares[:, None, None] * [_without_constants(np.asarray(term.operator), sectors) for term in terms]
+    operators = shares[:, None, None] * [without_constants(np.asarray(term.operator), sectors) for term in terms]
     rotation, sizes, _ = np.linalg.svd(operators.reshape(len(terms), -1).view(float), full_matrices=False)
     acts = sizes > 16 * EPS * sizes[0]
     if acts.sum() == len(terms):

@@ -32,10 +32,7 @@ def smoothing_steps(step: float, bandwidth_hz: float) -> int:
 
 
 class Bandwidth:
-    """The limit on waveforms of `steps` complex amplitudes, each held for `step` seconds.
-
-    Gradients are complex arrays of shape (steps,), which hold ∂/∂Re + i ∂/∂Im.
-    """
+    """The limit on waveforms (steps, controls), whose steps each last `step` seconds. Gradients have the same shape."""
 
     def __init__(self, steps: int, step: float, bandwidth_hz: float) -> None:
         from scipy.special import sici
@@ -56,7 +53,7 @@ class Bandwidth:
         power = np.vdot(waveform, waveform).real
         if not power:
             return 0.0, np.zeros_like(waveform)
-        outside = waveform - fftconvolve(waveform, self.overlaps, "valid")
+        outside = waveform - fftconvolve(waveform, self.overlaps[:, None], "valid", axes=0)
         share = np.vdot(waveform, outside).real / power
         return float(share), 2 * (outside - share * waveform) / power
 
@@ -81,7 +78,7 @@ def warn_if_too_wide(sequence: Sequence, bandwidth_hz: float) -> None:
     """The search keeps a pulse within the band, but a spectrometer's rounding then adds power at every frequency."""
     _, shape, _ = split_delays(sequence)
     bandwidth = Bandwidth(len(shape), shape.steps[0].duration, bandwidth_hz)
-    share, _ = bandwidth.share_outside(to_waveform(shape, len(shape)))
+    share, _ = bandwidth.share_outside(to_waveform(shape, len(shape))[:, None])
     if share > MAX_SHARE:
         warnings.warn(
             f"rounded to the spectrometer's resolution, the pulse has {share:.2%} of its power beyond bandwidth_hz, "

@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
 
 from dfs_control.lab.design.search import Search, progress_bar
 from dfs_control.lab.design.task import Task
+from dfs_control.lab.design.textbook import Textbook
 from dfs_control.model.channel import Channel
 from dfs_control.model.checks import AccuracyWarning
-from dfs_control.model.design import Design, Report
+from dfs_control.model.design import Design, Report, Rival
 from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.channel import solve
-from dfs_control.nmr.conditions import Case, Conditions
+from dfs_control.nmr.conditions import Case
 from dfs_control.nmr.other_nuclei import static_warning
+from dfs_control.solvers.average import channel_of
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.threads import each_case
 from dfs_control.solvers.unitary import propagator
 
+Describe = Callable[[Sequence], dict[str, Any]]  # it gives the designer's own settings for a pulse
+
+POOR_ERROR = 0.05  # a gate with a larger error is called poor
 _BUDGET_SHARE = 0.5  # of the search's time budget, which the report may take on top
 _LEAST_SECONDS = 2.0  # that each case is allowed, however small the budget
 _LEAST_SECONDS_IF_SLOW = 10.0  # the same with a probe or relaxation, which take more slices
-_TOL = 1e-6  # the accuracy that is asked of the solvers
+_TOLS = (1e-8, 1e-6)  # the accuracy that is asked of the solvers lies between these, at a hundredth of the error
 _GOOD_ENOUGH = 1e-4  # the cumulant is unlikely to beat an exact result of this accuracy, and is then not tried
 _OVERFIT_FACTOR = 3  # a pulse is overfitted if its error between the cases is this many times their mean error
 _OVERFIT_MARGIN = 1e-3  # and this much more, so that a small error brings no warning
@@ -37,32 +40,37 @@ def _mean_error(design: Design) -> float:
     return design.report.mean_error
 
 
+def _mixed(members: list[tuple[float, Channel]]) -> Channel:
+    superoperator = np.sum([weight * channel.superoperator for weight, channel in members], axis=0)
+    return replace(members[0][1], superoperator=superoperator)
+
+
 class _Reporter:
     """Makes the report of a pulse. `shortfalls` collects the reasons why it is less accurate than was asked."""
 
-    def __init__(self, task: Task, search: Search, settings: dict[str, Any]) -> None:
+    def __init__(self, task: Task, search: Search, describe: Describe) -> None:
         self.task = task
         self.search = search
-        self.settings = task.settings() | settings | search.settings
-        self.cases = task.conditions.cases(task.system)
+        self.describe = describe
         self.nominal = task.conditions.nominal(task.system)
-        if not any(case.is_nominal for case in self.cases):  # The report needs them, but they add nothing to the mean.
-            self.cases += [case._replace(weight=0.0) for case in self.nominal]
-        self.seconds_per_case = max(_LEAST_SECONDS, _BUDGET_SHARE * search.time_budget / len(self.cases))
-        if task.conditions.spectrometer.ring_time or task.system.relaxes:
+        cases = task.conditions.cases(task.system)
+        self.map = each_case(len(task.encoding.states))
+        # Where threads do not pay, the RF scales share a pass.
+        groups = [list(same) for _, same in groupby(cases, lambda case: case.system if self.map is map else id(case))]
+        alone = [group[0] for group in groups if len(group) == 1 and group[0].is_nominal]
+        self.for_mean = len(groups)
+        self.groups = groups if len(alone) == len(self.nominal) else [*groups, *([case] for case in self.nominal)]
+        self.seconds_per_case = max(_LEAST_SECONDS, _BUDGET_SHARE * search.time_budget / len(cases))
+        if not task.is_on_molecule or task.conditions.spectrometer.ring_time or task.system.relaxes:
             self.seconds_per_case = max(self.seconds_per_case, _LEAST_SECONDS_IF_SLOW)
         self.shortfalls: list[str] = []
 
-    def _nominal_mean(self, values: Iterable[float]) -> float:
-        """The mean over the nominal cases, which differ only in the states of the undriven nuclei."""
-        return math.fsum(case.weight * value for case, value in zip(self.nominal, values, strict=True))
-
     def _design(self, sequence: Sequence, method: str, **errors: float) -> Design:
-        settings = dict(self.settings)
+        settings = self.task.settings() | self.describe(sequence) | self.search.settings
         if method != "exact":
             settings["report_method"] = method
         report = Report(
-            coherent_error=self._nominal_mean(self.task.coherent_error(case, sequence) for case in self.nominal),
+            coherent_error=self.task.coherent_error(self.nominal, sequence),
             iterations=self.search.iterations,
             stopped=self.search.stopped,
             settings=settings,
@@ -72,27 +80,32 @@ class _Reporter:
 
     def estimated(self, sequence: Sequence) -> Design:
         """The last resort: a report with the search's own cost for both errors, and the leakage without noise."""
-        task = self.task
+        target = self.task.target
         cost = min(1.0, max(0.0, self.search.lowest))
-        in_code = task.code_space.conj().T @ propagator(task.system, sequence) @ task.encoding.states
-        kept = float((abs(in_code) ** 2).sum()) / in_code.shape[1]
-        leakage = max(0.0, 1 - kept)
+        in_code = target.end.states.conj().T @ propagator(self.task.system, sequence) @ target.start.weighted
+        leakage = max(0.0, 1 - float((abs(in_code) ** 2).sum()) / in_code.shape[1])
         return self._design(sequence, "search cost", error=cost, mean_error=cost, leakage=leakage, accuracy=1.0)
 
-    def _channel(self, case: Case, sequence: Sequence) -> Channel:
+    def _solved(self, group: list[Case], sequence: Sequence, method: str, tol: float) -> tuple[Channel, str]:
+        first = group[0]
+        settings = Method(method, tol, seconds=self.seconds_per_case)
+        rf_scales = {case.rf_scale: case.weight for case in group}
+        lab = (rf_scales, first.spectrometer) if self.task.is_on_molecule else (None, None)
+        return channel_of(first.system, sequence, first.noise, self.task.code, settings, *lab)
+
+    def _channel(self, group: list[Case], sequence: Sequence, tol: float) -> Channel:
         """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
-        problem = (case.system, case.played(sequence), self.task.code, Conditions(self.task.conditions.noise))
         exact: Channel | None = None
         try:
-            exact, shortfall = solve(*problem, Method("exact", _TOL, seconds=self.seconds_per_case))
+            exact, shortfall = self._solved(group, sequence, "exact", tol)
         except Exception as error:  # noqa: BLE001 - whatever the failure, the cumulant may still work
             shortfall = f"the exact method failed: {error}"
         if shortfall:
             self.shortfalls.append(shortfall)
-        if exact is not None and exact.error <= _GOOD_ENOUGH:
+        if exact is not None and exact.error <= max(tol, _GOOD_ENOUGH):
             return exact
         try:
-            cumulant, _ = solve(*problem, Method("cumulant", _TOL, seconds=self.seconds_per_case))
+            cumulant, _ = self._solved(group, sequence, "cumulant", tol)
         except Exception:
             if exact is None:
                 raise
@@ -101,39 +114,45 @@ class _Reporter:
             return exact
         return cumulant
 
-    def _leakage(self, channel: Channel) -> float:
-        """The population that leaves the whole code, even where only some of its states are prepared."""
-        logical = len(self.task.gate)
-        code_space = self.task.code_space
-        final_state = channel.apply(np.eye(logical) / logical)
-        kept = np.vdot(code_space, final_state @ code_space).real
-        return float(np.clip(1 - kept, 0, 1))
+    def simulated(self, sequence: Sequence, bar: Any, tol: float | None = None) -> Design:
+        """The pulse with a report from simulating every case. Each group of cases advances the progress bar."""
 
-    def simulated(self, sequence: Sequence, bar: Any) -> Design:
-        """The pulse with a report from simulating every case. Each case advances the progress bar."""
-
-        def channel_of(case: Case) -> Channel:
-            channel = self._channel(case, sequence)
+        def channel_in(group: list[Case]) -> Channel:
+            channel = self._channel(group, sequence, tol or float(np.clip(self.search.lowest / 100, *_TOLS)))
             bar.update()
-            return replace(channel, _start=self.task.ending)  # Its fidelity is then measured against the final states.
+            return channel
 
-        channels = list(each_case(2**self.task.system.spins)(channel_of, self.cases))
-        errors = [1 - channel.fidelity(self.task.gate) for channel in channels]
-        is_nominal = [case.is_nominal for case in self.cases]
+        channels = list(self.map(channel_in, self.groups))
+        members = [
+            (sum(case.weight for case in group), each) for group, each in zip(self.groups, channels, strict=True)
+        ]
+        at_nominal = compress(channels, [len(group) == 1 and group[0].is_nominal for group in self.groups])
+        nominal = _mixed([(case.weight, each) for case, each in zip(self.nominal, at_nominal, strict=True)])
         return self._design(
             sequence,
             "exact" if all(channel.method == "exact" for channel in channels) else "cumulant",
-            error=self._nominal_mean(compress(errors, is_nominal)),
-            mean_error=math.fsum(case.weight * error for case, error in zip(self.cases, errors, strict=True)),
-            leakage=self._nominal_mean(map(self._leakage, compress(channels, is_nominal))),
+            error=1 - nominal.fidelity(self.task.gate),
+            mean_error=1 - _mixed(members[: self.for_mean]).fidelity(self.task.gate),
+            leakage=nominal._leakage(self.task.gate),
             accuracy=float(max(channel.error for channel in channels)),
         )
+
+    def beside_the_textbook(self, design: Design, textbook: Textbook, bar: Any, may_replace: bool) -> Design:
+        """The design with its rival in the report or, if the rival is better and may replace it, the rival itself."""
+        is_close = textbook.error < 2 * design.report.mean_error
+        rival = self.simulated(textbook.sequence, bar, tol=None if is_close else textbook.error / 1000)
+        has_won = may_replace and rival.report.mean_error < design.report.mean_error
+        if has_won:
+            design = rival
+        summary = Rival(textbook.name, textbook.sequence.duration, rival.report.mean_error, has_won)
+        settings = design.report.settings | {"rival": summary._asdict()}
+        return Design(design.sequence, replace(design.report, settings=settings))
 
 
 def _overfitting_warning(task: Task, design: Design) -> str | None:
     """A long pulse can be right at each value that it was designed for, and wrong between them."""
     for case in task.conditions.between(task.system):
-        error = task.coherent_error(case, design.sequence)
+        error = task.coherent_error([case], design.sequence)
         if error > _OVERFIT_FACTOR * design.report.mean_error + _OVERFIT_MARGIN:
             return (
                 f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "
@@ -162,6 +181,16 @@ def _missed_target_warning(target_error: float, report: Report, advice: str) -> 
     return None
 
 
+def _poor_result_warning(search: Search, report: Report, advice: str) -> str | None:
+    """A search that has only found a poor pulse does not call that converged."""
+    if report.mean_error <= max(POOR_ERROR, search.target) or "converged" not in search.stopped:
+        return None
+    search.stopped = search.stopped.replace("converged", "stalled at a poor pulse")
+    is_coherent = report.coherent_error > report.mean_error / 2
+    cause = "it misses the gate even without noise" if is_coherent else "error_budget shows its causes"
+    return f"the search stalled at a poor pulse, with an error of {report.mean_error:.2g}: {cause}; {advice}"
+
+
 def _warn(messages: list[str | None], design: Design) -> None:
     """Each warning carries the design, so that a filter that turns warnings into errors loses nothing."""
     for message in messages:
@@ -171,32 +200,37 @@ def _warn(messages: list[str | None], design: Design) -> None:
             warnings.warn(warning, stacklevel=5)  # at the designer's caller
 
 
-def unjudged(task: Task, search: Search, sequence: Sequence, settings: dict[str, Any]) -> Design:
+def unjudged(task: Task, search: Search, sequence: Sequence, describe: Describe) -> Design:
     """The pulse with only the search's own cost for a report, which takes no time."""
-    return _Reporter(task, search, settings).estimated(sequence)
+    return _Reporter(task, search, describe).estimated(sequence)
 
 
 def judge(
     task: Task,
     search: Search,
     candidates: list[Sequence],
-    settings: dict[str, Any],
+    describe: Describe,
     advice: str,
     flips_error: Callable[[Sequence], float] | None = None,
+    textbook: Textbook | None = None,
+    textbook_may_win: bool = False,
 ) -> Design:
     """The best of the candidates, with its report. The first candidate is the search's result.
 
     `advice` ends the warning about a missed target. `flips_error` bounds what the report misses by taking undriven
     nuclei to be static.
     """
-    reporter = _Reporter(task, search, settings)
+    reporter = _Reporter(task, search, describe)
     designs = []
     messages = []
     try:
-        with progress_bar(len(candidates) * len(reporter.cases), "report", search.progress) as bar:
+        with progress_bar((len(candidates) + bool(textbook)) * len(reporter.groups), "report", search.progress) as bar:
             for sequence in candidates:
                 designs.append(reporter.simulated(sequence, bar))
-        best = min(designs, key=_mean_error)
+            best = min(designs, key=_mean_error)
+            if textbook:
+                best = reporter.beside_the_textbook(best, textbook, bar, textbook_may_win)
+        designs = [best]
         messages.append(_overfitting_warning(task, best))
         from_flips = flips_error(best.sequence) if flips_error else 0.0
         designs = [Design(best.sequence, replace(best.report, accuracy=best.report.accuracy + from_flips))]
@@ -208,6 +242,7 @@ def judge(
         reporter.shortfalls.append(f"{type(error).__name__}: {error}")
 
     best = min(designs, key=_mean_error) if designs else reporter.estimated(candidates[0])
+    messages.append(_poor_result_warning(search, best.report, advice))
     design = Design(best.sequence, replace(best.report, stopped=search.stopped))
     messages.append(_shortfall_warning(reporter.shortfalls, design.report))
     messages.append(_missed_target_warning(search.target, design.report, advice))

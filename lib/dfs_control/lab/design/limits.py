@@ -74,12 +74,15 @@ def least_duration(task: Task) -> float:
 
     RF and shifts turn each spin alone. So for any division of the spins in two, only the couplings across it change a
     state's Schmidt values, and no faster than the norm of their Hamiltonian. The states that are tested are the logical
-    basis and its uniform superposition. For a subsystem this is only a guide, as it holds the gauge in its first state.
+    basis, the sum of the first with each other one, and the sum of all. It is only a guide for a subsystem, whose gauge
+    it holds in the first state, and for a gate whose z rotations are free.
     """
     system = task.system
-    logical = len(task.gate)
-    test_states = np.column_stack([np.eye(logical), np.full(logical, logical**-0.5)])
-    initial, final = (ends.states[:, :: ends.gauge] @ test_states for ends in (task.encoding, task.target))
+    target = task.target
+    logical = target.start.logical
+    basis = np.eye(logical)
+    test_states = np.column_stack([basis, (basis[:, :1] + basis[:, 1:]) / 2**0.5, np.full(logical, logical**-0.5)])
+    initial, final = (ends.states[:, :: ends.gauge] @ test_states for ends in (target.start, target.states()))
     least = 0.0
     for size in range(1, system.spins // 2 + 1):
         for side in combinations(range(system.spins), size):
@@ -107,7 +110,7 @@ def _refuse_weak_rf(task: Task, duration: float, peak_hz: float) -> None:
     largest_area = max(conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt
     largest_angle = math.pi * task.system.spins * largest_area
     idle = Sequence([Delay(duration)])
-    idle_error = min(task.coherent_error(case, idle) for case in conditions.nominal(task.system))
+    idle_error = min(task.coherent_error([case], idle) for case in conditions.nominal(task.system))
     needed_angle = math.asin(math.sqrt(min(1.0, idle_error)))
     if _HOPELESS * largest_angle < needed_angle:
         raise ValueError(
@@ -122,20 +125,24 @@ def _refuse_weak_rf(task: Task, duration: float, peak_hz: float) -> None:
         )
 
 
-def refuse_the_impossible(task: Task, duration: float | None, peak_hz: float, target_error: float) -> None:
-    """Raise ValueError if the couplings, the relaxation or the RF rule the request out.
+def refuse_the_impossible(
+    task: Task, duration: float | None, peak_hz: float, target_error: float, *, has_spectrometer: bool
+) -> None:
+    """Raise ValueError if the couplings rule the gate out or, on a spectrometer, if time, relaxation or RF do.
 
     `duration` is None if it is still to be chosen, and `target_error` is negative if there is no target.
     """
-    least = least_duration(task) if task.encoding.gauge == 1 else 0.0
+    least = least_duration(task) if task.encoding.gauge == 1 and not task.target.up_to_z else 0.0
     if least == math.inf:
         raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
+    if not has_spectrometer:
+        return
     if duration is not None and _HOPELESS * duration < least:
         raise ValueError(
             f"no pulse of duration {quantity(duration, 's')} can make this gate: the couplings need at least "
             f"{quantity(least, 's')} for it"
         )
-    qubits = len(task.gate).bit_length() - 1
+    qubits = task.target.start.logical.bit_length() - 1
     floor = least_relaxation(task.system, qubits, duration or least)
     if 0 < target_error < floor:
         remark = "" if duration else ", the least that the couplings need"

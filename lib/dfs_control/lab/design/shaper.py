@@ -1,198 +1,223 @@
-"""From free parameters to a playable waveform, so that the search needs no constraints on the amplitude.
+"""One pipeline from the free parameters x to the waveform that reaches the system.
 
-Each knot has a complex parameter u, and the amplitude sin|u| in the direction of u, in units of the peak. Without a
-bandwidth limit each step is a knot. With one, a knot is held for several steps, and a Hann window of unit area smooths
-the result. A sin² ramp closes both ends. Neither the window nor the ramp can raise the amplitude.
+    x → cosines within a band → capped at the peak → smoothed and ramped → scaled to the energy → the probe's response
 
-The search sees the real vector x, in which the real and imaginary parts of the u alternate.
+A design leaves out the stages that it does not need. Without cosines, x holds the value at each *knot*: one for each
+step, or for several if a window then smooths them. No later stage can raise an amplitude, so all limits hold by
+construction. The result is rounded only when it is finished.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from functools import partial
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from dfs_control.lab.design.bandwidth import MAX_SHARE, Bandwidth, smoothing_steps
+from dfs_control.lab.design.controls import RF, Controls
+from dfs_control.lab.design.playback import Playback
+from dfs_control.lab.design.stages import EnergyCap, Linear, PeakCap, sine, soft_cap
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.waveforms import from_waveform, to_waveform
+from dfs_control.nmr.spectrometer import split_delays
 
-_SHORTEST_RAMP = 4  # steps over which the pulse rises from zero, and falls back
+_SHORTEST_RAMP = 4  # steps over which RF rises from zero, and falls back
 _KNOTS_PER_HALF_WINDOW = 3  # the window would smooth away the detail of more knots
-_RANDOM_RMS = 0.7  # of the real and the imaginary part of a random u, which makes the RF strong
-_ROUNDING_SLACK = 1e-9  # keeps a rounding error from adding a step to the window
-_FIRST_SMOOTHING = 0.5  # in knots; the width of the first Gaussian that is tried on a pulse whose band is too wide
-_SMOOTHING_GROWTH = 1.3  # the factor from each such width to the next
-_LARGEST_SINE = 1 - 1e-9  # a fitted amplitude stays under the peak, where the slope of sin|u| vanishes
+_FEWEST_COSINES = 6  # however narrow the band
+_RANDOM_RMS = 0.7  # of each random parameter, which makes the drive strong
+_ENERGY_SHARE = 0.999  # of the energy limit; it leaves room for rounding
+_PRICE_OF_ENERGY = 0.005  # the share by which the cost of a pulse at the energy limit is raised
 _FIT_OPTIONS = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-9}  # tight, so that a continued design starts where it ended
-_DECIMALS = 5  # that are stored of a phase, and of an amplitude after the leading digit of the peak
 
 
-def ramped(steps: int, ramp: int = _SHORTEST_RAMP) -> Array:
+def _ramped(steps: int, ramp: int) -> Array:
     """An envelope of ones, with a sin² ramp of `ramp` steps at either end."""
     from_end = np.minimum(np.arange(steps), np.arange(steps)[::-1]) + 0.5
     return np.sin(np.pi / 2 * np.minimum(1, from_end / ramp)) ** 2
 
 
-def through_radial_map(u: Array, along: Array, across: Array, slopes: Array) -> Array:
-    """The chain rule for a map that changes the modulus of each complex u, and keeps its phase.
-
-    The map stretches a small change of u by `along` in the direction of u, and by `across` at right angles to it.
-    `slopes` holds derivatives by Re and Im of the map's value, and the result those by Re and Im of u; both (n, 2, k).
-    """
-    direction = np.stack([np.cos(np.angle(u)), np.sin(np.angle(u))], axis=1)
-    radial = direction[:, :, None] * direction[:, None, :]  # projects on u; (n, 2, 2)
-    stretch = along[:, None, None] * radial + across[:, None, None] * (np.eye(2) - radial)
-    return stretch.astype(slopes.dtype) @ slopes
-
-
-class Shaping(Protocol):
-    """A map from the free parameters x to the waveform that reaches the spins."""
-
-    steps: int
-    step: float  # the length of each, in seconds
-    peak_hz: float  # no amplitude of the waveform is larger
-    parameters: int  # the length of x
-    margins: tuple[float, float]  # the seconds of free evolution before and after the steps
-
-    def waveform(self, x: Array) -> Array:
-        """The complex amplitude of each step, in Hz."""
-
-    def pull_back(self, x: Array, slopes: Array) -> Array:
-        """Derivatives by x, shape (len(x), k), from those by Re and Im of the waveform, shape (steps, 2, k)."""
-
-    def barrier(self, x: Array) -> tuple[float, Array]:
-        """A factor on the cost, and its gradient by x."""
-
-    def random(self, random: np.random.Generator) -> Array:
-        """Strong RF in random directions. It averages noise and RF errors alike, which a spin lock does not."""
-
-    def fit(self, sequence: Sequence) -> Array:
-        """The parameters whose pulse is nearest to a given one."""
-
-    def spliced(self, old: Any, x: Array, cut: float) -> Array:
-        """The parameters for the pulse x of another shaper of this kind, made to fit at this share of its length."""
-
-    def sequence(self, x: Array) -> Sequence:
-        """The pulse to program."""
-
-
-def spliced_times(times: Array, length: float, old_length: float, cut: float) -> Array:
-    """For these times in a new pulse, the times in an old one that starts and ends alike.
-
-    Around the share `cut` of the shorter of the two, a stretch of the old pulse is left out or repeated.
-    """
-    return np.where(
-        times < cut * min(length, old_length) + max(0, length - old_length), times, times + old_length - length
-    )
-
-
 def _half_window(steps: int, step: float, bandwidth_hz: float) -> int:
     """The half-length, in steps, of a Hann window that both limits the band and makes the jumps small."""
-    for_band = math.ceil(1 / (bandwidth_hz * step) - _ROUNDING_SLACK)  # A window of length 2/B has its first zero at B.
+    for_band = math.ceil(round(1 / (bandwidth_hz * step), 9))  # A window of length 2/B has its first zero at B.
     if 4 * for_band > steps:  # Each of the two ramps is as long as the whole window.
         raise ValueError(f"bandwidth_hz must be at least 4 / duration = {4 / (steps * step):g}, got {bandwidth_hz}")
     for_jumps = min(smoothing_steps(step, bandwidth_hz), steps // 4)
     return max(for_band, for_jumps)
 
 
+def _window(envelope: Array, half_window: int, steps_per_knot: int) -> Any:
+    """The sparse matrix (steps, knots) that holds each knot, smooths by a Hann window, and applies the envelope."""
+    from scipy.sparse import csr_array
+
+    taps = np.hanning(2 * half_window + 1)[1:-1]
+    rows, places = np.indices((len(envelope), len(taps))).reshape(2, -1)
+    return csr_array((envelope[rows] * taps[places] / taps.sum(), (rows, (rows + places) // steps_per_knot)))
+
+
+def _cosines(shares: Array, count: int, steps: int) -> Array:
+    """The cosines at these shares of a pulse, (shares, count). At the middles of its steps they are orthonormal."""
+    orders = np.arange(count)
+    return np.cos(np.pi * np.outer(shares, orders)) / np.sqrt(np.where(orders, steps / 2, steps))
+
+
 class Shaper:
-    """The `Shaping` by knots and a window that the module's docstring describes."""
+    """The pipeline for `steps` steps of `step` seconds. With `cosines_up_to_hz`, x holds the amplitudes of cosines.
 
-    margins = (0.0, 0.0)
+    A random pulse has about `strength` times the largest amplitude, as an rms.
+    """
 
-    def __init__(self, steps: int, step: float, peak_hz: float, bandwidth_hz: float | None) -> None:
-        from scipy.sparse import csr_array
-
-        self.steps = steps
+    def __init__(
+        self,
+        controls: Controls,
+        steps: int,
+        step: float,
+        *,
+        bandwidth_hz: float | None = None,
+        cosines_up_to_hz: float | None = None,
+        playback: Playback | None = None,
+        strength: float = 1.0,
+    ) -> None:
+        self.controls = controls
         self.step = step
-        self.peak_hz = peak_hz
-        self.half_window = 1 if bandwidth_hz is None else _half_window(steps, step, bandwidth_hz)
-        self.bandwidth = None if bandwidth_hz is None else Bandwidth(steps, step, bandwidth_hz)
-        window = np.hanning(2 * self.half_window + 1)[1:-1]
+        self.length = steps * step
+        self.programmed_steps = steps
+        self.playback = playback
+        self.strength = strength
+        self.bandwidth = Bandwidth(steps, step, bandwidth_hz) if bandwidth_hz else None
+        self.half_window = _half_window(steps, step, bandwidth_hz) if bandwidth_hz else 1
         self.steps_per_knot = max(1, self.half_window // _KNOTS_PER_HALF_WINDOW)
-        self.knots = math.ceil((steps + len(window) - 1) / self.steps_per_knot)
-        self.parameters = 2 * self.knots
-        self.envelope = peak_hz * ramped(steps, max(_SHORTEST_RAMP, 2 * self.half_window))
-
-        rows, taps = np.indices((steps, len(window))).reshape(2, -1)
-        columns = (rows + taps) // self.steps_per_knot
-        shares = self.envelope[rows] * window[taps] / window.sum()
-        self.basis = csr_array((shares, (rows, columns)))  # each step's amplitude from each knot; (steps, knots)
-        if self.bandwidth and not self.bandwidth.is_well_within(self.envelope):
+        is_ramped = isinstance(controls, RF) or bandwidth_hz
+        self.envelope = _ramped(steps, max(_SHORTEST_RAMP, 2 * self.half_window)) if is_ramped else np.ones(steps)
+        self.cap = PeakCap(controls, soft_cap if cosines_up_to_hz else sine)
+        self.cosines: Array | None = None
+        count = self._set_stages(cosines_up_to_hz)
+        self.shape = (count, len(controls.names))  # of x, which the search sees flattened
+        self.parameters = math.prod(self.shape)
+        self.most_squares = _ENERGY_SHARE * (playback.lab.max_energy or math.inf) / step if playback else math.inf
+        if self.most_squares < math.inf:
+            self.stages.append(EnergyCap(self.most_squares))
+        if self.bandwidth and not self.bandwidth.is_well_within(self.envelope[:, None]):
             raise ValueError(
                 f"no pulse of {steps} steps keeps all but {MAX_SHARE:.1%} of its power within bandwidth_hz="
                 f"{bandwidth_hz:g}, because each step begins with a jump; raise steps or bandwidth_hz"
             )
 
-    def waveform(self, x: Array) -> Array:
-        u = x.view(complex)
-        return self.basis @ (u * np.sinc(np.abs(u) / np.pi))  # u sin|u| / |u|
+        # These describe the waveform at the system.
+        self.steps = playback.response.matrix.shape[0] if playback else steps
+        self.margins = playback.margins if playback else (0.0, 0.0)
+        self.peak_hz = controls.peak_hz * (playback.gain if playback else 1)
 
-    def pull_back(self, x: Array, slopes: Array) -> Array:
-        by_knot = self.basis.T.astype(slopes.dtype) @ slopes.reshape(self.steps, -1)
-        u = x.view(complex)
-        along = np.cos(np.abs(u))
-        across = np.sinc(np.abs(u) / np.pi)
-        return through_radial_map(u, along, across, by_knot.reshape(self.knots, 2, -1)).reshape(len(x), -1)
+    def _set_stages(self, cosines_up_to_hz: float | None) -> int:
+        """Set the stages up to the energy's, and return the number of parameters for each control."""
+        steps = self.programmed_steps
+        if not cosines_up_to_hz:
+            window = _window(self.envelope, self.half_window, self.steps_per_knot)
+            self.knots: int = window.shape[1]
+            self.stages: list[Any] = [self.cap, Linear(window)]
+            return self.knots
+        self.knots = steps
+        count = min(steps, max(_FEWEST_COSINES, math.ceil(2 * cosines_up_to_hz * self.length)))
+        self.cosines = _cosines(self._knot_shares, count, steps)
+        self.stages = [Linear(self.envelope[:, None] * self.cosines), self.cap]
+        return count
 
-    def barrier(self, x: Array) -> tuple[float, Array]:
+    @property
+    def _knot_shares(self) -> Array:
+        return (np.arange(self.knots) + 0.5) / self.knots
+
+    def through_stages(self, x: Array) -> list[Array]:
+        """The input of each stage, and last the waveform that is programmed."""
+        return list(accumulate(self.stages, lambda values, stage: stage(values), initial=x.reshape(self.shape)))
+
+    def at_the_system(self, programmed: Array) -> Array:
+        return self.playback.response(programmed) if self.playback else programmed
+
+    def pull_back(self, inputs: list[Array], slopes: Array, *, from_system: bool = True) -> Array:
+        """Derivatives by x, (len(x), k), from those by either waveform, (steps, controls, k)."""
+        if self.playback and from_system:
+            slopes = self.playback.response.pull_back(inputs[-1], slopes)
+        for stage, values in zip(self.stages[::-1], inputs[-2::-1], strict=True):
+            slopes = stage.pull_back(values, slopes)
+        return slopes.reshape(self.parameters, -1)
+
+    def barrier(self, programmed: Array) -> tuple[float, Array]:
+        """A factor on the cost, and its gradient. It keeps the band, and favours the gentler of equal pulses."""
+        price = 1 + _PRICE_OF_ENERGY * np.vdot(programmed, programmed) / self.most_squares
+        price_gradient = 2 * _PRICE_OF_ENERGY * programmed / self.most_squares
         if not self.bandwidth:
-            return 1.0, np.zeros_like(x)
-        factor, gradient = self.bandwidth.barrier(self.waveform(x))
-        return factor, self.pull_back(x, gradient.view(float).reshape(-1, 2, 1))[:, 0]
+            return price, price_gradient
+        factor, gradient = self.bandwidth.barrier(programmed)
+        return factor * price, gradient * price + (factor * price_gradient if factor < math.inf else 0)
 
     def _within_bandwidth(self, x: Array) -> Array:
-        """The parameters, smoothed by ever wider Gaussians until their waveform is well within the band."""
-        u = x.view(complex)
+        """The flat parameters, smoothed by ever wider Gaussians until their waveform is well within the band."""
         places = np.arange(self.knots)
-        width = _FIRST_SMOOTHING
-        while self.bandwidth and not self.bandwidth.is_well_within(self.waveform(x)):
+        smoothed = x
+        width = 0.5  # in knots
+        while self.bandwidth and not self.bandwidth.is_well_within(self.through_stages(smoothed)[-1]):
             weights = np.exp(-((np.subtract.outer(places, places) / width) ** 2))
-            x = (weights @ u / weights.sum(axis=1)).view(float)
-            width *= _SMOOTHING_GROWTH
-        return x
+            smoothed = weights / weights.sum(axis=1)[:, None] @ x.reshape(self.shape)
+            width *= 1.3
+        return smoothed.ravel()
+
+    def _from_knots(self, values: Array) -> Array:
+        return values if self.cosines is None else self.cosines.T @ values
 
     def random(self, random: np.random.Generator) -> Array:
-        # Each value is held for half a window, since the window would average faster changes to nothing.
-        repeats = self.half_window // self.steps_per_knot
-        values = _RANDOM_RMS * random.normal(size=(math.ceil(self.knots / repeats), 2))
-        knots = np.repeat(values, repeats, axis=0)[: self.knots]
-        return self._within_bandwidth(knots.ravel())
+        """Strong drives in random directions. They average noise and amplitude errors alike, which a lock does not."""
+        count, controls = self.shape
+        repeats = self.half_window // self.steps_per_knot  # the window would average faster changes to nothing
+        values = np.repeat(random.normal(size=(math.ceil(count / repeats), controls)), repeats, axis=0)[:count]
+        return self._within_bandwidth(_RANDOM_RMS * self.strength * math.sqrt(self.knots / count) * values)
 
     def fit(self, sequence: Sequence) -> Array:
-        waveform = to_waveform(sequence, self.steps)
-        relative = np.pad(waveform / self.envelope, self.half_window - 1)[:: self.steps_per_knot]
-        moduli = np.arcsin(np.minimum(np.abs(relative), _LARGEST_SINE))
-        x = (moduli * np.exp(1j * np.angle(relative))).view(float)
-        if self.half_window > 1:  # The inverse above ignores the window.
-            x = self._least_squares(waveform, x)
-        factor, _ = self.barrier(x)
+        """The parameters whose pulse is nearest to a given one."""
+        from scipy.optimize import minimize
+
+        _, shape, _ = split_delays(sequence)
+        has_dead_times = self.playback and abs(shape.duration - self.length) <= self.step
+        wanted = self.controls.waveform(shape if has_dead_times else sequence, self.programmed_steps)
+        margin = self.half_window - 1
+        at_knots = np.pad(wanted / self.envelope[:, None], [(margin, margin), (0, 0)])[:: self.steps_per_knot]
+
+        def misfit(x: Array, peak_hz: float) -> tuple[float, Array]:
+            inputs = self.through_stages(x)
+            residual = (inputs[-1] - wanted) / peak_hz
+            slopes = 2 * residual[:, :, None] / peak_hz
+            return float(np.vdot(residual, residual)), self.pull_back(inputs, slopes, from_system=False)[:, 0]
+
+        guess = self._from_knots(self.cap.inverse(at_knots)).ravel()
+        x = minimize(partial(misfit, peak_hz=self.peak_hz), guess, jac=True, method="L-BFGS-B", options=_FIT_OPTIONS).x
+        factor, _ = self.barrier(self.through_stages(x)[-1])
         return x if factor < math.inf else self._within_bandwidth(x)
 
     def spliced(self, old: Shaper, x: Array, cut: float) -> Array:
-        length = self.steps * self.step
-        old_length = old.steps * old.step
-        times = spliced_times(np.linspace(0, length, self.knots), length, old_length, cut)
-        knots = np.interp(times, np.linspace(0, old_length, old.knots), x.view(complex))
-        return self._within_bandwidth(knots.view(float))
+        """The pulse x of another shaper, with a stretch around the share `cut` of it left out or repeated."""
+        times = self._knot_shares * self.length
+        is_early = times < cut * min(self.length, old.length) + max(0, self.length - old.length)
+        old_shares = np.where(is_early, times, times + old.length - self.length) / old.length
+        columns = x.reshape(old.shape)
+        if old.cosines is None:
+            values = np.transpose([np.interp(old_shares, old._knot_shares, column) for column in columns.T])
+        else:
+            values = (
+                old.controls.peak_hz / self.controls.peak_hz * _cosines(old_shares, len(columns), old.knots) @ columns
+            )
+        return self._within_bandwidth(self._from_knots(values))
 
-    def _least_squares(self, waveform: Array, guess: Array) -> Array:
-        """The parameters whose waveform is nearest to this one."""
-        from scipy.optimize import minimize
+    def _shape(self, x: Array) -> Sequence:
+        programmed = self.through_stages(x)[-1]
+        if self.playback:
+            return self.playback.rounded(programmed, self.controls.peak_hz)
+        return self.controls.sequence(programmed, self.step)
 
-        def misfit(x: Array) -> tuple[float, Array]:
-            residual = (self.waveform(x) - waveform) / self.peak_hz
-            slopes = 2 * residual.view(float).reshape(-1, 2, 1) / self.peak_hz
-            return np.vdot(residual, residual).real, self.pull_back(x, slopes)[:, 0]
-
-        return minimize(misfit, guess, jac=True, method="L-BFGS-B", options=_FIT_OPTIONS).x
+    def rounded(self, x: Array) -> Array:
+        """The programmed waveform, as it is once it is finished."""
+        return self.controls.waveform(self._shape(x), self.programmed_steps)
 
     def sequence(self, x: Array) -> Sequence:
-        """The pulse, rounded to six digits so that it is short to store."""
-        waveform = self.waveform(x)
-        decimals = _DECIMALS - math.floor(math.log10(self.peak_hz))
-        amplitudes_hz = np.minimum(np.abs(waveform).round(decimals), self.peak_hz)
-        return from_waveform(amplitudes_hz, np.angle(waveform).round(_DECIMALS), self.step)
+        """The pulse to program."""
+        return self.playback.between_delays(self._shape(x)) if self.playback else self._shape(x)

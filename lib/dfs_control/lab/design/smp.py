@@ -6,11 +6,12 @@ import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dfs_control.lab.design.descent import Descent
 from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
 from dfs_control.lab.design.judge import judge
 from dfs_control.lab.design.limits import peak_within, refuse_a_slow_probe
@@ -36,10 +37,9 @@ MAX_SPINS = 5  # the exact method, which makes the report, takes no more on the 
 MAX_SEGMENTS = 100  # a pulse that needs more is better made by design_gate
 _SHORTEST_SEGMENT = 0.02  # as a share of the longest that a segment may be
 _TICK_SLACK = 1e-9  # of a tick; a length that falls short of whole ticks by less is taken to fill them
-_STALL_RATIO = 0.9  # a descent is given up if it keeps this share of its cost over a span of iterations
-_SHORT_SPAN = 20  # that span, while the cost is high
+_STALLED = 0.1  # a descent is given up if it gains less than this share of its cost over a span of iterations
 _LONG_SPAN = 200  # that span, once the cost is low
-_HIGH_COST = 0.1  # the boundary between the two
+_HIGH_COST = 0.1  # a lower cost counts as low
 _MAGNIFIED_TURNS = 0.45  # turns over the pulse, to which a continuation magnifies the couplings and offsets
 _MOST_MAGNIFICATION = 10.0  # the largest factor for that
 _CONTINUATION_STAGES = ((1.0, 150), (0.5, 100))  # for each stage, the power of that factor and the iterations
@@ -84,6 +84,9 @@ class _Cost:
     Each bounded quantity is middle + span sin(x), so the search needs no constraints. A phase is x itself.
     """
 
+    work = 0.0  # its budget counts only iterations
+    floor = 0.0
+
     def __init__(self, task: Task, segments: int, duration: float, peak_hz: float, max_offset_hz: float) -> None:
         lab = task.conditions.spectrometer
         self.lab = lab
@@ -98,7 +101,7 @@ class _Cost:
         self.middle = np.repeat([[(longest + shortest) / 2], [peak_hz / 2], [0], [0]], segments, axis=1)
         self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [max_offset_hz]], segments, axis=1)
         self.cases = with_static_noise(task.conditions.cases(task.system), task.conditions.noise, duration)
-        self.targets = [_between_dead_times(task.gate, case.system, lab) for case in self.cases]
+        self.targets = [_between_dead_times(task.target.gate, case.system, lab) for case in self.cases]
 
     def random(self, random: np.random.Generator) -> Array:
         return (random.uniform(-1, 1, (4, self.segments)) * _RANDOM_RANGE).ravel()
@@ -127,6 +130,10 @@ class _Cost:
             return 2 * jacobian @ residual, jacobian
 
         return Trial(float(residual @ residual), residual, slopes)
+
+    def once_rounded(self, x: Array) -> float:
+        """The rounding is made up for after the search, by `put_on_clock`."""
+        return self(x).value
 
     def perturbation_turns(self) -> float:
         """The turns that the largest coupling, or the largest change of a shift in any case, makes over the pulse."""
@@ -184,25 +191,29 @@ def _start_by_continuation(search: Search, cost: _Cost, random: np.random.Genera
     if 0 < turns < _MAGNIFIED_TURNS:
         factor = min(_MOST_MAGNIFICATION, _MAGNIFIED_TURNS / turns)
         for power, iterations in _CONTINUATION_STAGES:
-            x = search.continuation(gauss_newton, cost.magnified(factor**power, x), x, iterations)
+            x = Descent(search, cost.magnified(factor**power, x), x, is_rough=True).run(gain=0, most=iterations).x
     return x
 
 
-def _has_stalled(costs: list[float]) -> bool:
-    span = _SHORT_SPAN if costs[-1] > _HIGH_COST else _LONG_SPAN
-    return len(costs) > span and costs[-1] > _STALL_RATIO * costs[-span]
-
-
-def _run_search(search: Search, cost: _Cost, random: np.random.Generator, continuation_first: bool) -> None:
-    """Descend from random starts and from starts by continuation in turn, until the search ends itself."""
-    x = cost.random(random)
-    with search.running("SMP", x):
-        if continuation_first:
-            search.descend(gauss_newton, cost, _start_by_continuation(search, cost, random), _has_stalled)
-        while True:
-            search.descend(gauss_newton, cost, x, _has_stalled)
-            search.descend(gauss_newton, cost, _start_by_continuation(search, cost, random), _has_stalled)
-            x = cost.random(random)
+def _best_point(search: Search, cost: _Cost, random: np.random.Generator, continuation_first: bool) -> Array:
+    """Descend from random starts and from starts by continuation in turn, until one is on target or the budget ends."""
+    first = cost.random(random)
+    with search.running("SMP"):
+        for attempt in count(continuation_first):
+            x = (
+                _start_by_continuation(search, cost, random)
+                if attempt % 2
+                else cost.random(random)
+                if attempt
+                else first
+            )
+            descent = Descent(search, cost, x).run(_STALLED)
+            if descent.value < _HIGH_COST and not descent.is_on_target:
+                descent.run(_STALLED, span=_LONG_SPAN)
+            if descent.is_on_target:
+                search.stopped = "target reached"
+                break
+    return min(search.points, key=lambda point: point.value).x if search.points else first
 
 
 def _target_unitary(system: SpinSystem, target: Rotation | ArrayLike) -> Array:
@@ -326,8 +337,9 @@ def design_smp(
 
     cost = _Cost(task, segments=segments, duration=duration, peak_hz=peak_hz, max_offset_hz=max_offset_hz)
     random = np.random.default_rng(seed)
-    _run_search(search, cost, random, continuation_first=bool(conditions.noise or offsets_hz))
-    x = cost.put_on_clock(search.best) if cost.tick else search.best
+    x = _best_point(search, cost, random, continuation_first=bool(conditions.noise or offsets_hz))
+    if cost.tick:
+        x = cost.put_on_clock(x)
 
     settings = {
         "designer": "design_smp",
@@ -338,4 +350,4 @@ def design_smp(
         "seed": seed,
     }
     advice = "allow more segments, more iterations or a longer pulse"
-    return judge(task, search, [cost.sequence(x)], settings, advice=advice)
+    return judge(task, search, [cost.sequence(x)], lambda _: settings, advice=advice)

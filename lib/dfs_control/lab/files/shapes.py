@@ -117,7 +117,7 @@ def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
 def _split_off_delays(sequence: Sequence, lab: Spectrometer) -> tuple[float, Sequence, float]:
     """Check the limits that resampling cannot mend, and return the delay before the RF, the RF and the delay after."""
     _require_playable(sequence, replace(lab, clock=None, min_step=0))
-    if not sequence.peak_hz:
+    if not any(isinstance(step, Pulse) for step in sequence):
         raise ValueError("the sequence has no RF; program it as a delay")
     return split_delays(sequence)
 

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dfs_control.display import plots
+from dfs_control.lab.design.judge import POOR_ERROR
 from dfs_control.lab.storage import halvings, pulses_that_fit
 from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
 from dfs_control.lab.study.verdict import rf_limits
@@ -31,7 +32,6 @@ img, svg { max-width: 100% } table { border-collapse: collapse; margin: 0.5rem 0
 pre { overflow-x: auto; font-size: 0.8rem; background: #f4f4f4; padding: 0.5rem }
 th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left }
 """
-_POOR_ERROR = 0.05  # a gate with a larger total error is called poor
 _TYPICAL_RELAXATION = 0.55  # error a second for each spin, at T₁ = 5 s and T₂ = 1 s
 _TOL = 1e-5  # of the simulations in the comparison
 _LEAKAGE_TIMES = 2001  # at which the leakage without RF is simulated
@@ -77,11 +77,20 @@ def _headline(plan: Plan, outcome: Outcome) -> str:
         f"Total error {outcome.budget.total:.2e} for {plan.gate_name} on {pairs}, in {duration} "
         f"(simulated, on the spectrometer “{plan.lab.name}”{over_rf})."
     )
-    if outcome.budget.total > _POOR_ERROR:
+    if outcome.budget.total > POOR_ERROR:
         text += " That is a poor gate."
     if outcome.design.report.stopped == "time budget":
         text += f" The time budget of {plan.time_budget:g} s cut the search short, so another run may differ."
     return text
+
+
+def _beside_the_textbook(outcome: Outcome) -> list[str]:
+    report = outcome.design.report
+    if not report.rival:
+        return []
+    if report.rival.won:
+        return [f"The gate is the textbook's own, {report.rival.name}: the search found nothing better."]
+    return [f"The best textbook rival that was tried, in the same lab, is {report.rival}."]
 
 
 def _advice(plan: Plan, outcome: Outcome) -> str:
@@ -94,9 +103,7 @@ def _advice(plan: Plan, outcome: Outcome) -> str:
     text = f"The largest cause is {cause}, at {budget[worst] / budget.total:.0%} of the total."
     if plan.duration is None:
         return f"{text} The search chose the duration from a few; another, given with --duration, may do better."
-    if plan.spins.system.relaxes:
-        return f"{text} No other duration was tried; without --duration, the search chooses one."
-    return f"{text} No other duration was tried."
+    return f"{text} No other duration was tried; without --duration, the search chooses one."
 
 
 def _about_the_noise(plan: Plan, outcome: Outcome) -> list[str]:
@@ -123,6 +130,7 @@ def summary(plan: Plan, outcome: Outcome) -> list[str]:
     molecule = plan.spins.molecule
     return [
         _headline(plan, outcome),
+        *_beside_the_textbook(outcome),
         *_about_the_noise(plan, outcome),
         *_omissions(plan, outcome),
         outcome.verdict,
@@ -182,6 +190,8 @@ def model(plan: Plan) -> str:
 @mpl.rc_context(plots.STYLE)
 def pulse(plan: Plan, outcome: Outcome) -> str:
     """Return the section with the pulse's amplitude, phase and leakage."""
+    if not outcome.played.peak_hz:
+        return section_html("The pulse", _paragraphs("The gate is a plain delay, so its shape holds no RF."))
     system = plan.spins.driven()
     code = plan.spins.code
     figure = _figure(height=4.6)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -16,7 +15,6 @@ from dfs_control.nmr.neighbours import simulated
 from dfs_control.nmr.rf_profile import gauss_quadrature
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
-from dfs_control.solvers.shared.threads import each_case
 
 _NODES = (3, 4, 5, 7, 10, 14, 20, 28)  # the quadratures that are tried, from the cheapest on
 _AGREEMENT = 0.003  # of the total error; the report shows three digits
@@ -41,10 +39,7 @@ def converged_scales(
         scales = gauss_quadrature(listed, nodes)
         conditions = Conditions(None, scales, spectrometer=replace(lab, rf_scales=None), patterns=first_pattern)
         task = Task(part.system, part.code, gate, conditions)
-        cases = conditions.cases(part.system)
-        return math.fsum(
-            each_case(2**part.system.spins)(lambda case: case.weight * task.coherent_error(case, played), cases)
-        )
+        return task.coherent_error(conditions.cases(part.system), played)
 
     for nodes in _NODES:
         finer = coherent_error(2 * nodes + 1)

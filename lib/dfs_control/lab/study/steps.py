@@ -9,9 +9,13 @@ from typing import NamedTuple
 from dfs_control.data.molecules import load_molecule, save_molecule
 from dfs_control.data.sequence_json import save_sequence
 from dfs_control.data.spectrometer_toml import load_spectrometer
+from dfs_control.lab.design.controls import rf_within
+from dfs_control.lab.design.durations import first_duration
 from dfs_control.lab.design.gate import PulseOptions, Request, run_design
+from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.limits import least_relaxation
 from dfs_control.lab.design.search import Search
+from dfs_control.lab.design.task import Task
 from dfs_control.lab.files.decay_table import load_decays
 from dfs_control.lab.files.export import Export
 from dfs_control.lab.files.shapes import read_shape, write_shape
@@ -40,15 +44,12 @@ from dfs_control.solvers.noise_free import gate_fidelity
 
 SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}  # the gate's files, with their formats
 CHECK_SHAPES = {"check.bruker": "bruker", "check.RF": "varian"}  # those of the selective pulse
-_MAX_TURNS = 1000  # of the RF in the whole gate; the amplitude of a long gate is lowered to keep to it
+_MAX_TURNS = 1000  # of the RF in a gate of `plan_study`, which has no spectrometer to keep the RF gentle
 _DEFAULT_PEAK_HZ = 20e3  # of a spectrometer that states none
 # The weight at each multiple of rf_spread. The scales are close enough that a pulse also works between them.
 _RF_PROFILE = {-1: 0.15, -0.5: 0.2, 0: 0.3, 0.5: 0.2, 1: 0.15}
 _HOPELESS_ERROR = 0.4  # a duration is refused if relaxation alone costs this much; the bound saturates at 1/2
 _TOL = 1e-5  # of the error budget
-_SHORTEST_GATE = 1.5e-3  # s; no default duration is shorter
-_LEAST_USEFUL_SPLIT_HZ = 20  # a gate does not wait for a smaller difference between the shifts of a pair
-_DURATION_TIMES_COUPLING = 0.65  # a little more than the 1/2 that the coupling needs at most
 
 
 @dataclass(frozen=True)
@@ -121,37 +122,6 @@ class Checks(NamedTuple):
     tolerances: Tolerances
 
 
-def _useful_coupling_hz(system: SpinSystem, gate: str) -> float:
-    """Return the size of the strongest coupling that can make an x90 or cz gate."""
-    if gate == "cz":
-        candidates = [(0, 2), (0, 3), (1, 2), (1, 3)]
-        where = "between the pairs"
-    else:
-        candidates = [(2, 3)] if gate == "x90-2" else [(0, 1)]
-        where = "within its pair"
-    coupling_hz = max(abs(system.couplings_hz.get(pair, 0)) for pair in candidates)
-    if not coupling_hz:
-        raise ValueError(f"{gate} needs a coupling {where}; there is none")
-    return coupling_hz
-
-
-def _default_duration(system: SpinSystem, gate: str) -> float:
-    """Return a duration in s for a gate on a system of pairs.
-
-    It is a little more than the coupling needs to make the gate, and than the shifts need to tell a pair's spins apart.
-    """
-    splits_hz = [abs(system.shifts_hz[k] - system.shifts_hz[k + 1]) for k in range(0, system.spins, 2)]
-    times_to_resolve = [2 / split_hz for split_hz in splits_hz if split_hz > _LEAST_USEFUL_SPLIT_HZ]
-    if gate.startswith("z"):
-        qubit = int(gate[-1]) - 1
-        if not splits_hz[qubit]:
-            raise ValueError(f"{gate} needs the two spins of its pair to have different shifts")
-        time_for_gate = 1 / splits_hz[qubit]
-    else:
-        time_for_gate = _DURATION_TIMES_COUPLING / _useful_coupling_hz(system, gate)
-    return max(_SHORTEST_GATE, *times_to_resolve, time_for_gate)
-
-
 def _spectrometer(settings: Settings) -> Spectrometer:
     """Load the spectrometer, and put in the user's RF limit and RF spread if they are given."""
     lab = load_spectrometer(settings.spectrometer)
@@ -198,12 +168,9 @@ def plan(settings: Settings) -> Plan:
 
     paired = _paired_spins(spins)
     duration = check.non_negative("duration", settings.duration)
-    if not duration:
-        duration = float(f"{_default_duration(paired, name):.4g}")  # to four significant digits
     assumed = _assumptions(settings, spins)
-    if settings.duration and least_relaxation(assumed.spins.system, spins.qubits, duration) > _HOPELESS_ERROR:
+    if least_relaxation(assumed.spins.system, spins.qubits, duration) > _HOPELESS_ERROR:
         raise ValueError(f"relaxation rules out a gate that lasts {duration:g} s; is the duration in seconds?")
-    designer_chooses_duration = assumed.spins.system.relaxes and not settings.duration
     turned_pair_first = paired.select([2, 3, 0, 1]) if name.endswith("-2") else paired
     return Plan(
         spins=assumed.spins,
@@ -212,8 +179,8 @@ def plan(settings: Settings) -> Plan:
         lab=lab,
         gate_name=name,
         gate=gates[name],
-        duration=None if designer_chooses_duration else duration,
-        amplitude_hz=min(lab.peak_hz or _DEFAULT_PEAK_HZ, _MAX_TURNS / duration),
+        duration=duration or None,
+        amplitude_hz=lab.peak_hz or _DEFAULT_PEAK_HZ,
         time_budget=None if settings.time_budget is None else check.positive("time_budget", settings.time_budget),
         paper=paper_gate(turned_pair_first),
         negate_phases=check.instance("negate_phases", settings.negate_phases, bool),
@@ -366,14 +333,16 @@ def plan_study(
     full_plan = plan(settings)
     system = _paired_spins(full_plan.spins)
     rf_scales = full_plan.lab.rf_scales
+    task = Task(system, pair_code(full_plan.spins.qubits), full_plan.gate, Conditions())
+    duration = duration or first_duration(Gridding(task, rf_within(full_plan.amplitude_hz)))
     return Study(
         system=system,
         left_out=list(full_plan.spins.molecule.labels[system.spins :]),
         noise=full_plan.noise[0],
         gate_name=full_plan.gate_name,
         gate=full_plan.gate,
-        duration=duration or _default_duration(system, full_plan.gate_name),
-        amplitude_hz=full_plan.amplitude_hz,
+        duration=duration,
+        amplitude_hz=min(full_plan.amplitude_hz, _MAX_TURNS / duration),
         rf_scales=dict(rf_scales) if rf_scales else None,
         time_budget=time_budget,
         paper=full_plan.paper,

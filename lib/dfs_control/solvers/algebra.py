@@ -1,0 +1,123 @@
+"""The algebra that some operators generate, split into its irreducible blocks.
+
+By Wedderburn's theorem the space is a sum of products, ⊕ Cⁿ ⊗ Cᵍ, and each operator is ⊕ 1 ⊗ (a g×g matrix). We find
+that basis by refining *clusters*: subspaces whose projectors lie in the algebra. The part of an operator between two
+clusters is in the algebra too. So a cluster can be split by the singular values of such a part, until all of them are
+multiples of unitaries. The clusters that they link are then turned so that these are multiples of the identity. Nothing
+is random.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.solvers.shared.linalg import EPS, dagger, unpack_hermitian
+
+_CLEAR_GAP = 0.01  # of the widest; a cluster is split only at such gaps, where eigenvectors are well conditioned
+_ROUNDING = 64 * EPS  # relative; less than this is left of a multiple of the identity, once its trace is taken off
+
+
+def hermitian_generators(operators: Iterable[Array]) -> list[Array]:
+    """The Hermitian and anti-Hermitian parts that are not multiples of the identity, traceless and scaled to size 1."""
+    generators = []
+    for operator in operators:
+        for part in ((operator + dagger(operator)) / 2, (operator - dagger(operator)) / 2j):
+            traceless = part - np.trace(part) / len(part) * np.eye(len(part))
+            if np.abs(traceless).max() > _ROUNDING * np.abs(operator).max():
+                generators.append(traceless / np.linalg.norm(traceless, 2))
+    return generators
+
+
+def _split(cluster: Array, values: Array, vectors: Array) -> list[Array]:
+    """The cluster's columns in the basis `vectors`, cut wherever the falling `values` have a clear gap."""
+    gaps = -np.diff(values)
+    return np.split(cluster @ vectors, 1 + np.flatnonzero(gaps > _CLEAR_GAP * gaps.max(initial=0)), axis=1)
+
+
+def _links(clusters: list[Array], generators: Array, tol: float) -> tuple[list[list[tuple[int, int]]], Array]:
+    """The strongest links that join the clusters into trees, and the generator that is strongest between each two.
+
+    A tree lists its clusters, each after its parent, as (cluster, parent). A root's parent is negative.
+    """
+    from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+    basis = np.hstack(clusters)
+    starts = np.cumsum([0, *(cluster.shape[1] for cluster in clusters[:-1])])
+    sizes = np.abs(dagger(basis) @ generators @ basis)
+    by_cluster = np.maximum.reduceat(np.maximum.reduceat(sizes, starts, axis=1), starts, axis=2)
+    strengths = by_cluster.max(axis=0).round(15)
+    forest = minimum_spanning_tree(np.where(strengths > tol, 1 / np.maximum(strengths, tol), 0))
+    _, roots = np.unique(connected_components(forest, directed=False)[1], return_index=True)
+    searches = (breadth_first_order(forest, root, directed=False) for root in roots)
+    return [[(k, parents[k]) for k in order] for order, parents in searches], by_cluster.argmax(axis=0)
+
+
+def _refined(
+    clusters: list[Array], tree: list[tuple[int, int]], generators: Array, strongest: Array, tol: float
+) -> tuple[list[Array], bool]:
+    """The clusters of one tree, and whether they are final. If they are not, some have been split."""
+    members = {k: clusters[k] for k, _ in tree}
+    for child, parent in tree[1:]:
+        link = dagger(members[child]) @ generators[strongest[child, parent]] @ members[parent]
+        left, singular_values, right = np.linalg.svd(link)
+        for k, vectors in ((child, left), (parent, dagger(right))):
+            values = np.pad(singular_values, (0, len(vectors) - len(singular_values)))
+            if np.ptp(values) > tol:
+                return [*_split(members.pop(k), values, vectors), *members.values()], False
+        members[child] = members[child] @ left @ right
+
+    # What a generator does beyond 1 ⊗ (a g×g matrix) is an n×n matrix of the algebra, which splits every cluster alike.
+    g = len(members)
+    basis = np.hstack(list(members.values()))
+    n = basis.shape[1] // g
+    parts = (dagger(basis) @ generators @ basis).reshape(-1, g, n, g, n).swapaxes(2, 3).reshape(-1, n, n)
+    excess = parts - np.trace(parts, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
+    largest = excess[np.linalg.norm(excess, axis=(1, 2)).argmax()]
+    hermitian = max((largest + dagger(largest)) / 2, (largest - dagger(largest)) / 2j, key=np.linalg.norm)
+    values, vectors = np.linalg.eigh(-hermitian)
+    if np.ptp(values) <= tol:
+        return list(members.values()), True
+    return [piece for cluster in members.values() for piece in _split(cluster, -values, vectors)], False
+
+
+def irreducible_blocks(operators: list[Array], tol: float) -> list[Array]:
+    """For each product Cⁿ ⊗ Cᵍ, its states as an array (d, n, g). The operators act on the last axis alone.
+
+    What is smaller than `tol` times an operator's own size is taken to be zero.
+    """
+    d = len(operators[0])
+    generators = np.array(hermitian_generators(operators) or [np.zeros((d, d))])
+    clusters = [np.eye(d, dtype=complex)]
+    blocks = []
+    while clusters:
+        trees, strongest = _links(clusters, generators, tol)
+        results = [_refined(clusters, tree, generators, strongest, tol) for tree in trees]
+        blocks += [np.stack(members, axis=2) for members, is_final in results if is_final]
+        clusters = [cluster for members, is_final in results if not is_final for cluster in members]
+    return blocks
+
+
+def lie_algebra(generators: list[Array], tol: float) -> Array:
+    """An orthonormal basis of the traceless Hermitian matrices that commutators of these give; shape (dimension, d, d).
+
+    The largest new directions are taken first, since a small one carries more rounding error.
+    """
+    d = len(generators[0])
+    basis = np.zeros((0, d * d))  # a Hermitian matrix H is stored as the real matrix Re H + Im H
+    waiting = np.reshape([each.real + each.imag for each in generators], (-1, d * d))
+    while len(basis) < d * d - 1:
+        for _ in range(2):  # a second pass of Gram and Schmidt's method removes the rounding error of the first
+            waiting = waiting - waiting @ basis.T @ basis
+        _, sizes, directions = np.linalg.svd(waiting, full_matrices=False)
+        if sizes[0] <= tol:
+            break
+        is_clear = sizes > max(tol, _CLEAR_GAP * sizes[0])
+        basis = np.vstack([basis, directions[is_clear]])
+        new = unpack_hermitian(directions[is_clear].reshape(-1, d, d), axes=(1, 2))
+        commutators = np.concatenate([1j * (each @ new - new @ each) for each in generators])
+        smaller = (sizes[:, None] * directions)[~is_clear & (sizes > tol)]
+        waiting = np.vstack([smaller, (commutators.real + commutators.imag).reshape(-1, d * d)])
+    return unpack_hermitian(basis.reshape(-1, d, d), axes=(1, 2))
