@@ -3,6 +3,7 @@
 import statistics
 import sys
 import time
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -23,7 +24,7 @@ NOISE = platforms.dot_noise(["J01", "J12"], 3, [(0.01, 1e-5)], [(1e5, 1e-4)])
 STEPS = 24
 STEP_NS = 5.0
 PEAK_HZ = 1e8
-PEER_SECONDS = 60  # for the peer's descents; the one that has begun is finished
+PEER_SECONDS = 25  # for the peer's descents; the one that has begun is finished
 _OMEGA = np.geomspace(1e-8, 3, 60)  # rad/ns; so few frequencies give the error to a few per cent
 
 
@@ -99,6 +100,7 @@ def _ours(seed: int, target_error: float | None) -> tuple[float, float]:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", module="filter_functions")
     print("\n| seed | filter_functions | seconds | ours, to that error: seconds | ratio | ours by default | seconds |")
     print("|---|---|---|---|---|---|---|")
     ratios = []

@@ -34,6 +34,8 @@ WITHOUT = {
     "giving up": (descent, "_PATIENCE", math.inf),
     "choice of cut": (strategy, "_CUTS", [0.5]),
     "gentle RF": (grid, "useful_rms_hz", lambda *_: math.inf),
+    "gentle start": (grid, "_GENTLE_START", 1.0),
+    "steps for rounding": (grid, "steps_for_rounding", lambda *_: 0),
 }
 
 
@@ -77,15 +79,15 @@ def problem(seed: int) -> Problem:
 
 def solved(seed: int, effort: float = 1.0) -> tuple[dfs.Design, float]:
     _, request, limits_hz = problem(seed)
-    began = time.perf_counter()
+    began = time.process_time()
     with warnings.catch_warnings(action="ignore"):  # the errors are printed
         search = Search(None, None, None, progress=False)
         design = run_design(request, PulseOptions(None, None, limits_hz=limits_hz), search, effort=effort)
-    return design, time.perf_counter() - began
+    return design, time.process_time() - began
 
 
 def held_out() -> None:
-    print("\n| problem | textbook | default | seconds | tenfold work | ratio |\n|---|---|---|---|---|---|")
+    print("\n| problem | textbook | default | CPU seconds | tenfold work | ratio |\n|---|---|---|---|---|---|")
     for seed in range(1, len(KINDS), 2):
         ((_, default), seconds), ((_, longer), _) = solved(seed), solved(seed, effort=10)
         errors = f"{default.rival.error:.2e} | {default.mean_error:.2e} | {seconds:.0f} | {longer.mean_error:.2e}"

@@ -24,14 +24,14 @@ def _error(system: dfs.SpinSystem, code: dfs.Code, gate: np.ndarray, noise: obje
 
 def seeds() -> None:
     """The first stage of the default study, which designs the gate and reports on it."""
-    print("\n| gate | seed | error | ms | seconds |\n|---|---|---|---|---|")
+    print("\n| gate | seed | error | ms | CPU seconds |\n|---|---|---|---|---|")
     for gate in ("x90-1", "cz", "x90-2"):
         for seed in range(3):
             with warnings.catch_warnings(action="ignore"):  # that the default noise contradicts T₂
                 plan = steps.plan(steps.Settings("crotonic-acid-lab", gate=gate, seed=seed))
-            began = time.perf_counter()
+            began = time.process_time()
             with tempfile.TemporaryDirectory() as folder:
                 sequence = steps.design(plan, Path(folder), progress=False).sequence
-            seconds = time.perf_counter() - began
+            seconds = time.process_time() - began
             error = _error(plan.spins.system, plan.spins.code, plan.gate, plan.noise, sequence)
             print(f"| `{gate}` | {seed} | {error:.2e} | {1e3 * sequence.duration:.3g} | {seconds:.0f} |", flush=True)

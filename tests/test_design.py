@@ -125,7 +125,7 @@ def test_pulses_are_playable(bandwidth_hz, steps, error):
 
 
 def test_too_few_steps_keep_the_bandwidth_but_say_what_it_costs():
-    with pytest.warns(UserWarning, match="smoothed to about 400 Hz; steps=480"):
+    with pytest.warns(UserWarning, match="stalled"), pytest.warns(UserWarning, match="about 400 Hz; steps=480"):
         sequence, _ = design(bandwidth_hz=2e3, steps=60, iterations=100)
     assert 7e-4 < share_beyond(sequence, 2e3) < 1e-3  # it leans on the barrier
 

@@ -1,5 +1,6 @@
 """Designing for a spectrometer, and exporting to one."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -81,10 +82,10 @@ def test_it_designs_through_a_slow_probe():
 
 
 # The first guess at the duration is good enough for x90, but nearly three times too long for z90.
-@pytest.mark.filterwarnings("ignore:the search stalled")  # the shorter one may be too short for the gate
 @pytest.mark.parametrize("gate", [X90, dfs.pauli_rotation("z", np.pi / 2)], ids=["x90", "z90"])
 def test_the_duration_chosen_beats_a_shorter_and_a_longer_one(gate):
     chosen = design(gate=gate, iterations=500)
+    warnings.filterwarnings("ignore", "the search stalled")  # the shorter one may be too short for the gate
     for factor in (0.6, 2):
         other = design(gate=gate, duration=factor * chosen.sequence.duration, iterations=100)
         assert other.report.error > chosen.report.error

@@ -144,8 +144,9 @@ def search_from_scratch(
         can_afford_another = search.spent / attempts < _SURROGATE_SHARE * (1 - search.spent)
         if best.is_on_target or best.value < _GOOD_COST or not (can_afford_another or needs_time):
             break
+        to_beat = best.value if time else math.inf  # the first random pulse has yet to find its own duration
         time = duration or (longer if needs_time or not time else another_duration(best.duration, gridding, random))
-        best = min(best, attempt(time, best.value), key=lambda descent: descent.value)
+        best = min(best, attempt(time, to_beat), key=lambda descent: descent.value)
     _polish(_on_the_true_cost(best))
     tried = search.durations
     if duration is None and search.stopped == "converged" and not min(tried) < best.duration < max(tried):
