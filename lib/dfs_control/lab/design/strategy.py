@@ -10,7 +10,6 @@ allows. The best one gets what is left.
 from __future__ import annotations
 
 import math
-from itertools import count
 
 import numpy as np
 
@@ -27,6 +26,7 @@ _WORK = (10.0, 240.0)  # the least and the most of a default search
 _NOMINAL_ITERATIONS = 1500  # a default search between those limits could pay for so many at a single RF scale
 _SURROGATE_SHARE = 0.65  # of the remaining budget, for all the work on the surrogate
 _STRIDES = (0.012, 0.08)  # the least and the first of the line search, in the logarithm of the duration
+_GROWTH = 1.3  # of a stride that paid; a pulse survives small cuts better than large ones
 _CUTS = np.linspace(0.25, 0.75, 7)  # the places in a pulse at which steps may be cut out or repeated
 _SETTLED = 0.03  # a descent has settled when it gains less than this share of its cost in `descent.SPAN` iterations
 _POLISHED = 2e-4  # the same for the last descent
@@ -71,7 +71,7 @@ def _line_search(best: GateDescent, gridding: Gridding, until: float) -> GateDes
         if trial.value < best.value:
             worse[1 - side] = best.duration
             best = trial
-            stride *= 2
+            stride *= _GROWTH
         else:
             worse[side] = best.duration if trial is best else duration
     return best
@@ -88,7 +88,7 @@ def _attempt(start: GateDescent, gridding: Gridding, is_free: bool, to_beat: flo
     search.durations.add(start.duration)
     surrogate_until = search.spent + _SURROGATE_SHARE * (1 - search.spent)
     descent = start.run(_SETTLED, until=surrogate_until, to_beat=_PROMISING * to_beat)
-    if is_free and _misses_the_gate(descent):
+    if is_free and _misses_the_gate(descent) and descent.coherent_error > NEARLY_THE_GATE:
         return descent
     if is_free and descent.value < _PROMISING * to_beat:
         descent = _line_search(descent, gridding, surrogate_until)
@@ -138,15 +138,18 @@ def search_from_scratch(
     else:
         time = duration or first_duration(gridding)
         best = attempt(time)
-    for attempts in count(1):
+    costliest = search.spent  # of the attempts; one that is dropped early says little about one that wins
+    while True:
         longer = usable(2 * time, gridding) if time else first_duration(gridding)
         needs_time = not duration and longer > time and search.spent < _SURROGATE_SHARE and _misses_the_gate(best)
-        can_afford_another = search.spent / attempts < _SURROGATE_SHARE * (1 - search.spent)
+        can_afford_another = costliest < _SURROGATE_SHARE * (1 - search.spent)
         if best.is_on_target or best.value < _GOOD_COST or not (can_afford_another or needs_time):
             break
         to_beat = best.value if time else math.inf  # the first random pulse has yet to find its own duration
         time = duration or (longer if needs_time or not time else another_duration(best.duration, gridding, random))
+        spent = search.spent
         best = min(best, attempt(time, to_beat), key=lambda descent: descent.value)
+        costliest = max(costliest, search.spent - spent)
     _polish(_on_the_true_cost(best))
     tried = search.durations
     if duration is None and search.stopped == "converged" and not min(tried) < best.duration < max(tried):
