@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15 16 17 18 19
+PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15 16 17 18 19 20 21
 GATES := x90-2 x90-1 cz z90-1 z90-2
 ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) smp-y90-12 smp-x180-123 smp-x180-124) \
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 alanine scan

@@ -113,7 +113,7 @@ def test_ppm_and_the_carrier(tmp_path):
         (TOML + "C2-C1 = 5\n", ".toml", "C2-C1.*disagrees"),
         (TOML.replace("50.5", "50,5"), ".toml", "line 7.*decimal point"),
         (TOML.replace("50.5", "nan"), ".toml", "C1-C2.*finite"),
-        ("format_version = 3\nnovelty = 1\n" + TOML, ".toml", "format version 3.*upgrade"),
+        ("format_version = 4\nnovelty = 1\n" + TOML, ".toml", "format version 4.*upgrade"),
     ],
 )
 def test_errors_name_the_file_the_place_and_the_cause(tmp_path, text, suffix, cause):

@@ -132,7 +132,7 @@ def test_broken_links_are_found(tmp_path, name):
 
 def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    names = dfs.__all__ + dfs.theory.__all__ + dfs.decoupling.__all__ + dfs.plots.__all__
+    names = dfs.__all__ + dfs.theory.__all__ + dfs.decoupling.__all__ + dfs.preparations.__all__ + dfs.plots.__all__
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
 
 

@@ -35,7 +35,7 @@ def test_strong_coupling_against_nmrsim(spins):
 
 
 def test_a_lab_against_the_differential_equation():
-    system = dfs.SpinSystem([900, 700], {(0, 1): 80}, t1=[1, 2], t2=[0.01, 0.02])
+    system = dfs.SpinSystem([900, 700], {(0, 1): 80}, t2=[0.01, 0.02])
     sequence = dfs.Sequence([dfs.Pulse(1e-4, 3e3, 0.4, 500), dfs.Delay(2e-4), dfs.Pulse(5e-5, 2e3, 2)])
     noise, lab = dfs.OUNoise(80, 3e-4), dfs.Spectrometer(ring_time=1e-5, rf_scales={0.9: 1, 1: 3})
     channel = sum(w * ref.in_the_lab(system, sequence.scaled(s), [noise], 6, 1e-5) for s, w in [(0.9, 0.25), (1, 0.75)])
@@ -55,11 +55,6 @@ def test_protons_split_a_carbon_by_pascals_triangle(protons):
     assert lines.amplitudes == pytest.approx(np.poly([-1] * protons) / 2**protons)
     decoupled = dfs.nmr_spectrum(replace(system, decoupled="1H"), HARD)
     assert [*decoupled.frequencies_hz, *decoupled.amplitudes] == pytest.approx([1000, 1])
-
-
-def test_the_recovery_that_the_model_leaves_out_is_named():
-    with pytest.warns(UserWarning, match="grows back.*63%"):
-        dfs.nmr_spectrum(dfs.SpinSystem([0], t1=[1]), dfs.Sequence([dfs.Delay(1), HARD]))
 
 
 def test_higher_shifts_are_drawn_to_the_left_and_lines_upright():

@@ -29,6 +29,7 @@ from dfs_control.solvers.filters.spectral import spectral_error
 from dfs_control.solvers.find_codes import find_codes
 from dfs_control.solvers.logical_control import logical_control
 from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
+from dfs_control.solvers.states import evolve
 from dfs_control.solvers.sweep import sweep
 from dfs_control.solvers.unitary import propagator
 
@@ -45,10 +46,10 @@ if TYPE_CHECKING:
     from dfs_control.lab.fitting.fit import fit_noise
     from dfs_control.lab.fitting.spectrum import fit_spectrum
     from dfs_control.lab.tolerances import tolerances
-    from dfs_control.nmr import decoupling, theory
+    from dfs_control.nmr import decoupling, preparations, theory
     from dfs_control.nmr.lindblad import lindblad_channel
     from dfs_control.nmr.paper_sequences import carr_purcell, selective_gate, time_suspension
-    from dfs_control.nmr.pulses import Pulse, Rotation
+    from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
     from dfs_control.nmr.spectrometer import Spectrometer
     from dfs_control.nmr.spectrum import nmr_spectrum
     from dfs_control.nmr.spins import SpinSystem
@@ -63,6 +64,7 @@ __all__ = [
     "Delay",
     "Design",
     "Drive",
+    "Gradient",
     "OUNoise",
     "Pulse",
     "Rotation",
@@ -72,6 +74,7 @@ __all__ = [
     "System",
     "Unitary",
     "UpToZ",
+    "ZRotation",
     "annihilation",
     "average_channel",
     "calibrate",
@@ -80,6 +83,7 @@ __all__ = [
     "design_gate",
     "design_smp",
     "error_budget",
+    "evolve",
     "exchange",
     "filter_function",
     "find_codes",
@@ -99,6 +103,7 @@ __all__ = [
     "pair_code",
     "pauli",
     "pauli_rotation",
+    "preparations",
     "propagator",
     "read_shape",
     "save_molecule",
@@ -117,7 +122,9 @@ __all__ = [
 
 # The names from outside the kernel, with their modules. Each is imported when it is first used.
 _ON_DEMAND = {
+    "Gradient": "nmr.pulses",
     "Pulse": "nmr.pulses",
+    "ZRotation": "nmr.pulses",
     "Rotation": "nmr.pulses",
     "Spectrometer": "nmr.spectrometer",
     "SpinSystem": "nmr.spins",

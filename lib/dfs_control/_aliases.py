@@ -42,6 +42,7 @@ MOVED = {
     "operators": "model.operators",
     "paper_sequences": "nmr.paper_sequences",
     "plots": "display.plots",
+    "preparations": "nmr.preparations",
     "publish": "display.publish",
     "sequences": "model.sequences",
     "solvers.lindblad": "nmr.lindblad",

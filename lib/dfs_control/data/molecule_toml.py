@@ -16,7 +16,7 @@ from dfs_control.model import checks as check
 from dfs_control.nmr.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field, without_markup
 from dfs_control.nmr.spins import SpinSystem
 
-VERSION = 2  # of the format; version 1 has one nucleus and no relaxation
+VERSION = 3  # of the format; version 2 has no singlet lifetimes, and version 1 has one nucleus and no relaxation
 
 _VERSION_1_KEYS = (  # No label may be one of these. The later keys may be labels, since T1 was a valid one.
     "format_version",
@@ -29,7 +29,7 @@ _VERSION_1_KEYS = (  # No label may be one of these. The later keys may be label
     "shifts_ppm",
     "couplings_hz",
 )
-_KEYS = (*_VERSION_1_KEYS, "t1", "t2", "nuclei", "driven", "decoupled")  # all that may stand at the top level
+_KEYS = (*_VERSION_1_KEYS, "t1", "t2", "nuclei", "driven", "decoupled", "singlet_times")  # at the top level
 _ALIKE = "alike"  # the value of `nuclei` that makes all spins one unnamed nucleus, whatever their labels
 
 
@@ -69,18 +69,20 @@ def _coupled_pair(key: str, labels: list[str]) -> tuple[int, int]:
     return first, second
 
 
-def _couplings_hz(document: dict[str, Any], labels: list[str]) -> dict[tuple[int, int], float]:
-    couplings: dict[tuple[int, int], float] = {}
-    for key, value in tidy_table("couplings_hz", document.get("couplings_hz", {})).items():
-        with place(f"[couplings_hz] {key}"):
+def _per_pair(document: dict[str, Any], name: str, labels: list[str]) -> dict[tuple[int, int], float]:
+    """Return the table of couplings, or that of singlet lifetimes."""
+    values: dict[tuple[int, int], float] = {}
+    for key, given in tidy_table(name, document.get(name, {})).items():
+        with place(f"[{name}] {key}"):
             if key.casefold() in _KEYS:
                 raise ValueError("this key belongs above the first table")
             pair = _coupled_pair(key, labels)
-            hz = check.finite("the coupling", value)
-            earlier_hz = couplings.setdefault(pair, hz)
-            if earlier_hz != hz:
-                raise ValueError(f"{hz:g} disagrees with the {earlier_hz:g} given earlier for these spins")
-    return couplings
+            is_coupling = name == "couplings_hz"
+            value = check.finite("the coupling", given) if is_coupling else check.lifetime("the lifetime", given)
+            earlier = values.setdefault(pair, value)
+            if earlier != value:
+                raise ValueError(f"{value:g} disagrees with the {earlier:g} given earlier for these spins")
+    return values
 
 
 def _per_spin(document: dict[str, Any], name: str, labels: list[str], default: Any) -> list[Any] | None:
@@ -180,7 +182,7 @@ def parse_toml(text: str, default_name: str) -> tuple[SpinSystem, list[str]]:
     document = read_document(text, _KEYS, VERSION)
     shifts = _shifts(document)
     labels = list(shifts)
-    couplings_hz = _couplings_hz(document, labels)
+    couplings_hz = _per_pair(document, "couplings_hz", labels)
     nuclei, remarks_on_nuclei = _nuclei(document, labels)
     coupling = check.instance("coupling", document.get("coupling", "isotropic"), str)
     system = SpinSystem(
@@ -195,6 +197,7 @@ def parse_toml(text: str, default_name: str) -> tuple[SpinSystem, list[str]]:
         nuclei=nuclei,
         driven=document.get("driven"),
         decoupled=document.get("decoupled", ()),
+        singlet_times=_per_pair(document, "singlet_times", labels),
     )
     system, remarks_on_field = _with_shifts_in_hz(document, system)
     return _relative_to_carriers(document, system), remarks_on_nuclei + remarks_on_field
@@ -238,10 +241,11 @@ def format_toml(system: SpinSystem) -> str:
     """Return the text of a molecule's file, in the oldest version of the format that can hold it."""
     labels = system.labels
     nuclei_lines = _nuclei_lines(system)
-    version = VERSION if system.relaxes or nuclei_lines else 1
+    version = 2 if system.relaxes or nuclei_lines else 1
+    singlets = [(f"{labels[a]}-{labels[b]}", time) for (a, b), time in system.singlet_times.items()]
     couplings = [(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()]
     lines = [
-        f"format_version = {version}",
+        f"format_version = {3 if singlets else version}",
         f"name = {_quoted(system.name)}",
         f"source = {_quoted(system.source)}",
         f"coupling = {_quoted(system.coupling)}",
@@ -254,4 +258,6 @@ def format_toml(system: SpinSystem) -> str:
         lines += _table_lines("t1", zip(labels, system.t1, strict=True))
     if system.t2:
         lines += _table_lines("t2", zip(labels, system.t2, strict=True))
+    if singlets:
+        lines += _table_lines("singlet_times", singlets)
     return "\n".join(lines) + "\n"

@@ -11,16 +11,16 @@ from typing import Any, cast
 from dfs_control.data.text import PathLike, check_version, place, read_text, write_atomically
 from dfs_control.model import checks as check
 from dfs_control.model.design import Design, Report
-from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
-from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary, as_sequence
+from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 
 FORMAT = "dfs-control sequence"  # the value of "format", which marks a file as ours
-VERSION = 2  # the newest of the format; a file has it only if it holds one of the steps that came with it
-_STEPS_OF_VERSION_2 = ("drive", "unitary")
+VERSION = 2  # the newest of the format; a file has it only if it holds a step or a label that came with it
+_STEPS_OF_VERSION_1 = ("delay", "rotation", "pulse")
 MAX_MEGABYTES = 1024  # room for the longest sequence, of 10 million steps
 
 _WHAT_WE_READ = "we read a sequence from our own JSON, and read_shape reads Bruker and Varian shapes"
-_STEP_CLASSES = {"delay": Delay, "rotation": Rotation, "pulse": Pulse, "drive": Drive}  # by the "type" of an entry
+_STEP_CLASSES = {cls.kind: cls for cls in (Delay, Rotation, ZRotation, Gradient, Pulse, Drive)}  # by an entry's "type"
 _MIN_SHAPE_STEPS = 4  # a shorter run of pulses is written one pulse at a time
 
 
@@ -151,9 +151,11 @@ def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
     header: dict[str, Any] = {"format": FORMAT, "format_version": 1}
     if isinstance(sequence, Design):
         header["report"] = asdict(sequence.report)
-        sequence = sequence.sequence
-    if any(step.kind in _STEPS_OF_VERSION_2 for step in check.instance("sequence", sequence, Sequence)):
-        header["format_version"] = 2
+    sequence = as_sequence(sequence)
+    for step, _ in sequence._counts:
+        has_labels = isinstance(step, Rotation) and any(isinstance(spin, str) for spin in step.spins or ())
+        if has_labels or step.kind not in _STEPS_OF_VERSION_1:
+            header["format_version"] = 2
     # Each key of the header and each entry gets one line, which keeps the file both short and readable.
     header_lines = "".join(
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in header.items()

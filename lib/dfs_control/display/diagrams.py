@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from dfs_control.display.style import COLOURS
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
 from dfs_control.nmr.waveforms import pulse_table
 
 MAX_LABELLED = 24  # rotations or pulses; more leave no room for labels or large dots
@@ -43,12 +43,12 @@ def _angle_name(angle: float) -> str:
     return rf"{np.degrees(angle):.3g}^\circ"
 
 
-def _rotations_of(spin: int, sequence: Sequence, ends_ms: list[float]) -> tuple[list[float], list[Rotation]]:
+def _rotations_of(spin: int, sequence: Sequence, ends_ms: list[float]) -> tuple[list[float], list[Any]]:
     """The times in ms of the ideal rotations that act on one spin, and those rotations."""
     times_ms = []
     rotations = []
     for end_ms, step in zip(ends_ms, sequence.steps, strict=True):
-        if isinstance(step, Rotation) and (step.spins is None or spin in step.spins):
+        if isinstance(step, Rotation | ZRotation) and (step.spins is None or spin in step.spins):
             times_ms.append(end_ms)
             rotations.append(step)
     return times_ms, rotations
@@ -62,10 +62,11 @@ def _bar_positions(times_ms: list[float], bar_width: float) -> Array:
     return positions
 
 
-def _label_bars(ax: Axes, spin: int, positions: Array, rotations: list[Rotation]) -> None:
+def _label_bars(ax: Axes, spin: int, positions: Array, rotations: list[Rotation | ZRotation]) -> None:
     """Write the angle and the axis of each rotation above its bar."""
     for position, rotation in zip(positions, rotations, strict=True):
-        text = f"${_angle_name(rotation.angle)}_{{{_axis_name(rotation.phase)}}}$"
+        axis = "z" if isinstance(rotation, ZRotation) else _axis_name(rotation.phase)
+        text = f"${_angle_name(rotation.angle)}_{{{axis}}}$"
         height = _BAR_HEIGHT * abs(rotation.angle) / pi + _LABEL_GAP - spin
         alignment: Any = "center" if isclose(rotation.angle, pi) else "left"
         ax.text(position, height, text, ha=alignment, va="bottom")

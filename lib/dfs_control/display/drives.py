@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from dfs_control.display.style import COLOURS
 from dfs_control.model import html
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Drive, Sequence, Unitary
+from dfs_control.model.sequences import Drive, Sequence
 
 _STAVE_HEIGHT = 0.45  # of the strongest amplitude, in units of the distance between staves
 
@@ -32,10 +32,12 @@ def _staircase(sequence: Sequence, control: str) -> tuple[Array, Array]:
 
 
 def draw_unitaries(ax: Axes, sequence: Sequence, unit: float) -> None:
-    """Draw a dashed line at each ideal unitary, on a time axis with this unit in seconds."""
+    """Draw a dashed line at each ideal unitary and a dotted one at each gradient. The time's unit is in seconds."""
     ends = np.cumsum([step.duration for step in sequence]) / unit
-    times = ends[[isinstance(step, Unitary) for step in sequence]]
-    ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color="0.2", linestyle="--", linewidth=0.8)
+    for kind, style in (("unitary", "--"), ("gradient", ":")):
+        times = ends[[step.kind == kind for step in sequence]]
+        if len(times):
+            ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color="0.2", linestyle=style, linewidth=0.8)
 
 
 def draw_drives_on_staves(ax: Axes, sequence: Sequence, controls: list[str]) -> None:

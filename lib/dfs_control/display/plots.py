@@ -30,10 +30,10 @@ from dfs_control.model.budget import Budget
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.design import Design
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import System
-from dfs_control.nmr.dynamics import check_fit
-from dfs_control.nmr.pulses import Rotation
+from dfs_control.nmr.dynamics import fitted
+from dfs_control.nmr.pulses import Rotation, ZRotation
 from dfs_control.nmr.spectrum import Spectrum
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.nmr.waveforms import pulse_table
@@ -68,9 +68,7 @@ def _given_or_new_axes(given: Any, *, height: float, rows: int = 1) -> Any:
 
 def _checked_sequence(value: Sequence | Design) -> Sequence:
     """The sequence itself, or that of a design. It must have a step."""
-    if isinstance(value, Design):
-        value = value.sequence
-    steps = check.instance("sequence", value, Sequence)
+    steps = as_sequence(value)
     if not len(steps):
         raise ValueError("the sequence has no steps to draw")
     return steps
@@ -83,12 +81,12 @@ def _is_mapping_of(kind: type, value: object) -> bool:
     return all(isinstance(item, kind) for item in value.values())
 
 
-def _default_labels(rotations: list[Rotation]) -> tuple[str, ...]:
-    """Labels for the staves when there is no system: one for each spin up to the last that a rotation names."""
-    spin_count = max((rotation.spins[-1] + 1 for rotation in rotations if rotation.spins), default=0)
-    if spin_count == 0:
-        return ("all spins",)
-    return tuple(f"spin {k}" for k in range(spin_count))
+def _named_spins(rotations: list[Rotation | ZRotation]) -> SpinSystem:
+    """What stands in for a system: one spin up to each position that a rotation names, and one for each label."""
+    named = {spin for rotation in rotations for spin in rotation.spins or ()}
+    labels = sorted(spin for spin in named if isinstance(spin, str))
+    labels[:0] = [f"spin {k}" for k in range(max(named - set(labels), default=-1) + 1)]
+    return SpinSystem([0] * max(1, len(labels)), labels=labels or ["all spins"])
 
 
 @_styled()
@@ -96,7 +94,7 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = N
     """Draw a pulse-sequence diagram.
 
     Each spin has a stave, with a bar for each ideal rotation, and with the amplitude of the finite pulses shaded.
-    For a `System`, each control has a stave. A `Unitary` is a dashed line.
+    For a `System`, each control has a stave. A `Unitary` is a dashed line, and a `Gradient` a dotted one.
 
     Parameters
     ----------
@@ -133,18 +131,16 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = N
         axes = _given_or_new_axes(ax, height=0.9 + 0.5 * max(1, len(controls)))
         draw_drives_on_staves(axes, steps, controls)
         return axes
-    rotations = [step for step in steps if isinstance(step, Rotation)]
-    if system is None:
-        labels = _default_labels(rotations)
-        driven = tuple(range(len(labels)))
-    else:
-        check_fit(system, steps)
-        labels = system.labels
-        driven = system.driven_spins
+    rotations = [step for step in steps if isinstance(step, Rotation | ZRotation)]
+    molecule = _named_spins(rotations) if system is None else system
+    steps = fitted(molecule, steps, keep_z=True)
+    driven = molecule.driven_spins
     # A rotation that names no spins acts on the driven ones, so it must not appear on the other staves.
-    steps = steps.with_pulses(lambda rotation: replace(rotation, spins=rotation.spins or driven))
-    axes = _given_or_new_axes(ax, height=0.9 + 0.5 * len(labels))
-    draw_rotations(axes, steps, labels, annotate=len(rotations) <= MAX_LABELLED)
+    steps = Sequence(
+        replace(step, spins=step.spins or driven) if isinstance(step, Rotation | ZRotation) else step for step in steps
+    )
+    axes = _given_or_new_axes(ax, height=0.9 + 0.5 * molecule.spins)
+    draw_rotations(axes, steps, molecule.labels, annotate=len(rotations) <= MAX_LABELLED)
     draw_unitaries(axes, steps, unit=1e-3)
     if steps.peak_hz:
         draw_pulses_on_staves(axes, steps, driven)
@@ -206,7 +202,7 @@ def _leakage_times(system: SpinSystem | System, steps: Sequence, code: Code) -> 
     if isinstance(system, System):
         turns = dynamics_of(system, steps, None, code)[0].radians() / np.pi  # a gap is at most twice the norm of H
     else:
-        check_fit(system, steps)
+        fitted(system, steps)
         durations, amplitudes_hz, _, _ = pulse_table(steps)
         internal_hz = np.ptp(system.shifts_hz) + sum(abs(hz) for hz in system.couplings_hz.values())
         turns = steps.duration * internal_hz + sum(durations * amplitudes_hz)
@@ -256,7 +252,7 @@ def leakage(system: SpinSystem | System, sequence: Sequence | Design, code: Code
 
 
 @_styled()
-def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
+def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False, share_phase: bool = False) -> Any:
     """Draw spectra of one molecule on one scale, with a row for each spectrum and a panel for each multiplet.
 
     Higher shifts are to the left. Each spectrum is phased to make its tallest line absorptive.
@@ -267,6 +263,8 @@ def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
         Results of ``nmr_spectrum``, by the names that label their rows.
     magnitude : bool, optional
         Whether to draw every line as absorptive, whatever its phase.
+    share_phase : bool, optional
+        Whether to give every spectrum the phase of the first, so that the signs of their lines can be compared.
 
     Returns
     -------
@@ -284,7 +282,7 @@ def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
     if not _is_mapping_of(Spectrum, named):
         raise check.refuse("named", "a mapping from names to what nmr_spectrum returns", named)
     figure = plt.figure(figsize=(TWO_COLUMNS, 0.8 + len(named)), layout="constrained")
-    return draw_spectra(figure, named, magnitude=magnitude)
+    return draw_spectra(figure, named, magnitude=magnitude, share_phase=share_phase)
 
 
 def _bar_lengths(parts: Budget, causes: list[str]) -> Array:

@@ -57,10 +57,10 @@ def _line_width_hz(system: SpinSystem, panel_span_hz: float) -> float:
     return max(natural_width_hz, panel_span_hz / _MAX_LINE_WIDTHS)
 
 
-def _phased(amplitudes: Array) -> Array:
-    """The complex amplitudes after the zero-order phase correction that makes the tallest line absorptive."""
-    tallest = amplitudes[np.abs(amplitudes).argmax()]
-    return amplitudes * np.exp(-1j * np.angle(tallest))
+def _phase_factor(spectrum: Spectrum) -> complex:
+    """The zero-order phase correction that makes the tallest line absorptive."""
+    tallest = spectrum.amplitudes[np.abs(spectrum.amplitudes).argmax()]
+    return complex(np.exp(-1j * np.angle(tallest)))
 
 
 def _absorption(frequencies_hz: Array, amplitudes: Array, grid_hz: Array, width_hz: float) -> Array:
@@ -88,12 +88,16 @@ def _label_columns(axes: Any, multiplets: list[_Multiplet]) -> None:
         ax.tick_params(axis="y", length=0)
 
 
-def draw_spectra(figure: Figure, spectra: Mapping[str, Spectrum], *, magnitude: bool = False) -> Any:
+def draw_spectra(
+    figure: Figure, spectra: Mapping[str, Spectrum], *, magnitude: bool = False, share_phase: bool = False
+) -> Any:
     """Draw a row for each named spectrum of one molecule, on one scale. Return the axes, of shape (rows, multiplets).
 
-    Each spectrum is phased to make its tallest line absorptive. With `magnitude` every line is, whatever its phase.
+    Each spectrum is phased to make its tallest line absorptive, or that of the first if they `share_phase`. With
+    `magnitude` every line is, whatever its phase.
     """
-    system = next(iter(spectra.values()))._system
+    first = next(iter(spectra.values()))
+    system = first._system
     multiplets = _multiplets(system)
     spans_hz = [multiplet.high_hz - multiplet.low_hz for multiplet in multiplets]
     width_hz = _line_width_hz(system, max(spans_hz))
@@ -102,18 +106,21 @@ def draw_spectra(figure: Figure, spectra: Mapping[str, Spectrum], *, magnitude: 
     )
     for row, (name, spectrum) in enumerate(spectra.items()):
         frequencies_hz = spectrum.frequencies_hz
-        amplitudes = np.abs(spectrum.amplitudes) if magnitude else _phased(spectrum.amplitudes)
+        phased = spectrum.amplitudes * _phase_factor(first if share_phase else spectrum)
+        amplitudes = np.abs(spectrum.amplitudes) if magnitude else phased
         for ax, multiplet in zip(axes[row], multiplets, strict=True):
             grid_hz = np.linspace(multiplet.high_hz, multiplet.low_hz, _POINTS_PER_PANEL)
             curve = _absorption(frequencies_hz, amplitudes, grid_hz, width_hz)
             ax.plot(grid_hz, curve, color=style.colour(row), linewidth=0.8)
             # This invisible curve holds the panel's lines, for the table that `publish` writes.
             inside = (frequencies_hz >= multiplet.low_hz) & (frequencies_hz <= multiplet.high_hz)
-            ax.plot(frequencies_hz[inside], np.abs(amplitudes[inside]), visible=False, gid=name or "lines")
+            heights = amplitudes.real if share_phase else np.abs(amplitudes)
+            ax.plot(frequencies_hz[inside], heights[inside], visible=False, gid=name or "lines")
             _set_frequency_axis(ax, multiplet)
         axes[row, 0].set_ylabel(name or "signal")
     _label_columns(axes, multiplets)
-    mode = "the magnitude of each line" if magnitude else "absorption, phased on the tallest line"
+    absorption = "absorption, all in one phase" if share_phase else "absorption, phased on the tallest line"
+    mode = "the magnitude of each line" if magnitude else absorption
     figure.supxlabel(f"frequency from the carrier (Hz); {mode}, {width_hz:.2g} Hz wide", fontsize="medium")
     return axes
 

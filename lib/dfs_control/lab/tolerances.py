@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
@@ -19,10 +19,10 @@ from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.targets import Gate
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.dynamics import check_fit
+from dfs_control.nmr.dynamics import fitted
 from dfs_control.nmr.other_nuclei import static_error, static_warning
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, without_relaxation
 from dfs_control.solvers.average import warn_if_unplayable
 from dfs_control.solvers.shared.threads import each_case, one_thread
 
@@ -272,11 +272,11 @@ def tolerances(
     >>> round(allowed["power"], 3)
     0.04
     """
-    check_fit(system, sequence)
+    sequence = fitted(system, sequence)
     if not 1e-10 <= check.finite("added_error", added_error) < 1:
         raise check.refuse("added_error", "at least 1e-10 and less than 1", added_error)
     lab = Spectrometer() if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
-    molecule = replace(system, t1=None, t2=None)
+    molecule = without_relaxation(system)
     experiment = Experiment(molecule, sequence, gate, code=code, spectrometer=lab, added_error=added_error)
     warn_if_unplayable(sequence, spectrometer)
     flip_error_bound = static_error(experiment.part, experiment.programmed, Conditions())

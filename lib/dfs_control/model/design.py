@@ -100,6 +100,8 @@ class Report:
 class Design(NamedTuple):
     """A designed sequence with its report. It unpacks as the pair ``(sequence, report)``.
 
+    It goes wherever a sequence does. ``a + b`` and ``a * n`` join designs into a circuit, which is a `Sequence`.
+
     Attributes
     ----------
     sequence : Sequence
@@ -119,6 +121,18 @@ class Design(NamedTuple):
 
     sequence: Sequence
     report: Report
+
+    def __add__(self, other: Any) -> Sequence:  # type: ignore[override]
+        return self.sequence + other
+
+    def __radd__(self, other: Any) -> Sequence:
+        return Sequence([other, self.sequence])
+
+    def __mul__(self, count: int) -> Sequence:  # type: ignore[override]
+        return self.sequence * count
+
+    def __rmul__(self, count: int) -> Sequence:  # type: ignore[override]
+        return self.sequence * count
 
     def _repr_html_(self) -> str:
         return self.sequence._repr_html_() + self.report._repr_html_()

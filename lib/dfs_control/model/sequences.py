@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar
@@ -19,6 +19,15 @@ from dfs_control.model.checks import Array
 from dfs_control.model.system import by_control_name
 
 MAX_STEPS = 10_000_000  # in a sequence; a mistaken count is refused before it fills the memory
+_PLURALS = {
+    "delay": "delays",
+    "rotation": "rotations",
+    "z rotation": "z rotations",
+    "unitary": "unitaries",
+    "gradient": "gradients",
+    "pulse": "pulses",
+    "drive": "drives",
+}
 
 
 class Step:
@@ -26,6 +35,7 @@ class Step:
 
     kind: ClassVar[str]  # its name in a summary and in a file
     duration: float = 0.0  # in seconds
+    _ends_a_stage: ClassVar[bool] = False  # whether a solver must stop here, to do something that is not an evolution
 
     @property
     def _amplitudes_hz(self) -> Iterable[float]:
@@ -39,6 +49,10 @@ class Step:
 
     def _scaled(self, factor: float) -> Step:
         return self
+
+    def _part(self: Any, start: float, duration: float) -> Step:
+        """The step that begins `start` seconds into this one."""
+        return replace(self, duration=duration)
 
     def _phase_shifted(self, angle: float) -> Step:
         raise ValueError(f"a {self.kind} has no RF phase to shift")
@@ -145,9 +159,9 @@ class Sequence:
 
     Parameters
     ----------
-    steps : iterable of Delay, Drive, Unitary, Rotation, Pulse or Sequence
-        The steps, first to last. The steps of any sequence among them are spliced in, and the result is kept as the
-        tuple `steps`. There may be up to 10 million.
+    steps : iterable of steps, sequences or designs
+        The steps, first to last. The steps of any sequence or design among them are spliced in, and the result is kept
+        as the tuple `steps`. There may be up to 10 million.
 
     Examples
     --------
@@ -161,13 +175,13 @@ class Sequence:
 
     def __init__(self, steps: Iterable[Step | Sequence] = ()) -> None:
         flat: list[Step] = []
-        for i, step in enumerate(check.listed("steps", steps, "a list of steps")):
+        for i, step in enumerate(check.listed("steps", getattr(steps, "sequence", steps), "a list of steps")):
             if isinstance(step, Step):
                 flat.append(step)
-            elif isinstance(step, Sequence):
-                flat.extend(step.steps)
+            elif isinstance(getattr(step, "sequence", step), Sequence):
+                flat.extend(as_sequence(step).steps)
             else:
-                raise check.refuse(f"steps[{i}]", "a Delay, Drive, Unitary, Rotation, Pulse or Sequence", step)
+                raise check.refuse(f"steps[{i}]", "a step such as a Delay or a Pulse, a Sequence or a Design", step)
             if len(flat) > MAX_STEPS:
                 raise ValueError(f"a sequence may have at most {MAX_STEPS:,} steps")
         check.assign(self, steps=tuple(flat))
@@ -280,8 +294,11 @@ class Sequence:
         angle = check.finite("angle", angle)
         return Sequence(step._phase_shifted(angle) for step in self.steps)
 
-    def __add__(self, other: Sequence) -> Sequence:
+    def __add__(self, other: Any) -> Sequence:
         return Sequence([self, other])
+
+    def __radd__(self, other: Step) -> Sequence:
+        return Sequence([other, self])
 
     def __mul__(self, count: int) -> Sequence:
         if len(self) * check.integer("the number of repeats", count) > MAX_STEPS:
@@ -298,20 +315,12 @@ class Sequence:
 
     def _summary(self) -> str:
         counts = Counter(step.kind for step in self.steps)
-        parts = []
-        plurals = {
-            "delay": "delays",
-            "rotation": "rotations",
-            "unitary": "unitaries",
-            "pulse": "pulses",
-            "drive": "drives",
-        }
-        for kind, plural in plurals.items():
-            if counts[kind] == 1:
-                parts.append(f"1 {kind}")
-            elif counts[kind] > 1:
-                parts.append(f"{counts[kind]} {plural}")
-        contents = ", ".join(parts) if parts else "no steps"
+        parts = [
+            f"{counts[kind]} {kind if counts[kind] == 1 else plural}"
+            for kind, plural in _PLURALS.items()
+            if counts[kind]
+        ]
+        contents = ", ".join(parts) or "no steps"
         peak = f" up to {html.quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
         return f"Sequence of {html.quantity(self.duration, 's')}: {contents}{peak}"
 
@@ -329,3 +338,8 @@ class Sequence:
             elif step.duration and any(step._amplitudes_hz):
                 bars.append((start, end, max(map(abs, step._amplitudes_hz)) / self.peak_hz))
         return html.diagram_html(self._summary(), bars, lines)
+
+
+def as_sequence(value: Any, name: str = "sequence") -> Sequence:
+    """The sequence itself, or that of a `Design`."""
+    return check.instance(name, getattr(value, "sequence", value), Sequence)

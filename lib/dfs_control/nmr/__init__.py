@@ -5,3 +5,4 @@ Importing any part of it registers molecules with the solvers.
 
 from dfs_control.nmr import budget as budget
 from dfs_control.nmr import channel as channel
+from dfs_control.nmr import states as states

@@ -14,10 +14,10 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.targets import Gate, target_of
 from dfs_control.nmr.channel import solve
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.dynamics import check_fit, encoding_on
+from dfs_control.nmr.dynamics import encoding_on, fitted
 from dfs_control.nmr.neighbours import given_matrices, simulated, without_other_nuclei
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, without_relaxation
 from dfs_control.solvers.average import warn_if_unplayable
 from dfs_control.solvers.budget import budget_of, gain, noise_causes, shares
 from dfs_control.solvers.methods import Method
@@ -47,7 +47,7 @@ class _GateErrors:
         if "other nuclei" not in causes:
             system = without_other_nuclei(system)
         if "relaxation" not in causes:
-            system = replace(system, t1=None, t2=None)
+            system = without_relaxation(system)
         if "rounding" not in causes:
             spectrometer = replace(spectrometer, amplitude_levels=None, phase_step=None)
         if "probe" not in causes:
@@ -131,7 +131,7 @@ def _molecule_budget(
     rf_scales: Distribution,
     spectrometer: Spectrometer | None,
 ) -> Budget:
-    check_fit(system, sequence)
+    sequence = fitted(system, sequence)
     conditions = Conditions(noise, rf_scales, spectrometer=spectrometer)
     part = simulated(system, code, given_matrices(sequence, conditions.noise))
     target_of(encoding_on(part.system, part.code), gate)  # refuses a gate that does not fit

@@ -12,12 +12,12 @@ from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.dynamics import SpinDynamics, check_fit, encoding_on
+from dfs_control.nmr.dynamics import SpinDynamics, encoding_on, fitted
 from dfs_control.nmr.ensemble import ensemble_mean
 from dfs_control.nmr.neighbours import Simulated, given_matrices, simulated
 from dfs_control.nmr.other_nuclei import static_error, static_warning, with_flipping_spins
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, without_relaxation
 from dfs_control.solvers.average import channel_of
 from dfs_control.solvers.dynamics import Dynamics
 from dfs_control.solvers.methods import Method
@@ -60,7 +60,7 @@ def solve(
 
     Without `bound_flips`, the channel's error leaves out that of any undriven spins which are taken to be static.
     """
-    check_fit(system, sequence)
+    sequence = fitted(system, sequence)
     part = simulated(system, code, given_matrices(sequence, conditions.noise))
     sequence = part.sequence(sequence)
     encoding = encoding_on(part.system, part.code)
@@ -72,7 +72,9 @@ def solve(
     on_whole = replace(conditions, noise=whole.noise(conditions.noise), patterns=whole.patterns)
     mean = ensemble_mean(whole, sequence, on_whole, method)
 
-    noise_free = encoding.evolved(propagator(part.reference, sequence))
+    has_gradients = any(step.kind == "gradient" for step, _ in sequence._counts)
+    coherent = Sequence(step for step in sequence if step.kind != "gradient") if has_gradients else sequence
+    noise_free = encoding.evolved(propagator(part.reference, coherent))
     channel = Channel(mean.superoperator, mean.error, method.name, encoding, noise_free, mean.samples)
     error = mean.error
     if mean.samples and not _is_one_ideal_case(whole, sequence, on_whole, part.reference):
@@ -101,8 +103,8 @@ def _molecule_cases(
     system: SpinSystem, sequence: Sequence, code: Code | None
 ) -> tuple[list[tuple[float, Dynamics]], Encoding]:
     """One case for each static state of the undriven nuclei. It warns if their flips may change the result."""
-    check_fit(system, sequence)
-    part = simulated(replace(system, t1=None, t2=None), code, given_matrices(sequence))
+    sequence = fitted(system, sequence)
+    part = simulated(without_relaxation(system), code, given_matrices(sequence))
     sequence = part.sequence(sequence)
     encoding_on(part.system, part.code)  # refuses a code that does not fit
     part = with_flipping_spins(part, sequence, Conditions(), Method())

@@ -7,25 +7,25 @@ fast routes rest on that. With noise on another operator or on the RF, they trea
 from __future__ import annotations
 
 import cmath
-import copy
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, dephases_spins, noise_list, spin_weights
 from dfs_control.model.operators import require_simulable, spin_z
-from dfs_control.model.sequences import Sequence, Step
+from dfs_control.model.sequences import Sequence, Step, as_sequence
 from dfs_control.nmr.exponentials import Exponentials, RFSegment, frame_hamiltonians, on_all_spins, rf_segment
 from dfs_control.nmr.flips import flip_average
+from dfs_control.nmr.nuclei import known_nucleus
 from dfs_control.nmr.probe import Ringing, split_transients
-from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
 from dfs_control.nmr.relaxation import relax, relaxation_jumps, relaxation_maps, relaxation_rates
 from dfs_control.nmr.ringdown import precision_lost
 from dfs_control.nmr.spins import SpinSystem, require_molecule
@@ -35,17 +35,46 @@ from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
 
 
-def check_fit(system: SpinSystem, sequence: Sequence) -> None:
-    """Raise ValueError unless these are a molecule and a sequence that it can play."""
+def _positions(step: Rotation | ZRotation, system: SpinSystem) -> tuple[int, ...] | None:
+    """The positions of the spins that a step names. A name that is no spin's label may be that of a nucleus."""
+    if step.spins is None:
+        return None
+    labels = [label.casefold() for label in system.labels]
+    positions = []
+    for spin in step.spins:
+        if (
+            isinstance(spin, str)
+            and spin.strip().casefold() not in labels
+            and known_nucleus(spin) in (system.nuclei or ())
+        ):
+            positions += [k for k, nucleus in enumerate(system.nuclei or ()) if nucleus == known_nucleus(spin)]
+        elif isinstance(spin, str) or spin < system.spins:
+            positions.append(system.index(spin))
+        else:
+            raise ValueError(
+                f"{step} rotates spin {spin}, which is out of range: the system has spins 0 to {system.spins - 1}"
+            )
+    return tuple(positions)
+
+
+def fitted(system: SpinSystem, sequence: Sequence, *, keep_z: bool = False) -> Sequence:
+    """The sequence with its spins named by position. Raises ValueError unless this molecule can play it.
+
+    A rotation about z becomes two π rotations, whose axes differ by half its angle.
+    """
     require_molecule(system)
-    for step, _ in check.instance("sequence", sequence, Sequence)._counts:
+    sequence = as_sequence(sequence)
+    changes: dict[int, Step | Sequence] = {}  # by the identity of a step
+    for step, _ in sequence._counts:
         if step.kind == "drive":
             raise ValueError("a Drive needs the named controls of a System; use molecule.to_system()")
-        if isinstance(step, Rotation) and step.spins and step.spins[-1] >= system.spins:
-            raise ValueError(
-                f"step {sequence.steps.index(step)} rotates spin {step.spins[-1]}, which is out of range: "
-                f"the system has spins 0 to {system.spins - 1}"
-            )
+        if isinstance(step, Rotation | ZRotation):
+            spins = _positions(step, system)
+            if isinstance(step, ZRotation) and not keep_z:
+                changes[id(step)] = Sequence([Rotation(math.pi, 0, spins), Rotation(-math.pi, step.angle / 2, spins)])
+            elif spins != step.spins:
+                changes[id(step)] = replace(step, spins=spins)
+    return Sequence(changes.get(id(step), step) for step in sequence) if changes else sequence
 
 
 def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
@@ -91,6 +120,8 @@ class SpinDynamics(Dynamics):
         if self.only_dephases:
             self.diagonals = np.reshape([np.diagonal(each) for each in self.couplings], (-1, self.d))
             self.equal_levels = self.d
+        if system.singlet_times:  # `dissipation` lacks the dipolar jumps, so nothing is split
+            self.diagonals = None
         self.lowest_shift_hz = min(system.shifts_hz)
         self.highest_shift_hz = max(system.shifts_hz)
         couplings = system.couplings_hz.items()
@@ -106,6 +137,27 @@ class SpinDynamics(Dynamics):
         self.jumps = [*self.jumps, jump]
         self.dissipation_rate += float(np.ptp(jump.diagonal())) ** 2 / 2
         self.diagonals = None
+
+    def recovering_towards(self, equilibrium: Array) -> float:
+        """Make the relaxation act on a deviation's distance from this diagonal. Returns the trace to give to the state.
+
+        That trace carries the constant term of the equation. Only level 0 of the hierarchy has one, so the error of its
+        truncation still never grows. The trace is made so large that the state's norm bounds all that can grow back.
+        """
+        regrowth = sum(
+            (np.abs(jump) ** 2).sum(axis=0) * equilibrium - np.abs(jump) ** 2 @ equilibrium for jump in self.jumps
+        )
+        trace = math.sqrt(max(0.0, self.d * self.sequence.duration * np.sum(equilibrium * regrowth) / 2))
+        if trace:
+            self.regrowth = np.asarray(regrowth) / trace
+            self.equilibrium = np.diag(equilibrium / trace)
+        return trace
+
+    @cached_property
+    def surviving(self) -> Array:  # type: ignore[override]
+        nuclei = np.array(self.system.nuclei or [""] * self.system.spins)
+        totals = (np.unique(nuclei)[:, None] == nuclei) @ spin_z(self.system.spins)  # of each nucleus, in each state
+        return (totals[:, :, None] == totals[:, None, :]).all(axis=0)
 
     @cached_property
     def commutes_with_delays(self) -> bool:
@@ -198,14 +250,14 @@ class SpinDynamics(Dynamics):
         return Frame(steady, before=segment.phase * z, after=final_phase * z)
 
     def dissipation(self, time: float) -> Callable[[Array], Array]:
-        return partial(relax, relaxation_maps(self.system, time), parts=2)
+        maps = relaxation_maps(self.system, time)
+        if self.regrowth is None:
+            return partial(relax, maps, parts=2)
+        regrown = self.equilibrium - relax(maps, self.equilibrium)
+        return lambda state: relax(maps, state, parts=2) + np.einsum("...apa,bc->...bpc", state, regrown)
 
     def with_split_transients(self) -> Dynamics:
-        split = copy.copy(self)
-        split.sequence = split_transients(self.sequence)
-        if not self.has_constant_noise:
-            vars(split).pop("_step_spreads", None)  # it was kept for the steps as they were
-        return split
+        return self.with_sequence(split_transients(self.sequence))
 
     def closed_form(self, problem: Problem, operators: Array) -> tuple[Array, float] | None:
         if self.sequence.peak_hz or not self.commutes_with_delays:
@@ -217,6 +269,6 @@ class SpinDynamics(Dynamics):
 def spin_dynamics(
     system: SpinSystem, sequence: Sequence, noise: Noise = None, code: Code | None = None
 ) -> tuple[SpinDynamics, Encoding]:
-    check_fit(system, sequence)
+    sequence = fitted(system, sequence)
     encoding = encoding_on(system, code)
     return SpinDynamics(system, sequence, noise), encoding

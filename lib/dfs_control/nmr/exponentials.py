@@ -20,7 +20,7 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
 from dfs_control.nmr.probe import Ringing
-from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.pulses import Gradient, Pulse, Rotation
 from dfs_control.nmr.ringdown import Ringdown
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_size, dagger
@@ -78,6 +78,8 @@ def rf_segment(step: Step) -> Any:
         return RFSegment(step.duration, step.amplitude_hz, step.offset_hz, step.phase)
     if isinstance(step, Delay | Pulse):
         return RFSegment(step.duration)
+    if isinstance(step, Gradient):
+        raise ValueError("a Gradient has no unitary; evolve, nmr_spectrum and average_channel take one")
     return step
 
 

@@ -16,7 +16,7 @@ from dfs_control.model.noise import mean_decay, tanh_defect
 from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
 from dfs_control.nmr.pulses import Rotation
-from dfs_control.nmr.relaxation import relax, relaxation_maps
+from dfs_control.nmr.relaxation import relax, relaxation_maps, relaxation_rates
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
@@ -92,16 +92,26 @@ def _coherence_factors(problem: Problem, lengths: Array, signs: Array, groups: A
     return factors, float((variance_error * largest_factors).max())
 
 
+def _regrown(system: SpinSystem, regrowth: Array, lengths: Array, signs: Array) -> Array:
+    """The polarisation that grows back in the delays, in the frame of the first; shape (d, d). No noise touches it."""
+    z = spin_z(system.spins)
+    rates = relaxation_rates(system)[0][:, None]
+    time_left = lengths.sum() - np.cumsum(lengths)
+    surviving_times = (signs * lengths * mean_decay(rates * lengths) * np.exp(-rates * time_left)).sum(axis=1)
+    return np.diag(surviving_times * (z @ regrowth) / (z**2).sum(axis=1) @ z)
+
+
 def _images(
-    system: SpinSystem, problem: Problem, operators: Array, first_delay: int, coherence_factors: Array
+    system: SpinSystem, problem: Problem, operators: Array, first_delay: int, factors: Array, regrown: Array | float
 ) -> Array:
     """Apply the rotations before the first delay, then all the decay, and then the rest of the noise-free evolution."""
     opening = propagator(system, Sequence(problem.dynamics.sequence.steps[:first_delay]))
     rest = problem.unitary @ dagger(opening)
-    dephased = coherence_factors * (opening @ operators @ dagger(opening))
+    dephased = factors * (opening @ operators @ dagger(opening))
     if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
         dephased = relax(relaxation_maps(system, problem.duration), dephased)
-    return rest @ dephased @ dagger(rest)
+    traces = np.einsum("naa->n", operators)[:, None, None]
+    return rest @ (dephased + traces * regrown) @ dagger(rest)
 
 
 def flip_average(system: SpinSystem, problem: Problem, operators: Array) -> tuple[Array, float] | None:
@@ -120,4 +130,6 @@ def flip_average(system: SpinSystem, problem: Problem, operators: Array) -> tupl
     factors, factor_error = _coherence_factors(problem, lengths, signs, groups)
     phase = sum(source.largest_phase(problem.duration) for source in problem.sources)
     error = problem.rounding + 16 * EPS * phase + factor_error
-    return _images(system, problem, operators, delays[0], factors), min(1.0, error)
+    regrowth = problem.dynamics.regrowth
+    regrown = 0.0 if regrowth is None else _regrown(system, regrowth, lengths, signs)
+    return _images(system, problem, operators, delays[0], factors, regrown), min(1.0, error)

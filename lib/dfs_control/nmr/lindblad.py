@@ -15,7 +15,7 @@ from dfs_control.model.codes import Code
 from dfs_control.model.noise import spin_weights
 from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.dynamics import SpinDynamics, check_fit, encoding_on
+from dfs_control.nmr.dynamics import SpinDynamics, encoding_on, fitted
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.problem import Problem, TooLarge
@@ -81,7 +81,7 @@ def lindblad_channel(
     >>> round(float(channel.apply([[0, 1], [0, 0]])[0, 1].real), 4)
     0.3679
     """
-    check_fit(system, sequence)
+    sequence = fitted(system, sequence)
     if system.spins > MAX_SPINS:
         raise TooLarge(
             f"lindblad_channel is limited to {MAX_SPINS} spins, got {system.spins}; "

@@ -202,6 +202,11 @@ class Simulated(NamedTuple):
         return sequence.with_pulses(self._renumbered) if self.patterns else sequence
 
 
+def turns_undriven_spins(system: SpinSystem, sequence: Sequence) -> bool:
+    turned = {k for step, _ in sequence._counts if isinstance(step, Rotation) for k in step.spins or ()}
+    return not turned <= set(system.driven_spins)
+
+
 def given_matrices(sequence: Sequence, noise: Iterable[NoiseTerm] = ()) -> list[Array]:
     """The user's own matrices in a problem: those of its `Unitary` steps, and its noise's operators."""
     operators = [term.operator for term in noise if isinstance(term, OUNoise) and term.operator is not None]

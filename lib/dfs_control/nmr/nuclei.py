@@ -35,7 +35,7 @@ _LABEL = re.compile(rf"(\d*)({_ELEMENT})[-_ (]?(?:\d*(?!h)[a-zα-ω]?\d*|alpha|b
 # Elements whose symbols would otherwise pass for C or P with a position.
 _OTHER_ELEMENT = re.compile(r"Cl|Cu|Pt")
 
-TWO_CHANNELS = "pulses on two nuclei at once are not supported"  # the end of several error messages
+TWO_CHANNELS = "pulses on two nuclei at once need a System, from to_system()"  # the end of several error messages
 
 
 def frequency_ratio(nucleus: str, other: str) -> float:

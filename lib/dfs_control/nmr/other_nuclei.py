@@ -95,7 +95,7 @@ def _only_relaxing(molecule: SpinSystem, *, t1_on: list[int], t2_on: list[int]) 
             return None
         return tuple(time if k in spins else math.inf for k, time in enumerate(times))
 
-    return replace(molecule, t1=kept(molecule.t1, t1_on), t2=kept(molecule.t2, t2_on))
+    return replace(molecule, t1=kept(molecule.t1, t1_on), t2=kept(molecule.t2, t2_on), singlet_times={})
 
 
 def _error_of_one_flip(change_hz: Array, duration: float) -> float:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from dfs_control.model.sequences import Delay, Sequence, Step
@@ -30,17 +30,10 @@ class Ringing(Pulse):
     transient_hz: complex = 0j
     ring_time: float = math.inf
 
-    def between(self, start: float, end: float) -> Ringing:
-        """The part of this step between two times, in seconds from its start."""
+    def _part(self, start: float, duration: float) -> Step:
         phase_gained = 2 * math.pi * self.offset_hz * start
-        return Ringing(
-            duration=end - start,
-            amplitude_hz=self.amplitude_hz,
-            phase=self.phase + phase_gained,
-            offset_hz=self.offset_hz,
-            transient_hz=self.transient_hz * cmath.exp(-start / self.ring_time - 1j * phase_gained),
-            ring_time=self.ring_time,
-        )
+        transient_hz = self.transient_hz * cmath.exp(-start / self.ring_time - 1j * phase_gained)
+        return replace(self, duration=duration, phase=self.phase + phase_gained, transient_hz=transient_hz)
 
 
 def _response(pulse: Pulse, start_field_hz: complex, ring_time: float) -> tuple[list[Step], complex]:
@@ -92,7 +85,7 @@ def _smooth_pieces(step: Step) -> Iterator[Step]:
         return
     cuts = [cut * step.ring_time for cut in _CUTS if _CUT_MARGIN * cut * step.ring_time < step.duration]
     for start, end in pairwise([0.0, *cuts, step.duration]):
-        yield step.between(start, end)
+        yield step._part(start, end - start)
 
 
 def split_transients(sequence: Sequence) -> Sequence:

@@ -1,13 +1,27 @@
-"""The steps that only a molecule takes: ideal rotations and finite RF pulses."""
+"""The steps that only a molecule takes: ideal rotations, gradients and finite RF pulses."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dfs_control.model import checks as check
 from dfs_control.model.sequences import Step
+
+Spins = tuple[Any, ...] | None  # positions, labels or nuclei; `nmr.dynamics.fitted` leaves only positions
+
+
+def _checked_spins(spins: Any) -> Spins:
+    if spins is None:
+        return None
+    given = (spins,) if isinstance(spins, str) else check.listed("spins", spins, "None or a list of spins")
+    positions = sorted(check.integer("each of spins", k) for k in given if not isinstance(k, str))
+    labels = sorted(k for k in given if isinstance(k, str))
+    if not given or len(set(given)) != len(given):
+        raise check.refuse("spins", "None or one or more different spins", given)
+    return (*positions, *labels)
 
 
 @dataclass(frozen=True)
@@ -22,8 +36,8 @@ class Rotation(Step):
         The flip angle, in radians.
     phase : float, default 0
         The direction of the axis in radians: 0 is x, and π/2 is y.
-    spins : sequence of int, optional
-        The positions of the spins to turn, counted from 0. By default, all the driven spins.
+    spins : sequence of int or str, optional
+        The spins to turn: by position from 0, by label, or by nucleus, such as "1H". By default, all the driven spins.
 
     Examples
     --------
@@ -37,18 +51,12 @@ class Rotation(Step):
 
     angle: float
     phase: float = 0.0
-    spins: tuple[int, ...] | None = None
+    spins: Spins = None
 
     def __post_init__(self) -> None:
-        spins = self.spins
-        if spins is not None:
-            given = check.listed("spins", spins, "None or a list of spins")
-            spins = tuple(sorted(check.integer("each of spins", k) for k in given))
-            if not spins or len(set(spins)) != len(spins):
-                raise check.refuse("spins", "None or one or more different spins", given)
         angle = check.finite("angle", self.angle)
         phase = check.finite("phase", self.phase)
-        check.assign(self, angle=angle, phase=phase, spins=spins)
+        check.assign(self, angle=angle, phase=phase, spins=_checked_spins(self.spins))
 
     @property
     def _turn(self) -> float:
@@ -79,6 +87,62 @@ class Rotation(Step):
             raise ValueError(f"a hard pulse turns all spins of one nucleus, so it cannot make {self}; use design_smp")
         duration = abs(self.angle) / (2 * math.pi * check.positive("amplitude_hz", amplitude_hz))
         return Pulse(duration, amplitude_hz, self.phase + (math.pi if self.angle < 0 else 0))
+
+
+@dataclass(frozen=True)
+class ZRotation(Step):
+    """An ideal, instantaneous rotation about z, ``exp(-i angle Z)``, where Z is the sum of σz/2 over some spins.
+
+    Parameters
+    ----------
+    angle : float
+        The angle, in radians.
+    spins : sequence of int or str, optional
+        The spins to turn, as for a `Rotation`. By default, all the driven spins.
+
+    Examples
+    --------
+    >>> ZRotation(math.pi / 2, ["C1"]).spins
+    ('C1',)
+    """
+
+    kind = "z rotation"
+
+    angle: float
+    spins: Spins = None
+
+    def __post_init__(self) -> None:
+        check.assign(self, angle=check.finite("angle", self.angle), spins=_checked_spins(self.spins))
+
+    @property
+    def _turn(self) -> float:
+        return abs(self.angle)
+
+    def _phase_shifted(self, angle: float) -> Step:
+        return self
+
+
+@dataclass(frozen=True)
+class Gradient(Step):
+    """An ideal field gradient, which takes no time. Only coherence of order 0 in each nucleus survives it.
+
+    Each gradient dephases for good, so a second one does not refocus the first.
+
+    Examples
+    --------
+    >>> Gradient().duration
+    0.0
+    """
+
+    kind = "gradient"
+    _ends_a_stage = True
+
+    @property
+    def _turn(self) -> float:
+        return math.pi
+
+    def _phase_shifted(self, angle: float) -> Step:
+        return self
 
 
 @dataclass(frozen=True)
@@ -133,3 +197,6 @@ class Pulse(Step):
 
     def _phase_shifted(self, angle: float) -> Step:
         return replace(self, phase=self.phase + angle)
+
+    def _part(self, start: float, duration: float) -> Step:
+        return replace(self, duration=duration, phase=self.phase + 2 * math.pi * self.offset_hz * start)

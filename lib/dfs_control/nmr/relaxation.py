@@ -1,10 +1,13 @@
-"""T₁ and T₂ of each spin alone, at infinite temperature.
+"""T₁ and T₂ at infinite temperature: of each spin alone, and from the dipolar coupling within a pair.
 
 dρ/dt += Σ γ (σρσ - ρ), with γ = 1/(4T₁) for σx and σy, and 1/(2T₂) - 1/(4T₁) for σz. So an entry ρ_ab decays at 1/T₂
 for each spin that differs between a and b. For each spin that does not, it exchanges at 1/(2T₁) with the entry that has
 this spin flipped on both sides. This commutes with every rotation about z, and so with the shifts and the noise.
 
 The bits of a basis state's index are its spins, so the exclusive or `a ^ b` marks the spins that differ.
+
+A pair with a singlet lifetime owes a part R of its rates to its own dipolar coupling, in extreme narrowing. That part
+adds R to 1/T₁ and to 1/T₂, and leaves the singlet alone. Only the rest is as above.
 """
 
 from __future__ import annotations
@@ -16,37 +19,103 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.operators import pauli, single_pauli_word
+from dfs_control.model.operators import pauli, single_pauli_word, spin_operator
 
 if TYPE_CHECKING:
     from dfs_control.nmr.spins import SpinSystem
 
+_ROUNDING = 1e-9  # relative; a lifetime this close to its limit is within it
+
 
 def relaxation_rates(system: SpinSystem) -> tuple[Array, Array]:
-    """1/T₁ and 1/T₂ of each spin, in 1/s. A T₁ that is not given is infinite, and T₂ is at most 2T₁."""
+    """1/T₁ and 1/T₂ of each spin, in 1/s. A T₁ that is not given is infinite, and T₂ is at most 2T₁.
+
+    In a pair with a singlet lifetime, a T₂ that is not given equals T₁, as in extreme narrowing.
+    """
     never = [np.inf] * system.spins
     longitudinal = 1 / np.array(system.t1 or never)
     transverse = 1 / np.array(system.t2 or never)
+    for pair in system.singlet_times:
+        for spin in pair:
+            transverse[spin] = transverse[spin] or longitudinal[spin]
     return longitudinal, np.maximum(transverse, longitudinal / 2)
 
 
-def pauli_rates(system: SpinSystem) -> Array:
-    """γ for σx, σy and σz of each spin; shape (spins, 3). Their sum is the error per second on the whole space."""
-    longitudinal, transverse = relaxation_rates(system)
+def _singlet_matrix(longitudinal: Array, transverse: Array, dipolar: float) -> Array:
+    """The 2×2 rates of a pair's singlet order and rank-2 order, which mix unless the fields are isotropic."""
+    of_zz = (longitudinal - dipolar).sum()
+    of_xx = (transverse - dipolar).sum()
+    mixing = math.sqrt(2) * (of_xx - of_zz) / 3
+    return np.array([[(2 * of_xx + of_zz) / 3, mixing], [mixing, (of_xx + 2 * of_zz) / 3 + 0.6 * dipolar]])
+
+
+def _dipolar_rate(system: SpinSystem, pair: tuple[int, int]) -> float:
+    """The R for which the slower of those two decays has the given lifetime. Raises ValueError if there is none."""
+    longitudinal, transverse = (rates[list(pair)] for rates in relaxation_rates(system))
+    name = "-".join(system.labels[spin] for spin in pair)
+    time = system.singlet_times[pair]
+    if not longitudinal.all():
+        raise ValueError(f"the singlet lifetime of {name} needs T1 of both its spins")
+    most = min(*longitudinal, *(2 * transverse - longitudinal))  # beyond it, the fields would have a negative rate
+    fastest, slowest = (np.linalg.eigvalsh(_singlet_matrix(longitudinal, transverse, rate))[0] for rate in (0, most))
+    if 1 / time > fastest * (1 + _ROUNDING):
+        raise ValueError(
+            f"the singlet of {name} lives {time:g} s, but with its T1 and T2 it lives at least {1 / fastest:.4g} s, "
+            "even if the two spins relax independently; chemical exchange, which can shorten it, is not modelled"
+        )
+    if 1 / time < slowest - _ROUNDING * fastest:
+        raise ValueError(
+            f"the singlet of {name} lives {time:g} s, but with its T1 and T2 it lives at most {1 / slowest:.4g} s: the "
+            "dipolar coupling gives both spins one time for T1 and T2, and all other relaxation reaches the singlet. "
+            "If T2 is short from a field that both spins share, leave it out, and give that field as noise"
+        )
+    # R lowers the diagonal by 2R and by 1.4R, so the condition on the determinant is a quadratic.
+    slopes = np.array([2, 1.4])
+    excess = _singlet_matrix(longitudinal, transverse, 0) - np.eye(2) / time
+    return float(np.clip(np.linalg.eigvalsh(excess / np.sqrt(np.outer(slopes, slopes)))[0], 0, most))
+
+
+def dipolar_rates(system: SpinSystem) -> Array:
+    """R of each spin in 1/s, or 0 outside the pairs that have a singlet lifetime."""
+    rates = np.zeros(system.spins)
+    for pair in system.singlet_times:
+        rates[list(pair)] = _dipolar_rate(system, pair)
+    return rates
+
+
+def pauli_rates(system: SpinSystem, less: Array | float = 0.0) -> Array:
+    """γ for σx, σy and σz of each spin, once `less` is taken from 1/T₁ and 1/T₂; shape (spins, 3).
+
+    Their sum is the error per second on the whole space.
+    """
+    longitudinal, transverse = relaxation_rates(system) - np.asarray(less)
     return np.stack([longitudinal / 4, longitudinal / 4, transverse / 2 - longitudinal / 4], axis=1)
 
 
+def _dipolar_jumps(pair: tuple[int, int], spins: int) -> list[Array]:
+    """The five components of the pair's rank-2 tensor, scaled to give T₁ = T₂ = 1 s."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = (
+        [spin_operator(a, pair[0], spins) @ spin_operator(b, pair[1], spins) for b in "xyz"] for a in "xyz"
+    )
+    components = [xx - yy, xy + yx, xz + zx, yz + zy, (2 * zz - xx - yy) / math.sqrt(3)]
+    return [math.sqrt(4 / 5) * component for component in components]
+
+
 def relaxation_jumps(system: SpinSystem) -> list[Array]:
-    """The Lindblad operators √γ σ of that equation, in 1/√s."""
-    rates = pauli_rates(system)
-    return [
+    """The Lindblad operators in 1/√s: √γ σ for each spin, and then the dipolar ones."""
+    dipolar = dipolar_rates(system)
+    rates = pauli_rates(system, less=dipolar)
+    jumps = [
         math.sqrt(rates[spin, axis]) * pauli(single_pauli_word("xyz"[axis], spin, system.spins))
         for spin, axis in np.argwhere(rates > 0)
     ]
+    for pair in system.singlet_times:
+        jumps += [math.sqrt(dipolar[pair[0]]) * jump for jump in _dipolar_jumps(pair, system.spins)]
+    return jumps
 
 
 def relaxation_maps(system: SpinSystem, time: float) -> Array:
-    """The solution of that equation after `time` seconds; shape (d, d, d).
+    """The solution of the equation for spins that relax alone, after `time` seconds; shape (d, d, d).
 
     Map c is the symmetric matrix that mixes the entries ρ[a, a ^ c] over a: those in which the spins c differ.
     """

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
-from itertools import takewhile
+from itertools import groupby, takewhile
 
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Distribution
 from dfs_control.model.html import quantity
-from dfs_control.model.sequences import Delay, Sequence, Step
+from dfs_control.model.sequences import Delay, Sequence, Step, as_sequence
 from dfs_control.nmr.pulses import Pulse
 
 _SLACK = 1e-9  # relative; a value this close to its limit is within it
@@ -45,7 +45,7 @@ class Spectrometer:
     peak_hz : float, optional
         The largest RF amplitude, in Hz. It is also the full scale of a shape.
     max_energy : float, optional
-        The largest ``∫ a² dt`` of one gate, in Hz²·s.
+        The largest ``∫ a² dt`` of one gate, in Hz²·s. In a circuit, the dead times tell the gates apart.
     ring_time : float, default 0
         The time constant of the probe, ``Q / (π f₀)``, in seconds.
     dead_time : float, default 0
@@ -126,6 +126,7 @@ class Spectrometer:
         Sequence
             The rounded sequence. Its timing is unchanged, and amplitudes above `peak_hz` are not clipped.
         """
+        sequence = as_sequence(sequence)
         if not (self.amplitude_levels or self.phase_step):
             return sequence
         replacements = {step: self._rounded_pulse(step) for step in set(sequence.steps) if isinstance(step, Pulse)}
@@ -154,16 +155,31 @@ class Spectrometer:
         list of str
             Each broken limit, in words. If the list is empty, the sequence can be played as it stands.
         """
-        if any(step.kind == "drive" for step in check.instance("sequence", sequence, Sequence)):
+        sequence = as_sequence(sequence)
+        if any(step.kind == "drive" for step in sequence):
             raise ValueError("a spectrometer plays RF pulses, and cannot judge a Drive")
         return [*self._power_faults(sequence), *self._timing_faults(sequence)]
+
+    def _largest_energy(self, sequence: Sequence) -> float:
+        """That of any one gate. Between two gates lie two dead times or more, and one is a `Delay` of its own."""
+        energies = [0.0]
+        for is_rf, group in groupby(sequence, lambda step: isinstance(step, Pulse)):
+            run = Sequence(group)
+            if is_rf:
+                energies[-1] += run.energy
+            elif run.duration >= 2 * self.dead_time * (1 - _SLACK):
+                delays = [step.duration for step in run if isinstance(step, Delay)]
+                energies += [0.0] * any(math.isclose(delay, self.dead_time) for delay in delays)
+        return max(energies)
 
     def _power_faults(self, sequence: Sequence) -> Iterator[str]:
         """The faults in peak RF, energy and dead time. Putting the pulse on another time grid would not mend them."""
         if self.peak_hz and sequence.peak_hz > self.peak_hz * (1 + _SLACK):
             yield f"its RF reaches {quantity(sequence.peak_hz, 'Hz')}, above the peak of {quantity(self.peak_hz, 'Hz')}"
-        if self.max_energy and sequence.energy > self.max_energy * (1 + _SLACK):
-            yield f"its RF energy is {sequence.energy:.4g} Hz²·s, above the limit of {self.max_energy:.4g}"
+        most_energy = (self.max_energy or math.inf) * (1 + _SLACK)
+        if sequence.energy > most_energy and self._largest_energy(sequence) > most_energy:
+            energy = self._largest_energy(sequence)
+            yield f"its RF energy is {energy:.4g} Hz²·s, above the limit of {self.max_energy:.4g} for one gate"
         before, _, after = split_delays(sequence)
         if sequence.peak_hz and min(before, after) < self.dead_time * (1 - _SLACK):
             yield f"it does not begin and end with a Delay of the dead time, {quantity(self.dead_time, 's')}"

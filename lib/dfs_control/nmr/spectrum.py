@@ -1,4 +1,4 @@
-"""The NMR spectrum that a sequence leaves, starting from thermal equilibrium."""
+"""The NMR spectrum that a sequence leaves."""
 
 from __future__ import annotations
 
@@ -6,31 +6,27 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.codes import Code
 from dfs_control.model.noise import Noise
-from dfs_control.model.operators import require_simulable, spins_in
 from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.conditions import Case, Conditions
-from dfs_control.nmr.dynamics import SpinDynamics, check_fit, encoding_on
-from dfs_control.nmr.ensemble import Batch, batches
-from dfs_control.nmr.neighbours import Simulated, coupling_table, flipping_spins, given_matrices, simulated
-from dfs_control.nmr.other_nuclei import static_error, static_warning, with_flipping_spins
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.dynamics import fitted
+from dfs_control.nmr.neighbours import WHOLE_UP_TO, coupling_table, flipping_spins
+from dfs_control.nmr.other_nuclei import static_warning
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.states import equilibrium, spins_to_simulate, states_by_case
 from dfs_control.solvers.average import warn_if_unplayable
-from dfs_control.solvers.exact.method import exact_images
-from dfs_control.solvers.methods import LIMITS, Method
-from dfs_control.solvers.shared.problem import Problem, TooLarge
-from dfs_control.solvers.shared.threads import each_case, one_thread
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.states import as_matrix
 
-_WHOLE_UP_TO = 4  # spins; so small a molecule is simulated as it stands
 _STRONG_COUPLING = 0.1  # J over the difference in shift, from which lines gain or lose 1 %
 _SAME_LINE_HZ = 1e-6  # transitions that lie closer are one line
 _FORBIDDEN = 1e-9  # a transition with a smaller matrix element is no line
-_NOTABLE_RECOVERY = 0.01  # the share of a spin's equilibrium signal that may grow back by T₁ without a warning
+_TRACELESS = 1e-6  # a state whose trace is under this share of its norm is a deviation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,21 +70,6 @@ class Spectrum:
         return spectrum_html(self)
 
 
-def _final_state(case: Case, rf_scales: dict[float, float], sequence: Sequence, tol: float) -> tuple[Array, str]:
-    """The d×d matrix that ρ = Z becomes, and a warning if it is less accurate than `tol`."""
-    system = case.system
-    start = np.diag(system.rf_operators[1]).astype(complex)
-    played = case.played(sequence)
-    problem = Problem(SpinDynamics(system, played, case.noise, rf_scales), encoding_on(system, None))
-    if problem.is_unitary:
-        return problem.unitary @ start @ problem.unitary.conj().T, ""
-    # A relative error in ρ changes the signal by at most √2 × spins times as much.
-    relative_tol = tol / (2**0.5 * len(system.driven_spins))
-    norm = np.linalg.norm(start)
-    images, _, warning = exact_images(problem, start[None] / norm, relative_tol)
-    return norm * images[0], warning
-
-
 def _transitions(system: SpinSystem, state: Array) -> tuple[Array, Array]:
     """The frequency in Hz and the amplitude of each allowed transition, from Tr((X + iY) ρ(t)) in the eigenbasis."""
     energies, vectors = np.linalg.eigh(system.hamiltonian)
@@ -109,12 +90,6 @@ def _merged_lines(frequencies_hz: Array, amplitudes: Array) -> tuple[Array, Arra
     return ascending_hz[line_starts], np.add.reduceat(amplitudes[order], line_starts)
 
 
-def _generic_state(spins: int) -> Array:
-    """A normalised state with equal populations and irregular phases, so with no symmetry; shape (d, 1)."""
-    phases = np.arange(2**spins) ** 2
-    return np.exp(1j * phases)[:, None] / 2 ** (spins / 2)
-
-
 def _strong_coupling_warning(system: SpinSystem, static_spins: list[int]) -> str:
     """A warning if two static spins are strongly coupled and the driven spins can tell them apart; else ""."""
     couplings_hz = coupling_table(system)
@@ -128,56 +103,17 @@ def _strong_coupling_warning(system: SpinSystem, static_spins: list[int]) -> str
     return ""
 
 
-def _simulated_part(system: SpinSystem, sequence: Sequence, conditions: Conditions) -> tuple[Simulated, str]:
-    """The spins to simulate, and a warning if any that matter are left static."""
-    if system.spins <= _WHOLE_UP_TO:
-        return simulated(system, None), ""
-    driven = len(system.driven_spins)
-    require_simulable(driven)
-    # One generic state stands for ρ in estimating the cost and the error of the other nuclei.
-    part = simulated(system, Code(_generic_state(driven)), given_matrices(sequence, conditions.noise))
-    sequence = part.sequence(sequence)
-    part = with_flipping_spins(part, sequence, conditions, Method())
-    static_spins = [] if part.spectators else flipping_spins(system)
-    warning = _strong_coupling_warning(system, static_spins)
-    if not warning:
-        warning = static_warning(static_error(part, sequence, conditions))
-    return part, warning
-
-
-def _check_size(system: SpinSystem) -> None:
-    most_spins = spins_in(LIMITS["exact"].dimension)
-    if system.spins > most_spins:
-        raise TooLarge(
-            f"with noise, T1 or T2, nmr_spectrum is limited to {most_spins} spins together, got {system.spins}; "
-            "leave those out, or choose fewer spins with SpinSystem.select"
-        )
-
-
-def _warn_of_recovery(system: SpinSystem, sequence: Sequence) -> None:
-    """Warn if T₁ would restore a notable polarisation during the sequence."""
-    if not system.t1:
-        return
-    shortest_t1 = min(system.t1[k] for k in system.driven_spins)
-    recovered = -np.expm1(-sequence.duration / shortest_t1)
-    if recovered > _NOTABLE_RECOVERY:
-        warnings.warn(
-            "T1 is modelled at infinite temperature, so the spectrum leaves out the polarisation that grows back "
-            f"during the sequence: up to {recovered:.0%} of a spin's signal",
-            stacklevel=4,
-        )
-
-
 @one_thread()
 def nmr_spectrum(
     system: SpinSystem,
     sequence: Sequence,
     noise: Noise = None,
     *,
+    state: ArrayLike | None = None,
     spectrometer: Spectrometer | None = None,
     tol: float = 1e-6,
 ) -> Spectrum:
-    """Compute the lines of the driven nucleus after a sequence that starts from ρ = Z, as in one scan.
+    """Compute the lines of the driven nucleus after a sequence, as in one scan.
 
     Before any decay, the signal is::
 
@@ -188,11 +124,16 @@ def nmr_spectrum(
     Parameters
     ----------
     system : SpinSystem
-        The molecule. Its T₁ and T₂ act during the sequence.
+        The molecule. Its T₁ and T₂ act during the sequence, and lead back to thermal equilibrium.
     sequence : Sequence
         The pulses and delays before the acquisition.
     noise : OUNoise or list of OUNoise, optional
         The noise that acts during the sequence.
+    state : array_like, optional
+        The state before the sequence, on all the spins or on the driven ones. By default it is thermal equilibrium, as
+        the traceless deviation ``Σ |γ/γ_driven| σz/2``. Another deviation is in the same unit. A ket or a density
+        matrix is polarised far beyond equilibrium, so it relaxes towards infinite temperature. The signal is ``4 Tr((X
+        + iY) ρ) / d`` for a state of dimension d.
     spectrometer : Spectrometer, optional
         Adds its rounding, its probe and its RF profile.
     tol : float, optional
@@ -208,8 +149,7 @@ def nmr_spectrum(
     AccuracyWarning
         If the signal did not converge, or undriven nuclei that matter are too many to simulate.
     UserWarning
-        If the sequence breaks a limit of the spectrometer, or if T₁ would restore over 1 % of the polarisation during
-        it, which this model leaves out.
+        If the sequence breaks a limit of the spectrometer.
 
     Examples
     --------
@@ -220,27 +160,29 @@ def nmr_spectrum(
     >>> lines.frequencies_hz.round(6), lines.amplitudes.real.round(6)
     (array([-325., -275.,  275.,  325.]), array([0.5, 0.5, 0.5, 0.5]))
     """
-    check_fit(system, sequence)
-    check.positive("tol", tol)
-    part, flip_warning = _simulated_part(system, sequence, Conditions(noise, spectrometer=spectrometer))
-    conditions = Conditions(part.noise(noise), spectrometer=spectrometer, patterns=part.patterns)
-    cases = conditions.cases(part.system)
-    if conditions.noise or part.system.relaxes:
-        _check_size(part.system)
-    renumbered = part.sequence(sequence)
+    sequence = fitted(system, sequence)
+    conditions = Conditions(noise, spectrometer=spectrometer)
+    given = None if state is None else as_matrix(state)
+    driven = len(system.driven_spins)
+    whole = system.spins <= WHOLE_UP_TO or (given is not None and len(given) != 2**driven)
+    part, flip_error = spins_to_simulate(system, sequence, conditions, whole=whole)
+    static_spins = flipping_spins(system) if part.patterns and not part.spectators else []
+    messages = [_strong_coupling_warning(system, static_spins) or static_warning(flip_error)]
+    start = np.diag(equilibrium(part.system)) if given is None else given
+    is_deviation = abs(np.trace(start)) <= _TRACELESS * np.linalg.norm(start)
+    # An error in ρ changes the signal by at most its norm times that of 4 (X + iY) / d.
+    state_tol = check.positive("tol", tol) * (2**part.system.spins / (8 * driven)) ** 0.5
+    results = states_by_case(part, sequence, conditions, start, state_tol, recover=bool(is_deviation))
     warn_if_unplayable(sequence, spectrometer)
-    _warn_of_recovery(system, sequence)
 
-    def lines_of(batch: Batch) -> tuple[Array, Array, str]:
-        state, warning = _final_state(batch.case, batch.rf_scales, renumbered, tol)
-        frequencies_hz, amplitudes = _transitions(batch.case.system, state)
-        return frequencies_hz, batch.case.weight * amplitudes, warning
-
-    work = batches(cases, exact=True)
-    map_cases = each_case(2**part.system.spins)
-    frequencies_hz, amplitudes, batch_warnings = zip(*map_cases(lines_of, work), strict=True)
-    for warning in dict.fromkeys([*batch_warnings, flip_warning]):  # each different one once, in order
-        if warning:
-            warnings.warn(warning, AccuracyWarning, stacklevel=3)
+    frequencies_hz = []
+    amplitudes = []
+    for case, (final,), warning in results:
+        hz, of_case = _transitions(case.system, final)
+        frequencies_hz.append(hz)
+        amplitudes.append(case.weight * of_case)
+        messages.append(warning)
+    for message in dict.fromkeys(filter(None, messages)):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     lines_hz, line_amplitudes = _merged_lines(np.concatenate(frequencies_hz), np.concatenate(amplitudes))
     return Spectrum(check.frozen(lines_hz), check.frozen(line_amplitudes), system)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.operators import spin_mask, spin_operator, spin_z, sum_of_x
 from dfs_control.model.system import AnySystem, System
 from dfs_control.nmr.nuclei import TWO_CHANNELS, frequency_ratio, nucleus_named
-from dfs_control.nmr.relaxation import relaxation_jumps
+from dfs_control.nmr.relaxation import dipolar_rates, relaxation_jumps
 
 Pair = tuple[int, int]
 
@@ -28,21 +28,32 @@ _SHORTEST_LIFETIME = 1e-30  # in seconds; it keeps the relaxation rates within t
 class Couplings(check.FrozenTable[Pair]):
     """The non-zero couplings, keyed by (k, l) with k < l."""
 
-    def __init__(self, table: Any, spins: int) -> None:
-        if not isinstance(table, Mapping):
-            raise check.refuse("couplings_hz", "a mapping such as {(0, 1): 50}", table)
-        values: dict[Pair, float] = {}
-        for key, value in table.items():
-            if not isinstance(key, tuple) or len(key) != 2:
-                raise check.refuse("each key of couplings_hz", "a pair of spins such as (0, 1)", key)
-            low, high = sorted(check.integer(f"each spin of couplings_hz[{key}]", k, 0, spins - 1) for k in key)
-            if low == high:
-                raise ValueError(f"couplings_hz[{key}] couples spin {low} to itself")
-            hz = check.finite(f"couplings_hz[{key}]", value)
-            first_hz = values.setdefault((low, high), hz)  # the pair may be given in both orders
-            if first_hz != hz:
-                raise ValueError(f"couplings_hz gives spins {low} and {high} two values: {first_hz} and {hz}")
-        super().__init__({pair: hz for pair, hz in sorted(values.items()) if hz})
+
+def _position(spin: Any, labels: tuple[str, ...], name: str = "spin") -> int:
+    if not isinstance(spin, str):
+        return check.integer(name, spin, 0, len(labels) - 1)
+    for k, label in enumerate(labels):
+        if label.casefold() == spin.strip().casefold():
+            return k
+    raise ValueError(f"unknown spin label {spin!r}; the labels are {', '.join(labels)}")
+
+
+def _by_pair(name: str, table: Any, labels: tuple[str, ...], checked: Callable[[str, Any], float]) -> dict[Pair, float]:
+    """The non-zero values of a mapping from pairs of spins, keyed by (k, l) with k < l."""
+    if not isinstance(table, Mapping | None):
+        raise check.refuse(name, "a mapping such as {(0, 1): 50}", table)
+    values: dict[Pair, float] = {}
+    for key, given in (table or {}).items():
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise check.refuse(f"each key of {name}", "a pair of spins such as (0, 1)", key)
+        low, high = sorted(_position(spin, labels, f"each spin of {name}[{key}]") for spin in key)
+        if low == high:
+            raise ValueError(f"{name}[{key}] couples spin {low} to itself")
+        value = checked(f"{name}[{key}]", given)
+        first = values.setdefault((low, high), value)  # the pair may be given in both orders
+        if first != value:
+            raise ValueError(f"{name} gives spins {low} and {high} two values: {first} and {value}")
+    return {pair: value for pair, value in sorted(values.items()) if value}
 
 
 def _is_tidy_label(label: Any) -> bool:
@@ -61,10 +72,14 @@ def _checked_labels(labels: Any, spins: int) -> tuple[str, ...]:
     return names
 
 
-def _checked_lifetimes(name: str, times: Any, spins: int) -> tuple[float, ...] | None:
+def _checked_lifetimes(name: str, times: Any, labels: tuple[str, ...]) -> tuple[float, ...] | None:
     """One relaxation time for each spin, or None if all are infinite."""
     if times is None:
         return None
+    spins = len(labels)
+    if isinstance(times, Mapping):
+        by_position = {_position(spin, labels): time for spin, time in times.items()}
+        times = [by_position.get(k, math.inf) for k in range(spins)]
     given = check.listed(name, times, "a list with one time in seconds for each spin")
     if len(given) != spins:
         raise ValueError(f"{name} has {len(given)} times, but the system has {spins} spins")
@@ -114,7 +129,7 @@ class SpinSystem(AnySystem):
     shifts_hz : sequence of float, shape (spins,)
         The shift ν_k of each of 1 to 64 spins from the RF carrier, in Hz. Higher ppm is positive.
     couplings_hz : mapping of (int, int) to float, optional
-        The coupling J_kl in Hz of each coupled pair of spins, which are counted from 0.
+        The coupling J_kl in Hz of each coupled pair of spins, named by their labels or counted from 0.
     coupling : {"isotropic", "weak"}, default "isotropic"
         The form of the couplings between like spins.
     labels : sequence of str, optional
@@ -124,7 +139,7 @@ class SpinSystem(AnySystem):
     source : str, optional
         Where the numbers come from.
     t1 : sequence of float, shape (spins,), optional
-        T₁ of each spin in seconds, or ``inf``.
+        T₁ of each spin in seconds, or ``inf``. Like `t2`, it may also be a mapping from labels.
     t2 : sequence of float, shape (spins,), optional
         T₂ of each spin in seconds, or ``inf``. It excludes the noise that a solver is given. Where it is not given it
         is 2 T₁, and it cannot be more.
@@ -135,6 +150,9 @@ class SpinSystem(AnySystem):
         The nucleus that pulses act on; by default that of spin 0.
     decoupled : str or sequence of str, optional
         Undriven nuclei that lose their couplings to all other nuclei.
+    singlet_times : mapping of (int, int) to float, optional
+        The lifetime in seconds of the singlet of a pair of like spins. The pair's relaxation is then split into a
+        dipolar part and one from independent fields. It needs their T₁, and a T₂ that is not given equals that.
 
     Attributes
     ----------
@@ -161,12 +179,13 @@ class SpinSystem(AnySystem):
     nuclei: tuple[str, ...] | None = field(default=None, compare=False)
     driven: str | None = field(default=None, compare=False)
     decoupled: tuple[str, ...] = ()
+    singlet_times: Mapping[Pair, float] = field(default=check.FrozenTable({}))
     gamma_ratios: tuple[float, ...] | None = field(default=None, init=False, repr=False)
 
     def __init__(
         self,
         shifts_hz: Iterable[float],
-        couplings_hz: Mapping[Pair, float] | None = None,
+        couplings_hz: Mapping[Any, float] | None = None,
         coupling: str = "isotropic",
         *,
         labels: Iterable[str] | None = None,
@@ -177,6 +196,7 @@ class SpinSystem(AnySystem):
         nuclei: Iterable[str] | None = None,
         driven: str | None = None,
         decoupled: Iterable[str] | str = (),
+        singlet_times: Mapping[Any, float] | None = None,
     ) -> None:
         shifts = check.finite_tuple("shifts_hz", shifts_hz)
         spins = check.integer("the number of spins in shifts_hz", len(shifts), least=1, most=MOST_SPINS)
@@ -184,16 +204,24 @@ class SpinSystem(AnySystem):
         check.assign(
             self,
             shifts_hz=shifts,
-            couplings_hz=Couplings({} if couplings_hz is None else couplings_hz, spins),
+            couplings_hz=Couplings(_by_pair("couplings_hz", couplings_hz, names, check.finite)),
             coupling=check.one_of("coupling", coupling, ("isotropic", "weak")),
             labels=names,
             name=check.instance("name", name, str),
             source=check.instance("source", source, str),
-            t1=_checked_lifetimes("t1", t1, spins),
-            t2=_checked_lifetimes("t2", t2, spins),
+            t1=_checked_lifetimes("t1", t1, names),
+            t2=_checked_lifetimes("t2", t2, names),
+            singlet_times=check.FrozenTable(_by_pair("singlet_times", singlet_times, names, check.lifetime)),
             **_nuclear_fields(nuclei, driven, decoupled, spins),
         )
         self._require_t2_within_twice_t1()
+        self._require_possible_singlets()
+
+    def _require_possible_singlets(self) -> None:
+        paired = [spin for pair in self.singlet_times for spin in pair]
+        if len(set(paired)) < len(paired) or not all(self.are_alike(*pair) for pair in self.singlet_times):
+            raise check.refuse("singlet_times", "for separate pairs, each of one nucleus", dict(self.singlet_times))
+        dipolar_rates(self)
 
     def _require_t2_within_twice_t1(self) -> None:
         if self.t1 is None or self.t2 is None:
@@ -321,12 +349,7 @@ class SpinSystem(AnySystem):
         ValueError
             If the system has no such spin.
         """
-        if not isinstance(spin, str):
-            return check.integer("spin", spin, 0, self.spins - 1)
-        for k, label in enumerate(self.labels):
-            if label.casefold() == spin.strip().casefold():
-                return k
-        raise ValueError(f"unknown spin label {spin!r}; the labels are {', '.join(self.labels)}")
+        return _position(spin, self.labels)
 
     def select(self, spins: Iterable[str | int]) -> SpinSystem:
         """The system of only some of the spins, with the same carriers.
@@ -350,10 +373,10 @@ class SpinSystem(AnySystem):
         kept = [self.index(spin) for spin in check.listed("spins", spins)]
         if len(set(kept)) != len(kept):
             raise check.refuse("spins", "all different", [self.labels[k] for k in kept])
-        couplings = {
-            (kept.index(a), kept.index(b)): hz for (a, b), hz in self.couplings_hz.items() if a in kept and b in kept
-        }
-        changes: dict[str, Any] = {"couplings_hz": couplings}
+        changes: dict[str, Any] = {}
+        for name in ("couplings_hz", "singlet_times"):
+            within = {pair: value for pair, value in getattr(self, name).items() if set(pair) <= set(kept)}
+            changes[name] = {(kept.index(a), kept.index(b)): value for (a, b), value in within.items()}
         for name in ("shifts_hz", "labels", "t1", "t2", "nuclei"):
             values = getattr(self, name)
             if values is not None:
@@ -377,6 +400,8 @@ class SpinSystem(AnySystem):
             if times:
                 rows.append([title, *(f"{time:g}" for time in times)])
         caption = f"shifts from the carrier on the diagonal, {self.coupling} couplings below it"
+        for (a, b), time in self.singlet_times.items():
+            rows.append(["singlet (s)", *(f"{time:g}" if k in (a, b) else "" for k in range(self.spins))])
         if self.nuclei:
             rows.append(["nucleus", *self.nuclei])
         if self.gamma_ratios:
@@ -390,3 +415,7 @@ def require_molecule(system: Any) -> SpinSystem:
     if isinstance(system, System):
         raise ValueError("this is only for NMR: it needs a molecule of type SpinSystem, but got a System")
     return check.instance("system", system, SpinSystem)
+
+
+def without_relaxation(system: SpinSystem) -> SpinSystem:
+    return replace(system, t1=None, t2=None, singlet_times={})

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import cmath
+
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Drive, Sequence, Unitary
+from dfs_control.model.sequences import Delay, Drive, Sequence, Step
 from dfs_control.nmr.pulses import Pulse, Rotation
 
 _SNAP_DISTANCE = 1e-6  # in grid intervals; an edge of a step that is this close to a grid point is moved onto it
@@ -14,12 +16,15 @@ _SNAP_DISTANCE = 1e-6  # in grid intervals; an edge of a step that is this close
 def require_finite_pulses(sequence: Sequence) -> None:
     """Refuse a sequence that has no waveform, because it has an ideal rotation or takes no time."""
     for i, step in enumerate(sequence.steps):
-        if isinstance(step, Drive | Unitary):
-            raise ValueError(f"step {i} is a {type(step).__name__}, but an NMR shape holds only RF pulses and delays")
         if isinstance(step, Rotation):
             raise ValueError(
                 f"step {i} is an ideal rotation, which takes no time and so would need infinite RF power; replace "
                 "it by finite pulses with Sequence.with_pulses, using Rotation.hard or design_smp"
+            )
+        if not isinstance(step, Delay | Pulse):
+            advice = '; to export drives, give a file for each nucleus: {"1H": "h.shape", …}' * (step.kind == "drive")
+            raise ValueError(
+                f"step {i} is a {type(step).__name__}, but an NMR shape holds only RF pulses and delays{advice}"
             )
     if not sequence.duration:
         raise ValueError("the sequence takes no time, so it has no shape")
@@ -62,3 +67,20 @@ def from_waveform(amplitudes_hz: Array, phases: Array, step: float) -> Sequence:
     """One pulse of `step` seconds for each amplitude in Hz and phase in radians."""
     samples = zip(amplitudes_hz.tolist(), phases.tolist(), strict=True)
     return Sequence(Pulse(step, amplitude_hz, phase) for amplitude_hz, phase in samples)
+
+
+def channels_of(sequence: Sequence, nuclei: list[str]) -> dict[str, Sequence]:
+    """The pulses on each nucleus, from drives on controls such as "1H.x" and "1H.y". All have the same timing."""
+    channels: dict[str, list[Step]] = {nucleus: [] for nucleus in nuclei}
+    for i, step in enumerate(sequence):
+        if not isinstance(step, Delay | Drive):
+            raise ValueError(
+                f"step {i} is a {type(step).__name__}, but two channels are exported from drives and delays"
+            )
+        amplitudes_hz = {name: hz for name, hz in getattr(step, "amplitudes_hz", {}).items() if hz}
+        for nucleus, steps in channels.items():
+            field_hz = complex(amplitudes_hz.pop(f"{nucleus}.x", 0), amplitudes_hz.pop(f"{nucleus}.y", 0))
+            steps.append(step if isinstance(step, Delay) else Pulse(step.duration, *cmath.polar(field_hz)))
+        if amplitudes_hz:
+            raise ValueError(f"step {i} drives {min(amplitudes_hz)!r}, but the files are for {' and '.join(nuclei)}")
+    return {nucleus: Sequence(steps) for nucleus, steps in channels.items()}

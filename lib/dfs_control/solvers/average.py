@@ -13,7 +13,7 @@ from dfs_control.model.channel import Channel, Sample
 from dfs_control.model.checks import AccuracyWarning, Array, Distribution
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.noise import Noise
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem, System
 from dfs_control.solvers.dynamics import refuse_system
 from dfs_control.solvers.matrices import matrix_dynamics
@@ -100,7 +100,7 @@ def channel_and_warning(
         trajectories=check.integer("trajectories", 1000 if trajectories is None else trajectories, 2),
         seed=check.integer("seed", 0 if seed is None else seed),
     )
-    return channel_of(system, sequence, noise, code, settings, rf_scales, spectrometer)
+    return channel_of(system, as_sequence(sequence), noise, code, settings, rf_scales, spectrometer)
 
 
 def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:

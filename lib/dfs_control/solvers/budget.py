@@ -13,7 +13,7 @@ from dfs_control.model.budget import Budget
 from dfs_control.model.checks import Distribution
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem, System
 from dfs_control.model.targets import Gate, target_of
 from dfs_control.solvers.average import average_channel, refuse_nmr_settings
@@ -168,4 +168,6 @@ def error_budget(
     >>> round(budget["relaxation"], 6), budget.advice
     (0.0005, 'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.')
     """
-    return budget_of(system, sequence, gate, noise, code, check.positive("tol", tol), rf_scales, spectrometer)
+    return budget_of(
+        system, as_sequence(sequence), gate, noise, code, check.positive("tol", tol), rf_scales, spectrometer
+    )

@@ -7,6 +7,7 @@ their Hamiltonians and their noise operators.
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -95,6 +96,8 @@ class Dynamics(ABC):
     diagonals: Array | None = None
     can_hold_noise = True  # whether `unitaries` takes values of the noise
     equal_levels = 1  # so many levels feel the noise about as much as the most sensitive one does
+    surviving: Array  # the entries of ρ that a gradient leaves, as a mask (d, d); only molecules take gradients
+    regrowth: Array | None = None  # a diagonal (d,) in 1/s, which dρ/dt gains for each unit of Tr ρ
 
     def _add_noise(self, noise: list[tuple[NoiseTerm, Any]]) -> None:
         """Set `couplings` and `sources`, from each term and what it acts through. Terms that add up are merged."""
@@ -208,6 +211,14 @@ class Dynamics(ABC):
     def dissipation(self, time: float) -> Callable[[Array], Array]:
         """What the jumps do to a planar state in this time. It is asked for only where there are `diagonals`."""
         return lambda state: state
+
+    def with_sequence(self, sequence: Sequence) -> Dynamics:
+        """The same, under a sequence whose steps are parts of these."""
+        changed = copy.copy(self)
+        changed.sequence = sequence
+        if not self.has_constant_noise:
+            vars(changed).pop("_step_spreads", None)  # it was kept for the steps as they were
+        return changed
 
     def with_split_transients(self) -> Dynamics:
         """The same, with each transient cut into steps that are smooth on their own scale."""

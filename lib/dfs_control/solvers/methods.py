@@ -74,7 +74,10 @@ class Method(NamedTuple):
 
     def solve(self, problem: Problem, stream: int = 0) -> Solution:
         """Average one problem. `stream` gives it random numbers of its own."""
-        if problem.is_unitary:
+        if problem.has_gradients:
+            if self.name != "exact":
+                raise ValueError(f'method="{self.name}" cannot include a Gradient; use method="exact", which can')
+        elif problem.is_unitary:
             warning = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > self.tol else ""
             return Solution(problem.noise_free.superoperator(), problem.rounding, warning)
         if self.name == "monte-carlo":

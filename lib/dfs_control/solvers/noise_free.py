@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.model.targets import Gate, target_of
-from dfs_control.solvers.dynamics import Dynamics, Segment, dynamics_of
+from dfs_control.solvers.dynamics import Dynamics, dynamics_of
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.linalg import dagger, running_products
-from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
+from dfs_control.solvers.shared.repeats import Snapshot, block_propagators, find_blocks
 from dfs_control.solvers.shared.threads import one_thread
-
-_TIME_ROUNDING = 1e-9  # a time may pass the end of the sequence by this share, as a sum of durations can
+from dfs_control.solvers.states import ascending_times, with_snapshots
 
 
 @singledispatch
@@ -73,32 +70,12 @@ def gate_fidelity(system: AnySystem, sequence: Sequence, gate: Gate, *, code: Co
     >>> round(dfs.gate_fidelity(dfs.SpinSystem([0]), inversion, dfs.pauli("x")), 6)
     1.0
     """
-    cases, encoding = noise_free_cases(system, sequence, code)
+    cases, encoding = noise_free_cases(system, as_sequence(sequence), code)
     target = target_of(encoding, gate)
     return target.fidelity(
         (weight, block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0])
         for weight, dynamics in cases
     )
-
-
-def _cut_at(dynamics: Dynamics, times: list[float]) -> Iterator[tuple[Segment, bool]]:
-    """The sequence cut at the ascending times, with a flag on each piece that ends at one of them."""
-    step_start = 0.0
-    reached = 0  # the number of times that have been passed
-    for step in dynamics.segments():
-        if step.duration:
-            elapsed = 0.0  # within this step
-            while reached < len(times) and times[reached] < step_start + step.duration:
-                length = max(times[reached] - step_start - elapsed, 0.0)
-                yield step.part(elapsed, length), True
-                elapsed += length
-                reached += 1
-            yield step.part(elapsed, max(step.duration - elapsed, 0.0)), False
-        else:
-            yield step, False
-        step_start += step.duration
-    for _ in times[reached:]:
-        yield dynamics.segment(Delay(0.0)), True
 
 
 def _code_population(dynamics: Dynamics, encoding: Encoding, times: list[float]) -> Array:
@@ -107,9 +84,10 @@ def _code_population(dynamics: Dynamics, encoding: Encoding, times: list[float])
     unitaries = dynamics.unitaries()
     state = encoding.weighted
     populations = [np.zeros(0)]
-    for chunk in chunks(_cut_at(dynamics, times), d**2):
-        pieces = [piece for piece, _ in chunk]
-        is_sampled = [flag for _, flag in chunk]
+    steps = [*with_snapshots(dynamics.sequence, times), Snapshot(0.0)]
+    for chunk in chunks(steps, d**2):
+        pieces = [dynamics.segment(step) for step in chunk]
+        is_sampled = [isinstance(step, Snapshot) for step in chunk]
         states = running_products(unitaries(pieces)[:, 0], state)
         state = states[-1]
         amplitudes = dagger(encoding.states) @ states[1:][is_sampled]  # (times, m, m)
@@ -160,14 +138,8 @@ def leakage_curve(system: AnySystem, sequence: Sequence, code: Code, times: Arra
     >>> dfs.leakage_curve(dfs.SpinSystem([0, 0]), inversion, dfs.pair_code(1), [0, 1e-6, 2e-6]).round(6)
     array([0. , 0.5, 0. ])
     """
+    sequence = as_sequence(sequence)
     cases, encoding = noise_free_cases(system, sequence, code)
-    instants = check.finite_array("times", times)
-    if (instants < 0).any() or (instants > sequence.duration * (1 + _TIME_ROUNDING)).any():
-        raise check.refuse("times", f"from 0 to the duration, {sequence.duration:g} s", times)
-    order = np.argsort(instants, axis=None)
-    # The end counts as infinitely late, so that it follows every step however the durations round.
-    instants = np.where(instants >= sequence.duration, np.inf, instants)
-    ascending = instants.ravel()[order].tolist()
+    ascending, places = ascending_times(times, sequence)
     weighted = [weight * _code_population(dynamics, encoding, ascending) for weight, dynamics in cases]
-    population = np.sum(weighted, axis=0)[np.argsort(order)]
-    return np.clip(1 - population, 0, 1).reshape(instants.shape)
+    return np.asarray(np.clip(1 - np.sum(weighted, axis=0), 0, 1)[places])

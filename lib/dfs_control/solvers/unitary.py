@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.solvers.dynamics import dynamics_of
 from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
@@ -38,5 +38,5 @@ def propagator(system: AnySystem, sequence: Sequence) -> Array:
     >>> np.allclose(dfs.propagator(dfs.SpinSystem([0]), inversion), -1j * dfs.pauli("x"))
     True
     """
-    dynamics, _ = dynamics_of(system, sequence)
-    return block_propagators(dynamics, dynamics.unitaries(), find_blocks(sequence.steps))[0]
+    dynamics, _ = dynamics_of(system, as_sequence(sequence))
+    return block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0]

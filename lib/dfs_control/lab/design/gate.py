@@ -26,7 +26,7 @@ from dfs_control.model.checks import Distribution
 from dfs_control.model.codes import Code
 from dfs_control.model.design import Design
 from dfs_control.model.noise import Noise, noise_list
-from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.model.sequences import Delay, Sequence, as_sequence
 from dfs_control.model.system import AnySystem, System
 from dfs_control.model.targets import Gate
 from dfs_control.nmr.conditions import Conditions
@@ -48,8 +48,7 @@ _ADVICE = "more iterations, another duration or stronger controls may help"  # i
 def _starting_pulse(start: Sequence | Design | None) -> Sequence | None:
     if start is None:
         return None
-    sequence = start.sequence if isinstance(start, Design) else start
-    return check.instance("start", sequence, Sequence)
+    return as_sequence(start, "start")
 
 
 def _duration(duration: float | None, first: Sequence | None) -> float | None:

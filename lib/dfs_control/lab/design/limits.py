@@ -13,7 +13,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.html import quantity
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.relaxation import pauli_rates
+from dfs_control.nmr.relaxation import dipolar_rates, pauli_rates
 from dfs_control.nmr.ringdown import MAX_TURN, turn
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
@@ -97,9 +97,10 @@ def least_duration(task: Task) -> float:
 def least_relaxation(system: SpinSystem, qubits: int, duration: float) -> float:
     """A lower bound on the relaxation error.
 
-    One spin for each logical qubit cannot be kept polarised. At best those are the spins that relax most slowly.
+    One spin for each logical qubit cannot be kept polarised. At best those are the spins that relax most slowly. A
+    singlet may escape the dipolar part.
     """
-    slowest_rates = np.sort(pauli_rates(system).sum(axis=1))[:qubits]
+    slowest_rates = np.sort(pauli_rates(system, dipolar_rates(system)).sum(axis=1))[:qubits]
     return -math.expm1(-slowest_rates.sum() * duration) / 2
 
 

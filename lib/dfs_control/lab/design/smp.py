@@ -24,8 +24,10 @@ from dfs_control.model.design import Design
 from dfs_control.model.noise import Noise, dephasing_only
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.dynamics import fitted
+from dfs_control.nmr.neighbours import turns_undriven_spins
 from dfs_control.nmr.nuclei import TWO_CHANNELS
-from dfs_control.nmr.pulses import Pulse, Rotation
+from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem, require_molecule
 from dfs_control.solvers.shared.linalg import expm
@@ -217,9 +219,8 @@ def _best_point(search: Search, cost: _Cost, random: np.random.Generator, contin
 
 
 def _target_unitary(system: SpinSystem, target: Rotation | ArrayLike) -> Array:
-    if isinstance(target, Rotation):
-        undriven = set(range(system.spins)) - set(system.driven_spins)
-        if undriven.intersection(target.spins or ()):
+    if isinstance(target, Rotation | ZRotation):
+        if turns_undriven_spins(system, fitted(system, Sequence([target]))):
             raise ValueError(f"{target} turns spins that are not {system.driven}, the driven nucleus: {TWO_CHANNELS}")
         target = propagator(system, Sequence([target]))
     return check.unitary("target", target, 2**system.spins)

@@ -22,6 +22,8 @@ def _plain_molecule(system: SpinSystem) -> dict[str, Any]:
         settings["t1"] = [plain_time(time) for time in system.t1]
     if system.t2:
         settings["t2"] = [plain_time(time) for time in system.t2]
+    if system.singlet_times:
+        settings["singlet_times"] = [[*pair, plain_time(time)] for pair, time in system.singlet_times.items()]
     if system.nuclei and system.gamma_ratios:
         settings["nuclei"] = list(system.nuclei)
         settings["driven"] = system.driven

@@ -9,8 +9,10 @@ import re
 from html import escape
 from typing import NamedTuple
 
-_INOVA_HIDDEN_BEFORE = 1.7e-6  # s; WFG_START_DELAY, which shaped_pulse adds to rof1
-_INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY, which it adds to rof2
+_INOVA_HIDDEN_BEFORE = {1: 1.7e-6, 2: 2.95e-6}  # s, by the number of channels; WFG_START_DELAY and WFG2_START_DELAY
+_INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY and WFG2_STOP_DELAY
+# For each channel: the prefix of our variables, that of VnmrJ's statements, and the hard pulse's power and length.
+_VNMRJ_CHANNELS = (("shape", "obs", "tpwr", "pw90"), ("second", "dec", "pwxlvl", "pwx"))
 _CAUTION = "These lines have not run on a console. Check them, and the power against your probe's limit."
 
 
@@ -73,8 +75,7 @@ class Export(_Settings):
     @property
     def pulse_program(self) -> str:
         """Lines to paste into a Bruker pulse program or a VnmrJ sequence, whichever the shape was written for."""
-        lines = _bruker_lines(self) if self.format == "bruker" else _vnmrj_lines(self)
-        return "\n".join(lines)
+        return _program([self])
 
     def __str__(self) -> str:
         text = f"Set the duration to {self.duration * 1e6:.10g} us and full scale to {self.peak_hz:.10g} Hz"
@@ -100,60 +101,93 @@ class Export(_Settings):
         return f"<p>{escape(str(self))}.</p><pre>{escape(self.pulse_program)}</pre>"
 
 
+class Exports(dict[str, Export]):
+    """What to set for each of two channels, by nucleus. The first is the observed one."""
+
+    @property
+    def pulse_program(self) -> str:
+        """Lines that play the two shapes together."""
+        return _program(list(self.values()))
+
+    def __str__(self) -> str:
+        return ".\n".join(f"{nucleus}: {export}" for nucleus, export in self.items())
+
+    _repr_html_ = Export._repr_html_
+
+
+def _program(exports: list[Export]) -> str:
+    return "\n".join(_bruker_lines(exports) if exports[0].format == "bruker" else _vnmrj_lines(exports))
+
+
 def _bruker_delay(delay: float) -> list[str]:
     """Return the line for a delay in seconds, or no line if it is zero."""
     return [f"  {_microseconds(delay)}u"] if delay else []
 
 
-def _bruker_lines(export: Export) -> list[str]:
+def _bruker_lines(exports: list[Export]) -> list[str]:
     """A hard 90° pulse of p1 µs has the amplitude 250000 / p1 Hz, and power goes as the square of the amplitude."""
-    ratio = f"({export.peak_hz:.4f}*p1/250000.0)"
+    lines = [f"; {_CAUTION}"]
+    pulses = []
+    for channel, (export, hard) in enumerate(zip(exports, ("p1", "p3"), strict=False), 1):
+        n = 39 + channel
+        ratio = f"({export.peak_hz:.4f}*{hard}/250000.0)"
+        lines += [
+            f"; Copy the shape to wave/user/{_plain_name(export.file_name)}, and set spnam{n} to that name.",
+            f"; Among the definitions, where {hard} at plw{channel} is your hard 90 degree pulse on f{channel}:",
+            f'"p{n}={_microseconds(export.duration)}u"',
+            f'"spw{n}=plw{channel}*{ratio}*{ratio}"',
+            f'"spoffs{n}=0"',
+            f'"spoal{n}=0.5"',
+        ]
+        pulses.append(f"(p{n}:sp{n} ph1):f{channel}")
     return [
-        f"; {_CAUTION}",
-        f"; Copy the shape to wave/user/{_plain_name(export.file_name)}, and set spnam40 to that name.",
-        "; Among the definitions, where p1 at plw1 is your hard 90 degree pulse:",
-        f'"p40={_microseconds(export.duration)}u"',
-        f'"spw40=plw1*{ratio}*{ratio}"',
-        '"spoffs40=0"',
-        '"spoal40=0.5"',
+        *lines,
         "; In the sequence, with ph1=0. Go back to pl1:f1 before the next hard pulse.",
-        *_bruker_delay(export.delay_before),
-        "  (p40:sp40 ph1):f1",
-        *_bruker_delay(export.delay_after),
+        *_bruker_delay(exports[0].delay_before),
+        f"  {pulses[0]}" if len(pulses) == 1 else f"  (center {' '.join(pulses)} )",
+        *_bruker_delay(exports[0].delay_after),
     ]
 
 
-def _shaped_pulse_call(name: str, duration: float, before: float, after: float) -> str:
-    """Return VnmrJ's statement that plays a shape between two delays. Times are in s; a negative one becomes zero."""
+def _shaped_pulse_call(names: list[str], duration: float, before: float, after: float) -> str:
+    """Return VnmrJ's statement that plays shapes between two delays. Times are in s; a negative one becomes zero."""
     width, rof1, rof2 = (f"{_microseconds(max(0.0, time))}e-6" for time in (duration, before, after))
-    return f'shaped_pulse("{name}", {width}, zero, {rof1}, {rof2});'
+    arguments = [*(f'"{name}"' for name in names), *[width] * len(names), *["zero"] * len(names), rof1, rof2]
+    return f"{'sim' * (len(names) - 1)}shaped_pulse({', '.join(arguments)});"
 
 
-def _vnmrj_lines(export: Export) -> list[str]:
+def _vnmrj_lines(exports: list[Export]) -> list[str]:
     """VNMRS truncates the coarse power to whole decibels, so we round it up and let the fine power make up the rest."""
-    name = _plain_name(re.sub(r"(?i)\.RF$", "", export.file_name))
-    inova_before = export.delay_before - _INOVA_HIDDEN_BEFORE
-    inova_after = export.delay_after - _INOVA_HIDDEN_AFTER
+    names = [_plain_name(re.sub(r"(?i)\.RF$", "", export.file_name)) for export in exports]
+    lines = [f"/* {_CAUTION} */"]
+    powers = []
+    for export, name, (prefix, channel, level, hard) in zip(exports, names, _VNMRJ_CHANNELS, strict=False):
+        lines += [
+            f"/* Copy the shape to shapelib/{name}.RF. */",
+            f"/* Among the declarations, where {hard} at {level} and full fine power is your hard 90 degree pulse: */",
+            f'double {prefix}_db = getval("{level}") + 20.0*log10(4.0*{export.peak_hz:.4f}*getval("{hard}"));',
+            f"double {prefix}_coarse = ceil({prefix}_db);",
+            f"double {prefix}_fine = floor(4095.0*pow(10.0, ({prefix}_db - {prefix}_coarse)/20.0) + 0.5);",
+        ]
+        powers += [f"{channel}power({prefix}_coarse);", f"{channel}pwrf({prefix}_fine);"]
+    first = exports[0]
+    hidden_before = _INOVA_HIDDEN_BEFORE[len(exports)]
+    inova_before = first.delay_before - hidden_before
+    inova_after = first.delay_after - _INOVA_HIDDEN_AFTER
     overrun_comments = [
         f"/* That is {_microseconds(-time)} us too long {side} the shape: take it out of the neighbouring delay. */"
         for time, side in ((inova_before, "before"), (inova_after, "after"))
         if round(time, 12) < 0
     ]
     return [
-        f"/* {_CAUTION} */",
-        f"/* Copy the shape to shapelib/{name}.RF. */",
-        "/* Among the declarations, where pw90 at tpwr and full fine power is your hard 90 degree pulse: */",
-        f'double shape_db = getval("tpwr") + 20.0*log10(4.0*{export.peak_hz:.4f}*getval("pw90"));',
-        "double shape_coarse = ceil(shape_db);",
-        "double shape_fine = floor(4095.0*pow(10.0, (shape_db - shape_coarse)/20.0) + 0.5);",
+        *lines,
         "/* Before the timed part of the sequence, since each call takes 0.5 us on an Inova: */",
-        "obspower(shape_coarse);",
-        "obspwrf(shape_fine);",
+        *powers,
         "/* In the sequence. Go back to tpwr and obspwrf(4095.0) before the next hard pulse. */",
         "#ifdef NVPSG /* VNMRS */",
-        _shaped_pulse_call(name, export.duration, export.delay_before, export.delay_after),
-        "#else /* An Inova adds 1.7 us before and 0.5 us after: WFG_START_DELAY and WFG_STOP_DELAY. */",
-        _shaped_pulse_call(name, export.duration, inova_before, inova_after),
+        _shaped_pulse_call(names, first.duration, first.delay_before, first.delay_after),
+        f"#else /* An Inova adds {_microseconds(hidden_before)} us before and 0.5 us after. */",
+        _shaped_pulse_call(names, first.duration, inova_before, inova_after),
         *overrun_comments,
         "#endif",
     ]

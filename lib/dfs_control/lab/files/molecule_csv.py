@@ -255,11 +255,11 @@ def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     skipped = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
     if skipped and len(shifts) > 1 and not any(shifts):
         raise ValueError(f"line {skipped[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
-    t1, t2, lifetime_remarks = read_lifetimes(layout, [label.key for label in labels], numbers)
+    lifetimes, lifetime_remarks = read_lifetimes(layout, [label.key for label in labels], numbers)
     nuclei, nucleus_remarks = read_nuclei(layout, labels)
     check_larmor_frequencies(_larmor_frequencies(layout), labels, nuclei, numbers)
     couplings = _read_couplings(layout, labels, numbers)
-    system = SpinSystem(shifts, couplings, labels=names, name=name, t1=t1, t2=t2, nuclei=nuclei).centred()
+    system = SpinSystem(shifts, couplings, labels=names, name=name, nuclei=nuclei, **lifetimes).centred()
 
     remarks = remarks_on_unread_numbers(skipped, layout.unused_headings)
     remarks += _remarks_on_numeric_labels(layout, names)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dfs_control.data.text import PathLike, as_path, place, read_text, write_atomically
 from dfs_control.lab.files import shape_formats as formats
-from dfs_control.lab.files.export import Export
+from dfs_control.lab.files.export import Export, Exports
 from dfs_control.lab.files.shape_grids import (
     CONSOLES,
     MAX_POINTS,
@@ -26,11 +26,11 @@ from dfs_control.lab.files.shape_grids import (
 )
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.spectrometer import Spectrometer, split_delays
 from dfs_control.nmr.spins import SpinSystem, require_molecule
-from dfs_control.nmr.waveforms import from_waveform, pulse_table, require_finite_pulses
+from dfs_control.nmr.waveforms import channels_of, from_waveform, pulse_table, require_finite_pulses
 
 MAX_MEGABYTES = 64  # of a shape file; far more than a console can hold
 MAX_LOSS = 1e-4  # of fidelity; a shape that loses more is refused, or comes with a warning
@@ -90,7 +90,7 @@ def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _Sam
     grid, waveform, grid_loss, _ = _resampled(sequence, points, [CONSOLES, Spectrometer()], loss)
     if sequence.energy > RISKY_ENERGY:
         message = f"the RF energy is {sequence.energy:.2g} Hz²·s; above {RISKY_ENERGY:g} it may harm a probe"
-        warnings.warn(f"{message}, so check it against yours, or design with spectrometer=", stacklevel=3)
+        warnings.warn(f"{message}, so check it against yours, or design with spectrometer=", stacklevel=4)
     played_steps = console_steps(grid.step)
     rounded = at_inova_resolution(waveform, np.abs(waveform).max())
     rounded_loss = max(loss(rounded, step) for step in set(played_steps))
@@ -103,7 +103,7 @@ def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _Sam
         f"{cause} the clock of a console (steps of at least 200 ns, in multiples of 50 ns): its steps of "
         f"{1e9 * grid.step:.6g} ns may be refused, or changed unseen: it loses {played_loss:.1e} of fidelity",
         AccuracyWarning if played_loss > MAX_LOSS else UserWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     return _SampledPulse(grid, waveform, played_loss, rounded_loss)
 
@@ -127,7 +127,7 @@ def _for_spectrometer(sequence: Sequence, points: int | None, lab: Spectrometer,
     grid, waveform, _, _ = _resampled(sequence, points, [lab], loss)
     clipped_hz = np.minimum(np.abs(waveform), lab.peak_hz or np.inf)
     played = lab.rounded(from_waveform(clipped_hz, np.angle(waveform), grid.step))
-    _require_playable(played, replace(lab, dead_time=0))  # The dead time is left to the pulse program.
+    _require_playable(played, replace(lab, dead_time=0, max_energy=None))  # Those were checked on each gate.
     _, amplitudes_hz, phases, _ = pulse_table(played)
     waveform = amplitudes_hz * np.exp(1j * phases)
     return _SampledPulse(grid, waveform, loss(waveform, grid.step))
@@ -158,21 +158,64 @@ def _warn_if_too_long_for_inova(varian_text: str) -> None:
         warnings.warn(
             f"the shape has {rows:,} rows, but an Inova has {formats.INOVA_WORDS:,} words of waveform memory for all "
             "its shapes, and aborts past that; give fewer points=, or export the pulses singly",
-            stacklevel=3,
+            stacklevel=4,
         )
+
+
+def _shape(
+    sequence: Sequence,
+    path: PathLike,
+    system: SpinSystem | None,
+    spectrometer: Any,
+    *,
+    format: Any,
+    points: Any,
+    title: Any,
+    negate_phases: Any,
+) -> tuple[Export, str]:
+    """Return what to set for one channel, and the text of its file."""
+    sense = formats.VENDOR_SENSE[check.one_of("format", format, formats.VENDOR_SENSE)]
+    if check.instance("negate_phases", negate_phases, bool):
+        sense = -sense
+    require_finite_pulses(sequence)
+    title = as_path(path).name if title is None else check.instance("title", title, str)
+    points = None if points is None else check.integer("points", points, 1, MAX_POINTS)
+
+    if spectrometer is None:
+        delay_before = delay_after = 0.0
+        sampled = _for_any_console(sequence, points, Loss(sequence, system))
+        already_warned = not is_on_clock(sampled.grid.step, CONSOLES)
+    else:
+        check.instance("spectrometer", spectrometer, Spectrometer)
+        delay_before, sequence, delay_after = _split_off_delays(sequence, spectrometer)
+        sampled = _for_spectrometer(sequence, points, spectrometer, Loss(sequence, system))
+        already_warned = False
+    if sampled.loss > MAX_LOSS and not already_warned:
+        message = f"as played on {sampled.grid.points} points, the shape loses {sampled.loss:.1e} of fidelity"
+        warnings.warn(f"{message}, more than {MAX_LOSS:g}", AccuracyWarning, stacklevel=3)
+
+    export = _settings(sequence, sampled, spectrometer)
+    export.delay_before = delay_before
+    export.delay_after = delay_after
+    export.format = format
+    export.file_name = as_path(path).name
+    text = _file_text(sampled.waveform, export, sense, title)
+    if format == "varian":
+        _warn_if_too_long_for_inova(text)
+    return export, text
 
 
 def write_shape(
     sequence: Sequence,
-    path: PathLike,
+    path: PathLike | Mapping[str, PathLike],
     format: str = "bruker",
     *,
     system: SpinSystem | None = None,
     points: int | None = None,
     title: str | None = None,
-    spectrometer: Spectrometer | None = None,
+    spectrometer: Spectrometer | Mapping[str, Spectrometer] | None = None,
     negate_phases: bool = False,
-) -> Export:
+) -> Any:
     """Write a Bruker or Varian shape file, and return what to set, with lines for a pulse program.
 
     Phases are written in the vendor's sense, which is φ for Varian and -φ for Bruker, where::
@@ -184,10 +227,11 @@ def write_shape(
 
     Parameters
     ----------
-    sequence : Sequence
-        Finite pulses and delays.
-    path : str or path
-        The file to write. Its folder must exist. An existing file is replaced atomically.
+    sequence : Sequence or Design
+        Finite pulses and delays. For two channels, drives on the controls of a molecule's ``to_system()``.
+    path : str, path, or mapping from nuclei to such
+        The file to write. Its folder must exist. An existing file is replaced atomically. For two channels, give one
+        for each, with the observed nucleus first: ``{"1H": "h.shape", "13C": "c.shape"}``.
     format : {"bruker", "varian"}
         The vendor's format.
     system : SpinSystem, optional
@@ -200,6 +244,7 @@ def write_shape(
     spectrometer : Spectrometer, optional
         With one, the shape is on its clock, at its full scale and rounded to its resolution, and the delays at either
         end are left to the pulse program. Without one, the shape is on a clock of 50 ns if it can be.
+        Two channels may each have their own, in a mapping from the nuclei.
     negate_phases : bool
         Write the phases opposite to the vendor's sense, for a console that counts the other way. The file says which
         sense it holds.
@@ -208,7 +253,8 @@ def write_shape(
     -------
     Export
         What to set. It unpacks as ``(duration, peak_hz, points, loss)``, in s and Hz. It also has ``delay_before``
-        and ``delay_after`` in s, ``loss_at_inova_resolution``, and the text ``pulse_program``.
+        and ``delay_after`` in s, ``loss_at_inova_resolution``, and the text ``pulse_program``. For two
+        channels it is a dictionary of those by nucleus, whose own ``pulse_program`` plays them together.
 
     Raises
     ------
@@ -232,37 +278,29 @@ def write_shape(
     >>> export.duration, round(export.peak_hz), export.points
     (2e-05, 10000, 2)
     """
-    sense = formats.VENDOR_SENSE[check.one_of("format", format, formats.VENDOR_SENSE)]
-    if check.instance("negate_phases", negate_phases, bool):
-        sense = -sense
-    require_finite_pulses(check.instance("sequence", sequence, Sequence))
-    title = as_path(path).name if title is None else check.instance("title", title, str)
+    options = {"format": format, "points": points, "title": title, "negate_phases": negate_phases}
+    sequence = as_sequence(sequence)
     system = None if system is None else require_molecule(system)
-    points = None if points is None else check.integer("points", points, 1, MAX_POINTS)
+    if not isinstance(path, Mapping):
+        export, text = _shape(sequence, path, system, spectrometer, **options)
+        write_atomically(path, text)
+        return export
 
-    if spectrometer is None:
-        delay_before = delay_after = 0.0
-        sampled = _for_any_console(sequence, points, Loss(sequence, system))
-        already_warned = not is_on_clock(sampled.grid.step, CONSOLES)
-    else:
-        check.instance("spectrometer", spectrometer, Spectrometer)
-        delay_before, sequence, delay_after = _split_off_delays(sequence, spectrometer)
-        sampled = _for_spectrometer(sequence, points, spectrometer, Loss(sequence, system))
-        already_warned = False
-    if sampled.loss > MAX_LOSS and not already_warned:
-        message = f"as played on {sampled.grid.points} points, the shape loses {sampled.loss:.1e} of fidelity"
-        warnings.warn(f"{message}, more than {MAX_LOSS:g}", AccuracyWarning, stacklevel=2)
-
-    export = _settings(sequence, sampled, spectrometer)
-    export.delay_before = delay_before
-    export.delay_after = delay_after
-    export.format = format
-    export.file_name = as_path(path).name
-    text = _file_text(sampled.waveform, export, sense, title)
-    if format == "varian":
-        _warn_if_too_long_for_inova(text)
-    write_atomically(path, text)
-    return export
+    if len(path) != 2 or len({as_path(each).resolve() for each in path.values()}) != 2:
+        raise check.refuse("path", "one file, or a mapping from two nuclei to two different files", path)
+    labs = spectrometer if isinstance(spectrometer, Mapping) else dict.fromkeys(path, spectrometer)
+    check.known_keys(labs, path, "channel")
+    exports = Exports()
+    texts = {}
+    for nucleus, pulses in channels_of(sequence, list(path)).items():
+        molecule = system and replace(system, driven=nucleus, decoupled=())
+        exports[nucleus], texts[nucleus] = _shape(pulses, path[nucleus], molecule, labs.get(nucleus), **options)
+    first, second = [(each.delay_before, each.duration, each.delay_after) for each in exports.values()]
+    if not np.allclose(first, second, rtol=1e-12, atol=0):
+        raise ValueError("the two shapes would not begin and end together; give points=, and one clock for both")
+    for nucleus, text in texts.items():
+        write_atomically(path[nucleus], text)
+    return exports
 
 
 def read_shape(path: PathLike, duration: float, peak_hz: float, *, negate_phases: bool = False) -> Sequence:

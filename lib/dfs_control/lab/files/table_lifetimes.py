@@ -1,9 +1,10 @@
-"""T₁ and T₂ from the rows or columns of a molecule's table, which may give them as the rates R₁ and R₂."""
+"""T₁, T₂ and singlet lifetimes from a molecule's table, which may give the first two as the rates R₁ and R₂."""
 
 from __future__ import annotations
 
 import math
 import re
+from typing import Any
 
 from dfs_control.data.text import place
 from dfs_control.lab.files.cell_numbers import NumberReader
@@ -27,12 +28,12 @@ def _is_rate(heading: Cell) -> bool:
     return heading.key.startswith("r")
 
 
-def _is_transverse(heading: Cell) -> bool:
-    """Whether the heading is T₂ or R₂, rather than T₁ or R₁."""
+def _argument(heading: Cell) -> str:
+    """The argument of `SpinSystem` that the heading stands for."""
     name, _ = split_heading(heading.text)
     lifetime = LIFETIME_NAME.fullmatch(name)
     assert lifetime  # the layout lists no other headings as lifetimes
-    return lifetime["subscript"] in ("2", "₂")
+    return {None: "singlet_times", "1": "t1", "₁": "t1"}.get(lifetime["subscript"], "t2")
 
 
 def _unit_of_heading(heading: Cell, layout: Layout) -> str:
@@ -45,7 +46,7 @@ def _unit_of_heading(heading: Cell, layout: Layout) -> str:
             is_under_heading = cell.line == heading.line + 1 and cell.column == heading.column
             if is_under_heading and seconds_in(cell.text.strip("()[]")):
                 return cell.text.strip("()[]")
-    transverse = _is_transverse(heading)
+    transverse = _argument(heading) == "t2"
     units = [unit for note in layout.notes for unit in time_units_in_note(text_of(note), transverse=transverse)]
     if len(set(map(seconds_in, units))) > 1:
         raise ValueError(f"the notes give {heading.text} in {' and in '.join(units)}; head it such as 'T2 (ms)'")
@@ -76,26 +77,31 @@ def _read_seconds(entry: Entry, layout: Layout, numbers: NumberReader) -> tuple[
     return value * seconds_per_unit, not unit
 
 
-def read_lifetimes(
-    layout: Layout, spin_keys: list[str], numbers: NumberReader
-) -> tuple[list[float], list[float], list[str]]:
-    """T₁ and T₂ of each spin in seconds, infinite where none is given, and remarks on the units that were assumed."""
-    t1_of_spin: dict[str, float] = {}
-    t2_of_spin: dict[str, float] = {}
+def _singlet_times(times: dict[int, float], spins: int) -> dict[tuple[int, ...], float]:
+    """The pairs, each of which has its lifetime under both its spins. With only two spins, one is enough."""
+    pairs = {tuple(k for k in times if times[k] == time): time for time in times.values()}
+    if spins == 2 and len(pairs) == 1:
+        return {(0, 1): max(times.values())}
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError("a singlet lifetime must stand with both spins of its pair, and no others; or use TOML")
+    return pairs
+
+
+def read_lifetimes(layout: Layout, spin_keys: list[str], numbers: NumberReader) -> tuple[dict[str, Any], list[str]]:
+    """The lifetimes in seconds, as arguments of `SpinSystem`, and remarks on the units that were assumed."""
+    arguments: dict[str, Any] = {"t1": {}, "t2": {}, "singlet_times": {}}
     remarks = []
     for entry in layout.lifetimes:
-        times = t2_of_spin if _is_transverse(entry.heading) else t1_of_spin
+        times = arguments[_argument(entry.heading)]
         with place(entry.value.place):
             seconds, unit_was_assumed = _read_seconds(entry, layout, numbers)
             if entry.spin.key not in spin_keys:
                 raise ValueError(f"unknown label {entry.spin.text!r}")
-            first_given = times.setdefault(entry.spin.key, seconds)
+            first_given = times.setdefault(spin_keys.index(entry.spin.key), seconds)
             if first_given != seconds:
                 raise ValueError(f"{entry.spin.text} has another {entry.heading.text} elsewhere")
         if unit_was_assumed:
             unit = "1/s" if _is_rate(entry.heading) else "s"
             remarks.append(f"{entry.heading.text!r} has no unit, so it is read in {unit}")
-    t1 = [t1_of_spin.get(key, math.inf) for key in spin_keys]
-    t2 = [t2_of_spin.get(key, math.inf) for key in spin_keys]
-    distinct_remarks = list(dict.fromkeys(remarks))
-    return t1, t2, distinct_remarks
+    arguments["singlet_times"] = _singlet_times(arguments["singlet_times"], len(spin_keys))
+    return arguments, list(dict.fromkeys(remarks))

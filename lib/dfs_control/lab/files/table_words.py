@@ -21,14 +21,15 @@ NAN = ("nan", "<na>")  # as NumPy and pandas print a missing number, in lower ca
 
 _SHIFT = r"shifts?|offsets?|freq(?:uency|uencies|s)?|resonances?|nu|ν|delta|[δ∆]ν?|omega|ω"  # "offset" or "δν"
 _COUPLING = r"j|couplings?"  # "J" or "couplings"
-_RELAXATION = r"[tr][ _]?[12₁₂](?!\d)|relaxation|(?:line ?)?widths?|fwhm"  # "T2", "R_1" or "line width"
+_SINGLET = r"t[ _]?(?:s|ₛ|lls|singlet)|singlet(?:[ _](?:life)?time)?"  # "T_S", "TLLS" or "singlet lifetime"
+_RELAXATION = rf"[tr][ _]?[12₁₂](?!\d)|{_SINGLET}|relaxation|(?:line ?)?widths?|fwhm"  # "T2", "R_1" or "line width"
 
 SHIFT_WORD = _whole_words(_SHIFT)  # "shifts" in "Table 1: shifts in Hz"
 COUPLING_WORD = _whole_words(_COUPLING)  # "J" in "J (Hz)"
 RELAXATION_WORD = _whole_words(_RELAXATION)  # "T2" in "T2* (ms)"
 
 # A relaxation time or rate: "T1", "T₂" or "R_2". It must match the whole name, as T2* and T1ρ are other quantities.
-LIFETIME_NAME = re.compile(r"[tr][ _]?(?P<subscript>[12₁₂])", re.IGNORECASE)
+LIFETIME_NAME = re.compile(rf"[tr][ _]?(?P<subscript>[12₁₂])|{_SINGLET}", re.IGNORECASE)
 # The heading of the spins' nuclei: "nucleus" or "Isotope".
 NUCLEUS_HEADING = re.compile(r"nucle(?:us|i)|isotopes?|species", re.IGNORECASE)
 # The start of a heading of shifts: "Chemical shift", "νi", "CS", or "f" in "f (Hz)".
@@ -98,7 +99,7 @@ def split_heading(heading: str) -> tuple[str, str]:
         unit = parts["bracketed"] or parts["trailing"] or ""
         return parts["name"], unit.strip().removeprefix("in ")
     parts = _NAME_AND_LAST_WORD.fullmatch(heading)
-    if parts and seconds_in(parts["word"]):
+    if parts and seconds_in(parts["word"]) and heading != "T_S":
         return parts["name"], parts["word"]
     return heading, ""
 

@@ -13,7 +13,7 @@ from dfs_control.model import checks as check
 from dfs_control.model.codes import Code, pair_code
 from dfs_control.nmr.neighbours import simulated
 from dfs_control.nmr.nuclei import TWO_CHANNELS
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, without_relaxation
 
 MOST_DRIVEN = 5  # spins that are kept; a design on six takes too long to be a default
 _WIDEST_HZ = 1e6  # shifts of one nucleus that lie farther apart are surely Larmor frequencies of different ones
@@ -38,7 +38,7 @@ class Arrangement(NamedTuple):
 
     def driven(self, *more: int) -> SpinSystem:
         """Return the driven spins that are kept, and those with the indices `more`, without relaxation."""
-        return replace(self.molecule.select([*range(self.kept), *more]), t1=None, t2=None)
+        return without_relaxation(self.molecule.select([*range(self.kept), *more]))
 
     @property
     def code(self) -> Code:

@@ -24,7 +24,7 @@ from dfs_control.lab.study import dephasing
 from dfs_control.lab.study.arrangement import Arrangement, arrange
 from dfs_control.lab.study.profile_average import converged_scales
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse, scans, selective_pulse
-from dfs_control.lab.study.verdict import does_encoding_pay
+from dfs_control.lab.study.verdict import does_encoding_pay, missing_singlets
 from dfs_control.lab.tolerances import Tolerances, tolerances
 from dfs_control.model import checks as check
 from dfs_control.model.budget import Budget
@@ -38,7 +38,7 @@ from dfs_control.nmr.budget import split_error
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.paper_gate import PaperGate, paper_gate
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, without_relaxation
 from dfs_control.solvers.average import average_channel
 from dfs_control.solvers.noise_free import gate_fidelity
 
@@ -261,6 +261,9 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     budget = split_error(plan.spins.system, played, plan.gate, plan.spins.code, conditions, _TOL, known_total)
     if not plan.spins.system.relaxes:  # A share of 0 would say that it was simulated.
         budget = replace(budget, parts={cause: part for cause, part in budget.items() if cause != "relaxation"})
+    verdict = does_encoding_pay(
+        plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total, guessed=plan.noise_is_guessed
+    )
     return Outcome(
         design=made,
         export=exports[-1],
@@ -270,16 +273,14 @@ def export(plan: Plan, made: Design, folder: Path) -> Outcome:
         exports=exports,
         rf_scales=rf_scales,
         error_range=_error_range(plan, played, budget.total),
-        verdict=does_encoding_pay(
-            plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total, guessed=plan.noise_is_guessed
-        ),
+        verdict=f"{verdict} {missing_singlets(plan.spins)}".strip(),
     )
 
 
 def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
     """Write the selective pulse, and simulate the scans and the tolerances."""
     system = plan.spins.system
-    pulse = selective_pulse(replace(system, t1=None, t2=None), plan.lab)
+    pulse = selective_pulse(without_relaxation(system), plan.lab)
     title = f"selective 90 degree pulse on {system.labels[pulse.spin]}"
     exports, played = _write_shapes(plan, pulse.sequence, pulse.spectrometer, folder, CHECK_SHAPES, title)
     lab = replace(plan.lab, rf_scales=outcome.rf_scales or plan.lab.rf_scales)

@@ -130,6 +130,25 @@ def rf_limits(lab: Spectrometer) -> str:
     return quantity(lab.peak_hz or math.inf, "Hz") + energy
 
 
+def missing_singlets(spins: Arrangement) -> str:
+    """A warning for each nearly equivalent pair that has no singlet lifetime; "" if there is none."""
+    system = spins.system
+    names = []
+    for a in range(0, 2 * spins.qubits, 2):
+        is_nearly_equivalent = abs(system.shifts_hz[a] - system.shifts_hz[a + 1]) < abs(
+            system.couplings_hz.get((a, a + 1), 0)
+        )
+        if is_nearly_equivalent and (a, a + 1) not in system.singlet_times:
+            names.append(f"{system.labels[a]}-{system.labels[a + 1]}")
+    if not names:
+        return ""
+    return (
+        f"The spins of {' and '.join(names)} are nearly equivalent, so their singlet may outlive T₁ many times over. "
+        "Here each spin relaxes alone, so the answer on storage may be far too pessimistic. Measure the singlet's "
+        "lifetime, with SLIC or M2S, and give it in the molecule's file as singlet_times, or in a row T_S."
+    )
+
+
 def does_encoding_pay(
     spins: Arrangement, noise: list[OUNoise], lab: Spectrometer, gate_name: str, gate_error: float, *, guessed: bool
 ) -> str:

@@ -68,10 +68,15 @@ class Superoperators:
 
     @cached_property
     def dissipator(self) -> Triplets:
-        """ρ → Σ L ρ L† - {L†L, ρ}/2."""
+        """ρ → Σ L ρ L† - {L†L, ρ}/2, and any regrowth times Tr ρ."""
         jumps = self.dynamics.jumps
         decay = sum((dagger(jump) @ jump for jump in jumps), np.zeros((self.layout.d, self.layout.d)))
         landing = [self.sandwich(Triplets.of(jump), Triplets.of(dagger(jump))) for jump in jumps]
+        if self.dynamics.regrowth is not None:
+            populations = self.layout.entry.diagonal()
+            rows, columns = np.indices(decay.shape).reshape(2, -1)
+            regrowth = self.dynamics.regrowth[rows]
+            landing.append(Triplets(populations[rows], populations[columns], regrowth, len(self.layout.rows)))
         return Triplets.sum([self._two_sided(-decay / 2), *landing])
 
 

@@ -49,7 +49,7 @@ class _BlockCost(NamedTuple):
 
 
 class Pass(NamedTuple):
-    images: Array  # of the operators; shape (operators, d, d)
+    images: Array  # of the operators; shape (operators × snapshots, d, d), where the end is a snapshot too
     times: Array  # at which the levels were sampled
     norms: dict[int, Array]  # for each axis that has levels, their norms; shape (levels, times)
 
@@ -140,10 +140,16 @@ class Hierarchy:
     def _run(self, halvings: int, interval: float, operators: Array) -> tuple[Array, Monitor]:
         monitor = Monitor(self.layout, interval)
         state = self.layout.start(operators)
-        for block in self.problem.blocks:
-            cycle = partial(self._once, block, halvings)
-            state = cycle(state, monitor) if block.repeats == 1 else self._repeated(block, halvings, state, monitor)
-        return self.layout.images(state), monitor
+        images = []
+        for stage in self.problem.stages:
+            for block in stage.blocks:
+                cycle = partial(self._once, block, halvings)
+                state = cycle(state, monitor) if block.repeats == 1 else self._repeated(block, halvings, state, monitor)
+            if stage.is_gradient:
+                state = self.layout.packed(state) * self.dynamics.surviving[self.layout.rows, self.layout.columns, None]
+            else:
+                images.append(self.layout.images(state))
+        return np.stack(images, axis=1).reshape(-1, *operators.shape[1:]), monitor
 
     def _repeated(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
         """The state after all repeats of a block: in Krylov spaces while they pay, then by the cheaper way."""

@@ -5,13 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Sequence
 from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
 from dfs_control.solvers.exact.refinement import hierarchy_average
 from dfs_control.solvers.exact.static import static_average
+from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import Problem, Solution, TooLarge
+from dfs_control.solvers.shared.repeats import block_propagators
 
 _MANY_SOURCES = 3  # from this many, even a shallow hierarchy is wide
 _SHALLOW = 1.2  # radians; less phase than this needs only a few levels
+
+
+def _without_noise(problem: Problem, operators: Array) -> tuple[Array, float]:
+    unitaries = problem.dynamics.unitaries()
+    images = []
+    for stage in problem.stages:
+        unitary = block_propagators(problem.dynamics, unitaries, stage.blocks)[0]
+        operators = unitary @ operators @ dagger(unitary)
+        if stage.is_gradient:
+            operators = operators * problem.dynamics.surviving
+        else:
+            images.append(operators)
+    return np.stack(images, axis=1).reshape(-1, problem.d, problem.d), problem.rounding
+
+
+def _at_the_end(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
+    """The final images and their error, by a closed form or by quadrature; None if neither applies."""
+    if problem.is_unitary:
+        return problem.unitary @ operators @ dagger(problem.unitary), problem.rounding
+    return problem.dynamics.closed_form(problem, operators) or static_average(problem, operators, tol)
 
 
 def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
@@ -19,13 +42,21 @@ def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[
 
     Strong, slow noise needs a deep hierarchy, and many sources need a wide one.
     """
+    if problem.is_unitary:
+        return _without_noise(problem, operators)
     is_shallow = all(source.largest_phase(problem.duration) < _SHALLOW for source in problem.sources)
-    if len(problem.sources) < _MANY_SOURCES and is_shallow:
+    if problem.has_gradients or (len(problem.sources) < _MANY_SOURCES and is_shallow):
         return None
-    closed_form = problem.dynamics.closed_form(problem, operators)
-    if closed_form is not None:
-        return closed_form
-    return static_average(problem, operators, tol)
+    dynamics = problem.dynamics
+    results = [_at_the_end(problem, operators, tol)]
+    for stage in reversed(problem.stages[:-1]):
+        if all(results):
+            so_far = dynamics.with_sequence(Sequence(dynamics.sequence.steps[: stage.stop]))
+            results.insert(0, _at_the_end(Problem(so_far, problem.encoding), operators, tol))
+    if not all(results):
+        return None
+    images, errors = zip(*results, strict=True)
+    return np.stack(images, axis=1).reshape(-1, problem.d, problem.d), max(errors)
 
 
 def _advice(problem: Problem) -> str:
@@ -50,7 +81,10 @@ def _with_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Arr
 
 
 def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
-    """The averaged images of a stack of d×d operators, their error, and a warning that is empty if `tol` was met."""
+    """The averaged images of a stack of d×d operators, their error, and a warning that is empty if `tol` was met.
+
+    Each operator has an image at each `Snapshot`, and then one at the end.
+    """
     direct = _without_hierarchy(problem, operators, tol)
     if direct is None:
         images, error, warning = _with_hierarchy(problem, operators, tol)

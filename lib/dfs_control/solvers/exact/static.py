@@ -55,7 +55,7 @@ def _trapezoid_average(problem: Problem, operators: Array, spacing: float) -> Ar
 
 def static_average(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
     """The images of a stack of d×d operators and their error; None if this route does not apply, or takes too long."""
-    if len(problem.sources) > 1 or problem.dynamics.dissipation_rate or not problem.dynamics.can_hold_noise:
+    if len(problem.sources) != 1 or problem.dynamics.dissipation_rate or not problem.dynamics.can_hold_noise:
         return None
     source = problem.sources[0]
     duration = problem.duration

@@ -12,7 +12,7 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.solvers.dynamics import dynamics_of
 from dfs_control.solvers.shared.linalg import mix
@@ -71,6 +71,8 @@ class Filter:
         accuracy: float = ACCURACY,
     ) -> None:
         problem = Problem(*dynamics_of(system, sequence, noise, code))
+        if problem.has_gradients:
+            raise ValueError("a filter function cannot include a Gradient; average_channel can")
         if problem.d > MAX_STATES:
             raise TooLarge(f"filter functions are limited to 6 spins or {MAX_STATES} states, got {problem.d} states")
         self.leaves_out_jumps = bool(problem.dynamics.dissipation_rate)
@@ -169,5 +171,5 @@ def filter_function(
     >>> dfs.filter_function(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(2.0)]), [0, 0.5]).round(12)
     array([1., 0.])
     """
-    filter_ = Filter(system, sequence, code, unit_noise(weights, operator, control))
+    filter_ = Filter(system, as_sequence(sequence), code, unit_noise(weights, operator, control))
     return filter_(check.finite_array("frequencies_hz", frequencies_hz))

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.codes import Code
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.solvers.filters.function import ACCURACY, Filter, unit_noise
 from dfs_control.solvers.filters.table import MAX_LOBES, FilterTable
@@ -281,6 +281,7 @@ def spectral_error(
     >>> round(dfs.spectral_error(dfs.SpinSystem([0]), delay, lambda f: 0.08 + 0 * f), 6)
     0.01
     """
+    sequence = as_sequence(sequence)
     if not callable(spectrum):
         raise check.refuse("spectrum", "a function of an array of frequencies in Hz", spectrum)
     breaks = [check.non_negative("each of breaks_hz", f) for f in check.listed("breaks_hz", breaks_hz)]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.solvers.dynamics import Dynamics, Segment
-from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
+from dfs_control.solvers.shared.repeats import Block, block_propagators, find_stages
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
 MAX_PHASE = 1e12  # radians, rms; an echo of so large a phase leaves only a few digits
@@ -48,7 +48,8 @@ class Problem:
         self.allowance = Allowance(seconds)
         self.duration = dynamics.sequence.duration
         self.d, self.m = encoding.states.shape  # the dimensions of the simulated space and of the code
-        self.blocks = find_blocks(dynamics.sequence.steps)
+        self.stages = find_stages(dynamics.sequence)
+        self.has_gradients = any(stage.is_gradient for stage in self.stages)
         self.rounding = dynamics.rounding
         for source in self.sources:
             phase = math.sqrt(source.spread * self.duration * source.largest_phase(self.duration))
@@ -59,8 +60,12 @@ class Problem:
                 )
 
     @property
+    def blocks(self) -> list[Block]:
+        return [block for stage in self.stages for block in stage.blocks]
+
+    @property
     def is_unitary(self) -> bool:
-        """Whether there is nothing to average over."""
+        """Whether there is nothing to average over, apart from any gradients."""
         return not (self.sources or self.dynamics.dissipation_rate) or not self.duration
 
     def with_split_transients(self) -> Problem:
@@ -68,7 +73,7 @@ class Problem:
         split = copy.copy(self)
         if self.dynamics.transient_time:
             split.dynamics = self.dynamics.with_split_transients()
-            split.blocks = find_blocks(split.dynamics.sequence.steps)
+            split.stages = find_stages(split.dynamics.sequence)
         return split
 
     def sampling_rate(self, segment: Segment) -> float:
@@ -82,7 +87,7 @@ class Problem:
 
     @cached_property
     def unitary(self) -> Array:
-        """The d×d propagator of the whole sequence, without noise or jumps."""
+        """The d×d propagator of the whole sequence, without noise, jumps or gradients."""
         return block_propagators(self.dynamics, self.dynamics.unitaries(), self.blocks)[0]
 
     @property

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Step
+from dfs_control.model.sequences import Delay, Sequence, Step
 from dfs_control.solvers.dynamics import Dynamics, Unitaries
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.linalg import product
@@ -25,6 +26,20 @@ class Block(NamedTuple):
     start: int
     stop: int
     repeats: int
+
+
+class Snapshot(Delay):
+    """A place in a sequence at which the state is wanted. It takes no time."""
+
+    _ends_a_stage = True
+
+
+class Stage(NamedTuple):
+    """The blocks up to step number `stop`, which is a gradient, a `Snapshot` or the end."""
+
+    blocks: list[Block]
+    stop: int
+    is_gradient: bool
 
 
 def _extent(steps: tuple[Step, ...], low: int, high: int, anchor: int, period: int) -> tuple[int, int]:
@@ -80,6 +95,17 @@ def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, 
                 after = find_blocks(steps, end, high, depth - 1)
                 return [*before, found, *after]
     return [Block(low, high, repeats=1)]
+
+
+def find_stages(sequence: Sequence) -> list[Stage]:
+    """The stages of a sequence. Most have only one."""
+    steps = sequence.steps
+    has_several = any(step._ends_a_stage for step, _ in sequence._counts)
+    stops = [i for i, step in enumerate(steps) if step._ends_a_stage] if has_several else []
+    return [
+        Stage(find_blocks(steps, last + 1, stop), stop, stop < len(steps) and steps[stop].kind == "gradient")
+        for last, stop in pairwise([-1, *stops, len(steps)])
+    ]
 
 
 def block_propagators(dynamics: Dynamics, unitaries: Unitaries, blocks: list[Block]) -> Array:

@@ -1,0 +1,117 @@
+"""A molecule's state through a sequence, in each case of its ensemble."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfs_control.model.checks import Array, Distribution
+from dfs_control.model.codes import Code
+from dfs_control.model.noise import Noise
+from dfs_control.model.operators import require_simulable, spin_z, spins_in
+from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.conditions import Case, Conditions
+from dfs_control.nmr.dynamics import SpinDynamics, fitted
+from dfs_control.nmr.ensemble import Batch, batches
+from dfs_control.nmr.exponentials import on_all_spins
+from dfs_control.nmr.neighbours import Simulated, given_matrices, simulated, turns_undriven_spins
+from dfs_control.nmr.other_nuclei import static_error, static_warning, with_flipping_spins
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.solvers.methods import LIMITS, Method
+from dfs_control.solvers.shared.problem import TooLarge
+from dfs_control.solvers.shared.threads import each_case
+from dfs_control.solvers.states import followed, states_of, with_snapshots
+
+
+def equilibrium(system: SpinSystem) -> Array:
+    """The diagonal of the thermal deviation, Σ |γ/γ_driven| σz/2."""
+    return np.abs(system.gamma_ratios or np.ones(system.spins)) @ spin_z(system.spins)
+
+
+def _generic_state(spins: int) -> Array:
+    """A normalised state with equal populations and irregular phases, so with no symmetry; shape (d, 1)."""
+    phases = np.arange(2**spins) ** 2
+    return np.exp(1j * phases)[:, None] / 2 ** (spins / 2)
+
+
+def spins_to_simulate(
+    system: SpinSystem, sequence: Sequence, conditions: Conditions, *, whole: bool
+) -> tuple[Simulated, float]:
+    """All the spins, or the driven ones and those that matter; and a bound on the error from leaving any static."""
+    driven = len(system.driven_spins)
+    matrices = given_matrices(sequence, conditions.noise)
+    is_on_all_spins = turns_undriven_spins(system, sequence) or any(len(each) > 2**driven for each in matrices)
+    if whole or is_on_all_spins or driven == system.spins:
+        require_simulable(system.spins)
+        return simulated(system, None), 0.0
+    require_simulable(driven)
+    # One generic state stands for ρ in estimating the cost and the error of the other nuclei.
+    part = simulated(system, Code(_generic_state(driven)))
+    sequence = part.sequence(sequence)
+    part = with_flipping_spins(part, sequence, conditions, Method())
+    return part, static_error(part, sequence, conditions)
+
+
+def states_by_case(
+    part: Simulated,
+    sequence: Sequence,
+    conditions: Conditions,
+    start: Array,
+    tol: float,
+    times: list[float] | None = None,
+    *,
+    recover: bool = False,
+) -> list[tuple[Case, Array, str]]:
+    """Each case, its states (times, d, d) and its warning. With `recover`, T₁ leads to thermal equilibrium."""
+    system = part.system
+    on_part = Conditions(
+        part.noise(conditions.noise), conditions.rf_scales, None, conditions.spectrometer, part.patterns
+    )
+    most_spins = spins_in(LIMITS["exact"].dimension)
+    if system.spins > most_spins and (on_part.noise or system.relaxes):
+        raise TooLarge(
+            f"with noise, T1 or T2, a state is limited to {most_spins} spins together, got {system.spins}; "
+            "leave those out, or choose fewer spins with SpinSystem.select"
+        )
+    start = on_all_spins("state", start, system)
+    renumbered = part.sequence(sequence)
+
+    def follow(batch: Batch) -> tuple[Case, Array, str]:
+        played = batch.case.played(renumbered)
+        cut = played if times is None else with_snapshots(played, times)
+        dynamics = SpinDynamics(batch.case.system, cut, batch.case.noise, batch.rf_scales)
+        trace = dynamics.recovering_towards(equilibrium(system)) if recover else 0.0
+        background = trace / dynamics.d * np.eye(dynamics.d)
+        states, warning = followed(dynamics, start + background, tol)
+        return batch.case, states - background, warning
+
+    map_cases = each_case(2**system.spins)
+    return list(map_cases(follow, batches(on_part.cases(system), exact=True)))
+
+
+@states_of.register(SpinSystem)
+def _molecule_states(
+    system: SpinSystem,
+    sequence: Sequence,
+    noise: Noise,
+    state: Array,
+    times: list[float],
+    tol: float,
+    rf_scales: Distribution,
+    spectrometer: Spectrometer | None,
+) -> tuple[Array, list[str]]:
+    sequence = fitted(system, sequence)
+    conditions = Conditions(noise, rf_scales, spectrometer=spectrometer)
+    d = len(state)
+    whole = d != 2 ** len(system.driven_spins)
+    part, flip_error = spins_to_simulate(system, sequence, conditions, whole=whole)
+    spins = part.system.spins
+    others = 1 if whole else 2**spins // d  # the states of the spins that start fully mixed, and are traced out
+    results = states_by_case(part, sequence, conditions, state / others, tol / others**0.5, times)
+    states = np.sum([case.weight * images for case, images, _ in results], axis=0)
+    if others > 1:
+        order = np.argsort([k not in part.system.driven_spins for k in range(spins)], kind="stable")
+        driven_first = states.reshape(-1, *[2] * 2 * spins).transpose(0, *(1 + order), *(1 + spins + order))
+        states = np.einsum("tasbs->tab", driven_first.reshape(-1, d, others, d, others))
+    flip_warning = static_warning(flip_error, tol / (float(np.linalg.norm(state)) or 1.0))
+    return states, [flip_warning, *(warning for _, _, warning in results)]
