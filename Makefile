@@ -6,7 +6,7 @@ ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) s
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 alanine scan
 
 # Users' text reaches Python through the environment, so neither make nor the shell interprets it.
-STUDY := PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT
+STUDY := PAIRS GATE RMS_HZ TAU_C DECAYS DECAY_COLUMNS DECAY_PULSES TIME_UNIT SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT
 SWITCHES := NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION
 TEXT := PARAMS MOLECULE $(SWITCHES) $(STUDY)
 $(foreach name,$(TEXT),$(eval override $(name) := $$(value $(name))))
@@ -60,7 +60,7 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 lab: $(READY)/.notebooks ## Open JupyterLab
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab
 
-study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT; =yes: NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION]
+study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS DECAY_COLUMNS DECAY_PULSES TIME_UNIT SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT; =yes: NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION]
 	@test -n "$$MOLECULE" || { echo "error: name a molecule: make study MOLECULE=my.csv, or MOLECULE=alanine" >&2; exit 1; }
 	@switches=; $(foreach name,$(SWITCHES),case "$$$(name)" in (yes|true|1) switches="$$switches --$(call option,$(name))";; \
 		(no|false|0|"") ;; (*) echo "error: $(name) must be yes or no" >&2; exit 1;; esac;) \

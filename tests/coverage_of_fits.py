@@ -112,10 +112,24 @@ def honest(feature, seed):
     return is_named or all(holds(noise, fit)), all(holds(noise, quiet_fit(*data, **option)))
 
 
+def lone_free_decay(seed, with_coupling):
+    """The fit of one detuned free decay under a static 30 Hz, with any phase. A coupling may be hidden or resolved."""
+    random = np.random.default_rng([seed, 2])
+    times = np.linspace(0, 0.02, 40)
+    beat = np.cos(np.pi * with_coupling * 10 ** random.uniform(1, 2.3) * times)
+    turning = np.cos(2 * np.pi * random.uniform(200, 700) * times + random.uniform(-np.pi, np.pi))
+    signals = noisy(np.exp(-((2 * np.pi * 30 * times) ** 2) / 2) * beat * turning, seed)
+    return quiet_fit(0, times, signals, None if seed % 2 else 0.01, terms=0, static=True, modulation=True)
+
+
 if __name__ == "__main__":
     seeds = range(int(sys.argv[1]))
-    for name in sys.argv[2:] or [*CASES, *FEATURES]:
-        if name in FEATURES:
+    for name in sys.argv[2:] or [*CASES, *FEATURES, "lone", "lone with a coupling"]:
+        if name.startswith("lone"):
+            fits = [lone_free_decay(seed, with_coupling=name != "lone") for seed in seeds]
+            held = np.mean([holds([dfs.OUNoise(30, np.inf)], fit)[0] for fit in fits])
+            print(f"| {name} | {held:.0%} | {np.mean([bool(fit.remarks) for fit in fits]):.0%} |", flush=True)
+        elif name in FEATURES:
             shares = np.mean([honest(name, seed) for seed in seeds], axis=0)
             print(f"| {name} | {shares[0]:.0%} | {shares[1]:.0%} |", flush=True)
         else:

@@ -2,6 +2,8 @@
 
 import math
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -70,7 +72,7 @@ def test_the_bruker_lines(tmp_path):
     lines = export.pulse_program
     definitions = dict(re.findall(r'(?m)^"(\w+)=(.*)"$', lines))
     assert eval(definitions["spw40"], {"plw1": 120.0, "p1": 12.5}) == pytest.approx(120 * (15 / 20) ** 2)
-    before, after = map(float, re.search(r"(\S+)u\n  \(p40:sp40 ph1\):f1\n  (\S+)u$", lines).groups())
+    before, after = map(float, re.search(r"(\S+)u\n  \(p40:sp40 ph1\):f1\n  (\S+)u pl1:f1$", lines).groups())
     assert before == 4 and before + float(definitions["p40"][:-1]) + after == pytest.approx(1e6 * GATE.duration)
     assert "have not run on a console" in lines and "spw40" in export._repr_html_()
 
@@ -86,12 +88,49 @@ def test_the_vnmrj_lines(tmp_path, pw90):
     calls = re.findall(r'shaped_pulse\("z90", (\S+), zero, (\S+), (\S+)\);', export.pulse_program)
     vnmrs, inova = np.array(calls, dtype=float)
     assert vnmrs == pytest.approx([export.duration, export.delay_before, export.delay_after])
-    assert inova + np.array([0, 1.7e-6, 0.5e-6]) == pytest.approx(vnmrs)
+    assert inova + np.array([0, 1.7e-6, 0.5e-6]) + [0, 1e-6, 1e-6] == pytest.approx(vnmrs)  # with two power calls each
+    assert export.pulse_program.endswith('#endif\nobspower(getval("tpwr"));\nobspwrf(4095.0);')
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.parametrize(
+    ("console", "generator", "tpwr", "plays"),
+    [("-DINOVA", "y", 58, 1), ("-DNVPSG", "n", 58, 1), ("-DINOVA", "n", 58, 0), ("-DNVPSG", "y", -15, 0)],
+)
+def test_the_vnmrj_block_takes_the_gates_time_or_stops(tmp_path, console, generator, tpwr, plays):
+    """The stand-ins add up the time as each console does."""
+    lines = dfs.write_shape(GATE, tmp_path / "z90.RF", spectrometer=LAB, system=ACID).pulse_program
+    assert f"Set the carrier, tof, {-ACID.shifts_hz[0]:+.2f} Hz from the shift of C1" in lines
+    (tmp_path / "sequence.c").write_text(f"""
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#define HIDDEN {int(console == "-DINOVA")}
+double elapsed; int zero; char rfwg[] = "{generator}";
+double getval(char *name) {{ return name[0] == 't' ? {tpwr} : 12.5e-6; }}
+void obspower(double dB) {{ elapsed += HIDDEN * 0.5e-6; }}
+void obspwrf(double level) {{ elapsed += HIDDEN * 0.5e-6; }}
+void shaped_pulse(char *n, double w, int p, double a, double b) {{ elapsed += w + a + b + HIDDEN * 2.2e-6; }}
+void text_error(char *text) {{}}
+void psg_abort(int code) {{ printf("0"); exit(0); }}
+int main() {{
+{lines}
+printf("%.12g", elapsed); }}""")
+    subprocess.run(["cc", console, "sequence.c", "-lm"], cwd=tmp_path, check=True)
+    played = float(subprocess.run([tmp_path / "a.out"], capture_output=True, check=True).stdout)
+    assert played == pytest.approx(plays * GATE.duration, abs=1e-11)
+
+
+def test_the_name_of_a_varian_shape_chooses_its_format(tmp_path):
+    assert dfs.write_shape(ABOVE_THE_CARRIER, tmp_path / "x.RF").format == "varian"
+    with pytest.warns(UserWarning, match="that of a Varian shape"):
+        export = dfs.write_shape(ABOVE_THE_CARRIER, tmp_path / "x.RF", "bruker")
+    assert export.pulse_program.endswith("4u pl1:f1\n; That is 4 us more than the gate: take it out of the next delay.")
 
 
 def test_hidden_delays_that_do_not_fit_are_named_and_a_file_name_stays_text(tmp_path):
     lines = dfs.write_shape(ABOVE_THE_CARRIER, tmp_path / 'a"); abort(*\n.RF', "varian").pulse_program
-    assert "1.7 us too long before" in lines and "0.5 us too long after" in lines
+    assert "2.7 us too long before" in lines and "1.5 us too long after" in lines
     assert lines.count('shaped_pulse("a____abort___", 1000e-6, zero, 0e-6, 0e-6);') == 2
 
 

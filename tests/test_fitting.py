@@ -140,11 +140,11 @@ def test_tables(tmp_path, text):
     [
         ("pulses,time,signal\n0,1,1\n", "names no unit of time"),
         ("pulses,tau (ms),signal\n0,1,1\n", "total time"),
-        ("time (s),signal\n1,1\n", "add a column 'pulses'"),
+        ("time (s),signal\n1,1\n", "nothing gives the number of π pulses"),
         ("pulses,time (s),signal\n0,1,5,0,9\n", "decimal comma"),
-        ("pulses,time (s),signal\n0,,1\n", "line 2: there is nothing under 'time"),
+        ("pulses,time (s),signal\n0,,1\n0,2,1\n", "line 2: there is nothing under 'time"),
         ("pulses,time (s),signal,sigma (%)\n0,1,1,1\n", "one unit"),
-        ("0,1,1\n", "no row of headings"),
+        ("0,1,1\n", "Name them by heading or number"),
     ],
 )
 def test_bad_tables(tmp_path, text, cause):

@@ -81,3 +81,13 @@ def test_a_backend_that_turns_interactive_on_its_first_figure_stays_so(monkeypat
     with plt.rc_context():
         dfs.plots.pulse(dfs.Sequence([dfs.Pulse(1e-5, 1e3)]))
         assert plt.isinteractive()
+
+
+def test_names_are_not_read_as_tex():
+    name = r"_cost $\\bad{$"
+    spin, turn = dfs.SpinSystem([0]), dfs.Sequence([dfs.Rotation(1)])
+    parts = dfs.error_budget(spin, turn, np.eye(2), None)
+    ax = dfs.plots.budget({name: parts, "other": parts})
+    for figure in (ax.figure, dfs.plots.spectra({name: dfs.nmr_spectrum(spin, turn)})[0, 0].figure):
+        figure.canvas.draw()
+    assert ax.get_legend().get_texts()[0].get_text() == name

@@ -130,7 +130,7 @@ def test_the_range_of_errors_holds_the_truth(tmp_path, capsys, noise):
     settings = settings_for(tmp_path, over_a_rate(noise, 5, 0.1 if noise else 0.5))
     options = "--duration", "8e-3", "--rf-limit-hz", "3e3", "--rf-spread", "0", "--effort", "0.1"
     cli.main(["study", settings.molecule, "--decays", settings.decays, "--out", str(tmp_path / "out"), *options])
-    first_lines = capsys.readouterr().out.split("Total error")[1].splitlines()[1]
+    first_lines = capsys.readouterr().out.split("Total error")[1].splitlines()[2]
     least, most = map(float, first_lines.split("is between ")[1].rstrip(".").split(" and "))
     true_system, lab = replace(dfs.load_molecule(settings.molecule), t2=[0.2, 0.2]), dfs.Spectrometer(ring_time=1e-6)
     pulse = dfs.load_sequence(tmp_path / "out/gate.json")

@@ -99,7 +99,7 @@ def test_varian_counts_and_gates(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (BRUKER.replace("##END=\n", ""), "cut short"),
+        (BRUKER.replace("\n##END=\n", ""), "cut short"),
         (BRUKER.replace("NPOINTS= 3", "NPOINTS= 30"), "says 30, but there are 3"),
         (BRUKER.replace("25, 0.0", "25,5, 0,0"), "line 9: expected 'amplitude, phase'"),
         (BRUKER.replace("25, 0.0", "250, 0"), "line 9: the amplitude 250"),

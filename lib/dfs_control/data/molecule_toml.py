@@ -30,6 +30,8 @@ _VERSION_1_KEYS = (  # No label may be one of these. The later keys may be label
     "couplings_hz",
 )
 _KEYS = (*_VERSION_1_KEYS, "t1", "t2", "nuclei", "driven", "decoupled", "singlet_times")  # at the top level
+_PROTON_MHZ_PER_TESLA = 42.577
+_STRONGEST_TESLA = 31.0  # that of 1.3 GHz for protons
 _ALIKE = "alike"  # the value of `nuclei` that makes all spins one unnamed nucleus, whatever their labels
 
 
@@ -113,7 +115,8 @@ def _per_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dic
         if nucleus in table:
             raise ValueError(f"[{name}] {key}: {nucleus} is repeated")
         table[nucleus] = check.finite(f"[{name}] {key}", value)
-    check.known_keys(table, dict.fromkeys(system.nuclei or ()), "nucleus")
+    names_the_field = name == "spectrometer_mhz" and system.nuclei  # as a magnet is known by its protons' frequency
+    check.known_keys(table, dict.fromkeys([*(system.nuclei or ()), *["1H"] * bool(names_the_field)]), "nucleus")
     return dict(table.items())
 
 
@@ -160,6 +163,12 @@ def _with_shifts_in_hz(document: dict[str, Any], system: SpinSystem) -> tuple[Sp
     nuclei = _nucleus_of_each_spin(system)
     known, known_mhz = next(iter(larmor_mhz.items()))
     remarks = []
+    tesla = known_mhz / abs(frequency_ratio(known or "1H", "1H")) / _PROTON_MHZ_PER_TESLA
+    if tesla > _STRONGEST_TESLA:
+        remarks.append(
+            f"{known or 'a spin'} at {known_mhz:g} MHz needs {tesla:.0f} T, more than any spectrometer has; if that is "
+            f"the frequency of protons, write spectrometer_mhz = {{1H = {known_mhz:g}}}"
+        )
     for other in sorted({nucleus for nucleus in nuclei if nucleus and nucleus not in larmor_mhz}):
         larmor_mhz[other] = known_mhz * abs(frequency_ratio(other, str(known)))
         remarks.append(f"{known_mhz:g} MHz is taken for {known}, which puts {other} at {larmor_mhz[other]:.6g} MHz")

@@ -346,5 +346,6 @@ def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) ->
     axes.margins(x=0.15)
     axes.ticklabel_format(axis="x", scilimits=(-3, 3))  # long decimals would run into each other
     if len(named) > 1:
-        axes.legend(loc="upper right")
+        for text in axes.legend(axes.containers[-len(named) :], named, loc="upper right").get_texts():
+            text.set_parse_math(False)
     return axes

@@ -117,7 +117,7 @@ def draw_spectra(
             heights = amplitudes.real if share_phase else np.abs(amplitudes)
             ax.plot(frequencies_hz[inside], heights[inside], visible=False, gid=name or "lines")
             _set_frequency_axis(ax, multiplet)
-        axes[row, 0].set_ylabel(name or "signal")
+        axes[row, 0].set_ylabel(name or "signal", parse_math=False)
     _label_columns(axes, multiplets)
     absorption = "absorption, all in one phase" if share_phase else "absorption, phased on the tallest line"
     mode = "the magnitude of each line" if magnitude else absorption

@@ -65,6 +65,20 @@ def _decimal_mark(texts: Iterable[str], delimiter: str) -> str:
     return "," if delimiter == ";" else "."
 
 
+def refuse_thousands(columns: list[list[str]], delimiter: str) -> None:
+    """Refuse a column such as 8.612, 5.134, 612, unless some cell of the table shows the mark to be a decimal one."""
+    if delimiter == "," or any(len(_possible_marks(text)) == 1 for column in columns for text in column):
+        return
+    for column in columns:
+        doubtful = next(filter(_FRACTION_OR_THOUSANDS.fullmatch, column), None)
+        whole = next((text for text in column if re.fullmatch(r"[+-]?[1-9]\d\d?\d?", text)), None)
+        if doubtful and whole:
+            raise ValueError(
+                f"{doubtful!r} is ambiguous beside {whole!r}: its mark may set off decimals or thousands; "
+                "save the table without separators of thousands, or with decimals in every cell"
+            )
+
+
 class NumberReader:
     """Reads the numbers of one table, which must all have the same decimal mark."""
 

@@ -1,43 +1,80 @@
-"""Which column of a block of decays holds the times, the pulse counts, each signal and each error."""
+"""Which column of a block of decays holds what. A role needs evidence in the table, or else the user's word."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from dfs_control.lab.files.decay_headings import Heading, Quantity
+from dfs_control.lab.files.decay_headings import WHOLE_NUMBER, Heading, Quantity, read_heading
+from dfs_control.lab.files.table_cells import Cell
+from dfs_control.lab.files.table_columns import Block, is_value
+
+ROLES = ("time", "signal", "sigma", "pulses")
+_REPEAT_SUFFIX = re.compile(r"\.\d+$")  # what pandas adds to a heading that occurs twice: ".1" in "error.1"
+_ROW_NUMBER = re.compile(
+    r"|no\.?|index|id|points?|rows?|scans?|unnamed: \d+"
+)  # headings of whole numbers that are no count
 
 
-class Columns(NamedTuple):
+class Told(NamedTuple):
+    """What the user has said of a table."""
+
+    columns: Mapping[str, list[str | int]]  # by role
+    pulses: int | None
+    time_unit: str | None
+
+
+class Curve(NamedTuple):
+    """The columns that make one point in each row."""
+
     time: Heading
-    seconds_per_unit: float
-    pulses: Heading | None  # None if each signal's heading gives its count
-    signals: list[Heading]
-    errors: list[Heading]  # one for each signal, or none
-
-    @property
-    def used(self) -> set[int]:
-        headings = [self.time, self.pulses, *self.signals, *self.errors]
-        return {heading.cell.column for heading in headings if heading}
+    signal: Heading
+    sigma: Heading | None
+    pulses: Heading | int
 
 
-def _only(candidates: list[Heading]) -> Heading:
+class Unclear(ValueError):
+    """The table does not settle a role. Its arguments are the cause, and the roles that the user should name."""
+
+
+def headings_of(block: Block) -> list[Heading]:
+    texts = {cell.text for row in block.headers for cell in row}
+    headings = []
+    for column, (above, cells) in block.columns().items():
+        top, *below = above or [Cell("", block.line, column)]
+        stem = _REPEAT_SUFFIX.sub("", top.text)
+        heading = read_heading(top._replace(text=stem) if stem in texts else top, *below)
+        headings.append(heading._replace(cell=top, cells=tuple(cells)))
+    return headings
+
+
+def is_called(heading: Heading, name: str | int) -> bool:
+    """Whether this is the column's number, or its heading with or without the unit."""
+    if isinstance(name, int):
+        return name == heading.cell.column
+    return name.strip().casefold().replace("_", " ") in (heading.cell.key.replace("_", " "), heading.name, heading.text)
+
+
+def _called(name: str | int, headings: list[Heading], role: str) -> Heading:
+    matches = [heading for heading in headings if is_called(heading, name)]
+    if len(matches) != 1:
+        raise Unclear(f"{len(matches) or 'no'} columns that hold anything are called {name!r}", role)
+    return matches[0]
+
+
+def _only(candidates: list[Heading], role: str) -> Heading:
     """The one column of a quantity. A plain heading is preferred."""
-    headings = [heading for heading in candidates if heading.is_plain] or candidates
-    if len(headings) > 1:
-        first, second, *_ = headings
-        raise ValueError(
-            f"{second.cell.place}: {second.cell.text!r} is a second column of {second.quantity.value}, after "
-            f"{first.cell.text!r}; keep one, or put tables that stand side by side one under the other"
-        )
-    return headings[0]
+    first, *others = [heading for heading in candidates if heading.is_plain] or candidates
+    if others:
+        raise Unclear(f"{others[0].cell.text!r} is a second column of {role}, after {first.cell.text!r}", role)
+    return first
 
 
-def _seconds_per_unit(time: Heading) -> float:
-    if not time.time_units:
-        raise ValueError(f"{time.cell.place}: {time.cell.text!r} names no unit of time; head it such as 'time (ms)'")
-    if len(time.time_units) > 1:
-        raise ValueError(f"{time.cell.place}: {time.cell.text!r} has another unit under it; keep one")
-    return time.time_units.pop()
+def _whole_numbers(heading: Heading) -> list[int]:
+    """The column's values if they are all whole and not negative, and otherwise an empty list."""
+    matches = [WHOLE_NUMBER.fullmatch(cell.text) for cell in heading.cells]
+    return [int(match[1]) for match in matches if match] if all(matches) else []
 
 
 def unclear_count(train: Heading) -> ValueError:
@@ -47,57 +84,130 @@ def unclear_count(train: Heading) -> ValueError:
     )
 
 
-def _pulses_and_signals(named: dict[Quantity, list[Heading]], line: int) -> tuple[Heading | None, list[Heading]]:
-    """Either a column of pulse counts and one of signals, or a column for each curve."""
+def _by_quantity(headings: list[Heading]) -> dict[Quantity, list[Heading]]:
+    """The columns of each quantity, by their headings and by what stands under them."""
+    named: dict[Quantity, list[Heading]] = {quantity: [] for quantity in Quantity}
+    has_own_signal = any(each.quantity is Quantity.SIGNAL and not each.is_curve for each in headings)
+    for heading in headings:
+        quantity = heading.quantity
+        names_trains = all(not is_value(cell) and read_heading(cell).is_curve for cell in heading.cells)
+        if names_trains or (heading.text == "echo" and has_own_signal and _whole_numbers(heading)):
+            quantity = Quantity.PULSES
+        named[quantity].append(heading)
+    if not named[Quantity.SIGNAL] and not named[Quantity.PULSES]:  # as pandas' pivot heads its columns
+        counts = [heading for heading in named[Quantity.OTHER] if WHOLE_NUMBER.fullmatch(heading.text)]
+        named[Quantity.SIGNAL] = [
+            heading._replace(name=WHOLE_NUMBER.sub(r"\1 pulses", heading.text)) for heading in counts
+        ]
+        named[Quantity.OTHER] = [heading for heading in named[Quantity.OTHER] if heading not in counts]
+    return named
+
+
+def _signals(named: dict[Quantity, list[Heading]], has_count: bool) -> list[Heading]:
+    """Either a column for each curve, or one for all."""
     signals = named[Quantity.SIGNAL]
     curves = [signal for signal in signals if signal.is_curve]
-    plain = [signal for signal in signals if signal.is_plain]
-    counts = named[Quantity.PULSES] or named[Quantity.COUNT]
-    # A column that says "pulses" beats the name of a single curve. One that says "n" or "count" may be anything.
-    column_beats_name = named[Quantity.PULSES] and len(curves) == 1
-    if counts and (plain or not curves or column_beats_name):
-        return _only(counts), [_only(plain or curves or signals)]
-    if not curves or any(not signal.is_curve for signal in plain):
-        raise ValueError(f"line {line}: add a column 'pulses', with 0 for a free decay and 1 for an echo")
-    for curve in curves:
-        if curve.pulse_count is None:
-            raise unclear_count(curve)
-    return None, curves
+    plain = [signal for signal in signals if signal.is_plain and not signal.is_curve]
+    if not signals:
+        raise Unclear("no heading names a signal, as 'signal', 'FID' or '16 pulses' would", "signal")
+    if curves and not plain and not (has_count and len(curves) == 1):
+        return curves
+    return [_only(plain or curves or signals, "signal")]
 
 
-def _errors(errors: list[Heading], signals: list[Heading]) -> list[Heading]:
-    """The error of each signal, or an empty list unless each has exactly one."""
+def _pulses(signal: Heading, named: dict[Quantity, list[Heading]], told: int | None, curves: int) -> Heading | int:
+    """A column that says "pulses" beats the name of a single curve. One that says "n" or "count" may be anything."""
+    columns = named[Quantity.PULSES] or ([] if signal.is_curve or told is not None else named[Quantity.COUNT])
+    if told is not None:
+        if columns or (curves > 1 and signal.is_curve and signal.pulse_count != told):
+            raise ValueError(f"pulses={told} is given, but {(columns or [signal])[0].cell.text!r} has its own count")
+        return told
+    if columns and (curves == 1 or not signal.is_curve):
+        return _only(columns, "pulses")
+    if not signal.is_curve:
+        raise Unclear("nothing gives the number of π pulses, which is 0 for a free decay and 1 for an echo", "pulses")
+    if signal.pulse_count is None:
+        raise unclear_count(signal)
+    return signal.pulse_count
+
+
+def _times(times: list[Heading], signals: list[Heading]) -> list[Heading]:
+    """The time of each signal. Where tables stand side by side, it is the nearest one to its left."""
+    if not times:
+        raise Unclear("no heading names the total time of each train, as 'time (ms)' would", "time")
+    nearest = [[time for time in times if time.cell.column < signal.cell.column][-1:] for signal in signals]
+    if all(nearest) and {own[0].cell for own in nearest} == {time.cell for time in times}:
+        return [own[0] for own in nearest]
+    if any(signals[0].cell.column < time.cell.column < signals[-1].cell.column for time in times[1:]):
+        raise Unclear("it is not clear which time belongs to which curve", "time")
+    return [_only(times, "time")] * len(signals)
+
+
+def _errors(errors: list[Heading], signals: list[Heading]) -> list[Any]:
+    """The error of each signal, or None for all unless each has exactly one."""
     bare = [error for error in errors if error.is_bare_error]
     plain = [error for error in bare if error.is_plain]
     if len(plain or bare) == 1 or (plain and len(signals) == 1):
-        return [_only(bare)] * len(signals)
-    found: dict[Heading, list[Heading]] = {signal: [] for signal in signals}
+        return [_only(bare, "sigma")] * len(signals)
+    found: list[list[Heading]] = [[] for _ in signals]
     for error in errors:
-        owners = [signal for signal in signals if error.may_be_error_of(signal)]
-        if len(owners) > 1:
-            owners = [signal for signal in owners if signal.cell.column == error.cell.column - 1]
-        for owner in owners:
-            found[owner].append(error)
-    if any(len(own_errors) != 1 for own_errors in found.values()):
-        return []
-    return [own_errors[0] for own_errors in found.values()]
+        owners = [k for k, signal in enumerate(signals) if error.may_be_error_of(signal)]
+        for k in owners:
+            if len(owners) == 1 or signals[k].cell.column == error.cell.column - 1:
+                found[k].append(error)
+    return [own[0] for own in found] if all(len(own) == 1 for own in found) else [None] * len(signals)
 
 
-def assign_columns(headings: list[Heading]) -> Columns:
-    line = headings[0].cell.line
-    named: dict[Quantity, list[Heading]] = {quantity: [] for quantity in Quantity}
-    for heading in headings:
-        named[heading.quantity].append(heading)
-    if not named[Quantity.TIME]:
-        raise ValueError(f"line {line}: give the total time of each train, headed such as 'time (ms)'")
-    time = _only(named[Quantity.TIME])
-    pulses, signals = _pulses_and_signals(named, line)
-    return Columns(time, _seconds_per_unit(time), pulses, signals, _errors(named[Quantity.SIGMA], signals))
+def _refuse_rivals(curves: list[Curve], unknown: list[Heading], told: Told) -> None:
+    """Refuse a table in which a column that was not understood could hold the signal, a time or a count."""
+    first = curves[0]
+    counted = _whole_numbers(first.signal)
+    counts_up = len(counted) > 2 and counted == list(range(counted[0], counted[0] + len(counted)))
+    if counts_up and "signal" not in told.columns:
+        raise Unclear(f"{first.signal.cell.text!r} only counts upwards, so it is no signal", "signal", "pulses")
+    is_named_train = len(curves) == 1 and isinstance(first.pulses, int) and first.pulses and told.pulses is None
+    for column in unknown:
+        varies = len({cell.text for cell in column.cells if is_value(cell)}) > 1
+        is_among_curves = first.signal.cell.column < column.cell.column < curves[-1].signal.cell.column
+        if column.time_units or column.quantity is Quantity.SPACING:
+            role = "time" if is_among_curves else ""
+        elif _whole_numbers(column):
+            role = "pulses" if is_named_train and not _ROW_NUMBER.fullmatch(column.name) else ""
+        else:
+            role = "signal" if first.signal.has_strange_words or column.quantity is Quantity.SIGNAL else ""
+        if varies and role and role not in told.columns:
+            raise Unclear(f"{column.cell.text!r} is not understood, and could be the {role}", role)
 
 
-def require_one_signal_unit(layouts: list[Columns]) -> None:
+def assign_columns(headings: list[Heading], told: Told) -> list[Curve]:
+    """Raises `Unclear` where the user could settle a doubt."""
+    given = {role: [_called(name, headings, role) for name in names] for role, names in told.columns.items()}
+    taken = [heading.cell for columns in given.values() for heading in columns]
+    if len(set(taken)) < len(taken):
+        raise ValueError("columns gives one column two roles")
+    named = _by_quantity([heading for heading in headings if heading.cell not in taken])
+    named[Quantity.PULSES] = given.get("pulses", named[Quantity.PULSES])
+    signals = given.get("signal") or _signals(named, has_count=bool(named[Quantity.PULSES]))
+    errors: list[Any] = given["sigma"] if "sigma" in given else _errors(named[Quantity.SIGMA], signals)
+    errors = errors or [None]
+    times = given.get("time") or _times(named[Quantity.TIME], signals)
+    if not {len(times), len(errors)} <= {1, len(signals)}:
+        raise ValueError("columns must give one time and one sigma, or one of each for each signal")
+    curves = [
+        Curve(times[k % len(times)], signal, errors[k % len(errors)], _pulses(signal, named, told.pulses, len(signals)))
+        for k, signal in enumerate(signals)
+    ]
+    used = {part.cell for curve in curves for part in curve if isinstance(part, Heading)}
+    unknown = [*named[Quantity.OTHER], *named[Quantity.SPACING], *named[Quantity.COUNT]]
+    if len(curves) == 1 and signals[0].is_curve:
+        unknown += [signal for signal in named[Quantity.SIGNAL] if not signal.names_train]
+    _refuse_rivals(curves, [heading for heading in unknown if heading.cell not in used], told)
+    return curves
+
+
+def require_one_signal_unit(curves: list[Curve]) -> None:
     """Refuse signals and errors whose headings give different scales. A heading with no unit is not in %."""
-    headings = [heading for columns in layouts for heading in columns.signals + columns.errors]
+    headings = [heading for curve in curves for heading in (curve.signal, curve.sigma) if heading]
     first = next((heading for heading in headings if heading.signal_unit), headings[0])
     for heading in headings:
         if heading.signal_unit != first.signal_unit and (heading.signal_unit or first.signal_unit == "%"):
@@ -105,17 +215,3 @@ def require_one_signal_unit(layouts: list[Columns]) -> None:
                 f"{heading.cell.place}: {first.cell.text!r} is in {first.signal_unit} and {heading.cell.text!r} "
                 "is not; give all signals and errors in one unit"
             )
-
-
-def remarks_on_headings(columns: Columns) -> list[str]:
-    """How each heading was read that might mean something else."""
-    remarks = []
-    for signal in columns.signals:
-        if columns.pulses is None and signal.is_doubtful:
-            remarks.append(f"{signal.cell.text!r} is read as the signal with a pulse count of {signal.pulse_count}")
-        elif signal.has_strange_words:
-            remarks.append(f"{signal.cell.text!r} is read as the signal")
-    is_shared = len(set(columns.errors)) == 1 < len(columns.signals)
-    if is_shared and columns.errors[0].cell.column < columns.signals[-1].cell.column:
-        remarks.append(f"{columns.errors[0].cell.text!r} is read as the error of every curve")
-    return remarks

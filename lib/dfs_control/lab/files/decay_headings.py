@@ -24,19 +24,23 @@ def _whole_words(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?<!\w)(?:{pattern})(?!\w)")
 
 
+WHOLE_NUMBER = re.compile(r"(\d+)(?:[.,]0*)?")  # "16", or "16.0" as pandas writes it
+
 # All patterns are for text in lower case, with spaces for underscores.
 
 # A word that only says which total time is meant: "evolution" in "total evolution time".
 _KIND_OF_TIME = r"total|free|evolution|precession|dephasing|sequence|echo|decay"
+_TWO_TAU = r"2 ?[*×x]? ?(?:tau|τ)"  # the total time of one echo
 # The quantities whose name must be the whole heading, because "pulse time" and "pulse length" are something else.
 _WHOLE_NAMES = {
     # "t" or "total time"
-    Quantity.TIME: re.compile(rf"(?:(?:{_KIND_OF_TIME}) ?)*(?:t|times?|durations?)(?: total)?"),
+    Quantity.TIME: re.compile(rf"(?:(?:{_KIND_OF_TIME}) ?)*(?:t|times?(?:[ .]?\d)?|durations?)(?: total)?|{_TWO_TAU}"),
     # "tau" or "pulse spacing"
     Quantity.SPACING: re.compile(r"(?:pulse |echo )?(?:tau|τ|delay|spacing)(?: time)?"),
     # "pulses", "pulse count" or "number of π pulses"
     Quantity.PULSES: re.compile(
         r"n ?(?:pi|π)|(?:(?:n|num|number|no\.?) ?)?(?:of )?(?:(?:π|pi|180°?)[ -]?)?pulses?(?: count)?"
+        r"|echo(?:es)? ?(?:number|no\.?|index|count|#)|(?:n|num|number of) ?echoes|echoes"
     ),
     Quantity.COUNT: re.compile(r"n|counts?"),
 }
@@ -106,11 +110,12 @@ def _words_without(text: str, *patterns: re.Pattern[str]) -> set[str]:
 
 
 class Heading(NamedTuple):
-    """The heading of a column, with what a second row of headings adds to it."""
+    """The heading of a column, with what further rows of headings add to it, and the cells under it."""
 
     cell: Cell
     name: str  # in lower case
     asides: tuple[str, ...]  # what is set off from the name, such as a unit
+    cells: tuple[Cell, ...] = ()
 
     @property
     def text(self) -> str:
@@ -118,14 +123,20 @@ class Heading(NamedTuple):
 
     @property
     def quantity(self) -> Quantity:
-        for quantity, names in _WHOLE_NAMES.items():
-            if names.fullmatch(self.name):
-                return quantity
-        if _SIGMA_WORD.search(self.name) or (self.is_curve and any(map(_SIGMA_WORD.fullmatch, self.asides))):
+        """What the name says, unless the unit contradicts it."""
+        named = next((quantity for quantity, names in _WHOLE_NAMES.items() if names.fullmatch(self.name)), None)
+        if named in (Quantity.TIME, Quantity.SPACING):
+            return named
+        if self.time_units:
+            return Quantity.OTHER
+        is_signal = self.is_curve or _SIGNAL_WORD.search(self.name)
+        if _SIGMA_WORD.search(self.name) or (is_signal and any(map(_SIGMA_WORD.fullmatch, self.asides))):
             return Quantity.SIGMA
-        if self.is_curve or _SIGNAL_WORD.search(self.name):
-            return Quantity.SIGNAL
-        return Quantity.OTHER
+        return named or (Quantity.SIGNAL if is_signal else Quantity.OTHER)
+
+    @property
+    def is_two_tau(self) -> bool:
+        return bool(re.fullmatch(_TWO_TAU, self.name))
 
     @property
     def pulse_count(self) -> int | None:
@@ -192,11 +203,11 @@ def _plain(text: str) -> str:
     return text.strip('#" ').casefold().replace("_", " ")
 
 
-def read_heading(cell: Cell, below: Cell | None = None) -> Heading:
-    """The heading in a cell, which the cell below may continue with a unit or a number of pulses."""
+def read_heading(cell: Cell, *below: Cell) -> Heading:
+    """The heading in a cell, which the cells below may continue with a unit or a number of pulses."""
     name, unit = split_heading(_plain(cell.text))
-    addition = _plain(below.text).strip("()[]/-").removeprefix("in ") if below else ""
-    return Heading(cell, name.strip(), tuple(filter(None, (unit, addition))))
+    additions = [_plain(each.text).strip("()[]/-").removeprefix("in ") for each in below]
+    return Heading(cell, name.strip(), tuple(filter(None, (unit, *additions))))
 
 
 def is_unit(cell: Cell) -> bool:

@@ -1,80 +1,83 @@
-"""Measured decays, as a spreadsheet, pandas or np.savetxt saves them. docs/decay-tables.md has the layouts."""
+"""Measured decays from a table or a data frame. docs/decay-tables.md has the layouts."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dfs_control.data.text import PathLike, place, read_text
-from dfs_control.lab.files.cell_numbers import NumberReader, is_number
-from dfs_control.lab.files.decay_blocks import WHAT_WE_READ, Block, is_missing, read_table, remarks_on_notes
+from dfs_control.data.text import place, read_text
+from dfs_control.lab.files.cell_numbers import NumberReader, is_number, refuse_thousands
 from dfs_control.lab.files.decay_columns import (
-    Columns,
+    ROLES,
+    Curve,
+    Told,
+    Unclear,
     assign_columns,
-    remarks_on_headings,
+    headings_of,
     require_one_signal_unit,
     unclear_count,
 )
 from dfs_control.lab.files.decay_headings import Heading, Quantity, read_heading
-from dfs_control.lab.files.table_cells import Cell, Row, by_column
-from dfs_control.lab.fitting.decays import Decays, checked
+from dfs_control.lab.files.decay_outline import from_topspin, headers_among, may_head, remarks_on_notes
+from dfs_control.lab.files.table_cells import MAX_ROWS, Cell, by_column
+from dfs_control.lab.files.table_columns import Block, is_missing, read_blocks
+from dfs_control.lab.files.table_words import seconds_in, without_time_unit
+from dfs_control.lab.fitting.decays import MAX_POINTS, Decays, checked
+from dfs_control.model import checks as check
 
 MAX_MEGABYTES = 2  # about 200 bytes for each of the most points that a fit takes
+WHAT_WE_READ = "we read decays from a table with headings such as: pulses, time (ms), signal (see docs/decay-tables.md)"
 _LISTED_LINES = 10  # the most line numbers that a warning lists
 
 # What sets off the uncertainty in a number: "(" in "0.86(1)", or "±" in "0.86 ± 0.01".
 _UNCERTAINTY_MARK = re.compile(r"[(±]|\+/?-")
 
 
-class _Point(NamedTuple):
-    pulses: float
-    duration: float  # s
-    signal: float
-    sigma: float  # NaN if the table has none
+def _name(heading: Heading) -> str:
+    return repr(heading.cell.text) if heading.cell.text else f"no heading (column {heading.cell.column + 1})"
 
 
 class _PointReader:
-    """Reads the points of a table block by block, and keeps track of what it leaves out."""
+    """Reads the points of a table block by block, and keeps track of what is doubtful or left out."""
 
-    def __init__(self, numbers: NumberReader) -> None:
+    def __init__(self, numbers: NumberReader, told: Told) -> None:
         self.numbers = numbers
+        self.told = told
         self.remarks: list[str] = []
         self.incomplete_lines: list[int] = []
 
-    def read_block(self, block: Block, columns: Columns) -> list[_Point]:
-        points = [point for row in block.body for point in self._read_row(row, columns)]
-        if points:
-            self.remarks += _remarks_on_counts(columns, [point.pulses for point in points])
+    def read_block(self, block: Block, curves: list[Curve]) -> list[tuple[float, ...]]:
+        """The count, the duration in seconds, the signal and the sigma or NaN of each point."""
+        points = []
+        for row in block.body:
+            cells = by_column([cell for cell in row if not cell.is_blank])
+            present = [curve for curve in curves if curve.signal.cell.column in cells]  # a curve may skip a time
+            read = list(filter(None, (self._point(cells, curve) for curve in present)))
+            if not read or len(read) < len(present):
+                self.incomplete_lines.append(row[0].line)
+            points += read
+        counts = [point[0] for point in points]
+        for curve in curves if points else []:
+            self._check_headings(curve, counts if isinstance(curve.pulses, Heading) else [curve.pulses])
         return points
 
-    def _read_row(self, row: Row, columns: Columns) -> list[_Point]:
-        cells = {cell.column: cell for cell in row if not cell.is_blank}
-        line = row[0].line
-
+    def _point(self, cells: dict[int, Cell], curve: Curve) -> tuple[float, ...] | None:
         def cell_under(heading: Heading) -> Cell:
             if heading.cell.column not in cells:
-                raise ValueError(f"line {line}: there is nothing under {heading.cell.text!r}")
+                raise ValueError(f"line {min(cells.values()).line}: there is nothing under {_name(heading)}")
             return cells[heading.cell.column]
 
-        # A curve with a column of its own need not have a point at every time.
-        present = [index for index, signal in enumerate(columns.signals) if signal.cell.column in cells]
-        points = []
-        for index in present:
-            signal = columns.signals[index]
-            measured = [cells.get(heading.cell.column) for heading in [signal, *columns.errors[index : index + 1]]]
-            if any(cell is None or is_missing(cell) for cell in measured):
-                continue
-            count = self._count(cell_under(columns.pulses)) if columns.pulses else signal.pulse_count
-            assert count is not None  # assign_columns refuses a curve without one
-            duration = self._number(cell_under(columns.time)) * columns.seconds_per_unit
-            sigma = self._number(cell_under(columns.errors[index])) if columns.errors else np.nan
-            points.append(_Point(count, duration, self._number(cell_under(signal)), sigma))
-        if not points or len(points) < len(present):
-            self.incomplete_lines.append(line)
-        return points
+        measured = [cells.get(heading.cell.column) for heading in (curve.signal, curve.sigma) if heading]
+        if any(cell is None or is_missing(cell) for cell in measured):
+            return None
+        count = curve.pulses if isinstance(curve.pulses, int) else self._count(cell_under(curve.pulses))
+        sigma = self._number(cell_under(curve.sigma)) if curve.sigma else np.nan
+        return count, self._seconds(cell_under(curve.time), curve.time), self._number(cell_under(curve.signal)), sigma
 
     def _number(self, cell: Cell) -> float:
         with place(cell.place):
@@ -82,6 +85,23 @@ class _PointReader:
         if _UNCERTAINTY_MARK.search(cell.text):
             self.remarks.append("uncertainties within cells are not used; give them a column 'sigma'")
         return number
+
+    def _seconds(self, cell: Cell, heading: Heading) -> float:
+        """A cell's own unit beats its column's."""
+        number = without_time_unit(cell.text, on_console=True)
+        own_unit = cell.text.removeprefix(number).strip()
+        units = heading.time_units | set(filter(None, [seconds_in(self.told.time_unit or "")]))
+        if len(units) > 1 or (own_unit == "m" and 60 in units):
+            raise ValueError(
+                f"{heading.cell.place}: {_name(heading)} has another unit under it or in time_unit; keep one"
+            )
+        seconds = seconds_in(own_unit, on_console=True) or max(units, default=0)
+        if not seconds:
+            raise ValueError(
+                f"{heading.cell.place}: {_name(heading)} names no unit of time; head it such as 'time (ms)', or give "
+                "time_unit"
+            )
+        return self._number(cell._replace(text=number)) * seconds
 
     def _count(self, cell: Cell) -> float:
         """A number of pulses, or the name of a train."""
@@ -96,99 +116,146 @@ class _PointReader:
             self.remarks.append(f"{cell.text!r} is read as a pulse count of {train.pulse_count}")
         return train.pulse_count
 
-
-def _remarks_on_counts(columns: Columns, counts: list[float]) -> list[str]:
-    """Remarks on headings that these pulse counts make doubtful."""
-    remarks = []
-    # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
-    look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
-    if columns.pulses and columns.pulses.quantity is Quantity.COUNT and not look_like_trains:
-        remarks.append(
-            f"{columns.pulses.cell.text!r} is read as {min(counts):g} to {max(counts):g} π pulses; "
-            "head it 'pulses' if that is right, and add such a column if it counts photons, scans or rows"
+    def _check_headings(self, curve: Curve, counts: list[float]) -> None:
+        """Say how each heading was read that might mean something else, unless the user has said so."""
+        time, signal, _, pulses = curve
+        if time.is_two_tau and set(counts) != {1}:
+            raise ValueError(f"{time.cell.place}: {_name(time)} is the total time only of a single echo")
+        if time.name.startswith("echo") and max(counts) > 1 and "time" not in self.told.columns:
+            self.remarks.append(f"{_name(time)} is read as the total time of each train, not as its spacing")
+        if isinstance(pulses, int) and self.told.pulses is None and (signal.is_doubtful or is_number(signal.cell.text)):
+            self.remarks.append(f"{_name(signal)} is read as the signal with a pulse count of {pulses}")
+        elif signal.has_strange_words and "signal" not in self.told.columns:
+            self.remarks.append(f"{_name(signal)} is read as the signal")
+        # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
+        look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
+        is_guess = (
+            isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT and "pulses" not in self.told.columns
         )
-    if columns.time.name.startswith("echo") and max(counts) > 1:
-        remarks.append(f"{columns.time.cell.text!r} is read as the total time of each train, not as its spacing")
+        if isinstance(pulses, Heading) and is_guess and not look_like_trains:
+            self.remarks.append(
+                f"{_name(pulses)} is read as {min(counts):g} to {max(counts):g} π pulses; "
+                "head it 'pulses' if that is right, and add such a column if it counts photons, scans or rows"
+            )
+
+
+def _curves(block: Block, headings: list[Heading], told: Told) -> list[Curve]:
+    """`assign_columns`. Its refusal lists the columns, and shows the call to make without guessing at it."""
+    try:
+        return assign_columns(headings, told)
+    except Unclear as doubt:
+        cause, *roles = doubt.args
+    found = ", ".join(f"{heading.cell.column}: {heading.cell.text[:40]!r}" for heading in headings)
+    blanks = ", ".join(f'"{role}": …' for role in dict.fromkeys([*roles, "time", "signal"]))
+    one_count = ", or pulses=… if all the rows have one count" if "pulses" in roles else ""
+    raise ValueError(
+        f"line {block.line}: {cause}. The columns are {found}. Name them by heading or number, as in "
+        f"load_decays(path, columns={{{blanks}}}){one_count}. The time must be that of the whole train: if the table "
+        "has only the spacing τ or a loop counter, first add a column with the total"
+    )
+
+
+def _remarks_on_columns(headings: list[Heading], curves: list[Curve], told: Told) -> list[str]:
+    used = {part.cell for curve in curves for part in curve if isinstance(part, Heading)}
+    unused = [heading for heading in headings if heading.cell not in used]
+    has_unused_errors = not curves[0].sigma and any(heading.quantity is Quantity.SIGMA for heading in unused)
+    remarks = []
+    shared = curves[0].sigma
+    if shared and shared is curves[-1].sigma and len(curves) > 1 and shared.cell.column < curves[-1].signal.cell.column:
+        remarks.append(f"{_name(shared)} is read as the error of every curve")
+    if unused and not {"time", "signal"} <= told.columns.keys():
+        rule = "; errors are used only if every curve has one column of them, such as 'error' straight after it"
+        remarks.append(f"the cells under {', '.join(map(_name, unused))} are not used{rule * has_unused_errors}")
     return remarks
 
 
-def _require_headings(block: Block, delimiter: str) -> None:
-    """Refuse a number beyond the last heading, since the cells before it may be out of place too."""
-    advice = "is a decimal comma dividing a cell?" if delimiter == "," else "give each column one"
-    for row in block.body:
-        for cell in row:
-            if cell.column > block.header[-1].column and is_number(cell.text):
-                raise ValueError(f"{cell.place}: {cell.text!r} stands under no heading; {advice}")
+def _reading(curve: Curve) -> str:
+    """Which column became what."""
+    time, signal, sigma, pulses = curve
+    count = f"{pulses} π pulses" if isinstance(pulses, int) else f"the π pulses of {_name(pulses)}"
+    error = f", with the sigma {_name(sigma)}" if sigma else ""
+    return f"{_name(signal)} is the signal{error}, after {count} in the total time {_name(time)}."
 
 
-def _remarks_on_unused_columns(block: Block, columns: Columns) -> list[str]:
-    filled = {cell.column for row in block.body for cell in row if not cell.is_blank}
-    unused = sorted(filled - columns.used)
-    headings = by_column(block.header)
-    names = [
-        repr(headings[column].text) if column in headings else f"no heading (column {column + 1})" for column in unused
-    ]
-    if not names:
-        return []
-    remark = f"the cells under {', '.join(names)} are not used"
-    if not columns.errors and any(heading.quantity is Quantity.SIGMA for heading in block.headings()):
-        remark += "; errors are used only if every curve has one column of them, such as 'error' straight after it"
-    return [remark]
-
-
-def _remarks_on_incomplete_points(lines: list[int]) -> list[str]:
-    if not lines:
-        return []
-    listed = ", ".join(map(str, lines[:_LISTED_LINES]))
-    if len(lines) > _LISTED_LINES:
-        listed += f" and {len(lines) - _LISTED_LINES} more"
-    return [f"points with no signal or no error are left out: line {listed}"]
-
-
-def _parse(text: str) -> tuple[Decays, list[str]]:
+def _parse(text: str, told: Told) -> tuple[Decays, list[str]]:
     """The decays in a table, and remarks on what was left out or might have been misread."""
-    table = read_table(text)
-    layouts = [assign_columns(block.headings()) for block in table.blocks]
-    has_errors = all(columns.errors for columns in layouts)
+    text, told = from_topspin(text, told)
+    blocks, notes, delimiter = read_blocks(
+        text, MAX_POINTS + MAX_ROWS, partial(may_head, told), partial(headers_among, told)
+    )
+    remarks = remarks_on_notes(blocks, notes)
+    headings = [headings_of(block) for block in blocks]
+    layouts = [_curves(block, own, told) for block, own in zip(blocks, headings, strict=True)]
+    has_errors = all(curve.sigma for curves in layouts for curve in curves)
     if not has_errors:
-        layouts = [columns._replace(errors=[]) for columns in layouts]
-    require_one_signal_unit(layouts)
+        layouts = [[curve._replace(sigma=None) for curve in curves] for curves in layouts]
+    every_curve = [curve for curves in layouts for curve in curves]
+    require_one_signal_unit(every_curve)
 
-    remarks = remarks_on_notes(table)
-    used_texts: list[str] = []
-    for block, columns in zip(table.blocks, layouts, strict=True):
-        _require_headings(block, table.delimiter)
-        remarks += remarks_on_headings(columns) + _remarks_on_unused_columns(block, columns)
-        used = columns.used
-        used_texts += [cell.text for row in block.body for cell in row if cell.column in used]
-
-    reader = _PointReader(NumberReader(used_texts, table.delimiter))
+    columns = [part.cells for curve in every_curve for part in curve if isinstance(part, Heading)]
+    texts = [[without_time_unit(cell.text, on_console=True) for cell in cells] for cells in columns]
+    refuse_thousands(texts, delimiter)
+    reader = _PointReader(NumberReader([text for column in texts for text in column], delimiter), told)
     points = []
-    for block, columns in zip(table.blocks, layouts, strict=True):
-        points += reader.read_block(block, columns)
+    for block, own, curves in zip(blocks, headings, layouts, strict=True):
+        remarks += _remarks_on_columns(own, curves, told)
+        points += reader.read_block(block, curves)
     if not points:
-        raise ValueError(f"every row under the headings of line {table.blocks[0].line} lacks its signal or its error")
-    remarks += reader.remarks + _remarks_on_incomplete_points(reader.incomplete_lines)
+        raise ValueError(f"every row under the headings of line {blocks[0].line} lacks its signal or its error")
+    lines = reader.incomplete_lines
+    if lines:
+        more = f" and {len(lines) - _LISTED_LINES} more" * (len(lines) > _LISTED_LINES)
+        listed = ", ".join(map(str, lines[:_LISTED_LINES]))
+        reader.remarks.append(f"points with no signal or no error are left out: line {listed}{more}")
 
     counts, durations, signals, sigma = np.transpose(points)
-    return checked(counts, durations, signals, sigma if has_errors else None), list(dict.fromkeys(remarks))
+    decays = checked(counts, durations, signals, sigma if has_errors else None)
+    decays.reading = " ".join(dict.fromkeys(map(_reading, every_curve)))
+    return decays, list(dict.fromkeys(remarks + reader.remarks))
 
 
-def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
+def _told(columns: Mapping[str, Any] | None, pulses: int | None, time_unit: str | None) -> Told:
+    given = {} if columns is None else check.instance("columns", columns, Mapping)  # type: ignore[type-abstract]
+    check.known_keys(given, ROLES, "role")
+    by_role = {}
+    for role, names in given.items():
+        listed = [name for name in (names if isinstance(names, list | tuple) else [names]) if name is not None]
+        by_role[role] = [
+            name if isinstance(name, str) else check.integer(f"columns[{role!r}]", name) for name in listed
+        ]
+    if time_unit is not None and not seconds_in(check.instance("time_unit", time_unit, str)):
+        raise check.refuse("time_unit", "s, ms, us, ns or min", time_unit)
+    return Told(by_role, None if pulses is None else check.integer("pulses", pulses), time_unit)
+
+
+def load_decays(
+    path: Any,
+    *,
+    columns: Mapping[str, Any] | None = None,
+    pulses: int | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+) -> Decays:
     """Read measured decays from a table, ready for ``fit_noise(*load_decays(path))``.
 
-    The table has one of two layouts. The first has a row for each point, and the headings ``pulses``, ``time (ms)``,
-    ``signal`` and, optionally, ``sigma``. The second has a column of times and a column for each curve, headed such
-    as ``FID``, ``echo`` or ``CPMG 4``, whose cells may be empty. A further row of headings starts a new block.
-    docs/decay-tables.md has the rules.
+    A table may have a row for each point, and headings such as ``pulses``, ``time (ms)``, ``signal`` and ``sigma``. Or
+    it may have a column for each curve, headed such as ``FID``, ``echo`` or ``CPMG 4``. If the headings leave a doubt,
+    it is refused, and `columns` settles it. docs/decay-tables.md has the rules.
 
-    The time is the total time of the train, not the spacing of its pulses. Its heading must name its unit: s, ms, µs,
-    ns or min. Cells may be divided by commas, semicolons, tabs, bars or spaces, and decimal commas are understood.
+    The time is the total time of the train, not the spacing of its pulses.
 
     Parameters
     ----------
-    path : str or os.PathLike
-        A text file, such as a CSV file, of at most 2 MB and 10,000 points.
+    path : str, os.PathLike or data frame
+        A text file, such as a CSV file or TopSpin's ct1t2.txt, of at most 2 MB and 10,000 points. Or a data frame of
+        pandas or Polars.
+    columns : mapping, optional
+        The column of any of "time", "signal", "sigma" and "pulses", by its heading or its number from 0. For several
+        curves, give a list. ``"sigma": None`` leaves the errors out.
+    pulses : int, optional
+        The number of π pulses of every point, if the table does not give it.
+    time_unit : {"s", "ms", "us", "ns", "min"}, optional
+        The unit of the times, if the table does not give it.
     encoding : str, optional
         The file's code page. By default Unicode is recognised, and any other file is read as Windows-1252.
 
@@ -197,7 +264,7 @@ def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
     Decays
         A named tuple of arrays of shape (points,): ``counts`` of π pulses, ``durations`` in seconds, and ``signals``
         with their standard deviations ``sigma``, both in the table's own unit. ``sigma`` is None unless the table
-        gives one for every curve.
+        gives one for every curve. Its ``reading`` says which column became what. In a cell it shows a table and a plot.
 
     Raises
     ------
@@ -223,9 +290,15 @@ def load_decays(path: PathLike, *, encoding: str | None = None) -> Decays:
     >>> decays.durations.tolist()
     [0.005, 0.005, 0.02]
     """
-    with place(path):
-        text, _ = read_text(path, MAX_MEGABYTES, WHAT_WE_READ, encoding)
-        decays, remarks = _parse(text)
+    told = _told(columns, pulses, time_unit)
+    is_frame = hasattr(path, "to_csv") or hasattr(path, "write_csv")
+    source = "the data frame" if is_frame else path
+    with place(source):
+        if is_frame:
+            text = path.to_csv(index=any(path.index.names)) if hasattr(path, "to_csv") else path.write_csv()
+        else:
+            text, _ = read_text(path, MAX_MEGABYTES, WHAT_WE_READ, encoding)
+        decays, remarks = _parse(text.replace("\r", ""), told)
     for remark in remarks:
-        warnings.warn(f"{path}: {remark}", stacklevel=2)
+        warnings.warn(f"{source}: {remark}", stacklevel=2)
     return decays

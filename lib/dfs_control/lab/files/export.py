@@ -9,10 +9,15 @@ import re
 from html import escape
 from typing import NamedTuple
 
+from dfs_control.nmr.spins import SpinSystem
+
 _INOVA_HIDDEN_BEFORE = {1: 1.7e-6, 2: 2.95e-6}  # s, by the number of channels; WFG_START_DELAY and WFG2_START_DELAY
 _INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY and WFG2_STOP_DELAY
-# For each channel: the prefix of our variables, that of VnmrJ's statements, and the hard pulse's power and length.
-_VNMRJ_CHANNELS = (("shape", "obs", "tpwr", "pw90"), ("second", "dec", "pwxlvl", "pwx"))
+# For each channel: the prefix of our variables, that of VnmrJ's statements, the hard pulse, and the carrier.
+_VNMRJ_CHANNELS = (("shape", "obs", "tpwr", "pw90", "tof"), ("second", "dec", "pwxlvl", "pwx", "dof"))
+_INOVA_POWER_CALL = 0.5e-6  # s; each of obspower and obspwrf takes so long
+_COARSE_DB = (-16, 63)  # the attenuator's range; VNMRS clips a lower value without a word
+_BRUKER_SWITCH = 4e-6  # s; the usual delay in which a pulse program changes the power
 _CAUTION = "These lines have not run on a console. Check them, and the power against your probe's limit."
 
 
@@ -24,6 +29,12 @@ def _microseconds(time: float) -> str:
 def _plain_name(file_name: str) -> str:
     """Replace every character that could have a meaning in a string, in a comment or in a console's paths."""
     return re.sub(r"[^A-Za-z0-9_.+-]", "_", file_name)
+
+
+def carrier_in_words(system: SpinSystem) -> str:
+    spin = system.driven_spins[0]
+    label = _plain_name(system.labels[spin])
+    return f"{-system.shifts_hz[spin] + 0:+.2f} Hz from the shift of {label}, where + is higher ppm"
 
 
 class _Settings(NamedTuple):
@@ -59,6 +70,8 @@ class Export(_Settings):
         ``"bruker"`` or ``"varian"``.
     file_name : str
         The name of the shape file, without its folder.
+    carrier : str
+        Where the carrier must be, in words.
 
     Examples
     --------
@@ -71,6 +84,7 @@ class Export(_Settings):
     loss_at_inova_resolution: float | None = None
     format: str = "bruker"
     file_name: str = "shape"
+    carrier: str = "at the frequency from which the design counts its shifts"
 
     @property
     def pulse_program(self) -> str:
@@ -119,20 +133,19 @@ def _program(exports: list[Export]) -> str:
     return "\n".join(_bruker_lines(exports) if exports[0].format == "bruker" else _vnmrj_lines(exports))
 
 
-def _bruker_delay(delay: float) -> list[str]:
-    """Return the line for a delay in seconds, or no line if it is zero."""
-    return [f"  {_microseconds(delay)}u"] if delay else []
-
-
 def _bruker_lines(exports: list[Export]) -> list[str]:
     """A hard 90° pulse of p1 µs has the amplitude 250000 / p1 Hz, and power goes as the square of the amplitude."""
-    lines = [f"; {_CAUTION}"]
+    lines = [
+        f"; {_CAUTION}",
+        "; For TopSpin 3 or later. TopSpin 2 has neither sp40 nor spw40, so it cannot compile them.",
+    ]
     pulses = []
     for channel, (export, hard) in enumerate(zip(exports, ("p1", "p3"), strict=False), 1):
         n = 39 + channel
         ratio = f"({export.peak_hz:.4f}*{hard}/250000.0)"
         lines += [
             f"; Copy the shape to wave/user/{_plain_name(export.file_name)}, and set spnam{n} to that name.",
+            f"; Set the carrier, o{channel}, {export.carrier}.",
             f"; Among the definitions, where {hard} at plw{channel} is your hard 90 degree pulse on f{channel}:",
             f'"p{n}={_microseconds(export.duration)}u"',
             f'"spw{n}=plw{channel}*{ratio}*{ratio}"',
@@ -140,12 +153,17 @@ def _bruker_lines(exports: list[Export]) -> list[str]:
             f'"spoal{n}=0.5"',
         ]
         pulses.append(f"(p{n}:sp{n} ph1):f{channel}")
+    before = exports[0].delay_before
+    after = exports[0].delay_after
+    hard_powers = " ".join(f"pl{channel}:f{channel}" for channel in range(1, len(exports) + 1))
+    overrun = [f"; That is {_microseconds(_BRUKER_SWITCH)} us more than the gate: take it out of the next delay."]
     return [
         *lines,
-        "; In the sequence, with ph1=0. Go back to pl1:f1 before the next hard pulse.",
-        *_bruker_delay(exports[0].delay_before),
+        "; In the sequence, with ph1=0. The last line goes back to the hard pulse's power, so add no delay for that.",
+        *([f"  {_microseconds(before)}u"] if before else []),
         f"  {pulses[0]}" if len(pulses) == 1 else f"  (center {' '.join(pulses)} )",
-        *_bruker_delay(exports[0].delay_after),
+        f"  {_microseconds(after or _BRUKER_SWITCH)}u {hard_powers}",
+        *([] if after else overrun),
     ]
 
 
@@ -157,37 +175,55 @@ def _shaped_pulse_call(names: list[str], duration: float, before: float, after: 
 
 
 def _vnmrj_lines(exports: list[Export]) -> list[str]:
-    """VNMRS truncates the coarse power to whole decibels, so we round it up and let the fine power make up the rest."""
+    """Some consoles truncate the coarse power to whole decibels, so we round it up. The fine power does the rest."""
     names = [_plain_name(re.sub(r"(?i)\.RF$", "", export.file_name)) for export in exports]
-    lines = [f"/* {_CAUTION} */"]
+    declarations = []
+    guards = []
     powers = []
-    for export, name, (prefix, channel, level, hard) in zip(exports, names, _VNMRJ_CHANNELS, strict=False):
-        lines += [
-            f"/* Copy the shape to shapelib/{name}.RF. */",
+    hard_powers = []
+    lowest, highest = _COARSE_DB
+    for export, name, (ours, channel, level, hard, offset) in zip(exports, names, _VNMRJ_CHANNELS, strict=False):
+        decibels = (
+            f'getval("{level}") + 20.0*log10(4.0*{export.peak_hz:.4f}*getval("{hard}"))' if export.peak_hz else "0.0"
+        )
+        declarations += [
+            f"/* Copy the shape to shapelib/{name}.RF. Set the carrier, {offset}, {export.carrier}. */",
             f"/* Among the declarations, where {hard} at {level} and full fine power is your hard 90 degree pulse: */",
-            f'double {prefix}_db = getval("{level}") + 20.0*log10(4.0*{export.peak_hz:.4f}*getval("{hard}"));',
-            f"double {prefix}_coarse = ceil({prefix}_db);",
-            f"double {prefix}_fine = floor(4095.0*pow(10.0, ({prefix}_db - {prefix}_coarse)/20.0) + 0.5);",
+            f"double {ours}_db = {decibels};",
+            f"double {ours}_coarse = ceil({ours}_db);",
+            f"double {ours}_fine = floor(4095.0*pow(10.0, ({ours}_db - {ours}_coarse)/20.0) + 0.5);",
         ]
-        powers += [f"{channel}power({prefix}_coarse);", f"{channel}pwrf({prefix}_fine);"]
+        guards += _stop_if(f"{ours}_coarse < {lowest} || {ours}_coarse > {highest}", "power is out of range")
+        powers += [f"{channel}power({ours}_coarse);", f"{channel}pwrf({ours}_fine);"]
+        hard_powers += [f'{channel}power(getval("{level}"));', f"{channel}pwrf(4095.0);"]
     first = exports[0]
-    hidden_before = _INOVA_HIDDEN_BEFORE[len(exports)]
+    hidden_before = _INOVA_HIDDEN_BEFORE[len(exports)] + len(powers) * _INOVA_POWER_CALL
+    hidden_after = _INOVA_HIDDEN_AFTER + len(powers) * _INOVA_POWER_CALL
     inova_before = first.delay_before - hidden_before
-    inova_after = first.delay_after - _INOVA_HIDDEN_AFTER
+    inova_after = first.delay_after - hidden_after
     overrun_comments = [
         f"/* That is {_microseconds(-time)} us too long {side} the shape: take it out of the neighbouring delay. */"
         for time, side in ((inova_before, "before"), (inova_after, "after"))
         if round(time, 12) < 0
     ]
     return [
-        *lines,
-        "/* Before the timed part of the sequence, since each call takes 0.5 us on an Inova: */",
+        f"/* {_CAUTION} */",
+        "/* For a VNMRS, or an Inova with a waveform generator. */",
+        *declarations,
+        "/* In the sequence. It sets the power and sets it back, so add no delay for that. */",
+        *guards,
         *powers,
-        "/* In the sequence. Go back to tpwr and obspwrf(4095.0) before the next hard pulse. */",
         "#ifdef NVPSG /* VNMRS */",
         _shaped_pulse_call(names, first.duration, first.delay_before, first.delay_after),
-        f"#else /* An Inova adds {_microseconds(hidden_before)} us before and 0.5 us after. */",
+        f"#else /* An Inova adds {_microseconds(hidden_before)} us before and {_microseconds(hidden_after)} us after, "
+        "with the power calls. */",
+        *_stop_if(" || ".join(f"rfwg[{k}] != 'y'" for k in range(len(exports))), "timing needs a waveform generator"),
         _shaped_pulse_call(names, first.duration, inova_before, inova_after),
         *overrun_comments,
         "#endif",
+        *hard_powers,
     ]
+
+
+def _stop_if(condition: str, cause: str) -> list[str]:
+    return [f"if ({condition})", f'  {{ text_error("The shape\'s {cause}."); psg_abort(1); }}']

@@ -168,8 +168,11 @@ def _read_hz(entry: Entry, numbers: NumberReader) -> float:
         return hz_per_unit * numbers.read(without_mhz(entry.value.text))
 
 
-def _read_shifts(layout: Layout, labels: Row, numbers: NumberReader) -> list[float]:
-    """The shift of each spin in Hz, from the diagonal or from a row, column or block of shifts."""
+def _read_shifts(layout: Layout, labels: Row, numbers: NumberReader, alone: set[str]) -> list[float]:
+    """The shift of each spin in Hz, from the diagonal or from a row, column or block of shifts.
+
+    A spin that is `alone` of its nucleus is on its own carrier, and so needs none.
+    """
     diagonal = _diagonal(layout)
     if layout.shifts:
         diagonal = [entry for entry in diagonal if _read_hz(entry, numbers) != 0]  # zeros are padding
@@ -182,14 +185,14 @@ def _read_shifts(layout: Layout, labels: Row, numbers: NumberReader) -> list[flo
                 f"but {first.value.text} at {first.value.place}"
             )
     for label in layout.side + labels:
-        if label.key in entry_of_spin:
+        if label.key in entry_of_spin or label.key in alone:
             continue
         if layout.shifts:
             raise ValueError(f"line {label.line}: the shift of {label.text} is missing")
         raise ValueError(
             f"line {label.line}: the shift of {label.text}, on the diagonal, is missing; {_NAME_THE_SHIFTS}"
         )
-    return [_read_hz(entry_of_spin[label.key], numbers) for label in labels]
+    return [_read_hz(entry_of_spin[label.key], numbers) if label.key in entry_of_spin else 0.0 for label in labels]
 
 
 def _triangles(layout: Layout, labels: Row) -> list[list[tuple[tuple[int, int], Entry]]]:
@@ -250,13 +253,16 @@ def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     bare_numbers = [without_mhz(without_time_unit(entry.value.text)) for entry in entries]
     numbers = NumberReader(bare_numbers, layout.table.delimiter)
 
-    shifts = _read_shifts(layout, labels, numbers)
+    nuclei, nucleus_remarks = read_nuclei(layout, labels)
+    alone = {
+        label.key for label, nucleus in zip(labels, nuclei or [], strict=False) if nuclei and nuclei.count(nucleus) == 1
+    }
+    shifts = _read_shifts(layout, labels, numbers, alone if len(labels) > 1 else set())
     _refuse_numbered_corner(layout)
     skipped = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
-    if skipped and len(shifts) > 1 and not any(shifts):
+    if skipped and len(shifts) > max(1, len(alone)) and not any(shifts):
         raise ValueError(f"line {skipped[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
     lifetimes, lifetime_remarks = read_lifetimes(layout, [label.key for label in labels], numbers)
-    nuclei, nucleus_remarks = read_nuclei(layout, labels)
     check_larmor_frequencies(_larmor_frequencies(layout), labels, nuclei, numbers)
     couplings = _read_couplings(layout, labels, numbers)
     system = SpinSystem(shifts, couplings, labels=names, name=name, nuclei=nuclei, **lifetimes).centred()

@@ -125,7 +125,8 @@ def parse_bruker(text: str) -> Shape:
         raise ValueError("this is a gradient shape, not an RF shape")
     if not rows:
         raise ValueError(f"there are no rows of amplitude and phase under ##XYPOINTS=; {WHAT_WE_READ}")
-    if "END" not in header:
+    is_complete = header.get("NPOINTS") == str(len(rows)) and text.endswith("\n")
+    if "END" not in header and not is_complete:
         raise ValueError(f"line {line_numbers[-1]}: the file ends without ##END, so it may be cut short")
     if "NPOINTS" in header:
         with place("##NPOINTS"):
@@ -188,16 +189,18 @@ def _refuse_other_varian_file(ending: str) -> None:
 
 
 def _remarks_on_columns(rows: list[list[float]], named_rf: bool) -> list[str]:
-    """Return a remark if the rows might be of another format, as rows of one or two numbers can be."""
-    if max(map(len, rows)) > 2:
+    """Return a remark if the rows might be of another format, unless the name or the numbers show the order."""
+    width = max(map(len, rows))
+    is_too_large_for_a_phase = width > 1 and max(row[1] for row in rows if len(row) > 1) > 360
+    is_too_large_for_an_amplitude = max(abs(row[0]) for row in rows) > BRUKER_FULL_SCALE
+    if named_rf and (width != 2 or is_too_large_for_a_phase):
         return []
-    # In a file named .RF, the order is plain if there is one column, or if the last is too large to be a phase.
-    if named_rf and (len(rows[0]) == 1 or max(row[-1] for row in rows) > 360):
+    if width > 2 and (is_too_large_for_a_phase or is_too_large_for_an_amplitude or not any(row[1] for row in rows)):
         return []
     return [
         "its columns were read as a Varian shape's phase and amplitude (0 to 1023), but nothing in the file says so: "
         "they may be amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; "
-        f"{WHAT_WE_READ}, and a third column of duration counts settles it"
+        f"{WHAT_WE_READ}, and a name that ends in .RF, with a third column of duration counts, settles it"
     ]
 
 

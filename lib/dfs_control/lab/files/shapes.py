@@ -12,7 +12,7 @@ import numpy as np
 
 from dfs_control.data.text import PathLike, as_path, place, read_text, write_atomically
 from dfs_control.lab.files import shape_formats as formats
-from dfs_control.lab.files.export import Export, Exports
+from dfs_control.lab.files.export import Export, Exports, carrier_in_words
 from dfs_control.lab.files.shape_grids import (
     CONSOLES,
     MAX_POINTS,
@@ -198,6 +198,8 @@ def _shape(
     export.delay_before = delay_before
     export.delay_after = delay_after
     export.format = format
+    if system is not None:
+        export.carrier = carrier_in_words(system)
     export.file_name = as_path(path).name
     text = _file_text(sampled.waveform, export, sense, title)
     if format == "varian":
@@ -208,7 +210,7 @@ def _shape(
 def write_shape(
     sequence: Sequence,
     path: PathLike | Mapping[str, PathLike],
-    format: str = "bruker",
+    format: str | None = None,
     *,
     system: SpinSystem | None = None,
     points: int | None = None,
@@ -232,8 +234,8 @@ def write_shape(
     path : str, path, or mapping from nuclei to such
         The file to write. Its folder must exist. An existing file is replaced atomically. For two channels, give one
         for each, with the observed nucleus first: ``{"1H": "h.shape", "13C": "c.shape"}``.
-    format : {"bruker", "varian"}
-        The vendor's format.
+    format : {"bruker", "varian"}, optional
+        The vendor's format. By default it is Varian's for a name that ends in ``.RF``, and otherwise Bruker's.
     system : SpinSystem, optional
         The molecule on which the loss is simulated. By default it is simulated on test spins, whose shifts reach at
         least ±25 kHz.
@@ -278,6 +280,13 @@ def write_shape(
     >>> export.duration, round(export.peak_hz), export.points
     (2e-05, 10000, 2)
     """
+    files = path.values() if isinstance(path, Mapping) else [path]
+    is_named_varian = any(as_path(each).suffix.lower() == ".rf" for each in files)
+    if format == "bruker" and is_named_varian:
+        warnings.warn(
+            "a name that ends in .RF is that of a Varian shape, but this one is in Bruker's format", stacklevel=2
+        )
+    format = ("varian" if is_named_varian else "bruker") if format is None else format
     options = {"format": format, "points": points, "title": title, "negate_phases": negate_phases}
     sequence = as_sequence(sequence)
     system = None if system is None else require_molecule(system)

@@ -63,26 +63,26 @@ _FULL_WIDTH_BRACKETS = str.maketrans("（）［］", "()[]")  # as East Asian ke
 _NAME_AND_UNIT = re.compile(r"(?P<name>.+?) ?(?:[(\[](?P<bracketed>[^)\]]*)[)\]]|(?:/|,| in )(?P<trailing>.+))")
 # A number with a word after it: "4 ms" or "4.0(2)ms".
 _NUMBER_AND_WORD = re.compile(r"(?P<number>.*[\d)]) ?(?P<word>[^\W\d]+)")
-# A heading whose last word may be a unit: "t_ms" or "time ms".
-_NAME_AND_LAST_WORD = re.compile(r"(?P<name>.+)[ _](?P<word>\w+)")
+# A heading whose last word may be a unit: "t_ms", "time ms", or "time..ms." as R writes it.
+_NAME_AND_LAST_WORD = re.compile(r"(?P<name>.+?)[ _.]+(?P<word>[^\W_]+)\.?")
 
 
-def seconds_in(unit: str) -> float | None:
-    """The length of a unit of time in seconds, or None if it is not a unit of time.
+def seconds_in(unit: str, *, on_console: bool = False) -> float | None:
+    """The length of a unit of time in seconds, or None if it is not a unit of time. A console writes 20m for 20 ms.
 
     >>> seconds_in("µs"), seconds_in("Hz")
     (1e-06, None)
     """
     for spelling, seconds in _TIME_UNITS:
-        if spelling.fullmatch(unit):
+        if spelling.fullmatch(f"{unit}s" if on_console and unit in ("m", "u", "n") else unit):
             return seconds
     return None
 
 
-def without_time_unit(text: str) -> str:
+def without_time_unit(text: str, *, on_console: bool = False) -> str:
     """The text of a cell without the unit of time that may end it."""
     parts = _NUMBER_AND_WORD.fullmatch(text)
-    if parts and seconds_in(parts["word"]):
+    if parts and seconds_in(parts["word"], on_console=on_console):
         return parts["number"]
     return text
 

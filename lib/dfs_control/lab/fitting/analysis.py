@@ -11,8 +11,8 @@ import numpy as np
 
 from dfs_control.lab.fitting import remarks
 from dfs_control.lab.fitting.decays import Decays
-from dfs_control.lab.fitting.intervals import Dephasing, dephasing, feature_tests, ranges
-from dfs_control.lab.fitting.likelihood import BASELINE, COUPLING, OFFSET, PULSE_LOSS, R2, Likelihood
+from dfs_control.lab.fitting.intervals import Dephasing, covering, dephasing, feature_tests, ranges, simplest_modulation
+from dfs_control.lab.fitting.likelihood import BASELINE, COUPLING, OFFSET, PHASE, PULSE_LOSS, R2, Likelihood
 from dfs_control.lab.fitting.model import DecayModel, single_train_spacing
 from dfs_control.lab.fitting.nested import MAX_TERMS, NestedFits
 from dfs_control.lab.fitting.result import Intervals, NoiseFit
@@ -80,6 +80,7 @@ def _noise_fit(fits: NestedFits, terms: int, supported_terms: int, logs: Array) 
         pulse_loss=float(parameters[PULSE_LOSS] / likelihood.most_pulses),
         coupling_hz=math.sqrt(parameters[COUPLING]) / (math.pi * likelihood.longest_duration),
         offset_hz=math.sqrt(parameters[OFFSET]) / (2 * math.pi * likelihood.longest_duration),
+        phase=math.remainder(parameters[PHASE], 2 * math.pi),
         amplitudes=amplitudes[likelihood.curves] if len(amplitudes) > 1 else None,
     )
 
@@ -107,8 +108,9 @@ def _single_train(fits: NestedFits, terms: int, spacing: float) -> Analysis:
     if "r2" in fits.likelihood.model.fitted:
         fit = replace(fit, r2_interval=(0.0, rate))
     remark = remarks.single_train(spacing, rate)
-    fit.remarks.append(remark)
-    return Analysis(fit, shown=[], confounded=[], bad_fit="", open_terms=[], single_train=remark, extremes=[])
+    bad_fit = remarks.bad_fit(exponential, 0)
+    fit.remarks.extend(filter(None, [remark, bad_fit]))
+    return Analysis(fit, shown=[], confounded=[], bad_fit=bad_fit, open_terms=[], single_train=remark, extremes=[])
 
 
 def _checked_terms(fits: NestedFits, terms: int | None) -> int | None:
@@ -124,16 +126,19 @@ def _checked_terms(fits: NestedFits, terms: int | None) -> int | None:
 def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Collection[str]) -> Analysis:
     """Fit the model with so many terms of free τc, or as many as the data support, and test for further features."""
     fits = NestedFits(Likelihood(decays, model))
-    likelihood = fits.likelihood
     terms = _checked_terms(fits, terms)
     spacing = single_train_spacing(decays)
     if spacing:
         return _single_train(fits, fits.min_terms if terms is None else terms, spacing)
 
+    fits, beating = simplest_modulation(fits, fits.min_terms if terms is None else terms)
+    likelihood = fits.likelihood
     supported_terms = fits.supported_terms()
     if terms is None:
         terms = supported_terms
-    logs, extremes = ranges(fits, terms, fits.threshold(terms))
+    own = ranges(fits, terms, fits.threshold(terms))
+    can_beat = beating and beating.degrees_of_freedom(terms) > 0
+    logs, extremes = covering(own, ranges(beating, terms, beating.threshold(terms))) if beating and can_beat else own
     tests = feature_tests(fits, terms, logs, to_test)
     fit = _noise_fit(fits, terms, supported_terms, tests.logs)
     if "r2" in model.fitted:

@@ -14,7 +14,14 @@ MAX_POINTS = 10_000  # in one fit, which bounds its time
 _SERIES_BELOW = 1e-3  # correlation times; a shorter free decay uses a Taylor series, as the closed form loses digits
 
 
-class Decays(NamedTuple):
+class _Points(NamedTuple):
+    counts: Array
+    durations: Array
+    signals: Array
+    sigma: Array | None
+
+
+class Decays(_Points):
     """Measured decays, with one entry for each point. They unpack as the first arguments of ``fit_noise``.
 
     Attributes
@@ -27,12 +34,16 @@ class Decays(NamedTuple):
         The signal, in any unit.
     sigma : ndarray of shape (points,), or None
         The standard deviation of each signal, if it is known.
+    reading : str
+        Which column became what, if they come from a table.
     """
 
-    counts: Array
-    durations: Array
-    signals: Array
-    sigma: Array | None
+    reading = ""
+
+    def _repr_html_(self) -> str:
+        from dfs_control.lab.fitting.plot import decays_html  # only now, as it loads matplotlib
+
+        return decays_html(self)
 
 
 def checked_times(counts: Any, durations: Any) -> tuple[Array, Array]:

@@ -86,7 +86,8 @@ def fit_noise(
     pulse_loss : bool, optional
         Whether each pulse loses the same small share of the signal.
     modulation : bool, optional
-        Whether a coupling J multiplies the signal by cos(π J T), or an offset f a free decay by cos(2π f T).
+        Whether a coupling J multiplies the signal by cos(π J T), or an offset f a free decay by cos(2π f T + φ). A
+        free decay alone cannot tell them apart. It gets an offset, and the intervals allow for a coupling too.
 
     Returns
     -------

@@ -9,12 +9,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.lab.fitting.likelihood import R2, STATIC_LOG_TAU, Likelihood
+from dfs_control.lab.fitting.likelihood import OFFSET, R2, STATIC_LOG_TAU, Likelihood
 from dfs_control.lab.fitting.nested import SIGNIFICANCE, NestedFits
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise
@@ -88,8 +87,7 @@ def _with_each_feature(fits: NestedFits, terms: int, features: Iterable[str]) ->
     wider_fits = {}
     for feature in features:
         known_r2 = 0.0 if feature == "r2" else model.known_r2
-        wider_model = replace(model, fitted=model.fitted | {feature}, known_r2=known_r2)
-        wider = NestedFits(Likelihood(fits.likelihood.decays, wider_model))
+        wider = fits.with_features(feature, known_r2=known_r2)
         if 0 < wider.degrees_of_freedom(terms) < fits.degrees_of_freedom(terms):
             wider_fits[feature] = wider
     return wider_fits
@@ -144,3 +142,24 @@ def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[
         else:
             confounded.append(feature)
     return FeatureTests(shown=[], confounded=confounded, logs=widened, extremes=extremes)
+
+
+def simplest_modulation(fits: NestedFits, terms: int) -> tuple[NestedFits, NestedFits | None]:
+    """The fits with as much modulation as the data need, and those with a beat if the data cannot choose.
+
+    An offset has a phase once it makes half a turn. Before that, a phase could not be told from the amplitude.
+    """
+    likelihood = fits.likelihood
+    if not likelihood.free_mask(likelihood.first_term)[OFFSET]:
+        return fits, None
+    phased = fits.with_features("phase")
+    if phased.degrees_of_freedom(terms) < 2 or phased.best(terms).parameters[OFFSET] < math.pi**2:
+        return fits, None
+    if not likelihood.is_lone_free_decay:
+        return phased, None
+    beating = phased.with_features("beat")
+    return (beating, None) if _is_needed(phased, beating, terms) else (phased, beating)
+
+
+def covering(first: Ranges, second: Ranges) -> Ranges:
+    return Ranges(_envelope(first.logs, second.logs), first.extremes + second.extremes)

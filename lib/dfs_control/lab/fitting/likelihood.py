@@ -1,6 +1,6 @@
 """Weighted least squares of the decay model, which `model` states.
 
-A vector of parameters starts with five features, each scaled to be of order 1 (see the indices below). Then come the
+A vector of parameters starts with six features, each scaled to be of order 1 (see the indices below). Then come the
 amplitudes, in units of the largest signal, and last ln Ω² and ln τc of each term. Ω is in rad/s and τc in s. A feature
 that is not fitted keeps its place, and is held.
 """
@@ -22,8 +22,15 @@ R2 = 1  # times the longest duration
 PULSE_LOSS = 2  # times the largest pulse count
 COUPLING = 3  # (π J × the longest duration)²; squared, so that the signal has a slope in it at J = 0
 OFFSET = 4  # (2π offset × the longest duration)²
-FIRST_AMPLITUDE = 5
-_INDICES = {"baseline": [BASELINE], "r2": [R2], "pulse_loss": [PULSE_LOSS], "modulation": [COUPLING, OFFSET]}
+PHASE = 5  # of the offset's modulation at time 0, in radians
+FIRST_AMPLITUDE = 6
+_INDICES = {
+    "baseline": [BASELINE],
+    "r2": [R2],
+    "pulse_loss": [PULSE_LOSS],
+    "modulation": [COUPLING, OFFSET],
+    "phase": [PHASE],
+}
 
 STATIC_LOG_TAU = 700.0  # stands for τc = inf; its exponential is still a finite float
 WIDE_MARGIN = 20.0  # in a natural logarithm; a bound that is so far out does not affect the fit
@@ -43,10 +50,11 @@ def best_of(estimates: Iterable[Estimate]) -> Estimate:
     return min(estimates, key=lambda estimate: estimate.chi2)
 
 
-def _cosine_and_slope(squared_angle: float, times: Array) -> tuple[Array, Array]:
-    """cos(√squared_angle × times), and its derivative by `squared_angle`."""
-    angles = math.sqrt(squared_angle) * times
-    return np.cos(angles), -(times**2) / 2 * np.sinc(angles / np.pi)
+def _cosine_and_slopes(squared_angle: float, times: Array, phase: Array | float = 0.0) -> tuple[Array, Array, Array]:
+    """cos(√squared_angle × times + phase), and its derivatives by `squared_angle` and by the phase."""
+    angle = math.sqrt(squared_angle) or 1e-9
+    minus_sine = -np.sin(angle * times + phase)
+    return np.cos(angle * times + phase), minus_sine * times / (2 * angle), minus_sine
 
 
 class Likelihood:
@@ -71,7 +79,9 @@ class Likelihood:
         self.min_log_tau = math.log(self.shortest_spacing) - _TAU_MARGIN
         self.max_log_tau = math.log(self.longest_duration) + _TAU_MARGIN
         self._times = decays.durations / self.longest_duration
-        self._free_times = np.where(decays.counts == 0, self._times, 0)
+        self._is_free = decays.counts == 0
+        self._free_times = self._is_free * self._times
+        self.is_lone_free_decay = not self._times[~self._is_free].any()
         self._pulses = decays.counts / self.most_pulses
 
         self.fixed_log_taus: list[float] = []
@@ -122,7 +132,7 @@ class Likelihood:
     def signals(self, parameters: Array) -> Array:
         """The model's signal at each point."""
         by_coupling = np.cos(math.sqrt(parameters[COUPLING]) * self._times)
-        by_offset = np.cos(math.sqrt(parameters[OFFSET]) * self._free_times)
+        by_offset = np.cos(math.sqrt(parameters[OFFSET]) * self._free_times + parameters[PHASE] * self._is_free)
         amplitudes = parameters[self.amplitudes][self.curves]
         coherence = self.envelope(parameters) * by_coupling * by_offset
         return self.largest_signal * (parameters[BASELINE] + amplitudes * coherence)
@@ -139,8 +149,9 @@ class Likelihood:
         unit_exponents = self.unit_exponents(np.append(log_taus, log_taus + _DIFFERENCE_STEP))
         exponents, stepped_exponents = np.split(variances[:, None] * unit_exponents, 2)
         envelope = np.exp(-exponents.sum(axis=0) - self._plain_exponent(parameters))
-        by_coupling, coupling_slope = _cosine_and_slope(parameters[COUPLING], self._times)
-        by_offset, offset_slope = _cosine_and_slope(parameters[OFFSET], self._free_times)
+        by_coupling, coupling_slope, _ = _cosine_and_slopes(parameters[COUPLING], self._times)
+        phases = parameters[PHASE] * self._is_free
+        by_offset, offset_slope, phase_slope = _cosine_and_slopes(parameters[OFFSET], self._free_times, phases)
         amplitudes = parameters[self.amplitudes][self.curves]
         coherence = envelope * by_coupling * by_offset
         decaying = amplitudes * coherence
@@ -151,6 +162,7 @@ class Likelihood:
         derivatives[PULSE_LOSS] = -decaying * self._pulses
         derivatives[COUPLING] = amplitudes * envelope * coupling_slope * by_offset
         derivatives[OFFSET] = amplitudes * envelope * by_coupling * offset_slope
+        derivatives[PHASE] = amplitudes * envelope * by_coupling * phase_slope * self._is_free
         derivatives[FIRST_AMPLITUDE + self.curves, np.arange(len(envelope))] = coherence
         derivatives[self.log_variances] = -decaying * exponents
         derivatives[self.log_taus] = decaying * (exponents - stepped_exponents) / _DIFFERENCE_STEP
@@ -163,6 +175,7 @@ class Likelihood:
             free[indices] = feature in self.model.fitted
         free[PULSE_LOSS] &= self._pulses.any()
         free[OFFSET] &= self._free_times.any()
+        free[COUPLING] &= "beat" in self.model.fitted or not self.is_lone_free_decay
         free[self.log_taus][: len(self.fixed_log_taus)] = False
         return free
 

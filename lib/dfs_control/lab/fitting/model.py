@@ -4,12 +4,14 @@ The whole model of a point with n pulses in the total time T is::
 
     signal = baseline + amplitude × modulation × exp(-R₂ T - n pulse_loss - Σ Ω² exponent(τc))
 
-The modulation is cos(π J T) from a coupling to a spin that the pulses also flip. A free decay has cos(2π offset T) too.
+The modulation is cos(π J T) from a coupling to a spin that the pulses also flip. A free decay has also
+cos(2π offset T + phase). Alone, it cannot tell the two apart, so it gets only the second, unless it shows a beat.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +28,7 @@ class DecayModel:
 
     white: bool = False  # a term whose τc is held at the limit of white noise
     static: bool = False  # a term whose τc is held at infinity
-    fitted: frozenset[str] = field(default_factory=frozenset)  # the keys of FEATURES that are fitted
+    fitted: frozenset[str] = field(default_factory=frozenset)  # keys of FEATURES, and "phase" and "beat"
     known_r2: float = 0.0  # 1/s; the plain rate, unless it is fitted
 
 
@@ -75,7 +77,7 @@ def single_train_spacing(decays: Decays) -> float | None:
     return float(np.median(spacings))
 
 
-def modulation(counts: Array, durations: Array, coupling_hz: Array | float, offset_hz: Array | float) -> Array:
+def modulation(counts: Array, durations: Array, coupling_hz: Any, offset_hz: Any, phase: Any = 0.0) -> Array:
     """The factor by which a coupling and an offset modulate each point. The arguments broadcast."""
-    free_time = np.where(counts == 0, durations, 0)  # pulses refocus an offset
-    return np.cos(np.pi * coupling_hz * durations) * np.cos(2 * np.pi * offset_hz * free_time)
+    offset_angle = (counts == 0) * (2 * np.pi * offset_hz * durations + phase)  # pulses refocus an offset
+    return np.cos(np.pi * coupling_hz * durations) * np.cos(offset_angle)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from dfs_control.lab.fitting import starts
 from dfs_control.lab.fitting.likelihood import Estimate, Likelihood
 from dfs_control.lab.fitting.profile import End, Profile
@@ -15,10 +17,12 @@ MIN_SCATTER = 1e-5  # of the largest signal; the least standard deviation that i
 class NestedFits:
     """The fits with each number of terms, made when they are first needed, each starting from the one before.
 
-    In every method, `terms` counts the terms of free τc. Those of fixed τc come on top.
+    In every method, `terms` counts the terms of free τc. Those of fixed τc come on top. A model with a beat starts from
+    the fits that are `without_beat`.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, without_beat: NestedFits | None = None) -> None:
+        self.without_beat = without_beat
         self.likelihood = likelihood
         self.points = len(likelihood.decays.signals)
         self.sigma_is_known = likelihood.decays.sigma is not None
@@ -36,7 +40,10 @@ class NestedFits:
         """The local minima of χ², with the best first."""
         all_terms = self.fixed_terms + terms
         if all_terms not in self._minima:
-            if all_terms == 0:
+            if self.without_beat:
+                simpler = self.without_beat.best(terms).parameters
+                guesses = [simpler, *starts.with_a_beat(self.likelihood, simpler)]
+            elif all_terms == 0:
                 guesses = [starts.without_noise(self.likelihood)]
             elif all_terms == 1:
                 guesses = starts.with_one_term(self.likelihood)
@@ -100,7 +107,7 @@ class NestedFits:
         profile = Profile(self.likelihood, self.best(terms), index, threshold)
         low = profile.end(-1)
         high = profile.end(+1)
-        if terms != 1:
+        if terms > 1 or not (terms or self.without_beat):
             return low, high
         good_minima = [minimum for minimum in self.minima(terms) if minimum.chi2 < threshold]
         for minimum in good_minima:
@@ -110,3 +117,12 @@ class NestedFits:
             if minimum.parameters[index] > high.value:
                 high = profile.end(+1)
         return low, high
+
+    def with_features(self, *features: str, **changes: float) -> NestedFits:
+        """The fits of the same decays by a model that has these features too."""
+        model = self.likelihood.model
+        wider = replace(model, fitted=model.fitted.union(features), **changes)  # type: ignore[arg-type]
+        if "beat" in features:
+            return NestedFits(Likelihood(self.likelihood.decays, wider), without_beat=self)
+        without_beat = self.without_beat and self.without_beat.with_features(*features, **changes)
+        return NestedFits(Likelihood(self.likelihood.decays, wider), without_beat)

@@ -158,3 +158,23 @@ def fit_html(fit: NoiseFit) -> str:
     figure = Figure(figsize=(style.TWO_COLUMNS, 3.8), layout="constrained")
     draw_fit(figure, fit)
     return html.figure_html(figure, "the decays with their fit, the residuals, and the spectrum")
+
+
+@mpl.rc_context(style.STYLE)
+def decays_html(decays: Decays) -> str:
+    """A row for each curve, and the picture of them all, as HTML for a notebook cell."""
+    figure = Figure(figsize=(style.TWO_COLUMNS, 2.8), layout="constrained")
+    ax = figure.subplots()
+    rows = [["curve", "points", "π pulses", "total time", "signal"]]
+    for i, (name, indices) in enumerate(_curves(decays)):
+        counts, times, signals = (column[indices] for column in decays[:3])
+        errors = None if decays.sigma is None else decays.sigma[indices]
+        ax.errorbar(times, signals, yerr=errors, label=name, elinewidth=0.6, **style.points(i))
+        pulses = " to ".join(dict.fromkeys(f"{count:g}" for count in (counts.min(), counts.max())))
+        span = f"{quantity(times[0], 's')} to {quantity(times[-1], 's')}"
+        rows.append([name, str(len(indices)), pulses, span, f"{signals[0]:.4g} to {signals[-1]:.4g}"])
+    _set_time_scale(ax, decays.durations)
+    ax.set(xlabel="total time (s)", ylabel="signal")
+    figure.legend(loc="outside right center")
+    table = html.table_html(decays.reading or "Decays", rows)
+    return table + html.figure_html(figure, "the signal of each curve against the total time")

@@ -13,6 +13,9 @@ from dfs_control.lab.fitting.result import Intervals
 from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
 
+_LAGS = (1, 2, 3)
+_POOR_SCATTER = 0.25  # of the largest signal; a fit that leaves more explains little of the data
+
 
 def _rounded_time(time: float) -> str:
     return quantity(time, "s", digits=1)
@@ -77,13 +80,17 @@ def open_term(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> st
 
 
 def _autocorrelation_p_value(likelihood: Likelihood, residuals: np.ndarray) -> float:
-    """The chance that independent residuals would have so high a correlation between neighbours along the decays."""
-    from scipy.special import ndtr
+    """The chance that independent residuals would be so correlated along the decays.
+
+    A slow misfit makes neighbours alike. A fast oscillation need not, so the first few lags are also tested together.
+    """
+    from scipy.special import chdtrc, ndtr
 
     decays = likelihood.decays
     ordered = residuals[np.lexsort((decays.durations, decays.counts))]  # by pulse count, and then by duration
-    autocorrelation = ordered[1:] @ ordered[:-1] / max(ordered @ ordered, len(ordered) * MIN_SCATTER**2)
-    return ndtr(-autocorrelation * math.sqrt(len(ordered)))
+    variance = max(ordered @ ordered / len(ordered), MIN_SCATTER**2)
+    scores = np.array([ordered[lag:] @ ordered[:-lag] for lag in _LAGS]) / variance / math.sqrt(len(ordered))
+    return min(ndtr(-scores[0]), chdtrc(len(scores), scores @ scores))
 
 
 def bad_fit(fits: NestedFits, terms: int) -> str:
@@ -99,6 +106,9 @@ def bad_fit(fits: NestedFits, terms: int) -> str:
         residuals = fits.likelihood.residuals(fits.best(terms).parameters)
         p_value = _autocorrelation_p_value(fits.likelihood, residuals)
         evidence = "neighbouring residuals are alike"
+        if fits.reduced_chi2(terms) > _POOR_SCATTER**2:
+            p_value = 0.0
+            evidence = f"the residuals are {fits.reduced_chi2(terms) ** 0.5:.0%} of the largest signal"
     if p_value < SIGNIFICANCE:
         return f"the model does not fit ({evidence}), so do not trust the intervals; suspect {suspects}"
     return ""

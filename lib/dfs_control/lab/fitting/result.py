@@ -67,6 +67,8 @@ class NoiseFit:
         The sizes of the coupling and the offset that modulate the signal, in Hz.
     amplitudes : ndarray of shape (points,), or None
         The amplitude of each point's curve, if each curve has its own.
+    phase : float
+        The phase of the offset's modulation at time 0, in radians.
 
     Examples
     --------
@@ -90,6 +92,7 @@ class NoiseFit:
     coupling_hz: float = 0.0
     offset_hz: float = 0.0
     amplitudes: Array | None = None
+    phase: float = 0.0
 
     def signal(self, counts: ArrayLike, durations: ArrayLike) -> Array:
         """The fitted signal after a CPMG train or a free decay.
@@ -109,7 +112,8 @@ class NoiseFit:
         pulses, times = checked_times(counts, durations)
         by_noise = sum((2 * np.pi * term.rms_hz) ** 2 * exponent(pulses, times, term.tau_c) for term in self.noise)
         envelope = np.exp(-self.r2 * times - self.pulse_loss * pulses - by_noise)
-        return self.baseline + self.amplitude * envelope * modulation(pulses, times, self.coupling_hz, self.offset_hz)
+        factors = modulation(pulses, times, self.coupling_hz, self.offset_hz, self.phase)
+        return self.baseline + self.amplitude * envelope * factors
 
     def _rows(self) -> list[list[str]]:
         rows = []
@@ -129,6 +133,7 @@ class NoiseFit:
             "loss at each pulse": self.pulse_loss,
             "coupling in Hz": self.coupling_hz,
             "offset in Hz": self.offset_hz,
+            "phase in radians": self.phase,
         }
         return rows + [[name, f"{value:.3g}", ""] for name, value in others.items() if value]
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
-from dfs_control.lab.fitting.likelihood import COUPLING, OFFSET, R2, Estimate, Likelihood, best_of
+from dfs_control.lab.fitting.likelihood import COUPLING, OFFSET, PHASE, R2, Estimate, Likelihood, best_of
 from dfs_control.lab.fitting.model import modulation
 from dfs_control.model.checks import Array
 
@@ -15,19 +16,28 @@ _SCAN_EXPONENTS = np.geomspace(1e-2, 1e7, 64)  # that scan tries these for the e
 _SCAN_BANDS = 5  # the scan's range of τc is cut into so many bands, and the best point of each is a start
 _MAX_SCAN_AMPLITUDE = 10  # times the largest signal; a curve that needs more is no use as a start
 _SCAN_ANGLES = np.geomspace(0.5, 200, 90)  # rad, of a modulation at the longest duration; 7 % apart
+_OFFSET_ANGLES = np.geomspace(0.5, 1000, 330)  # the same for an offset, which often makes many turns; 2.3 % apart
+_SCAN_PHASES = (-math.pi / 3, 0, math.pi / 3)  # the sign of the amplitude covers the other half of the circle
+_BEAT_STARTS = 4  # the best so many of the scan for a beat
 _NEW_TERM_EXPONENT = 0.1  # that a further term starts with, at the points where there is still signal
 
 
 def _modulations(likelihood: Likelihood) -> tuple[Array, Array]:
-    """The modulations to scan: their two parameters, (candidates, 2), and their factors, (candidates, points)."""
-    angles = np.zeros((1, 2))
-    if "modulation" in likelihood.model.fitted:
-        coupling_alone = np.outer(_SCAN_ANGLES, [1, 0])
-        offset_alone = np.outer(_SCAN_ANGLES, [0, 1])
-        angles = np.concatenate([angles, coupling_alone, offset_alone])
-    coupling_hz = angles[:, :1] / (np.pi * likelihood.longest_duration)
-    offset_hz = angles[:, 1:] / (2 * np.pi * likelihood.longest_duration)
-    return angles**2, modulation(likelihood.decays.counts, likelihood.decays.durations, coupling_hz, offset_hz)
+    """The modulations to scan: their three parameters, (candidates, 3), and their factors, (candidates, points)."""
+    counts, durations, _, _ = likelihood.decays
+    is_free = likelihood.free_mask(likelihood.first_term)
+    candidates = [(0.0, 0.0, 0.0), *((angle, 0, 0) for angle in _SCAN_ANGLES if is_free[COUPLING])]
+    if is_free[OFFSET]:
+        # Beyond half a turn between the closest two times, even steps would fit an alias just as well.
+        times = np.unique(durations[counts == 0])
+        fastest = math.pi * likelihood.longest_duration / np.diff(times).min(initial=times[-1])
+        angles = _OFFSET_ANGLES[: np.searchsorted(_OFFSET_ANGLES, fastest)]
+        candidates += [(0, angle, phase) for angle in angles for phase in (_SCAN_PHASES if is_free[PHASE] else [0])]
+    coupling, offset, phase = np.transpose(candidates)[:, :, None]
+    unit = np.pi * likelihood.longest_duration
+    return np.hstack([coupling**2, offset**2, phase]), modulation(
+        counts, durations, coupling / unit, offset / unit / 2, phase
+    )
 
 
 def _best_curve(likelihood: Likelihood, exponents: Array) -> tuple[int, Estimate]:
@@ -51,7 +61,7 @@ def _best_curve(likelihood: Likelihood, exponents: Array) -> tuple[int, Estimate
 
     best = np.unravel_index(np.argmax(gains), gains.shape)
     parameters = likelihood.without_terms(amplitudes[best], mean_signal - amplitudes[best] * mean_curves[best])
-    parameters[[COUPLING, OFFSET]] = squared_angles[best[1]]
+    parameters[[COUPLING, OFFSET, PHASE]] = squared_angles[best[1]]
     chi2 = likelihood.largest_signal**2 * (weights @ (signals - mean_signal) ** 2 - gains[best])
     return int(best[0]), Estimate(chi2, parameters)
 
@@ -96,3 +106,16 @@ def with_a_further_term(likelihood: Likelihood, parameters: Array) -> list[Array
         largest_effect = max((unit_exponents * envelope).max(), 1e-100)
         starts.append(np.append(parameters, [math.log(_NEW_TERM_EXPONENT / largest_effect), log_tau]))
     return starts
+
+
+def with_a_beat(likelihood: Likelihood, parameters: Array) -> list[Array]:
+    """Parameters with a coupling too. The line of the fit without one may be the middle of a doublet, or one half."""
+    offset_angle = math.sqrt(parameters[OFFSET])
+    candidates = []
+    for angle, side in product(_SCAN_ANGLES, (-1, 0, 1)):
+        candidate = parameters.copy()
+        candidate[[COUPLING, OFFSET]] = angle**2, (offset_angle + side * angle) ** 2
+        candidate[likelihood.amplitudes] *= 1 + abs(side)
+        candidate[likelihood.log_variances] -= 1  # the beat takes over some of the decay
+        candidates.append(candidate)
+    return sorted(candidates, key=lambda each: np.linalg.norm(likelihood.residuals(each)))[:_BEAT_STARTS]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import io
-import signal
 import sys
 
 from dfs_control import __version__
@@ -22,6 +21,9 @@ _OPTIONS = {
     "rms_hz": (float, "the rms shift of the collective noise (default: 30, and no verdict on encoding)"),
     "tau_c": (float, "its correlation time in s, or inf for static noise (default: 1e-3, and no verdict)"),
     "decays": (str, "a table of measured decays, to fit the noise to in place of those two"),
+    "columns": (str, "which column of the decays is which, by heading or number from 0: time=Delay,signal=Peak"),
+    "pulses": (int, "the number of pi pulses of all the decays, if their table does not give it"),
+    "time_unit": (str, "the unit of their times, such as ms, if their table does not give it"),
     "spectrometer": (str, "a TOML file, or the shipped reference or ideal (default: %(default)s)"),
     "decoupled": (str, "nuclei that you decouple, such as 1H (default: all are included)"),
     "rf_limit_hz": (float, "the peak RF and the shape's full scale, in place of the spectrometer's"),
@@ -48,8 +50,9 @@ def _parser() -> argparse.ArgumentParser:
     study = commands.add_parser("study", help=about, description=about)
     study.add_argument("molecule", metavar="FILE", help="a table or TOML file, or a shipped name such as alanine")
     for name, (kind, text) in _OPTIONS.items():
-        flag = "--" + name.replace("_", "-")
-        study.add_argument(flag, type=kind, default=getattr(Settings, name), help=text)
+        # In make, the names COLUMNS and PULSES are taken.
+        flags = ["--" + name.replace("_", "-"), *[f"--decay-{name}"] * (name in ("columns", "pulses"))]
+        study.add_argument(*flags, type=kind, default=getattr(Settings, name), help=text)
     for name, text in _SWITCHES.items():
         study.add_argument("--" + name.replace("_", "-"), action="store_true", help=text)
     study.add_argument("--out", help="the output folder (default: studies/NAME-GATE)")
@@ -62,10 +65,5 @@ def main(arguments: list[str] | None = None) -> None:
     out = options.pop("out")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A terminal may have no µ or τ.
-    # Treat a kill as an interrupt, so that it too keeps the designed gate.
-    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with command():
-            run(Settings(**options), out)
-    finally:
-        signal.signal(signal.SIGTERM, previous_handler)
+    with command():
+        run(Settings(**options), out)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
+def printable(text: object) -> str:
+    """The text with its control characters spelled out, so that none acts on the terminal. Newlines stay."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
 def print_warning(message: object, *_: object) -> None:
     """Stand in for `warnings.showwarning`, and print the message without its source line."""
-    print(f"warning: {message}", file=sys.stderr, flush=True)
+    print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -20,6 +26,6 @@ def command() -> Iterator[None]:
     try:
         yield
     except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {printable(error)}")
     except KeyboardInterrupt:
         sys.exit("interrupted; earlier results are unchanged")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import threading
 import time
 import warnings
@@ -10,51 +9,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dfs_control.data.sequence_json import load_design
 from dfs_control.data.text import as_path, write_atomically
 from dfs_control.lab.study import steps
-from dfs_control.lab.study.command import print_warning
+from dfs_control.lab.study.command import print_warning, printable
+from dfs_control.lab.study.folder import abandon, finish, new_workspace, one_interrupt
 
 _PROGRESS_INTERVAL = 5.0  # s between the lines which show that a stage is still running
-
-
-def _copy_files(scratch: Path, folder: Path) -> None:
-    """Copy the study's files into the folder.
-
-    All are written beside their places before any is replaced, so that a full disk spoils no earlier study.
-    """
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".new-") as staging:
-        for path in scratch.iterdir():
-            write_atomically(Path(staging, path.name), path.read_bytes())
-        for path in scratch.iterdir():
-            Path(staging, path.name).replace(folder / path.name)
-
-
-def _folder_without(names: list[str], folder: Path) -> Path:
-    """Return the first of the folder and its subfolders unfinished-1, unfinished-2, ... with none of these files."""
-    candidate = folder
-    number = 0
-    while any((candidate / name).exists() for name in names):
-        number += 1
-        candidate = folder / f"unfinished-{number}"
-    return candidate
-
-
-def _keep_design(scratch: Path, folder: Path) -> Path | None:
-    """After a failure, keep a finished design where it replaces nothing. Return that place, or None without one."""
-    try:
-        load_design(scratch / "gate.json")
-    except ValueError:
-        return None
-    names = [path.name for path in scratch.iterdir()] + ["report.html"]
-    destination = _folder_without(names, folder)
-    try:
-        _copy_files(scratch, destination)
-    except OSError:
-        destination = Path(tempfile.mkdtemp(prefix="dfs-control-"))
-        _copy_files(scratch, destination)
-    return destination
 
 
 @contextmanager
@@ -110,20 +70,19 @@ def run(settings: steps.Settings, out: str | None) -> None:
         warning_texts.append(str(message))
         print_warning(message)
 
-    with warnings.catch_warnings(action="default"), tempfile.TemporaryDirectory() as scratch_name:
+    with warnings.catch_warnings(action="default"), one_interrupt() as is_deaf:
         warnings.showwarning = record_and_print  # type: ignore[assignment]
-        scratch = Path(scratch_name)
         plan = steps.plan(settings)
-        default_folder = Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}")
-        folder = as_path(out or default_folder)
-        if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-            raise ValueError(f"the output must be a folder, but a file is in the way of {folder}")
+        folder = as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+        workspace = new_workspace(folder)
         try:
-            summary = _write_study(plan, scratch, warning_texts)
-            _copy_files(scratch, folder)
+            summary = _write_study(plan, workspace, warning_texts)
+            is_deaf.set()  # the study is whole, so nothing may stop it now
+            finish(workspace)
         except BaseException:  # An interrupt must keep the gate too.
-            kept_in = _keep_design(scratch, folder)
+            is_deaf.set()
+            kept_in = abandon(workspace)
             if kept_in:
-                print(f"The study did not finish, but its designed gate is kept in {kept_in}", flush=True)
+                print(printable(f"The study did not finish, but its designed gate is kept in {kept_in}"), flush=True)
             raise
-    print("", *summary, f"Open {folder / 'report.html'}", sep="\n")
+        print("", *map(printable, [*summary, f"Open {folder / 'report.html'}"]), sep="\n")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +18,11 @@ from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.limits import least_relaxation
 from dfs_control.lab.design.search import Search
 from dfs_control.lab.design.task import Task
+from dfs_control.lab.files.decay_columns import ROLES
 from dfs_control.lab.files.decay_table import load_decays
-from dfs_control.lab.files.export import Export
+from dfs_control.lab.files.export import Export, carrier_in_words
 from dfs_control.lab.files.shapes import read_shape, write_shape
+from dfs_control.lab.fitting.decays import Decays
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study import dephasing
 from dfs_control.lab.study.arrangement import Arrangement, arrange
@@ -75,6 +79,9 @@ class Settings:
     modulation: bool = False
     seed: int = 0
     effort: float = 1.0
+    columns: str = ""
+    pulses: int | None = None
+    time_unit: str = ""
 
 
 class Plan(NamedTuple):
@@ -139,17 +146,39 @@ def _spectrometer(settings: Settings) -> Spectrometer:
     return replace(lab, rf_scales=profile if spread else None)
 
 
+def _decays(settings: Settings) -> Decays:
+    """Load the decays. The columns are a text such as "time=Delay,signal=2", in which a role may recur."""
+    roles_and_names = re.split(rf"(?:^|[,;])\s*({'|'.join(ROLES)})\s*=", settings.columns.strip())
+    if roles_and_names[0]:
+        raise check.refuse("columns", "such as 'time=Delay,signal=Peak,sigma=2,pulses=Loop'", settings.columns)
+    columns: dict[str, list[str | int | None]] = {}
+    for role, name in zip(roles_and_names[1::2], map(str.strip, roles_and_names[2::2]), strict=True):
+        columns.setdefault(role, []).append(int(name) if name.isdecimal() else name or None)
+    try:
+        return load_decays(
+            settings.decays, columns=columns, pulses=settings.pulses, time_unit=settings.time_unit or None
+        )
+    except ValueError as error:
+        if not re.search("columns=|time_unit", str(error)):
+            raise
+        in_a_study = "--columns 'time=…,signal=…', --pulses and --time-unit"
+        raise ValueError(f"{error}. A study takes the same as {in_a_study}") from None
+
+
 def _assumptions(settings: Settings, spins: Arrangement) -> dephasing.Assumptions:
     """Decide on the noise and on T₂, from the decays if there are any."""
     features = [name for name in dephasing.SIGNAL_FEATURES if check.instance(name, getattr(settings, name), bool)]
     if not settings.decays:
+        features += [name for name in ("columns", "pulses", "time_unit") if getattr(settings, name) not in ("", None)]
         if features:
             raise ValueError(f"{features[0]} is an option of the fit, so it needs decays")
         return dephasing.from_settings(spins, settings.rms_hz, settings.tau_c)
     default = dephasing.DEFAULT_NOISE  # Copies of the released notebook pass its values along with decays.
     if settings.rms_hz not in (None, default.rms_hz) or settings.tau_c not in (None, default.tau_c):
         raise ValueError("give decays, or rms_hz and tau_c, but not both")
-    return dephasing.from_decays(spins, load_decays(settings.decays), features)
+    decays = _decays(settings)
+    assumed = dephasing.from_decays(spins, decays, features)
+    return assumed._replace(statements=[*assumed.statements, f"In the table of decays, {decays.reading}"])
 
 
 def _paired_spins(spins: Arrangement) -> SpinSystem:
@@ -202,7 +231,12 @@ def design(plan: Plan, folder: Path, progress: bool) -> Design:
         effort=plan.effort,
         report_if_interrupted=False,
     )
-    save_sequence(designed, folder / "gate.json")
+    try:
+        save_sequence(designed, folder / "gate.json")
+    except (OSError, ValueError) as error:  # the disk may have filled, or the folder gone, during the search
+        elsewhere = Path(tempfile.mkdtemp(prefix="dfs-control-"), "gate.json")
+        save_sequence(designed, elsewhere)
+        raise OSError(f"{error}; the designed gate is kept in {elsewhere}") from None
     save_molecule(system, folder / "molecule.toml")
     return designed
 
@@ -237,13 +271,21 @@ def _error_range(plan: Plan, played: Sequence, total: float) -> tuple[float, flo
 
 
 def _write_shapes(
-    plan: Plan, sequence: Sequence, lab: Spectrometer, folder: Path, names: dict[str, str], title: str
+    plan: Plan,
+    system: SpinSystem,
+    sequence: Sequence,
+    lab: Spectrometer,
+    folder: Path,
+    names: dict[str, str],
+    title: str,
 ) -> tuple[tuple[Export, ...], Sequence]:
     """Write a shape for each vendor. Returns what to set for each, and the last file read back between its delays."""
     exports = tuple(
         write_shape(sequence, folder / name, vendor, title=title, spectrometer=lab, negate_phases=plan.negate_phases)
         for name, vendor in names.items()
     )
+    for each in exports:
+        each.carrier = carrier_in_words(system)
     last = exports[-1]
     shape = read_shape(folder / last.file_name, last.duration, last.peak_hz, negate_phases=plan.negate_phases)
     return exports, Sequence([Delay(last.delay_before), shape, Delay(last.delay_after)])
@@ -252,7 +294,7 @@ def _write_shapes(
 def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     """Write the shapes of the design `made`, read one back, and find the error budget of what it holds."""
     title = f"{plan.gate_name} for {plan.spins.molecule.name}"
-    exports, played = _write_shapes(plan, made.sequence, plan.lab, folder, SHAPES, title)
+    exports, played = _write_shapes(plan, plan.spins.system, made.sequence, plan.lab, folder, SHAPES, title)
     report = made.report
     rf_scales = converged_scales(plan.spins.system, played, plan.gate, plan.spins.code, plan.lab, report.mean_error)
     is_reported = report.method == "exact" and not exports[-1].loss and not rf_scales  # for this very pulse and model
@@ -282,7 +324,7 @@ def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
     system = plan.spins.system
     pulse = selective_pulse(without_relaxation(system), plan.lab)
     title = f"selective 90 degree pulse on {system.labels[pulse.spin]}"
-    exports, played = _write_shapes(plan, pulse.sequence, pulse.spectrometer, folder, CHECK_SHAPES, title)
+    exports, played = _write_shapes(plan, pulse.system, pulse.sequence, pulse.spectrometer, folder, CHECK_SHAPES, title)
     lab = replace(plan.lab, rf_scales=outcome.rf_scales or plan.lab.rf_scales)
     return Checks(
         selective=pulse,
