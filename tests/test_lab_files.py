@@ -1,5 +1,6 @@
 """Files as labs and their programs write them, and the ways to say which column is which."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -53,8 +54,10 @@ def load(tmp_path):
 @pytest.mark.parametrize("name", RIGHT)
 def test_each_layout_gives_its_right_value(name, tmp_path):
     assert_decays(dfs.load_decays(INPUTS / name), *RIGHT[name])
-    (tmp_path / name).write_text((INPUTS / name).read_text().replace(",16\n", ",16.0\n").replace(",", "\t"))
-    assert_decays(dfs.load_decays(tmp_path / name), *RIGHT[name])
+    text = (INPUTS / name).read_text().replace(",16\n", ",16.0\n").replace("\t", ",")
+    for delimiter, mark in (("\t", "."), (", ", "."), ("\t", ","), (";", ",")):
+        (tmp_path / name).write_text(re.sub(r"\.(?=\d)", mark, text.replace(",", delimiter)))
+        assert_decays(dfs.load_decays(tmp_path / name), *RIGHT[name])
 
 
 def test_the_user_can_always_say(load):
@@ -89,6 +92,7 @@ def test_the_user_can_always_say(load):
         ("time (s),echo\n5,.9\n", {"time_unit": "ms"}, "another unit"),
         ("pulses,time (s),signal\n2,5,.9\n", {"pulses": 1}, "has its own count"),
         ("tau (ms),echo\n5,.9\n", {}, "only the spacing τ.*first add a column with the total"),
+        ("echo,Time1 (ms),FID,Time (ms)\n.9,10,.8,5\n", {}, "which time belongs to which curve"),
         ("2 tau (ms),CPMG 4\n5,.9\n", {}, "only of a single echo"),
         ("Echo,time (ms),Peak\n1,5,.9\n2,10,.8\n3,15,.7\n", {}, "'Echo' only counts upwards"),
         ("Loop,time (ms),echo\n1,5,.9\n2,10,.8\n4,20,.7\n", {}, "'Loop' is not understood, and could be the pulses"),

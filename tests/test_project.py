@@ -40,7 +40,7 @@ def test_only_a_statement_counts_as_an_assertion():
     assert not has_an_assertion("# we assert nothing\nprint('assert nothing')")
 
 
-@pytest.mark.parametrize("name", ["api.md", "systems.md", "design.md", "your-molecule.md", "noise.md", "console.md"])
+@pytest.mark.parametrize("name", [page.name for page in PAGES[1:] if blocks(page, "python")])
 def test_python_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(ROOT / "docs" / name, "python"))

@@ -95,9 +95,9 @@ def _by_quantity(headings: list[Heading]) -> dict[Quantity, list[Heading]]:
             quantity = Quantity.PULSES
         named[quantity].append(heading)
     if not named[Quantity.SIGNAL] and not named[Quantity.PULSES]:  # as pandas' pivot heads its columns
-        counts = [heading for heading in named[Quantity.OTHER] if WHOLE_NUMBER.fullmatch(heading.text)]
+        counts = [heading for heading in named[Quantity.OTHER] if WHOLE_NUMBER.fullmatch(heading.cell.text)]
         named[Quantity.SIGNAL] = [
-            heading._replace(name=WHOLE_NUMBER.sub(r"\1 pulses", heading.text)) for heading in counts
+            each._replace(name=WHOLE_NUMBER.sub(r"\1 pulses", each.cell.text), asides=()) for each in counts
         ]
         named[Quantity.OTHER] = [heading for heading in named[Quantity.OTHER] if heading not in counts]
     return named
@@ -138,7 +138,7 @@ def _times(times: list[Heading], signals: list[Heading]) -> list[Heading]:
     nearest = [[time for time in times if time.cell.column < signal.cell.column][-1:] for signal in signals]
     if all(nearest) and {own[0].cell for own in nearest} == {time.cell for time in times}:
         return [own[0] for own in nearest]
-    if any(signals[0].cell.column < time.cell.column < signals[-1].cell.column for time in times[1:]):
+    if len(times) > 1 and len(signals) > 1:
         raise Unclear("it is not clear which time belongs to which curve", "time")
     return [_only(times, "time")] * len(signals)
 

@@ -60,7 +60,7 @@ def _fit(rows: list[Row], delimiter: str) -> tuple[int, int]:
 
     Spaces divide at tabs too, and would win by the 16 of "CPMG 16". So between tabs such a name counts as well.
     """
-    cells = [cell for row in rows[: 2 * MAX_ROWS] if len(row) > 1 for cell in row]
+    cells = [cell for row in rows[: 2 * MAX_ROWS] if sum(map(is_value, row)) > 1 for cell in row]
     whole = [cell.text for cell in cells if is_value(cell) or (delimiter == "\t" and cell.text[0].isalpha())]
     return sum(character.isdigit() for text in whole for character in text), -len(cells)
 
