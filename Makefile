@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15 16 17 18 19 20 21
+PAPER_NOTEBOOKS := 01 02 03 04 05 06 07 08 09 10 13 14 15 16 17 18 19 20 21 22
 GATES := x90-2 x90-1 cz z90-1 z90-2
 ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) smp-y90-12 smp-x180-123 smp-x180-124) \
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 alanine scan
@@ -36,9 +36,10 @@ SLOWEST := 05 10 13
 
 option = $(shell echo $(1) | tr A-Z_ a-z-)
 
-# One job a core, unless make was given a -j of its own.
+# One job a core, unless make was given a -j of its own. Make 3.81 leaves -j1 out of MAKEFLAGS, so read its command too.
+export DFS_CONTROL_JOBS := $(if $(DFS_CONTROL_JOBS)$(filter -j% --jobs%,$(shell ps -o args= -p $$PPID 2>/dev/null)),given)
 CORES = $(shell $(PY) -c "import loky; print(loky.cpu_count())")
-SIDE_BY_SIDE = $(MAKE) --no-print-directory $(if $(filter -j% --jobs%,$(MAKEFLAGS)),,-j$(CORES))
+SIDE_BY_SIDE = $(MAKE) --no-print-directory $(if $(DFS_CONTROL_JOBS)$(filter -j% --jobs%,$(MAKEFLAGS)),,-j$(CORES))
 
 .PHONY: docs help figures test lab study pulses bench notebooks check-figures test-browser lock clean FORCE
 
@@ -57,8 +58,8 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 	$(PY) -m mypy
 	$(PY) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --nbval --nbval-current-env notebooks tests lib tools
 
-lab: $(READY)/.notebooks ## Open JupyterLab
-	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab
+lab: $(READY)/.notebooks ## Open JupyterLab at the first notebook
+	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab --LabApp.default_url=/lab/tree/notebooks/01-introduction.ipynb
 
 study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS DECAY_COLUMNS DECAY_PULSES TIME_UNIT SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT; =yes: NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION]
 	@test -n "$$MOLECULE" || { echo "error: name a molecule: make study MOLECULE=my.csv, or MOLECULE=alanine" >&2; exit 1; }
@@ -89,7 +90,7 @@ docs: $(READY)/.docs ## Build the manual, with the notebooks and the API referen
 	$(PY) -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/docs
 	@echo "Open build/docs/index.html"
 
-test-browser: $(READY)/.browser ## Drive the explorer in JupyterLab with headless Chromium, which must be installed
+test-browser: $(READY)/.browser docs ## Try the explorer, the site and a report in headless Chromium, which must be installed
 	$(PY) -m pytest -q -o addopts= tests/browser
 
 lock: $(READY)/.notebooks ## Pin the newest versions in requirements.lock

@@ -1,16 +1,16 @@
 # conda env create -f environment.yml && conda activate dfs-control && make figures
-# Untried with conda itself; a test keeps the list in step with pyproject.toml.
+# micromamba and mamba take it too. A test keeps the list in step with pyproject.toml.
 # make installs dfs-control into the active environment, and with pip any test or benchmark tool it needs.
 name: dfs-control
 channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - make
   - pip
   - loky>=3.5
   - numpy>=2.0
   - scipy>=1.13
-  - threadpoolctl>=3.8
   - tqdm>=4.66
   - ipykernel>=6.29
   - ipywidgets>=8.1
@@ -27,3 +27,5 @@ dependencies:
   - furo>=2024.8
   - myst-nb>=1.2
   - sphinx>=8.1
+  - pip:
+      - threadpoolctl>=3.8  # conda-forge has only older versions

@@ -1,17 +1,20 @@
 """`make docs`: Sphinx's settings. The sources are read where they lie, so their relative links hold in the site too."""
 
+import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
 from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
+from sphinx.util.nodes import make_refnode
 
 import dfs_control
 
 project = "dfs-control"
 release = dfs_control.__version__
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode", "sphinx-mathjax-offline"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 
@@ -35,6 +38,9 @@ INTERNAL_MEMBERS = {"acting_couplings", "amplitude_step", "are_alike", "rf_opera
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
+html_static_path = ["style"]
+html_css_files = ["site.css"]
+html_show_search_summary = False  # a page that is opened from a folder may not fetch others
 
 
 def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
@@ -55,8 +61,31 @@ def skip_member(app: Sphinx, kind: str, name: str, member: object, skip: bool, o
     return skip or is_field or name in INTERNAL_MEMBERS
 
 
+def link_names(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """Link each name in code font, and each class among a docstring's types, to its entry in the reference."""
+    entries = app.env.domains["py"].objects
+    by_name = {name.rpartition(".")[2]: each for name, each in entries.items() if each.objtype in ("class", "function")}
+
+    def link(name: str, content: nodes.Node) -> nodes.Node:
+        return make_refnode(app.builder, page, by_name[name].docname, by_name[name].node_id, content)
+
+    for code in list(tree.findall(nodes.literal)):
+        name = re.sub(r"^(dfs\.)?(plots\.|theory\.|decoupling\.|preparations\.)?", "", code.astext())
+        is_unmistakable = name != code.astext() or "_" in name or name[:1].isupper()
+        if name in by_name and is_unmistakable and not isinstance(code.parent, nodes.reference):
+            code.replace_self(link(name, code.deepcopy()))
+    classes = "|".join(name for name, each in by_name.items() if each.objtype == "class" and len(name) > 1)
+    for fields in tree.findall(nodes.field_list):
+        for text in list(fields.findall(nodes.Text)):
+            if isinstance(text.parent, nodes.emphasis):
+                parts = re.split(rf"\b({classes})\b", text)
+                linked = [link(part, nodes.Text(part)) if k % 2 else nodes.Text(part) for k, part in enumerate(parts)]
+                text.parent.replace(text, linked)
+
+
 def setup(app: Sphinx) -> None:
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", add_contents)
     app.connect("autodoc-skip-member", skip_member)
+    app.connect("doctree-resolved", link_names)
     app.connect("build-finished", add_index_page)

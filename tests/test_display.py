@@ -4,6 +4,7 @@ import pytest
 
 import dfs_control as dfs
 from dfs_control.lab.explorer import SEQUENCES, Explorer
+from dfs_control.solvers.average import channel_and_warning
 from reference import ACID, NOISE, PAIR, TWO_SPIN
 
 
@@ -83,3 +84,36 @@ def test_a_bad_setting_is_a_message(explorer, settings, cause):
 def test_the_explorer_takes_whole_molecules(molecule, pairs, monkeypatch):
     monkeypatch.setattr("dfs_control.explorer._TAU_CS", [1e-3])
     assert pairs in Explorer(molecule).message.value
+
+
+def test_the_explorer_is_rough_at_first_and_says_so(monkeypatch):
+    monkeypatch.setattr("dfs_control.explorer._TAU_CS", [1e-3])
+    explorer = Explorer("crotonic-acid-lab")
+    assert "This is rough" in explorer.message.value and "without relaxation" in explorer.message.value
+    explorer.whole.click()
+    assert "rough" not in explorer.message.value and "with relaxation" in explorer.message.value
+
+
+def test_moving_the_marker_costs_one_point_and_the_old_picture_is_marked(explorer, monkeypatch):
+    messages = []
+
+    def solve(*arguments, **options):
+        messages.append(explorer.message.value)
+        return channel_and_warning(*arguments, **options)
+
+    monkeypatch.setattr("dfs_control.explorer.channel_and_warning", solve)
+    explorer.controls["tau_c"].value = 0.0123
+    assert len(messages) == 1 and "picture is of the last setting" in messages[0]
+
+
+def test_a_number_out_of_range_is_changed_with_a_word(explorer):
+    explorer.controls["rms_hz"].value = 500
+    assert explorer.controls["rms_hz"].value == 100 and "changed from 500 to its limit, 100" in explorer.message.value
+
+
+def test_a_corrected_file_is_read_afresh(tmp_path):
+    explorer = Explorer(str(tmp_path / "m.csv"))
+    assert f"sought in {tmp_path}" in explorer.message.value
+    (tmp_path / "m.csv").write_text(",A,B\nA,300,50\nB,,-300\n")
+    explorer.again.click()
+    assert "on A-B" in explorer.message.value

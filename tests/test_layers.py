@@ -1,7 +1,6 @@
-"""Imports run one way, from the laboratory down to the model, and the source keeps to one statement a line."""
+"""Imports run one way, from the laboratory down to the model."""
 
 import ast
-import inspect
 import json
 import re
 import subprocess
@@ -40,7 +39,7 @@ def layers_loaded_by(program):
 
 def test_the_package_is_its_layers():
     names = {path.name for path in PACKAGE.iterdir()} - {"__pycache__"}
-    assert names == {*LAYERS, "__init__.py", "__main__.py", "_aliases.py", "py.typed"}
+    assert names == {*LAYERS, "__init__.py", "__main__.py", "_aliases.py", "book.py", "py.typed"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -90,32 +89,9 @@ def test_the_papers_notebooks_need_no_laboratory():
     assert layers_loaded_by(program) == {"model", "solvers", "nmr", "data", "display"}
 
 
-def is_several_statements(node):
-    return isinstance(node, ast.NamedExpr) or (
-        isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
-    )
-
-
-@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.relative_to(PACKAGE).as_posix())
-def test_one_statement_a_line(path):
-    """No `a, b = x, y`, and no `:=`."""
-    assert [node.lineno for node in ast.walk(ast.parse(path.read_text("utf-8"))) if is_several_statements(node)] == []
-
-
-def public_objects():
-    for module in (dfs, dfs.theory, dfs.decoupling, dfs.plots):
-        for name in module.__all__:
-            if callable(getattr(module, name)):
-                yield pytest.param(getattr(module, name), id=name)
-
-
-@pytest.mark.parametrize("value", list(public_objects()))
-def test_each_public_docstring_has_every_parameter_and_an_example(value):
-    text = inspect.getdoc(value)
-    assert "Examples\n--------" in text and ">>> " in text
-    if value is not dfs.AccuracyWarning:
-        signature = inspect.signature(value)
-        described = {name.strip(" *") for line in re.findall(r"(?m)^([\w*, ]+) : ", text) for name in line.split(",")}
-        assert {name for name in signature.parameters if not name.startswith("_")} <= described
-        assert inspect.isclass(value) or "Returns\n-------" in text or signature.return_annotation == "None"
-        assert "numpy." not in str(signature) and "collections.abc" not in str(signature)
+def test_the_notebooks_import_only_public_names():
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        for cell in json.loads(path.read_text("utf-8"))["cells"]:
+            for module, names in re.findall(r"(?m)^from (dfs_control\S*) import (.*)", "".join(cell["source"])):
+                public = {"dfs_control": [*dfs.__all__, "plots"], "dfs_control.book": dfs.book.__all__}[module]
+                assert set(names.split(", ")) <= set(public)

@@ -5,6 +5,7 @@ import json
 import re
 import tomllib
 import unicodedata
+from itertools import pairwise
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -132,7 +133,14 @@ def test_broken_links_are_found(tmp_path, name):
 
 def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    names = dfs.__all__ + dfs.theory.__all__ + dfs.decoupling.__all__ + dfs.preparations.__all__ + dfs.plots.__all__
+    names = (
+        dfs.__all__
+        + dfs.theory.__all__
+        + dfs.decoupling.__all__
+        + dfs.preparations.__all__
+        + dfs.book.__all__
+        + dfs.plots.__all__
+    )
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
 
 
@@ -153,15 +161,22 @@ def test_notebooks_have_parameters_outputs_and_assertions(path):
 
 
 def checks_its_claims(path, **changes):
-    """Run a notebook's parameters, and then the statements of its next cell that decide on `check_claims`."""
+    """Run a notebook's parameters, and then its cell of imports."""
     values = defaults(path) | changes
-    known = set(values)
-    for statement in ast.parse("".join(cells_of(path, "code")[1]["source"])).body:
-        used = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and type(node.ctx) is ast.Load}
-        if isinstance(statement, ast.Assign) and used <= known:
-            exec(ast.unparse(statement), {}, values)
-            known = set(values)
+    exec("".join(cells_of(path, "code")[1]["source"]), values)
     return values["check_claims"]
+
+
+def test_the_notebooks_lead_on_in_the_order_of_their_numbers():
+    for notebook, following in pairwise(NOTEBOOKS):
+        assert re.findall(r"Next: \[.*\]\((.*)\)", prose_of(notebook)) == [following.name]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_every_picture_has_a_description(path):
+    for cell in cells_of(path, "code"):
+        if any("image/png" in output.get("data", {}) for output in cell["outputs"]):
+            assert len(cell["metadata"]["mystnb"]["image"]["alt"]) > 30
 
 
 @pytest.mark.parametrize("path", [p for p in NOTEBOOKS if "check_claims" in defaults(p)], ids=lambda path: path.name)
@@ -174,9 +189,11 @@ def test_claims_are_asserted_for_the_defaults_and_only_for_them(path):
 
 
 def test_environment_yml_is_in_step():
-    listed = set(yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"])
+    *from_conda, from_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    listed = {*from_conda, *from_pip["pip"]}
     needed = {
         f"python{PROJECT['requires-python']}",
+        "make",
         "pip",
         *PROJECT["dependencies"],
         *(item for item in PROJECT["optional-dependencies"]["notebooks"] if ";" not in item),  # conda needs no wheels

@@ -34,6 +34,7 @@ from dfs_control.solvers.sweep import sweep
 from dfs_control.solvers.unitary import propagator
 
 if TYPE_CHECKING:
+    from dfs_control import book
     from dfs_control.data.molecules import load_molecule, save_molecule
     from dfs_control.data.sequence_json import load_design, load_sequence, save_sequence
     from dfs_control.data.shipped import shipped_sequence
@@ -54,7 +55,7 @@ if TYPE_CHECKING:
     from dfs_control.nmr.spectrum import nmr_spectrum
     from dfs_control.nmr.spins import SpinSystem
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -77,6 +78,7 @@ __all__ = [
     "ZRotation",
     "annihilation",
     "average_channel",
+    "book",
     "calibrate",
     "carr_purcell",
     "decoupling",
@@ -156,7 +158,7 @@ _aliases.install()
 def __getattr__(name: str) -> Any:
     if name in _ON_DEMAND:
         return getattr(importlib.import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
-    if name in _aliases.MOVED:  # `plots`, `theory` and `decoupling` are among these
+    if name in _aliases.MOVED or name == "book":  # `plots`, `theory` and `decoupling` are among these
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

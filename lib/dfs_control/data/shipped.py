@@ -25,7 +25,10 @@ def locate(name: PathLike, folder: Path, kind: str) -> Path:
     """Return the shipped file of this name, or else the user's file at this path."""
     path = folder / f"{name}.toml" if name in names_in(folder) else as_path(name)
     if not path.exists():
-        raise MissingFile(f"no such file, and no shipped {kind}; those are {', '.join(names_in(folder))}")
+        shipped = ", ".join(names_in(folder))
+        raise MissingFile(
+            f"no such file, and no shipped {kind}; those are {shipped}. It was sought in {path.resolve().parent}"
+        )
     return path
 
 

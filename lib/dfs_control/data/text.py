@@ -81,7 +81,7 @@ def _read_bytes(path: PathLike, megabytes: int) -> bytes:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe, which is read up to the limit
             data = b"" if size > limit else file.read(limit + 1)
     except FileNotFoundError:
-        raise MissingFile("no such file") from None
+        raise MissingFile(f"no such file in {as_path(path).resolve().parent}") from None
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}") from None
     if max(size, len(data)) > limit:

@@ -1,10 +1,11 @@
-"""The controls and the picture of the explorer notebook. Part of the notebooks, not of the public interface."""
+"""The controls and the picture of the explorer notebook."""
 
 from __future__ import annotations
 
 import base64
 import io
 import warnings
+from functools import lru_cache, partial
 from html import escape
 from typing import Any
 
@@ -20,13 +21,15 @@ from dfs_control.data.shipped import MOLECULES, names_in
 from dfs_control.display import diagrams, style
 from dfs_control.lab.study.arrangement import Arrangement, arrange
 from dfs_control.model.checks import AccuracyWarning
+from dfs_control.model.codes import Code
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr import decoupling
 from dfs_control.nmr.paper_gate import paper_gate
 from dfs_control.nmr.paper_sequences import time_suspension
 from dfs_control.nmr.pulses import Rotation
-from dfs_control.solvers.average import average_channel
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.solvers.average import channel_and_warning
 from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
 
 _TAU_CS = np.geomspace(1e-5, 1, 11)  # s; the correlation times of the error curve
@@ -34,6 +37,10 @@ _TOL = 1e-5  # of each simulation; loose, so that the picture follows the contro
 _ERROR_FLOOR = _TOL / 100  # smaller errors are drawn at this value, below the logarithmic axis
 _LEAKAGE_POINTS = 400  # more than the panel has pixels across
 _MAX_WARNINGS = 2  # that are shown; the simulations of one picture tend to repeat each other's
+_CACHED_POINTS = 500  # of the curves that were drawn last
+_QUICK_SPINS = 3  # a molecule with more is shown first on its paired spins alone, without relaxation
+_RANGES = {"n": (1, 32), "rms_hz": (1, 100), "tau_c": (1e-5, 1), "rf_khz": (1, 250)}  # of the numbers
+_STALE = "<style>.dfs-control-picture { opacity: 0.25 }</style><i>Working. The picture is of the last setting.</i>"
 _TRAINS: dict[str, Any] = {
     "CPMG": decoupling.cpmg,
     "XY4": decoupling.xy4,
@@ -70,9 +77,11 @@ def _sequence(spins: Arrangement, kind: str, n: int, rf_hz: float | None) -> Seq
     return sequence.with_pulses(lambda rotation: rotation.hard(rf_hz))
 
 
-def _noise_error(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> float:
-    """1 - F against the noise-free evolution."""
-    return 1 - average_channel(spins.system, sequence, noise, spins.code, tol=_TOL).fidelity()
+@lru_cache(_CACHED_POINTS)
+def _noise_error(system: SpinSystem, code: Code, sequence: Sequence, noise: OUNoise) -> tuple[float, str]:
+    """1 - F against the noise-free evolution, and any warning. It is kept, so moving the marker costs one point."""
+    channel, warning = channel_and_warning(system, sequence, noise, code, tol=_TOL)
+    return 1 - channel.fidelity(), warning
 
 
 def _draw_pulses(ax: Axes, spins: Arrangement, sequence: Sequence) -> None:
@@ -114,8 +123,12 @@ def _summary(spins: Arrangement, sequence: Sequence, noise_error: float) -> str:
 
 def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> tuple[bytes, str]:
     """The picture as PNG, and a line of text on the errors."""
-    curve = [_noise_error(spins, sequence, OUNoise(noise.rms_hz, tau_c)) for tau_c in _TAU_CS]
-    error = _noise_error(spins, sequence, noise)
+    noises = [OUNoise(noise.rms_hz, tau_c) for tau_c in (noise.tau_c, *_TAU_CS)]
+    (error, *curve), messages = zip(
+        *(_noise_error(spins.system, spins.code, sequence, each) for each in noises), strict=True
+    )
+    for message in filter(None, messages):
+        warnings.warn(message, AccuracyWarning, stacklevel=1)
     image = io.BytesIO()
     with mpl.rc_context(style.STYLE):
         figure = Figure(figsize=(9, 2.8))
@@ -129,20 +142,41 @@ def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> tuple[byt
 
 
 def _controls(molecule: str) -> dict[str, Any]:
-    """The input widgets, by name. The `min` and `max` of a logarithmic slider are powers of ten."""
-    slider = {"continuous_update": False, "readout_format": ".3g"}
+    """The input widgets, by name."""
     return {
         "molecule": widgets.Combobox(
             value=molecule, options=names_in(MOLECULES), description="molecule", continuous_update=False
         ),
         "pairs": widgets.Text(placeholder="such as C1-C2", description="pairs", continuous_update=False),
         "sequence": widgets.Dropdown(options=SEQUENCES, description="sequence"),
-        "n": widgets.IntSlider(value=4, min=1, max=32, description="n", continuous_update=False),
-        "rms_hz": widgets.FloatLogSlider(value=30, min=0, max=2, step=0.01, description="noise (Hz)", **slider),
-        "tau_c": widgets.FloatLogSlider(value=1e-3, min=-5, max=0, description="τc (s)", **slider),
-        "rf_khz": widgets.FloatLogSlider(value=25, min=0, max=2.4, step=0.01, description="RF (kHz)", **slider),
+        "n": widgets.IntText(4, description="n"),
+        "rms_hz": widgets.FloatText(30, description="noise (Hz)"),
+        "tau_c": widgets.FloatText(1e-3, description="τc (s)"),
+        "rf_khz": widgets.FloatText(25, description="RF (kHz)"),
         "ideal": widgets.Checkbox(value=True, description="ideal pulses"),
     }
+
+
+def _with_slider(box: Any, low: float, high: float) -> Any:
+    """A box for a number, with a slider that follows it. A slider's own box would change a number without a word."""
+    options = {"value": box.value, "readout": False, "continuous_update": False, "layout": {"width": "150px"}}
+    if isinstance(box, widgets.IntText):
+        slider = widgets.IntSlider(min=low, max=high, **options)
+    else:
+        slider = widgets.FloatLogSlider(min=np.log10(low), max=np.log10(high), step=0.01, **options)
+    box.layout.width = "170px"
+
+    def follow_slider(change: Any) -> None:
+        if not np.isclose(change.new, box.value, atol=0):
+            box.value = type(box.value)(float(f"{change.new:.3g}"))
+
+    def follow_box(change: Any) -> None:
+        if low <= change.new <= high:
+            slider.value = change.new
+
+    slider.observe(follow_slider, "value")
+    box.observe(follow_box, "value")
+    return widgets.HBox([box, slider])
 
 
 class Explorer:
@@ -158,43 +192,67 @@ class Explorer:
         self.controls = _controls(molecule)
         self.message = widgets.HTML()
         self.picture = widgets.Image(format="png", layout={"max_width": "900px"})
-        self.controls["rf_khz"].observe(self._use_finite_pulses, "value")
-        for control in self.controls.values():
-            control.observe(self.redraw, "value")
-        row = widgets.HBox(list(self.controls.values()), layout={"flex_flow": "row wrap"})
+        self.picture.add_class("dfs-control-picture")
+        self.again = widgets.Button(description="read the file again")
+        self.whole = widgets.Button(description="simulate it all")
+        self.again.on_click(self.redraw)
+        self.whole.on_click(partial(self.redraw, whole=True))
+        inputs = [
+            _with_slider(each, *_RANGES[name]) if name in _RANGES else each for name, each in self.controls.items()
+        ]
+        row = widgets.HBox([*inputs, self.again, self.whole], layout={"flex_flow": "row wrap"})
         self.widget = widgets.VBox([row, self.message, self.picture])
-        self._drawn_settings: dict[str, Any] = {}
+        self._is_busy = False
+        for name, control in self.controls.items():
+            control.observe(partial(self._changed, name), "value")
         self.redraw()
 
-    def _use_finite_pulses(self, _: object) -> None:
-        """Untick "ideal pulses" when the RF slider moves, since it would have no effect otherwise."""
-        self.controls["ideal"].value = False
-
-    def redraw(self, _: object = None) -> None:
-        """Bring the picture and the message up to date with the controls. A widget's change event is ignored."""
-        settings = {name: control.value for name, control in self.controls.items()}
-        if settings == self._drawn_settings:
+    def _changed(self, name: str, _: object) -> None:
+        """Bring a typed number into its range, and redraw. Setting the RF also unticks "ideal pulses"."""
+        if self._is_busy:
             return
-        self._drawn_settings = settings
+        control = self.controls[name]
+        typed = control.value
+        self._is_busy = True
         try:
-            self._show(settings)
+            if name in _RANGES:
+                low, high = _RANGES[name]
+                control.value = min(high, max(low, typed))
+            self.controls["ideal"].value &= name != "rf_khz"
+        finally:
+            self._is_busy = False
+        self.redraw()
+        if control.value != typed:
+            self.message.value += (
+                f" <b>{control.description} was changed from {typed:g} to its limit, {control.value:g}.</b>"
+            )
+
+    def redraw(self, _: object = None, *, whole: bool = False) -> None:
+        """Read the molecule afresh, and bring the picture and the message up to date. A widget's event is ignored."""
+        self.message.value = _STALE
+        try:
+            self._show({name: control.value for name, control in self.controls.items()}, whole)
         except ValueError as error:
             self.message.value = f"<b>Cannot show this setting:</b> {escape(str(error))}."
             self.picture.layout.visibility = "hidden"
 
-    def _show(self, settings: dict[str, Any]) -> None:
+    def _show(self, settings: dict[str, Any], whole: bool) -> None:
         """Simulate these settings, and show the picture with its summary and the first warnings."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
-            molecule = load_molecule(settings["molecule"].strip())
-            spins = arrange(molecule, settings["pairs"])
+            spins = arrange(load_molecule(settings["molecule"].strip()), settings["pairs"])
+            paired = spins.driven().select(range(2 * spins.qubits))
+            is_rough = not whole and spins.system.spins > _QUICK_SPINS and paired != spins.system
+            if is_rough:
+                spins = Arrangement(paired, spins.qubits, kept=paired.spins)
             rf_hz = None if settings["ideal"] else 1e3 * settings["rf_khz"]
             sequence = _sequence(spins, settings["sequence"], settings["n"], rf_hz)
-            noise = OUNoise(settings["rms_hz"], settings["tau_c"])
-            png, summary = _render(spins, sequence, noise)
+            png, summary = _render(spins, sequence, OUNoise(settings["rms_hz"], settings["tau_c"]))
+        rough = 'This is rough: it has the paired spins alone. "Simulate it all" adds the rest, and can take a minute.'
         notes = [f"Warning: {warning.message}." for warning in caught[:_MAX_WARNINGS]]
+        self.whole.disabled = not is_rough
         self.picture.value = png
-        self.message.value = escape(" ".join([summary, *notes]))
+        self.message.value = escape(" ".join([summary, *[rough] * is_rough, *notes]))
         self.picture.layout.visibility = "visible"
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import io
 import sys
 
 from dfs_control import __version__
-from dfs_control.lab.study.command import command
+from dfs_control.lab.study.command import command, flag
 from dfs_control.lab.study.run import run
 from dfs_control.lab.study.steps import Settings
 
@@ -51,10 +51,10 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("molecule", metavar="FILE", help="a table or TOML file, or a shipped name such as alanine")
     for name, (kind, text) in _OPTIONS.items():
         # In make, the names COLUMNS and PULSES are taken.
-        flags = ["--" + name.replace("_", "-"), *[f"--decay-{name}"] * (name in ("columns", "pulses"))]
+        flags = [flag(name), *[f"--decay-{name}"] * (name in ("columns", "pulses"))]
         study.add_argument(*flags, type=kind, default=getattr(Settings, name), help=text)
     for name, text in _SWITCHES.items():
-        study.add_argument("--" + name.replace("_", "-"), action="store_true", help=text)
+        study.add_argument(flag(name), action="store_true", help=text)
     study.add_argument("--out", help="the output folder (default: studies/NAME-GATE)")
     return parser
 

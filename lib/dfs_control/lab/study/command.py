@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import builtins
 import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def option(name: str) -> str:
+    """A setting as the user would give it: as a parameter in a notebook, and otherwise as a flag."""
+    return name if hasattr(builtins, "__IPYTHON__") else flag(name)
 
 
 def printable(text: object) -> str:

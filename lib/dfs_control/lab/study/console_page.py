@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from dfs_control.display import plots
 from dfs_control.display.spectra import draw_spectra
 from dfs_control.lab.files.export import Export
+from dfs_control.lab.study.command import option
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse
 from dfs_control.lab.study.steps import Checks, Outcome, Plan
 from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
@@ -95,7 +96,8 @@ def one_scan(plan: Plan, checks: Checks) -> str:
         f"The second shape is a selective 90° pulse of {quantity(checks.exports[0].duration, 's')} on "
         f"{pulse.system.labels[pulse.spin]}, from the same exporter. {carrier} Play it on thermal equilibrium, and "
         "acquire one scan. Positive frequencies are at higher ppm.",
-        f"{what_must_appear(pulse, checks.after_selective)} In that case run the study again {remedy} --negate-phases. "
+        f"{what_must_appear(pulse, checks.after_selective)} In that case run the study again {remedy} "
+        f"{option('negate_phases')}. "
         "The percentages are of a hard pulse's signal, and are simulated without noise or relaxation.",
     ]
     return section_html(

@@ -19,6 +19,7 @@ from dfs_control.lab.fitting.intervals import Dephasing
 from dfs_control.lab.fitting.model import FEATURES, DecayModel
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study.arrangement import Arrangement
+from dfs_control.lab.study.command import option
 from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
@@ -74,7 +75,7 @@ def from_settings(spins: Arrangement, rms_hz: float | None, tau_c: float | None)
         effect = f" This noise makes an echo decay in {_seconds(echo_time)}." if echo_time < math.inf else ""
         statements.append(
             f"The noise's {' and '.join(defaults)} {verb}, not measured.{effect} "
-            "Give your own with --decays, or with --rms-hz and --tau-c."
+            f"Give your own with {option('decays')}, or with {option('rms_hz')} and {option('tau_c')}."
         )
     rates = _paired_rates(spins)
     if rates and echo_time < 1 / max(rates):
@@ -96,17 +97,13 @@ def _with_rate(spins: Arrangement, r2: float) -> Arrangement:
     return spins._replace(molecule=replace(molecule, t2=tuple(t2)))
 
 
-def _option(feature: str) -> str:
-    return "--" + feature.replace("_", "-")
-
-
 def _with_needed_features(decays: Decays, asked: Collection[str]) -> tuple[Analysis, frozenset[str]]:
     """Fit a plain rate, the features that were asked for, and then each further one that the data show."""
     features = frozenset(asked)
     needed = ["baseline"] if rises(decays) and "baseline" not in features else []
     while True:
         for feature in needed[:1]:
-            text = f"the decays show {FEATURES[feature][0]}, so that is fitted too, as with {_option(feature)}"
+            text = f"the decays show {FEATURES[feature][0]}, so that is fitted too, as with {option(feature)}"
             warnings.warn(text, AccuracyWarning, stacklevel=2)
             features |= {feature}
         others = [feature for feature in SIGNAL_FEATURES if feature not in features]
@@ -181,7 +178,7 @@ def _untested(analysis: Analysis) -> list[str]:
     features = [feature for feature in analysis.confounded if feature != "r2"]
     statements = []
     if features:
-        names = " or ".join(f"{FEATURES[feature][0]} ({_option(feature)})" for feature in features)
+        names = " or ".join(f"{FEATURES[feature][0]} ({option(feature)})" for feature in features)
         statements.append(f"The decays cannot rule out {names}; the study assumes that there is none.")
     decays = analysis.fit.decays
     if not decays.durations[decays.counts == 0].any():

@@ -11,9 +11,11 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
+from dfs_control import __version__
 from dfs_control.display import plots
 from dfs_control.lab.design.judge import POOR_ERROR
 from dfs_control.lab.storage import halvings, pulses_that_fit
+from dfs_control.lab.study.command import option
 from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
 from dfs_control.lab.study.verdict import rf_limits
 from dfs_control.model.codes import Code
@@ -28,10 +30,16 @@ from dfs_control.solvers.shared.threads import each_case
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #111 }
-img, svg { max-width: 100% } table { border-collapse: collapse; margin: 0.5rem 0 }
-pre { overflow-x: auto; font-size: 0.8rem; background: #f4f4f4; padding: 0.5rem }
+img, svg { max-width: 100% } p { overflow-wrap: anywhere }
+table { border-collapse: collapse; margin: 0.5rem 0; display: block; overflow-x: auto }
+pre { white-space: pre-wrap; overflow-wrap: anywhere; font-size: 0.8rem; background: #f4f4f4; padding: 0.5rem }
 th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: left }
+@media print {
+  body { max-width: none; margin: 0; font-size: 11pt } pre { font-size: 7.5pt }
+  table { display: table } img, tr { break-inside: avoid } h2, summary { break-after: avoid }
+}
 """
+_VIEWPORT = '<meta name="viewport" content="width=device-width, initial-scale=1">'
 _TYPICAL_RELAXATION = 0.55  # error a second for each spin, at T₁ = 5 s and T₂ = 1 s
 _TOL = 1e-5  # of the simulations in the comparison
 _LEAKAGE_TIMES = 2001  # at which the leakage without RF is simulated
@@ -102,8 +110,10 @@ def _advice(plan: Plan, outcome: Outcome) -> str:
     cause = "the pulse's own error" if worst == "pulse" else worst
     text = f"The largest cause is {cause}, at {budget[worst] / budget.total:.0%} of the total."
     if plan.duration is None:
-        return f"{text} The search chose the duration from a few; another, given with --duration, may do better."
-    return f"{text} No other duration was tried; without --duration, the search chooses one."
+        return (
+            f"{text} The search chose the duration from a few; another, given with {option('duration')}, may do better."
+        )
+    return f"{text} No other duration was tried; without {option('duration')}, the search chooses one."
 
 
 def _about_the_noise(plan: Plan, outcome: Outcome) -> list[str]:
@@ -140,16 +150,34 @@ def summary(plan: Plan, outcome: Outcome) -> list[str]:
     ]
 
 
+def _about_the_gate(plan: Plan) -> str:
+    labels = plan.spins.molecule.labels
+    states = "A pair's logical 0 is ↑↓, and its 1 is ↓↑."
+    if plan.gate_name == "cz":
+        return f"The gate cz is the controlled Z: it changes the sign of the state in which both pairs hold 1. {states}"
+    first = 2 * (int(plan.gate_name[-1]) - 1)
+    axis = plan.gate_name[0]
+    return (
+        f"The gate {plan.gate_name} turns the logical qubit on {labels[first]}-{labels[first + 1]} by 90° "
+        f"about {axis}: it is exp(-iπ σ{axis}/4). {states}"
+    )
+
+
 @mpl.rc_context(plots.STYLE)
 def answer(plan: Plan, outcome: Outcome) -> str:
     """Return the section with the summary and the error budget."""
     *about_the_error, advice, energy, settings = summary(plan, outcome)
     figure = _figure(height=2.3)
     plots.budget(outcome.budget, ax=figure.subplots())
+    budget = outcome.budget
+    errors = {cause: error * (error > 2 * budget.accuracy) for cause, error in budget.items()} | {"total": budget.total}
     files = f"The shape is in {' and '.join(SHAPES)}, and the error is that of the file read back."
     return section_html(
         "The answer",
-        _paragraphs(*about_the_error),
+        _paragraphs(*about_the_error, _about_the_gate(plan)),
+        table_html(
+            "The error from each cause", [[cause, f"{error:.1e}" if error else "0"] for cause, error in errors.items()]
+        ),
         figure_html(figure, "error budget"),
         _paragraphs(advice, energy, settings, files),
     )
@@ -322,7 +350,8 @@ def page(plan: Plan, sections: list[str], warnings: list[str]) -> str:
     parts = [f"<h1>{title}</h1>", sections[0]]
     if warnings:
         parts.append(section_html("Warnings", _paragraphs(*dict.fromkeys(warnings))))
-    parts += sections[1:]
-    head = f'<meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style>'
+    made = f"This is from dfs-control {__version__}, and this command makes it again:"
+    parts += [*sections[1:], section_html("How it was made", _paragraphs(made), f"<pre>{escape(plan.command)}</pre>")]
+    head = f'<meta charset="utf-8">{_VIEWPORT}<title>{title}</title><style>{_STYLE}</style>'
     body = "\n".join(parts)
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'

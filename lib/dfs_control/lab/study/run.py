@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import threading
 import time
 import warnings
@@ -35,10 +36,44 @@ def _stage(title: str) -> Iterator[None]:
         done.set()
 
 
-def _write_study(plan: steps.Plan, scratch: Path, warning_texts: list[str]) -> list[str]:
-    """Write all the files into `scratch`, and return the summary. `warning_texts` grows while this runs."""
+def _write_report(
+    plan: steps.Plan, outcome: steps.Outcome, checks: steps.Checks, folder: Path, warning_texts: list[str]
+) -> None:
     # These load matplotlib, which is slow, so bad settings are refused without them.
     from dfs_control.lab.study import console_page, page
+
+    sections = [
+        page.answer(plan, outcome),
+        console_page.what_to_set(plan, outcome),
+        console_page.one_scan(plan, checks),
+        console_page.what_must_hold(checks),
+        page.model(plan),
+        page.pulse(plan, outcome),
+        page.comparison(plan, outcome),
+    ]
+    write_atomically(folder / "report.html", page.page(plan, sections, warning_texts))
+
+
+def _folder(settings: steps.Settings, plan: steps.Plan, out: str | None) -> Path:
+    return as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+
+
+def keep_study(
+    settings: steps.Settings, outcome: steps.Outcome, checks: steps.Checks, scratch: Path, out: str | None
+) -> Path:
+    """For a study that was made step by step in `scratch`: put its files and its report in `out`, and return that."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        plan = steps.plan(settings)
+    _write_report(plan, outcome, checks, scratch, [str(warning.message) for warning in caught])
+    workspace = new_workspace(_folder(settings, plan, out))
+    shutil.copytree(scratch, workspace, dirs_exist_ok=True)
+    finish(workspace)
+    return workspace.parent
+
+
+def _write_study(plan: steps.Plan, scratch: Path, warning_texts: list[str]) -> list[str]:
+    """Write all the files into `scratch`, and return the summary. `warning_texts` grows while this runs."""
+    from dfs_control.lab.study import page
 
     print(f"1/4 Designing {plan.gate_name}, and then checking it exactly", flush=True)
     design = steps.design(plan, scratch, progress=True)
@@ -49,16 +84,7 @@ def _write_study(plan: steps.Plan, scratch: Path, warning_texts: list[str]) -> l
     with _stage("3/4 Simulating the scans that check it, and its tolerances"):
         checks = steps.checks(plan, outcome, scratch)
     with _stage("4/4 Comparing with the paper's gate, and writing the report"):
-        sections = [
-            page.answer(plan, outcome),
-            console_page.what_to_set(plan, outcome),
-            console_page.one_scan(plan, checks),
-            console_page.what_must_hold(checks),
-            page.model(plan),
-            page.pulse(plan, outcome),
-            page.comparison(plan, outcome),
-        ]
-    write_atomically(scratch / "report.html", page.page(plan, sections, warning_texts))
+        _write_report(plan, outcome, checks, scratch, warning_texts)
     return page.summary(plan, outcome)
 
 
@@ -73,7 +99,7 @@ def run(settings: steps.Settings, out: str | None) -> None:
     with warnings.catch_warnings(action="default"), one_interrupt() as is_deaf:
         warnings.showwarning = record_and_print  # type: ignore[assignment]
         plan = steps.plan(settings)
-        folder = as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+        folder = _folder(settings, plan, out)
         workspace = new_workspace(folder)
         try:
             summary = _write_study(plan, workspace, warning_texts)

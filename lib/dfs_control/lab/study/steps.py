@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,6 +27,7 @@ from dfs_control.lab.fitting.decays import Decays
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study import dephasing
 from dfs_control.lab.study.arrangement import Arrangement, arrange
+from dfs_control.lab.study.command import flag, option
 from dfs_control.lab.study.profile_average import converged_scales
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse, scans, selective_pulse
 from dfs_control.lab.study.verdict import does_encoding_pay, missing_singlets
@@ -103,6 +105,7 @@ class Plan(NamedTuple):
     seed: int = 0
     effort: float = 1.0  # the work of the search, over the default
     noise_is_guessed: bool = False  # whether any of the noise is our default
+    command: str = ""  # that makes this study
 
 
 class Outcome(NamedTuple):
@@ -161,7 +164,7 @@ def _decays(settings: Settings) -> Decays:
     except ValueError as error:
         if not re.search("columns=|time_unit", str(error)):
             raise
-        in_a_study = "--columns 'time=…,signal=…', --pulses and --time-unit"
+        in_a_study = f"{option('columns')} 'time=…,signal=…', {option('pulses')} and {option('time_unit')}"
         raise ValueError(f"{error}. A study takes the same as {in_a_study}") from None
 
 
@@ -183,6 +186,14 @@ def _assumptions(settings: Settings, spins: Arrangement) -> dephasing.Assumption
 
 def _paired_spins(spins: Arrangement) -> SpinSystem:
     return spins.driven().select(range(2 * spins.qubits))
+
+
+def _command(settings: Settings) -> str:
+    words = ["dfs-control", "study", str(settings.molecule)]
+    for name, value in vars(settings).items():
+        if name != "molecule" and value != getattr(Settings, name):
+            words.append(flag(name) if value is True else f"{flag(name)}={value}")
+    return shlex.join(words)
 
 
 def plan(settings: Settings) -> Plan:
@@ -218,6 +229,7 @@ def plan(settings: Settings) -> Plan:
         seed=check.integer("seed", settings.seed),
         effort=check.positive("effort", settings.effort),
         noise_is_guessed=assumed.guessed,
+        command=_command(settings),
     )
 
 

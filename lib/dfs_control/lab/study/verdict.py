@@ -9,6 +9,7 @@ from itertools import groupby, pairwise, product
 
 from dfs_control.lab import storage
 from dfs_control.lab.study.arrangement import Arrangement
+from dfs_control.lab.study.command import option
 from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
 from dfs_control.nmr.relaxation import pauli_rates
@@ -156,7 +157,7 @@ def does_encoding_pay(
     unknown = spins.unknown_lifetimes(2 * spins.qubits)
     to_measure = [unknown] if unknown else []
     if guessed:
-        to_measure.append("the noise: a free decay and CPMG trains at several spacings, for --decays")
+        to_measure.append(f"the noise: a free decay and CPMG trains at several spacings, for {option('decays')}")
     no_verdict = f"No verdict on encoding. {_DEPENDS_ON} So measure {', and '.join(to_measure)}."
     if guessed:
         return no_verdict
