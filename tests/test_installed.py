@@ -13,6 +13,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
+SHIPPED = "dfs.load_molecule('crotonic-acid'), dfs.shipped_sequence('crotonic-acid/x90-1')"
 PRELUDE = """
 import sys
 sys.path.insert(0, "installed")
@@ -43,7 +44,7 @@ def test_readme_example(route, tmp_path):
     shutil.rmtree(source)
 
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
-    printed = subprocess.check_output([sys.executable, "-c", PRELUDE + example], cwd=tmp_path, text=True)
+    printed = subprocess.check_output([sys.executable, "-c", PRELUDE + example + SHIPPED], cwd=tmp_path, text=True)
     assert printed.split() == re.findall(r"\d\.\de-\d\d", example)
 
     if route == "wheel":

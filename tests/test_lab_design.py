@@ -229,10 +229,10 @@ def test_both_designers_refuse_before_they_search(lab, amplitude_hz, cause, dura
         dfs.design_smp(pair, dfs.Rotation(np.pi), 1e-2, amplitude_hz, spectrometer=lab)
 
 
-@pytest.mark.filterwarnings("ignore::dfs_control.AccuracyWarning")
 @pytest.mark.parametrize("coupling_hz", [150, 50])  # the weaker one asks for a longer gate than 16 steps allow
 def test_few_steps_keep_the_choice_of_duration_within_their_limit(coupling_hz):
     pair, x90 = dfs.SpinSystem([3000, -3000], {(0, 1): coupling_hz}), dfs.pauli_rotation("x", np.pi / 2)
+    warnings.simplefilter("ignore", dfs.AccuracyWarning)
     options = {"spectrometer": LAB, "steps": 16, "iterations": 300, "progress": False}
     sequence, _ = dfs.design_gate(pair, dfs.pair_code(1), x90, dfs.OUNoise(30, 1e-3), **options)
     assert len(sequence) == 18 and not LAB.faults(sequence)

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 import reference as ref
+from dfs_control.lab.design.controls import rf_within
 from dfs_control.lab.design.ensemble import EnsembleCost
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
@@ -78,7 +79,7 @@ def test_leftover_spins_are_the_gauge():
 
 def test_the_design_cost_on_a_subsystem():
     random, system = np.random.default_rng(0), replace(CCH, t1=[0.1, 0.2, 0.3], t2=[0.1, 0.05, 0.2])
-    code, shaper = dfs.Code(ref.random_code(random, 3, 6).isometry, gauge=3), Shaper(60, 2e-5, 5e3, None)
+    code, shaper = dfs.Code(ref.random_code(random, 3, 6).isometry, gauge=3), Shaper(rf_within(5e3), 60, 2e-5)
     task = Task(system, code, X90, Conditions(dfs.OUNoise(200, 1e-3)))
     cost, x = EnsembleCost(task, task.conditions.cases(system), shaper, complex), shaper.random(random)
     for step in 1e-6 * random.normal(size=(3, len(x))):

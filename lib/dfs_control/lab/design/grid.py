@@ -34,6 +34,8 @@ MIN_STEPS = 16  # of RF, whose two ramps take half of these
 MAX_STEPS = 4000  # it bounds the memory and time of an iteration
 _DEFAULT_STEPS = (32, 1000)  # the fewest and the most without a spectrometer; between them there are two to a turn
 _FEWEST_OF_RF = 100  # steps, by default and without a spectrometer
+_PER_TURN_WITH_PHASES = 5  # steps, for a System with two quadratures; a π pulse in each step would trap the search
+_MOST_FOR_PHASES = 150  # steps that this rule asks for
 _FAR_TOO_FEW = 3  # a warning comes if the bandwidth needs more than so many times the steps
 _MAX_TURNS = 8  # within one step; more would need long tables or quadratures
 _BAND_MARGIN = 0.7  # a smooth pulse's band reaches so many times its rms amplitude beyond the largest shift
@@ -228,6 +230,8 @@ class Gridding:
         fastest_hz = max(self.peak_hz if is_rf else max(self.ranges_hz[1:]), self._largest_shift_hz)
         two_per_turn = int(np.clip(math.ceil(2 * fastest_hz * duration - _SLACK), *_DEFAULT_STEPS))
         within_the_turns = min(MAX_STEPS, math.ceil(self._turning_hz * duration / _MAX_TURNS + _SLACK))
-        default = max(two_per_turn, within_the_turns, _FEWEST_OF_RF * is_rf)
+        has_phases = len(set(self.controls.groups.tolist())) < len(self.controls.names)
+        for_phases = min(_MOST_FOR_PHASES, math.ceil(_PER_TURN_WITH_PHASES * fastest_hz * duration - _SLACK))
+        default = max(two_per_turn, within_the_turns, _FEWEST_OF_RF if is_rf else has_phases * for_phases)
         steps = self.steps or max(self._steps_for_bandwidth(duration), self._steps_of_first(duration) or default)
         return self._checked_shaper(steps, duration / steps)

@@ -142,7 +142,7 @@ def search_from_scratch(
     while True:
         longer = usable(2 * time, gridding) if time else first_duration(gridding)
         needs_time = not duration and longer > time and search.spent < _SURROGATE_SHARE and _misses_the_gate(best)
-        can_afford_another = costliest < _SURROGATE_SHARE * (1 - search.spent)
+        can_afford_another = not time or costliest < _SURROGATE_SHARE * (1 - search.spent)  # a random one always is
         if best.is_on_target or best.value < _GOOD_COST or not (can_afford_another or needs_time):
             break
         to_beat = best.value if time else math.inf  # the first random pulse has yet to find its own duration
