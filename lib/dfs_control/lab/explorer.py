@@ -34,6 +34,7 @@ from dfs_control.solvers.noise_free import gate_fidelity, leakage_curve
 
 _TAU_CS = np.geomspace(1e-5, 1, 11)  # s; the correlation times of the error curve
 _TOL = 1e-5  # of each simulation; loose, so that the picture follows the controls quickly
+_TRAJECTORIES = 80  # for finite pulses on four spins, at first; the exact method can take seconds for each point
 _ERROR_FLOOR = _TOL / 100  # smaller errors are drawn at this value, below the logarithmic axis
 _LEAKAGE_POINTS = 400  # more than the panel has pixels across
 _MAX_WARNINGS = 2  # that are shown; the simulations of one picture tend to repeat each other's
@@ -78,9 +79,9 @@ def _sequence(spins: Arrangement, kind: str, n: int, rf_hz: float | None) -> Seq
 
 
 @lru_cache(_CACHED_POINTS)
-def _noise_error(system: SpinSystem, code: Code, sequence: Sequence, noise: OUNoise) -> tuple[float, str]:
+def _noise_error(system: SpinSystem, code: Code, sequence: Sequence, noise: OUNoise, method: str) -> tuple[float, str]:
     """1 - F against the noise-free evolution, and any warning. It is kept, so moving the marker costs one point."""
-    channel, warning = channel_and_warning(system, sequence, noise, code, tol=_TOL)
+    channel, warning = channel_and_warning(system, sequence, noise, code, method, _TOL, _TRAJECTORIES)
     return 1 - channel.fidelity(), warning
 
 
@@ -121,11 +122,11 @@ def _summary(spins: Arrangement, sequence: Sequence, noise_error: float) -> str:
     )
 
 
-def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise) -> tuple[bytes, str]:
+def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise, method: str) -> tuple[bytes, str]:
     """The picture as PNG, and a line of text on the errors."""
     noises = [OUNoise(noise.rms_hz, tau_c) for tau_c in (noise.tau_c, *_TAU_CS)]
     (error, *curve), messages = zip(
-        *(_noise_error(spins.system, spins.code, sequence, each) for each in noises), strict=True
+        *(_noise_error(spins.system, spins.code, sequence, each, method) for each in noises), strict=True
     )
     for message in filter(None, messages):
         warnings.warn(message, AccuracyWarning, stacklevel=1)
@@ -247,12 +248,15 @@ class Explorer:
                 spins = Arrangement(paired, spins.qubits, kept=paired.spins)
             rf_hz = None if settings["ideal"] else 1e3 * settings["rf_khz"]
             sequence = _sequence(spins, settings["sequence"], settings["n"], rf_hz)
-            png, summary = _render(spins, sequence, OUNoise(settings["rms_hz"], settings["tau_c"]))
-        rough = 'This is rough: it has the paired spins alone. "Simulate it all" adds the rest, and can take a minute.'
+            is_sampled = not whole and rf_hz is not None and spins.system.spins > _QUICK_SPINS
+            noise = OUNoise(settings["rms_hz"], settings["tau_c"])
+            png, summary = _render(spins, sequence, noise, "monte-carlo" if is_sampled else "exact")
+        shortcuts = ["has the paired spins alone"] * is_rough + ["samples the noise, to about 15 %"] * is_sampled
+        rough = f'This is rough: it {" and ".join(shortcuts)}. "Simulate it all" mends that, and can take a minute.'
         notes = [f"Warning: {warning.message}." for warning in caught[:_MAX_WARNINGS]]
-        self.whole.disabled = not is_rough
+        self.whole.disabled = not shortcuts
         self.picture.value = png
-        self.message.value = escape(" ".join([summary, *[rough] * is_rough, *notes]))
+        self.message.value = escape(" ".join([summary, *[rough] * bool(shortcuts), *notes]))
         self.picture.layout.visibility = "visible"
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
