@@ -1,6 +1,7 @@
 """Pairs with a singlet lifetime, and the sequences that reach a singlet."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +110,7 @@ def test_files_and_selections_keep_the_lifetime(tmp_path):
     dfs.save_molecule(NEAR, tmp_path / "near.toml")
     assert "format_version = 3" in (tmp_path / "near.toml").read_text()
     assert dfs.load_molecule(tmp_path / "near.toml") == NEAR != replace(NEAR, singlet_times={})
+    assert dfs.load_molecule(Path(__file__).parent / "inputs/molecule-3.toml") == NEAR
     assert NEAR.select([1, 0]).singlet_times == {(0, 1): 100} and not NEAR.select([0]).singlet_times
 
 
