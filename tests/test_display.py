@@ -92,6 +92,7 @@ def test_the_explorer_is_rough_at_first_and_says_so(monkeypatch):
     assert "This is rough" in explorer.message.value and "without relaxation" in explorer.message.value
     explorer.whole.click()
     assert "rough" not in explorer.message.value and "with relaxation" in explorer.message.value
+    explorer.controls["sequence"].value = "XY8"
     explorer.controls["rf_khz"].value = 100
     assert "samples the noise" in explorer.message.value
 
