@@ -55,6 +55,8 @@ READ_IN_SILENCE = {
     "a count beats a name": "pulses,time (ms),Echo amplitude\n" + LONG,
     "a count beats a bare name": "pulses,time (ms),echo\n" + LONG,
     "counts that look like trains": "counts,time (ms),signal\n" + LONG,
+    "units in cells, between spaces": "time FID echo\n5 ms .86 .92\n.02 s .51 .55\n",
+    "decimal commas without a 0, under a date": "# on 2024-01-02\ntime (ms)\tFID\techo\n5\t,86\t,92\n20\t,51\t,55\n",
     "pandas with spaces": 'pulses "time (ms)" signal\n' + LONG.replace(",", " "),
 }
 

@@ -98,6 +98,11 @@ def test_the_unit_of_a_time_may_stand_elsewhere(load, text):
     assert system.t1 + system.t2 == pytest.approx((3, 3, 1.2, 0.4))
 
 
+@pytest.mark.parametrize(("cells", "t1"), [("3,4,by inversion", (3, 4)), ("3,,by inversion", (3, np.inf))])
+def test_a_remark_beside_a_row_of_times_leaves_them(load, cells, t1):
+    assert load(f"{PAIR}T1 (s),{cells}\n").t1 == t1
+
+
 def test_a_unit_for_something_else_is_not_taken(load):
     with pytest.warns(UserWarning, match="'T[12]' has no unit"):
         assert load("T2 by CPMG with delays in ms\n" + WITH_TIMES).t2 == (1200, 400)

@@ -129,6 +129,8 @@ def test_a_jumble_is_read_or_refused_but_never_crashes(load):
         (TABLE + "Cb also couples to H with 140 Hz\n", "line 4 holds numbers.*140 Hz"),
         (TABLE + "line widths\nCa,1.2\nCb,0.4\n", "line [56] holds numbers"),
         ("Ca Cb FWHM\nCa 1200 1.2\nCb 54 -800 0.4\n", "'FWHM' are not used"),
+        ("Ca,1200\nCb,-800\nCa-Cb,54\nTemperature,298\n", "line 4 holds numbers"),
+        (",Ca,Cb\nCa,1200,,,gap,2000\nCb,54,-800\n", "line 2 holds numbers.*gap 2000"),
         (TABLE + "error,0.8,2.5\n", "'error' are not used"),
         (",Ca,Cb,group\nCa,1200,,J(CH) is 140\nCb,54,-800,methyl\n", "line 2 holds numbers"),
     ],

@@ -6,8 +6,6 @@ import math
 import re
 from collections.abc import Iterable
 
-_DECIMAL_MARKS = (".", ",")  # the point comes first, so it wins a tie
-
 # The unit after a number: " Hz" in "54 Hz".
 _HERTZ_SUFFIX = re.compile(r" ?(?:hz|hertz|cps)\b", re.IGNORECASE)
 # The uncertainty of a number: "(2)" in "1200(2)" or "1.2(2)e3", and " ± 2" in "1200 ± 2".
@@ -20,23 +18,17 @@ _UNCERTAINTY = re.compile(
 _DETACHED_SIGN = re.compile(r"^([+-]) ")
 # A number whose mark could set off either decimals or thousands: "1,234" or "1.234".
 _FRACTION_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
-# For each decimal mark, what may separate thousands: a space, an apostrophe or the other mark, as in "1'200".
-_THOUSANDS_SEPARATOR = {
-    ".": re.compile(r"[ '\u2019,]"),
-    ",": re.compile(r"[ '\u2019.]"),
+
+
+# For each decimal mark, a number that is written with it: "-1,200.5" or ".5e3", and "-1.200,5" or ",5e3". The other
+# mark, a space or an apostrophe may set off thousands. The point comes first, so it wins a tie.
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '\u2019{other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
 }
-
-
-def _number_pattern(mark: str) -> re.Pattern[str]:
-    separator = _THOUSANDS_SEPARATOR[mark].pattern
-    integer = rf"\d+|[1-9]\d{{0,2}}(?:{separator}\d{{3}})+"
-    mantissa = rf"(?:{integer})(?:[{mark}]\d*)?|[{mark}]\d+"
-    exponent = r"[eE][+-]?\d+"
-    return re.compile(rf"[+-]?(?:{mantissa})(?:{exponent})?")
-
-
-# For each decimal mark, a number that is written with it: "-1,200.5" or ".5e3", and "-1.200,5" or ",5e3".
-_NUMBER = {mark: _number_pattern(mark) for mark in _DECIMAL_MARKS}
 
 
 def _bare_number(text: str) -> str:
@@ -49,20 +41,12 @@ def _bare_number(text: str) -> str:
 def _possible_marks(text: str) -> list[str]:
     """The decimal marks with which the text can be read as a number."""
     bare = _bare_number(text)
-    return [mark for mark in _DECIMAL_MARKS if _NUMBER[mark].fullmatch(bare)]
+    return [mark for mark, number in _NUMBER.items() if number.fullmatch(bare)]
 
 
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark. It may carry an uncertainty and the unit Hz."""
     return bool(_possible_marks(text))
-
-
-def _decimal_mark(texts: Iterable[str], delimiter: str) -> str:
-    """The mark of most of the cells that can be read in only one way. If there are none, the delimiter decides."""
-    votes = [marks[0] for marks in map(_possible_marks, texts) if len(marks) == 1]
-    if votes:
-        return max(_DECIMAL_MARKS, key=votes.count)
-    return "," if delimiter == ";" else "."
 
 
 def refuse_thousands(columns: list[list[str]], delimiter: str) -> None:
@@ -83,7 +67,9 @@ class NumberReader:
     """Reads the numbers of one table, which must all have the same decimal mark."""
 
     def __init__(self, texts: Iterable[str], delimiter: str) -> None:
-        self.mark = _decimal_mark(texts, delimiter)
+        """The mark is that of most of the cells that can be read in only one way. With none, the delimiter decides."""
+        votes = [marks[0] for marks in map(_possible_marks, texts) if len(marks) == 1]
+        self.mark = max(_NUMBER, key=(votes or ["," if delimiter == ";" else "."]).count)
 
     def read(self, text: str) -> float:
         """The finite number in a cell. Anything else raises a ValueError."""
@@ -96,7 +82,7 @@ class NumberReader:
                 f"write {bare.replace(mark, '')} or {bare.replace(mark, self.mark)}"
             )
         if _NUMBER[self.mark].fullmatch(bare):
-            ungrouped = _THOUSANDS_SEPARATOR[self.mark].sub("", bare)
+            ungrouped = re.sub(rf"[^\deE{self.mark}+-]", "", bare)
             value = float(ungrouped.replace(",", "."))
             if math.isfinite(value):
                 return value

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any, NamedTuple
 
-from dfs_control.lab.files.decay_headings import WHOLE_NUMBER, Heading, Quantity, read_heading
-from dfs_control.lab.files.table_cells import Cell
-from dfs_control.lab.files.table_columns import Block, is_value
+import numpy as np
 
+from dfs_control.lab.files.decay_headings import WHOLE_NUMBER, Heading, Quantity
+
+_ByQuantity = dict[Quantity, list[Heading]]
 ROLES = ("time", "signal", "sigma", "pulses")
-_REPEAT_SUFFIX = re.compile(r"\.\d+$")  # what pandas adds to a heading that occurs twice: ".1" in "error.1"
 _ROW_NUMBER = re.compile(
     r"|no\.?|index|id|points?|rows?|scans?|unnamed: \d+"
 )  # headings of whole numbers that are no count
@@ -33,20 +35,13 @@ class Curve(NamedTuple):
     sigma: Heading | None
     pulses: Heading | int
 
+    @property
+    def columns(self) -> list[Heading]:
+        return [part for part in self if isinstance(part, Heading)]
+
 
 class Unclear(ValueError):
     """The table does not settle a role. Its arguments are the cause, and the roles that the user should name."""
-
-
-def headings_of(block: Block) -> list[Heading]:
-    texts = {cell.text for row in block.headers for cell in row}
-    headings = []
-    for column, (above, cells) in block.columns().items():
-        top, *below = above or [Cell("", block.line, column)]
-        stem = _REPEAT_SUFFIX.sub("", top.text)
-        heading = read_heading(top._replace(text=stem) if stem in texts else top, *below)
-        headings.append(heading._replace(cell=top, cells=tuple(cells)))
-    return headings
 
 
 def is_called(heading: Heading, name: str | int) -> bool:
@@ -73,7 +68,7 @@ def _only(candidates: list[Heading], role: str) -> Heading:
 
 def _whole_numbers(heading: Heading) -> list[int]:
     """The column's values if they are all whole and not negative, and otherwise an empty list."""
-    matches = [WHOLE_NUMBER.fullmatch(cell.text) for cell in heading.cells]
+    matches = [WHOLE_NUMBER.fullmatch(cell.text) for cell in heading.cells.values()]
     return [int(match[1]) for match in matches if match] if all(matches) else []
 
 
@@ -84,13 +79,13 @@ def unclear_count(train: Heading) -> ValueError:
     )
 
 
-def _by_quantity(headings: list[Heading]) -> dict[Quantity, list[Heading]]:
+def _by_quantity(headings: list[Heading]) -> _ByQuantity:
     """The columns of each quantity, by their headings and by what stands under them."""
-    named: dict[Quantity, list[Heading]] = {quantity: [] for quantity in Quantity}
+    named: _ByQuantity = defaultdict(list)
     has_own_signal = any(each.quantity is Quantity.SIGNAL and not each.is_curve for each in headings)
     for heading in headings:
         quantity = heading.quantity
-        names_trains = all(not is_value(cell) and read_heading(cell).is_curve for cell in heading.cells)
+        names_trains = all(not cell.is_numeric and Heading.of(cell).is_curve for cell in heading.cells.values())
         if names_trains or (heading.text == "echo" and has_own_signal and _whole_numbers(heading)):
             quantity = Quantity.PULSES
         named[quantity].append(heading)
@@ -103,7 +98,7 @@ def _by_quantity(headings: list[Heading]) -> dict[Quantity, list[Heading]]:
     return named
 
 
-def _signals(named: dict[Quantity, list[Heading]], has_count: bool) -> list[Heading]:
+def _signals(named: _ByQuantity, has_count: bool) -> list[Heading]:
     """Either a column for each curve, or one for all."""
     signals = named[Quantity.SIGNAL]
     curves = [signal for signal in signals if signal.is_curve]
@@ -115,7 +110,7 @@ def _signals(named: dict[Quantity, list[Heading]], has_count: bool) -> list[Head
     return [_only(plain or curves or signals, "signal")]
 
 
-def _pulses(signal: Heading, named: dict[Quantity, list[Heading]], told: int | None, curves: int) -> Heading | int:
+def _pulses(signal: Heading, named: _ByQuantity, told: int | None, curves: int) -> Heading | int:
     """A column that says "pulses" beats the name of a single curve. One that says "n" or "count" may be anything."""
     columns = named[Quantity.PULSES] or ([] if signal.is_curve or told is not None else named[Quantity.COUNT])
     if told is not None:
@@ -132,7 +127,7 @@ def _pulses(signal: Heading, named: dict[Quantity, list[Heading]], told: int | N
 
 
 def _times(times: list[Heading], signals: list[Heading]) -> list[Heading]:
-    """The time of each signal. Where tables stand side by side, it is the nearest one to its left."""
+    """One time for all the signals, or one for each. Where tables stand side by side, it is the next to its left."""
     if not times:
         raise Unclear("no heading names the total time of each train, as 'time (ms)' would", "time")
     nearest = [[time for time in times if time.cell.column < signal.cell.column][-1:] for signal in signals]
@@ -140,34 +135,38 @@ def _times(times: list[Heading], signals: list[Heading]) -> list[Heading]:
         return [own[0] for own in nearest]
     if len(times) > 1 and len(signals) > 1:
         raise Unclear("it is not clear which time belongs to which curve", "time")
-    return [_only(times, "time")] * len(signals)
+    return [_only(times, "time")]
 
 
-def _errors(errors: list[Heading], signals: list[Heading]) -> list[Any]:
-    """The error of each signal, or None for all unless each has exactly one."""
+def _errors(errors: list[Heading], signals: list[Heading]) -> list[Heading]:
+    """One error for all the signals, or one for each, or else none."""
     bare = [error for error in errors if error.is_bare_error]
     plain = [error for error in bare if error.is_plain]
     if len(plain or bare) == 1 or (plain and len(signals) == 1):
-        return [_only(bare, "sigma")] * len(signals)
+        return [_only(bare, "sigma")]
     found: list[list[Heading]] = [[] for _ in signals]
     for error in errors:
         owners = [k for k, signal in enumerate(signals) if error.may_be_error_of(signal)]
         for k in owners:
             if len(owners) == 1 or signals[k].cell.column == error.cell.column - 1:
                 found[k].append(error)
-    return [own[0] for own in found] if all(len(own) == 1 for own in found) else [None] * len(signals)
+    return [own[0] for own in found] if all(len(own) == 1 for own in found) else []
+
+
+def unused_among(headings: list[Heading], curves: list[Curve]) -> list[Heading]:
+    used = {column.cell for curve in curves for column in curve.columns}
+    return [heading for heading in headings if heading.cell not in used]
 
 
 def _refuse_rivals(curves: list[Curve], unknown: list[Heading], told: Told) -> None:
     """Refuse a table in which a column that was not understood could hold the signal, a time or a count."""
     first = curves[0]
-    counted = _whole_numbers(first.signal)
-    counts_up = len(counted) > 2 and counted == list(range(counted[0], counted[0] + len(counted)))
-    if counts_up and "signal" not in told.columns:
+    steps = np.diff(_whole_numbers(first.signal))
+    if len(steps) > 1 and (steps == 1).all() and "signal" not in told.columns:
         raise Unclear(f"{first.signal.cell.text!r} only counts upwards, so it is no signal", "signal", "pulses")
     is_named_train = len(curves) == 1 and isinstance(first.pulses, int) and first.pulses and told.pulses is None
     for column in unknown:
-        varies = len({cell.text for cell in column.cells if is_value(cell)}) > 1
+        varies = len({cell.text for cell in column.cells.values() if cell.is_numeric}) > 1
         is_among_curves = first.signal.cell.column < column.cell.column < curves[-1].signal.cell.column
         if column.time_units or column.quantity is Quantity.SPACING:
             role = "time" if is_among_curves else ""
@@ -188,20 +187,16 @@ def assign_columns(headings: list[Heading], told: Told) -> list[Curve]:
     named = _by_quantity([heading for heading in headings if heading.cell not in taken])
     named[Quantity.PULSES] = given.get("pulses", named[Quantity.PULSES])
     signals = given.get("signal") or _signals(named, has_count=bool(named[Quantity.PULSES]))
-    errors: list[Any] = given["sigma"] if "sigma" in given else _errors(named[Quantity.SIGMA], signals)
-    errors = errors or [None]
+    errors: list[Any] = (given["sigma"] if "sigma" in given else _errors(named[Quantity.SIGMA], signals)) or [None]
     times = given.get("time") or _times(named[Quantity.TIME], signals)
     if not {len(times), len(errors)} <= {1, len(signals)}:
         raise ValueError("columns must give one time and one sigma, or one of each for each signal")
-    curves = [
-        Curve(times[k % len(times)], signal, errors[k % len(errors)], _pulses(signal, named, told.pulses, len(signals)))
-        for k, signal in enumerate(signals)
-    ]
-    used = {part.cell for curve in curves for part in curve if isinstance(part, Heading)}
-    unknown = [*named[Quantity.OTHER], *named[Quantity.SPACING], *named[Quantity.COUNT]]
+    pulses = (_pulses(signal, named, told.pulses, len(signals)) for signal in signals)
+    curves = list(map(Curve, cycle(times), signals, cycle(errors), pulses))
+    unknown = named[Quantity.OTHER] + named[Quantity.SPACING] + named[Quantity.COUNT]
     if len(curves) == 1 and signals[0].is_curve:
         unknown += [signal for signal in named[Quantity.SIGNAL] if not signal.names_train]
-    _refuse_rivals(curves, [heading for heading in unknown if heading.cell not in used], told)
+    _refuse_rivals(curves, unused_among(unknown, curves), told)
     return curves
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from enum import Enum
-from typing import NamedTuple
 
 from dfs_control.lab.files.table_cells import Cell
-from dfs_control.lab.files.table_words import seconds_in, split_heading
+from dfs_control.lab.files.table_columns import Column, aside
+from dfs_control.lab.files.table_words import seconds_in
 
 
 class Quantity(Enum):
@@ -109,17 +109,8 @@ def _words_without(text: str, *patterns: re.Pattern[str]) -> set[str]:
     return set(_WORD.findall(text))
 
 
-class Heading(NamedTuple):
-    """The heading of a column, with what further rows of headings add to it, and the cells under it."""
-
-    cell: Cell
-    name: str  # in lower case
-    asides: tuple[str, ...]  # what is set off from the name, such as a unit
-    cells: tuple[Cell, ...] = ()
-
-    @property
-    def text(self) -> str:
-        return " ".join([self.name, *(f"({aside})" for aside in self.asides)])
+class Heading(Column):
+    """A column, with what its heading says about decays."""
 
     @property
     def quantity(self) -> Quantity:
@@ -171,11 +162,6 @@ class Heading(NamedTuple):
         return bool(is_any_echo) or self.has_strange_words
 
     @property
-    def time_units(self) -> set[float]:
-        """The length in seconds of each unit of time that the heading gives."""
-        return set(filter(None, map(seconds_in, self.asides)))
-
-    @property
     def signal_unit(self) -> str:
         """The unit, if it fixes a scale, as % and mV do."""
         for unit in _SIGNAL_UNIT.findall(self.text):
@@ -198,19 +184,6 @@ class Heading(NamedTuple):
         return _words_without(rest, *_TRAIN_NAMES, _SIGNAL_WORD, _QUALIFIER, _SIGNAL_UNIT)
 
 
-def _plain(text: str) -> str:
-    """The text in lower case, without quotes, the # of a comment, or underscores."""
-    return text.strip('#" ').casefold().replace("_", " ")
-
-
-def read_heading(cell: Cell, *below: Cell) -> Heading:
-    """The heading in a cell, which the cells below may continue with a unit or a number of pulses."""
-    name, unit = split_heading(_plain(cell.text))
-    additions = [_plain(each.text).strip("()[]/-").removeprefix("in ") for each in below]
-    return Heading(cell, name.strip(), tuple(filter(None, (unit, *additions))))
-
-
 def is_unit(cell: Cell) -> bool:
     """Whether a cell holds only a unit of time or of a signal, such as "ms" or "[%]"."""
-    text = _plain(cell.text).strip("()[]/").removeprefix("in ")
-    return bool(seconds_in(text) or _SIGNAL_UNIT.fullmatch(text))
+    return bool(seconds_in(aside(cell)) or _SIGNAL_UNIT.fullmatch(aside(cell)))

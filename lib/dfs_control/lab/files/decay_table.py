@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Collection, Iterator, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,16 @@ from dfs_control.lab.files.decay_columns import (
     Told,
     Unclear,
     assign_columns,
-    headings_of,
     require_one_signal_unit,
     unclear_count,
+    unused_among,
 )
-from dfs_control.lab.files.decay_headings import Heading, Quantity, read_heading
-from dfs_control.lab.files.decay_outline import from_topspin, headers_among, may_head, remarks_on_notes
-from dfs_control.lab.files.table_cells import MAX_ROWS, Cell, by_column
-from dfs_control.lab.files.table_columns import Block, is_missing, read_blocks
-from dfs_control.lab.files.table_words import seconds_in, without_time_unit
-from dfs_control.lab.fitting.decays import MAX_POINTS, Decays, checked
+from dfs_control.lab.files.decay_headings import Heading, Quantity
+from dfs_control.lab.files.decay_outline import MISSING, from_topspin, read_blocks
+from dfs_control.lab.files.table_cells import Cell
+from dfs_control.lab.files.table_columns import Block
+from dfs_control.lab.files.table_words import seconds_in
+from dfs_control.lab.fitting.decays import Decays, checked
 from dfs_control.model import checks as check
 
 MAX_MEGABYTES = 2  # about 200 bytes for each of the most points that a fit takes
@@ -42,6 +42,12 @@ def _name(heading: Heading) -> str:
     return repr(heading.cell.text) if heading.cell.text else f"no heading (column {heading.cell.column + 1})"
 
 
+def _cell_under(heading: Heading, line: int) -> Cell:
+    if line not in heading.cells:
+        raise ValueError(f"line {line}: there is nothing under {_name(heading)}")
+    return heading.cells[line]
+
+
 class _PointReader:
     """Reads the points of a table block by block, and keeps track of what is doubtful or left out."""
 
@@ -49,35 +55,27 @@ class _PointReader:
         self.numbers = numbers
         self.told = told
         self.remarks: list[str] = []
-        self.incomplete_lines: list[int] = []
+        self.incomplete_lines: set[int] = set()
 
-    def read_block(self, block: Block, curves: list[Curve]) -> list[tuple[float, ...]]:
-        """The count, the duration in seconds, the signal and the sigma or NaN of each point."""
-        points = []
-        for row in block.body:
-            cells = by_column([cell for cell in row if not cell.is_blank])
-            present = [curve for curve in curves if curve.signal.cell.column in cells]  # a curve may skip a time
-            read = list(filter(None, (self._point(cells, curve) for curve in present)))
-            if not read or len(read) < len(present):
-                self.incomplete_lines.append(row[0].line)
-            points += read
-        counts = [point[0] for point in points]
+    def read_block(self, block: Block, curves: list[Curve]) -> list[list[float]]:
+        """The line, the count, the duration in seconds, the signal and any sigma of each point, line by line."""
+        points = sorted((point for curve in curves for point in self._points(curve)), key=itemgetter(0))
+        self.incomplete_lines |= {row[0].line for row in block.body} - {int(point[0]) for point in points}
         for curve in curves if points else []:
-            self._check_headings(curve, counts if isinstance(curve.pulses, Heading) else [curve.pulses])
+            counts = [point[1] for point in points] if isinstance(curve.pulses, Heading) else [curve.pulses]
+            self._check_headings(curve, counts)
         return points
 
-    def _point(self, cells: dict[int, Cell], curve: Curve) -> tuple[float, ...] | None:
-        def cell_under(heading: Heading) -> Cell:
-            if heading.cell.column not in cells:
-                raise ValueError(f"line {min(cells.values()).line}: there is nothing under {_name(heading)}")
-            return cells[heading.cell.column]
-
-        measured = [cells.get(heading.cell.column) for heading in (curve.signal, curve.sigma) if heading]
-        if any(cell is None or is_missing(cell) for cell in measured):
-            return None
-        count = curve.pulses if isinstance(curve.pulses, int) else self._count(cell_under(curve.pulses))
-        sigma = self._number(cell_under(curve.sigma)) if curve.sigma else np.nan
-        return count, self._seconds(cell_under(curve.time), curve.time), self._number(cell_under(curve.signal)), sigma
+    def _points(self, curve: Curve) -> Iterator[list[float]]:
+        """A curve may skip a time, so only the lines on which it has a signal are read."""
+        measured = [column.cells for column in (curve.signal, curve.sigma) if column]
+        for line in measured[0]:
+            cells = [column[line] for column in measured if line in column and not MISSING.fullmatch(column[line].text)]
+            if len(cells) < len(measured):
+                self.incomplete_lines.add(line)
+                continue
+            count = curve.pulses if isinstance(curve.pulses, int) else self._count(_cell_under(curve.pulses, line))
+            yield [line, count, self._seconds(_cell_under(curve.time, line), curve.time), *map(self._number, cells)]
 
     def _number(self, cell: Cell) -> float:
         with place(cell.place):
@@ -88,26 +86,24 @@ class _PointReader:
 
     def _seconds(self, cell: Cell, heading: Heading) -> float:
         """A cell's own unit beats its column's."""
-        number = without_time_unit(cell.text, on_console=True)
-        own_unit = cell.text.removeprefix(number).strip()
         units = heading.time_units | set(filter(None, [seconds_in(self.told.time_unit or "")]))
-        if len(units) > 1 or (own_unit == "m" and 60 in units):
+        if len(units) > 1 or (cell.time_unit == "m" and 60 in units):
             raise ValueError(
                 f"{heading.cell.place}: {_name(heading)} has another unit under it or in time_unit; keep one"
             )
-        seconds = seconds_in(own_unit, on_console=True) or max(units, default=0)
+        seconds = seconds_in(cell.time_unit, on_console=True) or max(units, default=0)
         if not seconds:
             raise ValueError(
                 f"{heading.cell.place}: {_name(heading)} names no unit of time; head it such as 'time (ms)', or give "
                 "time_unit"
             )
-        return self._number(cell._replace(text=number)) * seconds
+        return self._number(cell._replace(text=cell.number)) * seconds
 
     def _count(self, cell: Cell) -> float:
         """A number of pulses, or the name of a train."""
         if is_number(cell.text):
             return self._number(cell)
-        train = read_heading(cell)
+        train = Heading.of(cell)
         if not train.is_curve:
             raise ValueError(f"{cell.place}: {cell.text!r} is not a number of pulses, or a name such as FID or echo")
         if train.pulse_count is None:
@@ -116,7 +112,7 @@ class _PointReader:
             self.remarks.append(f"{cell.text!r} is read as a pulse count of {train.pulse_count}")
         return train.pulse_count
 
-    def _check_headings(self, curve: Curve, counts: list[float]) -> None:
+    def _check_headings(self, curve: Curve, counts: Collection[float]) -> None:
         """Say how each heading was read that might mean something else, unless the user has said so."""
         time, signal, _, pulses = curve
         if time.is_two_tau and set(counts) != {1}:
@@ -129,10 +125,8 @@ class _PointReader:
             self.remarks.append(f"{_name(signal)} is read as the signal")
         # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
         look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
-        is_guess = (
-            isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT and "pulses" not in self.told.columns
-        )
-        if isinstance(pulses, Heading) and is_guess and not look_like_trains:
+        is_doubtful = not (look_like_trains or "pulses" in self.told.columns)
+        if isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT and is_doubtful:
             self.remarks.append(
                 f"{_name(pulses)} is read as {min(counts):g} to {max(counts):g} π pulses; "
                 "head it 'pulses' if that is right, and add such a column if it counts photons, scans or rows"
@@ -156,8 +150,7 @@ def _curves(block: Block, headings: list[Heading], told: Told) -> list[Curve]:
 
 
 def _remarks_on_columns(headings: list[Heading], curves: list[Curve], told: Told) -> list[str]:
-    used = {part.cell for curve in curves for part in curve if isinstance(part, Heading)}
-    unused = [heading for heading in headings if heading.cell not in used]
+    unused = unused_among(headings, curves)
     has_unused_errors = not curves[0].sigma and any(heading.quantity is Quantity.SIGMA for heading in unused)
     remarks = []
     shared = curves[0].sigma
@@ -180,20 +173,15 @@ def _reading(curve: Curve) -> str:
 def _parse(text: str, told: Told) -> tuple[Decays, list[str]]:
     """The decays in a table, and remarks on what was left out or might have been misread."""
     text, told = from_topspin(text, told)
-    blocks, notes, delimiter = read_blocks(
-        text, MAX_POINTS + MAX_ROWS, partial(may_head, told), partial(headers_among, told)
-    )
-    remarks = remarks_on_notes(blocks, notes)
-    headings = [headings_of(block) for block in blocks]
+    blocks, remarks, delimiter = read_blocks(text, told)
+    headings = [list(map(Heading._make, block.columns())) for block in blocks]
     layouts = [_curves(block, own, told) for block, own in zip(blocks, headings, strict=True)]
-    has_errors = all(curve.sigma for curves in layouts for curve in curves)
-    if not has_errors:
+    if not all(curve.sigma for curves in layouts for curve in curves):
         layouts = [[curve._replace(sigma=None) for curve in curves] for curves in layouts]
     every_curve = [curve for curves in layouts for curve in curves]
     require_one_signal_unit(every_curve)
 
-    columns = [part.cells for curve in every_curve for part in curve if isinstance(part, Heading)]
-    texts = [[without_time_unit(cell.text, on_console=True) for cell in cells] for cells in columns]
+    texts = [[cell.number for cell in column.cells.values()] for curve in every_curve for column in curve.columns]
     refuse_thousands(texts, delimiter)
     reader = _PointReader(NumberReader([text for column in texts for text in column], delimiter), told)
     points = []
@@ -202,14 +190,14 @@ def _parse(text: str, told: Told) -> tuple[Decays, list[str]]:
         points += reader.read_block(block, curves)
     if not points:
         raise ValueError(f"every row under the headings of line {blocks[0].line} lacks its signal or its error")
-    lines = reader.incomplete_lines
+    lines = sorted(reader.incomplete_lines)
     if lines:
         more = f" and {len(lines) - _LISTED_LINES} more" * (len(lines) > _LISTED_LINES)
         listed = ", ".join(map(str, lines[:_LISTED_LINES]))
         reader.remarks.append(f"points with no signal or no error are left out: line {listed}{more}")
 
-    counts, durations, signals, sigma = np.transpose(points)
-    decays = checked(counts, durations, signals, sigma if has_errors else None)
+    _, counts, durations, signals, *sigma = np.transpose(points)
+    decays = checked(counts, durations, signals, *sigma)
     decays.reading = " ".join(dict.fromkeys(map(_reading, every_curve)))
     return decays, list(dict.fromkeys(remarks + reader.remarks))
 

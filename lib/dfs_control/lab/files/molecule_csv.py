@@ -1,274 +1,198 @@
 """Molecules as the tables that NMR papers print. docs/formats.md lists the forms.
 
-`table_blocks` finds the delimiter and the blocks of numbers, `table_matrix` labels the matrix of couplings, and
-`table_layout` sorts the cells by what they mean. This module checks the result and makes the `SpinSystem`, with
-`table_lifetimes` for relaxation and `table_nuclei` for the nuclei.
+`table_columns` makes blocks of headed columns, as `molecule_outline` and `molecule_matrix` direct it, and
+`molecule_layout` gives the cells their roles. This module checks the result and makes the `SpinSystem`.
 """
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Collection, Iterator
+from functools import partial
+
 from dfs_control.data.text import place
 from dfs_control.lab.files.cell_numbers import NumberReader, is_number
-from dfs_control.lab.files.table_blocks import read_table
-from dfs_control.lab.files.table_cells import Cell, Row, keys_of, remarks_on_unread_numbers, text_of, values_in
-from dfs_control.lab.files.table_layout import NO_HEADING, Entry, Layout
-from dfs_control.lab.files.table_lifetimes import read_lifetimes
-from dfs_control.lab.files.table_nuclei import (
-    check_larmor_frequencies,
-    is_in_mhz,
-    read_nuclei,
-    remarks_on_distant_shifts,
-    without_mhz,
-)
-from dfs_control.lab.files.table_words import (
-    holds_numbers,
-    other_unit,
-    other_unit_of_heading,
-    says_shifts_are_in_hz,
-    without_time_unit,
-)
+from dfs_control.lab.files.molecule_layout import NO_HEADING, Entry, Layout, agreed
+from dfs_control.lab.files.molecule_lifetimes import read_lifetimes
+from dfs_control.lab.files.molecule_nuclei import HOW_TO_NAME, check_larmor_frequencies, read_nuclei
+from dfs_control.lab.files.molecule_outline import PROPERTIES, read_outline
+from dfs_control.lab.files.table_cells import Row, counts_up, keys_of, text_of, values_in
+from dfs_control.lab.files.table_columns import skipped
+from dfs_control.lab.files.table_words import holds_numbers, other_unit, other_unit_of_heading, says_shifts_are_in_hz
 from dfs_control.nmr.spins import MOST_SPINS, SpinSystem
 
+_WIDEST_SPECTRUM_HZ = 2e6  # more than the range of shifts of any nucleus that we know, at any field
 # The advice that ends each message about shifts that were not found.
 _NAME_THE_SHIFTS = "shifts that stand in their own row, column or block need a heading such as 'shift (Hz)'"
 
 
-# Units and notes
-
-
-def _diagonal(layout: Layout) -> list[Entry]:
-    return [entry for entry in layout.couplings if entry.spin.key == entry.heading.key]
-
-
-def _larmor_frequencies(layout: Layout) -> list[Entry]:
-    """The cells that stand in the place of a shift and are in MHz."""
-    return [entry for entry in layout.shifts + _diagonal(layout) if is_in_mhz(entry.value)]
-
-
-def _require_hz(layout: Layout) -> None:
+def _require_hz(layout: Layout, larmor_frequencies: list[Entry]) -> None:
     """Refuse a table if a note, a heading or a cell gives its shifts or couplings a unit other than Hz."""
-    notes = [note for note in layout.notes if note]
+    notes = list(filter(None, layout.notes))
     known_in_hz = any(says_shifts_are_in_hz(text_of(note)) for note in notes)
-    lines_and_units = []
-    for note in notes:
-        unit = other_unit(text_of(note), known_in_hz=known_in_hz)
-        lines_and_units.append((note[0].line, unit))
-    for entry in layout.shifts:
-        unit = other_unit_of_heading(entry.heading.text, known_in_hz=known_in_hz)
-        lines_and_units.append((entry.heading.line, unit))
-    larmor_frequencies = _larmor_frequencies(layout)
-    entries = [entry for entry in layout.shifts + layout.couplings if entry not in larmor_frequencies]
-    lines_and_units += [(entry.value.line, entry.value.other_unit) for entry in entries]
-    for line, unit in lines_and_units:
+    shifts = layout.entries["shift"]
+    units = [(note[0], other_unit(text_of(note), known_in_hz=known_in_hz)) for note in notes]
+    units += [
+        (heading.cell, other_unit_of_heading(heading.cell.text, known_in_hz=known_in_hz)) for _, heading, _ in shifts
+    ]
+    units += [
+        (each.value, each.value.other_unit)
+        for each in shifts + layout.entries["coupling"]
+        if each not in larmor_frequencies
+    ]
+    for cell, unit in units:
         if unit:
             raise ValueError(
-                f"line {line}: this gives the unit {unit}, but a table is read in Hz and has no field; "
+                f"line {cell.line}: this gives the unit {unit}, but a table is read in Hz and has no field; "
                 "convert it and say Hz, or for ppm use TOML with [shifts_ppm] and spectrometer_mhz"
             )
 
 
 def _may_hold_data(note: Row) -> bool:
     """Whether a note has a number that might be data. A lone quantity such as "125.7 MHz" is not one."""
-    values = values_in(note)
-    return len(values) > 1 or any(is_number(cell.text) for cell in values) or holds_numbers(text_of(note))
+    return len(values_in(note)) > 1 or any(is_number(cell.text) for cell in note) or holds_numbers(text_of(note))
 
 
-# Labels
-
-
-def _first_repeated(labels: Row) -> Cell | None:
-    seen = set()
-    for label in labels:
-        if label.key in seen:
-            return label
-        seen.add(label.key)
-    return None
-
-
-def _require_distinct_labels(layout: Layout) -> None:
-    repeated = _first_repeated(layout.top)
-    if repeated:
-        # Labels along the top may have been copied from the side, and then their columns are not those of the file.
-        where = repeated.place if layout.table.label_keys else f"line {repeated.line}"
-        raise ValueError(f"{where}: the label {repeated.text!r} is repeated")
-    repeated = _first_repeated(layout.side)
-    if repeated:
-        raise ValueError(f"line {repeated.line}: the label {repeated.text!r} is repeated")
-
-
-def _require_known_labels(layout: Layout, labels: Row, shift_labels: Row) -> None:
-    """Refuse a label that is not a spin's. Beside a matrix, a spin must also stand in it or in a list of pairs."""
-    coupled = [cell for entry in layout.couplings for cell in (entry.spin, entry.heading)]
-    known_keys = keys_of(labels)
-    if layout.top:
-        known_keys &= keys_of(layout.top + coupled)
-    for cell in layout.side + layout.top + shift_labels + coupled:
-        if cell.key not in known_keys:
-            names = ", ".join(label.text for label in labels if label.key in known_keys)
+def _require_known_labels(layout: Layout, labels: Row) -> None:
+    """Refuse a label that is repeated or is no spin's. Beside a matrix, a spin must stand in it or in a pair."""
+    for row in (layout.top, layout.side):
+        for k, label in enumerate(row):
+            if label.key in keys_of(row[:k]):
+                # Labels along the top may have been copied from the side, and then their columns are not the file's.
+                where = label.place if row is layout.top and layout.outline.label_keys else f"line {label.line}"
+                raise ValueError(f"{where}: the label {label.text!r} is repeated")
+    coupled = [cell for spin, heading, _ in layout.entries["coupling"] for cell in (spin, heading.cell)]
+    known = [label for label in labels if not layout.top or label.key in keys_of(layout.top + coupled)]
+    with_data = [entry.spin for role in ("shift", *PROPERTIES) for entry in layout.entries[role]]
+    for cell in layout.side + layout.top + with_data + coupled:
+        if cell.key not in keys_of(known):
+            names = ", ".join(label.text for label in known)
             raise ValueError(f"line {cell.line}: unknown label {cell.text!r}; the labels are {names}")
-
-
-def _require_a_row_each(layout: Layout, labels: Row, shift_labels: Row) -> None:
-    keys_with_row = keys_of(layout.side + shift_labels)
-    for label in labels:
-        if label.key not in keys_with_row:
-            raise ValueError(
-                f"after line {layout.side[-1].line}: there is no row for {label.text!r}; if that is no spin, remove "
-                f"its column; {_NAME_THE_SHIFTS}"
-            )
 
 
 def _spin_labels(layout: Layout) -> Row:
     """The spins in their order along the top, unless only the list of shifts has them all."""
-    _require_distinct_labels(layout)
-    label_of_key = {entry.spin.key: entry.spin for entry in layout.shifts}
-    shift_labels = list(label_of_key.values())
-    labels = shift_labels if len(shift_labels) > len(layout.top) else layout.top
+    shifts = layout.entries["shift"]
+    with_shift = list({entry.spin.key: entry.spin for entry in shifts}.values())
+    labels = max(layout.top, with_shift, key=len)
     # Names and numbers with no heading and no couplings could be a list of anything.
-    shifts_lack_heading = bool(layout.shifts) and all(entry.heading is NO_HEADING for entry in layout.shifts)
-    if not labels or (shifts_lack_heading and not layout.couplings):
+    if not labels or (
+        shifts and all(entry.heading is NO_HEADING for entry in shifts) and not layout.entries["coupling"]
+    ):
         raise ValueError(
             "found no table of shifts and couplings; we read a square table in Hz, divided by commas, semicolons, "
             "tabs, bars or spaces, and our own TOML (see docs/formats.md)"
         )
     if len(labels) > MOST_SPINS:
         raise ValueError(f"line {labels[0].line}: a molecule may have at most {MOST_SPINS} spins, got {len(labels)}")
-    _require_known_labels(layout, labels, shift_labels)
-    _require_a_row_each(layout, labels, shift_labels)
+    _require_known_labels(layout, labels)
+    for label in labels:
+        if label.key not in keys_of(layout.side + with_shift):
+            raise ValueError(
+                f"after line {layout.side[-1].line}: there is no row for {label.text!r}; if that is no spin, remove "
+                f"its column; {_NAME_THE_SHIFTS}"
+            )
     return labels
 
 
-def _refuse_numbered_corner(layout: Layout) -> None:
-    """Refuse a table without labels whose first row counts 0, 1, 2, ..., as those are surely labels and a corner."""
-    if layout.table.label_keys or not layout.side or layout.side[0].text != "S0":
-        return
-    first_row = [entry.value.text for entry in layout.couplings if entry.spin is layout.side[0]]
-    after_corner = first_row[1:]
-    from_zero = [str(index) for index in range(len(after_corner))]
-    from_one = [str(index + 1) for index in range(len(after_corner))]
-    if len(after_corner) > 1 and after_corner in (from_zero, from_one):
-        raise ValueError(f"line {layout.side[0].line}: if these numbers are labels, leave the corner empty")
+def _bare(entry: Entry) -> str:
+    return entry.value.number.removesuffix("MHz").strip()
 
 
-def _remarks_on_numeric_labels(layout: Layout, names: list[str]) -> list[str]:
-    """A remark if the labels are whole numbers too large to be a numbering of the spins."""
-    if not layout.table.label_keys or not all(name.isdigit() for name in names):
-        return []
-    if max(map(int, names)) <= 2 * len(names):
-        return []
-    return [f"the numbers {', '.join(names)} were taken for labels, as they stand on both sides"]
+def _read_hz(numbers: NumberReader, entry: Entry) -> float:
+    if entry.value.other_unit == "MHz":
+        return 1e6 * numbers.read(_bare(entry))
+    return numbers.read(entry.value.text)
 
 
-# Shifts and couplings
-
-
-def _read_hz(entry: Entry, numbers: NumberReader) -> float:
+def _is_zero(numbers: NumberReader, entry: Entry) -> bool:
     with place(entry.value.place):
-        hz_per_unit = 1e6 if is_in_mhz(entry.value) else 1.0
-        return hz_per_unit * numbers.read(without_mhz(entry.value.text))
+        return _read_hz(numbers, entry) == 0
 
 
-def _read_shifts(layout: Layout, labels: Row, numbers: NumberReader, alone: set[str]) -> list[float]:
+def _read_shifts(
+    layout: Layout, diagonal: list[Entry], labels: Row, numbers: NumberReader, alone: Collection[str]
+) -> dict[str, float]:
     """The shift of each spin in Hz, from the diagonal or from a row, column or block of shifts.
 
     A spin that is `alone` of its nucleus is on its own carrier, and so needs none.
     """
-    diagonal = _diagonal(layout)
-    if layout.shifts:
-        diagonal = [entry for entry in diagonal if _read_hz(entry, numbers) != 0]  # zeros are padding
-    entry_of_spin: dict[str, Entry] = {}
-    for entry in layout.shifts + diagonal:
-        first = entry_of_spin.setdefault(entry.spin.key, entry)
-        if _read_hz(first, numbers) != _read_hz(entry, numbers):
-            raise ValueError(
-                f"{entry.value.place}: {entry.spin.text} has the shift {entry.value.text} here "
-                f"but {first.value.text} at {first.value.place}"
-            )
+    named = layout.entries["shift"]
+    entries = named + [entry for entry in diagonal if not (named and _is_zero(numbers, entry))]  # zeros may be padding
+    shifts_hz = agreed(
+        entries, partial(_read_hz, numbers), "{spin} has the shift {here:.12g} here but {there:.12g} at {place}"
+    )
     for label in layout.side + labels:
-        if label.key in entry_of_spin or label.key in alone:
-            continue
-        if layout.shifts:
-            raise ValueError(f"line {label.line}: the shift of {label.text} is missing")
-        raise ValueError(
-            f"line {label.line}: the shift of {label.text}, on the diagonal, is missing; {_NAME_THE_SHIFTS}"
+        if label.key not in shifts_hz and label.key not in alone:
+            cause = " is missing" if named else f", on the diagonal, is missing; {_NAME_THE_SHIFTS}"
+            raise ValueError(f"line {label.line}: the shift of {label.text}{cause}")
+    return {label.key: shifts_hz.get(label.key, 0.0) for label in labels}
+
+
+def _read_couplings(layout: Layout, keys: list[str], numbers: NumberReader) -> dict[tuple[str, ...], float]:
+    """The coupling in Hz of each pair of spins. If both triangles give it, they must agree."""
+    entries = []
+    for side in (-1, 1):  # of the diagonal
+        triangle = [
+            entry
+            for entry in layout.entries["coupling"]
+            if side * keys.index(entry.spin.key) > side * keys.index(entry.heading.cell.key)
+        ]
+        if not all(_is_zero(numbers, entry) for entry in triangle):  # zeros may be padding
+            entries += triangle
+    conflict = "the triangles disagree: {heading}-{spin} is {here} here but {there} at {place}"
+    return agreed(entries, partial(_read_hz, numbers), conflict, key=lambda entry: tuple(sorted(entry.keys)))
+
+
+def _refuse_numbered_corner(layout: Layout) -> None:
+    """Refuse a table without labels whose first row counts 0, 1, 2, ..., as those are surely labels and a corner."""
+    first_row = [entry.value for entry in layout.entries["coupling"] if entry.spin.text == "S0"]
+    if not layout.outline.label_keys and len(first_row) > 2 and counts_up(first_row[1:]):
+        raise ValueError(f"line {first_row[0].line}: if these numbers are labels, leave the corner empty")
+
+
+def _remarks(layout: Layout, system: SpinSystem) -> Iterator[str]:
+    """On the numbers that were not used, and on signs that the table means something else."""
+    unused = dict.fromkeys(repr(entry.heading.cell.text) for entry in layout.entries["other"])
+    if unused:
+        yield f"the numbers under {', '.join(unused)} are not used"
+    names = system.labels
+    if layout.outline.label_keys and "".join(names).isdigit() and max(map(int, names)) > 2 * len(names):
+        yield f"the numbers {', '.join(names)} were taken for labels, as they stand on both sides"
+    given = {entry.keys for entry in layout.entries["coupling"]}
+    lacking = {entry.keys: entry for entry in layout.entries["NaN"] if len(entry.keys) == 2 and entry.keys not in given}
+    if lacking:
+        yield "NaN is read as no coupling for " + ", ".join(
+            f"{spin.text}-{other.cell.text}" for spin, other, _ in lacking.values()
         )
-    return [_read_hz(entry_of_spin[label.key], numbers) if label.key in entry_of_spin else 0.0 for label in labels]
-
-
-def _triangles(layout: Layout, labels: Row) -> list[list[tuple[tuple[int, int], Entry]]]:
-    """The entries above the diagonal and those below it, each with its pair of spins (i, j), where i < j."""
-    index_of_key = {label.key: index for index, label in enumerate(labels)}
-    upper = []
-    lower = []
-    for entry in layout.couplings:
-        row = index_of_key[entry.spin.key]
-        column = index_of_key[entry.heading.key]
-        if row < column:
-            upper.append(((row, column), entry))
-        elif row > column:
-            lower.append(((column, row), entry))
-    return [upper, lower]
-
-
-def _read_couplings(layout: Layout, labels: Row, numbers: NumberReader) -> dict[tuple[int, int], float]:
-    """The coupling in Hz of each pair of spins (i, j), where i < j. If both triangles give it, they must agree."""
-    couplings: dict[tuple[int, int], float] = {}
-    places: dict[tuple[int, int], str] = {}
-    for triangle in _triangles(layout, labels):
-        values_hz = [_read_hz(entry, numbers) for _, entry in triangle]
-        if not any(values_hz):
-            continue  # a triangle of zeros is padding
-        for (pair, entry), value_hz in zip(triangle, values_hz, strict=True):
-            if pair not in couplings:
-                couplings[pair] = value_hz
-                places[pair] = entry.value.place
-            elif couplings[pair] != value_hz:
-                name = "-".join(labels[index].text for index in pair)
-                raise ValueError(
-                    f"{entry.value.place}: the triangles disagree: {name} is "
-                    f"{value_hz} here but {couplings[pair]} at {places[pair]}"
-                )
-    return couplings
-
-
-def _remarks_on_nan(layout: Layout) -> list[str]:
-    """A remark on the couplings that are NaN and that the other triangle does not give either."""
-    given = [{entry.spin.key, entry.heading.key} for entry in layout.couplings]
-    names = []
-    for entry in layout.nan_couplings:
-        pair = {entry.spin.key, entry.heading.key}
-        if len(pair) == 2 and pair not in given:
-            given.append(pair)
-            names.append(f"{entry.spin.text}-{entry.heading.text}")
-    return [f"NaN is read as no coupling for {', '.join(names)}"] if names else []
+    width_hz = 2 * max(system.shifts_hz)
+    if width_hz > _WIDEST_SPECTRUM_HZ:
+        yield f"spins {width_hz / 1e6:.4g} MHz apart are taken to be alike; if they are not, {HOW_TO_NAME}"
 
 
 def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     """The molecule in a table, and remarks on the numbers that were left out and on what was assumed."""
-    layout = Layout(read_table(text))
-    _require_hz(layout)
+    layout = Layout(read_outline(text))
+    entries = layout.entries
+    diagonal = [entry for entry in entries["coupling"] if len(entry.keys) == 1]
+    larmor_frequencies = [entry for entry in entries["shift"] + diagonal if entry.value.other_unit == "MHz"]
+    _require_hz(layout, larmor_frequencies)
     labels = _spin_labels(layout)
-    names = [label.text for label in labels]
-    entries = layout.shifts + layout.couplings + layout.lifetimes
-    bare_numbers = [without_mhz(without_time_unit(entry.value.text)) for entry in entries]
-    numbers = NumberReader(bare_numbers, layout.table.delimiter)
+    numbers = NumberReader(
+        map(_bare, entries["shift"] + entries["coupling"] + entries["lifetime"]), layout.outline.delimiter
+    )
 
-    nuclei, nucleus_remarks = read_nuclei(layout, labels)
-    alone = {
-        label.key for label, nucleus in zip(labels, nuclei or [], strict=False) if nuclei and nuclei.count(nucleus) == 1
-    }
-    shifts = _read_shifts(layout, labels, numbers, alone if len(labels) > 1 else set())
+    nuclei, inferred = read_nuclei(layout, labels)
+    counts = Counter(nuclei)
+    alone = {label.key: nucleus for label, nucleus in zip(labels, nuclei or [], strict=False) if counts[nucleus] == 1}
+    shifts_hz = _read_shifts(layout, diagonal, labels, numbers, alone if len(labels) > 1 else ())
     _refuse_numbered_corner(layout)
-    skipped = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
-    if skipped and len(shifts) > max(1, len(alone)) and not any(shifts):
-        raise ValueError(f"line {skipped[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
-    lifetimes, lifetime_remarks = read_lifetimes(layout, [label.key for label in labels], numbers)
-    check_larmor_frequencies(_larmor_frequencies(layout), labels, nuclei, numbers)
-    couplings = _read_couplings(layout, labels, numbers)
-    system = SpinSystem(shifts, couplings, labels=names, name=name, nuclei=nuclei, **lifetimes).centred()
-
-    remarks = remarks_on_unread_numbers(skipped, layout.unused_headings)
-    remarks += _remarks_on_numeric_labels(layout, names)
-    remarks += _remarks_on_nan(layout)
-    remarks += remarks_on_distant_shifts(system)
-    return system, remarks + lifetime_remarks + nucleus_remarks
+    unread = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
+    if unread and len(labels) > max(1, len(alone)) and not any(shifts_hz.values()):
+        raise ValueError(f"line {unread[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
+    lifetimes = read_lifetimes(layout, len(labels), numbers, inferred)
+    check_larmor_frequencies(larmor_frequencies, alone, shifts_hz)
+    couplings = _read_couplings(layout, list(shifts_hz), numbers)
+    names = [label.text for label in labels]
+    system = SpinSystem(shifts_hz.values(), couplings, labels=names, name=name, nuclei=nuclei, **lifetimes).centred()
+    return system, list(dict.fromkeys([*map(skipped, unread), *_remarks(layout, system), *inferred]))

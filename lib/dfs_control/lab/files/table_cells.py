@@ -11,19 +11,30 @@ from typing import NamedTuple
 
 from dfs_control.data.text import tidy
 from dfs_control.lab.files.cell_numbers import is_number
-from dfs_control.lab.files.table_words import HERTZ, NAN, OTHER_UNIT, SHIFT_HEADING, holds_numbers
+from dfs_control.lab.files.table_words import (
+    HERTZ,
+    NAN,
+    NUMBER_AND_WORD,
+    OTHER_UNIT,
+    SHIFT_HEADING,
+    holds_numbers,
+    seconds_in,
+)
 
 SPACES = " "  # as a delimiter, it stands for any run of spaces and tabs
 MAX_ROWS = 200  # rows that are not empty; enough for 64 spins with their shifts and relaxation in blocks of their own
 _MAX_LINE_LENGTH = 2000  # characters; this bounds the time that the regular expressions take
 _DELIMITERS = (",", ";", "\t", "|", SPACES)  # in order of preference
 _SENTENCE_WORDS = 3  # a line with this many words before its first number is a sentence, not a row
-_QUOTED_LENGTH = 80  # characters of a skipped note that a warning quotes
 
 # A plus-minus sign with the spaces around it: " ± " in "1200 ± 2".
 _SPACED_PLUS_MINUS = re.compile(r" ?(±|\+/-) ?")
 # Punctuation at the end of a word, which a row that is divided by spaces does not have: ", " in "Ca, 1200".
 _PUNCTUATION = re.compile(r"[,;|](\s|$)")
+
+
+_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')  # between spaces, or within quotes
+_NAMES_A_TIME = re.compile(r"(?i)time|\b[tr][ _]?[12₁₂s]")  # Without one, the "s" after a number may be a singlet.
 
 
 @lru_cache(maxsize=4096)
@@ -54,20 +65,45 @@ class Cell(NamedTuple):
         return not self.text.strip("-:=")
 
     @property
+    def is_gap(self) -> bool:
+        """Whether this is a dash, or a NaN."""
+        return self.is_blank or self.key in NAN
+
+    @property
     def is_value(self) -> bool:
         """Whether this is a number, even one in a unit such as ppm that is refused later."""
         return _is_number_in_any_unit(self.text)
 
     @property
+    def number(self) -> str:
+        """The text without the unit of time that may end it."""
+        parts = NUMBER_AND_WORD.fullmatch(self.text)
+        return parts["number"] if parts and seconds_in(parts["word"], on_console=True) else self.text
+
+    @property
+    def time_unit(self) -> str:
+        return self.text.removeprefix(self.number).strip()
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether this is a plain number, or a time."""
+        return is_number(self.number)
+
+    @property
     def other_unit(self) -> str | None:
         """The unit, if this is a number in a unit such as ppm or kHz."""
-        if not self.is_value:
-            return None
         unit = OTHER_UNIT.search(self.text)
-        return unit[0] if unit else None
+        return unit[0] if unit and self.is_value else None
 
 
 Row = list[Cell]  # without its empty cells
+
+
+class Table(NamedTuple):
+    """The rows that hold more than dashes, as one delimiter divides them."""
+
+    rows: list[Row]
+    delimiter: str
 
 
 def text_of(row: Row) -> str:
@@ -86,81 +122,67 @@ def by_column(row: Row) -> dict[int, Cell]:
     return {cell.column: cell for cell in row}
 
 
-def _continues_cell(cell_text: str, word: str) -> bool:
+def renumbered(row: Row) -> Row:
+    """A row that spaces divide, with its cells counted afresh after some were removed."""
+    return [cell._replace(column=column) for column, cell in enumerate(row)]
+
+
+def shifted(row: Row, columns: int) -> Row:
+    return [cell._replace(column=cell.column + columns) for cell in row]
+
+
+def counts_up(row: Row, starts: tuple[int, ...] = (0, 1)) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..., as the numbers of rows and columns are."""
+    return any(all(cell.text == str(number) for number, cell in enumerate(row, first)) for first in starts)
+
+
+def _continues_cell(cell_text: str, word: str, has_times: bool) -> bool:
     """Whether a word belongs to the cell before it: a unit, a bracket, or the "shift" of "chemical shift"."""
-    if HERTZ.fullmatch(word) or OTHER_UNIT.fullmatch(word) or word[0] in "([/":
+    is_time_unit = has_times and seconds_in(word) and is_number(cell_text)
+    if HERTZ.fullmatch(word) or OTHER_UNIT.fullmatch(word) or is_time_unit or word[0] in "([/":
         return True
     return bool(SHIFT_HEADING.fullmatch(f"{cell_text} {word}"))
 
 
-def _is_sentence(line: str, texts: list[str]) -> bool:
-    """Whether a line that spaces would divide into these cells is prose."""
-    if _PUNCTUATION.search(line):
-        return True
-    without_gaps = [text for text in texts if text.strip('-"') and text.casefold() not in NAN]
-    for position, text in enumerate(without_gaps):
-        if is_number(text):
-            return position >= _SENTENCE_WORDS or not holds_numbers(line)
-    return False
-
-
-def _split_at_spaces(line: str) -> list[str]:
+def _split_at_spaces(line: str, has_times: bool) -> list[str]:
     """The cells of a line. Units and uncertainties stay with their number or heading, and a sentence stays whole."""
     texts: list[str] = []
-    for word in _SPACED_PLUS_MINUS.sub(r"\1", tidy(line)).split():
-        if texts and _continues_cell(texts[-1], word):
+    for word in _WORD.findall(_SPACED_PLUS_MINUS.sub(r"\1", tidy(line))):
+        if texts and _continues_cell(texts[-1], word, has_times):
             texts[-1] += f" {word}"
         else:
-            texts.append(word)
-    return [tidy(line)] if _is_sentence(line, texts) else texts
+            texts.append(word.strip('"') or "-")
+    cells = [Cell(text, 0, 0) for text in texts]
+    are_numeric = [cell.is_numeric for cell in cells if not cell.is_gap]
+    is_mixed = any(are_numeric) and not all(are_numeric)
+    is_prose = is_mixed and (are_numeric.index(True) >= _SENTENCE_WORDS or not holds_numbers(line))
+    return [line] if is_prose or _PUNCTUATION.search(line) else texts
 
 
-def _split_lines(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def _split_lines(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
     """The number of each line, with the texts of its cells."""
     if delimiter == SPACES:
-        return [(number, _split_at_spaces(line)) for number, line in enumerate(text.split("\n"), 1)]
+        has_times = bool(_NAMES_A_TIME.search(text))
+        return enumerate((_split_at_spaces(line, has_times) for line in text.split("\n")), 1)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(reader.line_num, list(map(tidy, texts))) for texts in reader]
+        return [(reader.line_num, texts) for texts in reader]
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
 
 
-def _split_rows(text: str, delimiter: str, max_rows: int) -> list[Row]:
-    """The rows that hold more than dashes."""
-    rows = []
-    for line, texts in _split_lines(text, delimiter):
-        row = [Cell(cell_text, line, column) for column, cell_text in enumerate(texts) if cell_text]
-        if not all(cell.is_blank for cell in row):
-            rows.append(row)
-    if len(rows) > max_rows:
-        raise ValueError(f"a table may have at most {max_rows} rows that are not empty, but this has {len(rows)}")
-    return rows
-
-
-def _without_trailing_cells(text: str) -> str:
-    """The text without the empty cells that end its lines, of which a spreadsheet may add thousands."""
-    lines = [line.rstrip(",;|\t ") for line in text.split("\n")]
+def split_by_each_delimiter(text: str, max_rows: int = MAX_ROWS) -> Iterator[Table]:
+    """The table that each delimiter gives, in order of preference."""
+    lines = [line.rstrip(",;|\t ") for line in text.split("\n")]  # A spreadsheet may add thousands of empty cells.
     for number, line in enumerate(lines, 1):
         if len(line) > _MAX_LINE_LENGTH:
             raise ValueError(f"line {number}: a table's line may hold at most {_MAX_LINE_LENGTH} characters")
-    return "\n".join(lines)
-
-
-def split_by_each_delimiter(text: str, max_rows: int = MAX_ROWS) -> Iterator[tuple[str, list[Row]]]:
-    """Each delimiter in order of preference, with the rows that it gives. The caller picks the one that fits."""
-    text = _without_trailing_cells(text)
     for delimiter in _DELIMITERS:
-        yield delimiter, _split_rows(text, delimiter, max_rows)
-
-
-def remarks_on_unread_numbers(notes: Iterable[Row], unused_headings: Row) -> list[str]:
-    """The texts of the warnings about these skipped notes, and about the numbers under these headings."""
-    remarks = []
-    for note in notes:
-        quoted = text_of(note)[:_QUOTED_LENGTH]
-        remarks.append(f"line {note[0].line} holds numbers, but was skipped as a note: {quoted!r}")
-    if unused_headings:
-        distinct = dict.fromkeys(repr(heading.text) for heading in unused_headings)
-        remarks.append(f"the numbers under {', '.join(distinct)} are not used")
-    return remarks
+        rows = []
+        for number, texts in _split_lines("\n".join(lines), delimiter):
+            row = [Cell(each, number, column) for column, each in enumerate(map(tidy, texts)) if each]
+            if not all(cell.is_blank for cell in row):
+                rows.append(row)
+        if len(rows) > max_rows:
+            raise ValueError(f"a table may have at most {max_rows} rows that are not empty, but this has {len(rows)}")
+        yield Table(rows, delimiter)

@@ -9,7 +9,7 @@ _NUMBER = r"[+-]?\d+(?:[.,]\d+)*"  # "-800" or "1,200.5"
 _TWO_PI = r"2 ?(?:π|pi)"  # "2π" or "2 pi"
 
 
-def _whole_words(pattern: str) -> re.Pattern[str]:
+def whole_words(pattern: str) -> re.Pattern[str]:
     """Compile a pattern that matches in any letter case, but not as part of a longer word."""
     return re.compile(rf"(?<!{_LETTER})(?:{pattern})(?!{_LETTER})", re.IGNORECASE)
 
@@ -24,12 +24,12 @@ _COUPLING = r"j|couplings?"  # "J" or "couplings"
 _SINGLET = r"t[ _]?(?:s|ₛ|lls|singlet)|singlet(?:[ _](?:life)?time)?"  # "T_S", "TLLS" or "singlet lifetime"
 _RELAXATION = rf"[tr][ _]?[12₁₂](?!\d)|{_SINGLET}|relaxation|(?:line ?)?widths?|fwhm"  # "T2", "R_1" or "line width"
 
-SHIFT_WORD = _whole_words(_SHIFT)  # "shifts" in "Table 1: shifts in Hz"
-COUPLING_WORD = _whole_words(_COUPLING)  # "J" in "J (Hz)"
-RELAXATION_WORD = _whole_words(_RELAXATION)  # "T2" in "T2* (ms)"
+SHIFT_WORD = whole_words(_SHIFT)  # "shifts" in "Table 1: shifts in Hz"
+COUPLING_WORD = whole_words(_COUPLING)  # "J" in "J (Hz)"
+RELAXATION_WORD = whole_words(_RELAXATION)  # "T2" in "T2* (ms)"
 
 # A relaxation time or rate: "T1", "T₂" or "R_2". It must match the whole name, as T2* and T1ρ are other quantities.
-LIFETIME_NAME = re.compile(rf"[tr][ _]?(?P<subscript>[12₁₂])|{_SINGLET}", re.IGNORECASE)
+LIFETIME_NAME = re.compile(rf"[tr][ _]?[12₁₂]|{_SINGLET}", re.IGNORECASE)
 # The heading of the spins' nuclei: "nucleus" or "Isotope".
 NUCLEUS_HEADING = re.compile(r"nucle(?:us|i)|isotopes?|species", re.IGNORECASE)
 # The start of a heading of shifts: "Chemical shift", "νi", "CS", or "f" in "f (Hz)".
@@ -42,6 +42,7 @@ SHIFT_HEADING = re.compile(
 AUXILIARY_HEADING = re.compile(
     rf"(?:{_RELAXATION}|{NUCLEUS_HEADING.pattern}"
     r"|err(?:or)?s?|uncertaint(?:y|ies)|±|\+/?-|σ"
+    r"|temp(?:erature)?|field|conc(?:entration)?|solvent"
     r"|no\.?|#|index|multiplicity|notes?|comments?|remarks?|assignments?|groups?|ref(?:erence)?s?)"
     rf"(?!{_LETTER})",
     re.IGNORECASE,
@@ -50,19 +51,19 @@ AUXILIARY_HEADING = re.compile(
 
 # Units of time
 
-# Each unit of time, and its length in seconds.
-_TIME_UNITS = (
-    (re.compile(r"s|secs?|seconds?", re.IGNORECASE), 1.0),  # "s" or "sec"
-    (re.compile(r"ms|msecs?|milliseconds?", re.IGNORECASE), 1e-3),  # "ms" or "msec"
-    (re.compile(r"[uµμ]s|[uµμ]secs?|microseconds?", re.IGNORECASE), 1e-6),  # "us", or "µs" with either code for µ
-    (re.compile(r"ns|nsecs?|nanoseconds?", re.IGNORECASE), 1e-9),  # "ns" or "nsec"
-    (re.compile(r"mins?|minutes?", re.IGNORECASE), 60.0),  # "min" or "minutes"
-)
+# The ways to write each unit of time, with its length in seconds. There are two codes for µ.
+_TIME_UNITS = {
+    "s|secs?|seconds?": 1.0,
+    "ms|msecs?|milliseconds?": 1e-3,
+    "[uµμ]s|[uµμ]secs?|microseconds?": 1e-6,
+    "ns|nsecs?|nanoseconds?": 1e-9,
+    "mins?|minutes?": 60.0,
+}
 _FULL_WIDTH_BRACKETS = str.maketrans("（）［］", "()[]")  # as East Asian keyboards type them
 # A heading whose unit is set off: "T2 (ms)" and "T2 [ms]", or "time / us", "time, us" and "time in us".
 _NAME_AND_UNIT = re.compile(r"(?P<name>.+?) ?(?:[(\[](?P<bracketed>[^)\]]*)[)\]]|(?:/|,| in )(?P<trailing>.+))")
 # A number with a word after it: "4 ms" or "4.0(2)ms".
-_NUMBER_AND_WORD = re.compile(r"(?P<number>.*[\d)]) ?(?P<word>[^\W\d]+)")
+NUMBER_AND_WORD = re.compile(r"(?P<number>.*[\d)]) ?(?P<word>[^\W\d]+)")
 # A heading whose last word may be a unit: "t_ms", "time ms", or "time..ms." as R writes it.
 _NAME_AND_LAST_WORD = re.compile(r"(?P<name>.+?)[ _.]+(?P<word>[^\W_]+)\.?")
 
@@ -73,18 +74,9 @@ def seconds_in(unit: str, *, on_console: bool = False) -> float | None:
     >>> seconds_in("µs"), seconds_in("Hz")
     (1e-06, None)
     """
-    for spelling, seconds in _TIME_UNITS:
-        if spelling.fullmatch(f"{unit}s" if on_console and unit in ("m", "u", "n") else unit):
-            return seconds
-    return None
-
-
-def without_time_unit(text: str, *, on_console: bool = False) -> str:
-    """The text of a cell without the unit of time that may end it."""
-    parts = _NUMBER_AND_WORD.fullmatch(text)
-    if parts and seconds_in(parts["word"], on_console=on_console):
-        return parts["number"]
-    return text
+    if on_console and unit in ("m", "u", "n"):
+        unit += "s"
+    return next((seconds for spelling, seconds in _TIME_UNITS.items() if re.fullmatch(spelling, unit.lower())), None)
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -99,7 +91,7 @@ def split_heading(heading: str) -> tuple[str, str]:
         unit = parts["bracketed"] or parts["trailing"] or ""
         return parts["name"], unit.strip().removeprefix("in ")
     parts = _NAME_AND_LAST_WORD.fullmatch(heading)
-    if parts and seconds_in(parts["word"]) and heading != "T_S":
+    if parts and seconds_in(parts["word"]):
         return parts["name"], parts["word"]
     return heading, ""
 
@@ -135,9 +127,9 @@ def time_units_in_note(text: str, *, transverse: bool) -> list[str]:
 
 # Units of shifts and couplings
 
-HERTZ = _whole_words(r"hz|hertz|cps|c/s")  # "Hz" in "54 Hz", but not in "54 kHz"
+HERTZ = whole_words(r"hz|hertz|cps|c/s")  # "Hz" in "54 Hz", but not in "54 kHz"
 # A unit other than Hz that shifts or couplings might be given in.
-OTHER_UNIT = _whole_words(
+OTHER_UNIT = whole_words(
     r"p\.? ?p\.? ?[mb]\.?|parts?[ -]per[ -][mb]illion"  # "ppm", "p.p.b." or "parts per million"
     r"|м\. ?д\.?|[км]гц"  # "м.д." or "кГц", which are ppm and kHz in Russian
     r"|[kmgtµμu][. -]?(?:hz|hertz)|(?:kilo|mega|giga|milli)[ -]?(?:hz|hertz|cycles?)"  # "kHz" or "megacycles"
@@ -157,11 +149,11 @@ _MULTIPLE_OF_HERTZ = re.compile(
     re.IGNORECASE,
 )
 # A word for something that has a unit of its own: "RF" in "RF in kHz".
-_OTHER_SUBJECT = _whole_words(
+_OTHER_SUBJECT = whole_words(
     rf"rf|r\.f\.|b[01]|fields?|spectrometer|nutation|rabi|power|pulses?|sweep|mas|{_RELAXATION}"
 )
 # A word for the table's own numbers: "All" and "values" in "All values in kHz".
-_TABLE_SUBJECT = _whole_words(rf"shifts?|offsets?|nu|ν|δ|{_COUPLING}|values|entries|diagonal|all")
+_TABLE_SUBJECT = whole_words(rf"shifts?|offsets?|nu|ν|δ|{_COUPLING}|values|entries|diagonal|all|ppm")
 # The end of a clause: ";", or ", " and ". " after a word. The ". " of "p.p.m. " follows a single letter, and is none.
 _CLAUSE_END = re.compile(r";|(?<=\w\w)[.,] ")
 # The last words before a unit that is said not to apply: "from " in "converted from ppm", or "not in ".
@@ -170,36 +162,16 @@ _ENDS_IN_DENIAL = re.compile(r"\b(?:from|not(?: in)?|than) $", re.IGNORECASE)
 _ENDS_IN_NUMBER = re.compile(r"(?<![\w^])\d[\d.,]*[ -]?$")
 # Whatever stands in the place of a heading's unit: "a.u." in "shift (a.u.)", but not "2π" in "ω/2π".
 _STATED_UNIT = re.compile(rf"(?:[(\[/]| in )\s*(?!{_TWO_PI}\)?$)(?P<unit>[^)\]]+)")
-# A symbol that by convention is in ppm: "δ" or "delta", but not "δν".
-_IMPLIES_PPM = re.compile(r"(?:δ|delta)(?!ν)", re.IGNORECASE)
-# A symbol that by convention is in rad/s: "ω" or "omega", but not "ω/2π".
-_IMPLIES_RADIANS = re.compile(rf"(?:ω|omega)(?!.*{_TWO_PI})", re.IGNORECASE)
+
+
+# The units that symbols have by convention: "δ" but not "δν", and "ω" but not "ω/2π".
+_IMPLIED_UNITS = {"(?:δ|delta)(?!ν)": "ppm", f"(?:ω|omega)(?!.*{_TWO_PI})": "rad/s"}
 
 
 def says_shifts_are_in_hz(text: str) -> bool:
     """Whether a clause of this title or note gives the unit Hz, and not just for the couplings."""
-    for clause in _CLAUSE_END.split(text):
-        if HERTZ.search(clause) and (SHIFT_WORD.search(clause) or not COUPLING_WORD.search(clause)):
-            return True
-    return False
-
-
-def _is_about_something_else(clause: str) -> bool:
-    """Whether a clause is about the RF, the field or the like, and not about the table's numbers."""
-    if _TABLE_SUBJECT.search(clause) or "ppm" in clause.lower():
-        return False
-    return bool(_OTHER_SUBJECT.search(clause))
-
-
-def _applies_to_table(unit: str, text_before: str, *, known_in_hz: bool) -> bool:
-    """Whether a unit that follows this text is that of the table's numbers."""
-    if known_in_hz and _ENDS_IN_DENIAL.search(text_before):
-        return False
-    if _ENDS_IN_NUMBER.search(text_before):
-        # A single quantity says nothing about the table, except that a reference such as "TMS at 0 ppm" suggests ppm.
-        is_ppm = unit[0] in "pP"
-        return is_ppm and not known_in_hz
-    return True
+    in_hz = filter(HERTZ.search, _CLAUSE_END.split(text))
+    return any(SHIFT_WORD.search(clause) or not COUPLING_WORD.search(clause) for clause in in_hz)
 
 
 def other_unit(text: str, *, known_in_hz: bool = False) -> str | None:
@@ -211,28 +183,31 @@ def other_unit(text: str, *, known_in_hz: bool = False) -> str | None:
     ('p.p.m.', None)
     """
     for clause in _CLAUSE_END.split(text):
-        if _is_about_something_else(clause):
+        if _OTHER_SUBJECT.search(clause) and not _TABLE_SUBJECT.search(clause):
             continue
         multiple = _MULTIPLE_OF_HERTZ.search(clause)
         if multiple:
             return multiple[0]
         for unit in OTHER_UNIT.finditer(clause):
-            if _applies_to_table(unit[0], clause[: unit.start()], known_in_hz=known_in_hz):
+            before = clause[: unit.start()]
+            if _ENDS_IN_NUMBER.search(before):  # It is that number's alone, though "TMS at 0 ppm" suggests ppm.
+                applies = unit[0][0] in "pP" and not known_in_hz
+            else:
+                applies = not (known_in_hz and _ENDS_IN_DENIAL.search(before))
+            if applies:
                 return unit[0]
     return None
 
 
 def other_unit_of_heading(heading: str, *, known_in_hz: bool) -> str | None:
     """The unit of a row or column of shifts, unless it is Hz. δ stands for ppm, and ω for rad/s."""
-    if HERTZ.search(heading):
-        return other_unit(heading)
-    stated = _STATED_UNIT.search(heading)
-    if stated:
-        return stated["unit"]
-    if not known_in_hz and _IMPLIES_PPM.match(heading):
-        return f"ppm, going by the heading {heading!r}"
-    if not known_in_hz and _IMPLIES_RADIANS.match(heading):
-        return f"rad/s, going by the heading {heading!r}"
+    if not HERTZ.search(heading):
+        stated = _STATED_UNIT.search(heading)
+        if stated:
+            return stated["unit"]
+        for symbol, unit in _IMPLIED_UNITS.items():
+            if not known_in_hz and re.match(symbol, heading.lower()):
+                return f"{unit}, going by the heading {heading!r}"
     return other_unit(heading)
 
 

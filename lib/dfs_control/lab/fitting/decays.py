@@ -72,7 +72,7 @@ def _unmasked(*columns: Any) -> tuple[Any, ...]:
     return tuple(np.ma.getdata(column)[kept] if np.ndim(column) else column for column in columns)
 
 
-def checked(counts: Any, durations: Any, signals: Any, sigma: Any) -> Decays:
+def checked(counts: Any, durations: Any, signals: Any, sigma: Any = None) -> Decays:
     """Valid decays, as flat arrays of one length."""
     counts, durations, signals, sigma = _unmasked(counts, durations, signals, sigma)
     pulses, times = checked_times(counts, durations)
