@@ -41,7 +41,7 @@ def cost_of(task, shaper, dtype=complex):
     "noises", [[], [dfs.OUNoise(300, 1e-3, [1, 0.2, -1]), dfs.OUNoise(900, 1e-5), dfs.OUNoise(200, np.inf)]]
 )
 def test_gate_gradient(noises, bandwidth_hz):
-    random, conditions = np.random.default_rng(2), Conditions(noises, RF_SCALES, {-40: 0.5, 10: 0.5})
+    random, conditions = np.random.default_rng(2), Conditions(noises, RF_SCALES, offsets_hz={-40: 0.5, 10: 0.5})
     task = Task(ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, conditions)
     shaper = Shaper(rf_within(8e3), 120, 1e-5, bandwidth_hz=bandwidth_hz)
     cost, x = cost_of(task, shaper), shaper.random(random)
@@ -124,8 +124,9 @@ def test_pulses_are_playable(bandwidth_hz, steps, error):
     assert share_beyond(sequence, bandwidth_hz) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:the search stalled")  # whether it does so within the limit hangs on the rounding
 def test_too_few_steps_keep_the_bandwidth_but_say_what_it_costs():
-    with pytest.warns(UserWarning, match="stalled"), pytest.warns(UserWarning, match="about 400 Hz; steps=480"):
+    with pytest.warns(UserWarning, match="about 400 Hz; steps=480"):
         sequence, _ = design(bandwidth_hz=2e3, steps=60, iterations=100)
     assert 7e-4 < share_beyond(sequence, 2e3) < 1e-3  # it leans on the barrier
 

@@ -212,7 +212,7 @@ def test_what_does_not_fit_is_named_with_its_cost(tmp_path):
     wait = dfs.Sequence([dfs.Delay(0.25 / 600)])
     costs = study._cost_of_each_left_out(plan, wait)
     assert costs == {"S2": pytest.approx((np.pi / 2 * 2 * wait.duration) ** 2, rel=0.05)}
-    assert "S2 (about 2e-06)" in study_page._omissions(plan, Mock(left_out=costs, played=wait))[0]
+    assert "S2 (about 2e-06)" in next(study_page._omissions(plan, Mock(left_out=costs, played=wait)))
 
 
 def test_the_first_study_notebook_still_gets_its_plan():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -109,15 +109,17 @@ def _per_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dic
     entry = document.get(name, {})
     if not isinstance(entry, dict):
         return {system.driven: check.finite(name, entry)}
-    table = {}
+    table: dict[str | None, float] = {}
     for key, value in entry.items():
         nucleus = nucleus_named(f"each key of [{name}]", key)
         if nucleus in table:
             raise ValueError(f"[{name}] {key}: {nucleus} is repeated")
         table[nucleus] = check.finite(f"[{name}] {key}", value)
     names_the_field = name == "spectrometer_mhz" and system.nuclei  # as a magnet is known by its protons' frequency
-    check.known_keys(table, dict.fromkeys([*(system.nuclei or ()), *["1H"] * bool(names_the_field)]), "nucleus")
-    return dict(table.items())
+    check.known_keys(
+        map(str, table), dict.fromkeys([*(system.nuclei or ()), *["1H"] * bool(names_the_field)]), "nucleus"
+    )
+    return table
 
 
 def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | None, list[str]]:
@@ -218,12 +220,8 @@ def _quoted(text: str) -> str:
     return f'"{escaped}"'
 
 
-def _table_lines(name: str, entries: Iterable[tuple[str, float]]) -> list[str]:
-    lines = ["", f"[{name}]"]
-    for key, value in entries:
-        written_key = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _quoted(key)
-        lines.append(f"{written_key} = {value!r}")
-    return lines
+def _key(text: str) -> str:
+    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else _quoted(text)
 
 
 def _nuclei_lines(system: SpinSystem) -> list[str]:
@@ -248,25 +246,18 @@ def _carrier_line(system: SpinSystem) -> str:
 
 def format_toml(system: SpinSystem) -> str:
     """Return the text of a molecule's file, in the oldest version of the format that can hold it."""
-    labels = system.labels
+
+    def by_pair(table: Mapping[tuple[int, int], float]) -> dict[str, float]:
+        return {f"{system.labels[a]}-{system.labels[b]}": value for (a, b), value in table.items()}
+
     nuclei_lines = _nuclei_lines(system)
     version = 2 if system.relaxes or nuclei_lines else 1
-    singlets = [(f"{labels[a]}-{labels[b]}", time) for (a, b), time in system.singlet_times.items()]
-    couplings = [(f"{labels[a]}-{labels[b]}", hz) for (a, b), hz in system.couplings_hz.items()]
-    lines = [
-        f"format_version = {3 if singlets else version}",
-        f"name = {_quoted(system.name)}",
-        f"source = {_quoted(system.source)}",
-        f"coupling = {_quoted(system.coupling)}",
-        *nuclei_lines,
-        _carrier_line(system),
-        *_table_lines("shifts_hz", zip(labels, system.shifts_hz, strict=True)),
-        *_table_lines("couplings_hz", couplings),
-    ]
-    if system.t1:
-        lines += _table_lines("t1", zip(labels, system.t1, strict=True))
-    if system.t2:
-        lines += _table_lines("t2", zip(labels, system.t2, strict=True))
-    if singlets:
-        lines += _table_lines("singlet_times", singlets)
+    lines = [f"format_version = {3 if system.singlet_times else version}"]
+    lines += [f"{name} = {_quoted(getattr(system, name))}" for name in ("name", "source", "coupling")]
+    lines += [*nuclei_lines, _carrier_line(system)]
+    for name in ("shifts_hz", "couplings_hz", "t1", "t2", "singlet_times"):
+        values = getattr(system, name)
+        if values or name == "couplings_hz":
+            entries = by_pair(values) if isinstance(values, Mapping) else dict(zip(system.labels, values, strict=True))
+            lines += ["", f"[{name}]", *(f"{_key(key)} = {value!r}" for key, value in entries.items())]
     return "\n".join(lines) + "\n"

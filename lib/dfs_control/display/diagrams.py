@@ -1,11 +1,12 @@
-"""The parts of a pulse-sequence diagram. Each function fills one panel, with time in ms along it.
+"""The parts of a pulse-sequence diagram. Each function fills one panel, with time along it.
 
-A stave is the horizontal line on which one spin's pulses stand. That of spin k is at height -k.
+A stave is the horizontal line on which the pulses of one spin or one control stand. Stave k is at height -k.
 """
 
 from __future__ import annotations
 
-from itertools import accumulate
+from collections.abc import Collection
+from itertools import accumulate, compress
 from math import isclose, pi
 from typing import Any
 
@@ -13,13 +14,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dfs_control.display.style import COLOURS
+from dfs_control.model import html
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Sequence
+from dfs_control.model.sequences import Drive, Sequence
 from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
-from dfs_control.nmr.waveforms import pulse_table
 
 MAX_LABELLED = 24  # rotations or pulses; more leave no room for labels or large dots
 _BAR_HEIGHT = 0.55  # of a π rotation or the strongest pulse, in units of the distance between staves
+_DRIVE_HEIGHT = 0.45  # of the strongest drive, which may have either sign; in the same unit
 _BAR_SPACING = 1.3  # the least distance between the centres of two bars, in bar widths
 _LABEL_GAP = 0.06  # between a bar and its label, in units of the distance between staves
 _MIN_BARS_ACROSS = 70  # at least so many bars would fit across a diagram, which keeps them thin
@@ -43,33 +45,50 @@ def _angle_name(angle: float) -> str:
     return rf"{np.degrees(angle):.3g}^\circ"
 
 
-def _rotations_of(spin: int, sequence: Sequence, ends_ms: list[float]) -> tuple[list[float], list[Any]]:
-    """The times in ms of the ideal rotations that act on one spin, and those rotations."""
-    times_ms = []
-    rotations = []
-    for end_ms, step in zip(ends_ms, sequence.steps, strict=True):
-        if isinstance(step, Rotation | ZRotation) and (step.spins is None or spin in step.spins):
-            times_ms.append(end_ms)
-            rotations.append(step)
-    return times_ms, rotations
+def time_axis(sequence: Sequence) -> tuple[str, float]:
+    """The label of the time axis, and its unit in seconds."""
+    prefix, unit = html.si_prefix(sequence.duration)
+    return f"time ({prefix}s)", unit
 
 
-def _bar_positions(times_ms: list[float], bar_width: float) -> Array:
-    """The times, moved to the right where needed, so that rotations at one instant stand side by side."""
-    positions = np.array(times_ms)
-    for i in range(1, len(positions)):
-        positions[i] = max(positions[i], positions[i - 1] + _BAR_SPACING * bar_width)
-    return positions
+def driven_controls(sequence: Sequence) -> list[str]:
+    """The names of the controls, in the order in which the sequence first gives them."""
+    return list(dict.fromkeys(name for step in sequence if isinstance(step, Drive) for name in step.amplitudes_hz))
 
 
-def _label_bars(ax: Axes, spin: int, positions: Array, rotations: list[Rotation | ZRotation]) -> None:
-    """Write the angle and the axis of each rotation above its bar."""
-    for position, rotation in zip(positions, rotations, strict=True):
-        axis = "z" if isinstance(rotation, ZRotation) else _axis_name(rotation.phase)
-        text = f"${_angle_name(rotation.angle)}_{{{axis}}}$"
-        height = _BAR_HEIGHT * abs(rotation.angle) / pi + _LABEL_GAP - spin
-        alignment: Any = "center" if isclose(rotation.angle, pi) else "left"
-        ax.text(position, height, text, ha=alignment, va="bottom")
+def _edges(sequence: Sequence, unit: float = 1e-3) -> Array:
+    """The time at which each step starts, and then that at which the last one ends. The unit is in seconds."""
+    return np.append(0, np.cumsum([step.duration for step in sequence])) / unit
+
+
+def _staircase(sequence: Sequence, control: str | None = None) -> Array:
+    """The amplitude in Hz of a control, or else of the RF, from each edge on. The last amplitude comes twice."""
+    steps = [*sequence, sequence.steps[-1]]
+    if control is None:
+        return np.array([getattr(step, "amplitude_hz", 0.0) for step in steps])
+    return np.array([step.amplitudes_hz.get(control, 0) if isinstance(step, Drive) else 0 for step in steps])
+
+
+def _draw_staves(ax: Axes, labels: Collection[str], **settings: Any) -> None:
+    for k in range(len(labels)):
+        ax.axhline(-k, color="0.4", linewidth=0.8)
+    ax.set_yticks(-np.arange(len(labels)), labels, parse_math=False)
+    ax.set(**settings)
+    ax.spines["left"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+
+
+def _draw_steps(ax: Axes, edges: Array, amplitudes: Array, name: str) -> None:
+    ax.fill_between(edges, amplitudes, step="post", color=COLOURS[0], alpha=0.3, linewidth=0)
+    ax.step(edges, amplitudes, where="post", color=COLOURS[0], linewidth=0.6, gid=name)
+
+
+def draw_unitaries(ax: Axes, sequence: Sequence, unit: float) -> None:
+    """Draw a dashed line at each ideal unitary and a dotted one at each gradient. The time's unit is in seconds."""
+    for kind, style in (("unitary", "--"), ("gradient", ":")):
+        times = _edges(sequence, unit)[1:][[step.kind == kind for step in sequence]]
+        if len(times):
+            ax.vlines(times, 0, 1, transform=ax.get_xaxis_transform(), color="0.2", linestyle=style, linewidth=0.8)
 
 
 def draw_rotations(ax: Axes, sequence: Sequence, labels: tuple[str, ...], *, annotate: bool = True) -> None:
@@ -86,53 +105,58 @@ def draw_rotations(ax: Axes, sequence: Sequence, labels: tuple[str, ...], *, ann
     annotate : bool, optional
         Whether to write each rotation's angle and axis above its bar.
     """
-    ends_ms = [1e3 * end for end in accumulate(step.duration for step in sequence.steps)]
-    span_ms = 1e3 * sequence.duration if sequence.duration else 1
-    bar_width = span_ms / max(_MIN_BARS_ACROSS, 2 * len(sequence))
+    bar_width = (1e3 * sequence.duration or 1) / max(_MIN_BARS_ACROSS, 2 * len(sequence))
     for spin, label in enumerate(labels):
-        times_ms, rotations = _rotations_of(spin, sequence, ends_ms)
-        positions = _bar_positions(times_ms, bar_width)
+        acts = [isinstance(step, Rotation | ZRotation) and spin in (step.spins or [spin]) for step in sequence]
+        rotations: list[Any] = list(compress(sequence, acts))
+        times_ms = _edges(sequence)[1:][acts]
+        # Rotations at one instant stand side by side.
+        positions = list(accumulate(times_ms, lambda last, time: max(time, last + _BAR_SPACING * bar_width)))
         angles = np.array([abs(rotation.angle) for rotation in rotations])
         faces = [COLOURS[0] if isclose(angle, pi) else "white" for angle in angles]
-        ax.axhline(-spin, color="0.4", linewidth=0.8)
-        ax.bar(
-            positions,
-            height=_BAR_HEIGHT * angles / pi,
-            width=bar_width,
-            bottom=-spin,
-            color=faces,
-            edgecolor=COLOURS[0],
-            linewidth=0.8,
-            zorder=3,
-        )
+        heights = _BAR_HEIGHT * angles / pi
+        ax.bar(positions, heights, bar_width, -spin, color=faces, edgecolor=COLOURS[0], linewidth=0.8, zorder=3)
         # This invisible curve holds the true times and angles, for the table that `publish` writes.
         ax.plot(times_ms, angles, visible=False, gid=f"{label}: angle (rad)", scalex=False, scaley=False)
         if annotate:
-            _label_bars(ax, spin, positions, rotations)
-    ax.set_yticks(-np.arange(len(labels)), labels, parse_math=False)
-    ax.set(xlabel="time (ms)", ylim=(0.8 - len(labels), 0.95))
-    ax.spines["left"].set_visible(False)
-    ax.tick_params(axis="y", length=0)
-
-
-def _edges_ms(durations: Array) -> Array:
-    """The time in ms at which each step starts, and then that at which the last one ends."""
-    return 1e3 * np.concatenate([[0], np.cumsum(durations)])
-
-
-def _amplitude_staircase(sequence: Sequence) -> tuple[Array, Array]:
-    """The edges of the steps in ms, and the amplitude in Hz from each edge on. The last amplitude comes twice."""
-    durations, amplitudes_hz, _, _ = pulse_table(sequence)
-    return _edges_ms(durations), np.append(amplitudes_hz, amplitudes_hz[-1:])
+            for position, height, rotation in zip(positions, heights, rotations, strict=True):
+                axis = "z" if isinstance(rotation, ZRotation) else _axis_name(rotation.phase)
+                text = f"${_angle_name(rotation.angle)}_{{{axis}}}$"
+                alignment: Any = "center" if isclose(rotation.angle, pi) else "left"
+                ax.text(position, height + _LABEL_GAP - spin, text, ha=alignment, va="bottom")
+    _draw_staves(ax, labels, xlabel="time (ms)", ylim=(0.8 - len(labels), 0.95))
 
 
 def draw_pulses_on_staves(ax: Axes, sequence: Sequence, spins: tuple[int, ...]) -> None:
     """Shade the amplitude of the finite pulses on the staves of these spins."""
-    edges_ms, amplitudes_hz = _amplitude_staircase(sequence)
-    heights = _BAR_HEIGHT * np.minimum(amplitudes_hz / sequence.peak_hz, 1)
+    heights = _BAR_HEIGHT * np.minimum(_staircase(sequence) / sequence.peak_hz, 1)
     for spin in spins:
-        ax.fill_between(edges_ms, -spin, heights - spin, step="post", color=COLOURS[1], linewidth=0.5)
+        ax.fill_between(_edges(sequence), -spin, heights - spin, step="post", color=COLOURS[1], linewidth=0.5)
     ax.set_title(f"finite pulses up to {sequence.peak_hz / 1e3:.3g} kHz")
+
+
+def draw_drives_on_staves(ax: Axes, sequence: Sequence, controls: list[str]) -> None:
+    """Draw a stave for each control, with its amplitude shaded above or below it."""
+    label, unit = time_axis(sequence)
+    edges = _edges(sequence, unit)
+    for k, control in enumerate(controls):
+        amplitudes_hz = _staircase(sequence, control)
+        heights = _DRIVE_HEIGHT * amplitudes_hz / (sequence.peak_hz or 1)
+        ax.fill_between(edges, -k, heights - k, step="post", color=COLOURS[1], linewidth=0)
+        ax.plot(edges, amplitudes_hz, visible=False, gid=f"{control} (Hz)", scaley=False)  # for `publish`
+    title = f"drives up to {html.quantity(sequence.peak_hz, 'Hz')}"
+    _draw_staves(ax, controls, xlabel=label, ylim=(0.4 - max(1, len(controls)), 0.6), title=title)
+    draw_unitaries(ax, sequence, unit)
+
+
+def draw_control(ax: Axes, sequence: Sequence, control: str) -> None:
+    """Draw the amplitude of one control against time."""
+    label, unit = time_axis(sequence)
+    prefix, unit_hz = html.si_prefix(sequence.peak_hz)
+    _draw_steps(ax, _edges(sequence, unit), _staircase(sequence, control) / unit_hz, control)
+    ax.set_xlabel(label)
+    ax.set_ylabel(f"{control} ({prefix}Hz)", parse_math=False)
+    ax.label_outer()
 
 
 def draw_amplitude(ax: Axes, sequence: Sequence) -> None:
@@ -145,10 +169,7 @@ def draw_amplitude(ax: Axes, sequence: Sequence) -> None:
     sequence : Sequence
         The sequence whose pulses are drawn.
     """
-    edges_ms, amplitudes_hz = _amplitude_staircase(sequence)
-    amplitudes_khz = amplitudes_hz / 1e3
-    ax.fill_between(edges_ms, amplitudes_khz, step="post", color=COLOURS[0], alpha=0.3, linewidth=0)
-    ax.step(edges_ms, amplitudes_khz, where="post", color=COLOURS[0], linewidth=0.6, gid="amplitude")
+    _draw_steps(ax, _edges(sequence), _staircase(sequence) / 1e3, "amplitude")
     ax.set(xlabel="time (ms)", ylabel="RF amplitude (kHz)", ylim=(0, None))
 
 
@@ -162,10 +183,8 @@ def draw_phase(ax: Axes, sequence: Sequence) -> None:
     sequence : Sequence
         The sequence whose pulses are drawn.
     """
-    durations, _, phases, _ = pulse_table(sequence)
-    is_pulse = np.array([isinstance(step, Pulse) for step in sequence.steps])
-    starts_ms = _edges_ms(durations)[:-1][is_pulse]
-    degrees = np.degrees(phases[is_pulse]) % 360
-    dot_size = 1.5 if is_pulse.sum() > MAX_LABELLED else 6
+    starts_ms = _edges(sequence)[:-1][[isinstance(step, Pulse) for step in sequence]]
+    degrees = np.degrees([step.phase for step in sequence if isinstance(step, Pulse)]) % 360
+    dot_size = 1.5 if len(degrees) > MAX_LABELLED else 6
     ax.plot(starts_ms, degrees, ".", color=COLOURS[1], markersize=dot_size, gid="phase")
     ax.set(xlabel="time (ms)", ylabel="RF phase (degrees)", yticks=[0, 90, 180, 270, 360])

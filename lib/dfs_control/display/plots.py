@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import matplotlib as mpl
@@ -16,8 +17,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from dfs_control.display.diagrams import MAX_LABELLED, draw_amplitude, draw_phase, draw_pulses_on_staves, draw_rotations
-from dfs_control.display.drives import draw_control, draw_drives_on_staves, draw_unitaries, driven_controls, time_axis
+from dfs_control.display.diagrams import (
+    MAX_LABELLED,
+    draw_amplitude,
+    draw_control,
+    draw_drives_on_staves,
+    draw_phase,
+    draw_pulses_on_staves,
+    draw_rotations,
+    draw_unitaries,
+    driven_controls,
+    time_axis,
+)
 from dfs_control.display.spectra import draw_spectra
 from dfs_control.display.style import COLOURS as COLOURS
 from dfs_control.display.style import STYLE, TWO_COLUMNS, colour
@@ -285,21 +296,6 @@ def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False, share_pha
     return draw_spectra(figure, named, magnitude=magnitude, share_phase=share_phase)
 
 
-def _bar_lengths(parts: Budget, causes: list[str]) -> Array:
-    """The error from each cause, and then the total. Any that the budget's accuracy cannot tell from 0 is 0."""
-    errors = np.array([parts.get(cause, 0.0) for cause in causes] + [parts.total])
-    errors[np.abs(errors) <= 2 * parts.accuracy] = 0
-    return errors
-
-
-def _write_errors(ax: Axes, errors: Array, positions: Array) -> None:
-    """Write each error to the right of its bar."""
-    for error, position in zip(errors, positions, strict=True):
-        text = f"{error:.1e}".replace("-", "−") if error else "0"
-        bar_end = (max(error, 0), position)
-        ax.annotate(text, bar_end, xytext=(3, 0), textcoords="offset points", va="center", fontsize=8)
-
-
 @_styled()
 def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) -> Axes:
     """Draw an error budget, with a bar for each cause and one for the total.
@@ -328,19 +324,20 @@ def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) ->
     named = {"error": budgets} if isinstance(budgets, Budget) else budgets
     if not _is_mapping_of(Budget, named):
         raise check.refuse("budgets", "what error_budget returns, or a mapping from names to such", budgets)
-    causes = list(dict.fromkeys(cause for parts in named.values() for cause in parts))  # each once, in order
-    rows = [*causes, "total"]
+    rows = [*dict.fromkeys(chain(*named.values())), "total"]  # each cause once, in order
     axes = _given_or_new_axes(ax, height=1.2 + 0.17 * len(rows) * len(named))
     bar_height = _BAR_GROUP_HEIGHT / len(named)
     for i, (name, parts) in enumerate(named.items()):
-        errors = _bar_lengths(parts, causes)
+        errors = [parts._resolved.get(row, 0.0) for row in rows]
         positions = np.arange(len(rows)) + bar_height * (i + 0.5) - _BAR_GROUP_HEIGHT / 2
         hatch = "//" * i  # denser for each further budget, to tell them apart in grey
         axes.barh(
             positions, errors, bar_height, label=name, color=colour(i), hatch=hatch, edgecolor="white", linewidth=0
         )
         axes.plot(errors, positions, visible=False, gid=name)  # for the table that `publish` writes
-        _write_errors(axes, errors, positions)
+        for error, position in zip(errors, positions, strict=True):
+            text = f"{error:.1e}".replace("-", "−") if error else "0"
+            axes.annotate(text, (error, position), xytext=(3, 0), textcoords="offset points", va="center", fontsize=8)
     axes.set_yticks(range(len(rows)), rows, parse_math=False)
     axes.set(xlabel="error $1 - F$ from each cause", ylim=(len(rows) - 0.5, -0.5))
     axes.margins(x=0.15)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from dfs_control.display import style
 from dfs_control.model import html
 from dfs_control.model.checks import Array
+from dfs_control.nmr.neighbours import multiplet_widths_hz
 from dfs_control.nmr.relaxation import relaxation_rates
 from dfs_control.nmr.spectrum import Spectrum
 from dfs_control.nmr.spins import SpinSystem
@@ -34,10 +35,7 @@ class _Multiplet:
 
 def _multiplets(system: SpinSystem) -> list[_Multiplet]:
     """The multiplets of the driven spins, from the highest shift down. Those that overlap are joined."""
-    coupling_sums_hz = np.zeros(system.spins)
-    for a, b, hz, _ in system.acting_couplings():
-        coupling_sums_hz[[a, b]] += abs(hz)
-    half_width_hz = max(_MIN_HALF_WIDTH_HZ, coupling_sums_hz[list(system.driven_spins)].max())
+    half_width_hz = max(_MIN_HALF_WIDTH_HZ, multiplet_widths_hz(system)[list(system.driven_spins)].max())
     multiplets: list[_Multiplet] = []
     for spin in sorted(system.driven_spins, key=lambda k: -system.shifts_hz[k]):
         high_hz = system.shifts_hz[spin] + half_width_hz
@@ -128,6 +126,6 @@ def draw_spectra(
 @mpl.rc_context(style.STYLE)
 def spectrum_html(lines: Spectrum) -> str:
     """The picture of one spectrum, as HTML for a notebook cell."""
-    figure = Figure(figsize=(style.TWO_COLUMNS, 2.4), layout="constrained")
+    figure = style.off_screen(height=2.4)
     draw_spectra(figure, {"": lines})
     return html.figure_html(figure, "the spectrum, with higher shifts to the left")

@@ -99,3 +99,8 @@ def panels(rows: int = 1, columns: int = 1, *, height: float = 2.9, **options: A
     default_width = ONE_COLUMN if columns == 1 else TWO_COLUMNS
     width = options.pop("width", default_width)
     return plt.subplots(rows, columns, figsize=(width, height * rows), layout="constrained", **options)
+
+
+def off_screen(height: float) -> Figure:
+    """A figure for a page or a cell's HTML, which pyplot does not show. The height is in inches."""
+    return Figure(figsize=(TWO_COLUMNS, height), layout="constrained")

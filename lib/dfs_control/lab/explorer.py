@@ -20,6 +20,7 @@ from dfs_control.data.molecules import load_molecule
 from dfs_control.data.shipped import MOLECULES, names_in
 from dfs_control.display import diagrams, style
 from dfs_control.lab.study.arrangement import Arrangement, arrange
+from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.codes import Code
 from dfs_control.model.noise import OUNoise
@@ -42,23 +43,23 @@ _CACHED_POINTS = 500  # of the curves that were drawn last
 _QUICK_SPINS = 3  # a molecule with more is shown first on its paired spins alone, without relaxation
 _RANGES = {"n": (1, 32), "rms_hz": (1, 100), "tau_c": (1e-5, 1), "rf_khz": (1, 250)}  # of the numbers
 _STALE = "<style>.dfs-control-picture { opacity: 0.25 }</style><i>Working. The picture is of the last setting.</i>"
+# Each train, with the pulses in one of its cycles.
 _TRAINS: dict[str, Any] = {
-    "CPMG": decoupling.cpmg,
-    "XY4": decoupling.xy4,
-    "XY8": decoupling.xy8,
-    "Uhrig": decoupling.uhrig,
+    "CPMG": (decoupling.cpmg, 2),
+    "XY4": (decoupling.xy4, 4),
+    "XY8": (decoupling.xy8, 8),
+    "Uhrig": (decoupling.uhrig, 2),
 }
-_PULSES_PER_CYCLE = {"CPMG": 2, "XY4": 4, "XY8": 8, "Uhrig": 2}  # a train must have a whole number of cycles
 _PAPER_GATE = "paper's gate"
 SEQUENCES = [_PAPER_GATE, "time suspension", *_TRAINS]  # the choices in the menu
 
 
 def _train_gate(kind: str, n: int, duration: float, rf_hz: float | None) -> Sequence:
     """The paper's gate with a decoupling train in place of its 2n π pulses, between the same two π/2 rotations."""
-    cycle = _PULSES_PER_CYCLE[kind]
+    build, cycle = _TRAINS[kind]
     if (2 * n) % cycle != 0:
         raise ValueError(f"{kind} has {cycle} pulses to a cycle, so n must be a multiple of {cycle // 2}")
-    train = _TRAINS[kind](2 * n, duration, amplitude_hz=rf_hz)
+    train = build(2 * n, duration, amplitude_hz=rf_hz)
     return Sequence([Rotation(np.pi / 2, phase=np.pi / 2), train, Rotation(np.pi / 2, phase=-np.pi / 2)])
 
 
@@ -114,7 +115,7 @@ def _summary(spins: Arrangement, sequence: Sequence, noise_error: float) -> str:
     target = paper_gate(spins.driven(), spins.qubits).target
     coherent_error = 1 - gate_fidelity(system, sequence, target, code=spins.code)
     included = ", with relaxation," if system.relaxes else ", without relaxation,"
-    pairs = ", ".join("-".join(system.labels[2 * qubit : 2 * qubit + 2]) for qubit in range(spins.qubits))
+    pairs = ", ".join(spins.pair_names)
     left_out = "".join(f" {spins.molecule.labels[k]} is left out." for k in spins.left_out)
     return (
         f"Noise error {noise_error:.2e}{included} on {pairs}. Without noise, error against the logical π/2 rotation "
@@ -128,8 +129,7 @@ def _render(spins: Arrangement, sequence: Sequence, noise: OUNoise, method: str)
     (error, *curve), messages = zip(
         *(_noise_error(spins.system, spins.code, sequence, each, method) for each in noises), strict=True
     )
-    for message in filter(None, messages):
-        warnings.warn(message, AccuracyWarning, stacklevel=1)
+    check.warn(*messages, stacklevel=1)
     image = io.BytesIO()
     with mpl.rc_context(style.STYLE):
         figure = Figure(figsize=(9, 2.8))
@@ -242,10 +242,9 @@ class Explorer:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             spins = arrange(load_molecule(settings["molecule"].strip()), settings["pairs"])
-            paired = spins.driven().select(range(2 * spins.qubits))
-            is_rough = not whole and spins.system.spins > _QUICK_SPINS and paired != spins.system
+            is_rough = not whole and spins.system.spins > _QUICK_SPINS and spins.paired != spins.system
             if is_rough:
-                spins = Arrangement(paired, spins.qubits, kept=paired.spins)
+                spins = Arrangement(spins.paired, spins.qubits, kept=2 * spins.qubits)
             rf_hz = None if settings["ideal"] else 1e3 * settings["rf_khz"]
             sequence = _sequence(spins, settings["sequence"], settings["n"], rf_hz)
             is_sampled = not whole and rf_hz is not None and spins.system.spins > _QUICK_SPINS

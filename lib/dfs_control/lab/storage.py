@@ -8,13 +8,12 @@ the known evolution under shifts and couplings. A bare spin is simulated alone, 
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.model.checks import AccuracyWarning
+from dfs_control.model import checks as check
 from dfs_control.model.codes import pair_code
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
@@ -48,7 +47,7 @@ def pulses_that_fit(lab: Spectrometer, time: float) -> float:
 
     A π pulse of amplitude a lasts 1/2a and has the energy a/2. So the most fit if they are weak and leave no gaps.
     """
-    return 2 * min((lab.peak_hz or math.inf) * time, math.sqrt((lab.max_energy or math.inf) * time))
+    return 2 * min(lab._most_hz * time, math.sqrt(lab._most_energy * time))
 
 
 def halvings(most: float) -> list[int]:
@@ -58,7 +57,7 @@ def halvings(most: float) -> list[int]:
 
 def _under_pulses(spin: SpinSystem, noise: list[OUNoise], lab: Spectrometer, time: float, pulses: int) -> Decoupled:
     """The error under XY8, or under an echo of two opposite pulses, at the highest amplitude that the limits allow."""
-    amplitude_hz = min(lab.peak_hz or math.inf, 2 * (lab.max_energy or math.inf) / pulses)
+    amplitude_hz = min(lab._most_hz, 2 * lab._most_energy / pulses)
     finite_hz = amplitude_hz if amplitude_hz < math.inf else None
     cycles = math.ceil(pulses / _PULSES_IN_A_CYCLE)
     if pulses == 2:
@@ -95,5 +94,5 @@ def bare_error(
             best = min(best, _under_pulses(on_resonance, noise, lab, time, pulses))
     if best.pulses == MOST_PULSES < most_pulses and best.error >= good_enough:
         message = f"XY8 was tried with up to {MOST_PULSES:,} pulses, but more fit and may do better"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        check.warn(message, stacklevel=2)
     return best

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 
 import numpy as np
 
 from dfs_control.lab.miscalibration import Experiment, Quantity, quantities_of
 from dfs_control.model import checks as check
 from dfs_control.model import html
-from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.targets import Gate
+from dfs_control.model.values import TableView
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import fitted
 from dfs_control.nmr.other_nuclei import static_error, static_warning
@@ -36,7 +35,7 @@ _TYPICAL_DEVIATION = {"Hz": 1.0, "s": 0.1e-6, "": 0.01, "rad": math.radians(1)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tolerances(Mapping[str, float]):
+class Tolerances(TableView[str]):
     """A mapping from each quantity to how far it may be off, in Hz, seconds, radians or as a fraction.
 
     The tightest come first, as measured against what a careful lab achieves.
@@ -71,14 +70,7 @@ class Tolerances(Mapping[str, float]):
     added_error: float
     searched: dict[str, float] | None = None  # None in a pickle from a release that did not record it
 
-    def __getitem__(self, name: str) -> float:
-        return self.limits[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.limits)
-
-    def __len__(self) -> int:
-        return len(self.limits)
+    _values = property(attrgetter("limits"))
 
     def _rows(self) -> list[list[str]]:
         rows = [["", "may be off by", "a careful lab"]]
@@ -102,23 +94,15 @@ class Tolerances(Mapping[str, float]):
         return html.table_html(self._caption(), self._rows())
 
 
-def _two_digits(value: float) -> float:
-    return float(f"{value:.2g}")
-
-
 def _in_lab_units(value: float, unit: str) -> str:
     """A deviation as text, with angles in degrees, and fractions in per cent and in dB."""
     if value == math.inf:
         return "any amount"
     if unit == "rad":
-        return f"{_two_digits(math.degrees(value)):g}°"
+        return f"{html.rounded(math.degrees(value), 2):g}°"
     if unit == "":
-        decibels = 20 * math.log10(1 + value)
-        return f"{_two_digits(100 * value):g} % ({decibels:.2g} dB)"
-    rounded = _two_digits(value)
-    if unit == "Hz" and rounded < 1e3:
-        return f"{rounded:g} Hz"
-    return html.quantity(rounded, unit)
+        return f"{html.rounded(100 * value, 2):g} % ({20 * math.log10(1 + value):.2g} dB)"
+    return f"{value:.2g} Hz" if unit == "Hz" and value < 1 else html.quantity(value, unit, 2)
 
 
 class _FirstCrossing:
@@ -186,7 +170,7 @@ class _FirstCrossing:
                 return crossing, crossing
             self._excess(min(safe + stride, (safe + ahead) / 2, largest))
         message = f"the tolerance of the {self.quantity.name} did not converge; it is at least that given"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        check.warn(message, stacklevel=2)
         return safe, safe
 
 
@@ -277,16 +261,13 @@ def tolerances(
         raise check.refuse("added_error", "at least 1e-10 and less than 1", added_error)
     lab = Spectrometer() if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
     molecule = without_relaxation(system)
-    experiment = Experiment(molecule, sequence, gate, code=code, spectrometer=lab, added_error=added_error)
+    experiment = Experiment(molecule, sequence, gate, code, lab, added_error)
     warn_if_unplayable(sequence, spectrometer)
     flip_error_bound = static_error(experiment.part, experiment.programmed, Conditions())
-    flip_warning = static_warning(flip_error_bound, added_error)
-    if flip_warning:
-        warnings.warn(flip_warning, AccuracyWarning, stacklevel=3)
+    check.warn(static_warning(flip_error_bound, added_error), stacklevel=3)
 
-    nominal_error = experiment.nominal_error()
     quantities = quantities_of(experiment)
-    search = partial(_tolerance, nominal_error=nominal_error, allowed=added_error)
+    search = partial(_tolerance, nominal_error=experiment.nominal_error, allowed=added_error)
     parallel_map = each_case(2**experiment.part.system.spins)
     sizes, searched = zip(*parallel_map(search, quantities), strict=True)
     units = {quantity.name: quantity.unit for quantity in quantities}
@@ -295,7 +276,7 @@ def tolerances(
     return Tolerances(
         limits={name: limits[name] for name in tightest_first},
         units=units,
-        error=max(0.0, nominal_error),
+        error=max(0.0, experiment.nominal_error),
         added_error=added_error,
         searched=dict(zip(units, searched, strict=True)),
     )

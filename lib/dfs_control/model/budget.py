@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
+
+import numpy as np
 
 from dfs_control.model import html
+from dfs_control.model.values import TableView
 
 # What lessens each cause of error. A source of noise that has a name of its own takes the remedy for noise.
 REMEDIES = {
@@ -21,7 +24,7 @@ REMEDIES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Budget(Mapping[str, float]):
+class Budget(TableView[str]):
     """A gate's error split by cause, as `error_budget` returns it.
 
     It is a read-only mapping from each cause to about what removing that cause would gain in fidelity.
@@ -48,28 +51,26 @@ class Budget(Mapping[str, float]):
     total: float
     accuracy: float
 
-    def __getitem__(self, cause: str) -> float:
-        return self.parts[cause]
+    _values = property(attrgetter("parts"))
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.parts)
-
-    def __len__(self) -> int:
-        return len(self.parts)
+    @property
+    def _resolved(self) -> dict[str, float]:
+        """Each part and then the total. A part that is within its accuracy of zero is 0."""
+        parts = {cause: error if abs(error) > 2 * self.accuracy else 0.0 for cause, error in self.items()}
+        return parts | {"total": self.total}
 
     @property
     def advice(self) -> str:
         """A sentence that names the largest cause and its remedy."""
         worst = max(self, key=self.__getitem__)
-        if self[worst] <= 2 * self.accuracy:
+        if not self._resolved[worst]:
             return "No cause costs more than the accuracy of the simulation."
         return f"The largest cause is {worst}: {REMEDIES.get(worst, REMEDIES['noise'])}."
 
     def _rows(self) -> dict[str, str]:
-        """Each part and the total as text. A part that is within its accuracy of zero is shown as 0."""
-        rows = {cause: f"{error:.1e}" if abs(error) > 2 * self.accuracy else "0" for cause, error in self.items()}
-        rows["total"] = f"{self.total:.2e}"
-        return rows
+        """Those as text."""
+        rows = {cause: f"{error:.1e}" if error else "0" for cause, error in self._resolved.items()}
+        return rows | {"total": f"{self.total:.2e}"}
 
     def __repr__(self) -> str:
         width = max(len(cause) for cause in self)
@@ -77,7 +78,5 @@ class Budget(Mapping[str, float]):
         return "\n".join([*lines, self.advice])
 
     def _repr_html_(self) -> str:
-        errors = [*self.values(), self.total]
-        full_scale = max(errors) or 1
-        lengths = [max(0.0, error) / full_scale for error in errors]
-        return html.bars_html(f"Error budget. {self.advice}", self._rows(), lengths)
+        errors = np.maximum(0, [*self.values(), self.total])
+        return html.table_html(f"Error budget. {self.advice}", self._rows().items(), errors / (errors.max() or 1))

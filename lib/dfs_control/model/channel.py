@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.operators import unvec, vec
 from dfs_control.model.targets import Gate, Target, target_of
+from dfs_control.model.values import frozen, restore
 
 _FEW_KEPT = 20  # times the channel's error; postselecting on less than this gets a warning
 
@@ -29,7 +29,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Channel:
+class Channel(html.Summarised):
     """A noise-averaged evolution, as the solvers return it.
 
     Below, d is the dimension of the whole space and m that of the code. For a subsystem the channel acts on the
@@ -66,13 +66,13 @@ class Channel:
     _samples: tuple[Sample, ...] = ()  # one for each RF scale; only Monte Carlo has any
 
     def __post_init__(self) -> None:
-        check.frozen(self.superoperator)
+        frozen(self.superoperator)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_isometry" in state:  # pickled by release 1.0, whose codes had no gauge
             state["_start"] = Encoding(state.pop("_isometry"))
             state["_noise_free"] = Encoding(state["_noise_free"])
-        check.restore(self, state)
+        restore(self, state)
 
     def _images(self, count: int) -> Array:
         """What |i><j| becomes for the first logical states, with the axes (column, row, j, i)."""
@@ -136,7 +136,7 @@ class Channel:
             raise ValueError(f"nothing is left to postselect: the code keeps less than the error of {self.error:.0e}")
         if kept < _FEW_KEPT * self.error:
             message = f"the code keeps only {kept:.1e}, so postselection magnifies the error to {self.error / kept:.0e}"
-            warnings.warn(message, check.AccuracyWarning, stacklevel=3)
+            check.warn(message, stacklevel=3)
         return kept
 
     def fidelity_error(self, gate: Gate | None = None, *, postselect: bool = False) -> float:
@@ -208,9 +208,3 @@ class Channel:
             "leakage": f"{self.leakage():.3g}",
             "accuracy": f"{self.error:.0e}",
         }
-
-    def __repr__(self) -> str:
-        return "<Channel: " + ", ".join(f"{name} {value}" for name, value in self._summary().items()) + ">"
-
-    def _repr_html_(self) -> str:
-        return html.summary_html("Channel", self._summary())

@@ -1,4 +1,4 @@
-"""Argument checks, and helpers for immutable values.
+"""Argument checks.
 
 Most checks take the argument's name and its value, and return the value in a standard form. Each error names the
 argument, what was expected and what came.
@@ -10,12 +10,15 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dfs_control.model.values import FrozenTable as FrozenTable  # released pickles look for it here
+from dfs_control.model.values import frozen
 
 Array = NDArray[Any]
 Distribution = Mapping[float, float] | None  # from values to their weights
@@ -42,6 +45,12 @@ class AccuracyWarning(UserWarning):
     ...         print(warning)
     tol was not reached
     """
+
+
+def warn(*messages: str, stacklevel: int) -> None:
+    """Give each message that is not empty as an `AccuracyWarning`, once. `stacklevel` counts from the caller."""
+    for message in dict.fromkeys(filter(None, messages)):
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel + 1)
 
 
 def refuse(name: str, expected: str, value: object) -> ValueError:
@@ -136,34 +145,6 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def frozen(array: Array) -> Array:
-    """Make an array read-only, in place, and return it."""
-    array.setflags(write=False)
-    return array
-
-
-class FrozenTable(Mapping[T, Any]):
-    """A read-only mapping, which is hashable if its values are."""
-
-    def __init__(self, values: Any) -> None:
-        self._values: dict[T, Any] = dict(values)
-
-    def __getitem__(self, key: T) -> Any:
-        return self._values[key]
-
-    def __iter__(self) -> Iterator[T]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._values.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._values)
-
-
 def _as_array(value: Any) -> Any:
     """The entries of a QuTiP operator, a list of QuTiP kets (as columns) or a sparse matrix; anything else as it is."""
     if isinstance(value, list | tuple) and value and all(hasattr(ket, "full") for ket in value):
@@ -220,6 +201,14 @@ def of_size(name: str, matrix: Array, dimension: int) -> Array:
     return matrix
 
 
+def square_matrices(name: str, values: Any, dimension: int = 0) -> list[Array]:
+    """A list of square matrices of this dimension, or else of that of the first."""
+    if len(getattr(values, "shape", ())) == 2:
+        raise ValueError(f"{name} must be a list of matrices, got one matrix; write {name}=[L]")
+    matrices = [square(f"{name}[{i}]", each) for i, each in enumerate(listed(name, values, "a list of matrices"))]
+    return [of_size(f"{name}[{i}]", each, dimension or len(matrices[0])) for i, each in enumerate(matrices)]
+
+
 def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal columns)") -> Array:
     """A matrix with orthonormal columns, as a read-only complex array."""
     matrix = complex_matrix(name, value)
@@ -238,9 +227,10 @@ def unitary(name: str, value: Any, size: int) -> Array:
     return isometry(name, matrix, "unitary")
 
 
-def assign(value: object, **fields: Any) -> None:
-    """Store the checked fields of a frozen dataclass while it is being built."""
-    value.__dict__.update(fields)
+def fields(value: object, **checks: Callable[[str, Any], Any]) -> None:
+    """Check the named fields of a frozen dataclass while it is being built, and store them in their standard form."""
+    for name, check in checks.items():
+        vars(value)[name] = check(name, getattr(value, name))
 
 
 def known_keys(given: Iterable[str], allowed: Iterable[str], kind: str = "key") -> None:
@@ -251,38 +241,3 @@ def known_keys(given: Iterable[str], allowed: Iterable[str], kind: str = "key") 
             close = difflib.get_close_matches(key, allowed, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"the {kind}s are {', '.join(allowed)}"
             raise ValueError(f"unknown {kind} {key!r}; {hint}")
-
-
-def restore(value: object, state: dict[str, Any]) -> None:
-    """A `__setstate__` that keeps a value's arrays read-only across pickling."""
-    for attribute in state.values():
-        if isinstance(attribute, np.ndarray):
-            frozen(attribute)
-    assign(value, **state)
-
-
-def are_equal(a: Any, b: Any) -> bool:
-    """`a == b`, for values that may be arrays, or mappings or tuples of them."""
-    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
-        return np.array_equal(a, b)
-    if isinstance(a, Mapping) and isinstance(b, Mapping):
-        return a.keys() == b.keys() and all(are_equal(a[key], b[key]) for key in a)
-    if isinstance(a, tuple) and isinstance(b, tuple):
-        return len(a) == len(b) and all(map(are_equal, a, b))
-    return bool(a == b)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ArrayValue:
-    """The base of immutable values that hold arrays. Two of them are equal if all their entries are."""
-
-    __setstate__ = restore
-
-    def _compared(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self) if field.compare)
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and are_equal(self._compared(), other._compared())
-
-    def __hash__(self) -> int:
-        return hash(tuple(value for value in self._compared() if isinstance(value, float | int)))

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +14,8 @@ import numpy as np
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.operators import MAX_SPINS, pauli, require_simulable, spins_in, sum_of_x
+from dfs_control.model.operators import MAX_SPINS, pauli, require_simulable, spins_in, sum_of_x, with_spins_first
+from dfs_control.model.values import ArrayValue, assign
 
 if TYPE_CHECKING:
     from dfs_control.nmr.spins import SpinSystem
@@ -24,7 +25,7 @@ _POPULATION_TOLERANCE = 1e-6  # of their sum, which the far tail of a thermal st
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Code(check.ArrayValue):
+class Code(ArrayValue):
     """A subspace or a subsystem that holds logical states.
 
     The code is the span of the columns of `isometry`, and column i is the logical state i. With a `gauge` it is a
@@ -59,7 +60,7 @@ class Code(check.ArrayValue):
         matrix = check.isometry("isometry", self.isometry)
         if matrix.shape[1] % check.integer("gauge", self.gauge, 1):
             raise check.refuse("gauge", f"a divisor of the isometry's {matrix.shape[1]} columns", self.gauge)
-        check.assign(self, isometry=matrix, gauge=int(self.gauge))
+        assign(self, isometry=matrix, gauge=int(self.gauge))
         if self.gauge_populations is not None:
             populations = check.finite_tuple("gauge_populations", self.gauge_populations)
             if len(populations) != self.gauge or min(populations) < 0:
@@ -67,7 +68,7 @@ class Code(check.ArrayValue):
             total = math.fsum(populations)
             if abs(total - 1) > _POPULATION_TOLERANCE:
                 raise ValueError(f"gauge_populations must sum to 1, got a sum of {total:.9g}; divide them by it")
-            check.assign(self, gauge_populations=tuple(population / total for population in populations))
+            assign(self, gauge_populations=tuple(population / total for population in populations))
 
     @property
     def spins(self) -> int:
@@ -132,19 +133,11 @@ def _paired_spins(pairs: int | Iterable[tuple[str | int, str | int]], system: Sp
     return [check.integer("spin", spin) for spin in members]
 
 
-def _pair_isometry(spins: list[int], paired: list[int], gauge_spins: list[int]) -> Array:
-    """The pair code's states on `spins`, as columns. Each of them is a single product state."""
-    qubits = len(paired) // 2
-    bits_per_column = qubits + len(gauge_spins)
-    place_value = {spin: 2 ** (len(spins) - 1 - position) for position, spin in enumerate(spins)}
-    isometry = np.zeros((2 ** len(spins), 2**bits_per_column))
-    for column, bits in enumerate(product((0, 1), repeat=bits_per_column)):
-        # Logical 0 has the second spin of its pair down, and logical 1 has the first one down.
-        spins_down = [paired[2 * qubit + 1 - bits[qubit]] for qubit in range(qubits)]
-        spins_down += [spin for spin, bit in zip(gauge_spins, bits[qubits:], strict=True) if bit]
-        row = sum(place_value[spin] for spin in spins_down)
-        isometry[row, column] = 1
-    return isometry
+def _code_on(spins: list[int], chosen: list[int], states: Array) -> Code:
+    """The code that has these states on the chosen spins. The other spins are its gauge."""
+    gauge = 2 ** (len(spins) - len(chosen))
+    places = np.argsort(with_spins_first(map(spins.index, chosen), len(spins)))
+    return Code(np.kron(states, np.eye(gauge))[places], gauge)
 
 
 def _spins_of_a_code(system: SpinSystem) -> list[int]:
@@ -197,8 +190,8 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSy
             f"pairs must use each spin at most once, out of spins {spins}, got {paired}; to leave spins over as the "
             "gauge, give the system: pair_code(pairs, system)"
         )
-    gauge_spins = [spin for spin in spins if spin not in paired]
-    return Code(_pair_isometry(spins, paired, gauge_spins), gauge=2 ** len(gauge_spins))
+    one_pair: Array = np.eye(4)[:, [0b01, 0b10]]
+    return _code_on(spins, paired, reduce(np.kron, [one_pair] * (len(paired) // 2)))
 
 
 def spin_code(spins: Iterable[str | int], system: SpinSystem) -> Code:
@@ -235,11 +228,7 @@ def spin_code(spins: Iterable[str | int], system: SpinSystem) -> Code:
     qubits = [system.index(spin) for spin in check.listed("spins", spins, "a list such as ['C2', 'C3']")]
     if not qubits or len(set(qubits)) != len(qubits) or not set(qubits) <= set(available):
         raise ValueError(f"spins must name one or more of the spins {available}, each at most once, got {qubits}")
-    gauge_spins = [spin for spin in available if spin not in qubits]
-    order = [available.index(spin) for spin in qubits + gauge_spins]
-    size = 2 ** len(available)
-    rows = np.arange(size).reshape([2] * len(available)).transpose(order).ravel()  # the product state of each column
-    return Code(np.eye(size)[:, rows], gauge=2 ** len(gauge_spins))
+    return _code_on(available, qubits, np.eye(2 ** len(qubits)))
 
 
 def noiseless_subsystem() -> Code:

@@ -94,7 +94,7 @@ class Report:
             fields["this is the textbook's" if self.rival.won else "best textbook rival"] = str(self.rival)
         exact = self.method == "exact"
         title = "Simulated exactly" if exact else f"From the {self.method}, good to {self.accuracy:.0e}"
-        return html.summary_html(title, fields | {"search ended by": self.stopped})
+        return html.table_html(title, [*fields.items(), ("search ended by", self.stopped)])
 
 
 class Design(NamedTuple):
@@ -132,7 +132,7 @@ class Design(NamedTuple):
         return self.sequence * count
 
     def __rmul__(self, count: int) -> Sequence:  # type: ignore[override]
-        return self.sequence * count
+        return self * count
 
     def _repr_html_(self) -> str:
         return self.sequence._repr_html_() + self.report._repr_html_()

@@ -6,7 +6,12 @@ import base64
 import io
 from collections.abc import Iterable
 from html import escape
+from itertools import zip_longest
 from typing import Any
+
+import numpy as np
+
+from dfs_control.model.checks import Array
 
 _WIDTH = 600  # of a sequence's diagram, in pixels
 _HEIGHT = 60  # of a sequence's diagram, in pixels
@@ -20,6 +25,11 @@ def si_prefix(value: float) -> tuple[str, float]:
     return next(((prefix, scale) for prefix, scale in _SI_PREFIXES if abs(value) >= _ROUNDS_TO_ONE * scale), ("", 1.0))
 
 
+def rounded(value: float, digits: int) -> float:
+    """The number to so many significant digits."""
+    return float(f"{value:.{digits}g}")
+
+
 def quantity(value: float, unit: str, digits: int | None = None) -> str:
     """A number with the SI prefix that suits it. It has four significant digits, unless fewer `digits` are given.
 
@@ -29,13 +39,14 @@ def quantity(value: float, unit: str, digits: int | None = None) -> str:
     '110 ms'
     """
     if digits:
-        value = float(f"{value:.{digits}g}")
+        value = rounded(value, digits)
     prefix, scale = si_prefix(value)
     return f"{value / scale:.4g} {prefix}{unit}"
 
 
-def paragraph_html(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+def paragraph_html(*texts: str) -> str:
+    """A paragraph for each text that is not empty."""
+    return "\n".join(f"<p>{escape(text)}</p>" for text in texts if text)
 
 
 def section_html(title: str, *parts: str) -> str:
@@ -50,59 +61,47 @@ def figure_html(figure: Any, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
-def table_html(caption: str, rows: list[list[str]]) -> str:
-    """A table in which the first entry of each row is its heading."""
-    body = []
-    for heading, *entries in rows:
-        cells = "".join(f"<td>{escape(entry)}</td>" for entry in entries)
-        body.append(f"<tr><th>{escape(heading)}</th>{cells}</tr>")
-    return f"{paragraph_html(caption)}<table>{''.join(body)}</table>"
+def table_html(caption: str, rows: Iterable[Iterable[str]], bars: Iterable[float] = ()) -> str:
+    """A table in which the first entry of each row is its heading. Beside each may stand a bar, from 0 to 1 long."""
+    body = ""
+    for (heading, *entries), bar in zip_longest(rows, bars):
+        cells = [escape(entry) for entry in entries]
+        if bar is not None:
+            cells.append(f'<div style="background:#0072B2;height:1em;width:{bar * _LONGEST_BAR:.0f}px"></div>')
+        body += f"<tr><th>{escape(heading)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
+    return f"{paragraph_html(caption)}<table>{body}</table>"
 
 
-def summary_html(title: str, fields: dict[str, str]) -> str:
-    """A table of two columns: names and their values."""
-    return table_html(title, [[name, value] for name, value in fields.items()])
+class Summarised:
+    """A value that shows its `_summary`: in one line as text, and as a table in a notebook."""
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join(map(' '.join, self._summary().items()))}>"
+
+    def _repr_html_(self) -> str:
+        return table_html(type(self).__name__, self._summary().items())
 
 
-def bars_html(caption: str, fields: dict[str, str], lengths: Iterable[float]) -> str:
-    """A table with a bar beside each row, of a length from 0 to 1."""
-    rows = (
-        f"<tr><th>{escape(name)}</th><td>{escape(value)}</td>"
-        f'<td><div style="background:#0072B2;height:1em;width:{length * _LONGEST_BAR:.0f}px"></div></td></tr>'
-        for (name, value), length in zip(fields.items(), lengths, strict=True)
-    )
-    return f"{paragraph_html(caption)}<table>{''.join(rows)}</table>"
+def _heights(bars: Iterable[tuple[float, float, float]]) -> Array:
+    """The tallest of the bars in each column of pixels."""
+    heights = np.zeros(_WIDTH, int)
+    for *ends, height in bars:
+        # Rounding twice keeps the last digits from deciding between two columns.
+        first, last = (round(round(place * (_WIDTH - 1), 3)) for place in ends)
+        heights[first : last + 1] = np.maximum(heights[first : last + 1], round(_HEIGHT * height))
+    return heights
 
 
-def _column(place: float) -> int:
-    """The column of pixels at a place from 0 to 1 along the diagram."""
-    pixels = round(place * (_WIDTH - 1), 3)  # so that the last digits do not decide between two columns
-    return min(round(pixels), _WIDTH - 1)
-
-
-def _bars_path(bars: Iterable[tuple[float, float, float]]) -> str:
-    """SVG path commands along the top of the bars. Where several share a column of pixels, the tallest is drawn."""
-    heights = [0] * _WIDTH
-    for start, end, height in bars:
-        for x in range(_column(start), _column(end) + 1):
-            heights[x] = max(heights[x], round(_HEIGHT * height))
-    corners = [x for x in range(_WIDTH) if x == 0 or heights[x] != heights[x - 1]]
-    return "".join(f"H{x}V{_HEIGHT - heights[x]}" for x in corners)
-
-
-def _lines_path(lines: Iterable[tuple[float, float]]) -> str:
-    """SVG path commands for vertical lines. Where several share a column of pixels, the tallest is drawn."""
-    heights: dict[int, int] = {}
-    for place, height in lines:
-        x = _column(place)
-        heights[x] = max(heights.get(x, 0), round(_HEIGHT * height))
-    return "".join(f"M{x} {_HEIGHT}v-{height}" for x, height in heights.items())
-
-
-def diagram_html(caption: str, bars: Iterable[tuple[float, float, float]], lines: Iterable[tuple[float, float]]) -> str:
-    """An SVG diagram of bars (start, end, height) and vertical lines (place, height), with all numbers from 0 to 1."""
-    outline = _bars_path(bars)
-    strokes = _lines_path(lines)
+def diagram_html(
+    caption: str, bars: Iterable[tuple[float, float, float]], lines: Iterable[tuple[float, float, float]]
+) -> str:
+    """An SVG diagram of shaded bars and of lines. Each is a start, an end and a height, all from 0 to 1."""
+    tops = _HEIGHT - _heights(bars)
+    outline = "".join(f"H{x}V{tops[x]}" for x in np.flatnonzero(np.diff(tops, prepend=-1)))
+    strokes = "".join(f"M{x} {_HEIGHT}v-{height}" for x, height in enumerate(_heights(lines)) if height)
     return (
         f"{paragraph_html(caption)}"
         f'<svg width="{_WIDTH + 4}" height="{_HEIGHT + 4}" viewBox="-2 -2 {_WIDTH + 4} {_HEIGHT + 4}" role="img" '

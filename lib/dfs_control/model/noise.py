@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
+from dfs_control.model.values import ArrayValue, assign
 
 # These limits keep the squares and products that the solvers form within the range of a float.
 _SHORTEST_TAU_C = 1e-30  # in seconds
@@ -26,10 +27,10 @@ def _checked_rms(name: str, value: Any) -> float:
     return rms
 
 
-def _checked_tau_c(value: Any) -> float:
-    tau_c = check.lifetime("tau_c", value)
+def _checked_tau_c(name: str, value: Any) -> float:
+    tau_c = check.lifetime(name, value)
     if tau_c < math.inf and not _SHORTEST_TAU_C <= tau_c <= _LONGEST_TAU_C:
-        raise check.refuse("tau_c", "from 1e-30 to 1e30 s, or inf for static noise", tau_c)
+        raise check.refuse(name, "from 1e-30 to 1e30 s, or inf for static noise", tau_c)
     return tau_c
 
 
@@ -45,7 +46,7 @@ def _lorentzian(frequencies_hz: ArrayLike, rms: float, tau_c: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OUNoise(check.ArrayValue):
+class OUNoise(ArrayValue):
     """One source of Ornstein-Uhlenbeck noise, which acts through an operator Z.
 
     It adds to the Hamiltonian a Gaussian random frequency ω(t) with an exponential correlation::
@@ -94,8 +95,8 @@ class OUNoise(check.ArrayValue):
         if weights is not None and operator is not None:
             raise ValueError("give weights or an operator, not both")
         check.instance("name", self.name, str)
-        rms_hz = _checked_rms("rms_hz", self.rms_hz)
-        check.assign(self, rms_hz=rms_hz, tau_c=_checked_tau_c(self.tau_c), weights=weights, operator=operator)
+        check.fields(self, rms_hz=_checked_rms, tau_c=_checked_tau_c)
+        assign(self, weights=weights, operator=operator)
 
     @property
     def _rms(self) -> float:
@@ -165,8 +166,8 @@ class ControlNoise:
         names = tuple(self.control) if isinstance(self.control, list | tuple) else (self.control,)
         if not names or not all(isinstance(name, str) and name for name in names):
             raise check.refuse("control", "the name of a control, or a tuple of names", self.control)
-        control = names[0] if len(names) == 1 else names
-        check.assign(self, control=control, rms=_checked_rms("rms", self.rms), tau_c=_checked_tau_c(self.tau_c))
+        check.fields(self, rms=_checked_rms, tau_c=_checked_tau_c)
+        assign(self, control=names[0] if len(names) == 1 else names)
 
     @property
     def _rms(self) -> float:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cache, reduce
 
 import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
+from dfs_control.model.values import frozen
 
 MAX_SPINS = 10  # that can be simulated together; their operators are dense 1024×1024 matrices
 
@@ -89,12 +91,22 @@ def spin_z(spins: int) -> Array:
     states = np.arange(2**spins)
     bit_of_spin = np.arange(spins - 1, -1, -1)  # spin 0 is the most significant bit of a state's number
     bits = (states >> bit_of_spin[:, None]) & 1
-    return check.frozen(0.5 - bits)
+    return frozen(0.5 - bits)
 
 
 def spin_mask(spin: int, spins: int) -> int:
     """The bit that belongs to one spin in the number of a basis state. An exclusive or with it flips that spin."""
     return 1 << (spins - 1 - spin)
+
+
+def with_spins_first(first: Iterable[int], spins: int) -> Array:
+    """The numbers of the basis states, in the order that they have if these spins are the leftmost factors.
+
+    >>> with_spins_first([1], 2)
+    array([0, 2, 1, 3])
+    """
+    order = dict.fromkeys([*first, *range(spins)])
+    return np.arange(2**spins).reshape([2] * spins).transpose(*order).ravel()
 
 
 def sum_of_x(spins: int, chosen: tuple[int, ...]) -> Array:

@@ -17,17 +17,12 @@ from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.system import by_control_name
+from dfs_control.model.values import ArrayValue, FrozenTable, assign
 
 MAX_STEPS = 10_000_000  # in a sequence; a mistaken count is refused before it fills the memory
-_PLURALS = {
-    "delay": "delays",
-    "rotation": "rotations",
-    "z rotation": "z rotations",
-    "unitary": "unitaries",
-    "gradient": "gradients",
-    "pulse": "pulses",
-    "drive": "drives",
-}
+
+
+_KINDS = ("delay", "rotation", "z rotation", "unitary", "gradient", "pulse", "drive")  # in the order of a summary
 
 
 class Step:
@@ -42,20 +37,12 @@ class Step:
         """The amplitudes that it plays."""
         return ()
 
-    @property
-    def _turn(self) -> float:
-        """The angle in radians that a diagram shows for an ideal step; 0 for any other."""
-        return 0.0
-
     def _scaled(self, factor: float) -> Step:
         return self
 
     def _part(self: Any, start: float, duration: float) -> Step:
         """The step that begins `start` seconds into this one."""
         return replace(self, duration=duration)
-
-    def _phase_shifted(self, angle: float) -> Step:
-        raise ValueError(f"a {self.kind} has no RF phase to shift")
 
 
 @dataclass(frozen=True)
@@ -78,10 +65,7 @@ class Delay(Step):
     duration: float = field()
 
     def __post_init__(self) -> None:
-        check.assign(self, duration=check.non_negative("duration", self.duration))
-
-    def _phase_shifted(self, angle: float) -> Step:
-        return self
+        check.fields(self, duration=check.non_negative)
 
 
 @dataclass(frozen=True)
@@ -108,10 +92,9 @@ class Drive(Step):
 
     def __post_init__(self) -> None:
         given = by_control_name("amplitudes_hz", self.amplitudes_hz, "amplitudes in Hz")
-        amplitudes_hz = check.FrozenTable[str](
-            {name: check.finite(f"amplitudes_hz[{name!r}]", hz) for name, hz in given.items()}
-        )
-        check.assign(self, duration=check.non_negative("duration", self.duration), amplitudes_hz=amplitudes_hz)
+        finite = {name: check.finite(f"amplitudes_hz[{name!r}]", hz) for name, hz in given.items()}
+        assign(self, amplitudes_hz=FrozenTable(finite))
+        check.fields(self, duration=check.non_negative)
 
     @property
     def _amplitudes_hz(self) -> Iterable[float]:
@@ -122,7 +105,7 @@ class Drive(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class Unitary(Step, check.ArrayValue):
+class Unitary(Step, ArrayValue):
     """An ideal gate, ``ρ → U ρ U†``, which takes no time. It works on a `System` and on a molecule.
 
     Parameters
@@ -141,11 +124,7 @@ class Unitary(Step, check.ArrayValue):
     matrix: Array
 
     def __post_init__(self) -> None:
-        check.assign(self, matrix=check.isometry("matrix", check.square("matrix", self.matrix), "unitary"))
-
-    @property
-    def _turn(self) -> float:
-        return math.pi
+        assign(self, matrix=check.isometry("matrix", check.square("matrix", self.matrix), "unitary"))
 
     def __hash__(self) -> int:
         return hash(tuple(self.matrix[0].tolist()))
@@ -184,7 +163,7 @@ class Sequence:
                 raise check.refuse(f"steps[{i}]", "a step such as a Delay or a Pulse, a Sequence or a Design", step)
             if len(flat) > MAX_STEPS:
                 raise ValueError(f"a sequence may have at most {MAX_STEPS:,} steps")
-        check.assign(self, steps=tuple(flat))
+        assign(self, steps=tuple(flat))
 
     @classmethod
     def from_arrays(cls, durations: ArrayLike, amplitudes_hz: Mapping[str, ArrayLike]) -> Sequence:
@@ -292,7 +271,11 @@ class Sequence:
             The shifted sequence.
         """
         angle = check.finite("angle", angle)
-        return Sequence(step._phase_shifted(angle) for step in self.steps)
+        for step, _ in self._counts:
+            if isinstance(step, Drive | Unitary):
+                raise ValueError(f"a {step.kind} has no RF phase to shift")
+        steps: Iterable[Any] = self.steps
+        return Sequence(replace(step, phase=step.phase + angle) if hasattr(step, "phase") else step for step in steps)
 
     def __add__(self, other: Any) -> Sequence:
         return Sequence([self, other])
@@ -315,12 +298,8 @@ class Sequence:
 
     def _summary(self) -> str:
         counts = Counter(step.kind for step in self.steps)
-        parts = [
-            f"{counts[kind]} {kind if counts[kind] == 1 else plural}"
-            for kind, plural in _PLURALS.items()
-            if counts[kind]
-        ]
-        contents = ", ".join(parts) or "no steps"
+        parts = [f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in _KINDS if counts[kind]]
+        contents = ", ".join(parts).replace("unitarys", "unitaries") or "no steps"
         peak = f" up to {html.quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
         return f"Sequence of {html.quantity(self.duration, 's')}: {contents}{peak}"
 
@@ -333,8 +312,8 @@ class Sequence:
         bars = []  # one for each finite pulse or drive
         lines = []  # one for each ideal step, which has the full height from an angle of π
         for step, (start, end) in zip(self.steps, pairwise(edges), strict=True):
-            if step._turn:
-                lines.append((end, min(1, step._turn / math.pi)))
+            if step.kind not in ("delay", "pulse", "drive"):
+                lines.append((end, end, min(1, abs(getattr(step, "angle", math.pi)) / math.pi)))
             elif step.duration and any(step._amplitudes_hz):
                 bars.append((start, end, max(map(abs, step._amplitudes_hz)) / self.peak_hz))
         return html.diagram_html(self._summary(), bars, lines)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
+from dfs_control.model.values import ArrayValue, FrozenTable, assign
 
 
 class AnySystem:
@@ -20,7 +21,7 @@ class AnySystem:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class System(AnySystem, check.ArrayValue):
+class System(AnySystem, ArrayValue, html.Summarised):
     """A system of any dimension d, given by its matrices.
 
     With the amplitudes that a sequence of `Drive` steps sets, and before any noise, it obeys::
@@ -57,9 +58,7 @@ class System(AnySystem, check.ArrayValue):
     drift_hz: Array
     controls: Mapping[str, Array]
     jumps: tuple[Array, ...]
-    _gamma_ratios: tuple[float, ...] | None = (
-        None  # of the molecule that it was made from; they weight collective noise
-    )
+    _gamma_ratios: tuple[float, ...] | None = None  # of the molecule that it came from; they weight collective noise
 
     def __init__(
         self,
@@ -73,17 +72,11 @@ class System(AnySystem, check.ArrayValue):
         for name, operator in by_control_name("controls", {} if controls is None else controls, "matrices").items():
             label = f"controls[{name!r}]"
             operators[name] = check.of_size(label, check.hermitian(label, operator), len(drift))
-        if len(getattr(jumps, "shape", ())) == 2:
-            raise ValueError("jumps must be a list of matrices, got one matrix; write jumps=[L]")
-        lindblad_operators = []
-        for i, jump in enumerate(check.listed("jumps", () if jumps is None else jumps, "a list of matrices")):
-            label = f"jumps[{i}]"
-            lindblad_operators.append(check.of_size(label, check.square(label, jump), len(drift)))
-        check.assign(
+        assign(
             self,
             drift_hz=drift,
-            controls=check.FrozenTable(operators),
-            jumps=tuple(lindblad_operators),
+            controls=FrozenTable(operators),
+            jumps=tuple(check.square_matrices("jumps", () if jumps is None else jumps, len(drift))),
             _gamma_ratios=_gamma_ratios,
         )
 
@@ -101,12 +94,6 @@ class System(AnySystem, check.ArrayValue):
             "controls": ", ".join(self.controls) or "none",
             "jumps": str(len(self.jumps)),
         }
-
-    def __repr__(self) -> str:
-        return "<System: " + ", ".join(f"{name} {value}" for name, value in self._summary().items()) + ">"
-
-    def _repr_html_(self) -> str:
-        return html.summary_html("System", self._summary())
 
 
 def by_control_name(name: str, table: Any, values: str) -> Mapping[str, Any]:

@@ -14,6 +14,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.operators import spin_z, spins_in
+from dfs_control.model.values import ArrayValue, assign
 
 _STARTS = 8  # of the ascent over the angles, which has local maxima only where the fidelity is poor
 _MOST_SWEEPS = 500  # of that ascent
@@ -21,7 +22,7 @@ _SETTLED = 1e-13  # it ends when a sweep over all the angles gains less fidelity
 
 
 @dataclass(frozen=True, eq=False)
-class UpToZ(check.ArrayValue):
+class UpToZ(ArrayValue):
     """A gate that may have any z rotation of each logical qubit before and after it. It goes wherever a gate does.
 
     Such rotations cost nothing where they can be made by shifting the phases of later pulses. The fidelity is that
@@ -46,7 +47,7 @@ class UpToZ(check.ArrayValue):
         gate = check.isometry("gate", check.square("gate", self.gate), "unitary")
         if not spins_in(len(gate)):
             raise ValueError(f"z rotations need qubits, but the gate has {len(gate)} states")
-        check.assign(self, gate=gate)
+        assign(self, gate=gate)
 
 
 Gate = ArrayLike | UpToZ | Code

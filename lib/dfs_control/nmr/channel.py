@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
+from typing import Any
 
+from dfs_control.model import checks as check
 from dfs_control.model.channel import Channel
-from dfs_control.model.checks import AccuracyWarning, Distribution
 from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.dynamics import SpinDynamics, encoding_on, fitted
+from dfs_control.nmr.dynamics import SpinDynamics, fitted
 from dfs_control.nmr.ensemble import ensemble_mean
-from dfs_control.nmr.neighbours import Simulated, given_matrices, simulated
+from dfs_control.nmr.neighbours import Simulated, encoding_on, given_matrices, simulated
 from dfs_control.nmr.other_nuclei import static_error, static_warning, with_flipping_spins
-from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem, without_relaxation
 from dfs_control.solvers.average import channel_of
 from dfs_control.solvers.dynamics import Dynamics
@@ -34,16 +32,10 @@ def _is_one_ideal_case(part: Simulated, sequence: Sequence, conditions: Conditio
 
 def _warning(from_method: str, error: float, flip_error: float, method: Method) -> str:
     """The method's warning and that about static undriven spins, joined; "" if there is neither."""
-    messages = []
-    if from_method:
-        messages.append(f"{from_method} (estimated error {error:.1e})")
     # The exact method promises `tol` in all, so the flips may use only what it has left of that.
     has_converged = method.name == "exact" and error <= method.tol
-    flip_tol = method.tol - error if has_converged else max(method.tol, error)
-    from_flips = static_warning(flip_error, flip_tol)
-    if from_flips:
-        messages.append(from_flips)
-    return "; ".join(messages)
+    from_flips = static_warning(flip_error, method.tol - error if has_converged else max(method.tol, error))
+    return "; ".join(filter(None, [from_method and f"{from_method} (estimated error {error:.1e})", from_flips]))
 
 
 @one_thread()
@@ -63,13 +55,13 @@ def solve(
     sequence = fitted(system, sequence)
     part = simulated(system, code, given_matrices(sequence, conditions.noise))
     sequence = part.sequence(sequence)
-    encoding = encoding_on(part.system, part.code)
+    encoding = part.encoding
     method.check(encoding, system._dissipation if part.system.relaxes else "")
 
     # Only the exact method can include the T₁ of undriven spins. The others leave it to the bound.
     can_include = method.name == "exact" or not system.relaxes
     whole = with_flipping_spins(part, sequence, conditions, method) if can_include else part
-    on_whole = replace(conditions, noise=whole.noise(conditions.noise), patterns=whole.patterns)
+    on_whole = conditions.on(whole)
     mean = ensemble_mean(whole, sequence, on_whole, method)
 
     has_gradients = any(step.kind == "gradient" for step, _ in sequence._counts)
@@ -87,15 +79,9 @@ def solve(
 
 @channel_of.register(SpinSystem)
 def _molecule_channel(
-    system: SpinSystem,
-    sequence: Sequence,
-    noise: Noise,
-    code: Code | None,
-    method: Method,
-    rf_scales: Distribution,
-    spectrometer: Spectrometer | None,
+    system: SpinSystem, sequence: Sequence, code: Code | None, method: Method, *settings: Any
 ) -> tuple[Channel, str]:
-    return solve(system, sequence, code, Conditions(noise, rf_scales, spectrometer=spectrometer), method)
+    return solve(system, sequence, code, Conditions(*settings), method)
 
 
 @noise_free_cases.register(SpinSystem)
@@ -108,8 +94,6 @@ def _molecule_cases(
     sequence = part.sequence(sequence)
     encoding_on(part.system, part.code)  # refuses a code that does not fit
     part = with_flipping_spins(part, sequence, Conditions(), Method())
-    warning = static_warning(static_error(part, sequence, Conditions()))
-    if warning:
-        warnings.warn(warning, AccuracyWarning, stacklevel=5)
+    check.warn(static_warning(static_error(part, sequence, Conditions())), stacklevel=5)
     cases = Conditions(patterns=part.patterns).cases(part.system)
-    return [(case.weight, SpinDynamics(case.system, sequence)) for case in cases], encoding_on(part.system, part.code)
+    return [(case.weight, SpinDynamics(case.system, sequence)) for case in cases], part.encoding

@@ -14,10 +14,11 @@ from dfs_control.model.checks import Array, Distribution
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, noise_list
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import AnySystem
-from dfs_control.nmr.neighbours import Patterns
+from dfs_control.model.values import assign
+from dfs_control.nmr.neighbours import Patterns, Simulated
 from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import moved
 
 _IDEAL = Spectrometer()  # no limits, no rounding and no ring time
 
@@ -49,20 +50,10 @@ def _normalised(name: str, table: Distribution, nominal: float) -> dict[float, f
     return {value: weight / total for value, weight in weights.items()}
 
 
-def _mean(weights: dict[float, float]) -> float:
-    """The mean of a normalised distribution."""
-    return sum(value * weight for value, weight in weights.items())
-
-
 def _narrowed(weights: dict[float, float], factor: float) -> dict[float, float]:
     """A normalised distribution with each value's distance from the mean multiplied by `factor`."""
-    mean = _mean(weights)
+    mean = sum(value * weight for value, weight in weights.items())
     return {mean + (value - mean) * factor: weight for value, weight in weights.items()}
-
-
-def _shifted(system: Any, pattern: tuple[float, ...], offset_hz: float) -> SpinSystem:
-    is_driven = np.array([k in system.driven_spins for k in range(system.spins)])
-    return replace(system, shifts_hz=system.shifts_hz + (np.array(pattern) - offset_hz * is_driven))
 
 
 def plain_time(time: float) -> float | str:
@@ -89,6 +80,7 @@ def _plain_noise(source: NoiseTerm) -> dict[str, Any]:
 class Conditions:
     """The noise, the spectrometer, and the spreads of RF amplitude and carrier as mappings to weights that sum to 1.
 
+    >>> from dfs_control import SpinSystem
     >>> [(case.weight, case.rf_scale) for case in Conditions(rf_scales={0.9: 1, 1.1: 3}).cases(SpinSystem([0]))]
     [(0.25, 0.9), (0.75, 1.1)]
     """
@@ -103,8 +95,8 @@ class Conditions:
         self,
         noise: Noise = None,
         rf_scales: Distribution = None,
-        offsets_hz: Distribution = None,
         spectrometer: Spectrometer | None = None,
+        offsets_hz: Distribution = None,
         patterns: Patterns | None = None,
     ) -> None:
         lab = _IDEAL if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
@@ -119,27 +111,26 @@ class Conditions:
         scales = _normalised("rf_scales", rf_scales, nominal=1.0)
         offsets = _normalised("offsets_hz", offsets_hz, nominal=0.0)
         check.non_negative("each key of rf_scales", min(scales))
-        check.assign(
-            self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns
-        )
+        assign(self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns)
 
     def cases(self, system: AnySystem) -> list[Case]:
         """One case for each combination of carrier offset, pattern of shifts and RF scale."""
         patterns = self.patterns or {(0.0,): 1.0}  # a single zero broadcasts over all spins
         cases = []
         for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
-            shifted = _shifted(system, pattern, offset) if offset or any(pattern) else system
-            for scale, scale_weight in self.rf_scales.items():
-                case = Case(
-                    weight=offset_weight * pattern_weight * scale_weight,
-                    rf_scale=scale,
-                    offset_hz=offset,
-                    system=shifted,
-                    noise=self.noise,
-                    spectrometer=self.spectrometer,
+            shifted: Any = system
+            if offset or any(pattern):
+                shifted = moved(
+                    shifted, np.array(pattern) - offset * np.isin(range(shifted.spins), shifted.driven_spins)
                 )
-                cases.append(case)
+            for scale, scale_weight in self.rf_scales.items():
+                weight = offset_weight * pattern_weight * scale_weight
+                cases.append(Case(weight, scale, offset, shifted, self.noise, self.spectrometer))
         return cases
+
+    def on(self, part: Simulated) -> Conditions:
+        """These conditions, for the spins of a molecule that are simulated."""
+        return replace(self, noise=part.noise(self.noise), patterns=part.patterns)
 
     def nominal(self, system: AnySystem) -> list[Case]:
         """The cases at nominal RF and carrier, whether or not the ensemble has them."""
@@ -156,11 +147,8 @@ class Conditions:
         middle_offset = offsets[len(offsets) // 2]
         points = [((low + high) / 2, middle_offset) for low, high in pairwise(scales)]
         points += [(middle_scale, (low + high) / 2) for low, high in pairwise(offsets)]
-        cases = []
-        for scale, offset in points:
-            at_point = replace(self, noise=[], rf_scales={scale: 1}, offsets_hz={offset: 1})
-            cases.append(at_point.cases(system)[0])
-        return cases
+        at_points = (replace(self, noise=[], rf_scales={scale: 1}, offsets_hz={offset: 1}) for scale, offset in points)
+        return [each.cases(system)[0] for each in at_points]
 
     def narrowed(self, factor: float) -> Conditions:
         """These conditions with the spreads in RF and carrier shrunk about their means by `factor`."""

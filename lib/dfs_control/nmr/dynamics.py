@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,13 +16,14 @@ from typing import Any
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, dephases_spins, noise_list, spin_weights
-from dfs_control.model.operators import require_simulable, spin_z
+from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Sequence, Step, as_sequence
 from dfs_control.nmr.exponentials import Exponentials, RFSegment, frame_hamiltonians, on_all_spins, rf_segment
 from dfs_control.nmr.flips import flip_average
+from dfs_control.nmr.neighbours import encoding_on
 from dfs_control.nmr.nuclei import known_nucleus
 from dfs_control.nmr.probe import Ringing, split_transients
 from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
@@ -35,26 +36,20 @@ from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
 
 
-def _positions(step: Rotation | ZRotation, system: SpinSystem) -> tuple[int, ...] | None:
+def _positions(step: Rotation | ZRotation, system: SpinSystem) -> Iterator[int]:
     """The positions of the spins that a step names. A name that is no spin's label may be that of a nucleus."""
-    if step.spins is None:
-        return None
-    labels = [label.casefold() for label in system.labels]
-    positions = []
-    for spin in step.spins:
-        if (
-            isinstance(spin, str)
-            and spin.strip().casefold() not in labels
-            and known_nucleus(spin) in (system.nuclei or ())
-        ):
-            positions += [k for k, nucleus in enumerate(system.nuclei or ()) if nucleus == known_nucleus(spin)]
-        elif isinstance(spin, str) or spin < system.spins:
-            positions.append(system.index(spin))
-        else:
-            raise ValueError(
-                f"{step} rotates spin {spin}, which is out of range: the system has spins 0 to {system.spins - 1}"
-            )
-    return tuple(positions)
+    for spin in step.spins or ():
+        try:
+            yield system.index(spin)
+        except ValueError:
+            if not isinstance(spin, str):
+                raise ValueError(
+                    f"{step} rotates spin {spin}, which is out of range: the system has spins 0 to {system.spins - 1}"
+                ) from None
+            of_nucleus = [k for k, nucleus in enumerate(system.nuclei or ()) if nucleus == known_nucleus(spin)]
+            if not of_nucleus:
+                raise
+            yield from of_nucleus
 
 
 def fitted(system: SpinSystem, sequence: Sequence, *, keep_z: bool = False) -> Sequence:
@@ -69,18 +64,12 @@ def fitted(system: SpinSystem, sequence: Sequence, *, keep_z: bool = False) -> S
         if step.kind == "drive":
             raise ValueError("a Drive needs the named controls of a System; use molecule.to_system()")
         if isinstance(step, Rotation | ZRotation):
-            spins = _positions(step, system)
+            spins = tuple(_positions(step, system)) or None
             if isinstance(step, ZRotation) and not keep_z:
                 changes[id(step)] = Sequence([Rotation(math.pi, 0, spins), Rotation(-math.pi, step.angle / 2, spins)])
             elif spins != step.spins:
                 changes[id(step)] = replace(step, spins=spins)
     return Sequence(changes.get(id(step), step) for step in sequence) if changes else sequence
-
-
-def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
-    """The encoding of a code, which must fit the molecule. Without a code it is that of the whole space."""
-    require_simulable(system.spins)
-    return encoding_in(2**system.spins, code)
 
 
 def _coupling(term: NoiseTerm, system: SpinSystem) -> Coupling:

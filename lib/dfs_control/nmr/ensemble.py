@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 from itertools import groupby
 from typing import NamedTuple
 
@@ -13,22 +14,13 @@ from dfs_control.model.checks import Array
 from dfs_control.model.noise import dephases_spins
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Case, Conditions
-from dfs_control.nmr.dynamics import SpinDynamics, encoding_on
+from dfs_control.nmr.dynamics import SpinDynamics
 from dfs_control.nmr.neighbours import Simulated
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.problem import Problem, Solution
 from dfs_control.solvers.shared.threads import each_case
 
 _SHARED_ENTRIES = 1280  # RF scales × d², up to which scales share one pass; more would not fit the processor's cache
-
-
-class Mean(NamedTuple):
-    """The weighted mean over the cases, with any spectators traced out."""
-
-    superoperator: Array
-    error: float
-    warning: str  # the first that any case gave, or ""
-    samples: tuple[Sample, ...]  # trajectories from each case; only Monte Carlo has any
 
 
 class Batch(NamedTuple):
@@ -51,14 +43,9 @@ def batches(cases: list[Case], *, exact: bool) -> list[Batch]:
     first = cases[0]
     is_dissipative = first.system.relaxes or SpinDynamics(first.system, Sequence(), first.noise).sources
     shared = exact and is_dissipative and all(map(dephases_spins, first.noise))
-    d_squared = 4 ** cases[0].system.spins
-    size = max(1, _SHARED_ENTRIES // d_squared) if shared else 1
-    joined = []
-    for _, group in groupby(cases, key=lambda case: case.system):
-        same_system = list(group)
-        for start in range(0, len(same_system), size):
-            joined.append(_joined(same_system[start : start + size]))
-    return joined
+    size = max(1, _SHARED_ENTRIES // 4**first.system.spins) if shared else 1
+    groups = [list(group) for _, group in groupby(cases, key=lambda case: case.system)]
+    return [_joined(group[start : start + size]) for group in groups for start in range(0, len(group), size)]
 
 
 def _trace_out(superoperator: Array, spectators: int) -> Array:
@@ -69,33 +56,26 @@ def _trace_out(superoperator: Array, spectators: int) -> Array:
     return np.einsum("asbsk->abk", images).reshape(d * d, -1)
 
 
-def ensemble_mean(part: Simulated, sequence: Sequence, conditions: Conditions, method: Method) -> Mean:
-    """The channel averaged over all the cases. The sequence and the conditions are for the spins of `part.system`."""
-    encoding = encoding_on(part.system, part.code)
-    cases = conditions.cases(part.system)
-    work = batches(cases, exact=method.name == "exact")
+def ensemble_mean(part: Simulated, sequence: Sequence, conditions: Conditions, method: Method) -> Solution:
+    """The channel averaged over all the cases, with any spectators traced out, and the first warning that any gave.
 
-    def solve_batch(index: int) -> Solution:
+    The sequence and the conditions are for the spins of `part.system`.
+    """
+    work = batches(conditions.cases(part.system), exact=method.name == "exact")
+
+    def weighted(index: int) -> Solution:
         case, rf_scales = work[index]
-        seconds = method.seconds * len(rf_scales)
-        played = case.played(sequence)
-        problem = Problem(SpinDynamics(case.system, played, case.noise, rf_scales), encoding, seconds)
-        solution = method.solve(problem, stream=index)
-        return solution._replace(superoperator=_trace_out(solution.superoperator, len(part.spectators)))
+        dynamics = SpinDynamics(case.system, case.played(sequence), case.noise, rf_scales)
+        problem = Problem(dynamics, part.encoding, method.seconds * len(rf_scales))
+        superoperator, error, warning, samples = method.solve(problem, stream=index)
+        samples = tuple(Sample(each.kraus, case.weight * each.weight) for each in samples)
+        return Solution(
+            case.weight * _trace_out(superoperator, len(part.spectators)), case.weight * error, warning, samples
+        )
 
-    map_cases = each_case(2**part.system.spins)
-    solutions = map_cases(solve_batch, range(len(work)))
-    total = np.zeros(1)
-    errors = []
-    samples = []
-    warning = ""
-    for batch, solution in zip(work, solutions, strict=True):
-        weight = batch.case.weight
-        total = total + weight * solution.superoperator
-        errors.append(weight * solution.error)
-        warning = warning or solution.warning
-        if solution.kraus is not None:
-            samples.append(Sample(solution.kraus, weight / math.sqrt(method.trajectories)))
+    superoperators, errors, warnings, samples = zip(
+        *each_case(2**part.system.spins)(weighted, range(len(work))), strict=True
+    )
     # Standard errors are independent and add in quadrature, whereas bounds add up.
-    error = math.hypot(*errors) if samples else math.fsum(errors)
-    return Mean(total, error, warning, tuple(samples))
+    error = math.hypot(*errors) if any(samples) else math.fsum(errors)
+    return Solution(reduce(np.add, superoperators), error, next(filter(None, warnings), ""), sum(samples, ()))

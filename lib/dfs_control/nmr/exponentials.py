@@ -18,7 +18,9 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
+from dfs_control.model.operators import with_spins_first
 from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
+from dfs_control.model.values import frozen
 from dfs_control.nmr.probe import Ringing
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation
 from dfs_control.nmr.ringdown import Ringdown
@@ -91,18 +93,16 @@ def rotation_matrix(rotation: Rotation, spins: int, driven: tuple[int, ...]) -> 
     on_one_spin = np.array([[diagonal, -off_diagonal.conjugate()], [off_diagonal, diagonal]])
     rotated = rotation.spins or driven
     factors = (on_one_spin if k in rotated else np.eye(2) for k in range(spins))
-    return check.frozen(reduce(np.kron, factors).astype(complex))
+    return frozen(reduce(np.kron, factors).astype(complex))
 
 
 def on_all_spins(name: str, matrix: Array, system: SpinSystem) -> Array:
     """A matrix on all the spins. One that is given on the driven spins alone leaves the others as they are."""
-    spins = system.spins
-    driven = list(system.driven_spins)
-    if len(matrix) != 2 ** len(driven) or len(driven) == spins:
-        return check.of_size(name, matrix, 2**spins)
-    driven_first = np.kron(matrix, np.eye(2 ** (spins - len(driven))))
-    places = np.argsort([*driven, *(k for k in range(spins) if k not in driven)])
-    return driven_first.reshape([2] * 2 * spins).transpose(*places, *(places + spins)).reshape(driven_first.shape)
+    d = 2**system.spins
+    if len(matrix) != 2 ** len(system.driven_spins) or len(matrix) == d:
+        return check.of_size(name, matrix, d)
+    places = np.argsort(with_spins_first(system.driven_spins, system.spins))
+    return np.kron(matrix, np.eye(d // len(matrix)))[np.ix_(places, places)]
 
 
 def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets_hz: Array | float) -> Array:

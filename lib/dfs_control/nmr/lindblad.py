@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.channel import Channel
-from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.codes import Code
 from dfs_control.model.noise import spin_weights
 from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.dynamics import SpinDynamics, encoding_on, fitted
+from dfs_control.nmr.dynamics import SpinDynamics, fitted
+from dfs_control.nmr.neighbours import encoding_on
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.problem import Problem, TooLarge
@@ -93,6 +92,5 @@ def lindblad_channel(
     dynamics.add_dephasing(math.sqrt(2 / check.positive("t2", t2)) * z)
     problem = Problem(dynamics, encoding_on(system, code))
     solution = Method(tol=max(_TOL, 4 * problem.rounding)).solve(problem)
-    if solution.warning:
-        warnings.warn(solution.warning, AccuracyWarning, stacklevel=3)
+    check.warn(solution.warning, stacklevel=3)
     return Channel(solution.superoperator, solution.error, "lindblad", problem.encoding, problem.noise_free)

@@ -16,8 +16,10 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code
+from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import Noise, NoiseTerm, OUNoise, dephases_spins, noise_list, spin_weights
+from dfs_control.model.operators import require_simulable, with_spins_first
 from dfs_control.model.sequences import Sequence, Unitary
 from dfs_control.nmr.nuclei import TWO_CHANNELS
 from dfs_control.nmr.pulses import Rotation
@@ -37,6 +39,11 @@ def coupling_table(system: SpinSystem) -> Array:
         table[a, b] = hz
         table[b, a] = hz
     return table
+
+
+def multiplet_widths_hz(system: SpinSystem) -> Array:
+    """The width of each spin's multiplet; shape (spins,)."""
+    return np.abs(coupling_table(system)).sum(axis=1)
 
 
 def without_other_nuclei(system: SpinSystem) -> SpinSystem:
@@ -112,12 +119,10 @@ def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
     if code.gauge_populations is not None:  # the undriven spins would have to start fully mixed
         return None
     driven = system.driven_spins
-    undriven = [k for k in range(system.spins) if k not in driven]
     logical = code.dimension // code.gauge
     # Cut the isometry into one block for each state of the undriven spins, of shape (driven states · logical, gauge).
-    one_axis_per_spin = code.isometry.reshape(*[2] * system.spins, logical, code.gauge)
-    undriven_first = np.moveaxis(one_axis_per_spin, undriven, range(len(undriven)))
-    blocks = undriven_first.reshape(2 ** len(undriven), -1, code.gauge)
+    rows = with_spins_first(driven, system.spins).reshape(2 ** len(driven), -1).T
+    blocks = code.isometry[rows].reshape(len(rows), -1, code.gauge)
     # If the undriven spins are only gauge, every block has the same range, with singular values of √logical or 0.
     left_vectors, singular_values, _ = np.linalg.svd(blocks[0], full_matrices=False)
     basis = left_vectors[:, singular_values > 0.5]
@@ -126,6 +131,12 @@ def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
     if driven_gauge * len(blocks) != code.gauge or outside_range > check.ISOMETRY_TOLERANCE:
         return None
     return Code(math.sqrt(logical) * basis.reshape(2 ** len(driven), -1), gauge=driven_gauge)
+
+
+def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
+    """The encoding of a code, which must fit the molecule. Without a code it is that of the whole space."""
+    require_simulable(system.spins)
+    return encoding_in(2**system.spins, code)
 
 
 class Simulated(NamedTuple):
@@ -152,13 +163,12 @@ class Simulated(NamedTuple):
             populations = tuple(np.repeat(populations, spectator_states) / spectator_states)
         isometry = np.kron(self.code.isometry, np.eye(spectator_states))
         code = Code(isometry, self.code.gauge * spectator_states, populations)
-        return Simulated(
-            molecule=self.molecule,
-            system=self.molecule.select(kept),
-            code=code,
-            patterns=_patterns(self.molecule, kept),
-            spectators=spectators,
-        )
+        return Simulated(self.molecule, self.molecule.select(kept), code, _patterns(self.molecule, kept), spectators)
+
+    @property
+    def encoding(self) -> Encoding:
+        """That of the code, which must fit the simulated spins."""
+        return encoding_on(self.system, self.code)
 
     @property
     def reference(self) -> SpinSystem:

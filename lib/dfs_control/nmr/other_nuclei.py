@@ -18,7 +18,6 @@ from dfs_control.model.noise import OUNoise, dephases_spins
 from dfs_control.model.operators import MAX_SPINS
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.dynamics import encoding_on
 from dfs_control.nmr.ensemble import ensemble_mean
 from dfs_control.nmr.neighbours import Simulated, coupling_table, flipping_spins
 from dfs_control.nmr.pulses import Pulse
@@ -27,7 +26,7 @@ from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import MAX_CHANNEL
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.problem import TooLarge
-from dfs_control.solvers.shared.repeats import find_blocks
+from dfs_control.solvers.shared.repeats import find_blocks, products_in
 
 NOTABLE = 1e-3  # a bound above this is worth a warning where the caller has stated no tolerance
 _ALWAYS_AFFORDABLE_SPINS = 4  # so few spins are simulated whatever the cost model says
@@ -47,12 +46,11 @@ def _estimated_seconds(part: Simulated, sequence: Sequence, conditions: Conditio
     patterns = len(part.patterns) if part.patterns else 1
     cases = patterns * len(conditions.rf_scales)
     if not (conditions.noise or system.relaxes):
-        products = sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in find_blocks(sequence.steps))
-        return cases * products * _SECONDS_PER_UNITARY * d_cubed
+        return cases * products_in(find_blocks(sequence.steps)) * _SECONDS_PER_UNITARY * d_cubed
     rf_turns = sum(step.amplitude_hz * step.duration for step in sequence.steps if isinstance(step, Pulse))
     shift_turns = max(map(abs, system.shifts_hz)) * sequence.duration
     slices = len(sequence) + _SLICES_PER_TURN * (rf_turns + shift_turns)
-    operators = encoding_on(system, part.code).logical ** 2
+    operators = part.encoding.logical**2
     return cases * slices * operators * _SECONDS_PER_SLICE * d_cubed
 
 
@@ -64,7 +62,7 @@ def _if_affordable(
     if total > MAX_SPINS:
         return None
     larger = part.including(spins)
-    encoding = encoding_on(larger.system, larger.code)
+    encoding = larger.encoding
     is_unitary = not (conditions.noise or larger.system.relaxes)  # then no method has anything to average
     if not (method.fits(encoding) or (is_unitary and 2**total * encoding.logical <= MAX_CHANNEL)):
         return None

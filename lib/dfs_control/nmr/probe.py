@@ -90,6 +90,4 @@ def _smooth_pieces(step: Step) -> Iterator[Step]:
 
 def split_transients(sequence: Sequence) -> Sequence:
     """The same RF, with each ringing step cut so that a few samples of each piece can follow its transient."""
-    if not any(isinstance(step, Ringing) for step in sequence.steps):
-        return sequence
     return Sequence(piece for step in sequence.steps for piece in _smooth_pieces(step))

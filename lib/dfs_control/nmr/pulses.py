@@ -13,14 +13,14 @@ from dfs_control.model.sequences import Step
 Spins = tuple[Any, ...] | None  # positions, labels or nuclei; `nmr.dynamics.fitted` leaves only positions
 
 
-def _checked_spins(spins: Any) -> Spins:
+def _checked_spins(name: str, spins: Any) -> Spins:
     if spins is None:
         return None
-    given = (spins,) if isinstance(spins, str) else check.listed("spins", spins, "None or a list of spins")
+    given = (spins,) if isinstance(spins, str) else check.listed(name, spins, "None or a list of spins")
     positions = sorted(check.integer("each of spins", k) for k in given if not isinstance(k, str))
     labels = sorted(k for k in given if isinstance(k, str))
     if not given or len(set(given)) != len(given):
-        raise check.refuse("spins", "None or one or more different spins", given)
+        raise check.refuse(name, "None or one or more different spins", given)
     return (*positions, *labels)
 
 
@@ -54,16 +54,7 @@ class Rotation(Step):
     spins: Spins = None
 
     def __post_init__(self) -> None:
-        angle = check.finite("angle", self.angle)
-        phase = check.finite("phase", self.phase)
-        check.assign(self, angle=angle, phase=phase, spins=_checked_spins(self.spins))
-
-    @property
-    def _turn(self) -> float:
-        return abs(self.angle)
-
-    def _phase_shifted(self, angle: float) -> Step:
-        return replace(self, phase=self.phase + angle)
+        check.fields(self, angle=check.finite, phase=check.finite, spins=_checked_spins)
 
     def hard(self, amplitude_hz: float) -> Pulse:
         """The rectangular pulse that would make this collective rotation if there were no internal Hamiltonian.
@@ -112,14 +103,7 @@ class ZRotation(Step):
     spins: Spins = None
 
     def __post_init__(self) -> None:
-        check.assign(self, angle=check.finite("angle", self.angle), spins=_checked_spins(self.spins))
-
-    @property
-    def _turn(self) -> float:
-        return abs(self.angle)
-
-    def _phase_shifted(self, angle: float) -> Step:
-        return self
+        check.fields(self, angle=check.finite, spins=_checked_spins)
 
 
 @dataclass(frozen=True)
@@ -136,13 +120,6 @@ class Gradient(Step):
 
     kind = "gradient"
     _ends_a_stage = True
-
-    @property
-    def _turn(self) -> float:
-        return math.pi
-
-    def _phase_shifted(self, angle: float) -> Step:
-        return self
 
 
 @dataclass(frozen=True)
@@ -180,12 +157,12 @@ class Pulse(Step):
     offset_hz: float = 0.0
 
     def __post_init__(self) -> None:
-        check.assign(
+        check.fields(
             self,
-            duration=check.non_negative("duration", self.duration),
-            amplitude_hz=check.non_negative("amplitude_hz", self.amplitude_hz),
-            phase=check.finite("phase", self.phase),
-            offset_hz=check.finite("offset_hz", self.offset_hz),
+            duration=check.non_negative,
+            amplitude_hz=check.non_negative,
+            phase=check.finite,
+            offset_hz=check.finite,
         )
 
     @property
@@ -194,9 +171,6 @@ class Pulse(Step):
 
     def _scaled(self, factor: float) -> Step:
         return Pulse(self.duration, self.amplitude_hz * factor, self.phase, self.offset_hz)
-
-    def _phase_shifted(self, angle: float) -> Step:
-        return replace(self, phase=self.phase + angle)
 
     def _part(self, start: float, duration: float) -> Step:
         return replace(self, duration=duration, phase=self.phase + 2 * math.pi * self.offset_hz * start)

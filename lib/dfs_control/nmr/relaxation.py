@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.operators import pauli, single_pauli_word, spin_operator
+from dfs_control.model.operators import spin_operator
 
 if TYPE_CHECKING:
     from dfs_control.nmr.spins import SpinSystem
@@ -106,8 +106,8 @@ def relaxation_jumps(system: SpinSystem) -> list[Array]:
     dipolar = dipolar_rates(system)
     rates = pauli_rates(system, less=dipolar)
     jumps = [
-        math.sqrt(rates[spin, axis]) * pauli(single_pauli_word("xyz"[axis], spin, system.spins))
-        for spin, axis in np.argwhere(rates > 0)
+        2 * math.sqrt(rates[k, axis]) * spin_operator("xyz"[axis], k, system.spins)
+        for k, axis in np.argwhere(rates > 0)
     ]
     for pair in system.singlet_times:
         jumps += [math.sqrt(dipolar[pair[0]]) * jump for jump in _dipolar_jumps(pair, system.spins)]

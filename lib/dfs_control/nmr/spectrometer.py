@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
-from itertools import groupby, takewhile
+from itertools import filterfalse, groupby, takewhile
 
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Distribution
 from dfs_control.model.html import quantity
 from dfs_control.model.sequences import Delay, Sequence, Step, as_sequence
+from dfs_control.model.values import FrozenTable, assign
 from dfs_control.nmr.pulses import Pulse
 
 _SLACK = 1e-9  # relative; a value this close to its limit is within it
@@ -83,13 +84,11 @@ class Spectrometer:
 
     def __post_init__(self) -> None:
         for name in ("peak_hz", "max_energy", "clock", "phase_step"):
-            value = getattr(self, name)
-            if value is not None:
-                check.assign(self, **{name: check.positive(name, value)})
-        for name in ("ring_time", "dead_time", "min_step"):
-            check.assign(self, **{name: check.non_negative(name, getattr(self, name))})
+            if getattr(self, name) is not None:
+                check.fields(self, **{name: check.positive})
+        check.fields(self, ring_time=check.non_negative, dead_time=check.non_negative, min_step=check.non_negative)
         if self.amplitude_levels is not None:
-            check.assign(self, amplitude_levels=check.integer("amplitude_levels", self.amplitude_levels, 1))
+            assign(self, amplitude_levels=check.integer("amplitude_levels", self.amplitude_levels, 1))
             if self.peak_hz is None:
                 raise ValueError("amplitude_levels needs peak_hz, the full scale that they divide")
         if self.phase_step and self.phase_step > math.pi:
@@ -97,7 +96,7 @@ class Spectrometer:
         if self.rf_scales is not None:
             scales = check.weights("rf_scales", self.rf_scales)
             check.non_negative("each key of rf_scales", min(scales))
-            check.assign(self, rf_scales=check.FrozenTable(sorted(scales.items())))
+            assign(self, rf_scales=FrozenTable(sorted(scales.items())))
         check.instance("name", self.name, str)
 
     @property
@@ -107,6 +106,14 @@ class Spectrometer:
             return self.min_step
         ticks = math.ceil(self.min_step / self.clock - _SLACK)
         return self.clock * max(1, ticks)
+
+    @property
+    def _most_hz(self) -> float:
+        return self.peak_hz or math.inf
+
+    @property
+    def _most_energy(self) -> float:
+        return self.max_energy or math.inf
 
     @property
     def amplitude_step(self) -> float:
@@ -176,36 +183,38 @@ class Spectrometer:
         """The faults in peak RF, energy and dead time. Putting the pulse on another time grid would not mend them."""
         if self.peak_hz and sequence.peak_hz > self.peak_hz * (1 + _SLACK):
             yield f"its RF reaches {quantity(sequence.peak_hz, 'Hz')}, above the peak of {quantity(self.peak_hz, 'Hz')}"
-        most_energy = (self.max_energy or math.inf) * (1 + _SLACK)
-        if sequence.energy > most_energy and self._largest_energy(sequence) > most_energy:
-            energy = self._largest_energy(sequence)
+        energy = self._largest_energy(sequence) if sequence.energy > self._most_energy else 0.0
+        if energy > self._most_energy * (1 + _SLACK):
             yield f"its RF energy is {energy:.4g} Hz²·s, above the limit of {self.max_energy:.4g} for one gate"
         before, _, after = split_delays(sequence)
         if sequence.peak_hz and min(before, after) < self.dead_time * (1 - _SLACK):
             yield f"it does not begin and end with a Delay of the dead time, {quantity(self.dead_time, 's')}"
+
+    def _is_on_clock(self, length: float) -> bool:
+        return not self.clock or abs(math.remainder(length, self.clock)) <= _SLACK * length
 
     def _timing_faults(self, sequence: Sequence) -> Iterator[str]:
         """The faults in the lengths of the finite pulses."""
         lengths = sorted({step.duration for step in sequence.steps if isinstance(step, Pulse) and step.duration})
         if lengths and lengths[0] < self.min_step * (1 - _SLACK):
             yield f"a step of {quantity(lengths[0], 's')} is under the shortest, {quantity(self.min_step, 's')}"
-        if not self.clock:
-            return
-        off_clock = [length for length in lengths if abs(math.remainder(length, self.clock)) > _SLACK * length]
-        if off_clock:
+        off_clock = list(filterfalse(self._is_on_clock, lengths))
+        if self.clock and off_clock:
             yield f"a step of {1e6 * off_clock[0]:.9g} µs is not a multiple of the clock, {quantity(self.clock, 's')}"
 
     def _repr_html_(self) -> str:
         profile = ", ".join(f"{scale:g}: {weight:g}" for scale, weight in (self.rf_scales or {}).items())
         rows = {
-            "peak RF": quantity(self.peak_hz, "Hz") if self.peak_hz else "ideal",
-            "RF energy": f"{self.max_energy:.3g} Hz²·s" if self.max_energy else "ideal",
-            "ring time": quantity(self.ring_time, "s") if self.ring_time else "ideal",
-            "dead time": quantity(self.dead_time, "s") if self.dead_time else "ideal",
-            "clock": quantity(self.clock, "s") if self.clock else "ideal",
-            "shortest step": quantity(self.min_step, "s") if self.min_step else "ideal",
-            "amplitude levels": str(self.amplitude_levels) if self.amplitude_levels else "ideal",
-            "phase step": f"{math.degrees(self.phase_step):.3g}°" if self.phase_step else "ideal",
-            "RF profile": profile or "ideal",
+            "peak RF": self.peak_hz and quantity(self.peak_hz, "Hz"),
+            "RF energy": self.max_energy and f"{self.max_energy:.3g} Hz²·s",
+            "ring time": self.ring_time and quantity(self.ring_time, "s"),
+            "dead time": self.dead_time and quantity(self.dead_time, "s"),
+            "clock": self.clock and quantity(self.clock, "s"),
+            "shortest step": self.min_step and quantity(self.min_step, "s"),
+            "amplitude levels": self.amplitude_levels,
+            "phase step": self.phase_step and f"{math.degrees(self.phase_step):.3g}°",
+            "RF profile": profile,
         }
-        return html.summary_html(self.name or "Spectrometer", rows)
+        return html.table_html(
+            self.name or "Spectrometer", [(name, str(text or "ideal")) for name, text in rows.items()]
+        )

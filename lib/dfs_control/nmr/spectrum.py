@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.checks import Array
 from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Sequence
+from dfs_control.model.values import frozen, restore
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import fitted
 from dfs_control.nmr.neighbours import WHOLE_UP_TO, coupling_table, flipping_spins
@@ -56,7 +56,7 @@ class Spectrum:
     amplitudes: Array
     _system: SpinSystem
 
-    __setstate__ = check.restore
+    __setstate__ = restore
 
     def __repr__(self) -> str:
         tallest = np.abs(self.amplitudes).argmax()
@@ -167,7 +167,7 @@ def nmr_spectrum(
     whole = system.spins <= WHOLE_UP_TO or (given is not None and len(given) != 2**driven)
     part, flip_error = spins_to_simulate(system, sequence, conditions, whole=whole)
     static_spins = flipping_spins(system) if part.patterns and not part.spectators else []
-    messages = [_strong_coupling_warning(system, static_spins) or static_warning(flip_error)]
+    about_static_spins = _strong_coupling_warning(system, static_spins) or static_warning(flip_error)
     start = np.diag(equilibrium(part.system)) if given is None else given
     is_deviation = abs(np.trace(start)) <= _TRACELESS * np.linalg.norm(start)
     # An error in ρ changes the signal by at most its norm times that of 4 (X + iY) / d.
@@ -175,14 +175,9 @@ def nmr_spectrum(
     results = states_by_case(part, sequence, conditions, start, state_tol, recover=bool(is_deviation))
     warn_if_unplayable(sequence, spectrometer)
 
-    frequencies_hz = []
-    amplitudes = []
-    for case, (final,), warning in results:
-        hz, of_case = _transitions(case.system, final)
-        frequencies_hz.append(hz)
-        amplitudes.append(case.weight * of_case)
-        messages.append(warning)
-    for message in dict.fromkeys(filter(None, messages)):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    check.warn(about_static_spins, *(warning for _, _, warning in results), stacklevel=3)
+    frequencies_hz, amplitudes = zip(
+        *(_transitions(case.system, case.weight * final) for case, (final,), _ in results), strict=True
+    )
     lines_hz, line_amplitudes = _merged_lines(np.concatenate(frequencies_hz), np.concatenate(amplitudes))
-    return Spectrum(check.frozen(lines_hz), check.frozen(line_amplitudes), system)
+    return Spectrum(frozen(lines_hz), frozen(line_amplitudes), system)

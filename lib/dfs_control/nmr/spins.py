@@ -15,6 +15,7 @@ from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.operators import spin_mask, spin_operator, spin_z, sum_of_x
 from dfs_control.model.system import AnySystem, System
+from dfs_control.model.values import FrozenTable, assign, frozen, restore
 from dfs_control.nmr.nuclei import TWO_CHANNELS, frequency_ratio, nucleus_named
 from dfs_control.nmr.relaxation import dipolar_rates, relaxation_jumps
 
@@ -25,7 +26,7 @@ MOST_SPINS = 64  # in a molecule; only some of them can be simulated together
 _SHORTEST_LIFETIME = 1e-30  # in seconds; it keeps the relaxation rates within the range of a float
 
 
-class Couplings(check.FrozenTable[Pair]):
+class Couplings(FrozenTable[Pair]):
     """The non-zero couplings, keyed by (k, l) with k < l."""
 
 
@@ -56,16 +57,11 @@ def _by_pair(name: str, table: Any, labels: tuple[str, ...], checked: Callable[[
     return {pair: value for pair, value in sorted(values.items()) if value}
 
 
-def _is_tidy_label(label: Any) -> bool:
-    """Whether it is a non-empty string whose only white space is single spaces between words."""
-    return isinstance(label, str) and label != "" and label == " ".join(label.split())
-
-
 def _checked_labels(labels: Any, spins: int) -> tuple[str, ...]:
     if labels is None:
         return tuple(f"S{k}" for k in range(spins))
     names = check.listed("labels", labels)
-    if len(names) != spins or not all(_is_tidy_label(name) for name in names):
+    if len(names) != spins or not all(name and name == " ".join(str(name).split()) for name in names):
         raise check.refuse("labels", f"{spins} names without stray white space, one a spin", names)
     if len({name.casefold() for name in names}) != spins:
         raise check.refuse("labels", "all different, whatever their letter case", names)
@@ -179,7 +175,7 @@ class SpinSystem(AnySystem):
     nuclei: tuple[str, ...] | None = field(default=None, compare=False)
     driven: str | None = field(default=None, compare=False)
     decoupled: tuple[str, ...] = ()
-    singlet_times: Mapping[Pair, float] = field(default=check.FrozenTable({}))
+    singlet_times: Mapping[Pair, float] = field(default=FrozenTable({}))
     gamma_ratios: tuple[float, ...] | None = field(default=None, init=False, repr=False)
 
     def __init__(
@@ -201,7 +197,7 @@ class SpinSystem(AnySystem):
         shifts = check.finite_tuple("shifts_hz", shifts_hz)
         spins = check.integer("the number of spins in shifts_hz", len(shifts), least=1, most=MOST_SPINS)
         names = _checked_labels(labels, spins)
-        check.assign(
+        assign(
             self,
             shifts_hz=shifts,
             couplings_hz=Couplings(_by_pair("couplings_hz", couplings_hz, names, check.finite)),
@@ -211,7 +207,7 @@ class SpinSystem(AnySystem):
             source=check.instance("source", source, str),
             t1=_checked_lifetimes("t1", t1, names),
             t2=_checked_lifetimes("t2", t2, names),
-            singlet_times=check.FrozenTable(_by_pair("singlet_times", singlet_times, names, check.lifetime)),
+            singlet_times=FrozenTable(_by_pair("singlet_times", singlet_times, names, check.lifetime)),
             **_nuclear_fields(nuclei, driven, decoupled, spins),
         )
         self._require_t2_within_twice_t1()
@@ -273,7 +269,7 @@ class SpinSystem(AnySystem):
     def rf_operators(self) -> tuple[Array, Array]:
         """``X = Σ σx/2`` of shape (d, d), and the diagonal of ``Z = Σ σz/2``, both summed over the driven spins."""
         z = spin_z(self.spins)[list(self.driven_spins)].sum(axis=0)
-        return check.frozen(sum_of_x(self.spins, self.driven_spins)), check.frozen(z)
+        return frozen(sum_of_x(self.spins, self.driven_spins)), frozen(z)
 
     @cached_property
     def hamiltonian(self) -> Array:
@@ -286,7 +282,7 @@ class SpinSystem(AnySystem):
                 antiparallel = np.flatnonzero(z[a] != z[b])
                 exchanged = antiparallel ^ spin_mask(a, self.spins) ^ spin_mask(b, self.spins)
                 matrix[antiparallel, exchanged] += np.pi * hz
-        return check.frozen(matrix)
+        return frozen(matrix)
 
     def to_system(self) -> System:
         """The molecule as plain matrices, for `Drive` steps on any of its nuclei.
@@ -324,12 +320,10 @@ class SpinSystem(AnySystem):
         >>> SpinSystem([0, 10, 500], nuclei=["C", "C", "H"]).centred().shifts_hz
         (-5.0, 5.0, 0.0)
         """
-        shifts_hz = []
-        for spin, shift_hz in enumerate(self.shifts_hz):
-            alike_hz = [hz for other, hz in enumerate(self.shifts_hz) if self.are_alike(spin, other)]
-            carrier_hz = (min(alike_hz) + max(alike_hz)) / 2
-            shifts_hz.append(shift_hz - carrier_hz)
-        return replace(self, shifts_hz=tuple(shifts_hz))
+        alike_hz = [
+            [hz for other, hz in enumerate(self.shifts_hz) if self.are_alike(spin, other)] for spin in range(self.spins)
+        ]
+        return moved(self, [-(min(each) + max(each)) / 2 for each in alike_hz])
 
     def index(self, spin: str | int) -> int:
         """The position of a spin.
@@ -388,7 +382,7 @@ class SpinSystem(AnySystem):
             changes["decoupled"] = tuple(name for name in self.decoupled if name in nuclei and name != driven)
         return replace(self, **changes)
 
-    __setstate__ = check.restore
+    __setstate__ = restore
 
     def _repr_html_(self) -> str:
         rows = [["Hz", *self.labels]]
@@ -419,3 +413,10 @@ def require_molecule(system: Any) -> SpinSystem:
 
 def without_relaxation(system: SpinSystem) -> SpinSystem:
     return replace(system, t1=None, t2=None, singlet_times={})
+
+
+def moved(system: SpinSystem, changes_hz: Any, spins: Iterable[int] | None = None) -> SpinSystem:
+    """The system with these changes added to the shifts of some spins, or by default of all."""
+    shifts_hz = np.array(system.shifts_hz)
+    shifts_hz[... if spins is None else list(spins)] += changes_hz
+    return replace(system, shifts_hz=tuple(shifts_hz))

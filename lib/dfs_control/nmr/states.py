@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from dfs_control.model.checks import Array, Distribution
+from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
-from dfs_control.model.noise import Noise
-from dfs_control.model.operators import require_simulable, spin_z, spins_in
+from dfs_control.model.operators import require_simulable, spin_z, spins_in, with_spins_first
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Case, Conditions
 from dfs_control.nmr.dynamics import SpinDynamics, fitted
@@ -15,7 +16,6 @@ from dfs_control.nmr.ensemble import Batch, batches
 from dfs_control.nmr.exponentials import on_all_spins
 from dfs_control.nmr.neighbours import Simulated, given_matrices, simulated, turns_undriven_spins
 from dfs_control.nmr.other_nuclei import static_error, static_warning, with_flipping_spins
-from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.methods import LIMITS, Method
 from dfs_control.solvers.shared.problem import TooLarge
@@ -64,9 +64,7 @@ def states_by_case(
 ) -> list[tuple[Case, Array, str]]:
     """Each case, its states (times, d, d) and its warning. With `recover`, T₁ leads to thermal equilibrium."""
     system = part.system
-    on_part = Conditions(
-        part.noise(conditions.noise), conditions.rf_scales, None, conditions.spectrometer, part.patterns
-    )
+    on_part = conditions.on(part)
     most_spins = spins_in(LIMITS["exact"].dimension)
     if system.spins > most_spins and (on_part.noise or system.relaxes):
         raise TooLarge(
@@ -91,17 +89,10 @@ def states_by_case(
 
 @states_of.register(SpinSystem)
 def _molecule_states(
-    system: SpinSystem,
-    sequence: Sequence,
-    noise: Noise,
-    state: Array,
-    times: list[float],
-    tol: float,
-    rf_scales: Distribution,
-    spectrometer: Spectrometer | None,
+    system: SpinSystem, sequence: Sequence, state: Array, times: list[float], tol: float, *settings: Any
 ) -> tuple[Array, list[str]]:
     sequence = fitted(system, sequence)
-    conditions = Conditions(noise, rf_scales, spectrometer=spectrometer)
+    conditions = Conditions(*settings)
     d = len(state)
     whole = d != 2 ** len(system.driven_spins)
     part, flip_error = spins_to_simulate(system, sequence, conditions, whole=whole)
@@ -110,8 +101,7 @@ def _molecule_states(
     results = states_by_case(part, sequence, conditions, state / others, tol / others**0.5, times)
     states = np.sum([case.weight * images for case, images, _ in results], axis=0)
     if others > 1:
-        order = np.argsort([k not in part.system.driven_spins for k in range(spins)], kind="stable")
-        driven_first = states.reshape(-1, *[2] * 2 * spins).transpose(0, *(1 + order), *(1 + spins + order))
-        states = np.einsum("tasbs->tab", driven_first.reshape(-1, d, others, d, others))
+        rows = with_spins_first(part.system.driven_spins, spins).reshape(d, others)
+        states = states[:, rows[:, None], rows].sum(axis=-1)
     flip_warning = static_warning(flip_error, tol / (float(np.linalg.norm(state)) or 1.0))
     return states, [flip_warning, *(warning for _, _, warning in results)]

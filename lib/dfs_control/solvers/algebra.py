@@ -14,7 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.shared.linalg import EPS, dagger, unpack_hermitian
+from dfs_control.solvers.shared.linalg import EPS, dagger, hermitian_parts, traceless, unpack_hermitian
 
 _CLEAR_GAP = 0.01  # of the widest; a cluster is split only at such gaps, where eigenvectors are well conditioned
 _ROUNDING = 64 * EPS  # relative; less than this is left of a multiple of the identity, once its trace is taken off
@@ -24,10 +24,9 @@ def hermitian_generators(operators: Iterable[Array]) -> list[Array]:
     """The Hermitian and anti-Hermitian parts that are not multiples of the identity, traceless and scaled to size 1."""
     generators = []
     for operator in operators:
-        for part in ((operator + dagger(operator)) / 2, (operator - dagger(operator)) / 2j):
-            traceless = part - np.trace(part) / len(part) * np.eye(len(part))
-            if np.abs(traceless).max() > _ROUNDING * np.abs(operator).max():
-                generators.append(traceless / np.linalg.norm(traceless, 2))
+        for part in map(traceless, hermitian_parts(operator)):
+            if np.abs(part).max() > _ROUNDING * np.abs(operator).max():
+                generators.append(part / np.linalg.norm(part, 2))
     return generators
 
 
@@ -74,9 +73,9 @@ def _refined(
     basis = np.hstack(list(members.values()))
     n = basis.shape[1] // g
     parts = (dagger(basis) @ generators @ basis).reshape(-1, g, n, g, n).swapaxes(2, 3).reshape(-1, n, n)
-    excess = parts - np.trace(parts, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
+    excess = traceless(parts)
     largest = excess[np.linalg.norm(excess, axis=(1, 2)).argmax()]
-    hermitian = max((largest + dagger(largest)) / 2, (largest - dagger(largest)) / 2j, key=np.linalg.norm)
+    hermitian = max(hermitian_parts(largest), key=np.linalg.norm)
     values, vectors = np.linalg.eigh(-hermitian)
     if np.ptp(values) <= tol:
         return list(members.values()), True

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from functools import partial, singledispatch
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import singledispatch
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dfs_control.model import checks as check
-from dfs_control.model.channel import Channel, Sample
-from dfs_control.model.checks import AccuracyWarning, Array, Distribution
+from dfs_control.model.channel import Channel
+from dfs_control.model.checks import Distribution
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Sequence, as_sequence
@@ -27,41 +29,29 @@ if TYPE_CHECKING:
 MAX_CHANNEL = 4096  # d·m on the whole space, whose square is the size of a superoperator: 268 MB
 
 
-def refuse_nmr_settings(rf_scales: Distribution, spectrometer: Spectrometer | None) -> None:
-    if rf_scales is not None or spectrometer is not None:
+def refuse_nmr_settings(settings: Iterable[Any]) -> None:
+    if any(each is not None for each in settings):
         raise ValueError(
             "rf_scales and spectrometer are only for NMR, and need a SpinSystem; on a System, a spread in an amplitude "
             "is ControlNoise(control, rms, tau_c=inf)"
         )
 
 
-def _on_whole_space(array: Array, reached: Array, dimension: int, axes: tuple[int, ...]) -> Array:
-    """The array with zeros added, on these axes, for the states that the code cannot reach."""
-    for axis in axes:
-        whole = np.zeros((*array.shape[:axis], dimension, *array.shape[axis + 1 :]), dtype=complex)
-        whole.swapaxes(0, axis)[reached] = array.swapaxes(0, axis)
-        array = whole
-    return array
-
-
 @singledispatch
 def channel_of(system: Any, *arguments: Any) -> tuple[Channel, str]:
-    """The channel, and the text of its warning or "". Each kind of system registers its own way."""
+    """The channel, and the text of its warning or "". Each kind of system registers its own way.
+
+    The arguments are the sequence, the code, the `Method` and the noise, and then any RF scales and spectrometer.
+    """
     raise refuse_system(system)
 
 
 @channel_of.register(System)
 @one_thread()
 def _system_channel(
-    system: System,
-    sequence: Sequence,
-    noise: Noise,
-    code: Code | None,
-    method: Method,
-    rf_scales: Distribution,
-    spectrometer: Spectrometer | None,
+    system: System, sequence: Sequence, code: Code | None, method: Method, noise: Noise, *for_nmr: Any
 ) -> tuple[Channel, str]:
-    refuse_nmr_settings(rf_scales, spectrometer)
+    refuse_nmr_settings(for_nmr)
     d = system.dimension
     start = encoding_in(d, code)
     if d * start.logical > MAX_CHANNEL:
@@ -73,10 +63,12 @@ def _system_channel(
     problem = Problem(dynamics, encoding, method.seconds)
     solution = method.solve(problem)
 
-    widened = partial(_on_whole_space, reached=dynamics.reached, dimension=d)
-    superoperator = widened(solution.superoperator.reshape(dynamics.d, dynamics.d, -1), axes=(0, 1)).reshape(d * d, -1)
-    noise_free = start._replace(states=widened(problem.noise_free.states, axes=(0,)))
-    samples = () if solution.kraus is None else (Sample(widened(solution.kraus, axes=(1,)), method.trajectories**-0.5),)
+    # The states that the code cannot reach get zeros.
+    superoperator = np.zeros((d * d, start.logical**2), dtype=complex)
+    superoperator[np.add.outer(d * dynamics.reached, dynamics.reached).ravel()] = solution.superoperator
+    embedding = np.eye(d)[:, dynamics.reached]
+    samples = tuple(replace(sample, kraus=embedding @ sample.kraus) for sample in solution.samples)
+    noise_free = problem.noise_free.evolved(embedding)
     channel = Channel(superoperator, min(1.0, solution.error), method.name, start, noise_free, samples)
     return channel, f"{solution.warning} (estimated error {channel.error:.1e})" if solution.warning else ""
 
@@ -100,14 +92,12 @@ def channel_and_warning(
         trajectories=check.integer("trajectories", 1000 if trajectories is None else trajectories, 2),
         seed=check.integer("seed", 0 if seed is None else seed),
     )
-    return channel_of(system, as_sequence(sequence), noise, code, settings, rf_scales, spectrometer)
+    return channel_of(system, as_sequence(sequence), code, settings, noise, rf_scales, spectrometer)
 
 
 def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
     """Warn of each limit of the spectrometer that the sequence breaks."""
-    if not spectrometer:
-        return
-    faults = spectrometer.faults(sequence)
+    faults = spectrometer and spectrometer.faults(sequence)
     if faults:
         message = f"the spectrometer cannot play this sequence, which is simulated as if it could: {'; '.join(faults)}"
         warnings.warn(message, stacklevel=3)
@@ -194,18 +184,8 @@ def average_channel(
     0.95197
     """
     channel, warning = channel_and_warning(
-        system,
-        sequence,
-        noise,
-        code=code,
-        method=method,
-        tol=tol,
-        trajectories=trajectories,
-        seed=seed,
-        rf_scales=rf_scales,
-        spectrometer=spectrometer,
+        system, sequence, noise, code, method, tol, trajectories, seed, rf_scales, spectrometer
     )
     warn_if_unplayable(sequence, spectrometer)
-    if warning:
-        warnings.warn(warning, AccuracyWarning, stacklevel=2)
+    check.warn(warning, stacklevel=2)
     return channel

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, singledispatch
+from functools import singledispatch
 from typing import TYPE_CHECKING, Any
 
 from dfs_control.model import checks as check
@@ -16,6 +16,7 @@ from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noi
 from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem, System
 from dfs_control.model.targets import Gate, target_of
+from dfs_control.model.values import are_equal
 from dfs_control.solvers.average import average_channel, refuse_nmr_settings
 from dfs_control.solvers.dynamics import refuse_system
 
@@ -23,44 +24,52 @@ if TYPE_CHECKING:
     from dfs_control.nmr.spectrometer import Spectrometer
 
 
+Simulate = Callable[[frozenset[str]], tuple[float, float]]  # from the causes that are on to 1 - F and its accuracy
+
+
 def noise_causes(noise: list[NoiseTerm], others: Iterable[str]) -> list[str]:
     """The name of each term's cause in a budget that has these other causes. Terms on one operator share theirs."""
+    operators = [(each.weights, each.operator) if isinstance(each, OUNoise) else None for each in noise]
     names = []
-    for term in noise:
+    for term, operator in zip(noise, operators, strict=True):
         if isinstance(term, ControlNoise):
             names.append(f"noise on {' and '.join(term._names)}")
         elif term.name in ("pulse", "total", *others):
             raise ValueError(f"a noise source cannot be named {term.name!r}, which is already a row of the budget")
         else:
-            operators = [(each.weights, each.operator) if isinstance(each, OUNoise) else None for each in noise]
-            first = next(i for i, each in enumerate(operators) if check.are_equal(each, (term.weights, term.operator)))
+            first = next(i for i, each in enumerate(operators) if are_equal(each, operator))
             names.append(term.name or f"noise[{first}]")
     return names
 
 
-def gain(error: Callable[[set[str]], float], cause: str, *, among: set[str], total: float) -> float:
-    """How far the `total` error would fall without one cause, or 0 if it would rise.
+def split_by_cause(simulate: Simulate, stages: list[list[str]], present: set[str]) -> Budget:
+    """The budget that has a row for each cause of the `stages`. Only those that are `present` need simulating.
 
-    `error` takes the causes that are switched on. The fall is simulated with only those `among`. Fidelities roughly
-    multiply, so it is then scaled by the fidelity that the remaining causes leave.
+    A cause is removed from among those of its own stage and the earlier ones, so costly causes should come last.
+    Fidelities roughly multiply, so its gain is then scaled by the fidelity that the later stages leave. The pulse's
+    own error is what no removal would gain, but at most the error with only the harmless causes of the first stage.
     """
-    with_cause = error(among)
-    without_cause = error(among - {cause})
-    remaining_fidelity = min(1.0, (1 - total) / (1 - with_cause)) if with_cause < 1 else 1.0
-    return max(0.0, remaining_fidelity * (with_cause - without_cause))
+    results: dict[frozenset[str], tuple[float, float]] = {}
 
+    def error(causes: Iterable[str]) -> float:
+        switched_on = frozenset(present.intersection(causes))
+        if switched_on not in results:
+            results[switched_on] = simulate(switched_on)
+        return results[switched_on][0]
 
-def shares(gains: dict[str, float], total: float, harmless_error: Callable[[], float]) -> dict[str, float]:
-    """The pulse's own error, and the gains scaled so that all sum to the total.
+    total = error(present)
+    gains: dict[str, float] = {}
+    for stage in stages:
+        among = {*gains, *stage}
+        remaining_fidelity = min(1.0, (1 - total) / (1 - error(among))) if error(among) < 1 else 1.0
+        gains |= {cause: max(0.0, remaining_fidelity * (error(among) - error(among - {cause}))) for cause in stage}
 
-    The pulse's error is what no removal would gain, but at most the `harmless_error`, with every harmful cause removed.
-    """
     total_gain = math.fsum(gains.values())
-    if total_gain == 0:
-        return {"pulse": total} | gains
-    pulse_error = min(harmless_error(), max(0.0, total - total_gain))
-    normalisation = (total - pulse_error) / total_gain
-    return {"pulse": pulse_error} | {cause: normalisation * each for cause, each in gains.items()}
+    harmless = [cause for cause in stages[0] if not gains[cause]]
+    pulse_error = min(error(harmless), max(0.0, total - total_gain)) if total_gain else total
+    normalisation = (total - pulse_error) / (total_gain or 1)
+    parts = {"pulse": pulse_error} | {cause: normalisation * gain for cause, gain in gains.items()}
+    return Budget(parts, total, max(accuracy for _, accuracy in results.values()))
 
 
 @singledispatch
@@ -71,37 +80,21 @@ def budget_of(system: Any, *arguments: Any) -> Budget:
 
 @budget_of.register(System)
 def _system_budget(
-    system: System,
-    sequence: Sequence,
-    gate: Gate,
-    noise: Noise,
-    code: Code | None,
-    tol: float,
-    rf_scales: Distribution,
-    spectrometer: Spectrometer | None,
+    system: System, sequence: Sequence, gate: Gate, code: Code | None, tol: float, noise: Noise, *for_nmr: Any
 ) -> Budget:
-    refuse_nmr_settings(rf_scales, spectrometer)
+    refuse_nmr_settings(for_nmr)
     target_of(encoding_in(system.dimension, code), gate)  # refuses a gate that does not fit
     terms = noise_list(noise)
     names = noise_causes(terms, others=["jumps"])
-    causes = [*dict.fromkeys(names), *(["jumps"] if system.jumps else [])]
-    accuracies = []
+    causes = [*names, "jumps"] if system.jumps else names
 
-    @cache
-    def error_with(switched_on: frozenset[str]) -> float:
+    def simulate(switched_on: frozenset[str]) -> tuple[float, float]:
         model = system if "jumps" in switched_on else replace(system, jumps=())
         present = [term for term, name in zip(terms, names, strict=True) if name in switched_on]
         channel = average_channel(model, sequence, present, code, tol=tol)
-        accuracies.append(channel.error)
-        return 1 - channel.fidelity(gate)
+        return 1 - channel.fidelity(gate), channel.error
 
-    def error(switched_on: set[str]) -> float:
-        return error_with(frozenset(switched_on))
-
-    total = error(set(causes))
-    gains = {cause: gain(error, cause, among=set(causes), total=total) for cause in causes}
-    parts = shares(gains, total, lambda: error(set()))
-    return Budget(parts, total, max(accuracies))
+    return split_by_cause(simulate, [causes], set(causes))
 
 
 def error_budget(
@@ -169,5 +162,5 @@ def error_budget(
     (0.0005, 'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.')
     """
     return budget_of(
-        system, as_sequence(sequence), gate, noise, code, check.positive("tol", tol), rf_scales, spectrometer
+        system, as_sequence(sequence), gate, code, check.positive("tol", tol), noise, rf_scales, spectrometer
     )

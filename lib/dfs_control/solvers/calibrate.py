@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import AnySystem
@@ -96,5 +95,5 @@ def calibrate(
             f"the best value, {value:g}, is at an end of those tried, {grid[0]:g} to {grid[-1]:g}; "
             "a better one may lie beyond, so widen the values"
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        check.warn(message, stacklevel=2)
     return value

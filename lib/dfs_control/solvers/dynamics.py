@@ -23,6 +23,7 @@ from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import Noise, NoiseTerm
 from dfs_control.model.sequences import Delay, Sequence, Step
+from dfs_control.model.values import are_equal
 from dfs_control.solvers.shared.linalg import EPS, dagger
 
 Coupling = Array | tuple[str, ...]  # what noise acts through: a d×d operator, or the names of some controls
@@ -75,6 +76,11 @@ class Source(NamedTuple):
     rate: float  # 1 / τc; 0 for static noise
     spread: float  # the rms frequency of the most sensitive coherence in the most sensitive step, in rad/s
 
+    @property
+    def dephasing_rate(self) -> float:
+        """How fast that coherence is lost, in 1/s: at the rms frequency, unless motional narrowing slows that."""
+        return self.spread and self.spread**2 / max(self.spread, self.rate)
+
     def largest_phase(self, duration: float) -> float:
         """The rms phase that this coherence can gain within `duration` or τc, whichever is shorter."""
         return self.spread * duration / max(1.0, self.rate * duration)
@@ -104,11 +110,12 @@ class Dynamics(ABC):
         self.couplings = []
         variances: dict[tuple[int, float], float] = defaultdict(float)
         for term, coupling in noise:
-            matches = [k for k, known in enumerate(self.couplings) if check.are_equal(known, coupling)]
+            matches = [k for k, known in enumerate(self.couplings) if are_equal(known, coupling)]
             if not matches:
                 matches = [len(self.couplings)]
                 self.couplings.append(coupling)
             variances[matches[0], 1 / term.tau_c] += term._rms**2
+        self._step_spreads = self._spreads_by_step()
         self.sources = []
         for (k, rate), variance in variances.items():
             rms = math.sqrt(variance)
@@ -121,8 +128,7 @@ class Dynamics(ABC):
         """Whether no noise acts through a control, so that its operators are the same in every step."""
         return not any(isinstance(coupling, tuple) for coupling in self.couplings)
 
-    @cached_property
-    def _step_spreads(self) -> Array:
+    def _spreads_by_step(self) -> Array:
         """`spreads` for each step, or in a single row if all steps have the same; shape (steps, couplings)."""
         steps = [Delay(1.0)] if self.has_constant_noise else self.sequence.steps
         none = np.zeros(len(self.couplings))
@@ -217,7 +223,7 @@ class Dynamics(ABC):
         changed = copy.copy(self)
         changed.sequence = sequence
         if not self.has_constant_noise:
-            vars(changed).pop("_step_spreads", None)  # it was kept for the steps as they were
+            changed._step_spreads = changed._spreads_by_step()
         return changed
 
     def with_split_transients(self) -> Dynamics:

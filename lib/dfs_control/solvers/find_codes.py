@@ -75,16 +75,6 @@ def _sizes(blocks: list[Array]) -> list[tuple[int, ...]]:
     return sorted((block.shape[1:] for block in blocks if block.shape[1] > 1), reverse=True)
 
 
-def _checked_operators(operators: Any) -> list[Array]:
-    if len(getattr(operators, "shape", ())) == 2:
-        raise ValueError("operators must be a list of matrices, got one matrix; write find_codes([Z])")
-    given = check.listed("operators", operators, "a list of matrices")
-    if not given:
-        raise check.refuse("operators", "one or more matrices", operators)
-    matrices = [check.square(f"operators[{i}]", each) for i, each in enumerate(given)]
-    return [check.of_size(f"operators[{i}]", each, len(matrices[0])) for i, each in enumerate(matrices)]
-
-
 @one_thread()
 def find_codes(operators: Iterable[Any], *, tol: float = 1e-8) -> Codes:
     """Find every subsystem of two or more states on which some noise operators act as the identity.
@@ -124,7 +114,9 @@ def find_codes(operators: Iterable[Any], *, tol: float = 1e-8) -> Codes:
     >>> dfs.find_codes([sum(dfs.spin_operator(axis, k, 4) for k in range(4)) for axis in "xyz"])
     [<Code: 3 states times 3 of a gauge on 4 spins>, <Code: 2 states on 4 spins>]
     """
-    matrices = _checked_operators(operators)
+    matrices = check.square_matrices("operators", operators)
+    if not matrices:
+        raise check.refuse("operators", "one or more matrices", operators)
     least, most = _TOLERANCES
     if not least <= check.finite("tol", tol) <= most:
         raise check.refuse("tol", f"from {least:g} to {most:g}", tol)

@@ -14,7 +14,7 @@ from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.system import AnySystem, System
 from dfs_control.solvers.algebra import lie_algebra
 from dfs_control.solvers.dynamics import refuse_system
-from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.shared.linalg import dagger, traceless
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
 
@@ -70,16 +70,12 @@ class LogicalControl:
         return "\n".join(f"{name}: {value}" for name, value in self._summary().items())
 
     def _repr_html_(self) -> str:
-        return html.summary_html("Control of the code", self._summary())
-
-
-def _traceless(matrix: Array) -> Array:
-    return matrix - np.trace(matrix) / len(matrix) * np.eye(len(matrix))
+        return html.table_html("Control of the code", self._summary().items())
 
 
 def _leakage(hamiltonian: Array, states: Array) -> float:
     """The norm of the part that leads out of the code, or 0 if that is negligible."""
-    moved = _traceless(hamiltonian) @ states
+    moved = traceless(hamiltonian) @ states
     norm = float(np.linalg.norm(moved - states @ (dagger(states) @ moved), 2))
     return norm if norm > _TOL * np.linalg.norm(moved, 2) + 1e-13 * np.abs(hamiltonian).max() else 0.0
 
@@ -113,7 +109,7 @@ def _closed(generators: Array) -> Array:
 
 def _logical_dimension(hamiltonians: list[Array], states: Array, gauge: int) -> int:
     """The dimension of the A for which some A ⊗ 1 + 1 ⊗ B is in the Lie algebra of the Hamiltonians on the code."""
-    on_code = [(_traceless(dagger(states) @ each @ states), np.abs(each).max()) for each in hamiltonians]
+    on_code = [(traceless(dagger(states) @ each @ states), np.abs(each).max()) for each in hamiltonians]
     generators = [part / np.abs(part).max() for part, size in on_code if np.abs(part).max() > 1e-13 * size]
     if not generators:
         return 0

@@ -21,7 +21,7 @@ from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
 from dfs_control.model.system import System, require_controls
 from dfs_control.solvers.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries, dynamics_of
 from dfs_control.solvers.sectors import independent_noise, reached_sectors
-from dfs_control.solvers.shared.linalg import EPS, dagger
+from dfs_control.solvers.shared.linalg import EPS, dagger, evolution
 
 _CACHED_SEGMENTS = 512  # whose fastest transition is kept
 _NEGLIGIBLE = 1e-13  # a matrix element or a commutator that is so much smaller than the operators counts as zero
@@ -232,9 +232,8 @@ class _Diagonalisation:
         if self.held is not None:
             values = self.held(np.array([segment.duration]))[0]
             hamiltonians = hamiltonians + np.tensordot(values, dynamics.noise_operators(segment), 1)
-        energies, vectors = np.linalg.eigh(hamiltonians)
-        phases = np.exp(-1j * segment.duration * self.fractions[:, None] * energies[:, None])  # (values, fractions, d)
-        return ((vectors[:, None] * phases[:, :, None]) @ dagger(vectors)[:, None]).reshape(self.shape)
+        times = segment.duration * self.fractions[:, None]
+        return evolution(*np.linalg.eigh(hamiltonians[:, None]), times).reshape(self.shape)
 
 
 @dynamics_of.register(System)

@@ -17,7 +17,7 @@ from dfs_control.model.targets import Gate, target_of
 from dfs_control.solvers.dynamics import Dynamics, dynamics_of
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.linalg import dagger, running_products
-from dfs_control.solvers.shared.repeats import Snapshot, block_propagators, find_blocks
+from dfs_control.solvers.shared.repeats import Snapshot, block_propagators
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.states import ascending_times, with_snapshots
 
@@ -72,10 +72,7 @@ def gate_fidelity(system: AnySystem, sequence: Sequence, gate: Gate, *, code: Co
     """
     cases, encoding = noise_free_cases(system, as_sequence(sequence), code)
     target = target_of(encoding, gate)
-    return target.fidelity(
-        (weight, block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0])
-        for weight, dynamics in cases
-    )
+    return target.fidelity((weight, block_propagators(dynamics)[0]) for weight, dynamics in cases)
 
 
 def _code_population(dynamics: Dynamics, encoding: Encoding, times: list[float]) -> Array:

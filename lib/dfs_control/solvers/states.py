@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import singledispatch
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning, Array, Distribution
+from dfs_control.model.checks import Array, Distribution
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Sequence, Step, as_sequence
@@ -95,16 +94,9 @@ def states_of(system: Any, *arguments: Any) -> tuple[Array, list[str]]:
 
 @states_of.register(System)
 def _system_states(
-    system: System,
-    sequence: Sequence,
-    noise: Noise,
-    state: Array,
-    times: list[float],
-    tol: float,
-    rf_scales: Distribution,
-    spectrometer: Spectrometer | None,
+    system: System, sequence: Sequence, state: Array, times: list[float], tol: float, noise: Noise, *for_nmr: Any
 ) -> tuple[Array, list[str]]:
-    refuse_nmr_settings(rf_scales, spectrometer)
+    refuse_nmr_settings(for_nmr)
     d = system.dimension
     links = nonzero(check.of_size("state", state, d))
     links |= np.diag(links.any(axis=1)) if links.any() else np.eye(d, dtype=bool)
@@ -180,9 +172,8 @@ def evolve(
     ascending, places = ascending_times(sequence.duration if times is None else times, sequence)
     absolute_tol = check.positive("tol", tol) * (float(np.linalg.norm(matrix)) or 1.0)
     states, messages = states_of(
-        system, sequence, noise, matrix, ascending or [0.0], absolute_tol, rf_scales, spectrometer
+        system, sequence, matrix, ascending or [0.0], absolute_tol, noise, rf_scales, spectrometer
     )
     warn_if_unplayable(sequence, spectrometer)
-    for message in dict.fromkeys(filter(None, messages)):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    check.warn(*messages, stacklevel=3)
     return (states + dagger(states))[places] / 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from inspect import signature
@@ -13,7 +12,7 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.channel import Channel
-from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.checks import Array
 from dfs_control.model.noise import noise_list
 from dfs_control.solvers.average import average_channel, channel_and_warning, warn_if_unplayable
 
@@ -136,7 +135,7 @@ def sweep(
     for index, (channel, warning) in zip(np.ndindex(channels.shape), results, strict=True):
         channels[index] = channel
         if warning:
-            warnings.warn(f"case {list(index)}: {warning}", AccuracyWarning, stacklevel=2)
+            check.warn(f"case {list(index)}: {warning}", stacklevel=2)
     for case in cases:
         warn_if_unplayable(case["sequence"], case.get("spectrometer"))
     return channels

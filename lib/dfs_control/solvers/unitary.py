@@ -6,7 +6,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.solvers.dynamics import dynamics_of
-from dfs_control.solvers.shared.repeats import block_propagators, find_blocks
+from dfs_control.solvers.shared.repeats import block_propagators
 from dfs_control.solvers.shared.threads import one_thread
 
 
@@ -39,4 +39,4 @@ def propagator(system: AnySystem, sequence: Sequence) -> Array:
     True
     """
     dynamics, _ = dynamics_of(system, as_sequence(sequence))
-    return block_propagators(dynamics, dynamics.unitaries(), find_blocks(dynamics.sequence.steps))[0]
+    return block_propagators(dynamics)[0]

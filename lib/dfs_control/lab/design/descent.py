@@ -161,7 +161,7 @@ class GateDescent(Descent):
         method = Method(tol=self.search.target / 100)
         with suppress(TooLarge):  # the report will say so
             sequence = self.shaper.sequence(self.x)
-            channel, _ = channel_of(task.system, sequence, task.conditions.noise, task.code, method, None, None)
+            channel, _ = channel_of(task.system, sequence, task.code, method, task.conditions.noise)
             error = 1 - channel.fidelity(task.gate) + channel.error
             if error > self.search.target:
                 self.search.underestimate = error / max(self.value, EPS)

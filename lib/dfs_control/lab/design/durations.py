@@ -8,6 +8,7 @@ import numpy as np
 
 from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.limits import least_duration
+from dfs_control.model.html import rounded
 
 _OVER_LEAST = 2.8  # the first duration, over the least that the gate needs; a good pulse is easy to find there
 _TURNS = 3  # of the weakest control of a System; composite pulses need about so many
@@ -41,5 +42,4 @@ def another_duration(best: float, gridding: Gridding, random: np.random.Generato
 def usable(duration: float, gridding: Gridding) -> float:
     """The nearest duration of three digits that has room for the steps and for any bandwidth, and is not too long."""
     for_bandwidth = 16 / gridding.bandwidth_hz if gridding.bandwidth_hz else 0.0
-    rounded = float(f"{min(duration, 0.99 * gridding.longest()):.3g}")
-    return max(rounded, 2 * gridding.shortest(), for_bandwidth)
+    return max(rounded(min(duration, 0.99 * gridding.longest()), 3), 2 * gridding.shortest(), for_bandwidth)

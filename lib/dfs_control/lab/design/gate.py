@@ -18,6 +18,7 @@ from dfs_control.lab.design.judge import judge, unjudged
 from dfs_control.lab.design.limits import peak_within, refuse_a_slow_probe, refuse_the_impossible
 from dfs_control.lab.design.reach import refuse_the_unreachable
 from dfs_control.lab.design.search import Search
+from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.strategy import default_work, search_from, search_from_scratch
 from dfs_control.lab.design.task import Task
 from dfs_control.lab.design.textbook import best_of_the_textbook
@@ -43,12 +44,6 @@ MAX_STATES = 64  # that the code can reach; the search holds a d×d propagator f
 MAX_SIZE = 1024  # the largest d·m, which is also the limit of the exact method that makes the report
 _ITERATIONS = 2000  # of a search on a molecule without a spectrometer, by default
 _ADVICE = "more iterations, another duration or stronger controls may help"  # if a target is missed
-
-
-def _starting_pulse(start: Sequence | Design | None) -> Sequence | None:
-    if start is None:
-        return None
-    return as_sequence(start, "start")
 
 
 def _duration(duration: float | None, first: Sequence | None) -> float | None:
@@ -93,7 +88,7 @@ def _on_a_molecule(request: Request, pulse: PulseOptions, part: Simulated) -> Gr
         )
     if 2**part.system.spins > MAX_STATES:
         raise TooLarge(f"design_gate is limited to 6 spins and d·m ≤ {MAX_SIZE}, got {part.system.spins} spins")
-    conditions = Conditions(part.noise(request.noise), request.rf_scales, request.offsets_hz, lab, part.patterns)
+    conditions = Conditions(part.noise(request.noise), request.rf_scales, lab, request.offsets_hz, part.patterns)
     task = Task(part.system, part.code, request.gate, conditions, rf_is_continuous=bool(lab and lab.rf_scales))
     return Gridding(task, rf_within(peak_within(pulse.max_amplitude_hz, lab)), lab=lab)
 
@@ -139,19 +134,21 @@ def _refuse_at_once(gridding: Gridding, duration: float | None, target_error: fl
 def _checked_start(gridding: Gridding, duration: float | None, search: Search, effort: float) -> float:
     """The duration of the first pulse, once the request has been checked. It also sets the work of the search."""
     task = gridding.task
-    if duration and task.is_on_molecule:
-        refuse_a_slow_probe(task.system, gridding.peak_hz, task.conditions, duration)
-        gridding.shaper(duration)  # what the spectrometer cannot play is refused first
+
+    def playable(time: float) -> Shaper:
+        if task.is_on_molecule:
+            refuse_a_slow_probe(task.system, gridding.peak_hz, task.conditions, time)
+        return gridding.shaper(time)
+
+    shaper = playable(duration) if duration and task.is_on_molecule else None  # That is refused first.
     _refuse_at_once(gridding, duration, search.target)
-    start_duration = duration or first_duration(gridding)
-    if task.is_on_molecule:
-        refuse_a_slow_probe(task.system, gridding.peak_hz, task.conditions, start_duration)
-    shaper = gridding.shaper(start_duration)
+    duration = duration or first_duration(gridding)
+    shaper = shaper or playable(duration)
     if gridding.first:
         gridding.controls.waveform(gridding.first, 1)  # it refuses a start that has no waveform
     if search.max_iterations == math.inf:
         search.max_work = effort * default_work(task, shaper)
-    return start_duration
+    return duration
 
 
 def _describe(gridding: Gridding, duration: float | None, seed: int, sequence: Sequence) -> dict[str, Any]:
@@ -189,8 +186,7 @@ def run_design(
     request: Request, pulse: PulseOptions, search: Search, *, effort: float = 1.0, report_if_interrupted: bool = True
 ) -> Design:
     """`design_gate` with its arguments in groups. A search with no `iterations` gets `effort` × the default work."""
-    request = request._replace(noise=noise_list(request.noise))
-    first = _starting_pulse(pulse.start)
+    first = None if pulse.start is None else as_sequence(pulse.start, "start")
     seed = check.integer("seed", pulse.seed)
     duration = _duration(pulse.duration, first)
     bandwidth_hz = None if pulse.bandwidth_hz is None else check.positive("bandwidth_hz", pulse.bandwidth_hz)
@@ -198,7 +194,7 @@ def run_design(
     if isinstance(request.system, SpinSystem):
         part = simulated(request.system, request.code, given_matrices(Sequence(), noise_list(request.noise)))
         gridding = _on_a_molecule(request, pulse, part)
-        on_all_spins = Conditions(request.noise, request.rf_scales, spectrometer=request.spectrometer)
+        on_all_spins = Conditions(request.noise, request.rf_scales, request.spectrometer)
         flips_error = partial(static_error, part, conditions=on_all_spins)
     else:
         gridding = _on_a_system(request, pulse, first)
@@ -346,6 +342,6 @@ def design_gate(
     if iterations is None and spectrometer is None and isinstance(system, SpinSystem):
         iterations = _ITERATIONS
     search = Search(iterations, time_budget, target_error, progress)
-    request = Request(system, code, gate, noise, spectrometer=spectrometer, rf_scales=rf_scales, offsets_hz=offsets_hz)
+    request = Request(system, code, gate, noise_list(noise), spectrometer, rf_scales, offsets_hz)
     pulse = PulseOptions(duration, max_amplitude_hz, bandwidth_hz, steps, start, seed, limits_hz)
     return run_design(request, pulse, search)

@@ -42,7 +42,7 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Case
 from dfs_control.nmr.dynamics import SpinDynamics
 from dfs_control.solvers.dynamics import Dynamics, dynamics_of
-from dfs_control.solvers.shared.linalg import dagger, expm, real_overlaps
+from dfs_control.solvers.shared.linalg import dagger, expm, hermitian_parts, real_overlaps
 from dfs_control.solvers.shared.second_order import exponential_convolution
 
 
@@ -81,7 +81,7 @@ class _Jumps(NamedTuple):
     @classmethod
     def of(cls, jumps: list[Array], step: float, dtype: type) -> _Jumps:
         stack = math.sqrt(step) * np.array(jumps, dtype=complex)
-        parts = np.concatenate([(stack + dagger(stack)) / 2, (stack - dagger(stack)) / 2j])
+        parts = np.concatenate(hermitian_parts(stack))
         coefficients = np.hstack([np.eye(len(stack)), 1j * np.eye(len(stack))])
         acts = parts.any(axis=(1, 2))
         products = dagger(coefficients[:, acts]) @ coefficients[:, acts]
@@ -142,6 +142,11 @@ def _to_toggling_frame(propagators: Array, states: Array) -> Array:
     return np.ascontiguousarray(dagger(dagger(states) @ propagators))
 
 
+def _as_real(states: Array) -> Array:
+    """States (d, m) divided by √m, as a real vector."""
+    return states.ravel().view(float) / math.sqrt(states.shape[1])
+
+
 def _evolved(propagators: Array, states: Array) -> Array:
     """W states for each step, as one product."""
     return (propagators.reshape(-1, len(states)) @ states).reshape(-1, *states.shape)
@@ -166,15 +171,12 @@ class Evolution:
 
     def _wanted(self, gate: Array) -> Array:
         """T B w / √m for a gate, as a real vector."""
-        wanted = self.cost.weighted(on_gauge(self.cost.target.states(gate).states, self.gauge_unitary))
-        return wanted.ravel().view(float) / math.sqrt(wanted.shape[1])
+        return _as_real(self.cost.weighted(on_gauge(self.cost.target.states(gate).states, self.gauge_unitary)))
 
     def aim_at(self, gate: Array) -> None:
         left, _, right = np.linalg.svd(self.cost.target.states(gate).gauge_part(self.cost.weighted(self.reached)))
         self.gauge_unitary = left @ right
-        self.residual = self.reached.astype(complex).ravel().view(float) / math.sqrt(
-            self.reached.shape[1]
-        ) - self._wanted(gate)
+        self.residual = _as_real(self.reached.astype(complex)) - self._wanted(gate)
         self.error = float(self.residual @ self.residual) + self.incoherent_error
         # How the residual changes with each z rotation that is free.
         self.free_directions = [self._wanted(1j * is_turned * gate) for is_turned in self.cost.target.z_rotations]

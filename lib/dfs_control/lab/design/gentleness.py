@@ -24,14 +24,13 @@ def _error_anyway(task: Task, length: float) -> float:
     return max(_SMALL_ERROR, float(pauli_rates(task.system).sum()) * length)
 
 
-def useful_rms_hz(task: Task, length: float) -> float:
+def useful_rms_hz(task: Task, length: float, farthest_shift_hz: float) -> float:
     """The largest rms amplitude that is of use in a pulse of this length, in Hz.
 
     Under a drive of amplitude a, a spin loses Ω² τc / (1 + (2π a τc)²) / 2 of its fidelity each second.
     """
     system = task.system
     noise = task.conditions.noise
-    farthest_shift_hz = max(abs(system.shifts_hz[k]) for k in system.driven_spins)
     farthest_offset_hz = max(map(abs, task.conditions.offsets_hz))
     from_other_nuclei_hz = np.abs(list(task.conditions.patterns or [(0.0,)])).max()
     slow_noise_hz = math.hypot(from_other_nuclei_hz, farthest_offset_hz, *(term.rms_hz for term in noise))

@@ -96,9 +96,8 @@ class Gridding:
             return max(abs(system.shifts_hz[k]) for k in system.driven_spins)
         energies, vectors = np.linalg.eigh(self.hamiltonians[0])
         elements = np.abs(dagger(vectors) @ self.hamiltonians[1:] @ vectors).max(axis=0)
-        return float(np.subtract.outer(energies, energies)[elements > _SLACK * elements.max()].max(initial=0)) / (
-            2 * np.pi
-        )
+        driven = np.subtract.outer(energies, energies)[elements > _SLACK * elements.max()]
+        return float(driven.max(initial=0)) / (2 * np.pi)
 
     @property
     def _turning_hz(self) -> float:
@@ -199,14 +198,14 @@ class Gridding:
 
     def _gentler(self, length: float, lab: Spectrometer) -> Gridding:
         """This gridding, with its limits on energy and amplitude lowered to what a pulse of this length can use."""
-        max_energy = min(lab.max_energy or math.inf, useful_rms_hz(self.task, length) ** 2 * length)
+        max_energy = min(lab._most_energy, useful_rms_hz(self.task, length, self._largest_shift_hz) ** 2 * length)
         peak_hz = min(self.peak_hz, max(_MOST_CREST * math.sqrt(max_energy / length), lab.amplitude_step))
         return replace(self, controls=self.controls.with_peak(peak_hz), lab=replace(lab, max_energy=max_energy))
 
     def _on_its_grid(self, duration: float, length: float) -> Shaper:
         lab = self.lab
         assert lab
-        rms_hz = min(self.peak_hz, math.sqrt((lab.max_energy or math.inf) / length))
+        rms_hz = min(self.peak_hz, math.sqrt(lab._most_energy / length))
         band_hz = self._largest_shift_hz + _BAND_MARGIN * rms_hz
         given = self.steps or self._steps_of_first(length)
         for_the_band = math.ceil(_STEPS_PER_CYCLE * band_hz * length)

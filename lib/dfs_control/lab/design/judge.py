@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import compress, groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,9 @@ from dfs_control.solvers.unitary import propagator
 
 Describe = Callable[[Sequence], dict[str, Any]]  # it gives the designer's own settings for a pulse
 
+_mean_error = attrgetter("report.mean_error")
 POOR_ERROR = 0.05  # a gate with a larger error is called poor
+_STALLED = "stalled at a poor pulse"  # what a search that has found only such a gate says, in place of "converged"
 _BUDGET_SHARE = 0.5  # of the search's time budget, which the report may take on top
 _LEAST_SECONDS = 2.0  # that each case is allowed, however small the budget
 _LEAST_SECONDS_IF_SLOW = 10.0  # the same with a probe or relaxation, which take more slices
@@ -36,8 +39,8 @@ _OVERFIT_FACTOR = 3  # a pulse is overfitted if its error between the cases is t
 _OVERFIT_MARGIN = 1e-3  # and this much more, so that a small error brings no warning
 
 
-def _mean_error(design: Design) -> float:
-    return design.report.mean_error
+def _with_report(design: Design, **changes: Any) -> Design:
+    return Design(design.sequence, replace(design.report, **changes))
 
 
 def _mixed(members: list[tuple[float, Channel]]) -> Channel:
@@ -86,33 +89,25 @@ class _Reporter:
         leakage = max(0.0, 1 - float((abs(in_code) ** 2).sum()) / in_code.shape[1])
         return self._design(sequence, "search cost", error=cost, mean_error=cost, leakage=leakage, accuracy=1.0)
 
-    def _solved(self, group: list[Case], sequence: Sequence, method: str, tol: float) -> tuple[Channel, str]:
-        first = group[0]
-        settings = Method(method, tol, seconds=self.seconds_per_case)
-        rf_scales = {case.rf_scale: case.weight for case in group}
-        lab = (rf_scales, first.spectrometer) if self.task.is_on_molecule else (None, None)
-        return channel_of(first.system, sequence, first.noise, self.task.code, settings, *lab)
-
     def _channel(self, group: list[Case], sequence: Sequence, tol: float) -> Channel:
         """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
-        exact: Channel | None = None
-        try:
-            exact, shortfall = self._solved(group, sequence, "exact", tol)
-        except Exception as error:  # noqa: BLE001 - whatever the failure, the cumulant may still work
-            shortfall = f"the exact method failed: {error}"
-        if shortfall:
-            self.shortfalls.append(shortfall)
-        if exact is not None and exact.error <= max(tol, _GOOD_ENOUGH):
-            return exact
-        try:
-            cumulant, _ = self._solved(group, sequence, "cumulant", tol)
-        except Exception:
-            if exact is None:
-                raise
-            return exact
-        if exact is not None and exact.error < cumulant.error:
-            return exact
-        return cumulant
+        case = group[0]
+        lab = ({each.rf_scale: each.weight for each in group}, case.spectrometer) if self.task.is_on_molecule else ()
+        channels: list[Channel] = []
+        for name in ("exact", "cumulant"):
+            method = Method(name, tol, seconds=self.seconds_per_case)
+            try:
+                channel, shortfall = channel_of(case.system, sequence, self.task.code, method, case.noise, *lab)
+                channels.append(channel)
+            except Exception as error:  # Whatever the failure, the other method may do.
+                if name == "cumulant" and not channels:
+                    raise
+                shortfall = f"the exact method failed: {error}"
+            if shortfall and name == "exact":
+                self.shortfalls.append(shortfall)
+            if channels and channels[0].error <= max(tol, _GOOD_ENOUGH):
+                break
+        return min(channels[::-1], key=attrgetter("error"))
 
     def simulated(self, sequence: Sequence, bar: Any, tol: float | None = None) -> Design:
         """The pulse with a report from simulating every case. Each group of cases advances the progress bar."""
@@ -142,14 +137,12 @@ class _Reporter:
         is_close = textbook.error < 2 * design.report.mean_error
         rival = self.simulated(textbook.sequence, bar, tol=None if is_close else textbook.error / 1000)
         has_won = may_replace and rival.report.mean_error < design.report.mean_error
-        if has_won:
-            design = rival
+        design = rival if has_won else design
         summary = Rival(textbook.name, textbook.sequence.duration, rival.report.mean_error, has_won)
-        settings = design.report.settings | {"rival": summary._asdict()}
-        return Design(design.sequence, replace(design.report, settings=settings))
+        return _with_report(design, settings=design.report.settings | {"rival": summary._asdict()})
 
 
-def _overfitting_warning(task: Task, design: Design) -> str | None:
+def _overfitting_warning(task: Task, design: Design) -> str:
     """A long pulse can be right at each value that it was designed for, and wrong between them."""
     for case in task.conditions.between(task.system):
         error = task.coherent_error([case], design.sequence)
@@ -159,45 +152,25 @@ def _overfitting_warning(task: Task, design: Design) -> str | None:
                 f"{case.rf_scale:g} and offset {case.offset_hz:g} Hz; if the spread is continuous, give more closely "
                 "spaced values"
             )
-    return None
+    return ""
 
 
-def _shortfall_warning(shortfalls: list[str], report: Report) -> str | None:
-    if not shortfalls:
-        return None
-    reasons = "; ".join(dict.fromkeys(shortfalls))  # each once, in order
-    return (
-        f"the pulse is kept, but its report falls short: {reasons}. Its errors "
-        f"are from {report.method!r} and good to {report.accuracy:.0e}; average_channel can judge it again"
-    )
-
-
-def _missed_target_warning(target_error: float, report: Report, advice: str) -> str | None:
+def _doubts(report: Report, target_error: float, shortfalls: list[str], advice: str) -> Iterator[str]:
+    """The warnings about a finished report."""
+    if _STALLED in report.stopped:
+        is_coherent = report.coherent_error > report.mean_error / 2
+        cause = "it misses the gate even without noise" if is_coherent else "error_budget shows its causes"
+        yield f"the search {_STALLED}, with an error of {report.mean_error:.2g}: {cause}; {advice}"
+    if shortfalls:
+        yield (
+            f"the pulse is kept, but its report falls short: {'; '.join(dict.fromkeys(shortfalls))}. Its errors "
+            f"are from {report.method!r} and good to {report.accuracy:.0e}; average_channel can judge it again"
+        )
     if 0 < target_error < report.mean_error and report.stopped != "interrupted":
-        return (
+        yield (
             f"the design's error is {report.mean_error:.1e}, above target_error={target_error:g} "
             f"(search ended by: {report.stopped}); {advice}"
         )
-    return None
-
-
-def _poor_result_warning(search: Search, report: Report, advice: str) -> str | None:
-    """A search that has only found a poor pulse does not call that converged."""
-    if report.mean_error <= max(POOR_ERROR, search.target) or "converged" not in search.stopped:
-        return None
-    search.stopped = search.stopped.replace("converged", "stalled at a poor pulse")
-    is_coherent = report.coherent_error > report.mean_error / 2
-    cause = "it misses the gate even without noise" if is_coherent else "error_budget shows its causes"
-    return f"the search stalled at a poor pulse, with an error of {report.mean_error:.2g}: {cause}; {advice}"
-
-
-def _warn(messages: list[str | None], design: Design) -> None:
-    """Each warning carries the design, so that a filter that turns warnings into errors loses nothing."""
-    for message in messages:
-        if message:
-            warning = AccuracyWarning(message)
-            vars(warning)["design"] = design
-            warnings.warn(warning, stacklevel=5)  # at the designer's caller
 
 
 def unjudged(task: Task, search: Search, sequence: Sequence, describe: Describe) -> Design:
@@ -233,7 +206,7 @@ def judge(
         designs = [best]
         messages.append(_overfitting_warning(task, best))
         from_flips = flips_error(best.sequence) if flips_error else 0.0
-        designs = [Design(best.sequence, replace(best.report, accuracy=best.report.accuracy + from_flips))]
+        designs = [_with_report(best, accuracy=best.report.accuracy + from_flips)]
         messages.append(static_warning(from_flips))
     except KeyboardInterrupt:
         search.stopped = "interrupted"
@@ -242,9 +215,10 @@ def judge(
         reporter.shortfalls.append(f"{type(error).__name__}: {error}")
 
     best = min(designs, key=_mean_error) if designs else reporter.estimated(candidates[0])
-    messages.append(_poor_result_warning(search, best.report, advice))
-    design = Design(best.sequence, replace(best.report, stopped=search.stopped))
-    messages.append(_shortfall_warning(reporter.shortfalls, design.report))
-    messages.append(_missed_target_warning(search.target, design.report, advice))
-    _warn(messages, design)
+    is_poor = best.report.mean_error > max(POOR_ERROR, search.target)
+    design = _with_report(best, stopped=search.stopped.replace("converged", _STALLED) if is_poor else search.stopped)
+    for message in filter(None, [*messages, *_doubts(design.report, search.target, reporter.shortfalls, advice)]):
+        warning = AccuracyWarning(message)
+        vars(warning)["design"] = design  # so that a filter that turns warnings into errors loses nothing
+        warnings.warn(warning, stacklevel=4)  # at the designer's caller
     return design

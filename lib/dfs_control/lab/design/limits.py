@@ -11,6 +11,7 @@ from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.html import quantity
+from dfs_control.model.operators import with_spins_first
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.relaxation import dipolar_rates, pauli_rates
@@ -28,7 +29,7 @@ def peak_within(max_amplitude_hz: float | None, spectrometer: Spectrometer | Non
     peak_hz = lab.peak_hz if max_amplitude_hz is None else check.positive("max_amplitude_hz", max_amplitude_hz)
     if peak_hz is None:
         raise ValueError("give max_amplitude_hz, or a spectrometer that has peak_hz")
-    if peak_hz > (lab.peak_hz or math.inf):
+    if peak_hz > lab._most_hz:
         raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {lab.peak_hz:g} Hz", peak_hz)
     if peak_hz < lab.amplitude_step:
         requirement = f"at least the spectrometer's smallest amplitude, {lab.amplitude_step:.3g} Hz"
@@ -54,10 +55,8 @@ def refuse_a_slow_probe(system: SpinSystem, peak_hz: float, conditions: Conditio
 
 def _schmidt_values(states: Array, side: tuple[int, ...], spins: int) -> Array:
     """The Schmidt values between the spins in `side` and the rest, as a row for each column of `states`."""
-    tensors = states.T.reshape(-1, *[2] * spins)  # Axis k + 1 is spin k.
-    side_first = np.moveaxis(tensors, np.add(side, 1), range(1, len(side) + 1))
-    matrices = side_first.reshape(len(tensors), 2 ** len(side), -1)
-    return np.linalg.svd(matrices, compute_uv=False)
+    rows = with_spins_first(side, spins).reshape(2 ** len(side), -1)
+    return np.linalg.svd(states.T[:, rows], compute_uv=False)
 
 
 def _coupling_norm(system: SpinSystem, side: tuple[int, ...]) -> float:
@@ -107,7 +106,7 @@ def least_relaxation(system: SpinSystem, qubits: int, duration: float) -> float:
 def _refuse_weak_rf(task: Task, duration: float, peak_hz: float) -> None:
     """The RF must be able to make up the angle by which free evolution misses the gate."""
     conditions = task.conditions
-    energy = conditions.spectrometer.max_energy or math.inf
+    energy = conditions.spectrometer._most_energy
     largest_area = max(conditions.rf_scales) * min(peak_hz * duration, math.sqrt(energy * duration))  # ∫ a dt
     largest_angle = math.pi * task.system.spins * largest_area
     idle = Sequence([Delay(duration)])

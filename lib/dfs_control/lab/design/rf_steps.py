@@ -19,6 +19,7 @@ from dfs_control.solvers.shared.linalg import (
     Interpolant,
     chebyshev_basis,
     chebyshev_size,
+    evolution,
     mix,
     real_overlaps,
     running_products,
@@ -41,9 +42,7 @@ class RFTables:
         terms = chebyshev_size(largest_angle, float(np.finfo(dtype).eps))
         self._amplitudes = Interpolant.points(terms, self.peak_hz)
         self._eigensystems = np.linalg.eigh(frame_hamiltonians(system, rf_scale * self._amplitudes, 0.0))
-        energies, vectors = self._eigensystems
-        unitaries = vectors * np.exp(-1j * self.step * energies)[:, None] @ vectors.swapaxes(1, 2)
-        self.unitary = self._table(unitaries)  # U; (terms, d, d)
+        self.unitary = self._table(evolution(*self._eigensystems, self.step))  # U; (terms, d, d)
         x_and_y = np.concatenate([self._integral(x), self._integral(self._by_phase(x))], axis=1)
         self.turns = self._table(-2j * np.pi * rf_scale * x_and_y)  # D in both directions; (terms, 2d, d)
         means = [self._integral(np.asarray(dynamics.couplings[k])) / self.step for k in couplings]

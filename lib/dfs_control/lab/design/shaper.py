@@ -10,7 +10,6 @@ construction. The result is rounded only when it is finished.
 from __future__ import annotations
 
 import math
-from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -96,7 +95,7 @@ class Shaper:
         count = self._set_stages(cosines_up_to_hz)
         self.shape = (count, len(controls.names))  # of x, which the search sees flattened
         self.parameters = math.prod(self.shape)
-        self.most_squares = _ENERGY_SHARE * (playback.lab.max_energy or math.inf) / step if playback else math.inf
+        self.most_squares = _ENERGY_SHARE * playback.lab._most_energy / step if playback else math.inf
         if self.most_squares < math.inf:
             self.stages.append(EnergyCap(self.most_squares))
         if self.bandwidth and not self.bandwidth.is_well_within(self.envelope[:, None]):
@@ -183,14 +182,14 @@ class Shaper:
         margin = self.half_window - 1
         at_knots = np.pad(wanted / self.envelope[:, None], [(margin, margin), (0, 0)])[:: self.steps_per_knot]
 
-        def misfit(x: Array, peak_hz: float) -> tuple[float, Array]:
+        def misfit(x: Array) -> tuple[float, Array]:
             inputs = self.through_stages(x)
-            residual = (inputs[-1] - wanted) / peak_hz
-            slopes = 2 * residual[:, :, None] / peak_hz
+            residual = (inputs[-1] - wanted) / self.peak_hz
+            slopes = 2 * residual[:, :, None] / self.peak_hz
             return float(np.vdot(residual, residual)), self.pull_back(inputs, slopes, from_system=False)[:, 0]
 
         guess = self._from_knots(self.cap.inverse(at_knots)).ravel()
-        x = minimize(partial(misfit, peak_hz=self.peak_hz), guess, jac=True, method="L-BFGS-B", options=_FIT_OPTIONS).x
+        x = minimize(misfit, guess, jac=True, method="L-BFGS-B", options=_FIT_OPTIONS).x
         factor, _ = self.barrier(self.through_stages(x)[-1])
         return x if factor < math.inf else self._within_bandwidth(x)
 
@@ -203,9 +202,8 @@ class Shaper:
         if old.cosines is None:
             values = np.transpose([np.interp(old_shares, old._knot_shares, column) for column in columns.T])
         else:
-            values = (
-                old.controls.peak_hz / self.controls.peak_hz * _cosines(old_shares, len(columns), old.knots) @ columns
-            )
+            gain = old.controls.peak_hz / self.controls.peak_hz
+            values = gain * _cosines(old_shares, len(columns), old.knots) @ columns
         return self._within_bandwidth(self._from_knots(values))
 
     def _shape(self, x: Array) -> Sequence:

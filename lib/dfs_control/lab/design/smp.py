@@ -29,7 +29,7 @@ from dfs_control.nmr.neighbours import turns_undriven_spins
 from dfs_control.nmr.nuclei import TWO_CHANNELS
 from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import SpinSystem, require_molecule
+from dfs_control.nmr.spins import SpinSystem, moved, require_molecule
 from dfs_control.solvers.shared.linalg import expm
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
@@ -66,7 +66,7 @@ def _longest_segment(lab: Spectrometer, segments: int, duration: float) -> float
 
 def _largest_amplitude(lab: Spectrometer, peak_hz: float, length: float) -> float:
     """The amplitude, in Hz, that keeps the peak and the energy limit even if it is held for `length` seconds."""
-    peak_hz = min(peak_hz, math.sqrt((lab.max_energy or math.inf) / length))
+    peak_hz = min(peak_hz, math.sqrt(lab._most_energy / length))
     if lab.amplitude_levels and lab.peak_hz:  # Take a whole level, so that rounding cannot pass it.
         level = math.floor(peak_hz / lab.peak_hz * lab.amplitude_levels)
         return lab.peak_hz * level / lab.amplitude_levels
@@ -103,6 +103,7 @@ class _Cost:
         self.middle = np.repeat([[(longest + shortest) / 2], [peak_hz / 2], [0], [0]], segments, axis=1)
         self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [max_offset_hz]], segments, axis=1)
         self.cases = with_static_noise(task.conditions.cases(task.system), task.conditions.noise, duration)
+        self.changes_hz = np.subtract([case.system.shifts_hz for case in self.cases], task.system.shifts_hz)
         self.targets = [_between_dead_times(task.target.gate, case.system, lab) for case in self.cases]
 
     def random(self, random: np.random.Generator) -> Array:
@@ -139,25 +140,19 @@ class _Cost:
 
     def perturbation_turns(self) -> float:
         """The turns that the largest coupling, or the largest change of a shift in any case, makes over the pulse."""
-        sizes_hz = [abs(hz) for hz in self.system.couplings_hz.values()]
-        for case in self.cases:
-            pairs = zip(case.system.shifts_hz, self.system.shifts_hz, strict=True)
-            sizes_hz += [abs(shifted - nominal) for shifted, nominal in pairs]
-        return self.duration * max(sizes_hz)
+        return self.duration * np.abs([*self.system.couplings_hz.values(), *self.changes_hz.flat]).max()
 
     def magnified(self, factor: float, x: Array) -> _Cost:
         """A copy with the couplings and each case's change of the shifts times `factor`, and the durations of x."""
-        system = self.system
-        other = copy.copy(self)
-        other.middle = self.middle.copy()
-        other.span = self.span.copy()
+        other = copy.deepcopy(self)
         other._fix_durations(self.rows(x)[_DURATIONS])
-        other.cases = []
-        couplings_hz = {pair: factor * hz for pair, hz in system.couplings_hz.items()}
-        for case in self.cases:
-            shifts_hz = system.shifts_hz + factor * np.subtract(case.system.shifts_hz, system.shifts_hz)
-            magnified_system = replace(system, shifts_hz=tuple(shifts_hz), couplings_hz=couplings_hz)
-            other.cases.append(case._replace(system=magnified_system))
+        coupled = replace(
+            self.system, couplings_hz={pair: factor * hz for pair, hz in self.system.couplings_hz.items()}
+        )
+        other.cases = [
+            case._replace(system=moved(coupled, factor * hz))
+            for case, hz in zip(self.cases, self.changes_hz, strict=True)
+        ]
         return other
 
     def _fix_durations(self, durations: Array) -> None:
@@ -202,13 +197,10 @@ def _best_point(search: Search, cost: _Cost, random: np.random.Generator, contin
     first = cost.random(random)
     with search.running("SMP"):
         for attempt in count(continuation_first):
-            x = (
-                _start_by_continuation(search, cost, random)
-                if attempt % 2
-                else cost.random(random)
-                if attempt
-                else first
-            )
+            if attempt % 2:
+                x = _start_by_continuation(search, cost, random)
+            else:
+                x = cost.random(random) if attempt else first
             descent = Descent(search, cost, x).run(_STALLED)
             if descent.value < _HIGH_COST and not descent.is_on_target:
                 descent.run(_STALLED, span=_LONG_SPAN)
@@ -325,7 +317,7 @@ def design_smp(
     if system.spins > MAX_SPINS:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS} spins, got {system.spins}")
     gate = _target_unitary(system, target)
-    conditions = Conditions(dephasing_only(noise, "design_smp"), rf_scales, offsets_hz, spectrometer)
+    conditions = Conditions(dephasing_only(noise, "design_smp"), rf_scales, spectrometer, offsets_hz)
     task = Task(system, code=None, gate=gate, conditions=conditions)
     segments = check.integer("segments", segments, 1, MAX_SEGMENTS)
     seed = check.integer("seed", seed)
@@ -336,7 +328,7 @@ def design_smp(
         max_offset_hz = max(peak_hz, *map(abs, system.shifts_hz))
     max_offset_hz = check.non_negative("max_offset_hz", max_offset_hz)
 
-    cost = _Cost(task, segments=segments, duration=duration, peak_hz=peak_hz, max_offset_hz=max_offset_hz)
+    cost = _Cost(task, segments, duration, peak_hz, max_offset_hz)
     random = np.random.default_rng(seed)
     x = _best_point(search, cost, random, continuation_first=bool(conditions.noise or offsets_hz))
     if cost.tick:

@@ -7,7 +7,6 @@ segment. The residual is r = (exp(-iφ) U - target) / √d at the best global ph
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import OUNoise, mean_decay, spin_weights
 from dfs_control.nmr.conditions import Case
 from dfs_control.nmr.exponentials import frame_hamiltonians
-from dfs_control.nmr.spins import SpinSystem
-from dfs_control.solvers.shared.linalg import dagger, running_products
+from dfs_control.nmr.spins import SpinSystem, moved
+from dfs_control.solvers.shared.linalg import dagger, evolution, running_products
 from dfs_control.solvers.shared.second_order import step_integral
 
 _LEAST_DECAY = 1e-6  # correlation times in the pulse; slower noise counts as this, which avoids 0 / 0
@@ -37,11 +36,10 @@ class Segments:
         # Each segment has a constant Hamiltonian in the frame of its own RF. The changes of frame are diagonal.
         self.hamiltonians = frame_hamiltonians(system, amplitudes, self.offsets)
         self.eigensystems = np.linalg.eigh(self.hamiltonians)
-        energies, vectors = self.eigensystems
         final_phases = phases + 2 * np.pi * self.offsets * self.durations
         self.enter_frame = np.exp(1j * np.outer(phases, self.z))
         leave_frame = np.exp(-1j * np.outer(final_phases, self.z))
-        in_frame = vectors * np.exp(-1j * self.durations[:, None] * energies)[:, None] @ vectors.swapaxes(1, 2)
+        in_frame = evolution(*self.eigensystems, self.durations[:, None])
         unitaries = leave_frame[:, :, None] * in_frame * self.enter_frame[:, None]
 
         self.products = running_products(unitaries, np.eye(d))  # W at each edge; (segments + 1, d, d)
@@ -84,11 +82,9 @@ def with_static_noise(cases: list[Case], noise: list[OUNoise], duration: float) 
         decay = max(duration / source.tau_c, _LEAST_DECAY)
         # A source acts in only one case out of len(noise), so its variance there is larger by that factor.
         size_hz = source.rms_hz * math.sqrt(len(noise) * 2 * (1 - mean_decay(np.array(decay))) / decay)
+        weights = spin_weights(source.weights, cases[0].system.spins, cases[0].system.gamma_ratios)
         for case in cases:
             for sign in (-1, 1):
-                shifts_hz = case.system.shifts_hz + sign * size_hz * spin_weights(
-                    source.weights, case.system.spins, case.system.gamma_ratios
-                )
-                system = replace(case.system, shifts_hz=tuple(shifts_hz))
+                system = moved(case.system, sign * size_hz * weights)
                 shifted_cases.append(case._replace(weight=case.weight / (2 * len(noise)), system=system))
     return shifted_cases

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.encoding import Encoding
@@ -10,24 +12,21 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import System
 from dfs_control.model.targets import Gate, Target, target_of
 from dfs_control.nmr.conditions import Case, Conditions, plain_entries, plain_time
-from dfs_control.nmr.dynamics import encoding_on
+from dfs_control.nmr.neighbours import encoding_on
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.threads import each_case
 from dfs_control.solvers.unitary import propagator
 
 
 def _plain_molecule(system: SpinSystem) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
-    if system.t1:
-        settings["t1"] = [plain_time(time) for time in system.t1]
-    if system.t2:
-        settings["t2"] = [plain_time(time) for time in system.t2]
-    if system.singlet_times:
-        settings["singlet_times"] = [[*pair, plain_time(time)] for pair, time in system.singlet_times.items()]
+    if_given = {
+        "t1": list(map(plain_time, system.t1 or ())),
+        "t2": list(map(plain_time, system.t2 or ())),
+        "singlet_times": [[*pair, plain_time(time)] for pair, time in system.singlet_times.items()],
+    }
+    settings: dict[str, Any] = {name: value for name, value in if_given.items() if value}
     if system.nuclei and system.gamma_ratios:
-        settings["nuclei"] = list(system.nuclei)
-        settings["driven"] = system.driven
-        settings["decoupled"] = list(system.decoupled)
+        settings |= {"nuclei": list(system.nuclei), "driven": system.driven, "decoupled": list(system.decoupled)}
     return settings | {
         "shifts_hz": list(system.shifts_hz),
         "couplings_hz": [[*pair, hz] for pair, hz in system.couplings_hz.items()],
@@ -44,7 +43,8 @@ def _plain_system(system: System) -> dict[str, Any]:
     }
 
 
-class Task(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Task:
     """A gate on a code, or on the whole space if `code` is None, and the conditions in which it must work."""
 
     system: Any  # a System, or the spins of a molecule that are simulated
@@ -57,13 +57,13 @@ class Task(NamedTuple):
     def is_on_molecule(self) -> bool:
         return isinstance(self.system, SpinSystem)
 
-    @property
+    @cached_property
     def encoding(self) -> Encoding:
         if self.is_on_molecule:
             return encoding_on(self.system, self.code)
         return encoding_in(self.system.dimension, self.code)
 
-    @property
+    @cached_property
     def target(self) -> Target:
         return target_of(self.encoding, self.gate)
 

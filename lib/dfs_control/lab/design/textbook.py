@@ -28,7 +28,7 @@ from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.solvers.average import channel_of
 from dfs_control.solvers.methods import Method
-from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.shared.linalg import dagger, evolution
 from dfs_control.solvers.shared.problem import TooLarge
 
 NEARLY_THE_GATE = 0.1  # a sequence with a smaller coherent error is worth simulating with noise, and starting from
@@ -62,9 +62,9 @@ def _best_time(
     amplitudes = target.states().gauge_part(parts).reshape(len(parts), -1)
 
     def errors(times: Array) -> Array:
-        phases = np.exp(-1j * np.outer(times, energies))
         if target.up_to_z:
-            return np.array([1 - target.fidelity([(1.0, vectors * row @ dagger(vectors))]) for row in phases])
+            return np.array([1 - target.fidelity([(1.0, evolution(energies, vectors, time))]) for time in times])
+        phases = np.exp(-1j * np.outer(times, energies))
         return 1 - (np.abs(phases @ amplitudes) ** 2).sum(axis=1) / target.start.gauge
 
     turns = 1 + span[1] * np.ptp(energies) / (2 * np.pi)
@@ -73,15 +73,14 @@ def _best_time(
     is_trough = scanned <= np.minimum(np.append(scanned[1:], np.inf), np.append(np.inf, scanned[:-1]))
     time = times[1:][np.argmax(is_trough & (scanned <= scanned.min() + slack))]
     bounds = (time - spacing / 2, time + spacing / 2)
-    return float(
-        minimize_scalar(lambda t: errors(np.array([t]))[0], bounds=bounds, options={"xatol": 1e-6 * spacing}).x
-    )
+    refined = minimize_scalar(lambda t: errors(np.array([t]))[0], bounds=bounds, options={"xatol": 1e-6 * spacing})
+    return float(refined.x)
 
 
 def xy8_train(lab: Spectrometer, peak_hz: float, duration: float, cycles: int) -> Sequence | None:
     """The train with pulses as short as the limits allow, on an even grid of the clock; None if that has no room."""
     pulses = len(_XY8) * cycles
-    strongest_hz = min(peak_hz, 2 * (lab.max_energy or math.inf) / pulses) - lab.amplitude_step  # it may be rounded up
+    strongest_hz = min(peak_hz, 2 * lab._most_energy / pulses) - lab.amplitude_step  # it may be rounded up
     period = (duration - 2 * lab.dead_time) / pulses
     slots = int(period / (max(1 / (2 * strongest_hz), lab.min_step) + (lab.clock or 0))) if strongest_hz > 0 else 0
     if slots < 1:
@@ -184,7 +183,7 @@ def best_of_the_textbook(gridding: Gridding, duration: float | None, longest: fl
         error = coherent_error = task.coherent_error(cases, sequence)
         if coherent_error < to_beat:
             with suppress(TooLarge):  # then the coherent error must do
-                channel, _ = channel_of(nominal.system, sequence, nominal.noise, task.code, _RANKING, None, None)
+                channel, _ = channel_of(nominal.system, sequence, task.code, _RANKING, nominal.noise)
                 error += 1 - channel.fidelity()
         if coherent_error < to_beat or not judged:
             judged.append(Textbook(error, coherent_error, name, sequence))

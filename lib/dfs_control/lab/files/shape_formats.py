@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from itertools import groupby
 from typing import NamedTuple
 
@@ -42,10 +43,7 @@ class Shape(NamedTuple):
 
 def _stated_sense(statement: str) -> int | None:
     words = " ".join(statement.lower().split())
-    for sense, text in _SENSE_IN_WORDS.items():
-        if words.startswith(text):
-            return sense
-    return None
+    return next((sense for sense, text in _SENSE_IN_WORDS.items() if words.startswith(text)), None)
 
 
 def _numbers(words: list[str]) -> list[float]:
@@ -56,20 +54,27 @@ def _numbers(words: list[str]) -> list[float]:
     return [float(word) for word in words]
 
 
-def _fractions(amplitudes: Array, full_scale: float, line_numbers: list[int]) -> tuple[Array, list[str]]:
-    """Return the amplitudes as fractions of full scale, and a remark if they pass it."""
-    out_of_range = (amplitudes < 0) | (amplitudes > _REFUSE_ABOVE * full_scale)
-    if out_of_range.any():
-        row = int(out_of_range.argmax())  # the first
-        raise ValueError(f"line {line_numbers[row]}: the amplitude {amplitudes[row]:g} is outside 0 to {full_scale:g}")
-    remarks = []
-    row = int(amplitudes.argmax())
-    if amplitudes[row] > _WARN_ABOVE * full_scale:
-        remarks.append(
-            f"line {line_numbers[row]}: the amplitude {amplitudes[row]:g} is above the full scale of {full_scale:g}; "
-            "it is read as it stands, but a console may clip or rescale it"
-        )
-    return amplitudes / full_scale, remarks
+def _at_first(is_faulty: Array, lines: Array, fault: str, *columns: Array) -> list[str]:
+    """The `fault` at the first row that has it, with that row's values in its braces; empty if none has."""
+    return [
+        f"line {lines[row]:.0f}: " + fault.format(*(column[row] for column in columns))
+        for row in np.flatnonzero(is_faulty)[:1]
+    ]
+
+
+def _fractions(
+    amplitudes: Array, full_scale: float, lines: Array, hints: Iterable[str] = ()
+) -> tuple[Array, list[str]]:
+    """Return the amplitudes as fractions of full scale, and a remark if they pass it. `hints` end a refusal."""
+    fractions = amplitudes / full_scale
+    is_outside = (fractions < 0) | (fractions > _REFUSE_ABOVE)
+    for fault in _at_first(is_outside, lines, f"the amplitude {{:g}} is outside 0 to {full_scale:g}", amplitudes):
+        raise ValueError("; ".join([fault, *hints]))
+    remark = (
+        f"the amplitude {{:g}} is above the full scale of {full_scale:g}; it is read as it stands, but a console may "
+        "clip or rescale it"
+    )
+    return fractions, _at_first((fractions > _WARN_ABOVE) & (fractions == fractions.max()), lines, remark, amplitudes)
 
 
 def is_bruker(text: str) -> bool:
@@ -77,26 +82,21 @@ def is_bruker(text: str) -> bool:
     return bool(re.search(r"(?im)^[ \t]*##[ \t]*(JCAMP[- _]?DX|XY[ _]?POINTS|NPOINTS|DATA[ _]?TYPE)[ \t]*=", text))
 
 
-def _bruker_points(line: str) -> list[list[float]]:
-    """Return the amplitude and phase of each point on a line. Semicolons divide the points."""
-    points = []
-    for text in line.split(";"):
-        if text.strip():
-            point = _numbers(re.split(r"\s*,\s*|\s+", text.strip()))
-            if len(point) != 2:
-                raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
-            points.append(point)
-    return points
+def _bruker_point(text: str, line: str) -> list[float]:
+    """Return the amplitude and phase of one of the points on a line."""
+    point = _numbers(re.split(r"\s*,\s*|\s+", text.strip()))
+    if len(point) != 2:
+        raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
+    return point
 
 
-def _bruker_records(text: str) -> tuple[dict[str, str], list[list[float]], list[int]]:
-    """Return the header, the rows of amplitude and phase, and the line number of each row.
+def _bruker_records(text: str) -> tuple[dict[str, str], list[list[float]]]:
+    """Return the header, and the rows of line number, amplitude and phase.
 
     The header's keys are in capitals and without spaces, underscores, slashes or hyphens, which JCAMP-DX ignores.
     """
     header: dict[str, str] = {}
     rows: list[list[float]] = []
-    line_numbers: list[int] = []
     key = ""
     for number, raw_line in enumerate(text.translate(PLAIN).split("\n"), 1):
         line = raw_line.split("$$")[0].strip()  # $$ starts a comment.
@@ -109,15 +109,13 @@ def _bruker_records(text: str) -> tuple[dict[str, str], list[list[float]], list[
             header[key] = value.strip()
         elif line and key == "XYPOINTS":
             with place(f"line {number}"):
-                points = _bruker_points(line)
-            rows += points
-            line_numbers += [number] * len(points)
-    return header, rows, line_numbers
+                rows += [[number, *_bruker_point(point, line)] for point in line.split(";") if point.strip()]
+    return header, rows
 
 
 def parse_bruker(text: str) -> Shape:
     """Read the text of a Bruker shape file."""
-    header, rows, line_numbers = _bruker_records(text)
+    header, rows = _bruker_records(text)
     data_type = header.get("DATATYPE")
     if data_type and not re.search("(?i)shape|parameter ?values", data_type):  # The second is TopSpin 4's.
         raise ValueError(f"the DATA TYPE is {data_type!r}, not 'Shape Data'")
@@ -127,33 +125,24 @@ def parse_bruker(text: str) -> Shape:
         raise ValueError(f"there are no rows of amplitude and phase under ##XYPOINTS=; {WHAT_WE_READ}")
     is_complete = header.get("NPOINTS") == str(len(rows)) and text.endswith("\n")
     if "END" not in header and not is_complete:
-        raise ValueError(f"line {line_numbers[-1]}: the file ends without ##END, so it may be cut short")
+        raise ValueError(f"line {rows[-1][0]}: the file ends without ##END, so it may be cut short")
     if "NPOINTS" in header:
         with place("##NPOINTS"):
             stated_rows = _numbers([header["NPOINTS"]])[0]
             if abs(stated_rows - len(rows)) > 1:
                 raise ValueError(f"it says {header['NPOINTS']}, but there are {len(rows)} rows")
 
-    amplitudes, degrees = np.array(rows).T
-    fractions, remarks = _fractions(amplitudes, BRUKER_FULL_SCALE, line_numbers)
-    return Shape(
-        amplitudes=fractions,
-        degrees=degrees,
-        lengths=np.ones(len(rows)),
-        remarks=remarks,
-        stated_sense=_stated_sense(header.get("$PHASESENSE", "")),
-        origin=header.get("ORIGIN", ""),
-    )
+    lines, amplitudes, degrees = np.array(rows).T
+    fractions, remarks = _fractions(amplitudes, BRUKER_FULL_SCALE, lines)
+    sense = _stated_sense(header.get("$PHASESENSE", ""))
+    return Shape(fractions, degrees, np.ones(len(rows)), remarks, sense, header.get("ORIGIN", ""))
 
 
-def _varian_rows(text: str) -> tuple[list[list[float]], list[int]]:
-    """Return the rows, each of one to four numbers, and the line number of each row."""
-    rows: list[list[float]] = []
-    line_numbers: list[int] = []
+def _varian_rows(text: str) -> dict[int, list[float]]:
+    """Return the rows by their line numbers. Each has one to four numbers."""
+    rows: dict[int, list[float]] = {}
     for number, line in enumerate(text.translate(PLAIN).split("\n"), 1):
         words = line.split("#")[0].split()
-        if not words:
-            continue
         try:
             row = _numbers(words)
             if len(row) > 4:
@@ -161,9 +150,9 @@ def _varian_rows(text: str) -> tuple[list[list[float]], list[int]]:
         except ValueError as error:
             hint = "" if rows else f"; without a Bruker header a file is taken for a Varian shape: {WHAT_WE_READ}"
             raise ValueError(f"line {number}: {error}{hint}") from None
-        rows.append(row)
-        line_numbers.append(number)
-    return rows, line_numbers
+        if row:
+            rows[number] = row
+    return rows
 
 
 def _guess_varian_ending(text: str, rows: list[list[float]]) -> str:
@@ -204,58 +193,37 @@ def _remarks_on_columns(rows: list[list[float]], named_rf: bool) -> list[str]:
     ]
 
 
-def _remarks_on_counts(counts: Array, line_numbers: list[int]) -> list[str]:
-    """Return a remark on the first count that is too large for a console, if there is one."""
-    too_large = counts > VARIAN_MAX_COUNT
-    if not too_large.any():
-        return []
-    row = int(too_large.argmax())
-    return [
-        f"line {line_numbers[row]}: the count {counts[row]:g} is more than a console's {VARIAN_MAX_COUNT}; it is read "
-        "as it stands, but the file may be a decoupling pattern, whose third column is an amplitude"
-    ]
-
-
-def _require_whole_numbers(counts: Array, gates: Array, line_numbers: list[int]) -> None:
-    invalid = (np.minimum(counts, gates) < 0) | (counts % 1 > 0) | (gates % 1 > 0)
-    if invalid.any():
-        row = int(invalid.argmax())  # the first
-        raise ValueError(
-            f"line {line_numbers[row]}: the count and gate must be whole and not negative, "
-            f"got {counts[row]:g} and {gates[row]:g}; {WHAT_WE_READ}"
-        )
-
-
 def parse_varian(text: str, suffix: str) -> Shape:
     """Read the text of a Varian shape file, whose name ends in `suffix`."""
     _refuse_other_varian_file(suffix.lower())
     named_rf = suffix.lower() == ".rf"
-    rows, line_numbers = _varian_rows(text)
+    by_line = _varian_rows(text)
+    rows = list(by_line.values())
     if rows and not named_rf:
         _refuse_other_varian_file(_guess_varian_ending(text, rows))
-
-    full_rows = [row + _VARIAN_DEFAULT_ROW[len(row) :] for row in rows]
-    degrees, amplitudes, counts, gates = np.array(full_rows).reshape(-1, 4).T
-    _require_whole_numbers(counts, gates, line_numbers)
+    full_rows = [[line, *row, *_VARIAN_DEFAULT_ROW[len(row) :]] for line, row in by_line.items()]
+    lines, degrees, amplitudes, counts, gates = np.reshape(full_rows, (-1, 5)).T
+    is_invalid = (np.minimum(counts, gates) < 0) | (counts % 1 > 0) | (gates % 1 > 0)
+    for fault in _at_first(
+        is_invalid, lines, "the count and gate must be whole and not negative, got {:g} and {:g}", counts, gates
+    ):
+        raise ValueError(f"{fault}; {WHAT_WE_READ}")
     played = counts > 0
     if not played.any():
         raise ValueError("there is no row with a duration")
 
-    column_remarks = _remarks_on_columns(rows, named_rf)
+    remarks = _remarks_on_columns(rows, named_rf)
     full_scale = amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE  # A row of zero duration sets it.
-    try:
-        fractions, amplitude_remarks = _fractions(amplitudes, full_scale, line_numbers)
-    except ValueError as error:  # Swapped columns may be the cause.
-        raise ValueError("; ".join([str(error), *column_remarks])) from None
+    fractions, on_amplitudes = _fractions(amplitudes, full_scale, lines, hints=remarks)  # The columns may be swapped.
+    too_long = (
+        f"the count {{:g}} is more than a console's {VARIAN_MAX_COUNT}; it is read as it stands, but the file may be a "
+        "decoupling pattern, whose third column is an amplitude"
+    )
+    remarks += _at_first(counts > VARIAN_MAX_COUNT, lines, too_long, counts) + on_amplitudes
     transmitter_on = gates % 2  # the lowest bit of the gate
     statement = re.search(r"(?im)^[ \t]*#[ \t]*phase sense:(.*)", text.translate(PLAIN))
-    return Shape(
-        amplitudes=(fractions * transmitter_on)[played],
-        degrees=degrees[played],
-        lengths=counts[played],
-        remarks=column_remarks + _remarks_on_counts(counts, line_numbers) + amplitude_remarks,
-        stated_sense=_stated_sense(statement[1]) if statement else None,
-    )
+    sense = _stated_sense(statement[1] if statement else "")
+    return Shape((fractions * transmitter_on)[played], degrees[played], counts[played], remarks, sense)
 
 
 def _header_text(text: str) -> str:

@@ -66,9 +66,7 @@ def _exact_points(sequence: Sequence) -> int | None:
 
 def is_on_clock(step: float, lab: Spectrometer) -> bool:
     """Whether a step, in s, is long enough for the spectrometer and a multiple of its clock."""
-    if step < lab.min_step * (1 - _TOLERANCE):
-        return False
-    return not lab.clock or abs(math.remainder(step, lab.clock)) <= _TOLERANCE * step
+    return step >= lab.min_step * (1 - _TOLERANCE) and lab._is_on_clock(step)
 
 
 def _most_points(duration: float, lab: Spectrometer) -> int:
@@ -77,16 +75,6 @@ def _most_points(duration: float, lab: Spectrometer) -> int:
     if not lab.min_step:
         points = max(points, 1)
     return min(points, MAX_POINTS)
-
-
-def _doublings(first: int, last: int) -> list[int]:
-    """Return first, 2 first, 4 first, ... while they are below `last`, and then `last`."""
-    counts = []
-    points = first
-    while points < last:
-        counts.append(points)
-        points *= 2
-    return [*counts, last]
 
 
 def _best_fitting(duration: float, steps: Array, lab: Spectrometer) -> Iterator[TimeGrid]:
@@ -122,7 +110,8 @@ def candidate_grids(sequence: Sequence, lab: Spectrometer) -> Iterator[TimeGrid]
         first_points = 2 * exact_points
     if not most_points:
         return
-    counts = _doublings(first_points, most_points)
+    # The points double up to the most.
+    counts = [first_points << k for k in range(((most_points - 1) // first_points).bit_length())] + [most_points]
     if lab.clock:
         yield from _grids_on_clock(duration, counts, lab.clock, lab)
     else:

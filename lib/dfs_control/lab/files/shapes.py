@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,28 +54,26 @@ class _SampledPulse(NamedTuple):
     loss_at_inova_resolution: float | None = None  # only if `loss` leaves the resolution out
 
 
-def _on_best_grid(sequence: Sequence, candidates: Iterable[TimeGrid], loss: Loss) -> _SampledPulse | None:
-    """Sample on the first grid whose loss is negligible, or else on the one that loses least. None without a grid."""
-    tried = []
-    for grid in dict.fromkeys(candidates):  # each grid once, in order
-        waveform = on_grid(sequence, grid)
-        sampled = _SampledPulse(grid, waveform, loss(waveform, grid.step))
-        tried.append(sampled)
-        if sampled.loss <= _NEGLIGIBLE_LOSS:
-            break
-    return min(tried, key=lambda sampled: sampled.loss, default=None)
-
-
 def _resampled(sequence: Sequence, points: int | None, labs: list[Spectrometer], loss: Loss) -> _SampledPulse:
-    """Sample on `points` equal steps, or else on the clock of the first of these spectrometers that has a good grid."""
-    if points:
-        grid = TimeGrid(points, sequence.duration / points)
+    """Sample on `points` equal steps, or else on the clock of the first of these spectrometers that has a good grid.
+
+    That is its first grid whose loss is negligible, or else the one that loses least.
+    """
+
+    def sampled(grid: TimeGrid) -> _SampledPulse:
         waveform = on_grid(sequence, grid)
         return _SampledPulse(grid, waveform, loss(waveform, grid.step))
-    best = None
+
+    if points:
+        return sampled(TimeGrid(points, sequence.duration / points))
     for lab in labs:
-        best = _on_best_grid(sequence, candidate_grids(sequence, lab), loss)
-        if best is not None and best.loss <= MAX_LOSS:
+        tried = []
+        for grid in dict.fromkeys(candidate_grids(sequence, lab)):  # each grid once, in order
+            tried.append(sampled(grid))
+            if tried[-1].loss <= _NEGLIGIBLE_LOSS:
+                break
+        best = min(tried, key=attrgetter("loss"), default=None)
+        if best and best.loss <= MAX_LOSS:
             return best
     if best is None:
         raise ValueError("the sequence is shorter than the spectrometer's shortest step")
@@ -114,18 +115,10 @@ def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
         raise ValueError(f"the spectrometer cannot play this sequence: {'; '.join(faults)}")
 
 
-def _split_off_delays(sequence: Sequence, lab: Spectrometer) -> tuple[float, Sequence, float]:
-    """Check the limits that resampling cannot mend, and return the delay before the RF, the RF and the delay after."""
-    _require_playable(sequence, replace(lab, clock=None, min_step=0))
-    if not any(isinstance(step, Pulse) for step in sequence):
-        raise ValueError("the sequence has no RF; program it as a delay")
-    return split_delays(sequence)
-
-
 def _for_spectrometer(sequence: Sequence, points: int | None, lab: Spectrometer, loss: Loss) -> _SampledPulse:
     """Sample on the spectrometer's clock, and round to its resolution."""
     grid, waveform, _, _ = _resampled(sequence, points, [lab], loss)
-    clipped_hz = np.minimum(np.abs(waveform), lab.peak_hz or np.inf)
+    clipped_hz = np.minimum(np.abs(waveform), lab._most_hz)
     played = lab.rounded(from_waveform(clipped_hz, np.angle(waveform), grid.step))
     _require_playable(played, replace(lab, dead_time=0, max_energy=None))  # Those were checked on each gate.
     _, amplitudes_hz, phases, _ = pulse_table(played)
@@ -133,78 +126,61 @@ def _for_spectrometer(sequence: Sequence, points: int | None, lab: Spectrometer,
     return _SampledPulse(grid, waveform, loss(waveform, grid.step))
 
 
-def _settings(sequence: Sequence, sampled: _SampledPulse, lab: Spectrometer | None) -> Export:
-    """Return the duration and the full scale to set, with the losses."""
-    duration = sampled.grid.duration
-    if math.isclose(duration, sequence.duration, rel_tol=1e-12):
-        duration = sequence.duration  # the user's own number, without the rounding of points × step
-    largest_hz = float(np.abs(sampled.waveform).max())
-    full_scale_hz = lab.peak_hz if lab is not None and lab.peak_hz else largest_hz
-    export = Export(duration, full_scale_hz, sampled.grid.points, sampled.loss)
-    export.loss_at_inova_resolution = sampled.loss_at_inova_resolution
-    return export
-
-
 def _file_text(waveform: Array, export: Export, sense: int, title: str) -> str:
     amplitudes = np.abs(waveform) / (export.peak_hz or 1)
     degrees = np.degrees(sense * np.angle(waveform)).round(6) % 360  # rounded first, so that none is written as 360
-    formatter = formats.format_bruker if export.format == "bruker" else formats.format_varian
-    return formatter(amplitudes, degrees, sense, title, advice=str(export))
-
-
-def _warn_if_too_long_for_inova(varian_text: str) -> None:
-    rows = sum(not line.startswith("#") for line in varian_text.splitlines())
+    if export.format == "bruker":
+        return formats.format_bruker(amplitudes, degrees, sense, title, advice=str(export))
+    text = formats.format_varian(amplitudes, degrees, sense, title, advice=str(export))
+    rows = len(re.findall("(?m)^[^#]", text))
     if rows >= formats.INOVA_WORDS:
         warnings.warn(
             f"the shape has {rows:,} rows, but an Inova has {formats.INOVA_WORDS:,} words of waveform memory for all "
             "its shapes, and aborts past that; give fewer points=, or export the pulses singly",
             stacklevel=4,
         )
+    return text
 
 
 def _shape(
     sequence: Sequence,
     path: PathLike,
     system: SpinSystem | None,
-    spectrometer: Any,
-    *,
-    format: Any,
-    points: Any,
-    title: Any,
-    negate_phases: Any,
+    lab: Any,
+    format: str,
+    points: int | None,
+    title: str | None,
+    sense: int,
 ) -> tuple[Export, str]:
     """Return what to set for one channel, and the text of its file."""
-    sense = formats.VENDOR_SENSE[check.one_of("format", format, formats.VENDOR_SENSE)]
-    if check.instance("negate_phases", negate_phases, bool):
-        sense = -sense
     require_finite_pulses(sequence)
-    title = as_path(path).name if title is None else check.instance("title", title, str)
-    points = None if points is None else check.integer("points", points, 1, MAX_POINTS)
-
-    if spectrometer is None:
-        delay_before = delay_after = 0.0
-        sampled = _for_any_console(sequence, points, Loss(sequence, system))
-        already_warned = not is_on_clock(sampled.grid.step, CONSOLES)
+    delay_before = delay_after = 0.0
+    if lab is None:
+        grid, waveform, loss, loss_at_inova_resolution = _for_any_console(sequence, points, Loss(sequence, system))
     else:
-        check.instance("spectrometer", spectrometer, Spectrometer)
-        delay_before, sequence, delay_after = _split_off_delays(sequence, spectrometer)
-        sampled = _for_spectrometer(sequence, points, spectrometer, Loss(sequence, system))
-        already_warned = False
-    if sampled.loss > MAX_LOSS and not already_warned:
-        message = f"as played on {sampled.grid.points} points, the shape loses {sampled.loss:.1e} of fidelity"
-        warnings.warn(f"{message}, more than {MAX_LOSS:g}", AccuracyWarning, stacklevel=3)
+        check.instance("spectrometer", lab, Spectrometer)
+        _require_playable(sequence, replace(lab, clock=None, min_step=0))  # what resampling cannot mend
+        if not any(isinstance(step, Pulse) for step in sequence):
+            raise ValueError("the sequence has no RF; program it as a delay")
+        delay_before, sequence, delay_after = split_delays(sequence)
+        grid, waveform, loss, loss_at_inova_resolution = _for_spectrometer(
+            sequence, points, lab, Loss(sequence, system)
+        )
+    if loss > MAX_LOSS and (lab or is_on_clock(grid.step, CONSOLES)):  # Any other grid has had its warning.
+        message = f"as played on {grid.points} points, the shape loses {loss:.1e} of fidelity"
+        check.warn(f"{message}, more than {MAX_LOSS:g}", stacklevel=3)
 
-    export = _settings(sequence, sampled, spectrometer)
+    # The user's own number is without the rounding of points × step.
+    duration = sequence.duration if math.isclose(grid.duration, sequence.duration, rel_tol=1e-12) else grid.duration
+    export = Export(duration, (lab and lab.peak_hz) or float(np.abs(waveform).max()), grid.points, loss)
+    export.loss_at_inova_resolution = loss_at_inova_resolution
     export.delay_before = delay_before
     export.delay_after = delay_after
     export.format = format
-    if system is not None:
-        export.carrier = carrier_in_words(system)
     export.file_name = as_path(path).name
-    text = _file_text(sampled.waveform, export, sense, title)
-    if format == "varian":
-        _warn_if_too_long_for_inova(text)
-    return export, text
+    if system:
+        export.carrier = carrier_in_words(system)
+    return export, _file_text(waveform, export, sense, export.file_name if title is None else title)
 
 
 def write_shape(
@@ -287,11 +263,18 @@ def write_shape(
             "a name that ends in .RF is that of a Varian shape, but this one is in Bruker's format", stacklevel=2
         )
     format = ("varian" if is_named_varian else "bruker") if format is None else format
-    options = {"format": format, "points": points, "title": title, "negate_phases": negate_phases}
+    sense = formats.VENDOR_SENSE[check.one_of("format", format, formats.VENDOR_SENSE)]
+    shape = partial(
+        _shape,
+        format=format,
+        points=None if points is None else check.integer("points", points, 1, MAX_POINTS),
+        title=None if title is None else check.instance("title", title, str),
+        sense=-sense if check.instance("negate_phases", negate_phases, bool) else sense,
+    )
     sequence = as_sequence(sequence)
     system = None if system is None else require_molecule(system)
     if not isinstance(path, Mapping):
-        export, text = _shape(sequence, path, system, spectrometer, **options)
+        export, text = shape(sequence, path, system, spectrometer)
         write_atomically(path, text)
         return export
 
@@ -303,7 +286,7 @@ def write_shape(
     texts = {}
     for nucleus, pulses in channels_of(sequence, list(path)).items():
         molecule = system and replace(system, driven=nucleus, decoupled=())
-        exports[nucleus], texts[nucleus] = _shape(pulses, path[nucleus], molecule, labs.get(nucleus), **options)
+        exports[nucleus], texts[nucleus] = shape(pulses, path[nucleus], molecule, labs.get(nucleus))
     first, second = [(each.delay_before, each.duration, each.delay_after) for each in exports.values()]
     if not np.allclose(first, second, rtol=1e-12, atol=0):
         raise ValueError("the two shapes would not begin and end together; give points=, and one clock for both")
@@ -361,28 +344,16 @@ def read_shape(path: PathLike, duration: float, peak_hz: float, *, negate_phases
     check.instance("negate_phases", negate_phases, bool)
     with place(path):
         text, _ = read_text(path, MAX_MEGABYTES, formats.WHAT_WE_READ)
-        if formats.is_bruker(text):
-            vendor_sense = formats.VENDOR_SENSE["bruker"]
-            shape = formats.parse_bruker(text)
-        else:
-            vendor_sense = formats.VENDOR_SENSE["varian"]
-            shape = formats.parse_varian(text, as_path(path).suffix)
+        is_bruker = formats.is_bruker(text)
+        shape = formats.parse_bruker(text) if is_bruker else formats.parse_varian(text, as_path(path).suffix)
 
-    remarks = list(shape.remarks)
-    if negate_phases:
-        sense = -vendor_sense
-    elif shape.stated_sense:
-        sense = shape.stated_sense
-    elif shape.origin.lower() == "dfs-control":  # Only our releases 1.0 and 1.1 state no sense.
+    vendor_sense = formats.VENDOR_SENSE["bruker" if is_bruker else "varian"]
+    sense = -vendor_sense if negate_phases else shape.stated_sense or vendor_sense
+    if shape.origin.lower() == "dfs-control" and not (negate_phases or shape.stated_sense):  # Releases 1.0 and 1.1.
         sense = 1
-        remarks.append(_MIRRORED_WARNING)
-    else:
-        sense = vendor_sense
-    for remark in remarks:
+        shape.remarks.append(_MIRRORED_WARNING)
+    for remark in shape.remarks:
         warnings.warn(f"{path}: {remark}", stacklevel=2)
-
     durations = shape.lengths * (duration / shape.lengths.sum())
-    amplitudes_hz = shape.amplitudes * peak_hz
-    phases = sense * np.radians(shape.degrees)
-    rows = np.transpose([durations, amplitudes_hz, phases])
+    rows = np.transpose([durations, shape.amplitudes * peak_hz, sense * np.radians(shape.degrees)])
     return Sequence(Pulse(*row) for row in rows.tolist())

@@ -11,7 +11,14 @@ import numpy as np
 
 from dfs_control.lab.fitting import remarks
 from dfs_control.lab.fitting.decays import Decays
-from dfs_control.lab.fitting.intervals import Dephasing, covering, dephasing, feature_tests, ranges, simplest_modulation
+from dfs_control.lab.fitting.intervals import (
+    Dephasing,
+    dephasing,
+    envelope_of,
+    feature_tests,
+    ranges,
+    simplest_modulation,
+)
 from dfs_control.lab.fitting.likelihood import BASELINE, COUPLING, OFFSET, PHASE, PULSE_LOSS, R2, Likelihood
 from dfs_control.lab.fitting.model import DecayModel, single_train_spacing
 from dfs_control.lab.fitting.nested import MAX_TERMS, NestedFits
@@ -136,9 +143,11 @@ def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Colle
     supported_terms = fits.supported_terms()
     if terms is None:
         terms = supported_terms
-    own = ranges(fits, terms, fits.threshold(terms))
-    can_beat = beating and beating.degrees_of_freedom(terms) > 0
-    logs, extremes = covering(own, ranges(beating, terms, beating.threshold(terms))) if beating and can_beat else own
+    logs, extremes = ranges(fits, terms, fits.threshold(terms))
+    if beating and beating.degrees_of_freedom(terms) > 0:
+        with_beat = ranges(beating, terms, beating.threshold(terms))
+        logs = envelope_of(logs, with_beat.logs)
+        extremes += with_beat.extremes
     tests = feature_tests(fits, terms, logs, to_test)
     fit = _noise_fit(fits, terms, supported_terms, tests.logs)
     if "r2" in model.fitted:

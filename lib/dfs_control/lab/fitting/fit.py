@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -12,7 +11,6 @@ from dfs_control.lab.fitting.decays import checked
 from dfs_control.lab.fitting.model import DecayModel
 from dfs_control.lab.fitting.result import Intervals, NoiseFit
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning
 from dfs_control.solvers.shared.threads import one_thread
 
 __all__ = ["Intervals", "NoiseFit", "fit_noise"]  # released pickles look for the two classes here
@@ -145,6 +143,5 @@ def fit_noise(
     model = DecayModel(white=bool(white), static=bool(static), fitted=fitted, known_r2=_known_r2(r2, white))
     to_test = [feature for feature, choice in choices.items() if choice is None]
     fit = analyse(decays, model, terms, to_test).fit
-    for remark in fit.remarks:
-        warnings.warn(remark, AccuracyWarning, stacklevel=3)
+    check.warn(*fit.remarks, stacklevel=3)
     return fit

@@ -55,30 +55,21 @@ def dephasing(likelihood: Likelihood, parameters: Array) -> Dephasing:
     return Dephasing(noise, float(parameters[R2] / likelihood.longest_duration))
 
 
-def terms_by_tau(fits: NestedFits, terms: int) -> list[int]:
-    """The numbers of the terms in the best fit, by rising τc."""
-    return np.argsort(fits.best(terms).parameters[fits.likelihood.log_taus]).tolist()
-
-
 def ranges(fits: NestedFits, terms: int, threshold: float) -> Ranges:
     """Follow the profiles of each term out to this χ²."""
     likelihood = fits.likelihood
-    logs = np.empty((fits.fixed_terms + terms, 2, 2))
+    log_taus = fits.best(terms).parameters[likelihood.log_taus]
+    logs = np.empty((len(log_taus), 2, 2))
     extremes = []
-    for row, k in enumerate(terms_by_tau(fits, terms)):
-        ends = fits.interval(terms, likelihood.log_variance_index(k), threshold)
-        logs[row, 0] = [end.value / 2 for end in ends]
-        extremes += [end.parameters for end in ends]
-        if k < fits.fixed_terms:
-            log_tau = likelihood.fixed_log_taus[k]
-            logs[row, 1] = math.inf if log_tau == STATIC_LOG_TAU else log_tau
-            continue
-        ends = fits.interval(terms, likelihood.log_tau_index(k), threshold)
-        logs[row, 1] = [end.value for end in ends]
-        extremes += [end.parameters for end in ends]
-        if logs[row, 1, 0] == -math.inf:
-            logs[row, 0, 1] = math.inf  # white noise fixes only Ω²τc, so Ω has no bound as τc goes to 0
-    return Ranges(logs, [dephasing(likelihood, parameters) for parameters in extremes])
+    for of_term, k in zip(logs, np.argsort(log_taus).tolist(), strict=True):
+        of_term[1] = math.inf if log_taus[k] == STATIC_LOG_TAU else log_taus[k]  # if it is fixed
+        for quantity in (0,) if k < fits.fixed_terms else (0, 1):
+            ends = fits.interval(terms, likelihood.first_term + 2 * k + quantity, threshold)
+            of_term[quantity] = [end.value for end in ends]
+            extremes += [dephasing(likelihood, end.parameters) for end in ends]
+    logs[:, 0] /= 2  # from ln Ω²
+    logs[logs[:, 1, 0] == -math.inf, 0, 1] = math.inf  # white noise fixes only Ω²τc, so Ω has no bound as τc goes to 0
+    return Ranges(logs, extremes)
 
 
 def _with_each_feature(fits: NestedFits, terms: int, features: Iterable[str]) -> dict[str, NestedFits]:
@@ -93,7 +84,7 @@ def _with_each_feature(fits: NestedFits, terms: int, features: Iterable[str]) ->
     return wider_fits
 
 
-def _envelope(first: Array, second: Array) -> Array:
+def envelope_of(first: Array, second: Array) -> Array:
     """The intervals that hold both of these. The last axis is that of the two ends."""
     return np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
 
@@ -134,11 +125,11 @@ def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[
         if threshold <= wider.best(terms).chi2:
             continue
         with_feature = ranges(wider, terms, threshold)
-        envelope = _envelope(logs, with_feature.logs)
+        envelope = envelope_of(logs, with_feature.logs)
         if np.isfinite(envelope[:, 0]).all():
             extremes += with_feature.extremes
         if np.allclose(envelope, logs, rtol=0, atol=_CONFOUNDED):
-            widened = _envelope(widened, envelope)
+            widened = envelope_of(widened, envelope)
         else:
             confounded.append(feature)
     return FeatureTests(shown=[], confounded=confounded, logs=widened, extremes=extremes)
@@ -159,7 +150,3 @@ def simplest_modulation(fits: NestedFits, terms: int) -> tuple[NestedFits, Neste
         return phased, None
     beating = phased.with_features("beat")
     return (beating, None) if _is_needed(phased, beating, terms) else (phased, beating)
-
-
-def covering(first: Ranges, second: Ranges) -> Ranges:
-    return Ranges(_envelope(first.logs, second.logs), first.extremes + second.extremes)

@@ -8,7 +8,7 @@ that is not fitted keeps its place, and is held.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -45,9 +45,7 @@ class Estimate(NamedTuple):
     parameters: Array
 
 
-def best_of(estimates: Iterable[Estimate]) -> Estimate:
-    """The estimate with the least χ²."""
-    return min(estimates, key=lambda estimate: estimate.chi2)
+by_chi2 = attrgetter("chi2")  # the key by which estimates are compared
 
 
 def _cosine_and_slopes(squared_angle: float, times: Array, phase: Array | float = 0.0) -> tuple[Array, Array, Array]:
@@ -67,10 +65,7 @@ class Likelihood:
         self.decays = decays
         self.model = model
         self.largest_signal = float(np.abs(decays.signals).max())
-        if decays.sigma is None:
-            self.weights = np.full(len(decays.signals), 1 / self.largest_signal)
-        else:
-            self.weights = 1 / decays.sigma
+        self.weights = np.ones(len(decays.signals)) / (self.largest_signal if decays.sigma is None else decays.sigma)
 
         pulse_spacings = decays.durations / np.maximum(decays.counts, 1)
         self.shortest_spacing = float(pulse_spacings[decays.durations > 0].min())
@@ -84,11 +79,7 @@ class Likelihood:
         self.is_lone_free_decay = not self._times[~self._is_free].any()
         self._pulses = decays.counts / self.most_pulses
 
-        self.fixed_log_taus: list[float] = []
-        if model.white:
-            self.fixed_log_taus.append(self.min_log_tau)
-        if model.static:
-            self.fixed_log_taus.append(STATIC_LOG_TAU)
+        self.fixed_log_taus = [self.min_log_tau] * model.white + [STATIC_LOG_TAU] * model.static
 
         self.curves = np.zeros(len(decays.signals), int)  # which amplitude each point has
         if "own_amplitudes" in model.fitted:
@@ -97,14 +88,6 @@ class Likelihood:
         self.amplitudes = slice(FIRST_AMPLITUDE, self.first_term)
         self.log_variances = slice(self.first_term, None, 2)
         self.log_taus = slice(self.first_term + 1, None, 2)
-
-    def log_variance_index(self, term: int) -> int:
-        """The index of a term's ln Ω² in a vector of parameters."""
-        return self.first_term + 2 * term
-
-    def log_tau_index(self, term: int) -> int:
-        """The index of a term's ln τc in a vector of parameters."""
-        return self.first_term + 2 * term + 1
 
     def is_log_tau(self, index: int) -> bool:
         return index > self.first_term and (index - self.first_term) % 2 == 1
@@ -129,17 +112,13 @@ class Likelihood:
         variances = np.exp(parameters[self.log_variances])
         return np.exp(-variances @ self.unit_exponents(parameters[self.log_taus]) - self._plain_exponent(parameters))
 
-    def signals(self, parameters: Array) -> Array:
-        """The model's signal at each point."""
-        by_coupling = np.cos(math.sqrt(parameters[COUPLING]) * self._times)
-        by_offset = np.cos(math.sqrt(parameters[OFFSET]) * self._free_times + parameters[PHASE] * self._is_free)
-        amplitudes = parameters[self.amplitudes][self.curves]
-        coherence = self.envelope(parameters) * by_coupling * by_offset
-        return self.largest_signal * (parameters[BASELINE] + amplitudes * coherence)
-
     def residuals(self, parameters: Array) -> Array:
         """The model less the data, times the weights."""
-        return self.weights * (self.signals(parameters) - self.decays.signals)
+        by_coupling = np.cos(math.sqrt(parameters[COUPLING]) * self._times)
+        by_offset = np.cos(math.sqrt(parameters[OFFSET]) * self._free_times + parameters[PHASE] * self._is_free)
+        coherence = self.envelope(parameters) * by_coupling * by_offset
+        signals = self.largest_signal * (parameters[BASELINE] + parameters[self.amplitudes][self.curves] * coherence)
+        return self.weights * (signals - self.decays.signals)
 
     def jacobian(self, parameters: Array) -> Array:
         """The derivatives of the weighted residuals, of shape (points, parameters)."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dfs_control.lab.fitting import starts
-from dfs_control.lab.fitting.likelihood import Estimate, Likelihood
+from dfs_control.lab.fitting.likelihood import Estimate, Likelihood, by_chi2
 from dfs_control.lab.fitting.profile import End, Profile
 
 MAX_TERMS = 6  # of free τc, in one fit
@@ -50,7 +50,7 @@ class NestedFits:
             else:
                 guesses = starts.with_a_further_term(self.likelihood, self.best(terms - 1).parameters)
             estimates = [self.likelihood.minimise(guess) for guess in guesses]
-            self._minima[all_terms] = sorted(estimates, key=lambda estimate: estimate.chi2)
+            self._minima[all_terms] = sorted(estimates, key=by_chi2)
         return self._minima[all_terms]
 
     def best(self, terms: int) -> Estimate:

@@ -155,7 +155,7 @@ def draw_fit(figure: Figure, fit: NoiseFit) -> None:
 @mpl.rc_context(style.STYLE)
 def fit_html(fit: NoiseFit) -> str:
     """The picture of a fit, as HTML for a notebook cell."""
-    figure = Figure(figsize=(style.TWO_COLUMNS, 3.8), layout="constrained")
+    figure = style.off_screen(height=3.8)
     draw_fit(figure, fit)
     return html.figure_html(figure, "the decays with their fit, the residuals, and the spectrum")
 
@@ -163,7 +163,7 @@ def fit_html(fit: NoiseFit) -> str:
 @mpl.rc_context(style.STYLE)
 def decays_html(decays: Decays) -> str:
     """A row for each curve, and the picture of them all, as HTML for a notebook cell."""
-    figure = Figure(figsize=(style.TWO_COLUMNS, 2.8), layout="constrained")
+    figure = style.off_screen(height=2.8)
     ax = figure.subplots()
     rows = [["curve", "points", "π pulses", "total time", "signal"]]
     for i, (name, indices) in enumerate(_curves(decays)):

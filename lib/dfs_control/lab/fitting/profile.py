@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.lab.fitting.likelihood import R2, WIDE_MARGIN, Estimate, Likelihood, best_of
+from dfs_control.lab.fitting.likelihood import R2, WIDE_MARGIN, Estimate, Likelihood, by_chi2
 from dfs_control.model.checks import Array
 
 _FIRST_STEP = 1.5  # times the half-width that the interval would have if no other parameter could vary
@@ -28,22 +28,25 @@ class End(NamedTuple):
     parameters: Array  # all of them, at that end or as far out as it was followed
 
 
-class Profile:
-    """The profile of the parameter at `index`, followed outwards from a minimum until χ² passes `threshold`."""
+class Profile(NamedTuple):
+    """The profile of the parameter at `place`, followed outwards from a minimum until χ² passes `threshold`."""
 
-    def __init__(self, likelihood: Likelihood, minimum: Estimate, index: int, threshold: float) -> None:
-        self.likelihood = likelihood
-        self.minimum = minimum
-        self.index = index
-        self.threshold = threshold
-        self.axis = np.eye(len(minimum.parameters))[index]  # the direction in which this parameter alone changes
+    likelihood: Likelihood
+    minimum: Estimate
+    place: int
+    threshold: float
+
+    @property
+    def axis(self) -> Array:
+        """The direction in which this parameter alone changes."""
+        return np.eye(len(self.minimum.parameters))[self.place]
 
     def end(self, direction: int) -> End:
         """The lower (-1) or upper (+1) end of the interval."""
         step = direction * self._first_step()
         inside = self.minimum
         tangent = self.axis
-        least = 0.0 if self.index == R2 else -math.inf
+        least = 0.0 if self.place == R2 else -math.inf
         while True:
             step = max(step, least - self._value(inside))
             if step == 0:
@@ -58,7 +61,7 @@ class Profile:
             step = direction * min(_MAX_STEP, 2 * abs(step))
 
     def _value(self, estimate: Estimate) -> float:
-        return estimate.parameters[self.index]
+        return estimate.parameters[self.place]
 
     def _root_of_rise(self, chi2: float) -> float:
         """The square root of the rise of χ² above the minimum, which is nearly linear in the parameter."""
@@ -66,16 +69,16 @@ class Profile:
 
     def _first_step(self) -> float:
         """From the slope with the other parameters held. The profile can only be flatter than that."""
-        derivatives = self.likelihood.jacobian(self.minimum.parameters)[:, self.index]
+        derivatives = self.likelihood.jacobian(self.minimum.parameters)[:, self.place]
         slope = max(float(np.linalg.norm(derivatives)), 1e-100)
         return min(_MAX_STEP, _FIRST_STEP * self._root_of_rise(self.threshold) / slope)
 
     def _is_out_of_range(self, estimate: Estimate) -> bool:
         """Whether the parameter has gone so far that the data cannot bound it on this side."""
         value = self._value(estimate)
-        if self.index == R2:  # the data bound it from above, since they hold some signal
+        if self.place == R2:  # the data bound it from above, since they hold some signal
             return value > _MAX_DISTANCE + 2 * self._value(self.minimum)
-        if self.likelihood.is_log_tau(self.index):
+        if self.likelihood.is_log_tau(self.place):
             return not self.likelihood.min_log_tau < value < self.likelihood.max_log_tau
         return abs(value - self._value(self.minimum)) > _MAX_DISTANCE
 
@@ -88,10 +91,10 @@ class Profile:
         change = value - self._value(nearby)
         along_tangent = nearby.parameters + change * tangent
         along_axis = nearby.parameters + change * self.axis
-        estimate = self.likelihood.minimise(along_tangent, held=self.index, tau_margin=WIDE_MARGIN)
+        estimate = self.likelihood.minimise(along_tangent, held=self.place, tau_margin=WIDE_MARGIN)
         if estimate.chi2 > self.threshold and not np.array_equal(along_tangent, along_axis):
-            second_estimate = self.likelihood.minimise(along_axis, held=self.index, tau_margin=WIDE_MARGIN)
-            return best_of([estimate, second_estimate])
+            second_estimate = self.likelihood.minimise(along_axis, held=self.place, tau_margin=WIDE_MARGIN)
+            return min(estimate, second_estimate, key=by_chi2)
         return estimate
 
     def _interpolate(self, inside: Estimate, outside: Estimate) -> tuple[float, bool]:

@@ -150,8 +150,7 @@ class NoiseFit:
     def _repr_html_(self) -> str:
         from dfs_control.lab.fitting.plot import fit_html  # only now, as it loads matplotlib
 
-        remarks = "".join(html.paragraph_html(remark) for remark in self.remarks)
-        return html.table_html(self._caption(), self._rows()) + remarks + fit_html(self)
+        return html.table_html(self._caption(), self._rows()) + html.paragraph_html(*self.remarks) + fit_html(self)
 
 
 def _three_digits(value: float, unit: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.checks import Array
 from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise
 from dfs_control.solvers.shared.threads import one_thread
 
@@ -192,5 +191,5 @@ def fit_spectrum(
     best = next(fit for fit in fits if _MIN_IMPROVEMENT * fit.misfit <= least_misfit)
     message = f"the terms miss the spectrum by up to {best.misfit:.0%}, more than tol={tol:g}"
     advice = "a sum of them cannot rise, or fall faster than 1/f²; spectral_error takes any spectrum"
-    warnings.warn(f"{message}: {advice}", AccuracyWarning, stacklevel=3)
+    check.warn(f"{message}: {advice}", stacklevel=3)
     return best

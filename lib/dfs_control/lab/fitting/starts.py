@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from dfs_control.lab.fitting.likelihood import COUPLING, OFFSET, PHASE, R2, Estimate, Likelihood, best_of
+from dfs_control.lab.fitting.likelihood import COUPLING, OFFSET, PHASE, R2, Estimate, Likelihood, by_chi2
 from dfs_control.lab.fitting.model import modulation
 from dfs_control.model.checks import Array
 
@@ -35,9 +35,8 @@ def _modulations(likelihood: Likelihood) -> tuple[Array, Array]:
         candidates += [(0, angle, phase) for angle in angles for phase in (_SCAN_PHASES if is_free[PHASE] else [0])]
     coupling, offset, phase = np.transpose(candidates)[:, :, None]
     unit = np.pi * likelihood.longest_duration
-    return np.hstack([coupling**2, offset**2, phase]), modulation(
-        counts, durations, coupling / unit, offset / unit / 2, phase
-    )
+    factors = modulation(counts, durations, coupling / unit, offset / unit / 2, phase)
+    return np.hstack([coupling**2, offset**2, phase]), factors
 
 
 def _best_curve(likelihood: Likelihood, exponents: Array) -> tuple[int, Estimate]:
@@ -93,7 +92,7 @@ def with_one_term(likelihood: Likelihood) -> list[Array]:
         parameters = np.append(estimate.parameters, [math.log(variances[best]), log_tau])
         scan.append(Estimate(estimate.chi2, parameters))
     bands = np.array_split(np.arange(len(scan)), min(len(scan), _SCAN_BANDS))
-    return [best_of(scan[i] for i in band).parameters for band in bands]
+    return [min((scan[i] for i in band), key=by_chi2).parameters for band in bands]
 
 
 def with_a_further_term(likelihood: Likelihood, parameters: Array) -> list[Array]:

@@ -13,7 +13,7 @@ from dfs_control.model import checks as check
 from dfs_control.model.codes import Code, pair_code
 from dfs_control.nmr.neighbours import simulated
 from dfs_control.nmr.nuclei import TWO_CHANNELS
-from dfs_control.nmr.spins import SpinSystem, without_relaxation
+from dfs_control.nmr.spins import SpinSystem, moved, without_relaxation
 
 MOST_DRIVEN = 5  # spins that are kept; a design on six takes too long to be a default
 _WIDEST_HZ = 1e6  # shifts of one nucleus that lie farther apart are surely Larmor frequencies of different ones
@@ -39,6 +39,16 @@ class Arrangement(NamedTuple):
     def driven(self, *more: int) -> SpinSystem:
         """Return the driven spins that are kept, and those with the indices `more`, without relaxation."""
         return without_relaxation(self.molecule.select([*range(self.kept), *more]))
+
+    @property
+    def paired(self) -> SpinSystem:
+        """The paired spins alone, without relaxation."""
+        return self.driven().select(range(2 * self.qubits))
+
+    @property
+    def pair_names(self) -> list[str]:
+        """Such as "C1-C2"."""
+        return ["-".join(self.molecule.labels[2 * qubit : 2 * qubit + 2]) for qubit in range(self.qubits)]
 
     @property
     def code(self) -> Code:
@@ -109,16 +119,6 @@ def _spin_order(molecule: SpinSystem, paired: list[int]) -> tuple[list[int], lis
     return paired + alike, undriven
 
 
-def _centred_shifts_hz(ordered: SpinSystem, driven: int, kept: int) -> tuple[float, ...]:
-    """Return the shifts with the carrier of the first `driven` spins in the middle of the first `kept`."""
-    shifts_hz = np.array(ordered.shifts_hz)
-    span_hz = np.ptp(shifts_hz[:driven])
-    if span_hz > _WIDEST_HZ:
-        raise ValueError(f"the shifts span {span_hz:.3g} Hz, too much for one nucleus; name the nuclei")
-    shifts_hz[:driven] -= (shifts_hz[:kept].min() + shifts_hz[:kept].max()) / 2
-    return tuple(shifts_hz)
-
-
 def arrange(molecule: SpinSystem, pairs: str = "", decoupled: str = "") -> Arrangement:
     """Choose the pairs, order the spins, and centre the carrier on those that are kept.
 
@@ -133,11 +133,12 @@ def arrange(molecule: SpinSystem, pairs: str = "", decoupled: str = "") -> Arran
     driven_nucleus = ordered.nuclei[0] if ordered.nuclei else None
     decoupled_nuclei = [nucleus for nucleus in ordered.decoupled if nucleus != driven_nucleus]
     decoupled_nuclei += re.findall(r"[^\s,;]+", decoupled)
+    span_hz = np.ptp(ordered.shifts_hz[: len(driven)])
+    if span_hz > _WIDEST_HZ:
+        raise ValueError(f"the shifts span {span_hz:.3g} Hz, too much for one nucleus; name the nuclei")
+    carrier_hz = (min(ordered.shifts_hz[:kept]) + max(ordered.shifts_hz[:kept])) / 2
     centred = replace(
-        ordered,
-        shifts_hz=_centred_shifts_hz(ordered, len(driven), kept),
-        driven=driven_nucleus,
-        decoupled=tuple(decoupled_nuclei),
+        moved(ordered, -carrier_hz, range(len(driven))), driven=driven_nucleus, decoupled=tuple(decoupled_nuclei)
     )
     arrangement = Arrangement(centred, qubits=len(paired) // 2, kept=kept)
     simulated(arrangement.system, arrangement.code)  # This raises an error if there are too many undriven spins.

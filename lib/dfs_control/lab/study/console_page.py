@@ -5,9 +5,8 @@ from __future__ import annotations
 from html import escape
 
 import matplotlib as mpl
-from matplotlib.figure import Figure
 
-from dfs_control.display import plots
+from dfs_control.display import plots, style
 from dfs_control.display.spectra import draw_spectra
 from dfs_control.lab.files.export import Export
 from dfs_control.lab.study.command import option
@@ -40,7 +39,7 @@ def what_to_set(plan: Plan, outcome: Outcome) -> str:
 
 
 def _spectra_figure(scans: Scans, description: str) -> str:
-    figure = Figure(figsize=(7.2, 3.8), layout="constrained")
+    figure = style.off_screen(height=3.8)
     draw_spectra(figure, {"hard 90°": scans.hard, "right": scans.right, "mirrored": scans.mirrored}, magnitude=True)
     return figure_html(figure, description)
 
@@ -102,7 +101,7 @@ def one_scan(plan: Plan, checks: Checks) -> str:
     ]
     return section_html(
         "One scan that checks it",
-        *map(paragraph_html, paragraphs),
+        paragraph_html(*paragraphs),
         _spectra_figure(checks.after_selective, "spectra after the selective pulse"),
         _lines_to_paste(checks.exports),
         paragraph_html(f"{after_the_gate(checks.after_gate)} These spectra include {noise} and {relaxation}."),

@@ -20,7 +20,7 @@ from dfs_control.lab.fitting.model import FEATURES, DecayModel
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.lab.study.command import option
-from dfs_control.model.checks import AccuracyWarning
+from dfs_control.model import checks as check
 from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
 from dfs_control.nmr.spins import SpinSystem
@@ -104,7 +104,7 @@ def _with_needed_features(decays: Decays, asked: Collection[str]) -> tuple[Analy
     while True:
         for feature in needed[:1]:
             text = f"the decays show {FEATURES[feature][0]}, so that is fitted too, as with {option(feature)}"
-            warnings.warn(text, AccuracyWarning, stacklevel=2)
+            check.warn(text, stacklevel=2)
             features |= {feature}
         others = [feature for feature in SIGNAL_FEATURES if feature not in features]
         analysis = analyse(decays, DecayModel(fitted=features | {"r2"}), None, others)
@@ -138,7 +138,7 @@ def _plain_rate(decays: Decays, asked: Collection[str], rates: list[float]) -> t
     t2 = f"T₂ of {_seconds(1 / known)}"
     if "r2" not in fixed.shown:
         return fixed, f"The molecule's {t2} was taken out of the decays, so it is counted once, and not as noise."
-    warnings.warn(f"the decays show {fitted}, which contradicts the molecule's {t2}", AccuracyWarning, stacklevel=2)
+    check.warn(f"the decays show {fitted}, which contradicts the molecule's {t2}", stacklevel=2)
     return free, (
         f"The decays contradict the molecule's {t2}, so they were fitted with {fitted}. "
         "Each spin gets the shorter T₂ of the two, and none of that rate is counted as noise."
@@ -191,8 +191,7 @@ def from_decays(spins: Arrangement, table: Decays, features: Collection[str]) ->
     """Split measured decays into collective noise and T₂. `features` are those that the user asks to be fitted."""
     analysis, about_t2 = _plain_rate(checked(*table), features, _paired_rates(spins))
     noise, about_noise = _settled_noise(analysis)
-    if analysis.bad_fit:
-        warnings.warn(analysis.bad_fit, AccuracyWarning, stacklevel=2)
+    check.warn(analysis.bad_fit, stacklevel=2)
 
     def alternative(extreme: Dephasing) -> tuple[SpinSystem, list[OUNoise]]:
         molecule = _with_rate(spins, extreme.r2 if analysis.fit.r2_interval else 0.0).molecule

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -9,16 +10,16 @@ from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
 
 from dfs_control import __version__
-from dfs_control.display import plots
+from dfs_control.display import plots, style
 from dfs_control.lab.design.judge import POOR_ERROR
 from dfs_control.lab.storage import halvings, pulses_that_fit
 from dfs_control.lab.study.command import option
 from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
 from dfs_control.lab.study.verdict import rf_limits
 from dfs_control.model.codes import Code
+from dfs_control.model.design import Rival
 from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html, table_html
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.sequences import Delay, Sequence
@@ -47,38 +48,24 @@ _NO_LEAKAGE = 1e-9  # less than this is rounding error
 _STATIC_TAU_C = 1e28  # s; a longer one counts as static, since 100 times it is past what OUNoise takes
 
 
-def _paragraphs(*texts: str) -> str:
-    """Return a paragraph for each text that is not empty."""
-    return "\n".join(paragraph_html(text) for text in texts if text)
-
-
-def _figure(height: float) -> Figure:
-    return Figure(figsize=(7.2, height), layout="constrained")
-
-
-def _omissions(plan: Plan, outcome: Outcome) -> list[str]:
-    """Return a sentence on each thing that the total error leaves out."""
-    system = plan.spins.system
-    lines = []
+def _omissions(plan: Plan, outcome: Outcome) -> Iterator[str]:
+    """A sentence on each thing that the total error leaves out."""
+    spins = plan.spins
     if outcome.left_out:
         costs = ", ".join(f"{label} (about {cost:.0e})" for label, cost in outcome.left_out.items())
-        lines.append(f"The study simulates {plan.spins.kept} driven spins. Left out, with what each adds: {costs}.")
-    if system.decoupled:
-        lines.append(f"{' and '.join(system.decoupled)} is taken to be perfectly decoupled, as you asked.")
-    unknown = plan.spins.unknown_lifetimes(plan.spins.kept)
-    if not system.relaxes:
-        cost = _TYPICAL_RELAXATION * 2 * plan.spins.qubits * outcome.played.duration
-        lines.append(
-            f"Relaxation is left out: the file has no T₁ or T₂. With 5 s and 1 s it would add about {cost:.0e}."
-        )
+        yield f"The study simulates {spins.kept} driven spins. Left out, with what each adds: {costs}."
+    if spins.system.decoupled:
+        yield f"{' and '.join(spins.system.decoupled)} is taken to be perfectly decoupled, as you asked."
+    unknown = spins.unknown_lifetimes(spins.kept)
+    if not spins.system.relaxes:
+        cost = _TYPICAL_RELAXATION * 2 * spins.qubits * outcome.played.duration
+        yield f"Relaxation is left out: the file has no T₁ or T₂. With 5 s and 1 s it would add about {cost:.0e}."
     elif unknown:
-        lines.append(f"Some relaxation is left out: the file lacks {unknown}.")
-    return lines
+        yield f"Some relaxation is left out: the file lacks {unknown}."
 
 
 def _headline(plan: Plan, outcome: Outcome) -> str:
-    labels = plan.spins.molecule.labels
-    pairs = " and ".join(f"{labels[2 * qubit]}-{labels[2 * qubit + 1]}" for qubit in range(plan.spins.qubits))
+    pairs = " and ".join(plan.spins.pair_names)
     duration = quantity(outcome.played.duration, "s")
     over_rf = ", over its continuous RF profile" if plan.lab.rf_scales else ""
     text = (
@@ -92,20 +79,17 @@ def _headline(plan: Plan, outcome: Outcome) -> str:
     return text
 
 
-def _beside_the_textbook(outcome: Outcome) -> list[str]:
-    report = outcome.design.report
-    if not report.rival:
-        return []
-    if report.rival.won:
-        return [f"The gate is the textbook's own, {report.rival.name}: the search found nothing better."]
-    return [f"The best textbook rival that was tried, in the same lab, is {report.rival}."]
+def _beside_the_textbook(rival: Rival | None) -> str:
+    if rival and rival.won:
+        return f"The gate is the textbook's own, {rival.name}: the search found nothing better."
+    return f"The best textbook rival that was tried, in the same lab, is {rival}." if rival else ""
 
 
 def _advice(plan: Plan, outcome: Outcome) -> str:
     """Name the largest cause, and say only what this study has shown about it."""
     budget = outcome.budget
     worst = max(budget, key=budget.__getitem__)
-    if budget[worst] <= 2 * budget.accuracy:
+    if not budget._resolved[worst]:
         return budget.advice
     cause = "the pulse's own error" if worst == "pulse" else worst
     text = f"The largest cause is {cause}, at {budget[worst] / budget.total:.0%} of the total."
@@ -116,49 +100,44 @@ def _advice(plan: Plan, outcome: Outcome) -> str:
     return f"{text} No other duration was tried; without {option('duration')}, the search chooses one."
 
 
-def _about_the_noise(plan: Plan, outcome: Outcome) -> list[str]:
+def _about_the_noise(plan: Plan, outcome: Outcome) -> str:
     """Say where the noise and T₂ come from, and how far the decays leave the error open."""
-    sentences = list(plan.about_the_noise)
+    text = " ".join(plan.about_the_noise)
     if outcome.error_range:
         least, most = outcome.error_range
-        sentences.append(
-            f"At the ends of the fit's 95 % intervals, this pulse's error is between {least:.2e} and {most:.2e}."
-        )
-    return [" ".join(sentences)] if sentences else []
+        text += f" At the ends of the fit's 95 % intervals, this pulse's error is between {least:.2e} and {most:.2e}."
+    return text
 
 
-def _rf_energy(plan: Plan, outcome: Outcome) -> str:
-    energy = outcome.played.energy
-    limit = plan.lab.max_energy
-    if limit:
-        return f"RF energy {energy:.3g} Hz²·s, {energy / limit:.0%} of the limit of {limit:.3g}."
-    return f"RF energy {energy:.3g} Hz²·s; the spectrometer has no limit."
+def _rf_energy(energy: float, limit: float | None) -> str:
+    share = f", {energy / limit:.0%} of the limit of {limit:.3g}" if limit else "; the spectrometer has no limit"
+    return f"RF energy {energy:.3g} Hz²·s{share}."
 
 
 def summary(plan: Plan, outcome: Outcome) -> list[str]:
     """Return the answer in sentences: the error, what it leaves out, advice, the RF energy and what to set."""
     molecule = plan.spins.molecule
-    return [
+    sentences = [
         _headline(plan, outcome),
-        *_beside_the_textbook(outcome),
-        *_about_the_noise(plan, outcome),
+        _beside_the_textbook(outcome.design.report.rival),
+        _about_the_noise(plan, outcome),
         *_omissions(plan, outcome),
         outcome.verdict,
         _advice(plan, outcome),
-        _rf_energy(plan, outcome),
+        _rf_energy(outcome.played.energy, plan.lab.max_energy),
         f"{outcome.export}. Put the carrier {-molecule.shifts_hz[0]:+.2f} Hz from {molecule.labels[0]}.",
     ]
+    return list(filter(None, sentences))
 
 
 def _about_the_gate(plan: Plan) -> str:
-    labels = plan.spins.molecule.labels
     states = "A pair's logical 0 is ↑↓, and its 1 is ↓↑."
     if plan.gate_name == "cz":
         return f"The gate cz is the controlled Z: it changes the sign of the state in which both pairs hold 1. {states}"
-    first = 2 * (int(plan.gate_name[-1]) - 1)
+    pair = plan.spins.pair_names[int(plan.gate_name[-1]) - 1]
     axis = plan.gate_name[0]
     return (
-        f"The gate {plan.gate_name} turns the logical qubit on {labels[first]}-{labels[first + 1]} by 90° "
+        f"The gate {plan.gate_name} turns the logical qubit on {pair} by 90° "
         f"about {axis}: it is exp(-iπ σ{axis}/4). {states}"
     )
 
@@ -167,19 +146,15 @@ def _about_the_gate(plan: Plan) -> str:
 def answer(plan: Plan, outcome: Outcome) -> str:
     """Return the section with the summary and the error budget."""
     *about_the_error, advice, energy, settings = summary(plan, outcome)
-    figure = _figure(height=2.3)
+    figure = style.off_screen(height=2.3)
     plots.budget(outcome.budget, ax=figure.subplots())
-    budget = outcome.budget
-    errors = {cause: error * (error > 2 * budget.accuracy) for cause, error in budget.items()} | {"total": budget.total}
     files = f"The shape is in {' and '.join(SHAPES)}, and the error is that of the file read back."
     return section_html(
         "The answer",
-        _paragraphs(*about_the_error, _about_the_gate(plan)),
-        table_html(
-            "The error from each cause", [[cause, f"{error:.1e}" if error else "0"] for cause, error in errors.items()]
-        ),
+        paragraph_html(*about_the_error, _about_the_gate(plan)),
+        table_html("The error from each cause", outcome.budget._rows().items()),
         figure_html(figure, "error budget"),
-        _paragraphs(advice, energy, settings, files),
+        paragraph_html(advice, energy, settings, files),
     )
 
 
@@ -196,7 +171,7 @@ def model(plan: Plan) -> str:
     undriven = range(plan.spins.kept, system.spins)
     included = [system.labels[k] for k in undriven if system.nuclei and system.nuclei[k] not in system.decoupled]
     noise = "; ".join(map(_describe_source, plan.noise))
-    text = _paragraphs(
+    text = paragraph_html(
         "Error is one minus the entanglement fidelity on the logical qubits, where 0 is ↑↓ and 1 is ↓↑ on each pair.",
         f"The pulse also turns {', '.join(gauge)}, whose state does not matter." if gauge else "",
         f"Other nuclei are included, though the pulse does not turn them: {', '.join(included)}." if included else "",
@@ -212,17 +187,17 @@ def model(plan: Plan) -> str:
         "that, compare the decays of a pair's zero-quantum and double-quantum coherences."
     )
     fit = replace(plan.fit, remarks=[])  # The answer and the warnings have said these, in the study's own terms.
-    return section + section_html("The noise, fitted to your decays", _paragraphs(assumptions), fit._repr_html_())
+    return section + section_html("The noise, fitted to your decays", paragraph_html(assumptions), fit._repr_html_())
 
 
 @mpl.rc_context(plots.STYLE)
 def pulse(plan: Plan, outcome: Outcome) -> str:
     """Return the section with the pulse's amplitude, phase and leakage."""
     if not outcome.played.peak_hz:
-        return section_html("The pulse", _paragraphs("The gate is a plain delay, so its shape holds no RF."))
+        return section_html("The pulse", paragraph_html("The gate is a plain delay, so its shape holds no RF."))
     system = plan.spins.driven()
     code = plan.spins.code
-    figure = _figure(height=4.6)
+    figure = style.off_screen(height=4.6)
     amplitude_ax, phase_ax, leakage_ax = figure.subplots(3, sharex=True)
     plots.pulse(outcome.played, axes=(amplitude_ax, phase_ax))
     plots.leakage(system, outcome.played, code, ax=leakage_ax)
@@ -238,7 +213,7 @@ def pulse(plan: Plan, outcome: Outcome) -> str:
         "The lowest panel shows the population outside the code. Without RF, the couplings carry "
         f"{amount} of it out, at {_LEAKAGE_TIMES} even times within the gate."
     )
-    return section_html("The pulse", figure_html(figure, "amplitude, phase and leakage"), _paragraphs(text))
+    return section_html("The pulse", figure_html(figure, "amplitude, phase and leakage"), paragraph_html(text))
 
 
 class PaperTrial(NamedTuple):
@@ -304,7 +279,7 @@ def _figure_against_tau_c(plan: Plan, gates: dict[str, tuple[SpinSystem, Sequenc
         x_scale = 1.0
         x_label = r"factor on every $\tau_c$"
 
-    figure = _figure(height=2.8)
+    figure = style.off_screen(height=2.8)
     ax = figure.subplots()
     for i, (label, (system, sequence, code)) in enumerate(gates.items()):
         noises = [[replace(source, tau_c=factor * source.tau_c) for source in noise] for factor in factors]
@@ -328,7 +303,7 @@ def comparison(plan: Plan, outcome: Outcome) -> str:
     finding = f"Of the n below, {best.cycles} has the least error, {_paper_error(best)}; a larger n may do better."
     if plan.gate_name.startswith("x90"):
         finding += f" That {'beats' if best.error < total else 'does not beat'} the designed gate's {total:.2e}."
-    text = _paragraphs(
+    text = paragraph_html(
         f"The paper turns {'-'.join(paper.system.labels[:2])} by π/2 about x, under n cycles of π pulses, here with a "
         f"calibrated delay. {finding}",
         "The comparison flatters the paper's gate: its pulses are ideal, whether or not real ones would fit, and it "
@@ -340,7 +315,7 @@ def comparison(plan: Plan, outcome: Outcome) -> str:
             f"designed {plan.gate_name}": (plan.spins.driven(), outcome.played, plan.spins.code),
             f"paper's x rotation, n = {best.cycles}": (paper.system, best.sequence, paper.code),
         }
-        parts += [_paragraphs(_about_the_figure(plan)), _figure_against_tau_c(plan, gates)]
+        parts += [paragraph_html(_about_the_figure(plan)), _figure_against_tau_c(plan, gates)]
     return section_html("Beside the paper's gate", *parts)
 
 
@@ -349,9 +324,12 @@ def page(plan: Plan, sections: list[str], warnings: list[str]) -> str:
     title = escape(f"{plan.gate_name} on {plan.spins.molecule.name}")
     parts = [f"<h1>{title}</h1>", sections[0]]
     if warnings:
-        parts.append(section_html("Warnings", _paragraphs(*dict.fromkeys(warnings))))
+        parts.append(section_html("Warnings", paragraph_html(*dict.fromkeys(warnings))))
     made = f"This is from dfs-control {__version__}, and this command makes it again:"
-    parts += [*sections[1:], section_html("How it was made", _paragraphs(made), f"<pre>{escape(plan.command)}</pre>")]
+    parts += [
+        *sections[1:],
+        section_html("How it was made", paragraph_html(made), f"<pre>{escape(plan.command)}</pre>"),
+    ]
     head = f'<meta charset="utf-8">{_VIEWPORT}<title>{title}</title><style>{_STYLE}</style>'
     body = "\n".join(parts)
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import cache
 
 from dfs_control.lab.design.task import Task
-from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model import checks as check
+from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
@@ -47,5 +47,5 @@ def converged_scales(
         if difference <= _AGREEMENT * max(total_error, finer):
             return gauss_quadrature(listed, nodes)
     message = f"the pulse is so sensitive to the RF scale that its average error is good only to {difference:.0e}"
-    warnings.warn(message, AccuracyWarning, stacklevel=2)
+    check.warn(message, stacklevel=2)
     return gauss_quadrature(listed, nodes)

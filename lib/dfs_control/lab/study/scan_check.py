@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.model.checks import Array
+from dfs_control.model.html import rounded
 from dfs_control.model.noise import Noise
 from dfs_control.model.sequences import Delay, Sequence
+from dfs_control.nmr.neighbours import multiplet_widths_hz
 from dfs_control.nmr.pulses import Pulse, Rotation
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spectrum import Spectrum, nmr_spectrum
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.spins import SpinSystem, moved
 from dfs_control.nmr.waveforms import from_waveform
 
 _SIGMA_TIMES_GAP = 0.6  # a Gaussian of this σ × gap excites exp(-2π² 0.6²) = 0.1 % at that gap from its centre
@@ -58,7 +59,7 @@ class Scans(NamedTuple):
             shifts_hz = np.array([system.shifts_hz[k] for k in system.driven_spins])
             nearest_hz = np.abs(lines.frequencies_hz[:, None] - shifts_hz).min(axis=1)
             distance_hz = np.abs(lines.frequencies_hz - system.shifts_hz[spin])
-            chosen = distance_hz <= np.maximum(nearest_hz, _half_widths_hz(system)[spin])
+            chosen = distance_hz <= np.maximum(nearest_hz, multiplet_widths_hz(system)[spin] / 2)
         return float(np.linalg.norm(lines.amplitudes[chosen]) / np.linalg.norm(self.hard.amplitudes[chosen]))
 
     @property
@@ -86,21 +87,13 @@ def scans(system: SpinSystem, sequence: Sequence, noise: Noise, spectrometer: Sp
     )
 
 
-def _half_widths_hz(system: SpinSystem) -> Array:
-    """Return half the width of each spin's multiplet, with shape (spins,)."""
-    half_widths = np.zeros(system.spins)
-    for a, b, hz, _ in system.acting_couplings():
-        half_widths[[a, b]] += abs(hz) / 2
-    return half_widths
-
-
 def _choose_spin(system: SpinSystem) -> tuple[int, float, float]:
     """Return the spin to excite, its gap in Hz to the nearest line that must not be excited, and the carrier's move.
 
     A mirrored pulse lands at minus the spin's shift, so the spin's own mirror image counts as such a line.
     """
     shifts_hz = system.shifts_hz
-    half_widths_hz = _half_widths_hz(system)
+    half_widths_hz = multiplet_widths_hz(system) / 2
     driven = system.driven_spins
     gaps_hz = {}
     for k in driven:
@@ -121,8 +114,7 @@ def _gaussian_90(sigma: float, offset_hz: float, lab: Spectrometer) -> Sequence:
     """Return a Gaussian 90° pulse of width `sigma` in s, at an offset from the carrier, on the spectrometer's clock."""
     duration = _SIGMAS * sigma
     wanted_steps = np.clip(_STEPS_A_TURN * abs(offset_hz) * duration, _FEWEST_STEPS, _MOST_STEPS)
-    round_step = float(f"{duration / wanted_steps:.2g}")  # to two significant digits
-    step = max(round_step, lab.shortest_step)
+    step = max(rounded(duration / wanted_steps, 2), lab.shortest_step)
     if lab.clock:
         step = lab.clock * round(step / lab.clock)
     count = math.ceil(duration / step)
@@ -135,21 +127,13 @@ def _gaussian_90(sigma: float, offset_hz: float, lab: Spectrometer) -> Sequence:
 def selective_pulse(system: SpinSystem, lab: Spectrometer) -> SelectivePulse:
     """Return the shortest Gaussian 90° pulse that excites one multiplet alone and keeps the spectrometer's limits."""
     spin, gap_hz, carrier_move_hz = _choose_spin(system)
-    shifts_hz = list(system.shifts_hz)
-    for k in system.driven_spins:
-        shifts_hz[k] -= carrier_move_hz
+    system = moved(system, -carrier_move_hz, system.driven_spins)
     sigma = max(
         _SIGMA_TIMES_GAP / gap_hz,
-        _SIGMA_TIMES_PEAK / (lab.peak_hz or math.inf),
-        _SIGMA_TIMES_ENERGY / (lab.max_energy or math.inf),
+        _SIGMA_TIMES_PEAK / lab._most_hz,
+        _SIGMA_TIMES_ENERGY / lab._most_energy,
     )
-    shape = _gaussian_90(sigma, shifts_hz[spin], lab)
+    shape = _gaussian_90(sigma, system.shifts_hz[spin], lab)
     at_low_power = replace(lab, peak_hz=shape.peak_hz)
     sequence = at_low_power.rounded(Sequence([Delay(lab.dead_time), shape, Delay(lab.dead_time)]))
-    return SelectivePulse(
-        spin=spin,
-        carrier_move_hz=carrier_move_hz,
-        system=replace(system, shifts_hz=tuple(shifts_hz)),
-        sequence=sequence,
-        spectrometer=at_low_power,
-    )
+    return SelectivePulse(spin, carrier_move_hz, system, sequence, spectrometer=at_low_power)

@@ -184,10 +184,6 @@ def _assumptions(settings: Settings, spins: Arrangement) -> dephasing.Assumption
     return assumed._replace(statements=[*assumed.statements, f"In the table of decays, {decays.reading}"])
 
 
-def _paired_spins(spins: Arrangement) -> SpinSystem:
-    return spins.driven().select(range(2 * spins.qubits))
-
-
 def _command(settings: Settings) -> str:
     words = ["dfs-control", "study", str(settings.molecule)]
     for name, value in vars(settings).items():
@@ -206,7 +202,7 @@ def plan(settings: Settings) -> Plan:
         name += "-1"
     name = check.one_of("gate", name, gates)
 
-    paired = _paired_spins(spins)
+    paired = spins.paired
     duration = check.non_negative("duration", settings.duration)
     assumed = _assumptions(settings, spins)
     if least_relaxation(assumed.spins.system, spins.qubits, duration) > _HOPELESS_ERROR:
@@ -374,19 +370,8 @@ def plan_study(
     time_budget: float,
 ) -> Study:
     """Plan a study for copies of the first study notebook. The arguments are those of `Settings`."""
-    settings = Settings(
-        molecule=molecule,
-        pairs=pairs,
-        gate=gate,
-        rms_hz=rms_hz,
-        tau_c=tau_c,
-        rf_limit_hz=rf_limit_hz,
-        rf_spread=rf_spread,
-        duration=duration,
-        time_budget=time_budget,
-    )
-    full_plan = plan(settings)
-    system = _paired_spins(full_plan.spins)
+    full_plan = plan(Settings(molecule, pairs, gate, rms_hz, tau_c, rf_limit_hz, rf_spread, duration, time_budget))
+    system = full_plan.spins.paired
     rf_scales = full_plan.lab.rf_scales
     task = Task(system, pair_code(full_plan.spins.qubits), full_plan.gate, Conditions())
     duration = duration or first_duration(Gridding(task, rf_within(full_plan.amplitude_hz)))

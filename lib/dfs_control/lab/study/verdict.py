@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import groupby, pairwise, product
+from itertools import count, groupby, pairwise, product
 
 from dfs_control.lab import storage
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.lab.study.command import option
-from dfs_control.model.html import quantity
+from dfs_control.model.html import quantity, rounded
 from dfs_control.model.noise import OUNoise
 from dfs_control.nmr.relaxation import pauli_rates
 from dfs_control.nmr.spectrometer import Spectrometer
@@ -47,16 +47,12 @@ def _in_turn(*errors: float) -> float:
     return 1 - math.prod(1 - error for error in errors)
 
 
-def _two_digits(time: float) -> float:
-    return float(f"{time:.2g}")
-
-
 def bracketed(holds: Callable[[float], bool], times: list[float]) -> dict[float, bool]:
     """Whether something holds at each of these rising times, and at more that bisect each change; in order of time."""
     tried = {time: holds(time) for time in times}
     for low, high in pairwise(times):
         while tried[low] != tried[high] and high > _BRACKET * low:
-            middle = _two_digits(math.sqrt(low * high))
+            middle = rounded(math.sqrt(low * high), 2)
             tried[middle] = holds(middle)
             if tried[middle] == tried[low]:
                 low = middle
@@ -104,12 +100,12 @@ class Contest:
         bare_rate = pauli_rates(self.bare).sum()
         lead = max(self.gate_error - self.bare_gate_error, storage.TOL)
         encoded_rate = sum(pauli_rates(pair).sum() for pair in self.pairs)
-        time = _two_digits(_USELESS / max(encoded_rate, _USELESS / _LONGEST))
+        time = rounded(_USELESS / max(encoded_rate, _USELESS / _LONGEST), 2)
         while storage.pulses_that_fit(self.lab, time) > storage.MOST_PULSES:
-            time = _two_digits(time / 2)
+            time = rounded(time / 2, 2)
         times = [time]
         while self.bare.spins * variance * time**2 / 4 + bare_rate * time > lead:
-            time = _two_digits(time / 2)
+            time = rounded(time / 2, 2)
             times.insert(0, time)
         return times
 
@@ -128,19 +124,17 @@ def _stretches(tried: dict[float, bool]) -> str:
 def rf_limits(lab: Spectrometer) -> str:
     """The limits on the peak and on any energy, in words."""
     energy = f" and {lab.max_energy:.3g} Hz²·s" if lab.max_energy else ""
-    return quantity(lab.peak_hz or math.inf, "Hz") + energy
+    return quantity(lab._most_hz, "Hz") + energy
 
 
 def missing_singlets(spins: Arrangement) -> str:
     """A warning for each nearly equivalent pair that has no singlet lifetime; "" if there is none."""
     system = spins.system
     names = []
-    for a in range(0, 2 * spins.qubits, 2):
-        is_nearly_equivalent = abs(system.shifts_hz[a] - system.shifts_hz[a + 1]) < abs(
-            system.couplings_hz.get((a, a + 1), 0)
-        )
-        if is_nearly_equivalent and (a, a + 1) not in system.singlet_times:
-            names.append(f"{system.labels[a]}-{system.labels[a + 1]}")
+    for a, name in zip(count(0, 2), spins.pair_names):
+        gap_hz = abs(system.shifts_hz[a] - system.shifts_hz[a + 1])
+        if gap_hz < abs(system.couplings_hz.get((a, a + 1), 0)) and (a, a + 1) not in system.singlet_times:
+            names.append(name)
     if not names:
         return ""
     return (

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from itertools import combinations
-
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.shared.linalg import dagger, hermitian_parts
 
 
 def code_operators(isometry: Array) -> Array:
@@ -16,25 +14,20 @@ def code_operators(isometry: Array) -> Array:
     They are enough for a map that keeps Hermiticity. First come the coherences |i><j| for i < j. Then come the
     populations, two to an operator: the first as its Hermitian part, and the second as its anti-Hermitian part.
     """
-    m = isometry.shape[1]
-    operators = [np.outer(isometry[:, i], isometry[:, j].conj()) for i, j in combinations(range(m), 2)]
-    populations = [np.outer(state, state.conj()) for state in isometry.T]
-    for i in range(0, m, 2):
-        partner = populations[i + 1] if i + 1 < m else 0
-        operators.append(populations[i] + 1j * partner)
-    return np.stack(operators)
+    units = np.einsum("ai,bj->ijab", isometry, isometry.conj())  # [i, j] is |i><j|
+    populations = np.einsum("iiab->iab", units)
+    paired = populations[::2].astype(complex)
+    paired[: len(units) // 2] += 1j * populations[1::2]
+    return np.concatenate([units[np.triu_indices(len(units), 1)], paired])
 
 
 def superoperator_from(images: Array, m: int) -> Array:
     """The (d², m²) superoperator, from the images of `code_operators`."""
     d = images.shape[-1]
+    i, j = np.triu_indices(m, 1)
+    coherences, paired = np.split(images, [len(i)])
     image_of = np.empty((m, m, d, d), dtype=complex)  # [i, j] is the image of |i><j|
-    pairs = list(combinations(range(m), 2))
-    for (i, j), image in zip(pairs, images[: len(pairs)], strict=True):
-        image_of[i, j] = image
-        image_of[j, i] = dagger(image)
-    for i, image in zip(range(0, m, 2), images[len(pairs) :], strict=True):
-        image_of[i, i] = (image + dagger(image)) / 2
-        if i + 1 < m:
-            image_of[i + 1, i + 1] = (image - dagger(image)) / 2j
+    image_of[i, j] = coherences
+    image_of[j, i] = dagger(coherences)
+    image_of[np.diag_indices(m)] = np.stack(hermitian_parts(paired), axis=1).reshape(-1, d, d)[:m]
     return image_of.transpose(3, 2, 1, 0).reshape(d * d, m * m)

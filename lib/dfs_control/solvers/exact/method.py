@@ -68,34 +68,20 @@ def _advice(problem: Problem) -> str:
     return '; try a larger tol, or method="monte-carlo"'
 
 
-def _with_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
-    """`hierarchy_average`, with advice added to its warning or its exception."""
-    advice = _advice(problem)
-    try:
-        images, error, warning = hierarchy_average(problem, operators, tol)
-    except TooLarge as limit:
-        raise TooLarge(f"{limit}{advice}") from None
-    if warning:
-        warning += advice
-    return images, error, warning
-
-
 def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array, float, str]:
     """The averaged images of a stack of d×d operators, their error, and a warning that is empty if `tol` was met.
 
     Each operator has an image at each `Snapshot`, and then one at the end.
     """
     direct = _without_hierarchy(problem, operators, tol)
-    if direct is None:
-        images, error, warning = _with_hierarchy(problem, operators, tol)
-    else:
-        images, error = direct
-        warning = ""
-    if error > tol and not warning:
-        warning = f"rounding alone costs about {error:.0e} over this sequence"
-    if warning:
-        warning = f"the exact method did not converge to tol={tol:g}: {warning}"
-    return images, error, warning
+    try:
+        images, error, limit = (*direct, "") if direct else hierarchy_average(problem, operators, tol)
+    except TooLarge as refusal:
+        raise TooLarge(f"{refusal}{_advice(problem)}") from None
+    if not limit and error <= tol:
+        return images, error, ""
+    cause = limit + _advice(problem) if limit else f"rounding alone costs about {error:.0e} over this sequence"
+    return images, error, f"the exact method did not converge to tol={tol:g}: {cause}"
 
 
 def exact_average(problem: Problem, tol: float) -> Solution:

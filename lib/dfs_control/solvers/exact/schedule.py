@@ -35,11 +35,6 @@ class Slicing(NamedTuple):
     lags: tuple[tuple[float, int], ...] = ()  # for each fast term: an error, and the halvings after which it shows
 
 
-def _dephasing_rate(sources: list[Source]) -> float:
-    """How fast a coherence is lost, in 1/s: at the rms frequency, unless motional narrowing slows that."""
-    return math.hypot(*(source.spread**2 / max(source.spread, source.rate) for source in sources if source.spread))
-
-
 class Schedule:
     """The slicings for one problem and tolerance. `groups` holds the noise terms of each axis."""
 
@@ -56,7 +51,7 @@ class Schedule:
         )
         # The slices per second that each axis needs, for each way of treating it.
         self._rates_if_held = [max(group[0].rate / HELD_FOR, group[0].spread) for group in groups]
-        self._rates_if_fast = [_dephasing_rate(group) for group in groups]
+        self._rates_if_fast = [math.hypot(*(source.dephasing_rate for source in group)) for group in groups]
         self.slicing = lru_cache(_CACHED_SLICINGS)(self._slicing)
 
     def _slicing(self, segment: Segment) -> Slicing:

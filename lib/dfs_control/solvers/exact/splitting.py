@@ -8,7 +8,7 @@ series in even powers of the slices' length.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, partial
 from itertools import chain, pairwise, repeat
 from typing import NamedTuple
@@ -79,9 +79,6 @@ class Splitting:
                 values[:, :, source.coupling] += np.outer(amplitudes, axis.nodes[place])
         return values
 
-    def _relaxation(self, time: float) -> Callable[[Array], Array]:
-        return self.dynamics.dissipation(time)
-
     def _drift(self, k: int, time: float) -> Array:
         return self.layout.axes[k].drift(time)
 
@@ -129,7 +126,7 @@ class Splitting:
     def _dissipate(self, state: Array, fast: tuple[bool, ...], time: float) -> Array:
         """The state after the dissipator has acted for `time` seconds."""
         if self.dynamics.dissipation_rate:
-            state = self.cache(self._relaxation, time)(state)
+            state = self.cache(self.dynamics.dissipation, time)(state)
         for k, axis in enumerate(self.layout.axes):
             if axis.nodes is None:
                 state = self._dephase_levels(state, k, time)

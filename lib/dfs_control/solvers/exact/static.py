@@ -14,7 +14,7 @@ from dfs_control.model.checks import Array
 from dfs_control.solvers.exact.grids import LARGEST_VALUE, TAIL_ERROR
 from dfs_control.solvers.shared.linalg import EPS, dagger, largest_norm
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem
-from dfs_control.solvers.shared.repeats import block_propagators
+from dfs_control.solvers.shared.repeats import block_propagators, products_in
 
 _BATCH = 2**14  # complex numbers of the unitaries that are propagated together
 _SECONDS_PER_PRODUCT = 2e-6  # the fixed cost of one matrix product, for one value of x
@@ -23,8 +23,7 @@ _SECONDS_PER_OPERATION = 1e-8  # a product also takes about d³ operations
 
 def _seconds(problem: Problem, value_count: float) -> float:
     """The rough cost of the quadrature with this many values of x."""
-    for_sequence = sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in problem.blocks)
-    products = for_sequence + problem.m**2
+    products = products_in(problem.blocks) + problem.m**2
     seconds_each = _SECONDS_PER_PRODUCT + _SECONDS_PER_OPERATION * problem.d**3
     return len(problem.dynamics.weights) * value_count * products * seconds_each
 

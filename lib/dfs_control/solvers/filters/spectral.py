@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
@@ -299,6 +299,5 @@ def spectral_error(
     band = _Band(filter_, density, extra_edges, reachable_tol)
     estimate, tail_error = _integral(band, _Tail(filter_, density, extra_edges))
     warning = _warning(band, estimate, tail_error, asked_tol=tol)
-    if warning:
-        warnings.warn(warning, AccuracyWarning, stacklevel=3)
+    check.warn(warning, stacklevel=3)
     return estimate

@@ -14,6 +14,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
+from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
 from dfs_control.solvers.dynamics import Segment, Unitaries
 from dfs_control.solvers.monte_carlo.paths import Paths
@@ -32,7 +33,7 @@ _MAX_RUN_SECONDS = 4 * MAX_SECONDS  # an hour
 
 def _sliced(problem: Problem, level: int) -> Iterator[tuple[Segment, int]]:
     """Each step with its number of slices, which is even; 0 where the step is exact without slicing."""
-    dephasing_rate = sum(source.spread**2 / max(source.spread, source.rate) for source in problem.sources)
+    dephasing_rate = sum(source.dephasing_rate for source in problem.sources)
     for step in problem.dynamics.segments():
         fastest_transition = problem.sampling_rate(step)
         if fastest_transition:
@@ -69,11 +70,9 @@ class _Kicks:
     def __init__(self, problem: Problem) -> None:
         self.dynamics = problem.dynamics
         self.m = problem.m
-        self.strengths = np.zeros(
-            (len(self.dynamics.couplings), len(problem.sources))
-        )  # each source's on each operator
-        for k, source in enumerate(problem.sources):
-            self.strengths[source.coupling, k] = source.rms
+        one_operator = np.eye(len(self.dynamics.couplings))
+        # Each source's on each operator; shape (couplings, sources).
+        self.strengths = np.transpose([source.rms * one_operator[source.coupling] for source in problem.sources])
         self.eigensystems = lru_cache(_CACHED_EIGENSYSTEMS)(self._eigensystems)
 
     @cached_property
@@ -175,8 +174,7 @@ def monte_carlo_average(problem: Problem, trajectories: int, seed: list[int]) ->
     gauge = problem.encoding.gauge
     level, bias, warning = _choose_level(problem, trajectories, [*seed, 0])
     choi = np.zeros((d * m, d * m), dtype=complex)
-    infidelity_sum = 0.0
-    infidelity_square_sum = 0.0
+    fidelities = []
     kept: list[Array] = []
     max_kept = min(_MAX_KEPT, _MAX_KEPT_NUMBERS // (d * m * gauge))
     for batch, done in enumerate(range(0, trajectories, _BATCH), start=1):
@@ -184,12 +182,10 @@ def monte_carlo_average(problem: Problem, trajectories: int, seed: list[int]) ->
         kraus = _evolve(problem, count, level, [*seed, batch])
         rows = kraus.reshape(count, d * m, gauge).swapaxes(1, 2).reshape(-1, d * m)  # one for each gauge state
         choi += rows.T @ rows.conj()
-        infidelities = 1 - problem.noise_free.overlaps(kraus)
-        infidelity_sum += infidelities.sum()
-        infidelity_square_sum += (infidelities**2).sum()
+        fidelities.append(problem.noise_free.overlaps(kraus))
         if not kept or done < max_kept:
             kept.append(kraus)
-    variance = max(0.0, infidelity_square_sum - infidelity_sum**2 / trajectories) / (trajectories - 1)
+    variance = np.concatenate(fidelities).var(ddof=1)
     superoperator = choi.reshape(d, m, d, m).transpose(2, 0, 3, 1).reshape(d * d, m * m) / (trajectories * gauge)
     error = math.sqrt(variance / trajectories) + bias + problem.rounding
-    return Solution(superoperator, error, warning, kraus=np.concatenate(kept))
+    return Solution(superoperator, error, warning, (Sample(np.concatenate(kept), trajectories**-0.5),))

@@ -21,6 +21,22 @@ def dagger(a: Array) -> Array:
     return a.conj().swapaxes(-1, -2)
 
 
+def traceless(matrices: Array) -> Array:
+    """A matrix, or each of a stack, less its multiple of the identity."""
+    d = matrices.shape[-1]
+    return matrices - np.linalg.trace(matrices)[..., None, None] / d * np.eye(d)
+
+
+def hermitian_parts(a: Array) -> tuple[Array, Array]:
+    """The Hermitian X and Y with A = X + iY, for a matrix or a stack."""
+    return (a + dagger(a)) / 2, (a - dagger(a)) / 2j
+
+
+def evolution(energies: Array, vectors: Array, time: Array | float) -> Array:
+    """exp(-iHt), for an H or a stack of them that is given by its energies in rad/s and its eigenvectors."""
+    return vectors * np.exp(-1j * time * energies)[..., None, :] @ dagger(vectors)
+
+
 def unpack_hermitian(packed: Array, axes: tuple[int, int]) -> Array:
     """The Hermitian matrices Z that are stored on these two axes as the real matrices Re Z + Im Z."""
     return packed * (0.5 + 0.5j) + packed.swapaxes(*axes) * (0.5 - 0.5j)

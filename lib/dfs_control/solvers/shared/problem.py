@@ -7,6 +7,7 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.solvers.dynamics import Dynamics, Segment
@@ -88,7 +89,7 @@ class Problem:
     @cached_property
     def unitary(self) -> Array:
         """The d×d propagator of the whole sequence, without noise, jumps or gradients."""
-        return block_propagators(self.dynamics, self.dynamics.unitaries(), self.blocks)[0]
+        return block_propagators(self.dynamics, blocks=self.blocks)[0]
 
     @property
     def noise_free(self) -> Encoding:
@@ -102,4 +103,4 @@ class Solution(NamedTuple):
     superoperator: Array
     error: float
     warning: str = ""  # why the result is not as good as asked for
-    kraus: Array | None = None  # some of the sampled evolutions
+    samples: tuple[Sample, ...] = ()  # some of the trajectories; only Monte Carlo has any

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +58,9 @@ def _periodic_around(steps: tuple[Step, ...], low: int, high: int, anchor: int) 
     """The longest periodic stretch that is found through steps[anchor], within steps[low:high]; or None."""
     best = None
     length_to_beat = _SHORTEST_STRETCH - 1
-    tried = 0
     longest_period = min(_LONGEST_CYCLE, (high - low) // _FEWEST_REPEATS)
-    for period in range(1, longest_period + 1):
-        if steps[anchor + period] != steps[anchor]:
-            continue
+    periods = (period for period in range(1, longest_period + 1) if steps[anchor + period] == steps[anchor])
+    for period in islice(periods, _MOST_PERIODS):
         start, stop = _extent(steps, low, high, anchor, period)
         length = stop - start
         if length >= _FEWEST_REPEATS * period and length > length_to_beat:
@@ -70,9 +68,6 @@ def _periodic_around(steps: tuple[Step, ...], low: int, high: int, anchor: int) 
             length_to_beat = length
             if 2 * length > high - low:  # it covers most of the steps, which is good enough
                 break
-        tried += 1
-        if tried == _MOST_PERIODS:
-            break
     return best
 
 
@@ -108,13 +103,24 @@ def find_stages(sequence: Sequence) -> list[Stage]:
     ]
 
 
-def block_propagators(dynamics: Dynamics, unitaries: Unitaries, blocks: list[Block]) -> Array:
-    """The whole sequence's unitary for each copy and each value of the noise; shape (copies × values, d, d)."""
+def block_propagators(
+    dynamics: Dynamics, unitaries: Unitaries | None = None, blocks: list[Block] | None = None
+) -> Array:
+    """The unitary for each copy and each value of the noise; shape (copies × values, d, d).
+
+    By default it is that of the whole sequence, without noise.
+    """
+    unitaries = unitaries or dynamics.unitaries()
     identity = np.eye(dynamics.d, dtype=complex)[None]
     total = identity
-    for start, stop, repeats in blocks:
+    for start, stop, repeats in find_blocks(dynamics.sequence.steps) if blocks is None else blocks:
         cycle = identity
         for chunk in chunks(dynamics.segments(start, stop), math.prod(unitaries.shape)):
             cycle = product(unitaries(chunk)) @ cycle
         total = np.linalg.matrix_power(cycle, repeats) @ total
     return total
+
+
+def products_in(blocks: list[Block]) -> float:
+    """The matrix products that such a unitary takes."""
+    return sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in blocks)
