@@ -110,7 +110,8 @@ def test_an_ion_gate_beats_sixteen_loops_and_does_not_lean_on_the_cut_off():
     assert report.rival.error == pytest.approx(9.031e-4, rel=1e-3) and sequence.duration == pytest.approx(2e-4)
     assert max(np.hypot(*step.amplitudes_hz.values()) for step in sequence) <= 1e4
     system, code, noise = ions_with_both_quadratures(20)
-    assert 1 - dfs.average_channel(system, sequence, noise, code).fidelity(gate) < 1e-4
+    channel = dfs.average_channel(system, sequence, noise, code, tol=1e-5)
+    assert 1 - channel.fidelity(gate) + channel.error < 1e-4
 
 
 def test_the_cnot_of_fong_and_wandzura_is_improved():

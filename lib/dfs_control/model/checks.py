@@ -60,11 +60,12 @@ def refuse(name: str, expected: str, value: object) -> ValueError:
 
 def finite(name: str, value: Any) -> float:
     """A finite real number, as a float. A bool is not accepted."""
+    if isinstance(value, float) and math.isfinite(value):  # the usual case, and much the quickest to test for
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     try:
-        # float is named first because testing for it is much faster than testing for numbers.Real.
-        if isinstance(value, float | numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
             return float(value)
     except OverflowError:  # an integer that is too large for a float
         pass

@@ -215,10 +215,11 @@ def tanh_defect(x: Array) -> Array:
     Below x = 1 it uses Lambert's continued fraction, tanh x = x / (1 + x² / tail) with tail = 3 + x² / (5 + ...).
     """
     small = np.minimum(x, 1)
-    tail = np.full_like(small, 23.0)  # cut off here, the fraction is exact to rounding error
-    for odd in range(21, 1, -2):
-        tail = odd + small**2 / tail
-    from_fraction = small / (tail + small**2)
+    squared = small**2
+    tail: Array | float = 19.0  # cut off here, the fraction is exact to rounding error
+    for odd in range(17, 1, -2):
+        tail = odd + squared / tail
+    from_fraction = small / (tail + squared)
     large = np.maximum(x, 1)
     from_tanh = (1 - np.tanh(large) / large) / large
     return np.where(x < 1, from_fraction, from_tanh)

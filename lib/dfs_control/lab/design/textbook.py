@@ -38,6 +38,7 @@ _POINTS_PER_TURN = 8  # of the fastest transition, in the scan of a duration
 _MOST_TIMES = (20_000, 100)  # in that scan: for a fixed gate, and for one whose z rotations must be found at each
 _MOST_WORDS = 40  # orders of square pulses that are tried, the shortest first
 _STARTS = 6  # for the lengths of the pulses in each
+_ROUGHLY = 1e-2  # a fit of those lengths ends once a step gains less than this share of its miss
 _AS_GOOD = 1.01  # of the sequences whose errors are within this factor of the least, the gentlest is taken
 _RANKING = Method(tol=1e-6, seconds=2.0)  # for comparing the sequences
 
@@ -132,7 +133,7 @@ def _lengths(word: list[Array], rest: Array, target: Target, duration: float | N
         return wanted.off_gauge(states).ravel().view(float)
 
     for start in np.random.default_rng(0).random((_STARTS, len(word))):
-        yield periods * least_squares(misses, start, bounds=(0, longest / periods), max_nfev=30).x
+        yield periods * least_squares(misses, start, bounds=(0, longest / periods), ftol=_ROUGHLY, max_nfev=30).x
 
 
 def _on_a_system(gridding: Gridding, duration: float | None, longest: float) -> Iterator[tuple[str, Sequence]]:

@@ -108,6 +108,11 @@ class Hierarchy:
     def _sampling_interval(self) -> float:
         """The time in which the terms that matter can add only a little to the norms of the levels."""
         duration = self.problem.duration
+        summary = self.routes.summary
+        takes_whole_steps = summary.routes == {Route.SPLIT} and not summary.is_sliced
+        if takes_whole_steps and all(len(axis.sources) == 1 for axis in self.layout.axes):
+            # Here each sample costs a step, so the few levels that a looser bound adds are cheaper.
+            return duration / float(np.clip(summary.slices, *_SAMPLES))
         sources = [source for axis in self.layout.axes if axis.levels for source in axis.sources]
         spreads = [source.spread for source in sources if source.largest_phase(duration) > _SAMPLED_PHASE]
         samples = duration * max([self.dynamics.growth_rate, *spreads]) / _SAMPLED_PHASE
