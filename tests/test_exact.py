@@ -71,7 +71,7 @@ def test_rf_scales_that_share_a_pass_each_get_their_own_rf(tau_c, ring_time, rou
 @pytest.mark.parametrize("seed", range(16))
 def test_random_cases_from_white_to_slow_noise(seed, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(routes, "ASSEMBLY", np.inf)
+        monkeypatch.setattr(routes, "_ASSEMBLY", np.inf)
     random = np.random.default_rng(seed)
     system, sequence = ref.random_system(random, 2), ref.random_sequence(random, 2)
     phase, code, tol = random.uniform(0.1, 1), ref.random_code(random, 2, 1 + seed % 3), 10.0 ** -(4 + seed % 3)

@@ -10,7 +10,7 @@ import pytest
 
 import dfs_control as dfs
 from coverage_of_fits import lone_free_decay, quiet_fit
-from dfs_control.lab.study import steps
+from dfs_control.lab.study import planning, steps
 
 INPUTS = Path(__file__).parent / "inputs"
 THREE_CURVES = [0, 1, 16, 0, 1, 16], [5, 5, 5, 20, 20, 20], [0.86, 0.92, 0.99, 0.51, 0.55, 0.95], None
@@ -149,7 +149,7 @@ def test_a_study_is_told_in_the_same_way(tmp_path):
     (tmp_path / "d.csv").write_text(FOREIGN)
     settings = {"molecule": "two-spin", "decays": str(tmp_path / "d.csv")}
     told = steps.Settings(**settings, columns="time=Delay, signal=2,pulses=Loop", time_unit="ms")
-    assert_decays(steps._decays(told), [1, 4], [5, 20], [0.9, 0.7], None)
+    assert_decays(planning._decays(told), [1, 4], [5, 20], [0.9, 0.7], None)
     with pytest.raises(ValueError, match="A study takes the same as --columns"):
         steps.plan(steps.Settings(**settings))
 

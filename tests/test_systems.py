@@ -13,7 +13,7 @@ import dfs_control as dfs
 import general
 import platforms
 import reference as ref
-from dfs_control.solvers.exact import costs, hierarchy
+from dfs_control.solvers.exact import hierarchy, routes
 from platforms import RAIL_CODE, RAIL_DETUNING, nz1, rails
 
 X, Y, Z = (dfs.pauli(axis) / 2 for axis in "xyz")
@@ -31,7 +31,7 @@ def assert_within(channel, truth, tol=1e-6):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_exact_method_on_complex_matrices(seed, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(costs, "MAX_DENSE", 0)
+        monkeypatch.setattr(routes, "MAX_DENSE", 0)
     system, sequence, noise, code = general.random_case(np.random.default_rng(seed), terms=seed % 4, phase=0.6)
     truth = general.hierarchy(system, sequence, noise, 7)
     assert_within(dfs.average_channel(system, sequence, noise, code), general.on_code(truth, code))

@@ -14,8 +14,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dfs_control.display.style import COLOURS
-from dfs_control.model import html
 from dfs_control.model.checks import Array
+from dfs_control.model.quantities import quantity, si_prefix
 from dfs_control.model.sequences import Drive, Sequence
 from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
 
@@ -47,7 +47,7 @@ def _angle_name(angle: float) -> str:
 
 def time_axis(sequence: Sequence) -> tuple[str, float]:
     """The label of the time axis, and its unit in seconds."""
-    prefix, unit = html.si_prefix(sequence.duration)
+    prefix, unit = si_prefix(sequence.duration)
     return f"time ({prefix}s)", unit
 
 
@@ -144,7 +144,7 @@ def draw_drives_on_staves(ax: Axes, sequence: Sequence, controls: list[str]) -> 
         heights = _DRIVE_HEIGHT * amplitudes_hz / (sequence.peak_hz or 1)
         ax.fill_between(edges, -k, heights - k, step="post", color=COLOURS[1], linewidth=0)
         ax.plot(edges, amplitudes_hz, visible=False, gid=f"{control} (Hz)", scaley=False)  # for `publish`
-    title = f"drives up to {html.quantity(sequence.peak_hz, 'Hz')}"
+    title = f"drives up to {quantity(sequence.peak_hz, 'Hz')}"
     _draw_staves(ax, controls, xlabel=label, ylim=(0.4 - max(1, len(controls)), 0.6), title=title)
     draw_unitaries(ax, sequence, unit)
 
@@ -152,7 +152,7 @@ def draw_drives_on_staves(ax: Axes, sequence: Sequence, controls: list[str]) -> 
 def draw_control(ax: Axes, sequence: Sequence, control: str) -> None:
     """Draw the amplitude of one control against time."""
     label, unit = time_axis(sequence)
-    prefix, unit_hz = html.si_prefix(sequence.peak_hz)
+    prefix, unit_hz = si_prefix(sequence.peak_hz)
     _draw_steps(ax, _edges(sequence, unit), _staircase(sequence, control) / unit_hz, control)
     ax.set_xlabel(label)
     ax.set_ylabel(f"{control} ({prefix}Hz)", parse_math=False)

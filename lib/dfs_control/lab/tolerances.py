@@ -14,6 +14,7 @@ from dfs_control.lab.miscalibration import Experiment, Quantity, quantities_of
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.codes import Code
+from dfs_control.model.quantities import quantity, rounded
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.targets import Gate
 from dfs_control.model.values import TableView
@@ -99,10 +100,10 @@ def _in_lab_units(value: float, unit: str) -> str:
     if value == math.inf:
         return "any amount"
     if unit == "rad":
-        return f"{html.rounded(math.degrees(value), 2):g}°"
+        return f"{rounded(math.degrees(value), 2):g}°"
     if unit == "":
-        return f"{html.rounded(100 * value, 2):g} % ({20 * math.log10(1 + value):.2g} dB)"
-    return f"{value:.2g} Hz" if unit == "Hz" and value < 1 else html.quantity(value, unit, 2)
+        return f"{rounded(100 * value, 2):g} % ({20 * math.log10(1 + value):.2g} dB)"
+    return f"{value:.2g} Hz" if unit == "Hz" and value < 1 else quantity(value, unit, 2)
 
 
 class _FirstCrossing:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from dfs_control.model import checks as check
 from dfs_control.model import html
+from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Sequence
 
 
@@ -19,7 +20,7 @@ class Rival(NamedTuple):
     won: bool = False  # whether it beat the search, and so is the design's sequence
 
     def __str__(self) -> str:
-        return f"{self.name} in {html.quantity(self.duration, 's', 3)}, with an error of {self.error:.2e}"
+        return f"{self.name} in {quantity(self.duration, 's', 3)}, with an error of {self.error:.2e}"
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
+from dfs_control.model.quantities import quantity
 from dfs_control.model.system import by_control_name
 from dfs_control.model.values import ArrayValue, FrozenTable, assign
 
@@ -300,8 +301,8 @@ class Sequence:
         counts = Counter(step.kind for step in self.steps)
         parts = [f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in _KINDS if counts[kind]]
         contents = ", ".join(parts).replace("unitarys", "unitaries") or "no steps"
-        peak = f" up to {html.quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
-        return f"Sequence of {html.quantity(self.duration, 's')}: {contents}{peak}"
+        peak = f" up to {quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
+        return f"Sequence of {quantity(self.duration, 's')}: {contents}{peak}"
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"

@@ -25,6 +25,7 @@ from dfs_control.nmr.relaxation import relaxation_rates
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.average import MAX_CHANNEL
 from dfs_control.solvers.methods import Method
+from dfs_control.solvers.shared.costs import evolving_seconds
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.repeats import find_blocks, products_in
 
@@ -32,26 +33,25 @@ NOTABLE = 1e-3  # a bound above this is worth a warning where the caller has sta
 _ALWAYS_AFFORDABLE_SPINS = 4  # so few spins are simulated whatever the cost model says
 _AFFORDABLE_SECONDS = 30.0  # for simulating all the flipping spins together
 _CLUSTER_SECONDS = _AFFORDABLE_SECONDS / 3  # for simulating each cluster of the bound
-_SECONDS_PER_UNITARY = 1e-9  # times d³
-_SECONDS_PER_SLICE = 4e-9  # times d³, for each logical operator, including the passes that check convergence
+_PRODUCTS_PER_UNITARY = 4  # what a step costs where its unitary comes from a table
+_PRODUCTS_PER_SLICE = 16  # for each logical operator, over the levels and the passes that check convergence
 _SLICES_PER_TURN = 3  # as in the first pass of the exact method
 _CLUSTER_SUM_MARGIN = 2.0  # the factor on the sum over clusters, which covers their interference
 _CLUSTER_TOL = 0.03  # the accuracy of a cluster's simulation, as a share of its bound for any sequence
 
 
 def _estimated_seconds(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
-    """A rough model of the cost of a simulation. It is fixed, so that the choice made with it is reproducible."""
+    """The rough cost of a simulation."""
     system = part.system
-    d_cubed = 8**system.spins
+    one_product = evolving_seconds(2**system.spins, 2**system.spins)
     patterns = len(part.patterns) if part.patterns else 1
     cases = patterns * len(conditions.rf_scales)
     if not (conditions.noise or system.relaxes):
-        return cases * products_in(find_blocks(sequence.steps)) * _SECONDS_PER_UNITARY * d_cubed
+        return cases * products_in(find_blocks(sequence.steps)) * _PRODUCTS_PER_UNITARY * one_product
     rf_turns = sum(step.amplitude_hz * step.duration for step in sequence.steps if isinstance(step, Pulse))
     shift_turns = max(map(abs, system.shifts_hz)) * sequence.duration
     slices = len(sequence) + _SLICES_PER_TURN * (rf_turns + shift_turns)
-    operators = part.encoding.logical**2
-    return cases * slices * operators * _SECONDS_PER_SLICE * d_cubed
+    return cases * slices * part.encoding.logical**2 * _PRODUCTS_PER_SLICE * one_product
 
 
 def _if_affordable(

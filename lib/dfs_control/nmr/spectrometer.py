@@ -10,7 +10,7 @@ from itertools import filterfalse, groupby, takewhile
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Distribution
-from dfs_control.model.html import quantity
+from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Delay, Sequence, Step, as_sequence
 from dfs_control.model.values import FrozenTable, assign
 from dfs_control.nmr.pulses import Pulse

@@ -11,6 +11,7 @@ from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.quantities import quantity
 from dfs_control.model.system import AnySystem, System
 from dfs_control.solvers.algebra import lie_algebra
 from dfs_control.solvers.dynamics import refuse_system
@@ -57,7 +58,7 @@ class LogicalControl:
         return self.dimension == self.logical**2 - 1
 
     def _summary(self) -> dict[str, str]:
-        leaks = f"leaks at up to {html.quantity(self.drift_leakage_hz, 'Hz', 3)}, so the code is left even at rest"
+        leaks = f"leaks at up to {quantity(self.drift_leakage_hz, 'Hz', 3)}, so the code is left even at rest"
         return {
             "controls that keep the code": ", ".join(self.keeping) or "none",
             "controls that leave it": ", ".join(self.leaking) or "none",

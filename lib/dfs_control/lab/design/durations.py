@@ -8,7 +8,7 @@ import numpy as np
 
 from dfs_control.lab.design.grid import Gridding
 from dfs_control.lab.design.limits import least_duration
-from dfs_control.model.html import rounded
+from dfs_control.model.quantities import rounded
 
 _OVER_LEAST = 2.8  # the first duration, over the least that the gate needs; a good pulse is easy to find there
 _TURNS = 3  # of the weakest control of a System; composite pulses need about so many

@@ -13,15 +13,15 @@ import numpy as np
 from dfs_control.lab.design.bandwidth import smoothing_steps
 from dfs_control.lab.design.controls import Controls
 from dfs_control.lab.design.gate_cost import driven_dynamics
-from dfs_control.lab.design.gentleness import steps_for_rounding, useful_rms_hz
 from dfs_control.lab.design.limits import least_duration
 from dfs_control.lab.design.matrix_steps import linear_parts
 from dfs_control.lab.design.playback import Playback
+from dfs_control.lab.design.rf_strength import steps_for_rounding, useful_rms_hz
 from dfs_control.lab.design.shaper import Shaper
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.html import quantity
+from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.model.targets import Target
 from dfs_control.nmr.pulses import Pulse

@@ -10,8 +10,8 @@ import numpy as np
 from dfs_control.lab.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.html import quantity
 from dfs_control.model.operators import with_spins_first
+from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.relaxation import dipolar_rates, pauli_rates

@@ -15,7 +15,7 @@ from dfs_control.display import style
 from dfs_control.lab.fitting.decays import Decays
 from dfs_control.model import html
 from dfs_control.model.checks import Array
-from dfs_control.model.html import quantity
+from dfs_control.model.quantities import quantity
 
 if TYPE_CHECKING:
     from dfs_control.lab.fitting.result import NoiseFit

@@ -10,8 +10,8 @@ from dfs_control.lab.fitting.likelihood import Likelihood
 from dfs_control.lab.fitting.model import FEATURES
 from dfs_control.lab.fitting.nested import MIN_SCATTER, SIGNIFICANCE, NestedFits
 from dfs_control.lab.fitting.result import Intervals
-from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import quantity
 
 _LAGS = (1, 2, 3)
 _POOR_SCATTER = 0.25  # of the largest signal; a fit that leaves more explains little of the data

@@ -13,8 +13,8 @@ from dfs_control.lab.fitting.decays import Decays, checked_times, exponent
 from dfs_control.lab.fitting.model import modulation
 from dfs_control.model import html
 from dfs_control.model.checks import Array
-from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import quantity
 
 Interval = tuple[float, float]
 

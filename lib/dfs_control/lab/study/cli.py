@@ -8,8 +8,8 @@ import sys
 
 from dfs_control import __version__
 from dfs_control.lab.study.command import command, flag
+from dfs_control.lab.study.planning import Settings
 from dfs_control.lab.study.run import run
-from dfs_control.lab.study.steps import Settings
 
 # The type and the help text of each option. The names and the defaults are those of Settings.
 _OPTIONS = {

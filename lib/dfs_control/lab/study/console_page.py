@@ -10,9 +10,11 @@ from dfs_control.display import plots, style
 from dfs_control.display.spectra import draw_spectra
 from dfs_control.lab.files.export import Export
 from dfs_control.lab.study.command import option
+from dfs_control.lab.study.planning import Plan
 from dfs_control.lab.study.scan_check import Scans, SelectivePulse
-from dfs_control.lab.study.steps import Checks, Outcome, Plan
-from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html
+from dfs_control.lab.study.steps import Checks, Outcome
+from dfs_control.model.html import figure_html, paragraph_html, section_html
+from dfs_control.model.quantities import quantity
 from dfs_control.nmr.spins import SpinSystem
 
 _VISIBLE = 0.1  # of a hard pulse's signal; one scan shows this much clearly

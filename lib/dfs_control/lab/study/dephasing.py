@@ -21,8 +21,8 @@ from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.lab.study.command import option
 from dfs_control.model import checks as check
-from dfs_control.model.html import quantity
 from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import quantity
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.threads import one_thread
 

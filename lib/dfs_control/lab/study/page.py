@@ -16,12 +16,14 @@ from dfs_control.display import plots, style
 from dfs_control.lab.design.judge import POOR_ERROR
 from dfs_control.lab.storage import halvings, pulses_that_fit
 from dfs_control.lab.study.command import option
-from dfs_control.lab.study.steps import SHAPES, Outcome, Plan
+from dfs_control.lab.study.planning import Plan
+from dfs_control.lab.study.steps import SHAPES, Outcome
 from dfs_control.lab.study.verdict import rf_limits
 from dfs_control.model.codes import Code
 from dfs_control.model.design import Rival
-from dfs_control.model.html import figure_html, paragraph_html, quantity, section_html, table_html
+from dfs_control.model.html import figure_html, paragraph_html, section_html, table_html
 from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr import rf_profile
 from dfs_control.nmr.spins import SpinSystem

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.model.html import rounded
 from dfs_control.model.noise import Noise
+from dfs_control.model.quantities import rounded
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.neighbours import multiplet_widths_hz
 from dfs_control.nmr.pulses import Pulse, Rotation

@@ -10,8 +10,8 @@ from itertools import count, groupby, pairwise, product
 from dfs_control.lab import storage
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.lab.study.command import option
-from dfs_control.model.html import quantity, rounded
 from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import quantity, rounded
 from dfs_control.nmr.relaxation import pauli_rates
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem

@@ -13,17 +13,17 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay
 from dfs_control.solvers.dynamics import Segment
-from dfs_control.solvers.exact.costs import MAX_DENSE, product_seconds
 from dfs_control.solvers.exact.exponential import Exponential
 from dfs_control.solvers.exact.grids import Axis
 from dfs_control.solvers.exact.planar import conjugate, real_factors
 from dfs_control.solvers.exact.powers import apply_power, krylov_power
-from dfs_control.solvers.exact.routes import Route, Routes
+from dfs_control.solvers.exact.routes import MAX_DENSE, Route, Routes
 from dfs_control.solvers.exact.schedule import Schedule
 from dfs_control.solvers.exact.sparse import BlockDiagonal
 from dfs_control.solvers.exact.splitting import Splitting
 from dfs_control.solvers.exact.state import Layout, Monitor
 from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.costs import product_seconds
 from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
 from dfs_control.solvers.shared.repeats import Block
 from dfs_control.solvers.shared.threads import on_all_cores

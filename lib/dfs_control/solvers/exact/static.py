@@ -12,20 +12,12 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.solvers.exact.grids import LARGEST_VALUE, TAIL_ERROR
+from dfs_control.solvers.shared.costs import unitary_seconds
 from dfs_control.solvers.shared.linalg import EPS, dagger, largest_norm
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem
 from dfs_control.solvers.shared.repeats import block_propagators, products_in
 
 _BATCH = 2**14  # complex numbers of the unitaries that are propagated together
-_SECONDS_PER_PRODUCT = 2e-6  # the fixed cost of one matrix product, for one value of x
-_SECONDS_PER_OPERATION = 1e-8  # a product also takes about d³ operations
-
-
-def _seconds(problem: Problem, value_count: float) -> float:
-    """The rough cost of the quadrature with this many values of x."""
-    products = products_in(problem.blocks) + problem.m**2
-    seconds_each = _SECONDS_PER_PRODUCT + _SECONDS_PER_OPERATION * problem.d**3
-    return len(problem.dynamics.weights) * value_count * products * seconds_each
 
 
 def _propagators(problem: Problem, x: Array) -> Array:
@@ -62,7 +54,8 @@ def static_average(problem: Problem, operators: Array, tol: float) -> tuple[Arra
     # ½ ∫∫ spread² |t - s| / τc bounds what freezing the noise changes.
     drift_error = largest_norm(operators) * phase**2 * source.rate * duration / 6
     spacing = 2 * math.pi / (phase + LARGEST_VALUE)
-    seconds = _seconds(problem, 2 * LARGEST_VALUE / spacing)
+    members = len(problem.dynamics.weights) * 2 * LARGEST_VALUE / spacing
+    seconds = members * (products_in(problem.blocks) + problem.m**2) * unitary_seconds(problem.d)
     if drift_error > tol / 2 or seconds > min(MAX_SECONDS, problem.allowance.left):
         return None
     error = drift_error + problem.rounding + 16 * EPS * phase + TAIL_ERROR

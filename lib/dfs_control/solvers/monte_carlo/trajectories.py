@@ -19,6 +19,7 @@ from dfs_control.model.checks import Array
 from dfs_control.solvers.dynamics import Segment, Unitaries
 from dfs_control.solvers.monte_carlo.paths import Paths
 from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.costs import NUMPY_CALLS, evolving_seconds
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
 
@@ -28,6 +29,7 @@ _MAX_KEPT = 1024  # trajectories that are kept, for the standard error of the fi
 _MAX_KEPT_NUMBERS = 2**18  # complex numbers in those; it bounds the size of a channel
 _CACHED_EIGENSYSTEMS = 8  # sets of noise operators whose eigenvectors are kept
 _MAX_HALVINGS = 10  # of the slices; any bias that is then left goes into the error
+_DRAW = 2e-7  # seconds to draw the phase and the next value of one source
 _MAX_RUN_SECONDS = 4 * MAX_SECONDS  # an hour
 
 
@@ -126,14 +128,14 @@ def _evolve(problem: Problem, count: int, level: int, seed: list[int], slices_pe
 
 
 def _estimated_seconds(problem: Problem, trajectories: int, level: int) -> float:
-    """A rough and fixed model of the cost of a run, including its two pilot runs."""
+    """The cost of a run, including its two pilot runs."""
     slices = sum(max(1, count) for _, count in _sliced(problem, level))
-    drawing = 2e-7 * len(problem.sources)  # seconds for one slice of one trajectory
-    propagating = problem.d * problem.m * (2e-9 + 2e-10 * problem.d)  # likewise
+    drawing = _DRAW * len(problem.sources)  # for one slice of one trajectory
+    propagating = evolving_seconds(problem.d, problem.m)  # likewise
     if problem.dynamics.diagonals is None:  # each kick changes the basis twice
         propagating *= 1 + 2 * len(problem.dynamics.couplings)
     arithmetic = slices * (trajectories + 2 * _PILOT) * (drawing + propagating)
-    python_overhead = slices * 3e-5 * (2 + trajectories / _BATCH)  # for each slice of each batch
+    python_overhead = slices * 3 * NUMPY_CALLS * (2 + trajectories / _BATCH)  # for each slice of each batch
     return arithmetic + python_overhead
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.solvers.dynamics import Segment
 from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.costs import MULTIPLY, NUMPY_CALLS, unitary_seconds
 from dfs_control.solvers.shared.linalg import dagger, running_products
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, TooLarge
 
@@ -60,12 +61,11 @@ def toggling_seconds(problem: Problem) -> float:
     """The rough cost of following all the sources through the sequence. Raises `TooLarge` if it is past the limit."""
     radians = _radians_of_steps(problem)
     total = sum(radians)
-    sources = max(1, len(problem.sources))
-    # The terms are for Python's overhead, the products of d×d matrices, and the d²×d² sums of the cumulant.
-    seconds_per_radian = sources * (2e-5 + 1e-8 * problem.d**3 + 1e-10 * problem.d**4)
-    if total * seconds_per_radian > MAX_SECONDS * sources:
+    cumulant_sums = 2 * MULTIPLY * problem.d**4
+    seconds_per_radian = NUMPY_CALLS + unitary_seconds(problem.d) + cumulant_sums  # for each source
+    if total * seconds_per_radian > MAX_SECONDS:
         raise TooLarge(f'the toggling frame turns through {total:.1e} radians, too many to follow; try method="exact"')
-    return (total + len(radians)) * seconds_per_radian
+    return (total + len(radians)) * seconds_per_radian * max(1, len(problem.sources))
 
 
 def _points_per_piece(problem: Problem, accuracy: float) -> int:
