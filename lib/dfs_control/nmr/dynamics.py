@@ -243,7 +243,12 @@ class SpinDynamics(Dynamics):
         if self.regrowth is None:
             return partial(relax, maps, parts=2)
         regrown = self.equilibrium - relax(maps, self.equilibrium)
-        return lambda state: relax(maps, state, parts=2) + np.einsum("...apa,bc->...bpc", state, regrown)
+
+        def towards_equilibrium(state: Array) -> Array:
+            traces = np.einsum("...apa->...p", state)  # of the real and the imaginary part
+            return relax(maps, state, parts=2) + traces[..., None, :, None] * regrown[:, None, :]
+
+        return towards_equilibrium
 
     def with_split_transients(self) -> Dynamics:
         return self.with_sequence(split_transients(self.sequence))
