@@ -56,7 +56,7 @@ test: $(READY)/.test ## Run ruff, mypy, the tests and doctests, and the notebook
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check --quiet .
 	$(PY) -m mypy
-	$(PY) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --nbval --nbval-current-env notebooks tests lib tools
+	$(PY) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --nbval --nbval-current-env tests notebooks lib tools
 
 lab: $(READY)/.notebooks ## Open JupyterLab at the first notebook
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab --LabApp.default_url=/lab/tree/notebooks/01-introduction.ipynb
