@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import dfs_control
-from dfs_control.data.text import as_path, short_digest, write_atomically
+from dfs_control.data.text import as_path, short_digest, write_all, write_atomically
 from dfs_control.lab.study.command import command
 from dfs_control.model import checks as check
 from tools.execute import convert, defaults, execute, find, split_overrides
@@ -105,8 +105,7 @@ def _store(files: dict[str, bytes], folder: Path) -> None:
         paths = {suffix: folder / f"{stem}{suffix}" for suffix in new}
         old = {suffix: path.read_bytes() for suffix, path in paths.items() if path.is_file()}
         if not same_figure(old, new):
-            for suffix, path in paths.items():
-                write_atomically(path, new[suffix])
+            write_all({path: new[suffix] for suffix, path in paths.items()})
 
 
 def build(notebook: Path, overrides: dict[str, Any], folder: Path) -> None:

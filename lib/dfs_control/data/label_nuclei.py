@@ -1,13 +1,13 @@
 """Inferring the nuclei of a molecule from labels such as C1 and H2.
 
 A label may name a nucleus, as C1 and 13C do, or only suggest some, as CH3 does. Nuclei are assigned if every label
-names one. Otherwise all spins are alike, with a remark if the labels suggest that they are not.
+names one. Otherwise all spins are alike, unless the labels suggest that they are not.
 """
 
 from __future__ import annotations
 
 import re
-from itertools import takewhile
+from itertools import filterfalse, takewhile
 from string import ascii_uppercase
 
 from dfs_control.nmr.nuclei import nucleus_of_label, without_markup
@@ -93,7 +93,7 @@ def _is_spin_half(nucleus: str) -> bool:
     return nucleus in _SPIN_HALF or nucleus in _ELEMENTS_WITH_SPIN_HALF
 
 
-def require_spin_half(labels: list[str], how_to_name: str) -> None:
+def _require_spin_half(labels: list[str], how_to_name: str) -> None:
     """Refuse a label that surely is a nucleus of another spin: an isotope such as 14N, or D among other elements."""
     numbered = [label for label in labels if _NUMBER_AND_SYMBOL.match(without_markup(label))]
     if not all(map(isotope_of_label, numbered)):
@@ -109,8 +109,11 @@ def require_spin_half(labels: list[str], how_to_name: str) -> None:
             )
 
 
-def _doubt_that_all_are_alike(labels: list[str], unnamed: str) -> str | None:
-    """Why the spins may not be one nucleus of spin ½, or None. `unnamed` is a label that names no known nucleus."""
+def _doubt_that_all_are_alike(labels: list[str]) -> str | None:
+    """Why the spins may not be one nucleus of spin ½, if some label names none; or None."""
+    unnamed = next(filterfalse(nucleus_of_label, labels), None)
+    if unnamed is None:
+        return None
     suggested: set[str] = set()
     for label in _without_lettering(labels):
         nuclei = _suggested_by(label)
@@ -123,6 +126,14 @@ def _doubt_that_all_are_alike(labels: list[str], unnamed: str) -> str | None:
     return None
 
 
+def require_clear_labels(labels: list[str], how_to_name: str) -> None:
+    """Refuse labels that leave it open whether the spins are alike, or are of spin ½."""
+    _require_spin_half(labels, how_to_name)
+    doubt = _doubt_that_all_are_alike(labels)
+    if doubt:
+        raise ValueError(f"{doubt}; to say what they are, {how_to_name}")
+
+
 def infer_nuclei(labels: list[str], how_to_name: str) -> tuple[list[str] | None, list[str]]:
     """Return the nucleus of each spin, or None unless every label names one, and a list of remarks.
 
@@ -131,7 +142,7 @@ def infer_nuclei(labels: list[str], how_to_name: str) -> tuple[list[str] | None,
     found = [nucleus_of_label(label) for label in labels]
     nuclei = [nucleus for nucleus in found if nucleus]
     if len(nuclei) < len(labels):
-        doubt = _doubt_that_all_are_alike(labels, unnamed=labels[found.index(None)])
+        doubt = _doubt_that_all_are_alike(labels)
         return None, [f"{doubt}; all spins are taken to be alike, of spin ½, unless you {how_to_name}"] if doubt else []
 
     labels_are_isotopes = all(without_markup(label)[0].isdigit() for label in labels)  # such as 13C and 1H

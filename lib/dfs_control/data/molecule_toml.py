@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from dfs_control.data.label_nuclei import infer_nuclei, require_spin_half
+from dfs_control.data.label_nuclei import infer_nuclei, require_clear_labels
 from dfs_control.data.text import place
 from dfs_control.data.toml_text import read_document, tidy_table
 from dfs_control.model import checks as check
@@ -32,6 +32,7 @@ _VERSION_1_KEYS = (  # No label may be one of these. The later keys may be label
 _KEYS = (*_VERSION_1_KEYS, "t1", "t2", "nuclei", "driven", "decoupled", "singlet_times")  # at the top level
 _PROTON_MHZ_PER_TESLA = 42.577
 _STRONGEST_TESLA = 31.0  # that of 1.3 GHz for protons
+_NEAR_A_MAGNET = 3e-3  # relative; the protons of a "500" are at 499.6 or 500.13 MHz, but the ¹³C of an "800" at 201.2
 _ALIKE = "alike"  # the value of `nuclei` that makes all spins one unnamed nucleus, whatever their labels
 
 
@@ -126,7 +127,7 @@ def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | No
     """Return the nuclei that the file names, or else those that its labels imply, and remarks.
 
     A file of version 1 has one nucleus, whatever its labels. A file that states its version may have been saved by
-    a release that took any label, so there a label such as 2H gets a remark and is not refused.
+    a release that took any label, so there a label such as 2H or CH3 gets a remark and is not refused.
     """
     if document.get("nuclei") == _ALIKE:
         return None, []
@@ -135,7 +136,7 @@ def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | No
         return [nucleus or nucleus_of_label(label) for nucleus, label in zip(named, labels, strict=True)], []
     how_to_name = f'name them under [nuclei], or write nuclei = "{_ALIKE}"'
     if "format_version" not in document:
-        require_spin_half(labels, how_to_name)
+        require_clear_labels(labels, how_to_name)
     nuclei, remarks = infer_nuclei(labels, how_to_name)
     are_several = len(set(nuclei or ())) > 1
     if are_several and document.get("format_version") == 1:
@@ -148,6 +149,22 @@ def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | No
 
 def _nucleus_of_each_spin(system: SpinSystem) -> tuple[str | None, ...]:
     return system.nuclei or (None,) * system.spins
+
+
+def _refuse_the_magnets_name(nucleus: str | None, mhz: float, *, is_named: bool) -> None:
+    """Refuse a Larmor frequency that is, or may well be, that of the protons in place of this nucleus's own."""
+    as_protons = f"if that is the frequency of protons, write spectrometer_mhz = {{1H = {mhz:g}}}"
+    tesla = mhz / abs(frequency_ratio(nucleus or "1H", "1H")) / _PROTON_MHZ_PER_TESLA
+    if tesla > _STRONGEST_TESLA:
+        raise ValueError(
+            f"{nucleus or 'a spin'} at {mhz:g} MHz needs {tesla:.0f} T, more than any spectrometer has; {as_protons}"
+        )
+    names_a_magnet = mhz > 190 and abs(math.remainder(mhz, 50)) < _NEAR_A_MAGNET * mhz  # 200, 250, 300 and so on
+    if names_a_magnet and not is_named and nucleus not in (None, "1H"):
+        raise ValueError(
+            f"spectrometer_mhz = {mhz:g} may be the frequency of {nucleus}, or name the magnet; {as_protons}, and "
+            f"otherwise {{{nucleus} = {mhz:g}}}"
+        )
 
 
 def _with_shifts_in_hz(document: dict[str, Any], system: SpinSystem) -> tuple[SpinSystem, list[str]]:
@@ -165,12 +182,7 @@ def _with_shifts_in_hz(document: dict[str, Any], system: SpinSystem) -> tuple[Sp
     nuclei = _nucleus_of_each_spin(system)
     known, known_mhz = next(iter(larmor_mhz.items()))
     remarks = []
-    tesla = known_mhz / abs(frequency_ratio(known or "1H", "1H")) / _PROTON_MHZ_PER_TESLA
-    if tesla > _STRONGEST_TESLA:
-        remarks.append(
-            f"{known or 'a spin'} at {known_mhz:g} MHz needs {tesla:.0f} T, more than any spectrometer has; if that is "
-            f"the frequency of protons, write spectrometer_mhz = {{1H = {known_mhz:g}}}"
-        )
+    _refuse_the_magnets_name(known, known_mhz, is_named=isinstance(document["spectrometer_mhz"], dict))
     for other in sorted({nucleus for nucleus in nuclei if nucleus and nucleus not in larmor_mhz}):
         larmor_mhz[other] = known_mhz * abs(frequency_ratio(other, str(known)))
         remarks.append(f"{known_mhz:g} MHz is taken for {known}, which puts {other} at {larmor_mhz[other]:.6g} MHz")

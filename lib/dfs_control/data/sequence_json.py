@@ -15,7 +15,7 @@ from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary, a
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 
 FORMAT = "dfs-control sequence"  # the value of "format", which marks a file as ours
-VERSION = 2  # the newest of the format; a file has it only if it holds a step or a label that came with it
+VERSION = 3  # the newest of the format; a file has the oldest version that can hold its steps
 _STEPS_OF_VERSION_1 = ("delay", "rotation", "pulse")
 MAX_MEGABYTES = 1024  # room for the longest sequence, of 10 million steps
 
@@ -36,7 +36,16 @@ def _entry(step: Step) -> dict[str, Any]:
         return {"type": step.kind, "real": step.matrix.real.tolist(), "imag": step.matrix.imag.tolist()}
     if isinstance(step, Drive):
         return {"type": step.kind, "duration": step.duration, "amplitudes_hz": dict(step.amplitudes_hz)}
+    if step == Gradient(strength=None):  # as in version 2, whose gradients were all spoilers
+        return {"type": step.kind}
     return {"type": step.kind, **vars(step)}
+
+
+def _oldest_version(step: Step) -> int:
+    if isinstance(step, Gradient) and step.strength is not None:
+        return 3
+    has_labels = isinstance(step, Rotation) and any(isinstance(spin, str) for spin in step.spins or ())
+    return 2 if has_labels or step.kind not in _STEPS_OF_VERSION_1 else 1
 
 
 def _entries(sequence: Sequence) -> Iterator[dict[str, Any]]:
@@ -82,6 +91,8 @@ def _steps_of_entry(entry: Any) -> list[Step]:
     kind = check.one_of("type", values.pop("type", None), [*_STEP_CLASSES, "unitary", "shape"])
     if kind == "unitary":
         return [_unitary(values)]
+    if kind == "gradient":
+        values.setdefault("strength", None)
     if kind != "shape":
         return [_build_dataclass(_STEP_CLASSES[kind], values)]
     check.known_keys(values, ("step", "amplitude_hz", "phase"))
@@ -152,10 +163,7 @@ def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
     if isinstance(sequence, Design):
         header["report"] = asdict(sequence.report)
     sequence = as_sequence(sequence)
-    for step, _ in sequence._counts:
-        has_labels = isinstance(step, Rotation) and any(isinstance(spin, str) for spin in step.spins or ())
-        if has_labels or step.kind not in _STEPS_OF_VERSION_1:
-            header["format_version"] = 2
+    header["format_version"] = max((_oldest_version(step) for step, _ in sequence._counts), default=1)
     # Each key of the header and each entry gets one line, which keeps the file both short and readable.
     header_lines = "".join(
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in header.items()

@@ -7,9 +7,10 @@ import hashlib
 import os
 import re
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from dfs_control.model import checks as check
 
@@ -148,24 +149,52 @@ def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str |
     return text, guessed
 
 
+def _scratch_beside(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex}.tmp")
+
+
+def replace_all(new_files: Mapping[Path, Path]) -> None:
+    """Move each file onto its target, which is its key. If any move fails, all the targets are left as they were.
+
+    Several old files first move aside, last to first. So even a process that is killed outright loses none of them, and
+    leaves no old file beside a new one.
+    """
+    existing = [target for target in reversed(list(new_files)) if target.is_file() and len(new_files) > 1]
+    aside = {target: _scratch_beside(new_files[target]) for target in existing}
+    with ExitStack() as undo:
+        for source, target in [*aside.items(), *((new, target) for target, new in new_files.items())]:
+            source.replace(target)
+            undo.callback(target.replace, source)
+        undo.pop_all()
+    for old in aside.values():
+        old.unlink()
+
+
+def write_all(contents: Mapping[Any, str | bytes]) -> None:
+    """Replace all of these files, or none. A failure leaves the old ones whole."""
+    scratches = {}
+    with ExitStack() as cleanup:
+        for path, content in contents.items():
+            target = as_path(path).resolve()
+            if not target.parent.is_dir():
+                raise MissingFile(f"{path}: the folder {target.parent} does not exist")
+            if target.exists() and not target.is_file():
+                raise FileError(f"{path}: this is not a regular file")
+            scratch = _scratch_beside(target)
+            scratches[target] = scratch
+            cleanup.callback(scratch.unlink, missing_ok=True)
+            with scratch.open("xb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                scratch.chmod(target.stat().st_mode)
+        replace_all(scratches)
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> None:
-    """Replace the file in one move, so that a failure leaves the old one whole."""
-    target = as_path(path).resolve()
-    if not target.parent.is_dir():
-        raise MissingFile(f"{path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
-        raise FileError(f"{path}: this is not a regular file")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with scratch.open("xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    """Replace one file in one move."""
+    write_all({as_path(path): content})
 
 
 def check_version(version: object, newest: int) -> None:

@@ -17,7 +17,7 @@ from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from dfs_control.data.text import as_path, short_digest, write_atomically
+from dfs_control.data.text import as_path, short_digest, write_all
 
 _COLUMNS = ["x", "y", "y_error", "z"]  # of numbers in the table; a series leaves empty those that it does not have
 # For each image format, the metadata to leave out so that the same figure always gives the same bytes.
@@ -101,12 +101,12 @@ def publish(figure: Figure, name: str, output_dir: str) -> None:
         folder = as_path(output_dir)
         folder.mkdir(parents=True, exist_ok=True)
         table, labels = _plotted_data(figure)
+        files = {"csv": table.encode()}
         for suffix, metadata in _IMAGE_METADATA.items():
             image = io.BytesIO()
             figure.savefig(image, format=suffix, dpi=200, metadata=metadata)
-            write_atomically(folder / f"{name}.{suffix}", image.getvalue())
-        write_atomically(folder / f"{name}.csv", table)
-        pdf = (folder / f"{name}.pdf").read_bytes()
-        description = {"panels": labels, "style_digest": _style_digest(figure), "pdf_digest": short_digest(pdf)}
-        write_atomically(folder / f"{name}.json", json.dumps(description))
+            files[suffix] = image.getvalue()
+        digests = {"style_digest": _style_digest(figure), "pdf_digest": short_digest(files["pdf"])}
+        files["json"] = json.dumps({"panels": labels, **digests}).encode()
+        write_all({folder / f"{name}.{suffix}": content for suffix, content in files.items()})
     plt.show()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from dfs_control.model import html
 from dfs_control.model.values import TableView
+
+_LAST_DIGIT = 1e-3  # of the total, which is printed to three digits
 
 # What lessens each cause of error. A source of noise that has a name of its own takes the remedy for noise.
 REMEDIES = {
@@ -55,8 +58,9 @@ class Budget(TableView[str]):
 
     @property
     def _resolved(self) -> dict[str, float]:
-        """Each part and then the total. A part that is within its accuracy of zero is 0."""
-        parts = {cause: error if abs(error) > 2 * self.accuracy else 0.0 for cause, error in self.items()}
+        """Each part and then the total. A part within its accuracy is 0, unless the printed sum needs it."""
+        shows = _LAST_DIGIT * self.total if self.total > 2 * self.accuracy else math.inf
+        parts = {cause: error if error > min(2 * self.accuracy, shows) else 0.0 for cause, error in self.items()}
         return parts | {"total": self.total}
 
     @property

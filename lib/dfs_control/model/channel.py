@@ -18,6 +18,7 @@ from dfs_control.model.targets import Gate, Target, target_of
 from dfs_control.model.values import frozen, restore
 
 _FEW_KEPT = 20  # times the channel's error; postselecting on less than this gets a warning
+_NOTHING_KEPT = 1e-8  # a smaller amplitude in the code has a population below rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,19 @@ class Channel(html.Summarised):
             return target
         return target._replace(gate=target.best_gate(self._process(target)), up_to_z=False)
 
+    def _compared_with(self, gate: Gate | None, postselect: bool) -> Encoding:
+        """The states after a perfect run. Postselection keeps only the noise-free run's part in the code."""
+        target = self._target(gate).states()
+        if gate is not None or not postselect:
+            return target
+        kept = self._start.states @ (self._start.states.conj().T @ target.states)
+        # Each gauge state gives one vector of all the logical states. The fidelity projects onto their span.
+        directions, amplitudes, _ = np.linalg.svd(kept.reshape(-1, target.gauge), full_matrices=False)
+        if amplitudes[0] < _NOTHING_KEPT:
+            raise ValueError("nothing is left to postselect: the noise-free run ends outside the code")
+        orthonormal = directions * (amplitudes > _NOTHING_KEPT) * math.sqrt(target.logical)
+        return target._replace(states=orthonormal.reshape(kept.shape))
+
     def _process(self, target: Target) -> Array:
         """The χ of `Target.process`, for this channel."""
         logical = target.start.logical
@@ -114,14 +128,14 @@ class Channel(html.Summarised):
             with the noise-free evolution.
         postselect : bool, optional
             Whether to count only the runs that end in the code, as when leakage is detected. The result is then
-            ``F / (1 - leakage)``.
+            ``F / (1 - leakage)``. Without a gate, the noise-free run is postselected too.
 
         Returns
         -------
         float
             The fidelity, from 0 to 1. Leakage lowers it.
         """
-        target = self._target(gate).states()
+        target = self._compared_with(gate, postselect)
         logical = target.logical
         # a and b count the states of the whole space, i and j the logical states, and g the gauge states.
         states = target.states.reshape(len(target.states), logical, -1)
@@ -154,8 +168,8 @@ class Channel(html.Summarised):
         float
             For Monte Carlo, the standard error, which depends on the gate. For any other method, `error`.
         """
-        target = self._target(gate).states()
-        error = self.error if gate is None or not self._samples else self._standard_error(target)
+        target = self._compared_with(gate, postselect)
+        error = self._standard_error(target) if self._samples and (gate is not None or postselect) else self.error
         if postselect:
             leakage_error = math.sqrt(target.logical) * self.error
             return (error + leakage_error) / self._population_kept(gate)

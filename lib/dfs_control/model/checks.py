@@ -25,8 +25,9 @@ Distribution = Mapping[float, float] | None  # from values to their weights
 T = TypeVar("T")
 
 MAX_DIMENSION = 1024  # rows of any matrix that is given
+_ROUNDING = 8 * float(np.finfo(float).eps)  # relative; what a few products in double precision leave
 _HERMITIAN_TOLERANCE = 1e-12  # the most by which an entry of M may differ from that of M†, relative to the largest
-ISOMETRY_TOLERANCE = 1e-8  # the most by which an entry of M†M may differ from the identity's
+ISOMETRY_TOLERANCE = 1e-7  # the most by which an entry of M†M may differ from the identity's; eight digits keep it
 
 
 class AccuracyWarning(UserWarning):
@@ -195,6 +196,20 @@ def hermitian(name: str, value: Any) -> Array:
     return frozen((matrix + adjoint) / 2)
 
 
+def hamiltonian(name: str, value: Any) -> Array:
+    """`hermitian`, but to rounding error. However small beside the energies, a loss would matter in time."""
+    matrix = square(name, value)
+    sizes = np.abs(matrix)
+    couplings = sizes.sum(axis=1) - sizes.diagonal()
+    defect = np.abs(matrix - matrix.conj().T).max()
+    if defect > _ROUNDING * (sizes.diagonal() + 8 * couplings).max():
+        raise ValueError(
+            f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}; give a loss as one "
+            "of the jumps, or pass (H + H†)/2 if that is only rounding error"
+        )
+    return hermitian(name, matrix)
+
+
 def of_size(name: str, matrix: Array, dimension: int) -> Array:
     """The square matrix, which must act on a system of this dimension."""
     if len(matrix) != dimension:
@@ -211,13 +226,16 @@ def square_matrices(name: str, values: Any, dimension: int = 0) -> list[Array]:
 
 
 def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal columns)") -> Array:
-    """A matrix with orthonormal columns, as a read-only complex array."""
+    """A matrix with orthonormal columns, as a read-only complex array. One that was typed becomes the nearest such."""
     matrix = complex_matrix(name, value)
     if matrix.shape[1] > matrix.shape[0]:
         raise ValueError(f"{name} must be {expected}, got more columns than rows: shape {matrix.shape}")
-    defect = np.abs(matrix.conj().T @ matrix - np.eye(matrix.shape[1])).max()
+    excess = matrix.conj().T @ matrix - np.eye(matrix.shape[1])
+    defect = np.abs(excess).max()
     if defect > ISOMETRY_TOLERANCE:
         raise ValueError(f"{name} must be {expected}, but M†M differs from the identity by {defect:.2g}")
+    if defect > 2 * _ROUNDING:  # M (M†M)^(-1/2), as a series, which keeps the zeros that show a conserved quantity
+        matrix = matrix - matrix @ (excess / 2 - 3 / 8 * excess @ excess)
     return frozen(matrix)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import TYPE_CHECKING
 
@@ -55,6 +55,7 @@ class Code(ArrayValue):
     isometry: Array
     gauge: int = 1
     gauge_populations: tuple[float, ...] | None = None
+    _is_of_spins: bool = field(default=False, kw_only=True, compare=False)  # whether it is known to be on spins ½
 
     def __post_init__(self) -> None:
         matrix = check.isometry("isometry", self.isometry)
@@ -137,7 +138,7 @@ def _code_on(spins: list[int], chosen: list[int], states: Array) -> Code:
     """The code that has these states on the chosen spins. The other spins are its gauge."""
     gauge = 2 ** (len(spins) - len(chosen))
     places = np.argsort(with_spins_first(map(spins.index, chosen), len(spins)))
-    return Code(np.kron(states, np.eye(gauge))[places], gauge)
+    return Code(np.kron(states, np.eye(gauge))[places], gauge, _is_of_spins=True)
 
 
 def _spins_of_a_code(system: SpinSystem) -> list[int]:
@@ -254,7 +255,7 @@ def noiseless_subsystem() -> Code:
     zero_up = (kets[0b010] - kets[0b100]) / 2**0.5
     one_up = (2 * kets[0b001] - kets[0b010] - kets[0b100]) / 6**0.5
     lowering = 2 * np.tril(sum_of_x(3, (0, 1, 2)))  # takes the total spin from up to down
-    return Code(np.column_stack([zero_up, lowering @ zero_up, one_up, lowering @ one_up]), gauge=2)
+    return Code(np.column_stack([zero_up, lowering @ zero_up, one_up, lowering @ one_up]), gauge=2, _is_of_spins=True)
 
 
 def encoding_in(dimension: int, code: Code | None) -> Encoding:

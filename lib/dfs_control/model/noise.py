@@ -66,8 +66,8 @@ class OUNoise(ArrayValue):
         The weight w_k of each spin. The default is collective noise: ``w_k = 1``, or ``|γ_k / γ_driven|`` for other
         nuclei.
     operator : array_like, shape (d, d), optional
-        Any Hermitian, dimensionless Z, in place of `weights`. A `System` needs one, unless its dimension is a power
-        of 2 and it is meant as spins ½.
+        Any Hermitian, dimensionless Z, in place of `weights`. A `System` needs one or the other, unless it has
+        two levels, comes from a molecule, or is given with one of our codes of spins, such as `pair_code`.
     name : str, optional
         What an error budget calls this source. Equality ignores it.
 

@@ -58,16 +58,16 @@ class System(AnySystem, ArrayValue, html.Summarised):
     drift_hz: Array
     controls: Mapping[str, Array]
     jumps: tuple[Array, ...]
-    _gamma_ratios: tuple[float, ...] | None = None  # of the molecule that it came from; they weight collective noise
+    _spin_weights: tuple[float, ...] | None = None  # of each spin in collective noise, if it came from a molecule
 
     def __init__(
         self,
         drift_hz: ArrayLike,
         controls: Mapping[str, ArrayLike] | None = None,
         jumps: Iterable[ArrayLike] | None = None,
-        _gamma_ratios: tuple[float, ...] | None = None,
+        _spin_weights: tuple[float, ...] | None = None,
     ) -> None:
-        drift = check.hermitian("drift_hz", drift_hz)
+        drift = check.hamiltonian("drift_hz", drift_hz)
         operators = {}
         for name, operator in by_control_name("controls", {} if controls is None else controls, "matrices").items():
             label = f"controls[{name!r}]"
@@ -77,7 +77,7 @@ class System(AnySystem, ArrayValue, html.Summarised):
             drift_hz=drift,
             controls=FrozenTable(operators),
             jumps=tuple(check.square_matrices("jumps", () if jumps is None else jumps, len(drift))),
-            _gamma_ratios=_gamma_ratios,
+            _spin_weights=_spin_weights,
         )
 
     @property

@@ -23,15 +23,17 @@ from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Sequence, Step, as_sequence
 from dfs_control.nmr.exponentials import Exponentials, RFSegment, frame_hamiltonians, on_all_spins, rf_segment
 from dfs_control.nmr.flips import flip_average
+from dfs_control.nmr.gradients import pathways
 from dfs_control.nmr.neighbours import encoding_on
 from dfs_control.nmr.nuclei import known_nucleus
 from dfs_control.nmr.probe import Ringing, split_transients
-from dfs_control.nmr.pulses import Pulse, Rotation, ZRotation
+from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 from dfs_control.nmr.relaxation import relax, relaxation_jumps, relaxation_maps, relaxation_rates
 from dfs_control.nmr.ringdown import precision_lost
 from dfs_control.nmr.spins import SpinSystem, require_molecule
 from dfs_control.solvers.dynamics import Coupling, Dynamics, Frame, HeldNoise, Unitaries, dynamics_of
 from dfs_control.solvers.matrices import controls_named
+from dfs_control.solvers.sectors import without_constants
 from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
 
@@ -80,7 +82,8 @@ def _coupling(term: NoiseTerm, system: SpinSystem) -> Coupling:
         return tuple(sorted({name[-1] for name in names}))
     if term.operator is None:
         return np.diag(spin_weights(term.weights, system.spins, system.gamma_ratios) @ spin_z(system.spins))
-    return on_all_spins("the noise's operator", term.operator, system)
+    operator = on_all_spins("the noise's operator", term.operator, system)
+    return without_constants(operator, sectors=np.zeros(len(operator)))
 
 
 class SpinDynamics(Dynamics):
@@ -143,10 +146,9 @@ class SpinDynamics(Dynamics):
         return trace
 
     @cached_property
-    def surviving(self) -> Array:  # type: ignore[override]
-        nuclei = np.array(self.system.nuclei or [""] * self.system.spins)
-        totals = (np.unique(nuclei)[:, None] == nuclei) @ spin_z(self.system.spins)  # of each nucleus, in each state
-        return (totals[:, :, None] == totals[:, None, :]).all(axis=0)
+    def pathways(self) -> list[Array]:  # type: ignore[override]
+        strengths = [step.strength for step in self.sequence if isinstance(step, Gradient)]
+        return pathways(self.system, strengths)
 
     @cached_property
     def commutes_with_delays(self) -> bool:

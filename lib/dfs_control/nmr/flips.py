@@ -1,13 +1,15 @@
 """The closed form for delays and ideal π pulses, under noise that commutes with the internal Hamiltonian.
 
 Between the first and the last delay, the noise acts on spin k with a sign s_k(t), and the phase of each coherence is
-Gaussian. With g(t) = ∫ s(u) exp(-(u - t)/τc) du over u > t, its variance is g(0)² + (2/τc) ∫ g² dt: the first part
-is from the noise's starting value and the second from its later drift. Both are squares, so an echo cancels no digits.
+Gaussian. With g(t) = ∫ s(u) exp(-(t - u)/τc) du over u < t, its variance at the time T is g(T)² + (2/τc) ∫ g² dt. Both
+parts are squares, so an echo cancels no digits, and one pass gives them for every T.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -47,20 +49,21 @@ def _delays_and_signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Arra
     return np.array(lengths), 1 - 2 * is_inverted
 
 
-def _phase_covariance(lengths: Array, signs: Array, rate: float) -> Array:
-    """<φ_k φ_l> in s², for φ_k = ∫ s_k(t) x(t) dt and a process x of unit variance; `signs` has a row for each k."""
-    decays = rate * lengths  # each delay in correlation times
-    own_integrals = signs * lengths * mean_decay(decays)  # what each delay adds to g at its own start
-    # g looks ahead, so the convolution runs backwards in time. It gives g at the n + 1 edges of the delays.
-    g = exponential_convolution(own_integrals.T[::-1], decays[::-1])[::-1].T
-    from_starting_value = np.outer(g[:, 0], g[:, 0])
+def _phase_covariance(lengths: Array, signs: Array, rate: float, stops: Array) -> Array:
+    """<φ_k φ_l> in s², for φ_k = ∫ s_k(t) x(t) dt and a process x of unit variance; shape (stops, k, l).
 
-    # The drift in a delay has two independent parts: the net change across it, and the path between its two ends.
-    response_to_change = g[:, 1:] + own_integrals / (1 + np.exp(-decays))
-    variance_of_change = -np.expm1(-2 * decays)
-    from_changes = (response_to_change * variance_of_change) @ response_to_change.T
-    from_paths = (signs * lengths**2 * tanh_defect(decays / 2)) @ signs.T
-    return from_starting_value + (from_changes + from_paths)
+    `signs` has a row for each k, and `stops` are the numbers of delays after which it is wanted.
+    """
+    decays = rate * lengths  # each delay in correlation times
+    own_integrals = (signs * lengths * mean_decay(decays)).T  # what each delay adds to g at its own end
+    g = exponential_convolution(own_integrals, decays)  # at the n + 1 edges of the delays; shape (n + 1, k)
+
+    # The integral over a delay is a sum of two squares: one for the noise's net change, and one for its path between.
+    of_changes = (g[:-1] + own_integrals / (1 + np.exp(-decays))[:, None]) * np.sqrt(-np.expm1(-2 * decays))[:, None]
+    of_paths = (signs * lengths * np.sqrt(tanh_defect(decays / 2))).T
+    amplitudes = np.split(np.stack([of_changes, of_paths], axis=1).reshape(-1, len(signs)), 2 * stops[:-1])
+    integrals = np.cumsum([each.T @ each for each in amplitudes], axis=0)
+    return g[stops, :, None] * g[stops, None, :] + integrals
 
 
 def _gaps(diagonal: Array, groups: Array) -> Array:
@@ -72,50 +75,55 @@ def _gaps(diagonal: Array, groups: Array) -> Array:
     return levels[:, :, None] - levels[:, None, :]
 
 
-def _coherence_factors(problem: Problem, lengths: Array, signs: Array, groups: Array) -> tuple[Array, float]:
-    """The factor exp(-variance/2) by which each entry of ρ decays, of shape (d, d), and its largest rounding error.
+def _coherence_factors(
+    problem: Problem, lengths: Array, signs: Array, groups: Array, stops: Array
+) -> tuple[Array, float]:
+    """The factor exp(-variance/2) by which each entry of ρ decays, as (stops, d, d), and its largest rounding error.
 
     Each row of `groups` marks spins that are always flipped together.
     """
     group_signs = signs[groups.argmax(axis=1)]
-    variance = np.zeros((problem.d, problem.d))
-    sum_of_magnitudes = np.zeros((problem.d, problem.d))  # the variance if none of its terms cancelled
+    variance = np.zeros((len(stops), problem.d, problem.d))
+    sum_of_magnitudes = np.zeros_like(variance)  # the variance if none of its terms cancelled
     delay = problem.dynamics.segment(Delay(1.0))
     for source in problem.sources:
         gaps = _gaps(source.rms * problem.dynamics.noise_operators(delay)[source.coupling].diagonal(), groups)
-        covariance = _phase_covariance(lengths, group_signs, source.rate)
-        variance += np.einsum("kab,kl,lab->ab", gaps, covariance, gaps)
-        sum_of_magnitudes += np.einsum("kab,kl,lab->ab", np.abs(gaps), np.abs(covariance), np.abs(gaps))
+        covariance = _phase_covariance(lengths, group_signs, source.rate, stops)
+        variance += np.einsum("kab,tkl,lab->tab", gaps, covariance, gaps)
+        sum_of_magnitudes += np.einsum("kab,tkl,lab->tab", np.abs(gaps), np.abs(covariance), np.abs(gaps))
     variance_error = 16 * EPS * sum_of_magnitudes
     factors = np.exp(-np.maximum(variance, 0) / 2)
     largest_factors = np.exp(-np.maximum(variance - variance_error, 0) / 2)
     return factors, float((variance_error * largest_factors).max())
 
 
-def _regrown(system: SpinSystem, regrowth: Array, lengths: Array, signs: Array) -> Array:
-    """The polarisation that grows back in the delays, in the frame of the first; shape (d, d). No noise touches it."""
+def _regrown(system: SpinSystem, regrowth: Array, lengths: Array, signs: Array, stops: Array) -> Array:
+    """The populations that grow back in the delays, in the frame of the first; (stops, d). No noise touches them."""
     z = spin_z(system.spins)
-    rates = relaxation_rates(system)[0][:, None]
-    time_left = lengths.sum() - np.cumsum(lengths)
-    surviving_times = (signs * lengths * mean_decay(rates * lengths) * np.exp(-rates * time_left)).sum(axis=1)
-    return np.diag(surviving_times * (z @ regrowth) / (z**2).sum(axis=1) @ z)
+    decays = np.outer(relaxation_rates(system)[0], lengths)  # (spins, delays)
+    grown = signs * lengths * mean_decay(decays)
+    surviving_times = np.hstack(list(map(exponential_convolution, grown[:, :, None], decays)))[stops]
+    return surviving_times * (z @ regrowth) / (z**2).sum(axis=1) @ z
 
 
-def _images(
-    system: SpinSystem, problem: Problem, operators: Array, first_delay: int, factors: Array, regrown: Array | float
-) -> Array:
-    """Apply the rotations before the first delay, then all the decay, and then the rest of the noise-free evolution."""
-    opening = propagator(system, Sequence(problem.dynamics.sequence.steps[:first_delay]))
-    rest = problem.unitary @ dagger(opening)
-    dephased = factors * (opening @ operators @ dagger(opening))
-    if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
-        dephased = relax(relaxation_maps(system, problem.duration), dephased)
-    traces = np.einsum("naa->n", operators)[:, None, None]
-    return rest @ (dephased + traces * regrown) @ dagger(rest)
+def _images(system: SpinSystem, problem: Problem, opened: Array, opening: Array, decayed: Iterable[Any]) -> Array:
+    """From operators after the `opening` rotations, apply all the decay, and then the rest of the evolution.
+
+    For each stage, `decayed` has its end in seconds, the factors on the entries of ρ, and the populations that regrow.
+    """
+    traces = np.einsum("naa->n", opened)[:, None, None]
+    images = []
+    for (unitary,), (time, factors, regrown) in zip(problem.stage_unitaries(), decayed, strict=True):
+        dephased = factors * opened
+        if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
+            dephased = relax(relaxation_maps(system, time), dephased)
+        rest = unitary @ dagger(opening)
+        images.append(rest @ (dephased + traces * np.diag(regrown)) @ dagger(rest))
+    return np.stack(images, axis=1).reshape(-1, problem.d, problem.d)
 
 
 def flip_average(system: SpinSystem, problem: Problem, operators: Array) -> tuple[Array, float] | None:
-    """The images of a stack of d×d operators and their rounding error; None if the closed form does not hold."""
+    """The images of some d×d operators after each stage, and their error; None if the closed form does not hold."""
     steps = problem.dynamics.sequence.steps
     delays = [i for i, step in enumerate(steps) if step.duration]
     pattern = _delays_and_signs(steps[delays[0] : delays[-1] + 1], system)
@@ -127,9 +135,12 @@ def flip_average(system: SpinSystem, problem: Problem, operators: Array) -> tupl
         return None
 
     groups = np.unique(flipped_together, axis=0)
-    factors, factor_error = _coherence_factors(problem, lengths, signs, groups)
+    stops = np.searchsorted(delays, [stage.stop for stage in problem.stages])
+    factors, factor_error = _coherence_factors(problem, lengths, signs, groups, stops)
     phase = sum(source.largest_phase(problem.duration) for source in problem.sources)
     error = problem.rounding + 16 * EPS * phase + factor_error
-    regrowth = problem.dynamics.regrowth
-    regrown = 0.0 if regrowth is None else _regrown(system, regrowth, lengths, signs)
-    return _images(system, problem, operators, delays[0], factors, regrown), min(1.0, error)
+    regrowth = np.zeros(problem.d) if problem.dynamics.regrowth is None else problem.dynamics.regrowth
+    times = np.append(0, np.cumsum(lengths))[stops]
+    decayed = zip(times, factors, _regrown(system, regrowth, lengths, signs, stops), strict=True)
+    opening = propagator(system, Sequence(steps[: delays[0]]))
+    return _images(system, problem, opening @ operators @ dagger(opening), opening, decayed), min(1.0, error)

@@ -7,15 +7,19 @@ from collections.abc import Iterable
 from math import pi
 from typing import NamedTuple
 
+import numpy as np
+
 from dfs_control.model import checks as check
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 from dfs_control.nmr.spins import SpinSystem, require_molecule
+from dfs_control.solvers.unitary import propagator
 
 __all__ = ["m2s", "pair_decoder", "pair_encoder", "pseudo_pure", "s2m", "slic"]
 
 _X = 0.0  # a phase
 _Y = pi / 2
+_LEAST_SINGLET_ORDER = 0.9  # of the most that any sequence could reach
 
 
 class _Pair(NamedTuple):
@@ -56,7 +60,7 @@ def _coupling_alone(pair: _Pair) -> Sequence:
 
 
 def pseudo_pure(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequence:
-    """From thermal equilibrium to the pseudo-pure state 00 of two spins, by two gradients.
+    """From thermal equilibrium to the pseudo-pure state 00 of two spins, by two spoiling gradients.
 
     The deviation becomes ``p (|00><00| - 1/4)``, where p is ``|γ/γ_driven|`` of the less polarised spin.
 
@@ -87,7 +91,8 @@ def pseudo_pure(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequ
     # The gradient must meet no zero-quantum coherence, so only one spin is ever turned before one.
     tilt = Rotation(math.acos(polarisations[weaker] / polarisations[stronger] / 2), _X, (stronger,))
     last = Rotation(-math.copysign(pi / 4, pair.coupling_hz), _Y, (weaker,))
-    return Sequence([tilt, Gradient(), Rotation(pi / 4, _X, (weaker,)), _coupling_alone(pair), last, Gradient()])
+    spoiler = Gradient(strength=None)
+    return Sequence([tilt, spoiler, Rotation(pi / 4, _X, (weaker,)), _coupling_alone(pair), last, spoiler])
 
 
 def pair_encoder(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequence:
@@ -193,6 +198,11 @@ def m2s(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequence:
     Sequence
         All its rotations are collective, so `Sequence.with_pulses` can make them hard pulses.
 
+    Raises
+    ------
+    ValueError
+        If whole numbers of echoes reach under 0.9 of the possible singlet order, as they do once d passes J/6 or so.
+
     References
     ----------
     G. Pileio, M. Carravetta and M. H. Levitt, Proc. Natl. Acad. Sci. USA 107, 17135 (2010).
@@ -206,7 +216,17 @@ def m2s(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequence:
     delay = Delay(1 / (4 * math.hypot(pair.coupling_hz, pair.difference_hz)))
     echo = Sequence([delay, Rotation(pi, _Y), delay])
     echoes = round(pi / 4 / math.atan(pair.difference_hz / abs(pair.coupling_hz)))
-    return Sequence([Rotation(pi / 2, _X), echo * (2 * echoes), Rotation(pi / 2, _Y), delay, echo * echoes])
+    turn = Rotation(pi / 2, math.copysign(_Y, pair.coupling_hz))
+    sequence = Sequence([Rotation(pi / 2, _X), echo * (2 * echoes), turn, delay, echo * echoes])
+
+    alone = SpinSystem([pair.difference_hz / 2, -pair.difference_hz / 2], {(0, 1): pair.coupling_hz})
+    from_up, _, _, from_down = abs(np.array([0, 1, -1, 0]) @ propagator(alone, sequence)) ** 2 / 2  # into the singlet
+    if from_up - from_down < _LEAST_SINGLET_ORDER:
+        raise ValueError(
+            f"these echoes would reach only {from_up - from_down:.2f} of the possible singlet order, as they need "
+            "shifts that differ by under about a sixth of the coupling; use slic"
+        )
+    return sequence
 
 
 def s2m(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequence:

@@ -108,18 +108,31 @@ class ZRotation(Step):
 
 @dataclass(frozen=True)
 class Gradient(Step):
-    """An ideal field gradient, which takes no time. Only coherence of order 0 in each nucleus survives it.
+    """An ideal field gradient, which takes no time.
 
-    Each gradient dephases for good, so a second one does not refocus the first.
+    It winds each coherence along the sample, by its strength times Σ |γ| × the coherence order of each nucleus. A later
+    gradient can unwind that, as on a console, and only what ends unwound is seen. So equal gradients around a π pulse
+    give the whole echo. Windings cancel if they agree to 0.2 % of the weakest gradient's on the most sensitive nucleus.
+
+    Parameters
+    ----------
+    strength : float or None, default 1
+        Its area, of either sign, relative to that of ``Gradient()``. None is a spoiler, which nothing refocuses: only
+        coherence of order 0 in each nucleus survives it.
 
     Examples
     --------
-    >>> Gradient().duration
-    0.0
+    >>> Gradient(strength=-2)
+    Gradient(strength=-2.0)
     """
 
     kind = "gradient"
     _ends_a_stage = True
+    strength: float | None = 1.0
+
+    def __post_init__(self) -> None:
+        if self.strength is not None:
+            check.fields(self, strength=check.finite)
 
 
 @dataclass(frozen=True)

@@ -193,6 +193,13 @@ class Spectrometer:
     def _is_on_clock(self, length: float) -> bool:
         return not self.clock or abs(math.remainder(length, self.clock)) <= _SLACK * length
 
+    def _delay_on_clock(self, delay: float) -> float:
+        """The nearest multiple of the clock that keeps the dead time, without the product's rounding error."""
+        if not self.clock:
+            return delay
+        ticks = max(round(delay / self.clock), math.ceil(min(delay, self.dead_time) / self.clock - _SLACK))
+        return float(f"{ticks * self.clock:.14g}")
+
     def _timing_faults(self, sequence: Sequence) -> Iterator[str]:
         """The faults in the lengths of the finite pulses."""
         lengths = sorted({step.duration for step in sequence.steps if isinstance(step, Pulse) and step.duration})

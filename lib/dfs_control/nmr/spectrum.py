@@ -26,7 +26,6 @@ from dfs_control.solvers.states import as_matrix
 _STRONG_COUPLING = 0.1  # J over the difference in shift, from which lines gain or lose 1 %
 _SAME_LINE_HZ = 1e-6  # transitions that lie closer are one line
 _FORBIDDEN = 1e-9  # a transition with a smaller matrix element is no line
-_TRACELESS = 1e-6  # a state whose trace is under this share of its norm is a deviation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,10 +168,9 @@ def nmr_spectrum(
     static_spins = flipping_spins(system) if part.patterns and not part.spectators else []
     about_static_spins = _strong_coupling_warning(system, static_spins) or static_warning(flip_error)
     start = np.diag(equilibrium(part.system)) if given is None else given
-    is_deviation = abs(np.trace(start)) <= _TRACELESS * np.linalg.norm(start)
     # An error in ρ changes the signal by at most its norm times that of 4 (X + iY) / d.
     state_tol = check.positive("tol", tol) * (2**part.system.spins / (8 * driven)) ** 0.5
-    results = states_by_case(part, sequence, conditions, start, state_tol, recover=bool(is_deviation))
+    results = states_by_case(part, sequence, conditions, start, state_tol)
     warn_if_unplayable(sequence, spectrometer)
 
     check.warn(about_static_spins, *(warning for _, _, warning in results), stacklevel=3)

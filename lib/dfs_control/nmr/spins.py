@@ -125,7 +125,8 @@ class SpinSystem(AnySystem):
     shifts_hz : sequence of float, shape (spins,)
         The shift ν_k of each of 1 to 64 spins from the RF carrier, in Hz. Higher ppm is positive.
     couplings_hz : mapping of (int, int) to float, optional
-        The coupling J_kl in Hz of each coupled pair of spins, named by their labels or counted from 0.
+        The coupling J_kl in Hz of each coupled pair of spins, named by their labels or counted from 0. Give the sign
+        that the literature does, such as -92 for ¹H and ¹⁵N; H_int has the opposite one where the γ differ in sign.
     coupling : {"isotropic", "weak"}, default "isotropic"
         The form of the couplings between like spins.
     labels : sequence of str, optional
@@ -252,7 +253,10 @@ class SpinSystem(AnySystem):
         return not self.nuclei or self.nuclei[a] == self.nuclei[b]
 
     def acting_couplings(self) -> Iterator[tuple[int, int, float, bool]]:
-        """The couplings that decoupling does not remove.
+        """The couplings that decoupling does not remove, with the signs that they have in our frame.
+
+        Counting every shift towards higher ppm mirrors the frame of a nucleus with negative γ against the others. So a
+        coupling between nuclei whose γ differ in sign acts with its sign reversed.
 
         Yields
         ------
@@ -263,7 +267,7 @@ class SpinSystem(AnySystem):
             if self.are_alike(a, b):
                 yield a, b, hz, self.coupling == "isotropic"
             elif self.nuclei and not {self.nuclei[a], self.nuclei[b]} & set(self.decoupled):
-                yield a, b, hz, False
+                yield a, b, hz * math.copysign(1, frequency_ratio(self.nuclei[a], self.nuclei[b])), False
 
     @cached_property
     def rf_operators(self) -> tuple[Array, Array]:
@@ -305,7 +309,7 @@ class SpinSystem(AnySystem):
             for axis in "xy":
                 name = f"{nucleus}.{axis}"
                 controls[name] = controls.get(name, 0) + spin_operator(axis, spin, self.spins)
-        return System(drift_hz, controls, relaxation_jumps(self), self.gamma_ratios)
+        return System(drift_hz, controls, relaxation_jumps(self), self.gamma_ratios or (1.0,) * self.spins)
 
     def centred(self) -> SpinSystem:
         """Move the carrier of each nucleus midway between its extreme shifts.

@@ -22,6 +22,8 @@ from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import each_case
 from dfs_control.solvers.states import followed, states_of, with_snapshots
 
+_TRACELESS = 1e-6  # a state whose trace is under this share of its norm is a deviation
+
 
 def equilibrium(system: SpinSystem) -> Array:
     """The diagonal of the thermal deviation, Σ |γ/γ_driven| σz/2."""
@@ -59,10 +61,8 @@ def states_by_case(
     start: Array,
     tol: float,
     times: list[float] | None = None,
-    *,
-    recover: bool = False,
 ) -> list[tuple[Case, Array, str]]:
-    """Each case, its states (times, d, d) and its warning. With `recover`, T₁ leads to thermal equilibrium."""
+    """Each case, its states (times, d, d) and its warning. T₁ leads a traceless start to thermal equilibrium."""
     system = part.system
     on_part = conditions.on(part)
     most_spins = spins_in(LIMITS["exact"].dimension)
@@ -72,13 +72,14 @@ def states_by_case(
             "leave those out, or choose fewer spins with SpinSystem.select"
         )
     start = on_all_spins("state", start, system)
+    is_deviation = abs(np.trace(start)) <= _TRACELESS * np.linalg.norm(start)
     renumbered = part.sequence(sequence)
 
     def follow(batch: Batch) -> tuple[Case, Array, str]:
         played = batch.case.played(renumbered)
         cut = played if times is None else with_snapshots(played, times)
         dynamics = SpinDynamics(batch.case.system, cut, batch.case.noise, batch.rf_scales)
-        trace = dynamics.recovering_towards(equilibrium(system)) if recover else 0.0
+        trace = dynamics.recovering_towards(equilibrium(system)) if is_deviation else 0.0
         background = trace / dynamics.d * np.eye(dynamics.d)
         states, warning = followed(dynamics, start + background, tol)
         return batch.case, states - background, warning
@@ -98,8 +99,8 @@ def _molecule_states(
     part, flip_error = spins_to_simulate(system, sequence, conditions, whole=whole)
     spins = part.system.spins
     others = 1 if whole else 2**spins // d  # the states of the spins that start fully mixed, and are traced out
-    results = states_by_case(part, sequence, conditions, state / others, tol / others**0.5, times)
-    states = np.sum([case.weight * images for case, images, _ in results], axis=0)
+    results = states_by_case(part, sequence, conditions, state, tol * others**0.5, times)
+    states = np.sum([case.weight / others * images for case, images, _ in results], axis=0)
     if others > 1:
         rows = with_spins_first(part.system.driven_spins, spins).reshape(d, others)
         states = states[:, rows[:, None], rows].sum(axis=-1)

@@ -14,19 +14,23 @@ from collections.abc import Iterable
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.shared.linalg import EPS, dagger, hermitian_parts, traceless, unpack_hermitian
+from dfs_control.solvers.shared.linalg import EPS, dagger, hermitian_parts, traceless
 
 _CLEAR_GAP = 0.01  # of the widest; a cluster is split only at such gaps, where eigenvectors are well conditioned
 _ROUNDING = 64 * EPS  # relative; less than this is left of a multiple of the identity, once its trace is taken off
 
 
-def hermitian_generators(operators: Iterable[Array]) -> list[Array]:
-    """The Hermitian and anti-Hermitian parts that are not multiples of the identity, traceless and scaled to size 1."""
+def hermitian_generators(operators: Iterable[Array], tol: float) -> list[Array]:
+    """The traceless Hermitian and anti-Hermitian parts, scaled so that less than `tol` of them is negligible.
+
+    Both parts of an operator share its scale. Its trace does not count, apart from the rounding error that it leaves.
+    """
     generators = []
     for operator in operators:
-        for part in map(traceless, hermitian_parts(operator)):
-            if np.abs(part).max() > _ROUNDING * np.abs(operator).max():
-                generators.append(part / np.linalg.norm(part, 2))
+        scale = max(np.linalg.norm(traceless(operator), 2), _ROUNDING * np.abs(operator).max() / tol)
+        generators += [
+            part / scale for part in hermitian_parts(traceless(operator)) if np.abs(part).max() > tol * scale
+        ]
     return generators
 
 
@@ -88,7 +92,7 @@ def irreducible_blocks(operators: list[Array], tol: float) -> list[Array]:
     What is smaller than `tol` times an operator's own size is taken to be zero.
     """
     d = len(operators[0])
-    generators = np.array(hermitian_generators(operators) or [np.zeros((d, d))])
+    generators = np.array(hermitian_generators(operators, tol) or [np.zeros((d, d))])
     clusters = [np.eye(d, dtype=complex)]
     blocks = []
     while clusters:
@@ -97,26 +101,3 @@ def irreducible_blocks(operators: list[Array], tol: float) -> list[Array]:
         blocks += [np.stack(members, axis=2) for members, is_final in results if is_final]
         clusters = [cluster for members, is_final in results if not is_final for cluster in members]
     return blocks
-
-
-def lie_algebra(generators: list[Array], tol: float) -> Array:
-    """An orthonormal basis of the traceless Hermitian matrices that commutators of these give; shape (dimension, d, d).
-
-    The largest new directions are taken first, since a small one carries more rounding error.
-    """
-    d = len(generators[0])
-    basis = np.zeros((0, d * d))  # a Hermitian matrix H is stored as the real matrix Re H + Im H
-    waiting = np.reshape([each.real + each.imag for each in generators], (-1, d * d))
-    while len(basis) < d * d - 1:
-        for _ in range(2):  # a second pass of Gram and Schmidt's method removes the rounding error of the first
-            waiting = waiting - waiting @ basis.T @ basis
-        _, sizes, directions = np.linalg.svd(waiting, full_matrices=False)
-        if sizes[0] <= tol:
-            break
-        is_clear = sizes > max(tol, _CLEAR_GAP * sizes[0])
-        basis = np.vstack([basis, directions[is_clear]])
-        new = unpack_hermitian(directions[is_clear].reshape(-1, d, d), axes=(1, 2))
-        commutators = np.concatenate([1j * (each @ new - new @ each) for each in generators])
-        smaller = (sizes[:, None] * directions)[~is_clear & (sizes > tol)]
-        waiting = np.vstack([smaller, (commutators.real + commutators.imag).reshape(-1, d * d)])
-    return unpack_hermitian(basis.reshape(-1, d, d), axes=(1, 2))

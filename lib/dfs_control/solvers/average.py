@@ -79,7 +79,7 @@ def channel_and_warning(
     noise: Noise,
     code: Code | None = None,
     method: str = "exact",
-    tol: float = 1e-6,
+    tol: float | None = None,
     trajectories: int | None = None,
     seed: int | None = None,
     rf_scales: Distribution = None,
@@ -88,11 +88,15 @@ def channel_and_warning(
     """`average_channel`, with the text of its warning returned rather than raised."""
     settings = Method(
         name=check.one_of("method", method, LIMITS),
-        tol=check.positive("tol", tol),
+        tol=check.positive("tol", 1e-6 if tol is None else tol),
         trajectories=check.integer("trajectories", 1000 if trajectories is None else trajectories, 2),
         seed=check.integer("seed", 0 if seed is None else seed),
     )
-    return channel_of(system, as_sequence(sequence), code, settings, noise, rf_scales, spectrometer)
+    channel, warning = channel_of(system, as_sequence(sequence), code, settings, noise, rf_scales, spectrometer)
+    if not warning and tol is not None and channel.error > tol:
+        remedy = "more trajectories" if method == "monte-carlo" else 'method="exact"'
+        warning = f'method="{method}" has an error of {channel.error:.1e}, more than tol={tol:g}; use {remedy}'
+    return channel, warning
 
 
 def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
@@ -109,7 +113,7 @@ def average_channel(
     noise: Noise,
     code: Code | None = None,
     method: str = "exact",
-    tol: float = 1e-6,
+    tol: float | None = None,
     *,
     trajectories: int | None = None,
     seed: int | None = None,
@@ -137,7 +141,8 @@ def average_channel(
         - ``"cumulant"`` is second order in the noise. What that misses is measured, unless it is surely under ``tol``.
         - ``"monte-carlo"`` averages over sampled trajectories of the noise.
     tol : float, optional
-        The absolute accuracy that is asked for.
+        The absolute accuracy that is asked for. By default the exact method reaches 1e-6, and the others give what
+        accuracy they have as the channel's ``error``.
     trajectories : int, optional
         The number of Monte Carlo samples at each RF scale; 1000 by default.
     seed : int, optional

@@ -67,13 +67,9 @@ def calibrate(
     Raises
     ------
     ValueError
-        If ``values`` holds fewer than two different numbers, or one that is not finite.
-
-    Warns
-    -----
-    AccuracyWarning
-        If the best value is the lowest or highest of ``values`` and the gate is not perfect there, since a better one
-        may lie beyond. `build` is never called outside their range.
+        If ``values`` holds fewer than two different numbers, or one that is not finite. Also if the best of them is
+        the lowest or the highest and the gate is not perfect there, since a better one may lie beyond. `build` is never
+        called outside their range.
 
     Examples
     --------
@@ -91,9 +87,8 @@ def calibrate(
         raise check.refuse("values", "at least two different numbers", values)
     value, is_bracketed = minimum_on_grid(lambda value: 1 - gate_fidelity(system, build(value), gate, code=code), grid)
     if not is_bracketed:
-        message = (
+        raise ValueError(
             f"the best value, {value:g}, is at an end of those tried, {grid[0]:g} to {grid[-1]:g}; "
             "a better one may lie beyond, so widen the values"
         )
-        check.warn(message, stacklevel=2)
     return value

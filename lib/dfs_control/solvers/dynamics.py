@@ -102,7 +102,9 @@ class Dynamics(ABC):
     diagonals: Array | None = None
     can_hold_noise = True  # whether `unitaries` takes values of the noise
     equal_levels = 1  # so many levels feel the noise about as much as the most sensitive one does
-    surviving: Array  # the entries of ρ that a gradient leaves, as a mask (d, d); only molecules take gradients
+    # Gradients, which only molecules take, split ρ into windings, of which only the first is seen. For each gradient,
+    # this is the winding to which each entry of each winding goes, or -1 if it is lost; shape (windings, d, d).
+    pathways: list[Array]
     regrowth: Array | None = None  # a diagonal (d,) in 1/s, which dρ/dt gains for each unit of Tr ρ
 
     def _add_noise(self, noise: list[tuple[NoiseTerm, Any]]) -> None:
@@ -231,7 +233,7 @@ class Dynamics(ABC):
         return self
 
     def closed_form(self, problem: Any, operators: Array) -> tuple[Array, float] | None:
-        """The averaged images of a stack of operators and their error, if this `Problem` has a closed form."""
+        """The images of some operators after each stage and their error, if this `Problem` has a closed form."""
         return None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,16 +11,18 @@ from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.encoding import Encoding
 from dfs_control.model.quantities import quantity
 from dfs_control.model.system import AnySystem, System
-from dfs_control.solvers.algebra import lie_algebra
 from dfs_control.solvers.dynamics import refuse_system
-from dfs_control.solvers.shared.linalg import dagger, traceless
+from dfs_control.solvers.lie import lie_algebra, rank, with_twin
+from dfs_control.solvers.shared.linalg import EPS, dagger, traceless
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.threads import one_thread
 
 MAX_STATES = 48  # on which a Lie algebra is closed; its dimension is up to the square of this
-_TOL = 1e-8  # a part of a Hamiltonian that is so much smaller than the whole counts as zero
+_TYPED = 2e-7  # of what a Hamiltonian does to the logical states; a matrix typed to eight digits may leak so much
+_NO_LEAK = 1e-9  # of the same; a smaller leak of the drift is given as 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +38,8 @@ class LogicalControl:
         code.
     dimension : int
         That of the Lie algebra which the keeping controls, and the drift if it keeps the code, generate on the logical
-        states. The identity does not count, and nor does anything that would entangle them with the gauge.
+        states. The identity does not count, and nor does anything that would entangle them with the gauge. A leak of
+        under 2e-7 of a Hamiltonian's action on those states is put down to typed digits, and keeps the code.
     logical : int
         The number of logical states.
 
@@ -74,51 +77,73 @@ class LogicalControl:
         return html.table_html("Control of the code", self._summary().items())
 
 
-def _leakage(hamiltonian: Array, states: Array) -> float:
-    """The norm of the part that leads out of the code, or 0 if that is negligible."""
-    moved = traceless(hamiltonian) @ states
-    norm = float(np.linalg.norm(moved - states @ (dagger(states) @ moved), 2))
-    return norm if norm > _TOL * np.linalg.norm(moved, 2) + 1e-13 * np.abs(hamiltonian).max() else 0.0
-
-
 def _logical_and_entangling(matrices: Array, gauge: int) -> tuple[Array, Array]:
-    """A and C, where each traceless matrix of the stack is A ⊗ 1 + 1 ⊗ B + C."""
-    logical = matrices.shape[1] // gauge
-    by_factor = matrices.reshape(-1, logical, gauge, logical, gauge)
-    on_logical = np.einsum("kagbg->kab", by_factor) / gauge
-    on_gauge = np.einsum("kagah->kgh", by_factor) / logical
-    return on_logical, matrices - np.kron(on_logical, np.eye(gauge)) - np.kron(np.eye(logical), on_gauge)
+    """A ⊗ 1 and C, where a traceless matrix, or each of a stack, is A ⊗ 1 + 1 ⊗ B + C."""
+    logical = matrices.shape[-1] // gauge
+    by_factor = matrices.reshape(*matrices.shape[:-2], logical, gauge, logical, gauge)
+    on_logical = np.kron(np.einsum("...agbg->...ab", by_factor) / gauge, np.eye(gauge))
+    on_gauge = np.kron(np.eye(logical), np.einsum("...agah->...gh", by_factor) / logical)
+    return on_logical, matrices - on_logical - on_gauge
 
 
-def _rank(matrices: Array) -> int:
-    as_rows = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(float)
-    return int(np.linalg.matrix_rank(as_rows, tol=_TOL)) if len(matrices) else 0
+class _Action(NamedTuple):
+    """What one Hamiltonian does to a code. Each size is a largest singular value."""
+
+    on_code: Array  # traceless; shape (m, m)
+    size: float  # of the whole Hamiltonian
+    leak: float  # the size of the part that leads out of the code
+    keeps: bool
+    acts: bool  # on the logical states
+    entangles: bool  # them with the gauge
 
 
-def _closed(generators: Array) -> Array:
-    """The Lie algebra of a stack of traceless generators, less those that are only rounding error."""
-    size = generators.shape[1]
-    if size > MAX_STATES:
+def _action(hamiltonian: Array, encoding: Encoding, *, is_control: bool) -> _Action:
+    """Each part is judged against the action on the logical states, so that a large conserved term hides nothing.
+
+    A control has no scale of its own, so a part of it that is far smaller than its couplings is negligible too.
+    """
+    moved = hamiltonian @ encoding.states
+    within = dagger(encoding.states) @ moved
+    logical, entangling = _logical_and_entangling(traceless(within), encoding.gauge)
+    couplings = hamiltonian - np.diag(hamiltonian.diagonal())
+    parts = (hamiltonian, moved - encoding.states @ within, logical + entangling, entangling, is_control * couplings)
+    size, leak, action, entanglement, coupling = (float(np.linalg.norm(part, 2)) for part in parts)
+
+    rounding = 32 * EPS * size
+    negligible = _TYPED * max(action, coupling) + rounding
+    on_code = traceless(within * (np.abs(within) > rounding / 4))
+    notable_leak = leak if leak > _NO_LEAK * action + rounding else 0.0
+    return _Action(on_code, size, notable_leak, leak <= negligible, action > negligible, entanglement > negligible)
+
+
+def _closed(generators: Array, actions: list[_Action]) -> Array:
+    """The Lie algebra of a stack of generators, which are parts of these Hamiltonians, with its twin."""
+    if generators.shape[1] > MAX_STATES:
         raise TooLarge(
             f"logical_control is limited to {MAX_STATES} logical states, times those of a gauge that the Hamiltonians "
-            f"entangle with them; got {size}"
+            f"entangle with them; got {generators.shape[1]}"
         )
-    norms = np.linalg.norm(generators, 2, axis=(1, 2))
-    acting = [each / norm for each, norm in zip(generators, norms, strict=True) if norm > _TOL]
-    return lie_algebra(acting, _TOL) if acting else generators[:0]
+    norms = np.abs(generators).max(axis=(1, 2))
+    algebra = lie_algebra(traceless(with_twin(generators / norms[:, None, None], [a.size for a in actions] / norms)))
+    if algebra is None:
+        raise ValueError(
+            "the algebra of these Hamiltonians depends on their last digits; write the code's states in a basis in "
+            "which the Hamiltonians have exact zeros, such as the sites of a chain"
+        )
+    return algebra
 
 
-def _logical_dimension(hamiltonians: list[Array], states: Array, gauge: int) -> int:
+def _logical_dimension(actions: list[_Action], gauge: int) -> int:
     """The dimension of the A for which some A ⊗ 1 + 1 ⊗ B is in the Lie algebra of the Hamiltonians on the code."""
-    on_code = [(traceless(dagger(states) @ each @ states), np.abs(each).max()) for each in hamiltonians]
-    generators = [part / np.abs(part).max() for part, size in on_code if np.abs(part).max() > 1e-13 * size]
-    if not generators:
+    if any(action.entangles for action in actions):
+        acting = [action for action in actions if action.acts or np.abs(action.on_code).max() > _TYPED * action.size]
+        logical, entangling = _logical_and_entangling(_closed(np.array([a.on_code for a in acting]), acting), gauge)
+        return rank(logical + entangling) - rank(entangling)
+    acting = [action for action in actions if action.acts]
+    if not acting:
         return 0
-    on_logical, entangling = _logical_and_entangling(np.array(generators), gauge)
-    if not _rank(entangling):
-        return len(_closed(on_logical))
-    on_logical, entangling = _logical_and_entangling(_closed(np.array(generators)), gauge)
-    return _rank(entangling + np.kron(on_logical, np.eye(gauge))) - _rank(entangling)
+    logical, _ = _logical_and_entangling(np.array([action.on_code for action in acting]), gauge)
+    return _closed(logical[:, ::gauge, ::gauge], acting).shape[1]
 
 
 def as_system(system: Any) -> System:
@@ -148,6 +173,11 @@ def logical_control(system: AnySystem, code: Code) -> LogicalControl:
     LogicalControl
         It has ``keeping``, ``leaking``, ``drift_leakage_hz``, ``dimension`` and ``universal``.
 
+    Raises
+    ------
+    ValueError
+        If the algebra depends on the last digits of the matrices.
+
     Examples
     --------
     >>> import numpy as np
@@ -159,13 +189,12 @@ def logical_control(system: AnySystem, code: Code) -> LogicalControl:
     """
     matrices = as_system(system)
     encoding = encoding_in(matrices.dimension, check.instance("code", code, Code))
-    keeping = {name: each for name, each in matrices.controls.items() if not _leakage(each, encoding.states)}
-    drift_leakage_hz = _leakage(matrices.drift_hz, encoding.states)
-    hamiltonians = [*keeping.values(), *([] if drift_leakage_hz else [matrices.drift_hz])]
+    controls = {name: _action(each, encoding, is_control=True) for name, each in matrices.controls.items()}
+    drift = _action(matrices.drift_hz, encoding, is_control=False)
     return LogicalControl(
-        keeping=tuple(keeping),
-        leaking=tuple(name for name in matrices.controls if name not in keeping),
-        drift_leakage_hz=drift_leakage_hz,
-        dimension=_logical_dimension(hamiltonians, encoding.states, encoding.gauge),
+        keeping=tuple(name for name, action in controls.items() if action.keeps),
+        leaking=tuple(name for name, action in controls.items() if not action.keeps),
+        drift_leakage_hz=drift.leak,
+        dimension=_logical_dimension([each for each in (*controls.values(), drift) if each.keeps], encoding.gauge),
         logical=encoding.logical,
     )

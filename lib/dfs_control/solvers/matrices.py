@@ -20,10 +20,11 @@ from dfs_control.model.operators import spin_z, spins_in
 from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
 from dfs_control.model.system import System, require_controls
 from dfs_control.solvers.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries, dynamics_of
-from dfs_control.solvers.sectors import independent_noise, reached_sectors
+from dfs_control.solvers.sectors import independent_noise, reached_sectors, without_constants
 from dfs_control.solvers.shared.linalg import EPS, dagger, evolution
 
 _CACHED_SEGMENTS = 512  # whose fastest transition is kept
+_MOST_RADIANS = 1e13  # over a sequence; rounding then costs a few per cent
 _NEGLIGIBLE = 1e-13  # a matrix element or a commutator that is so much smaller than the operators counts as zero
 
 
@@ -71,18 +72,20 @@ def controls_named(given: Iterable[str], controls: Iterable[str], user: str = "a
     return tuple(sorted(set(names)))
 
 
-def _coupling(term: NoiseTerm, system: System) -> Coupling:
+def _coupling(term: NoiseTerm, system: System, code: Code | None) -> Coupling:
     if isinstance(term, ControlNoise):
         return controls_named(term._names, system.controls)
     if term.operator is not None:
         return check.of_size("the noise's operator", term.operator, system.dimension)
     spins = spins_in(system.dimension)
-    if not spins:
+    if not (spins and (spins == 1 or term.weights or system._spin_weights or (code and code._is_of_spins))):
         raise ValueError(
-            f"noise without an operator dephases spins ½, but the system has dimension {system.dimension}; "
-            "give it one, as in OUNoise(rms_hz, tau_c, operator=Z)"
+            f"noise without an operator dephases spins ½, but nothing says that this system of dimension "
+            f"{system.dimension} is of spins; give it one, as in OUNoise(rms_hz, tau_c, operator=Z)"
+            + f", or weights={[1] * spins} for collective noise on spins"
+            * bool(spins)
         )
-    return np.diag(spin_weights(term.weights, spins, system._gamma_ratios) @ spin_z(spins))
+    return np.diag(spin_weights(term.weights, spins, system._spin_weights) @ spin_z(spins))
 
 
 def _commute(operators: list[Array]) -> bool:
@@ -94,25 +97,36 @@ def _commute(operators: list[Array]) -> bool:
 
 
 class MatrixDynamics(Dynamics):
-    """A `System`, restricted to the basis states `reached`."""
+    """A `System`, restricted to the basis states `reached`.
 
-    def __init__(self, system: System, sequence: Sequence, noise: Noise, encoding: Encoding) -> None:
+    A constant on each sector does nothing to any ρ, so it is taken off, and a large one then costs no digits. On the
+    whole space the Hamiltonians keep theirs, which is the global phase of the propagator.
+    """
+
+    def __init__(
+        self, system: System, sequence: Sequence, noise: Noise, encoding: Encoding, code: Code | None = None
+    ) -> None:
         steps = check_steps(system, sequence)
         terms = noise_list(noise)
-        couplings = [_coupling(term, system) for term in terms]
+        couplings = [_coupling(term, system, code) for term in terms]
         drives = [step.amplitudes_hz for step in steps if isinstance(step, Drive)]
         self.names = [name for name in system.controls if any(amplitudes.get(name) for amplitudes in drives)]
         controls = [system.controls[name] for name in self.names]
-        operators = [system.drift_hz - np.diag(system.drift_hz.diagonal()), *controls]  # a diagonal links nothing
-        operators += [step.matrix for step in steps if isinstance(step, Unitary)]
+        operators = [system.drift_hz, *controls, *(step.matrix for step in steps if isinstance(step, Unitary))]
         operators += [coupling for coupling in couplings if isinstance(coupling, np.ndarray)]
         self.reached, self.sectors = reached_sectors(encoding, operators, list(system.jumps))
 
         self.sequence = sequence
         self.d = len(self.reached)
-        self.drift = 2 * np.pi * self.restricted(system.drift_hz)
-        self.controls = 2 * np.pi * np.reshape([self.restricted(each) for each in controls], (-1, self.d, self.d))
+        acting = self.restricted if encoding.logical == system.dimension else self._acting
+        self.drift = 2 * np.pi * acting(system.drift_hz)
+        self.controls = 2 * np.pi * np.reshape([acting(each) for each in controls], (-1, self.d, self.d))
         self.jumps = [jump for jump in map(self.restricted, system.jumps) if jump.any()]
+        if self.radians() > _MOST_RADIANS:
+            raise ValueError(
+                f"the Hamiltonian turns through {self.radians():.0e} radians, so double precision keeps no phase; give "
+                "the system in a rotating frame"
+            )
         self.fastest_transitions = lru_cache(_CACHED_SEGMENTS)(self._fastest_transition)
         self._add_reached_noise(terms, couplings)
         if self.has_constant_noise and not self.jumps:
@@ -129,21 +143,21 @@ class MatrixDynamics(Dynamics):
                 on_controls.append((term, coupling))
             else:
                 by_tau_c[term.tau_c].append(
-                    OUNoise(term._rms / (2 * np.pi), term.tau_c, operator=self.restricted(coupling))
+                    OUNoise(term._rms / (2 * np.pi), term.tau_c, operator=self._acting(coupling))
                 )
-        on_operators = [
-            (term, term.operator) for same in by_tau_c.values() for term in independent_noise(same, self.sectors)
-        ]
+        on_operators = [(term, term.operator) for same in by_tau_c.values() for term in independent_noise(same)]
         self._add_noise([*on_controls, *on_operators])
 
     def restricted(self, matrix: Array) -> Array:
         return matrix[np.ix_(self.reached, self.reached)]
 
+    def _acting(self, operator: Array) -> Array:
+        return without_constants(self.restricted(operator), self.sectors)
+
     def _range(self, operator: Array) -> float:
         """The widest range of a Hermitian operator's eigenvalues within any one sector."""
         in_sectors = (self.sectors == label for label in np.unique(self.sectors))
-        widest = max(float(np.ptp(np.linalg.eigvalsh(operator[np.ix_(each, each)]))) for each in in_sectors)
-        return widest if widest > 16 * EPS * np.abs(operator).max() else 0.0
+        return max(float(np.ptp(np.linalg.eigvalsh(operator[np.ix_(each, each)]))) for each in in_sectors)
 
     @cached_property
     def _control_ranges(self) -> Array:
@@ -241,5 +255,5 @@ def matrix_dynamics(
     system: System, sequence: Sequence, noise: Noise = None, code: Code | None = None
 ) -> tuple[MatrixDynamics, Encoding]:
     encoding = encoding_in(system.dimension, code)
-    dynamics = MatrixDynamics(system, sequence, noise, encoding)
+    dynamics = MatrixDynamics(system, sequence, noise, encoding, code)
     return dynamics, encoding._replace(states=encoding.states[dynamics.reached])

@@ -14,6 +14,7 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import rounded
 from dfs_control.solvers.shared.linalg import EPS
 
 
@@ -46,7 +47,7 @@ def reached_sectors(encoding: Encoding, operators: list[Array], jumps: list[Arra
     by_gauge_state = nonzero(encoding.states).reshape(d, encoding.logical, encoding.gauge).max(axis=1)
     links = _joined(by_gauge_state)
     for operator in operators:
-        links |= nonzero(operator)
+        links |= nonzero(operator - np.diag(operator.diagonal()))  # a diagonal links nothing, however large
     patterns = [nonzero(jump) for jump in jumps]
     for pattern in patterns:
         links |= _joined(pattern.T)  # L†L
@@ -65,25 +66,33 @@ def reached_sectors(encoding: Encoding, operators: list[Array], jumps: list[Arra
 
 
 def without_constants(operator: Array, sectors: Array) -> Array:
-    """The operator less its mean on each sector, which does nothing to any ρ."""
+    """The operator less its mean on each sector, which does nothing to any ρ. If only rounding is left, that is 0."""
     same_sector = sectors[:, None] == sectors
-    return operator - np.diag(same_sector @ operator.diagonal() / same_sector.sum(axis=1))
+    diagonal = operator.diagonal()
+    differences = diagonal - diagonal[same_sector.argmax(axis=1)]  # from the sector's first state, which is exact
+    rest = operator - np.diag(diagonal) + np.diag(differences - same_sector @ differences / same_sector.sum(axis=1))
+    return rest * (np.abs(rest).max() > 4 * EPS * np.abs(operator).max())
 
 
-def independent_noise(terms: list[OUNoise], sectors: Array) -> list[OUNoise]:
+def independent_noise(terms: list[OUNoise]) -> list[OUNoise]:
     """The same noise in fewer terms, where some combination of these does nothing. All have operators, and one τc.
 
     Independent terms stay independent under a rotation among them. With a field on each dot, one combination is
     collective, and so is constant on each sector.
     """
-    rms_hz = math.hypot(*(term.rms_hz for term in terms))
-    if len(terms) == 1 or not rms_hz:
-        return terms
+    acting = [term for term in terms if term.rms_hz and np.any(term.operator)]
+    if len(acting) < 2:
+        return acting or terms[:1]
+    operators = np.array([term.operator for term in acting])
+    norms = np.linalg.norm(operators, axis=(1, 2))
+    directions = operators / norms[:, None, None]
+    rank = np.linalg.matrix_rank(directions.reshape(len(acting), -1).view(float), rtol=16 * EPS)
+    if rank == len(acting):
+        return acting
+
+    strengths_hz = norms * [term.rms_hz for term in acting]
+    rms_hz = math.hypot(*strengths_hz)
     # The rounding gives the same operators for each τc of a spectrum that several sources have.
-    shares = np.round([term.rms_hz / rms_hz for term in terms], 14)
-    operators = shares[:, None, None] * [without_constants(np.asarray(term.operator), sectors) for term in terms]
-    rotation, sizes, _ = np.linalg.svd(operators.reshape(len(terms), -1).view(float), full_matrices=False)
-    acts = sizes > 16 * EPS * sizes[0]
-    if acts.sum() == len(terms):
-        return terms
-    return [OUNoise(rms_hz, terms[0].tau_c, operator=np.tensordot(row, operators, 1)) for row in rotation.T[acts]]
+    weighted = np.array([rounded(share, 14) for share in strengths_hz / rms_hz])[:, None, None] * directions
+    rotation, _, _ = np.linalg.svd(weighted.reshape(len(acting), -1).view(float), full_matrices=False)
+    return [OUNoise(rms_hz, acting[0].tau_c, operator=np.tensordot(row, weighted, 1)) for row in rotation.T[:rank]]

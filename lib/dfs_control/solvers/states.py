@@ -20,7 +20,7 @@ from dfs_control.solvers.exact.method import exact_images
 from dfs_control.solvers.matrices import MatrixDynamics
 from dfs_control.solvers.methods import LIMITS
 from dfs_control.solvers.sectors import nonzero
-from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.repeats import Snapshot
 from dfs_control.solvers.shared.threads import one_thread
@@ -28,24 +28,25 @@ from dfs_control.solvers.shared.threads import one_thread
 if TYPE_CHECKING:
     from dfs_control.nmr.spectrometer import Spectrometer
 
-_SAME_TIME = 1e-9  # of the duration; a sum of many durations can be rounded by as much
+_PAST_THE_END = 1e-9  # of the duration; a time that is so little later is taken for the end
 
 
 def as_matrix(state: ArrayLike) -> Array:
     """The Hermitian matrix of a state, which may be given as a ket."""
-    shape = np.shape(np.array(state, dtype=object))
+    state = state.full() if getattr(state, "isket", False) else state  # type: ignore[union-attr]
+    shape = getattr(state, "shape", None) or np.shape(np.array(state, dtype=object))
     if len(shape) != 1 and shape[1:] != (1,):
         return check.hermitian("state", state)
     ket = check.complex_matrix("state", np.reshape(state, (-1, 1)))
     if not np.isclose(np.linalg.norm(ket), 1):
         raise ValueError(f"state is a ket, so its norm must be 1, got {np.linalg.norm(ket):.6g}")
-    return ket @ dagger(ket)
+    return ket @ dagger(ket) / np.vdot(ket, ket).real
 
 
 def ascending_times(times: ArrayLike, sequence: Sequence) -> tuple[list[float], Array]:
     """The distinct times in order, and the place of each given time among them."""
     instants = check.finite_array("times", times)
-    if (instants < 0).any() or (instants > sequence.duration * (1 + _SAME_TIME)).any():
+    if (instants < 0).any() or (instants > sequence.duration * (1 + _PAST_THE_END)).any():
         raise check.refuse("times", f"from 0 to the duration, {sequence.duration:g} s", times)
     distinct, places = np.unique(instants, return_inverse=True)
     return distinct.tolist(), places.reshape(instants.shape)
@@ -54,17 +55,18 @@ def ascending_times(times: ArrayLike, sequence: Sequence) -> tuple[list[float], 
 def with_snapshots(sequence: Sequence, times: list[float]) -> Sequence:
     """The sequence up to the last of the ascending times, with a `Snapshot` at each of the others.
 
-    A step that takes no time comes before a snapshot at that time.
+    A step that takes no time comes before a snapshot at that time. A time counts as the edge of a step only within
+    the rounding error of the sum of the durations so far.
     """
-    slack = _SAME_TIME * sequence.duration
     waiting = times[::-1]
     steps: list[Step] = []
     start = 0.0
-    for step in sequence:
+    for count, step in enumerate(sequence, 4):
+        slack = count * EPS * (start + step.duration)
         elapsed = 0.0  # within this step
         while waiting and step.duration and waiting[-1] < start + step.duration - min(slack, step.duration / 2):
             length = waiting.pop() - start - elapsed
-            if length > min(slack, _SAME_TIME * step.duration):
+            if length > count * EPS * start:
                 steps.append(step._part(elapsed, length))
                 elapsed += length
             steps.append(Snapshot(0.0))
@@ -82,8 +84,8 @@ def followed(dynamics: Dynamics, state: Array, tol: float) -> tuple[Array, str]:
     if dynamics.d > most and not problem.is_unitary:
         raise TooLarge(f"with noise or relaxation, a state may reach at most {most} levels, got {dynamics.d}")
     norm = float(np.linalg.norm(state)) or 1.0
-    images, _, warning = exact_images(problem, state[None].astype(complex) / norm, tol / norm)
-    return norm * images, warning
+    images, error, warning = exact_images(problem, state[None].astype(complex) / norm, tol / norm)
+    return norm * images, warning and f"{warning} (estimated error {error:.1e} of the norm)"
 
 
 @singledispatch
@@ -128,7 +130,8 @@ def evolve(
     Parameters
     ----------
     system : SpinSystem or System
-        The system. A molecule relaxes towards infinite temperature.
+        The system. On a molecule, T₁ leads a traceless deviation to thermal equilibrium, ``Σ |γ/γ_driven| σz/2``, as
+        in `nmr_spectrum`. A ket or a density matrix is polarised far beyond that, and goes to infinite temperature.
     sequence : Sequence or Design
         The steps.
     noise : OUNoise, ControlNoise, a list of them, or None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from inspect import signature
@@ -27,7 +28,9 @@ def _local_pool(workers: int | None) -> Executor | None:
     from loky import cpu_count, get_reusable_executor
 
     workers = cpu_count() if workers is None else workers
-    return get_reusable_executor(workers, timeout=_IDLE_SECONDS) if workers > 1 else None
+    if workers == 1 or multiprocessing.current_process().daemon:  # a worker of a Pool may start no processes
+        return None
+    return get_reusable_executor(workers, timeout=_IDLE_SECONDS)
 
 
 def _check_names(over: Mapping[str, Iterable[Any]], fixed: Arguments) -> None:

@@ -84,11 +84,17 @@ def rf_within(peak_hz: float) -> RF:
 
 
 def _middle_and_span(label: str, limit: Any, controls: int) -> tuple[float, float]:
-    if np.ndim(limit) == 0 or controls > 1:
+    if np.ndim(limit) == 0:
         return 0.0, check.positive(label, limit)
+    if controls > 1:
+        raise check.refuse(label, "one number, the largest length of the vector of these controls", limit)
     bounds = check.finite_tuple(label, limit)
-    if len(bounds) != 2 or bounds[0] >= bounds[1]:
-        raise check.refuse(label, "the largest size, or a pair (lowest, highest)", limit)
+    if len(bounds) == 2 and bounds[0] == bounds[1]:
+        raise ValueError(
+            f"{label} leaves no room between its lowest and highest; to hold a control fixed, add it to the drift"
+        )
+    if len(bounds) != 2 or bounds[0] > bounds[1]:
+        raise check.refuse(label, "the largest size, or a pair (lowest, highest) in that order", limit)
     return (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
 
 

@@ -47,10 +47,10 @@ class Playback:
 
         self.lab = lab
         self.step = step
-        # The last delay is the dead time, plus whatever part of the duration the steps do not fill.
+        # The last delay is the dead time, plus the ticks of the duration that the steps do not fill.
         time_left = duration - lab.dead_time - steps * step
         is_filled = time_left < lab.dead_time + _SAME_TIME * duration
-        self.delays = (lab.dead_time, lab.dead_time if is_filled else time_left)
+        self.delays = (lab.dead_time, lab.dead_time if is_filled else lab._delay_on_clock(time_left))
 
         taps = _response_taps(lab.ring_time / step) if lab.ring_time else np.ones(1)
         steps_before = _FILTER_REACH if lab.ring_time else 0

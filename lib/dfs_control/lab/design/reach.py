@@ -10,8 +10,9 @@ import numpy as np
 from dfs_control.model.checks import Array
 from dfs_control.model.operators import spin_z, spins_in
 from dfs_control.model.targets import Target
-from dfs_control.solvers.algebra import hermitian_generators, irreducible_blocks, lie_algebra
-from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.algebra import hermitian_generators, irreducible_blocks
+from dfs_control.solvers.lie import lie_algebra, with_twin
+from dfs_control.solvers.shared.linalg import dagger, traceless
 
 _TOL = 1e-9  # a part of a Hamiltonian that is so much smaller than the whole counts as zero
 _CLEAR_MISS = 0.1  # of an amplitude or a phase; a smaller miss may still leave a useful gate
@@ -37,7 +38,7 @@ def _misses_a_phase(
 
     The determinant of the evolution on a block is set by the traces of the Hamiltonians on it.
     """
-    free = np.array(hermitian_generators(controls if duration else [drift, *controls]) or [0 * drift])
+    free = np.array(hermitian_generators(controls if duration else [drift, *controls], _TOL) or [0 * drift])
     whole_blocks = []
     for states in (block[:, 0] for block in blocks):
         wanted = dagger(states) @ mapping @ states
@@ -55,12 +56,12 @@ def _misses_a_phase(
 
 def _leaves_the_lie_algebra(gate: Array, hamiltonians: list[Array]) -> bool:
     """Whether a gate on the whole space turns a Hamiltonian into one that they do not generate, as no pulse can."""
-    generators = hermitian_generators(hamiltonians)
-    if not generators:
+    twins = lie_algebra(traceless(with_twin(np.array(hamiltonians), np.abs(hamiltonians).max(axis=(1, 2)))))
+    if twins is None or not twins.size:
         return False
-    algebra = lie_algebra(generators, _TOL).reshape(-1, gate.size)
-    turned = (gate @ generators @ dagger(gate)).reshape(-1, gate.size)
-    return bool(np.abs(turned - turned @ dagger(algebra) @ algebra).max() > _CLEAR_MISS)
+    algebra = np.linalg.qr(twins[0].reshape(-1, gate.size).T)[0]
+    turned = (gate @ twins[0] @ dagger(gate)).reshape(-1, gate.size).T
+    return bool(np.abs(turned - algebra @ dagger(algebra) @ turned).max() > _CLEAR_MISS)
 
 
 def _obstacle(target: Target, drift: Array, controls: list[Array], duration: float | None) -> str:

@@ -49,43 +49,32 @@ def is_number(text: str) -> bool:
     return bool(_possible_marks(text))
 
 
-def refuse_thousands(columns: list[list[str]], delimiter: str) -> None:
-    """Refuse a column such as 8.612, 5.134, 612, unless some cell of the table shows the mark to be a decimal one."""
-    if delimiter == "," or any(len(_possible_marks(text)) == 1 for column in columns for text in column):
-        return
-    for column in columns:
-        doubtful = next(filter(_FRACTION_OR_THOUSANDS.fullmatch, column), None)
-        whole = next((text for text in column if re.fullmatch(r"[+-]?[1-9]\d\d?\d?", text)), None)
-        if doubtful and whole:
-            raise ValueError(
-                f"{doubtful!r} is ambiguous beside {whole!r}: its mark may set off decimals or thousands; "
-                "save the table without separators of thousands, or with decimals in every cell"
-            )
-
-
 class NumberReader:
     """Reads the numbers of one table, which must all have the same decimal mark."""
 
     def __init__(self, texts: Iterable[str], delimiter: str) -> None:
-        """The mark is that of most of the cells that can be read in only one way. With none, the delimiter decides."""
+        """The mark is that of most of the cells that can be read in only one way. With none, the delimiter may tell."""
         votes = [marks[0] for marks in map(_possible_marks, texts) if len(marks) == 1]
         self.mark = max(_NUMBER, key=(votes or ["," if delimiter == ";" else "."]).count)
+        self.is_certain = bool(votes) or delimiter == ","
 
     def read(self, text: str) -> float:
         """The finite number in a cell. Anything else raises a ValueError."""
         bare = _bare_number(text)
         ambiguous = _FRACTION_OR_THOUSANDS.fullmatch(bare)
-        if ambiguous and ambiguous["mark"] != self.mark:
+        if ambiguous and not (self.is_certain and ambiguous["mark"] == self.mark):
             mark = ambiguous["mark"]
             raise ValueError(
                 f"{text!r} is ambiguous: {mark!r} may mark decimals or thousands; "
-                f"write {bare.replace(mark, '')} or {bare.replace(mark, self.mark)}"
+                f"write {bare.replace(mark, '')} or {bare.replace(mark, self.mark)}0"
             )
         if _NUMBER[self.mark].fullmatch(bare):
             ungrouped = re.sub(rf"[^\deE{self.mark}+-]", "", bare)
             value = float(ungrouped.replace(",", "."))
             if math.isfinite(value):
                 return value
+        elif re.fullmatch(r"\(.*\)", text) and is_number(text[1:-1]):
+            raise ValueError(f"the brackets in {text!r} may mean a negative number, or a doubtful one; remove them")
         elif is_number(text):
             raise ValueError(f"{text!r} has another decimal mark than the rest of the table, which uses {self.mark!r}")
         raise ValueError(f"{text!r} is not a number")

@@ -74,8 +74,8 @@ def _whole_numbers(heading: Heading) -> list[int]:
 
 def unclear_count(train: Heading) -> ValueError:
     return ValueError(
-        f"{train.cell.place}: the number of π pulses in {train.cell.text!r} is missing, or may count cycles; "
-        "write the whole number, as in '32 pulses'"
+        f"{train.cell.place}: the number of π pulses in {train.cell.text!r} is missing or unclear, as it may count "
+        "cycles; write the whole number, as in '32 pulses', or pass pulses=… if all the rows have one count"
     )
 
 
@@ -91,6 +91,9 @@ def _by_quantity(headings: list[Heading]) -> _ByQuantity:
         named[quantity].append(heading)
     if not named[Quantity.SIGNAL] and not named[Quantity.PULSES]:  # as pandas' pivot heads its columns
         counts = [heading for heading in named[Quantity.OTHER] if WHOLE_NUMBER.fullmatch(heading.cell.text)]
+        numbers = [int(float(heading.cell.text.replace(",", "."))) for heading in counts]
+        if numbers and (min(numbers) > 1 or (set(np.diff(numbers)) == {1} and len(numbers) > 2)):
+            raise unclear_count(counts[0])  # they may as well be temperatures, or the numbers of runs
         named[Quantity.SIGNAL] = [
             each._replace(name=WHOLE_NUMBER.sub(r"\1 pulses", each.cell.text), asides=()) for each in counts
         ]

@@ -58,6 +58,7 @@ _PLAIN_NAME = re.compile(
 # A word that leaves a signal what it is.
 _QUALIFIER = _whole_words(r"norm(?:ali[sz]ed)?|measured|mean|averaged?|integrated|peak|nmr|decay|of|the")
 _SIGNAL_UNIT = _whole_words(r"%|percent|pct|[mµμun]?v|counts|a\.? ?u\.?|arb(?:\.|itrary)?(?: ?u(?:nits?|\.)?)?")
+_TEMPERATURE_UNIT = re.compile(r"[mµμun]?k|kelvin|(?:[°º]|deg) ?[cf]|c|celsius")  # it shows that "T" is no time
 _WORD = re.compile(r"[^\W\d]+|\d+")  # "cpmg" and "4" in "cpmg4"
 
 # The names of trains. Each must have equally spaced π pulses; the phases of ideal pulses do not matter.
@@ -117,7 +118,8 @@ class Heading(Column):
         """What the name says, unless the unit contradicts it."""
         named = next((quantity for quantity, names in _WHOLE_NAMES.items() if names.fullmatch(self.name)), None)
         if named in (Quantity.TIME, Quantity.SPACING):
-            return named
+            is_temperature = any(map(_TEMPERATURE_UNIT.fullmatch, self.asides))
+            return Quantity.OTHER if is_temperature else named
         if self.time_units:
             return Quantity.OTHER
         is_signal = self.is_curve or _SIGNAL_WORD.search(self.name)
@@ -156,10 +158,14 @@ class Heading(Column):
         return bool(self._strange_words(self.text))
 
     @property
-    def is_doubtful(self) -> bool:
-        """Whether the count may be wrong: there are words we do not know, or "echo amplitude", which any train has."""
-        is_any_echo = _ECHO.search(self.name) and _SIGNAL_WORD.search(self.name) and self.pulse_count == 1
-        return bool(is_any_echo) or self.has_strange_words
+    def has_strange_number(self) -> bool:
+        """Whether a number that we do not understand may be the count, as in "echo (16)"."""
+        return any(map(str.isdigit, self._strange_words(self.text)))
+
+    @property
+    def is_any_echo(self) -> bool:
+        """Whether this is such as "echo amplitude", which any train has."""
+        return bool(_ECHO.search(self.name) and _SIGNAL_WORD.search(self.name)) and self.pulse_count == 1
 
     @property
     def signal_unit(self) -> str:

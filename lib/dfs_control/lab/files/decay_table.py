@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dfs_control.data.text import place, read_text
-from dfs_control.lab.files.cell_numbers import NumberReader, is_number, refuse_thousands
+from dfs_control.lab.files.cell_numbers import NumberReader, is_number
 from dfs_control.lab.files.decay_columns import (
     ROLES,
     Curve,
@@ -63,7 +63,7 @@ class _PointReader:
         self.incomplete_lines |= {row[0].line for row in block.body} - {int(point[0]) for point in points}
         for curve in curves if points else []:
             counts = [point[1] for point in points] if isinstance(curve.pulses, Heading) else [curve.pulses]
-            self._check_headings(curve, counts)
+            self._check_headings(curve, counts, len(curves))
         return points
 
     def _points(self, curve: Curve) -> Iterator[list[float]]:
@@ -79,7 +79,7 @@ class _PointReader:
 
     def _number(self, cell: Cell) -> float:
         with place(cell.place):
-            number = self.numbers.read(cell.text)
+            number = self.numbers.read(cell.text.removesuffix("%").strip()) / (100 if cell.text.endswith("%") else 1)
         if _UNCERTAINTY_MARK.search(cell.text):
             self.remarks.append("uncertainties within cells are not used; give them a column 'sigma'")
         return number
@@ -106,30 +106,34 @@ class _PointReader:
         train = Heading.of(cell)
         if not train.is_curve:
             raise ValueError(f"{cell.place}: {cell.text!r} is not a number of pulses, or a name such as FID or echo")
-        if train.pulse_count is None:
+        if train.pulse_count is None or train.has_strange_number:
             raise unclear_count(train)
-        if train.is_doubtful:
-            self.remarks.append(f"{cell.text!r} is read as a pulse count of {train.pulse_count}")
         return train.pulse_count
 
-    def _check_headings(self, curve: Curve, counts: Collection[float]) -> None:
-        """Say how each heading was read that might mean something else, unless the user has said so."""
+    def _check_headings(self, curve: Curve, counts: Collection[float], curves: int) -> None:
+        """Refuse a heading that might mean something else, unless the user has said what it means."""
         time, signal, _, pulses = curve
+        named = self.told.columns
         if time.is_two_tau and set(counts) != {1}:
             raise ValueError(f"{time.cell.place}: {_name(time)} is the total time only of a single echo")
-        if time.name.startswith("echo") and max(counts) > 1 and "time" not in self.told.columns:
-            self.remarks.append(f"{_name(time)} is read as the total time of each train, not as its spacing")
-        if isinstance(pulses, int) and self.told.pulses is None and (signal.is_doubtful or is_number(signal.cell.text)):
-            self.remarks.append(f"{_name(signal)} is read as the signal with a pulse count of {pulses}")
-        elif signal.has_strange_words and "signal" not in self.told.columns:
+        if time.name.startswith("echo") and max(counts) > 1 and "time" not in named:
+            raise ValueError(
+                f"{time.cell.place}: {_name(time)} may be the total time of each train, or its spacing. If it is the "
+                f'total, head it "total time" or pass columns={{"time": {time.cell.column}}}; if not, multiply it first'
+            )
+        is_any_echo = signal.is_any_echo and curves == 1
+        if isinstance(pulses, int) and self.told.pulses is None and (is_any_echo or signal.has_strange_number):
+            raise unclear_count(signal)
+        if signal.has_strange_words and "signal" not in named:
             self.remarks.append(f"{_name(signal)} is read as the signal")
+
         # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
-        look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
-        is_doubtful = not (look_like_trains or "pulses" in self.told.columns)
-        if isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT and is_doubtful:
-            self.remarks.append(
-                f"{_name(pulses)} is read as {min(counts):g} to {max(counts):g} π pulses; "
-                "head it 'pulses' if that is right, and add such a column if it counts photons, scans or rows"
+        look_like_trains = min(counts) <= 1 and 2 * len(set(counts)) <= len(counts)
+        is_count = isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT
+        if is_count and not (look_like_trains or "pulses" in named):
+            raise ValueError(
+                f"a column of counts from {min(counts):g} to {max(counts):g} may count π pulses, or else photons, "
+                "scans or rows. Head it 'pulses' if it counts those; if not, add such a column, or pass pulses=…"
             )
 
 
@@ -181,9 +185,8 @@ def _parse(text: str, told: Told) -> tuple[Decays, list[str]]:
     every_curve = [curve for curves in layouts for curve in curves]
     require_one_signal_unit(every_curve)
 
-    texts = [[cell.number for cell in column.cells.values()] for curve in every_curve for column in curve.columns]
-    refuse_thousands(texts, delimiter)
-    reader = _PointReader(NumberReader([text for column in texts for text in column], delimiter), told)
+    texts = [cell.number for curve in every_curve for column in curve.columns for cell in column.cells.values()]
+    reader = _PointReader(NumberReader(texts, delimiter), told)
     points = []
     for block, own, curves in zip(blocks, headings, layouts, strict=True):
         remarks += _remarks_on_columns(own, curves, told)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from dfs_control.nmr.spins import SpinSystem
 
-_INOVA_HIDDEN_BEFORE = {1: 1.7e-6, 2: 2.95e-6}  # s, by the number of channels; WFG_START_DELAY and WFG2_START_DELAY
-_INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY and WFG2_STOP_DELAY
+# In s, by the number of channels: WFG_START_DELAY, and WFG3_START_DELAY, as simshaped_pulse sets up three channels.
+_INOVA_HIDDEN_BEFORE = {1: 1.7e-6, 2: 4.2e-6}
+_INOVA_HIDDEN_AFTER = 0.5e-6  # s; WFG_STOP_DELAY and WFG3_STOP_DELAY
 # For each channel: the prefix of our variables, that of VnmrJ's statements, the hard pulse, and the carrier.
 _VNMRJ_CHANNELS = (("shape", "obs", "tpwr", "pw90", "tof"), ("second", "dec", "pwxlvl", "pwx", "dof"))
 _INOVA_POWER_CALL = 0.5e-6  # s; each of obspower and obspwrf takes so long
@@ -29,6 +30,11 @@ def _microseconds(time: float) -> str:
 def _plain_name(file_name: str) -> str:
     """Replace every character that could have a meaning in a string, in a comment or in a console's paths."""
     return re.sub(r"[^A-Za-z0-9_.+-]", "_", file_name)
+
+
+def name_on_console(file_name: str) -> str:
+    """The name by which a VnmrJ sequence calls a shape. Both vendors keep all their shapes in one folder."""
+    return _plain_name(re.sub(r"(?i)\.RF$", "", file_name))
 
 
 def carrier_in_words(system: SpinSystem) -> str:
@@ -176,7 +182,7 @@ def _shaped_pulse_call(names: list[str], duration: float, before: float, after: 
 
 def _vnmrj_lines(exports: list[Export]) -> list[str]:
     """Some consoles truncate the coarse power to whole decibels, so we round it up. The fine power does the rest."""
-    names = [_plain_name(re.sub(r"(?i)\.RF$", "", export.file_name)) for export in exports]
+    names = [name_on_console(export.file_name) for export in exports]
     declarations = []
     guards = []
     powers = []

@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import partial
@@ -17,7 +18,7 @@ from dfs_control.lab.files.molecule_lifetimes import read_lifetimes
 from dfs_control.lab.files.molecule_nuclei import HOW_TO_NAME, check_larmor_frequencies, read_nuclei
 from dfs_control.lab.files.molecule_outline import PROPERTIES, read_outline
 from dfs_control.lab.files.table_cells import Row, counts_up, keys_of, text_of, values_in
-from dfs_control.lab.files.table_columns import skipped
+from dfs_control.lab.files.table_columns import quoted, skipped
 from dfs_control.lab.files.table_words import holds_numbers, other_unit, other_unit_of_heading, says_shifts_are_in_hz
 from dfs_control.nmr.spins import MOST_SPINS, SpinSystem
 
@@ -159,15 +160,27 @@ def _remarks(layout: Layout, system: SpinSystem) -> Iterator[str]:
     names = system.labels
     if layout.outline.label_keys and "".join(names).isdigit() and max(map(int, names)) > 2 * len(names):
         yield f"the numbers {', '.join(names)} were taken for labels, as they stand on both sides"
+
+
+def _refuse_guesses(layout: Layout, system: SpinSystem, unread: list[Row]) -> None:
+    """Refuse a table that could be read only by guessing at a coupling or a nucleus, or by skipping a spin's number."""
     given = {entry.keys for entry in layout.entries["coupling"]}
-    lacking = {entry.keys: entry for entry in layout.entries["NaN"] if len(entry.keys) == 2 and entry.keys not in given}
-    if lacking:
-        yield "NaN is read as no coupling for " + ", ".join(
-            f"{spin.text}-{other.cell.text}" for spin, other, _ in lacking.values()
-        )
+    for entry in layout.entries["NaN"]:
+        if len(entry.keys) == 2 and entry.keys not in given:
+            raise ValueError(
+                f"{entry.value.place}: the coupling {entry.spin.text}-{entry.heading.cell.text} is NaN, and no other "
+                "cell gives it; write its value, or 0 if there is none"
+            )
     width_hz = 2 * max(system.shifts_hz)
     if width_hz > _WIDEST_SPECTRUM_HZ:
-        yield f"spins {width_hz / 1e6:.4g} MHz apart are taken to be alike; if they are not, {HOW_TO_NAME}"
+        raise ValueError(f"spins {width_hz / 1e6:.4g} MHz apart cannot be of one nucleus; {HOW_TO_NAME}")
+    labels = "|".join(re.escape(label) for label in system.labels if len(label) > 1 and not label.isdigit())
+    for note in unread:
+        if labels and re.search(rf"(?<!\w)(?:{labels})(?!\w)", text_of(note)):
+            raise ValueError(
+                f"line {note[0].line} has a number beside a spin's label, but is no part of the table: {quoted(note)}; "
+                "put the number into the table, or remove it"
+            )
 
 
 def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
@@ -190,9 +203,10 @@ def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     unread = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
     if unread and len(labels) > max(1, len(alone)) and not any(shifts_hz.values()):
         raise ValueError(f"line {unread[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
-    lifetimes = read_lifetimes(layout, len(labels), numbers, inferred)
+    lifetimes = read_lifetimes(layout, len(labels), numbers)
     check_larmor_frequencies(larmor_frequencies, alone, shifts_hz)
     couplings = _read_couplings(layout, list(shifts_hz), numbers)
     names = [label.text for label in labels]
     system = SpinSystem(shifts_hz.values(), couplings, labels=names, name=name, nuclei=nuclei, **lifetimes).centred()
+    _refuse_guesses(layout, system, unread)
     return system, list(dict.fromkeys([*map(skipped, unread), *_remarks(layout, system), *inferred]))

@@ -41,8 +41,8 @@ def _unit(entry: Entry, layout: Layout) -> str:
     return "".join(units[:1])
 
 
-def _read_seconds(layout: Layout, numbers: NumberReader, remarks: list[str], entry: Entry) -> float:
-    """The lifetime in seconds. A remark is added if its unit is assumed."""
+def _read_seconds(layout: Layout, numbers: NumberReader, entry: Entry) -> float:
+    """The lifetime in seconds."""
     name = entry.heading.cell.text
     is_rate = entry.heading.name.startswith("r")
     if entry.value.key in INFINITY:
@@ -54,8 +54,7 @@ def _read_seconds(layout: Layout, numbers: NumberReader, remarks: list[str], ent
     if value <= 0:
         raise ValueError(f"{name} must be positive, got {entry.value.number}; leave the cell empty if it is not known")
     if not unit:
-        unit = "1/s" if is_rate else "s"
-        remarks.append(f"{name!r} has no unit, so it is read in {unit}")
+        raise ValueError(f"{name!r} has no unit; head it such as '{name} ({'1/s' if is_rate else 's'})'")
     if is_rate:
         if not (HERTZ.fullmatch(unit) or _PER_SECOND.fullmatch(unit)):
             raise ValueError(f"a relaxation rate must be in 1/s, got {unit!r}")
@@ -76,11 +75,11 @@ def _singlet_times(times: dict[str, float], spins: int) -> dict[tuple[Any, ...],
     return pairs
 
 
-def read_lifetimes(layout: Layout, spins: int, numbers: NumberReader, remarks: list[str]) -> dict[str, Any]:
+def read_lifetimes(layout: Layout, spins: int, numbers: NumberReader) -> dict[str, Any]:
     """The lifetimes in seconds, as arguments of `SpinSystem`."""
     arguments: dict[str, Any] = {}
     for name in ("t1", "t2", "singlet_times"):
         entries = [entry for entry in layout.entries["lifetime"] if _argument(entry.heading) == name]
-        read = partial(_read_seconds, layout, numbers, remarks)
+        read = partial(_read_seconds, layout, numbers)
         arguments[name] = agreed(entries, read, "{spin} has another {heading} elsewhere")
     return arguments | {"singlet_times": _singlet_times(arguments["singlet_times"], spins)}

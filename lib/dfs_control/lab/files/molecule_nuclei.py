@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from dfs_control.data.label_nuclei import infer_nuclei, isotope_of_label, require_spin_half
+from dfs_control.data.label_nuclei import infer_nuclei, isotope_of_label, require_clear_labels
 from dfs_control.data.text import place
 from dfs_control.lab.files.molecule_layout import Entry, Layout, agreed
 from dfs_control.lab.files.table_cells import Cell, Row, keys_of
@@ -41,13 +41,13 @@ def read_nuclei(layout: Layout, labels: Row) -> tuple[list[str] | None, list[str
     if layout.entries["nucleus"]:
         return _stated_nuclei(layout, labels), []
     names = [label.text for label in labels]
-    require_spin_half(names, HOW_TO_NAME)
+    require_clear_labels(names, HOW_TO_NAME)
     nuclei, remarks = infer_nuclei(names, HOW_TO_NAME)
     unread = [cell for note in layout.notes for cell in note if cell.key not in keys_of(labels)]
     listed = {nucleus for cell in unread for nucleus in _nuclei_listed_in(cell)}
     if len(listed) > 1 and not listed <= set(nuclei or ()):
-        remarks.append(
-            f"text that names {', '.join(sorted(listed))} was skipped; if these are the spins' nuclei, {HOW_TO_NAME}"
+        raise ValueError(
+            f"text beside the table names {', '.join(sorted(listed))}; to say which spin is which, {HOW_TO_NAME}"
         )
     return nuclei, remarks
 

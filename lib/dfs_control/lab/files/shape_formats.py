@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
 from itertools import groupby
 from typing import NamedTuple
 
@@ -62,14 +61,12 @@ def _at_first(is_faulty: Array, lines: Array, fault: str, *columns: Array) -> li
     ]
 
 
-def _fractions(
-    amplitudes: Array, full_scale: float, lines: Array, hints: Iterable[str] = ()
-) -> tuple[Array, list[str]]:
-    """Return the amplitudes as fractions of full scale, and a remark if they pass it. `hints` end a refusal."""
+def _fractions(amplitudes: Array, full_scale: float, lines: Array) -> tuple[Array, list[str]]:
+    """Return the amplitudes as fractions of full scale, and a remark if they pass it."""
     fractions = amplitudes / full_scale
     is_outside = (fractions < 0) | (fractions > _REFUSE_ABOVE)
     for fault in _at_first(is_outside, lines, f"the amplitude {{:g}} is outside 0 to {full_scale:g}", amplitudes):
-        raise ValueError("; ".join([fault, *hints]))
+        raise ValueError(fault)
     remark = (
         f"the amplitude {{:g}} is above the full scale of {full_scale:g}; it is read as it stands, but a console may "
         "clip or rescale it"
@@ -177,20 +174,18 @@ def _refuse_other_varian_file(ending: str) -> None:
         raise ValueError(f"this is a Varian {_OTHER_VARIAN_FILES[ending]}, not an RF shape; {WHAT_WE_READ}")
 
 
-def _remarks_on_columns(rows: list[list[float]], named_rf: bool) -> list[str]:
-    """Return a remark if the rows might be of another format, unless the name or the numbers show the order."""
+def _require_known_order(rows: list[list[float]], named_rf: bool) -> None:
+    """Refuse rows that might as well be of another format, unless the name or the numbers show what they are."""
     width = max(map(len, rows))
-    is_too_large_for_a_phase = width > 1 and max(row[1] for row in rows if len(row) > 1) > 360
-    is_too_large_for_an_amplitude = max(abs(row[0]) for row in rows) > BRUKER_FULL_SCALE
-    if named_rf and (width != 2 or is_too_large_for_a_phase):
-        return []
-    if width > 2 and (is_too_large_for_a_phase or is_too_large_for_an_amplitude or not any(row[1] for row in rows)):
-        return []
-    return [
-        "its columns were read as a Varian shape's phase and amplitude (0 to 1023), but nothing in the file says so: "
-        "they may be amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; "
-        f"{WHAT_WE_READ}, and a name that ends in .RF, with a third column of duration counts, settles it"
-    ]
+    first, second = (max((row[k] for row in rows if len(row) > k), default=0) for k in (0, 1))
+    second_is_no_phase = second > 360 or (width > 2 and not second)
+    first_is_an_amplitude = round(first) in (1023, 1024)
+    if not (second_is_no_phase or (named_rf and width != 2 and not first_is_an_amplitude)):
+        raise ValueError(
+            "nothing shows that its columns are a Varian shape's phase and amplitude (0 to 1023): they may be "
+            f"amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; {WHAT_WE_READ}. Write "
+            "rows of phase, amplitude and duration count, under a name that ends in .RF"
+        )
 
 
 def parse_varian(text: str, suffix: str) -> Shape:
@@ -212,14 +207,14 @@ def parse_varian(text: str, suffix: str) -> Shape:
     if not played.any():
         raise ValueError("there is no row with a duration")
 
-    remarks = _remarks_on_columns(rows, named_rf)
+    _require_known_order(rows, named_rf)
     full_scale = amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE  # A row of zero duration sets it.
-    fractions, on_amplitudes = _fractions(amplitudes, full_scale, lines, hints=remarks)  # The columns may be swapped.
+    fractions, remarks = _fractions(amplitudes, full_scale, lines)
     too_long = (
         f"the count {{:g}} is more than a console's {VARIAN_MAX_COUNT}; it is read as it stands, but the file may be a "
         "decoupling pattern, whose third column is an amplitude"
     )
-    remarks += _at_first(counts > VARIAN_MAX_COUNT, lines, too_long, counts) + on_amplitudes
+    remarks += _at_first(counts > VARIAN_MAX_COUNT, lines, too_long, counts)
     transmitter_on = gates % 2  # the lowest bit of the gate
     statement = re.search(r"(?im)^[ \t]*#[ \t]*phase sense:(.*)", text.translate(PLAIN))
     sense = _stated_sense(statement[1] if statement else "")

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfs_control.data.text import PathLike, as_path, place, read_text, write_atomically
+from dfs_control.data.text import PathLike, as_path, place, read_text, write_all, write_atomically
 from dfs_control.lab.files import shape_formats as formats
-from dfs_control.lab.files.export import Export, Exports, carrier_in_words
+from dfs_control.lab.files.export import Export, Exports, carrier_in_words, name_on_console
 from dfs_control.lab.files.shape_grids import (
     CONSOLES,
     MAX_POINTS,
@@ -29,14 +29,17 @@ from dfs_control.lab.files.shape_grids import (
 )
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
-from dfs_control.model.sequences import Sequence, as_sequence
+from dfs_control.model.design import Design
+from dfs_control.model.sequences import Delay, Sequence, as_sequence
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.spectrometer import Spectrometer, split_delays
 from dfs_control.nmr.spins import SpinSystem, require_molecule
 from dfs_control.nmr.waveforms import channels_of, from_waveform, pulse_table, require_finite_pulses
 
 MAX_MEGABYTES = 64  # of a shape file; far more than a console can hold
-MAX_LOSS = 1e-4  # of fidelity; a shape that loses more is refused, or comes with a warning
+MAX_LOSS = 1e-4  # of fidelity; a shape that loses more comes with a warning, or is refused if we chose its grid
+_RUINOUS_LOSS = 1e-2  # a shape that loses more is written only by force
+_GATES_IN_A_SHAPE = 3  # and so is one with more than so many times the energy that one gate may have
 _NEGLIGIBLE_LOSS = 1e-8  # no finer grid is tried once one loses this little
 RISKY_ENERGY = 1e6  # Hz²·s; about where spectrometer software aborts to protect a probe
 _MIRRORED_WARNING = (
@@ -142,6 +145,29 @@ def _file_text(waveform: Array, export: Export, sense: int, title: str) -> str:
     return text
 
 
+def _refuse_overheating(sequence: Sequence, lab: Any) -> None:
+    limit = RISKY_ENERGY if lab is None else check.instance("spectrometer", lab, Spectrometer)._most_energy
+    if sequence.energy > _GATES_IN_A_SHAPE * limit:
+        raise ValueError(
+            f"the RF energy is {sequence.energy:.2g} Hz²·s, over {_GATES_IN_A_SHAPE} times the limit of {limit:.2g}, "
+            "and may harm the probe; export the gates singly or, if your probe can bear it, pass force=True"
+        )
+
+
+def _delay_on_clock(delay: float, lab: Spectrometer, system: SpinSystem | None) -> tuple[float, float]:
+    """The nearest delay that can be programmed, and the fidelity that the change loses."""
+    if lab._is_on_clock(delay):
+        return delay, 0.0
+    played = lab._delay_on_clock(delay)
+    return played, Loss(Sequence([Delay(delay)]), system)(np.zeros(1), played)
+
+
+def _spectrometer_of(sequence: Any) -> Spectrometer | None:
+    """The one that a `Design` was made for."""
+    stored = isinstance(sequence, Design) and sequence.report.settings.get("spectrometer")
+    return Spectrometer(**stored) if stored else None
+
+
 def _shape(
     sequence: Sequence,
     path: PathLike,
@@ -151,20 +177,30 @@ def _shape(
     points: int | None,
     title: str | None,
     sense: int,
+    force: bool,
 ) -> tuple[Export, str]:
     """Return what to set for one channel, and the text of its file."""
     require_finite_pulses(sequence)
+    if not force:
+        _refuse_overheating(sequence, lab)
     delay_before = delay_after = 0.0
     if lab is None:
         grid, waveform, loss, loss_at_inova_resolution = _for_any_console(sequence, points, Loss(sequence, system))
     else:
-        check.instance("spectrometer", lab, Spectrometer)
         _require_playable(sequence, replace(lab, clock=None, min_step=0))  # what resampling cannot mend
         if not any(isinstance(step, Pulse) for step in sequence):
             raise ValueError("the sequence has no RF; program it as a delay")
         delay_before, sequence, delay_after = split_delays(sequence)
         grid, waveform, loss, loss_at_inova_resolution = _for_spectrometer(
             sequence, points, lab, Loss(sequence, system)
+        )
+        delay_before, loss_before = _delay_on_clock(delay_before, lab, system)
+        delay_after, loss_after = _delay_on_clock(delay_after, lab, system)
+        loss = min(1.0, (loss**0.5 + loss_before**0.5 + loss_after**0.5) ** 2) if loss_before or loss_after else loss
+    if loss > _RUINOUS_LOSS and not force:
+        raise ValueError(
+            f"as played on {grid.points} points, the shape would lose {loss:.2g} of fidelity; give more points or "
+            "none, or design the pulse with spectrometer=. If that loss is meant, pass force=True"
         )
     if loss > MAX_LOSS and (lab or is_on_clock(grid.step, CONSOLES)):  # Any other grid has had its warning.
         message = f"as played on {grid.points} points, the shape loses {loss:.1e} of fidelity"
@@ -193,6 +229,7 @@ def write_shape(
     title: str | None = None,
     spectrometer: Spectrometer | Mapping[str, Spectrometer] | None = None,
     negate_phases: bool = False,
+    force: bool = False,
 ) -> Any:
     """Write a Bruker or Varian shape file, and return what to set, with lines for a pulse program.
 
@@ -222,10 +259,14 @@ def write_shape(
     spectrometer : Spectrometer, optional
         With one, the shape is on its clock, at its full scale and rounded to its resolution, and the delays at either
         end are left to the pulse program. Without one, the shape is on a clock of 50 ns if it can be.
-        Two channels may each have their own, in a mapping from the nuclei.
+        Two channels may each have their own, in a mapping from the nuclei. By default, a `Design` gets the one that it
+        was made for.
     negate_phases : bool
         Write the phases opposite to the vendor's sense, for a console that counts the other way. The file says which
         sense it holds.
+    force : bool
+        Write the shape even if it loses over 0.01 of fidelity, or has over three times the energy that one gate may
+        have. Without a spectrometer, that limit is 1e6 Hz²·s.
 
     Returns
     -------
@@ -237,7 +278,8 @@ def write_shape(
     Raises
     ------
     ValueError
-        If the sequence has ideal rotations or breaks a limit of the spectrometer, or if no grid is fine enough.
+        If the sequence has ideal rotations or breaks a limit of the spectrometer, if no grid is fine enough, or
+        if it needs `force`.
 
     Warns
     -----
@@ -270,7 +312,9 @@ def write_shape(
         points=None if points is None else check.integer("points", points, 1, MAX_POINTS),
         title=None if title is None else check.instance("title", title, str),
         sense=-sense if check.instance("negate_phases", negate_phases, bool) else sense,
+        force=check.instance("force", force, bool),
     )
+    spectrometer = _spectrometer_of(sequence) if spectrometer is None else spectrometer
     sequence = as_sequence(sequence)
     system = None if system is None else require_molecule(system)
     if not isinstance(path, Mapping):
@@ -278,8 +322,9 @@ def write_shape(
         write_atomically(path, text)
         return export
 
-    if len(path) != 2 or len({as_path(each).resolve() for each in path.values()}) != 2:
-        raise check.refuse("path", "one file, or a mapping from two nuclei to two different files", path)
+    if len(path) != 2 or len({name_on_console(as_path(each).name).casefold() for each in path.values()}) != 2:
+        expected = "one file, or a mapping from two nuclei to two different files, which a console tells by name alone"
+        raise check.refuse("path", expected, path)
     labs = spectrometer if isinstance(spectrometer, Mapping) else dict.fromkeys(path, spectrometer)
     check.known_keys(labs, path, "channel")
     exports = Exports()
@@ -290,8 +335,7 @@ def write_shape(
     first, second = [(each.delay_before, each.duration, each.delay_after) for each in exports.values()]
     if not np.allclose(first, second, rtol=1e-12, atol=0):
         raise ValueError("the two shapes would not begin and end together; give points=, and one clock for both")
-    for nucleus, text in texts.items():
-        write_atomically(path[nucleus], text)
+    write_all({path[nucleus]: text for nucleus, text in texts.items()})
     return exports
 
 

@@ -76,9 +76,9 @@ class Cell(NamedTuple):
 
     @property
     def number(self) -> str:
-        """The text without the unit of time that may end it."""
+        """The text without the unit of time or the % that may end it."""
         parts = NUMBER_AND_WORD.fullmatch(self.text)
-        return parts["number"] if parts and seconds_in(parts["word"], on_console=True) else self.text
+        return parts["number"] if parts and seconds_in(parts["word"], on_console=True) else self.text.rstrip("% ")
 
     @property
     def time_unit(self) -> str:

@@ -17,6 +17,7 @@ from dfs_control.lab.fitting.intervals import (
     envelope_of,
     feature_tests,
     ranges,
+    shown_feature,
     simplest_modulation,
 )
 from dfs_control.lab.fitting.likelihood import BASELINE, COUPLING, OFFSET, PHASE, PULSE_LOSS, R2, Likelihood
@@ -34,15 +35,14 @@ class Analysis(NamedTuple):
     """A fit, with its doubts in a form that the study can act on."""
 
     fit: NoiseFit
-    shown: list[str]  # features that the data need and that were not fitted
+    added: list[str]  # features that were not asked for, and were fitted because the data show them
     confounded: list[str]  # features that the data cannot rule out, and that would change the noise
     bad_fit: str  # the remark that the model does not fit, if that is so
     open_terms: list[str]  # for each term, what the data leave open about it, if anything
-    single_train: str  # the remark that one train gives only a rate, if that is so
     extremes: list[Dephasing]  # at the ends of the intervals
 
 
-def rises(decays: Decays) -> bool:
+def _rises(decays: Decays) -> bool:
     """Whether the signal is clearly larger in size at the latest third of the times than at the earliest third."""
     sizes = np.abs(decays.signals)
     early = sizes[decays.durations <= np.quantile(decays.durations, 1 / 3)]
@@ -97,27 +97,19 @@ def _remarks(analysis: Analysis, terms: int) -> list[str]:
     texts = [analysis.bad_fit] if analysis.bad_fit else []
     if analysis.fit.supported_terms != terms:
         texts.append(f"the data support terms={analysis.fit.supported_terms}, not {terms}")
-    if analysis.shown:  # the terms are then wrong, so what is open about them does not matter yet
-        return [*texts, remarks.shown_features(analysis.shown)]
     texts += [f"term {number}: {text}" for number, text in enumerate(analysis.open_terms, start=1) if text]
     if analysis.confounded:
         texts.append(remarks.confounded_features(analysis.confounded))
     return texts
 
 
-def _single_train(fits: NestedFits, terms: int, spacing: float) -> Analysis:
-    """The result for the echoes of one train. Every term is open, as any noise with the right rate fits them."""
-    model = DecayModel(fitted=fits.likelihood.model.fitted & {"baseline"} | {"r2"})
-    exponential = NestedFits(Likelihood(fits.likelihood.decays, model))
-    rate = dephasing(exponential.likelihood, exponential.best(0).parameters).r2
-    logs = np.tile([-math.inf, math.inf], (fits.fixed_terms + terms, 2, 1))
-    fit = _noise_fit(fits, terms, fits.min_terms, logs)
-    if "r2" in fits.likelihood.model.fitted:
-        fit = replace(fit, r2_interval=(0.0, rate))
-    remark = remarks.single_train(spacing, rate)
-    bad_fit = remarks.bad_fit(exponential, 0)
-    fit.remarks.extend(filter(None, [remark, bad_fit]))
-    return Analysis(fit, shown=[], confounded=[], bad_fit=bad_fit, open_terms=[], single_train=remark, extremes=[])
+def _refuse_a_single_train(decays: Decays, model: DecayModel) -> None:
+    """Any noise with the right rate fits the echoes of one train."""
+    spacing = single_train_spacing(decays)
+    if spacing:
+        exponential = NestedFits(Likelihood(decays, DecayModel(fitted=model.fitted & {"baseline"} | {"r2"})))
+        rate = dephasing(exponential.likelihood, exponential.best(0).parameters).r2
+        raise ValueError(remarks.single_train(spacing, rate))
 
 
 def _checked_terms(fits: NestedFits, terms: int | None) -> int | None:
@@ -130,15 +122,33 @@ def _checked_terms(fits: NestedFits, terms: int | None) -> int | None:
     return terms
 
 
-def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Collection[str]) -> Analysis:
-    """Fit the model with so many terms of free τc, or as many as the data support, and test for further features."""
-    fits = NestedFits(Likelihood(decays, model))
-    terms = _checked_terms(fits, terms)
-    spacing = single_train_spacing(decays)
-    if spacing:
-        return _single_train(fits, fits.min_terms if terms is None else terms, spacing)
+def _with_shown_features(
+    plain: NestedFits, terms: int | None, features: list[str]
+) -> tuple[NestedFits, NestedFits | None, list[str]]:
+    """Add features one by one while the data show any. Returns their `simplest_modulation`, and the features."""
+    fits, beating = simplest_modulation(plain, plain.min_terms if terms is None else terms)
+    wider, best = shown_feature(fits, terms, features)
+    if not best:
+        return fits, beating, []
+    fits, beating, later = _with_shown_features(wider, terms, [each for each in features if each != best])
+    return fits, beating, [best, *later]
 
-    fits, beating = simplest_modulation(fits, fits.min_terms if terms is None else terms)
+
+def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Collection[str]) -> Analysis:
+    """Fit the model with so many terms of free τc, or as many as the data support, and each feature that they show."""
+    added = []
+    if _rises(decays) and "baseline" not in model.fitted:
+        if "baseline" not in to_test:
+            raise ValueError("the signal rises instead of falling; fit it with baseline=True")
+        added.append("baseline")
+    fits = NestedFits(Likelihood(decays, replace(model, fitted=model.fitted.union(added))))
+    terms = _checked_terms(fits, terms)
+    if terms != 0:
+        _refuse_a_single_train(decays, fits.likelihood.model)
+
+    fits, beating, shown = _with_shown_features(fits, terms, [each for each in to_test if each not in added])
+    added += shown
+    to_test = [each for each in to_test if each not in added]
     likelihood = fits.likelihood
     supported_terms = fits.supported_terms()
     if terms is None:
@@ -150,18 +160,17 @@ def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Colle
         extremes += with_beat.extremes
     tests = feature_tests(fits, terms, logs, to_test)
     fit = _noise_fit(fits, terms, supported_terms, tests.logs)
-    if "r2" in model.fitted:
+    if "r2" in likelihood.model.fitted:
         low, high = fits.interval(terms, R2, fits.threshold(terms))
         r2_interval = (low.value / likelihood.longest_duration, high.value / likelihood.longest_duration)
         fit = replace(fit, r2_interval=r2_interval)
         extremes += [dephasing(likelihood, end.parameters) for end in (low, high)]
     analysis = Analysis(
         fit=fit,
-        shown=tests.shown,
+        added=added,
         confounded=tests.confounded,
         bad_fit=remarks.bad_fit(fits, terms),
         open_terms=[remarks.open_term(*term, likelihood) for term in zip(fit.noise, fit.intervals, strict=True)],
-        single_train="",
         extremes=extremes + tests.extremes,
     )
     fit.remarks.extend(_remarks(analysis, terms))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from dfs_control.lab.fitting.analysis import analyse, rises
+from dfs_control.lab.fitting.analysis import analyse
 from dfs_control.lab.fitting.decays import checked
 from dfs_control.lab.fitting.model import DecayModel
+from dfs_control.lab.fitting.remarks import added_feature
 from dfs_control.lab.fitting.result import Intervals, NoiseFit
 from dfs_control.model import checks as check
 from dfs_control.solvers.shared.threads import one_thread
@@ -31,7 +33,7 @@ def fit_noise(
     durations: ArrayLike,
     signals: ArrayLike,
     sigma: ArrayLike | None = None,
-    terms: int | None = 1,
+    terms: int | None = None,
     *,
     white: bool = False,
     static: bool = False,
@@ -54,8 +56,8 @@ def fit_noise(
     further term if it lowers χ² significantly, at the 0.1 % level.
 
     Real decays have features besides the noise, and each of the last five arguments is for one. True fits it, and False
-    says that there is none. By default it is left out, and the data are tested for it. A warning names it if they show
-    it, or cannot tell it from the noise. Otherwise the intervals are widened to allow for it.
+    says that there is none. By default it is fitted if the data show it, and the result's `remarks` say so. If they
+    cannot tell it from the noise, a warning names it. Otherwise the intervals are widened to allow for it.
 
     Parameters
     ----------
@@ -68,8 +70,8 @@ def fit_noise(
     sigma : float or array_like of shape (points,), optional
         The standard deviation of the signals. By default it is estimated from the residuals.
     terms : int or None, optional
-        The number of terms of free τc, up to 6. None fits as many as the data support. It may be 0 with `white`,
-        `static` or `r2`.
+        The number of terms of free τc, up to 6. By default it is as many as the data support. It may be 0 with
+        `white`, `static` or `r2`.
     white : bool, optional
         Whether to add a term whose τc is held at the limit of white noise.
     static : bool, optional
@@ -95,13 +97,16 @@ def fit_noise(
     Raises
     ------
     ValueError
-        If the data are not valid, rise without a `baseline`, or have too few points for so many terms.
+        If the data are not valid, rise although ``baseline=False``, have too few points for so many terms, are far
+        from any fit, or are the echoes of one train, which fix only a rate.
 
     Warns
     -----
     AccuracyWarning
-        If the model does not fit, if the data support another number of terms or a feature that was not fitted, or if
-        they leave a term open. The warning names the option or the measurement that is missing.
+        If the model does not fit, if the data support another number of terms than was given, or if they leave a term
+        open. The warning names the option or the measurement that is missing.
+    UserWarning
+        For each feature that was fitted because the data show it, and if they show several terms.
 
     References
     ----------
@@ -136,12 +141,19 @@ def fit_noise(
     for feature, choice in choices.items():
         if choice not in (None, True, False):
             raise check.refuse(feature, "True, False or None", choice)
-    if rises(decays) and not baseline:
-        raise ValueError("the signal rises instead of falling; fit it with baseline=True")
 
     fitted = frozenset(feature for feature, choice in choices.items() if choice)
     model = DecayModel(white=bool(white), static=bool(static), fitted=fitted, known_r2=_known_r2(r2, white))
     to_test = [feature for feature, choice in choices.items() if choice is None]
-    fit = analyse(decays, model, terms, to_test).fit
+    analysis = analyse(decays, model, terms, to_test)
+    fit = analysis.fit
+    additions = list(map(added_feature, analysis.added))
+    if terms is None and fit.supported_terms > 1:
+        additions.append(f"the decays show {fit.supported_terms} terms of free τc, so all of them are fitted")
+    if "r2" in analysis.added:
+        additions.append(f"that rate is not in .noise, so give the molecule a t2 of {1 / fit.r2:.3g} s")
+    for text in additions:
+        warnings.warn(text, stacklevel=3)
     check.warn(*fit.remarks, stacklevel=3)
+    fit.remarks[:0] = additions
     return fit

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.lab.fitting.likelihood import OFFSET, R2, STATIC_LOG_TAU, Likelihood
-from dfs_control.lab.fitting.nested import SIGNIFICANCE, NestedFits
+from dfs_control.lab.fitting.nested import NestedFits
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise
 
@@ -39,8 +39,7 @@ class Ranges(NamedTuple):
 class FeatureTests(NamedTuple):
     """What the fits with one more feature found."""
 
-    shown: list[str]  # the features that the data need; any one of them would do
-    confounded: list[str]  # those that the data cannot tell from the noise
+    confounded: list[str]  # the features that the data cannot tell from the noise
     logs: Array  # as in Ranges, widened for the others
     extremes: list[Dephasing]  # at the ends of the intervals with each feature, where these are closed
 
@@ -103,24 +102,36 @@ def _is_needed(fits: NestedFits, wider: NestedFits, terms: int) -> bool:
     return gain > wider.significant_gain(terms, _added_parameters(fits, wider, terms))
 
 
-def _best_explanations(fits: NestedFits, terms: int, wider_fits: dict[str, NestedFits]) -> list[str]:
-    """The feature with the least penalised χ², and then those that the data cannot tell from it."""
-    scores = {feature: wider.best(terms).chi2 + _penalty(fits, wider, terms) for feature, wider in wider_fits.items()}
-    ranked = sorted(scores, key=lambda feature: scores[feature])
-    tolerance = wider_fits[ranked[0]].critical_change(terms, parameters=1, chance=SIGNIFICANCE)
-    return [feature for feature in ranked if scores[feature] < scores[ranked[0]] + tolerance]
+def shown_feature(fits: NestedFits, terms: int | None, features: Iterable[str]) -> tuple[NestedFits, str]:
+    """The fits with the one of these features that the data show best, and its name; "" if they show none.
+
+    If the terms are free too, a feature may take the place of some. A plain rate does so even if it fits no better,
+    since it looks just like a term of white noise, and every spin has one.
+    """
+    count = fits.supported_terms() if terms is None else terms
+    better = {}
+    for feature, wider in _with_each_feature(fits, count, features).items():
+        own_count = count if terms is not None else max(wider.supported_terms(most=count), min(count, fits.min_terms))
+        added = fits.degrees_of_freedom(count) - wider.degrees_of_freedom(own_count)
+        gain = fits.best(count).chi2 - wider.best(own_count).chi2
+        if gain > wider.significant_gain(own_count, max(1, added)) or (feature == "r2" and added < 0):
+            better[feature] = (wider, own_count)
+    if not better:
+        return fits, ""
+
+    # Each parameter is charged what it must gain to be needed. Of features that do about as well, the first is taken.
+    cost = min(wider.significant_gain(own_count, parameters=1) for wider, own_count in better.values())
+    scores = {name: wider.best(n).chi2 - cost * wider.degrees_of_freedom(n) for name, (wider, n) in better.items()}
+    best = next(name for name, score in scores.items() if score <= min(scores.values()) + cost / 2)
+    return better[best][0], best
 
 
 def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[str]) -> FeatureTests:
-    """Test for each of these features. `logs` are the intervals without any of them."""
-    wider_fits = _with_each_feature(fits, terms, features)
-    if any(_is_needed(fits, wider, terms) for wider in wider_fits.values()):
-        return FeatureTests(_best_explanations(fits, terms, wider_fits), confounded=[], logs=logs, extremes=[])
-
+    """Allow for each of these features, which the data do not show. `logs` are the intervals without any of them."""
     confounded = []
     widened = logs
     extremes = []
-    for feature, wider in wider_fits.items():
+    for feature, wider in _with_each_feature(fits, terms, features).items():
         threshold = min(wider.threshold(terms), fits.threshold(terms) - _penalty(fits, wider, terms))
         if threshold <= wider.best(terms).chi2:
             continue
@@ -132,7 +143,7 @@ def feature_tests(fits: NestedFits, terms: int, logs: Array, features: Iterable[
             widened = envelope_of(widened, envelope)
         else:
             confounded.append(feature)
-    return FeatureTests(shown=[], confounded=confounded, logs=widened, extremes=extremes)
+    return FeatureTests(confounded=confounded, logs=widened, extremes=extremes)
 
 
 def simplest_modulation(fits: NestedFits, terms: int) -> tuple[NestedFits, NestedFits | None]:

@@ -84,10 +84,10 @@ class NestedFits:
             needed *= max(1.0, self.reduced_chi2(terms))
         return needed
 
-    def supported_terms(self) -> int:
+    def supported_terms(self, most: int = MAX_TERMS) -> int:
         """Add terms for as long as each lowers χ² significantly, by a likelihood-ratio test or an F test."""
         terms = self.min_terms
-        while terms < MAX_TERMS and self.degrees_of_freedom(terms + 1) > 0:
+        while terms < most and self.degrees_of_freedom(terms + 1) > 0:
             gain = self.best(terms).chi2 - self.best(terms + 1).chi2
             if gain < self.significant_gain(terms + 1, parameters=2):
                 break

@@ -14,6 +14,7 @@ from dfs_control.model.noise import OUNoise
 from dfs_control.model.quantities import quantity
 
 _LAGS = (1, 2, 3)
+_FAR_OFF = 0.1  # of the largest signal; a model that does not fit, and leaves more, says nothing of the noise
 _POOR_SCATTER = 0.25  # of the largest signal; a fit that leaves more explains little of the data
 
 
@@ -27,15 +28,12 @@ def single_train(spacing: float, rate: float) -> str:
         f"the points are the echoes of one train, with pulses {quantity(spacing, 's', digits=3)} apart. That "
         f"gives a rate, {rate:.3g} /s, and nothing else: neither Ω nor τc, nor how much of it is a plain R₂. Measure "
         f"trains at other spacings, such as {_rounded_time(spacing / 5)}, {_rounded_time(5 * spacing)} and "
-        f"{_rounded_time(25 * spacing)}, and a free decay"
+        f'{_rounded_time(25 * spacing)}, and a free decay. For the rate alone, fit with terms=0 and r2="fit"'
     )
 
 
-def shown_features(features: list[str]) -> str:
-    """That the data need one of these features."""
-    names = ", or else ".join(FEATURES[feature][0] for feature in features)
-    options = " or ".join(FEATURES[feature][1] for feature in features)
-    return f"the decays show {names}, so do not trust this fit; fit again with {options}"
+def added_feature(feature: str) -> str:
+    return f"the decays show {FEATURES[feature][0]}, so that is fitted too"
 
 
 def confounded_features(features: list[str]) -> str:
@@ -94,21 +92,25 @@ def _autocorrelation_p_value(likelihood: Likelihood, residuals: np.ndarray) -> f
 
 
 def bad_fit(fits: NestedFits, terms: int) -> str:
-    """A remark if the model does not fit, or else an empty string. Without sigma, χ² cannot tell that."""
+    """A remark if the model does not fit, or else an empty string. Raises ValueError if it is far off."""
     from scipy.special import chdtrc
 
+    likelihood = fits.likelihood
+    residuals = likelihood.residuals(fits.best(terms).parameters)
+    scatter = float(np.sqrt(np.mean((residuals / likelihood.weights) ** 2))) / likelihood.largest_signal
     suspects = "too few terms, pulse errors, a baseline, unequal amplitudes or a modulation"
     if fits.sigma_is_known:
         p_value = chdtrc(fits.degrees_of_freedom(terms), fits.best(terms).chi2)
         evidence = f"χ² is {fits.reduced_chi2(terms):.3g} a degree of freedom"
         suspects = f"a wrong sigma, {suspects}"
-    else:
-        residuals = fits.likelihood.residuals(fits.best(terms).parameters)
-        p_value = _autocorrelation_p_value(fits.likelihood, residuals)
+    else:  # χ² cannot tell
+        p_value = _autocorrelation_p_value(likelihood, residuals) if scatter < _POOR_SCATTER else 0.0
         evidence = "neighbouring residuals are alike"
-        if fits.reduced_chi2(terms) > _POOR_SCATTER**2:
-            p_value = 0.0
-            evidence = f"the residuals are {fits.reduced_chi2(terms) ** 0.5:.0%} of the largest signal"
-    if p_value < SIGNIFICANCE:
-        return f"the model does not fit ({evidence}), so do not trust the intervals; suspect {suspects}"
-    return ""
+    if p_value >= SIGNIFICANCE:
+        return ""
+    if scatter > _FAR_OFF:
+        raise ValueError(
+            f"the model does not fit: the residuals are {scatter:.0%} of the largest signal. Check the table's times "
+            f"and pulse counts, and that no option rules out what the decays have; suspect {suspects}"
+        )
+    return f"the model does not fit ({evidence}), so do not trust the intervals; suspect {suspects}"

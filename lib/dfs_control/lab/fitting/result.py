@@ -52,7 +52,7 @@ class NoiseFit:
     chi2 : float
         χ² for each degree of freedom.
     remarks : list of str
-        What the data leave open or contradict. Each remark was also a warning.
+        What was added to the fit, and what the data leave open or contradict. Each remark was also a warning.
     decays : Decays
         The data, with the standard deviations that were used, whether given or estimated.
     r2 : float

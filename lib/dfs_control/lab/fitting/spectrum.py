@@ -21,6 +21,13 @@ _POINTS_PER_DECADE = 25  # that are fitted
 _OVERSAMPLING = 20  # the misfit is measured on so many times more points than are fitted
 _CORNER_MARGIN = math.log(100)  # in ln f; a term's corner frequency may lie so far outside the band
 _PLATEAU_MARGIN = 30  # in a natural logarithm; a term's plateau may lie so far outside the range of the spectrum
+# The most by which the terms may exceed the spectrum's continuation beyond the band. One term that has the variance of
+# a sharp corner, from flat to 1/f², has this excess on its plateau.
+_MOST_EXCESS = (4 / math.pi) ** 2
+_FAR = 1e4  # that is tested at this factor in frequency beyond each end
+_EXCESS_WEIGHT = 100  # of any more, beside the residuals within the band
+_CORNER_WIDTH = 5  # the factor in frequency from each end of the band, within which a sharp corner has to be rounded
+_CORNER_MISFIT = 0.4  # what that costs at the sharpest corner
 _MIN_IMPROVEMENT = 0.97  # more terms are worth having only if they multiply the misfit by less than this
 
 
@@ -78,8 +85,9 @@ def _fit_lorentzians(frequencies_hz: Array, target: Array, count: int) -> list[O
     """
     from scipy.optimize import least_squares
 
-    log_f = np.log(frequencies_hz)
-    log_target = np.log(target)
+    # Far beyond each end of the band stands one more point, where only an excess counts.
+    log_f = np.log([frequencies_hz[0] / _FAR, *frequencies_hz, frequencies_hz[-1] * _FAR])
+    log_target = np.log([_MOST_EXCESS * target[0], *target, _MOST_EXCESS * target[-1] / _FAR**2])
 
     def lorentzians(parameters: Array) -> Array:
         """The spectrum of each term, of shape (terms, frequencies)."""
@@ -88,21 +96,25 @@ def _fit_lorentzians(frequencies_hz: Array, target: Array, count: int) -> list[O
         return np.exp(log_plateaus) / (1 + np.exp(2 * (log_f - log_corners)))
 
     def residuals(parameters: Array) -> Array:
-        return np.log(lorentzians(parameters).sum(axis=0)) - log_target
+        ratios = np.log(lorentzians(parameters).sum(axis=0)) - log_target
+        ratios[[0, -1]] = _EXCESS_WEIGHT * np.maximum(ratios[[0, -1]], 0)
+        return ratios
 
     def jacobian(parameters: Array) -> Array:
         log_corners = parameters[count:, None]
         densities = lorentzians(parameters)
         by_plateau = densities / densities.sum(axis=0)
         by_corner = 2 * by_plateau / (1 + np.exp(2 * (log_corners - log_f)))
-        return np.concatenate([by_plateau, by_corner]).T
+        derivatives = np.concatenate([by_plateau, by_corner]).T
+        derivatives[[0, -1]] *= _EXCESS_WEIGHT * np.sign(residuals(parameters)[[0, -1], None])
+        return derivatives
 
     # The corners start at the centres of equal parts of the band, each with the target there as its plateau.
-    start_corners = np.linspace(log_f[0], log_f[-1], 2 * count + 1)[1::2]
+    start_corners = np.linspace(log_f[1], log_f[-2], 2 * count + 1)[1::2]
     start_plateaus = np.interp(start_corners, log_f, log_target)
     start = np.append(start_plateaus, start_corners)
-    lower = np.repeat([log_target.min() - _PLATEAU_MARGIN, log_f[0] - _CORNER_MARGIN], count)
-    upper = np.repeat([log_target.max() + _PLATEAU_MARGIN, log_f[-1] + _CORNER_MARGIN], count)
+    lower = np.repeat([log_target.min() - _PLATEAU_MARGIN, log_f[1] - _CORNER_MARGIN], count)
+    upper = np.repeat([log_target.max() + _PLATEAU_MARGIN, log_f[-2] + _CORNER_MARGIN], count)
     best = least_squares(residuals, start, jac=jacobian, bounds=(lower, upper)).x
 
     plateaus = np.exp(best[:count])
@@ -111,11 +123,13 @@ def _fit_lorentzians(frequencies_hz: Array, target: Array, count: int) -> list[O
     return [OUNoise(float(rms_hz[k]), tau_cs[k]) for k in np.argsort(tau_cs)]
 
 
-def _fit_with_count(frequencies_hz: Array, target: Array, count: int) -> SpectrumFit:
-    """Fit `count` terms at some of the frequencies, and measure their misfit at all of them."""
+def _fit_with_count(frequencies_hz: Array, target: Array, count: int) -> tuple[SpectrumFit, float]:
+    """Fit `count` terms at some of the frequencies. Also returns their misfit away from the band's ends."""
     noise = _fit_lorentzians(frequencies_hz[::_OVERSAMPLING], target[::_OVERSAMPLING], count)
-    fitted = sum(term.spectrum(frequencies_hz) for term in noise)
-    return SpectrumFit(noise, misfit=float(np.abs(fitted / target - 1).max()))
+    misfits = np.abs(sum(term.spectrum(frequencies_hz) for term in noise) / target - 1)
+    from_ends = np.minimum(frequencies_hz / frequencies_hz[0], frequencies_hz[-1] / frequencies_hz)
+    is_inner = from_ends >= min(_CORNER_WIDTH, from_ends.max())
+    return SpectrumFit(noise, float(misfits.max())), float(misfits[is_inner].max())
 
 
 def _sampled(spectrum: Callable[[Array], ArrayLike], frequencies_hz: Array) -> Array:
@@ -136,7 +150,9 @@ def fit_spectrum(
 
         S(f) = Σ 4 Ω² τc / (1 + (2π f τc)²)
 
-    Such a sum is flat below the band and falls as 1/f² above it. It cannot rise, or fall faster than 1/f².
+    Such a sum cannot rise, or fall faster than 1/f². Beyond the band, the spectrum is taken to be flat below and to
+    fall as 1/f² above. The terms round off the two corners that this makes. They keep about its variance, and are
+    nowhere more than 1.63 times that continuation.
 
     Parameters
     ----------
@@ -154,11 +170,15 @@ def fit_spectrum(
         The pair ``(noise, misfit)``: up to 16 terms by rising τc, and their largest relative error within the band.
         Its method ``on`` attaches them to an operator or a control.
 
+    Raises
+    ------
+    ValueError
+        If no sum is within `tol`, as for a spectrum that rises or that falls too fast.
+
     Warns
     -----
     AccuracyWarning
-        If no sum is within `tol`, as for a spectrum that rises or that falls too fast. The result then has the fewest
-        terms that come close to the least misfit.
+        If the sum misses `tol` only in a rounded corner, as for a spectrum that is flat or 1/f² up to that end.
 
     Examples
     --------
@@ -177,19 +197,26 @@ def fit_spectrum(
     frequencies_hz = np.geomspace(low_hz, high_hz, 1 + _OVERSAMPLING * fitted_intervals)
     target = _sampled(spectrum, frequencies_hz)
 
-    fits: list[SpectrumFit] = []
+    fits: list[tuple[SpectrumFit, float]] = []
     for count in range(1, MAX_TERMS + 1):
-        fit = _fit_with_count(frequencies_hz, target, count)
+        fit, inner_misfit = _fit_with_count(frequencies_hz, target, count)
         if fit.misfit <= tol:
             return fit
-        fits.append(fit)
+        fits.append((fit, inner_misfit))
         # Give up once there are terms to spare for every decade, and the last two of them hardly helped.
-        if count > 2 + decades and fit.misfit > _MIN_IMPROVEMENT * fits[-3].misfit:
+        if count > 2 + decades and inner_misfit > _MIN_IMPROVEMENT * fits[-3][1]:
             break
 
-    least_misfit = min(fit.misfit for fit in fits)
-    best = next(fit for fit in fits if _MIN_IMPROVEMENT * fit.misfit <= least_misfit)
-    message = f"the terms miss the spectrum by up to {best.misfit:.0%}, more than tol={tol:g}"
-    advice = "a sum of them cannot rise, or fall faster than 1/f²; spectral_error takes any spectrum"
-    check.warn(f"{message}: {advice}", stacklevel=3)
-    return best
+    good_inside = [fit for fit, inner_misfit in fits if inner_misfit <= tol and fit.misfit <= tol + _CORNER_MISFIT]
+    if not good_inside:
+        raise ValueError(
+            f"the best terms miss the spectrum by {min(fit.misfit for fit, _ in fits):.0%}, more than tol={tol:g}, "
+            "as a sum of them cannot rise, or fall faster than 1/f²; spectral_error takes any spectrum, or you may "
+            "pass a larger tol"
+        )
+    message = (
+        f"the terms round off the spectrum's corner at an end of the band, and miss it there by up to "
+        f"{good_inside[0].misfit:.0%}; a factor of {_CORNER_WIDTH} inside both ends they are within tol={tol:g}"
+    )
+    check.warn(message, stacklevel=3)
+    return good_inside[0]

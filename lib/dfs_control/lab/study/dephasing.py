@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.lab.fitting.analysis import Analysis, analyse, rises
+from dfs_control.lab.fitting.analysis import Analysis, analyse
 from dfs_control.lab.fitting.decays import Decays, checked, exponent
 from dfs_control.lab.fitting.intervals import Dephasing
 from dfs_control.lab.fitting.model import FEATURES, DecayModel
+from dfs_control.lab.fitting.remarks import added_feature
 from dfs_control.lab.fitting.result import NoiseFit
 from dfs_control.lab.study.arrangement import Arrangement
 from dfs_control.lab.study.command import option
@@ -97,30 +98,15 @@ def _with_rate(spins: Arrangement, r2: float) -> Arrangement:
     return spins._replace(molecule=replace(molecule, t2=tuple(t2)))
 
 
-def _with_needed_features(decays: Decays, asked: Collection[str]) -> tuple[Analysis, frozenset[str]]:
-    """Fit a plain rate, the features that were asked for, and then each further one that the data show."""
-    features = frozenset(asked)
-    needed = ["baseline"] if rises(decays) and "baseline" not in features else []
-    while True:
-        for feature in needed[:1]:
-            text = f"the decays show {FEATURES[feature][0]}, so that is fitted too, as with {option(feature)}"
-            check.warn(text, stacklevel=2)
-            features |= {feature}
-        others = [feature for feature in SIGNAL_FEATURES if feature not in features]
-        analysis = analyse(decays, DecayModel(fitted=features | {"r2"}), None, others)
-        needed = analysis.shown
-        if not needed:
-            return analysis, features
-
-
 def _plain_rate(decays: Decays, asked: Collection[str], rates: list[float]) -> tuple[Analysis, str]:
     """Fit the decays over the molecule's own rate if they agree with it, and otherwise over a fitted one.
 
     `rates` are the paired spins' 1/T₂. Returns the fit, and a sentence that says which was done.
     """
-    free, features = _with_needed_features(decays, asked)
-    if free.single_train:
-        raise ValueError(free.single_train)
+    others = [feature for feature in SIGNAL_FEATURES if feature not in asked]
+    free = analyse(decays, DecayModel(fitted=frozenset({"r2", *asked})), None, others)
+    check.warn(*(f"{added_feature(feature)}, as with {option(feature)}" for feature in free.added), stacklevel=2)
+    features = frozenset({*asked, *free.added})
     low, high = free.fit.r2_interval or (0.0, 0.0)
     fitted = f"a plain rate of {free.fit.r2:.3g} /s ({low:.2g} to {high:.2g})"
     if not rates and not _measured_rate(free.fit):
@@ -136,7 +122,7 @@ def _plain_rate(decays: Decays, asked: Collection[str], rates: list[float]) -> t
     to_test = ["r2", *(feature for feature in SIGNAL_FEATURES if feature not in features)]
     fixed = analyse(decays, DecayModel(fitted=features, known_r2=known), len(free.fit.noise), to_test)
     t2 = f"T₂ of {_seconds(1 / known)}"
-    if "r2" not in fixed.shown:
+    if "r2" not in fixed.added:
         return fixed, f"The molecule's {t2} was taken out of the decays, so it is counted once, and not as noise."
     check.warn(f"the decays show {fitted}, which contradicts the molecule's {t2}", stacklevel=2)
     return free, (

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dfs_control.data.text import as_path, write_atomically
+from dfs_control.data.text import as_path, short_digest, write_atomically
 from dfs_control.lab.study import steps
 from dfs_control.lab.study.command import print_warning, printable
-from dfs_control.lab.study.folder import abandon, finish, new_workspace, one_interrupt
+from dfs_control.lab.study.folder import REPORT, Destination, abandon, one_interrupt
 
 _PROGRESS_INTERVAL = 5.0  # s between the lines which show that a stage is still running
 
@@ -51,24 +51,28 @@ def _write_report(
         page.pulse(plan, outcome),
         page.comparison(plan, outcome),
     ]
-    write_atomically(folder / "report.html", page.page(plan, sections, warning_texts))
+    write_atomically(folder / REPORT, page.page(plan, sections, warning_texts))
 
 
-def _folder(settings: steps.Settings, plan: steps.Plan, out: str | None) -> Path:
-    return as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+def _destination(settings: steps.Settings, plan: steps.Plan, out: str | None) -> Destination:
+    folder = as_path(out or Path("studies", f"{Path(settings.molecule).stem}-{plan.gate_name}"))
+    inputs = short_digest(ascii([plan.command, plan.spins, plan.noise, plan.lab]).encode())
+    sources = (as_path(name) for name in (settings.molecule, settings.decays, settings.spectrometer) if name)
+    return Destination(folder, bool(out), inputs, tuple(sources))
 
 
 def keep_study(
     settings: steps.Settings, outcome: steps.Outcome, checks: steps.Checks, scratch: Path, out: str | None
 ) -> Path:
-    """For a study that was made step by step in `scratch`: put its files and its report in `out`, and return that."""
+    """For a study that was made step by step in `scratch`: keep its files and its report, and return their folder."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         plan = steps.plan(settings)
-    _write_report(plan, outcome, checks, scratch, [str(warning.message) for warning in caught])
-    workspace = new_workspace(_folder(settings, plan, out))
-    shutil.copytree(scratch, workspace, dirs_exist_ok=True)
-    finish(workspace)
-    return workspace.parent
+    destination = _destination(settings, plan, out)
+    workspace = destination.new_workspace()
+    for name in ("gate.json", "molecule.toml", *steps.SHAPES, *steps.CHECK_SHAPES):
+        shutil.copy(scratch / name, workspace)
+    _write_report(plan, outcome, checks, workspace, [str(warning.message) for warning in caught])
+    return destination.finish(workspace)
 
 
 def _write_study(plan: steps.Plan, scratch: Path, warning_texts: list[str]) -> list[str]:
@@ -99,16 +103,15 @@ def run(settings: steps.Settings, out: str | None) -> None:
     with warnings.catch_warnings(action="default"), one_interrupt() as is_deaf:
         warnings.showwarning = record_and_print  # type: ignore[assignment]
         plan = steps.plan(settings)
-        folder = _folder(settings, plan, out)
-        workspace = new_workspace(folder)
+        destination = _destination(settings, plan, out)
+        workspace = destination.new_workspace()
         try:
             summary = _write_study(plan, workspace, warning_texts)
             is_deaf.set()  # the study is whole, so nothing may stop it now
-            finish(workspace)
+            folder = destination.finish(workspace)
         except BaseException:  # An interrupt must keep the gate too.
             is_deaf.set()
-            kept_in = abandon(workspace)
-            if kept_in:
-                print(printable(f"The study did not finish, but its designed gate is kept in {kept_in}"), flush=True)
+            if abandon(workspace):
+                print(printable(f"The study did not finish, but its designed gate is kept in {workspace}"), flush=True)
             raise
-        print("", *map(printable, [*summary, f"Open {folder / 'report.html'}"]), sep="\n")
+        print("", *map(printable, [*summary, f"Open {folder / REPORT}"]), sep="\n")

@@ -119,9 +119,14 @@ def _write_shapes(
     names: dict[str, str],
     title: str,
 ) -> tuple[tuple[Export, ...], Sequence]:
-    """Write a shape for each vendor. Returns what to set for each, and the last file read back between its delays."""
+    """Write a shape for each vendor. Returns what to set for each, and the last file read back between its delays.
+
+    Whatever the file loses is no reason to refuse it, since the report simulates the file itself.
+    """
     exports = tuple(
-        write_shape(sequence, folder / name, vendor, title=title, spectrometer=lab, negate_phases=plan.negate_phases)
+        write_shape(
+            sequence, folder / name, vendor, title=title, spectrometer=lab, negate_phases=plan.negate_phases, force=True
+        )
         for name, vendor in names.items()
     )
     for each in exports:

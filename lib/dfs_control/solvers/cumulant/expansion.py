@@ -20,12 +20,17 @@ from dfs_control.solvers.cumulant.error import NoiseSizes, error_and_warning, er
 from dfs_control.solvers.shared.linalg import conjugate_columns, dagger, expm, unpack_hermitian
 from dfs_control.solvers.shared.problem import Problem, Solution
 from dfs_control.solvers.shared.second_order import exponential_convolution
-from dfs_control.solvers.shared.toggling import gauss_points, to_legendre, toggling_samples, toggling_seconds
+from dfs_control.solvers.shared.toggling import (
+    CommutationCheck,
+    gauss_points,
+    to_legendre,
+    toggling_samples,
+    toggling_seconds,
+)
 
 _ACCURACY = 1e-4  # of the interpolation; Gauss points make that of the integrals nearly its square
 _LAG_POINTS = 48  # Gauss points for an integral over the lag t - s
 _MAX_LAG = 40  # correlation times; the correlation is below rounding after that
-_COMMUTATOR_TOL = 1e-9  # a smaller commutator of normalised generators counts as zero
 _MAX_DENSE_DIMENSION = 16  # for a larger d, applying exp(K) to a code's operators is cheaper than forming it
 _CHECK_SECONDS = 2.0  # measuring the error may always take this long
 _CHECK_COST_FACTOR = 10  # and, on top of that, this many times the cost of the cumulant itself
@@ -104,31 +109,6 @@ def _double_commutator(z_outer_y: Array, d: int) -> Array:
     return cumulant.reshape(d * d, d * d)
 
 
-def _commute(a: Array, b: Array) -> bool:
-    return bool(np.abs(a @ b - b @ a).max() < _COMMUTATOR_TOL)
-
-
-class _CommutationCheck:
-    """Finds out whether all the generators commute at all times, in which case the second order is exact.
-
-    Each is tested against one random combination of all so far, rather than against each of the others.
-    """
-
-    def __init__(self) -> None:
-        self.holds = True
-        self.combination = np.zeros(1)
-        self.random = np.random.default_rng(0)
-
-    def add(self, generators: Array) -> None:
-        """Test a further stack of generators, of shape (n, d, d)."""
-        if not generators.any():
-            return
-        normalised = generators / np.abs(generators).max()
-        addition = np.tensordot(self.random.normal(size=len(normalised)), normalised, 1)
-        self.combination = self.combination + addition
-        self.holds = self.holds and _commute(addition, self.combination) and _commute(normalised, self.combination)
-
-
 class _Integrals:
     """The time integrals that make up K and bound its error, accumulated along the sequence."""
 
@@ -142,7 +122,7 @@ class _Integrals:
         self.peak_y_squared = np.zeros(len(self.rates))  # the largest Tr Y² of each source
         self.zy = np.zeros((d, d))  # ∫ Z Y dt
         self.peak_zy = 0.0  # its largest norm
-        self.commutation = _CommutationCheck()
+        self.commutation = CommutationCheck(problem)
 
     def add(self, durations: Array, generators: list[Array]) -> None:
         """Advance over some pieces, given each source's Z on them with shape (pieces, points, d, d)."""
@@ -157,8 +137,7 @@ class _Integrals:
         """Advance one source, and return its ∫ Z Y dt over each piece; shape (pieces, d, d)."""
         pieces, points, d, _ = samples.shape
         takes_time = durations > 0
-        if self.commutation.holds:
-            self.commutation.add(samples[takes_time].reshape(-1, d, d))
+        self.commutation.add(samples[takes_time])
 
         z = (samples.real + samples.imag).reshape(pieces, points, d * d)
         weighted_y, y_after = _weighted_memory(durations, z, self.rates[source], self.memories[source])

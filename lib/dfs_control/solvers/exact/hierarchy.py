@@ -25,7 +25,7 @@ from dfs_control.solvers.exact.state import Layout, Monitor
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.costs import product_seconds
 from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
-from dfs_control.solvers.shared.repeats import Block
+from dfs_control.solvers.shared.repeats import Block, through_gradient
 from dfs_control.solvers.shared.threads import on_all_cores
 
 MAX_STATE = 2**24  # complex numbers in the state of one pass: 268 MB
@@ -46,6 +46,12 @@ class _BlockCost(NamedTuple):
         fewest, most = _KRYLOV_ITERATIONS
         affordable = min(most, repeats / 2, self.by_matrix / self.once / 2, 2 * MAX_STATE / state_size)
         return int(affordable) if affordable >= fewest and self.by_matrix > _QUICK else 0
+
+
+def _wound(pathway: Array, matrices: Array) -> Array:
+    """Matrices (n, operators × windings, d, d) after a gradient. Each winding travels as an operator of its own."""
+    windings = through_gradient(matrices.reshape(len(matrices), -1, *pathway.shape), pathway)
+    return windings.reshape(len(matrices), -1, *pathway.shape[1:])
 
 
 class Pass(NamedTuple):
@@ -70,7 +76,7 @@ class Hierarchy:
         self.layout = Layout(self.dynamics, axes)
         self.routes = routes or Routes(schedule, self.layout, len(operators))
         self.rows = self.layout.noise_states * len(self.layout.rows)  # of the packed state, for each copy
-        self.numbers = len(self.layout.weights) * self.layout.noise_states * operators.size
+        self.numbers = len(self.layout.weights) * self.layout.noise_states * operators.size * self.problem.windings
         if self.numbers > MAX_STATE:
             raise TooLarge(
                 f"the hierarchy needs {self.layout.noise_states} states of the noise, more than fit in memory"
@@ -135,8 +141,11 @@ class Hierarchy:
         interval = self._sampling_interval() if sampled else math.inf
         work = np.array_split(self.operators, min(batches, len(self.operators)))
         images, monitors = zip(*on_all_cores(partial(self._run, halvings, interval), work), strict=True)
+        # An operator's squared norm is the sum of those of its windings.
         squares = {
-            k: np.max([monitor.samples[k] for monitor in monitors], axis=0) for k in monitors[0].samples if sampled
+            k: self.problem.windings * np.max([monitor.samples[k] for monitor in monitors], axis=0)
+            for k in monitors[0].samples
+            if sampled
         }
         return Pass(
             np.concatenate(images), np.array(monitors[0].times), {k: np.sqrt(each.T) for k, each in squares.items()}
@@ -146,14 +155,15 @@ class Hierarchy:
         monitor = Monitor(self.layout, interval)
         state = self.layout.start(operators)
         images = []
+        pathways = iter(self.problem.pathways)
         for stage in self.problem.stages:
             for block in stage.blocks:
                 cycle = partial(self._once, block, halvings)
                 state = cycle(state, monitor) if block.repeats == 1 else self._repeated(block, halvings, state, monitor)
             if stage.is_gradient:
-                state = self.layout.packed(state) * self.dynamics.surviving[self.layout.rows, self.layout.columns, None]
+                state = self.layout.mapped(state, partial(_wound, next(pathways)))
             else:
-                images.append(self.layout.images(state))
+                images.append(self.layout.images(state).reshape(len(operators), -1, *operators.shape[1:])[:, 0])
         return np.stack(images, axis=1).reshape(-1, *operators.shape[1:]), monitor
 
     def _repeated(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:

@@ -5,36 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Sequence
 from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
 from dfs_control.solvers.exact.refinement import hierarchy_average
 from dfs_control.solvers.exact.static import static_average
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import Problem, Solution, TooLarge
-from dfs_control.solvers.shared.repeats import block_propagators
+from dfs_control.solvers.shared.repeats import block_propagators, through_gradient
 
 _MANY_SOURCES = 3  # from this many, even a shallow hierarchy is wide
+_USELESS = 0.1  # a result with a larger error is refused
 _SHALLOW = 1.2  # radians; less phase than this needs only a few levels
 
 
 def _without_noise(problem: Problem, operators: Array) -> tuple[Array, float]:
     unitaries = problem.dynamics.unitaries()
+    pathways = iter(problem.pathways)
+    windings = operators[:, None]
     images = []
     for stage in problem.stages:
         unitary = block_propagators(problem.dynamics, unitaries, stage.blocks)[0]
-        operators = unitary @ operators @ dagger(unitary)
+        windings = unitary @ windings @ dagger(unitary)
         if stage.is_gradient:
-            operators = operators * problem.dynamics.surviving
+            windings = through_gradient(windings, next(pathways))
         else:
-            images.append(operators)
+            images.append(windings[:, 0])
     return np.stack(images, axis=1).reshape(-1, problem.d, problem.d), problem.rounding
-
-
-def _at_the_end(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
-    """The final images and their error, by a closed form or by quadrature; None if neither applies."""
-    if problem.is_unitary:
-        return problem.unitary @ operators @ dagger(problem.unitary), problem.rounding
-    return problem.dynamics.closed_form(problem, operators) or static_average(problem, operators, tol)
 
 
 def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[Array, float] | None:
@@ -47,16 +42,7 @@ def _without_hierarchy(problem: Problem, operators: Array, tol: float) -> tuple[
     is_shallow = all(source.largest_phase(problem.duration) < _SHALLOW for source in problem.sources)
     if problem.has_gradients or (len(problem.sources) < _MANY_SOURCES and is_shallow):
         return None
-    dynamics = problem.dynamics
-    results = [_at_the_end(problem, operators, tol)]
-    for stage in reversed(problem.stages[:-1]):
-        if all(results):
-            so_far = dynamics.with_sequence(Sequence(dynamics.sequence.steps[: stage.stop]))
-            results.insert(0, _at_the_end(Problem(so_far, problem.encoding), operators, tol))
-    if not all(results):
-        return None
-    images, errors = zip(*results, strict=True)
-    return np.stack(images, axis=1).reshape(-1, problem.d, problem.d), max(errors)
+    return problem.dynamics.closed_form(problem, operators) or static_average(problem, operators, tol)
 
 
 def _advice(problem: Problem) -> str:
@@ -81,7 +67,10 @@ def exact_images(problem: Problem, operators: Array, tol: float) -> tuple[Array,
     if not limit and error <= tol:
         return images, error, ""
     cause = limit + _advice(problem) if limit else f"rounding alone costs about {error:.0e} over this sequence"
-    return images, error, f"the exact method did not converge to tol={tol:g}: {cause}"
+    warning = f"the exact method did not converge to tol={tol:g}: {cause}"
+    if error > max(tol, _USELESS):
+        raise TooLarge(warning)
+    return images, error, warning
 
 
 def exact_average(problem: Problem, tol: float) -> Solution:

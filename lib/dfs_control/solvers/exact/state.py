@@ -75,6 +75,10 @@ class Layout:
         weights = np.outer(self.weights, self.stationary).ravel()
         return self._unpack(np.tensordot(weights, self.packed(state), 1)[None])[0]
 
+    def mapped(self, state: Array, function: Callable[[Array], Array]) -> Array:
+        """The packed state after a function of its complex matrices, which have the shape (n, operators, d, d)."""
+        return self._pack(function(self._unpack(self.packed(state))))
+
     def squared_norms(self, state: Array, k: int) -> Array:
         """The squared norm in each mode of axis k, for the operator that has the largest; shape (modes,)."""
         axis = self.axes[k]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,15 +20,22 @@ from dfs_control.solvers.dynamics import dynamics_of
 from dfs_control.solvers.shared.linalg import mix
 from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import one_thread
-from dfs_control.solvers.shared.toggling import to_legendre, toggling_samples, toggling_seconds
+from dfs_control.solvers.shared.toggling import (
+    CommutationCheck,
+    gauss_points,
+    to_legendre,
+    toggling_samples,
+    toggling_seconds,
+)
 
 MAX_STATES = 64  # each signal is sampled from d×d products, which cost too much beyond this
 MAX_NUMBERS = 2**26  # complex coefficients: 1 GB
 ACCURACY = 1e-6  # relative, of the polynomials that stand for Z(t)
+_MOMENTS = 24  # terms of the Taylor series of the transform, which is then exact to rounding up to one radian
 _BATCH = 2**19  # frequencies times coefficients in one product; it bounds the memory
 
 
-def _legendre_series(problem: Problem, accuracy: float) -> tuple[Array, Array]:
+def _legendre_series(problem: Problem, accuracy: float, commutation: CommutationCheck) -> tuple[Array, Array]:
     """The lengths of the pieces that take time, and the coefficients (orders, pieces, signals) on them."""
     states = problem.encoding.weighted
     lengths = []
@@ -34,6 +43,7 @@ def _legendre_series(problem: Problem, accuracy: float) -> tuple[Array, Array]:
     for durations, (samples,) in toggling_samples(problem, accuracy):
         points = samples.shape[1]
         takes_time = durations > 0
+        commutation.add(samples[takes_time])
         signals = problem.encoding.off_gauge(samples[takes_time] @ states).reshape(-1, points, states.size)
         if len(signals):
             coefficients = mix(to_legendre(points), signals.swapaxes(0, 1))
@@ -47,12 +57,12 @@ def _legendre_series(problem: Problem, accuracy: float) -> tuple[Array, Array]:
 
 
 def unit_noise(weights: Iterable[float] | None, operator: ArrayLike | None, control: Any) -> NoiseTerm:
-    """Noise that acts through the one of these which is given. Its strength and τc play no part in a filter."""
+    """Noise that acts through the one of these which is given. It is too weak to matter in any unit."""
     if sum(each is not None for each in (weights, operator, control)) > 1:
         raise ValueError("give only one of weights, operator and control")
     if control is not None:
-        return ControlNoise(control, 1.0, 1.0)
-    return OUNoise(1.0, 1.0, weights, operator=operator)  # type: ignore[arg-type]
+        return ControlNoise(control, 1e-30, 1.0)
+    return OUNoise(1e-30, 1.0, weights, operator=operator)  # type: ignore[arg-type]
 
 
 class Filter:
@@ -75,11 +85,13 @@ class Filter:
             raise ValueError("a filter function cannot include a Gradient; average_channel can")
         if problem.d > MAX_STATES:
             raise TooLarge(f"filter functions are limited to 6 spins or {MAX_STATES} states, got {problem.d} states")
-        self.leaves_out_jumps = bool(problem.dynamics.dissipation_rate)
+        self.problem = problem
+        self.commutation = CommutationCheck(problem)
         toggling_seconds(problem)  # refuses a sequence that is too long
-        self.lengths, self.series = _legendre_series(problem, accuracy)
+        self.lengths, self.series = _legendre_series(problem, accuracy, self.commutation)
         self.middles = np.cumsum(self.lengths) - self.lengths / 2
         self.duration = sequence.duration
+        self.moment_error = accuracy**2 + problem.rounding  # Gauss points square the polynomials' accuracy
 
     def area(self) -> float:
         """∫ F df over f ≥ 0, by Parseval's theorem."""
@@ -97,8 +109,40 @@ class Filter:
         within_pieces = 2 * orders @ np.linalg.norm(self.series, axis=2).sum(axis=1)
         return float(between_pieces + within_pieces)
 
+    @cached_property
+    def _moments(self) -> Array:
+        """∫ xᵏ signal dt / k!, where x runs from -1 to 1 over the sequence; shape (moments, signals).
+
+        One that a sequence cancels is exactly 0, so that F falls to 0 Hz with its true power, under any spectrum.
+        """
+        points, weights = gauss_points((len(self.series) + _MOMENTS) // 2 + 1)
+        to_points = np.polynomial.legendre.legvander(2 * points - 1, len(self.series) - 1)
+        x = 2 * (self.middles[:, None] + np.outer(self.lengths, points - 0.5)) / self.duration - 1  # (pieces, points)
+        size = np.sqrt(2 * self.area() * self.duration)  # at least ∫ |signal| dt
+        weighted_powers = np.outer(self.lengths, weights)
+        moments = []
+        for k in range(_MOMENTS):
+            moment = np.tensordot((weighted_powers @ to_points).T, self.series, 2)
+            moments.append(moment * (np.linalg.norm(moment) > self.moment_error * size) / math.factorial(k))
+            weighted_powers = weighted_powers * x
+        return np.array(moments)
+
+    def is_low(self, frequencies: Array) -> Array:
+        """Whether each frequency turns by under a radian in half the sequence."""
+        return np.pi * np.abs(frequencies) * self.duration < 1
+
     def __call__(self, frequencies: Array) -> Array:
-        """F in s² at any frequencies in Hz. A Legendre polynomial transforms into a spherical Bessel function."""
+        """F in s² at any frequencies in Hz."""
+        values = np.zeros(frequencies.shape)
+        is_low = self.is_low(frequencies)
+        if is_low.any() and self.duration:
+            powers = np.vander(1j * np.pi * self.duration * frequencies[is_low], _MOMENTS, increasing=True)
+            values[is_low] = (np.abs(powers @ self._moments) ** 2).sum(axis=1)
+        values[~is_low] = self._by_pieces(frequencies[~is_low])
+        return values
+
+    def _by_pieces(self, frequencies: Array) -> Array:
+        """F from the transform of each piece. A Legendre polynomial transforms into a spherical Bessel function."""
         from scipy.special import spherical_jn
 
         lengths, length_index = np.unique(self.lengths, return_inverse=True)

@@ -8,7 +8,6 @@ lobes of the filter function, each 1/duration wide.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -20,14 +19,19 @@ from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.solvers.filters.function import ACCURACY, Filter, unit_noise
+from dfs_control.solvers.filters.higher_orders import higher_orders
 from dfs_control.solvers.filters.table import MAX_LOBES, FilterTable
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.solvers.shared.toggling import gauss_points
+
+_INSTEAD = "fit_spectrum turns the spectrum into noise for average_channel, which is exact"
 
 Curve = Callable[[Array], Array]  # a function of frequencies in Hz
 
 SMALLEST_TOL = 1e-9  # the relative accuracy of the tabulated filter function at its best
 LARGEST_ERROR = 0.1  # the largest for which second order in the noise can be trusted
+_MOST_DOUBT = 0.3  # of the result; if the higher orders or the spectrum's tail may change it by more, it is refused
+_SAMPLED_FLOOR = 1e-12  # higher orders that add less cannot be told from rounding error
 _NEGLIGIBLE = 1e-20  # an error this small needs no correct digits
 
 _FIRST_LOBES = 64  # the width of the first band
@@ -43,7 +47,8 @@ _PANELS_AT_ONCE = 2**15  # it bounds the memory
 _MAX_HALVINGS = 60  # more would pass the resolution of double precision
 _MAX_UNCONVERGED = 2**18  # panels that may be halved at once; with more, the integral is given up
 _EDGES_NEAR_BREAK = np.geomspace(1e-12, 1, 25)  # extra panel edges, in lobes from 0 Hz and from each break
-_EDGES_NEAR_ZERO = np.geomspace(1e-48, 1e-12, 19)  # more of them, where noise with τc = 1e30 s has all its power
+_EDGES_NEAR_ZERO = np.geomspace(1e-48, 0.1, 48)  # more of them; noise with τc = 1e30 s has all its power among these
+_LARGEST_DENSITY = 1e200  # a steep spectrum is followed towards 0 Hz only up to this, so that nothing overflows
 
 # A spline is accurate only relative to the neighbouring values of F. So F is evaluated directly where it may be tiny.
 _NARROW_LOBES = 0.1  # that is on panels narrower than this
@@ -67,11 +72,30 @@ def _checked(spectrum: Callable[[Array], ArrayLike]) -> Curve:
     return density
 
 
-def _extra_edges(breaks_hz: list[float], duration: float) -> Array:
-    """Panel edges in Hz that crowd in on 0 Hz and on each break, where the spectrum may change abruptly."""
+def _extra_edges(spectrum: Callable[[Array], ArrayLike], breaks_hz: list[float], duration: float) -> Array:
+    """Rising panel edges in Hz that crowd in on 0 Hz and on each break, where the spectrum may change abruptly."""
+    near_zero = _EDGES_NEAR_ZERO / duration
+    with np.errstate(all="ignore"):
+        overflows = np.broadcast_to(~(np.abs(spectrum(near_zero)) < _LARGEST_DENSITY), near_zero.shape)
+    lowest_hz = near_zero[min(len(near_zero) - 2, overflows.sum())]
     offsets_hz = np.concatenate([-_EDGES_NEAR_BREAK, [0], _EDGES_NEAR_BREAK]) / duration
-    around_breaks = np.add.outer([0, *breaks_hz], offsets_hz).ravel()
-    return np.append(around_breaks, _EDGES_NEAR_ZERO / duration)
+    edges = np.union1d(near_zero, np.add.outer([0, *breaks_hz], offsets_hz))
+    return edges[edges >= lowest_hz]
+
+
+def _below(lowest_hz: float, filter_: Filter, density: Curve) -> float:
+    """∫ S F df from 0 Hz to the lowest edge. So close to 0 Hz, both are powers of the frequency."""
+    f = lowest_hz * np.array([1.0, 10.0])
+    lower, upper = density(f) * filter_(f) * f
+    if not (lower and upper):
+        return 0.0
+    power = math.log10(upper / lower)
+    if power < SMALLEST_TOL:
+        raise ValueError(
+            "the integral over frequency diverges at 0 Hz, as this sequence does not refocus so steep a spectrum; cut "
+            "the spectrum off at about 1 / (the time of the whole experiment), and name that in breaks_hz"
+        )
+    return float(lower / power)
 
 
 class _Band:
@@ -86,7 +110,7 @@ class _Band:
         self.extra_edges = extra_edges
         self.tol = tol
         self.table = FilterTable(filter_, samples=_COARSE_SAMPLES if tol >= _COARSE_TOL else _FINE_SAMPLES)
-        self.totals = np.zeros(2)
+        self.totals = np.array([_below(extra_edges[0], filter_, density), 0])
         self.lobes = 0
         self.converged = True
 
@@ -106,9 +130,10 @@ class _Band:
         f = low[:, None] + np.outer(widths, points)
         values = tabulated(f)
         is_direct = (widths * duration < _NARROW_LOBES) | (high * duration <= _LOW_LOBES)
-        coefficients = self.filter.series[..., 0].size
-        if f[is_direct].size * coefficients <= _MAX_DIRECT_WORK:
-            values[is_direct] = self.filter(f[is_direct])
+        is_low = self.filter.is_low(high)  # where F costs next to nothing
+        if f[is_direct & ~is_low].size * self.filter.series[..., 0].size > _MAX_DIRECT_WORK:
+            is_direct = is_low
+        values[is_direct] = self.filter(f[is_direct])
         weighted = values * np.outer(widths, weights)
         return np.stack([(weighted * self.density(f)).sum(axis=1), weighted.sum(axis=1)])
 
@@ -138,6 +163,7 @@ class _Band:
         lobes = min(max(_FIRST_LOBES, _WIDENING * self.lobes), self.table.max_lobes)
         tabulated = self.table.up_to(lobes)
         uniform = np.append(np.arange(self.lobes, lobes, _PANEL_LOBES), lobes) / self.filter.duration
+        uniform[0] = max(uniform[0], self.extra_edges[0])
         is_inside = (self.extra_edges > uniform[0]) & (self.extra_edges < uniform[-1])
         edges = np.union1d(uniform, self.extra_edges[is_inside])
         panel_tol = self.tol / (_PANEL_MARGIN * len(edges))
@@ -201,17 +227,29 @@ def _integral(band: _Band, tail: _Tail) -> tuple[float, float]:
 
 
 def _warning(band: _Band, estimate: float, tail_error: float, asked_tol: float) -> str:
-    """Why the estimate cannot be trusted to the tolerance that was asked for, or "" if it can."""
+    """Why the estimate misses the tolerance that was asked for, or "". Raises ValueError if it is only a guess."""
     unmet = f"the integral over frequency did not converge to tol={asked_tol:g}"
     if not band.converged:
-        return f"{unmet}; the spectrum may diverge or need breaks_hz"
+        raise ValueError(f"{unmet}; the spectrum may diverge, or have a line or a cut-off that needs breaks_hz")
     if tail_error > band.tol * estimate + _NEGLIGIBLE:
-        return f"{unmet}: it stops at {band.top_hz:.3g} Hz, and the spectrum beyond may change it by {tail_error:.1e}"
-    if asked_tol < band.tol:
-        return f"{unmet}: the filter function is good to {SMALLEST_TOL:g} at best"
+        cause = f"{unmet}: it stops at {band.top_hz:.3g} Hz, and the spectrum beyond may change it by {tail_error:.1e}"
+        if tail_error > _MOST_DOUBT * estimate:
+            raise ValueError(f"{cause}; cut the spectrum off, or shorten the sequence")
+        return cause
+    return f"{unmet}: the filter function is good to {SMALLEST_TOL:g} at best" if asked_tol < band.tol else ""
+
+
+def _require_second_order(band: _Band, estimate: float) -> None:
+    """Refuse an estimate that the higher orders in the noise would change."""
     if estimate > LARGEST_ERROR:
-        return f"an error of {estimate:.2g} is too large for second order in the noise to hold"
-    return ""
+        raise ValueError(f"an error of {estimate:.2g} is too large for second order in the noise to hold; {_INSTEAD}")
+    if not band.filter.commutation.holds:
+        added = higher_orders(band.filter.problem, band.density, band.extra_edges)
+        if abs(added) > _MOST_DOUBT * estimate + _SAMPLED_FLOOR:
+            raise ValueError(
+                f"second order in the noise gives {estimate:.2g}, but the higher orders change that by about "
+                f"{added:+.1g}, as they do where a gap or the sequence cancels the second; {_INSTEAD}"
+            )
 
 
 @one_thread()
@@ -233,14 +271,13 @@ def spectral_error(
 
         1 - fidelity = ∫ S(f) F(f) df    over f ≥ 0
 
-    Where the sequence or a gap cancels that order, a higher one can be hundreds of times larger, however small this
-    result is. Nothing here can show that; `average_channel` does.
+    Where the sequence or a gap cancels that order, a higher one can be hundreds of times larger. So a few histories of
+    the noise are followed too, and the result is refused if their higher orders change it by over 30 %.
 
     Parameters
     ----------
     system : SpinSystem or System
-        The system, of up to 6 spins or 64 states that the code can reach. Its T₁, T₂ and jumps are left out, with a
-        warning.
+        The system, of up to 6 spins or 64 states that the code can reach. It must have no T₁, T₂ or jumps.
     sequence : Sequence
         The pulses and delays.
     spectrum : callable
@@ -267,12 +304,13 @@ def spectral_error(
     Raises
     ------
     ValueError
-        If the spectrum is negative or not finite, or the problem is past the limits of `filter_function`.
+        If the spectrum is negative or not finite, the integral diverges, the error is above 0.1 or is not of second
+        order, the system relaxes, or the problem is past the limits of `filter_function`.
 
     Warns
     -----
     AccuracyWarning
-        If the integral did not converge to ``tol``, or is above 0.1, where second order does not hold.
+        If the integral is less accurate than ``tol``.
 
     Examples
     --------
@@ -289,15 +327,18 @@ def spectral_error(
     filter_ = Filter(
         system, sequence, code, unit_noise(weights, operator, control), accuracy=min(ACCURACY, reachable_tol)
     )
-    if filter_.leaves_out_jumps:
-        message = f"spectral_error cannot include the system's {system._dissipation}; average_channel does"
-        warnings.warn(message, stacklevel=3)
+    if filter_.problem.dynamics.dissipation_rate:
+        raise ValueError(
+            f"spectral_error cannot include the system's {system._dissipation}; {_INSTEAD}. For the noise's part "
+            "alone, leave them out with dataclasses.replace"
+        )
     if not sequence.duration:
         return 0.0
     density = _checked(spectrum)
-    extra_edges = _extra_edges(breaks, sequence.duration)
+    extra_edges = _extra_edges(spectrum, breaks, sequence.duration)
     band = _Band(filter_, density, extra_edges, reachable_tol)
     estimate, tail_error = _integral(band, _Tail(filter_, density, extra_edges))
     warning = _warning(band, estimate, tail_error, asked_tol=tol)
+    _require_second_order(band, estimate)
     check.warn(warning, stacklevel=3)
     return estimate

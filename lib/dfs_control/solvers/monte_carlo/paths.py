@@ -29,10 +29,13 @@ class Paths:
     def __init__(self, problem: Problem, count: int, random: np.random.Generator) -> None:
         self.random = random
         self.rates = [source.rate for source in problem.sources]
+        one_operator = np.eye(len(problem.dynamics.couplings))
+        # Each source's on each operator; shape (couplings, sources).
+        self.strengths = np.transpose([source.rms * one_operator[source.coupling] for source in problem.sources])
         self.values = random.standard_normal((len(self.rates), count))
 
     def integrate(self, time: float) -> Array:
-        """Advance by `time` seconds and return the integrals over it; shape (sources, trajectories)."""
+        """Advance by `time` seconds and return the phases ∫ ω dt over it; shape (couplings, trajectories)."""
         integrals = np.empty_like(self.values)
         draws = self.random.standard_normal((2, *self.values.shape))  # for the final values, and for the integrals
         for i, rate in enumerate(self.rates):
@@ -42,4 +45,4 @@ class Paths:
             end_weight, deviation = _bridge(x)
             integrals[i] = time * (end_weight * (start + end) + deviation * draws[1, i])
             self.values[i] = end
-        return integrals
+        return self.strengths @ integrals

@@ -8,7 +8,7 @@ The factor exp(-i φ Z) is called a kick, and the level is the number of times t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from itertools import chain, repeat
 
@@ -72,9 +72,6 @@ class _Kicks:
     def __init__(self, problem: Problem) -> None:
         self.dynamics = problem.dynamics
         self.m = problem.m
-        one_operator = np.eye(len(self.dynamics.couplings))
-        # Each source's on each operator; shape (couplings, sources).
-        self.strengths = np.transpose([source.rms * one_operator[source.coupling] for source in problem.sources])
         self.eigensystems = lru_cache(_CACHED_EIGENSYSTEMS)(self._eigensystems)
 
     @cached_property
@@ -93,9 +90,8 @@ class _Kicks:
         by_trajectory *= factors[:, None]
         return state
 
-    def __call__(self, state: Array, integrals: Array, step: Segment, time: float) -> Array:
-        """The state after a kick at this time into the step, for the noise's integrals (sources, trajectories)."""
-        phases = self.strengths @ integrals
+    def __call__(self, state: Array, phases: Array, step: Segment, time: float) -> Array:
+        """The state after a kick at this time into the step, for the phases (couplings, trajectories)."""
         if self.dynamics.diagonals is not None:
             eigenvalues, index = self._distinct_eigenvalues
             return self._multiplied(state, np.exp(-1j * (eigenvalues @ phases))[index.ravel()])
@@ -104,13 +100,15 @@ class _Kicks:
         return state
 
 
-def _evolve(problem: Problem, count: int, level: int, seed: list[int], slices_per_kick: int = 1) -> Array:
+def evolve_paths(
+    problem: Problem, count: int, integrate: Callable[[float], Array], level: int = 0, slices_per_kick: int = 1
+) -> Array:
     """U V for `count` trajectories; shape (count, d, m).
 
+    `integrate` advances the noise by some seconds, and returns its phases on each coupling, as (couplings, count).
     With `slices_per_kick` = 2, the very same trajectories run on slices that are twice as long.
     """
     d = problem.d
-    paths = Paths(problem, count, np.random.default_rng(seed))
     kick = _Kicks(problem)
     unitaries = problem.dynamics.unitaries(fractions=(0.5, 1.0))
     state = np.repeat(problem.encoding.weighted[:, :, None], count, axis=2).reshape(d, -1)  # (d, m × count)
@@ -119,12 +117,17 @@ def _evolve(problem: Problem, count: int, level: int, seed: list[int], slices_pe
         for (step, slices), around_kicks in zip(chunk, unitaries_by_step, strict=True):
             state = next(around_kicks) @ state
             if not slices and step.duration:
-                state = kick(state, paths.integrate(step.duration), step, 0.0)
+                state = kick(state, integrate(step.duration), step, 0.0)
             for i, unitary in enumerate(around_kicks):
                 length = step.duration / slices
-                integrals = [paths.integrate(length) for _ in range(slices_per_kick)]
+                integrals = [integrate(length) for _ in range(slices_per_kick)]
                 state = unitary @ kick(state, np.sum(integrals, axis=0), step, (i + 0.5) * length * slices_per_kick)
     return state.reshape(d, problem.m, count).transpose(2, 0, 1)
+
+
+def _evolve(problem: Problem, count: int, level: int, seed: list[int], slices_per_kick: int = 1) -> Array:
+    paths = Paths(problem, count, np.random.default_rng(seed))
+    return evolve_paths(problem, count, paths.integrate, level, slices_per_kick)
 
 
 def _estimated_seconds(problem: Problem, trajectories: int, level: int) -> float:

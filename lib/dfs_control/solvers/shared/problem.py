@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import accumulate, islice
 from typing import NamedTuple
+
+import numpy as np
 
 from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.solvers.dynamics import Dynamics, Segment
+from dfs_control.solvers.dynamics import Dynamics, Segment, Unitaries
 from dfs_control.solvers.shared.repeats import Block, block_propagators, find_stages
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
@@ -51,6 +55,8 @@ class Problem:
         self.d, self.m = encoding.states.shape  # the dimensions of the simulated space and of the code
         self.stages = find_stages(dynamics.sequence)
         self.has_gradients = any(stage.is_gradient for stage in self.stages)
+        self.pathways = dynamics.pathways if self.has_gradients else []
+        self.windings = max(map(len, self.pathways), default=1)  # the most that there are at once
         self.rounding = dynamics.rounding
         for source in self.sources:
             phase = math.sqrt(source.spread * self.duration * source.largest_phase(self.duration))
@@ -90,6 +96,13 @@ class Problem:
     def unitary(self) -> Array:
         """The d×d propagator of the whole sequence, without noise, jumps or gradients."""
         return block_propagators(self.dynamics, blocks=self.blocks)[0]
+
+    def stage_unitaries(self, unitaries: Unitaries | None = None) -> Iterator[Array]:
+        """The propagator from the start to the end of each stage, as `block_propagators` gives it."""
+        unitaries = unitaries or self.dynamics.unitaries()
+        stages = (block_propagators(self.dynamics, unitaries, stage.blocks) for stage in self.stages)
+        start = np.broadcast_to(np.eye(self.d), unitaries.shape)
+        return islice(accumulate(stages, lambda earlier, later: later @ earlier, initial=start), 1, None)
 
     @property
     def noise_free(self) -> Encoding:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import islice, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,3 +124,12 @@ def block_propagators(
 def products_in(blocks: list[Block]) -> float:
     """The matrix products that such a unitary takes."""
     return sum(stop - start + 2 * math.log2(repeats) for start, stop, repeats in blocks)
+
+
+def through_gradient(windings: Array, pathway: Array) -> Array:
+    """A stack (..., windings, d, d) after a gradient with this entry of `Dynamics.pathways`."""
+    moved = np.zeros((*windings.shape[:-3], pathway.max() + 1, *pathway.shape[1:]), dtype=complex)
+    source, row, column = np.nonzero(pathway >= 0)
+    targets: Any = (..., pathway[source, row, column], row, column)
+    np.add.at(moved, targets, windings[..., source, row, column])
+    return moved

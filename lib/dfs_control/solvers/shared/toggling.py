@@ -40,7 +40,7 @@ def to_legendre(count: int) -> Array:
     return np.linalg.inv(np.polynomial.legendre.legvander(2 * points - 1, count - 1))
 
 
-def _radians_of_steps(problem: Problem) -> list[float]:
+def radians_of_steps(problem: Problem) -> list[float]:
     """The phase that the fastest transition gains in each step that takes time."""
     return [problem.sampling_rate(step) * step.duration for step in problem.dynamics.segments() if step.duration]
 
@@ -59,7 +59,7 @@ def _pieces(problem: Problem) -> Iterator[Segment]:
 
 def toggling_seconds(problem: Problem) -> float:
     """The rough cost of following all the sources through the sequence. Raises `TooLarge` if it is past the limit."""
-    radians = _radians_of_steps(problem)
+    radians = radians_of_steps(problem)
     total = sum(radians)
     cumulant_sums = 2 * MULTIPLY * problem.d**4
     seconds_per_radian = NUMPY_CALLS + unitary_seconds(problem.d) + cumulant_sums  # for each source
@@ -70,7 +70,7 @@ def toggling_seconds(problem: Problem) -> float:
 
 def _points_per_piece(problem: Problem, accuracy: float) -> int:
     """The number of Gauss points that interpolates the fastest transition on every piece to this accuracy."""
-    radians = min(_MAX_PIECE_RADIANS, max(_radians_of_steps(problem), default=0.0))
+    radians = min(_MAX_PIECE_RADIANS, max(radians_of_steps(problem), default=0.0))
     count = 1
     while (radians / 4) ** count / math.factorial(count) > accuracy:
         count += 1
@@ -108,3 +108,25 @@ def toggling_samples(problem: Problem, accuracy: float) -> Iterator[Samples]:
         u_dagger = dagger(u)
         z_u = _operators_at(problem, pieces, points) @ u if diagonals is None else diagonals[:, None, None, :, None] * u
         yield Samples(np.array([piece.duration for piece in pieces]), [u_dagger @ each for each in z_u])
+
+
+class CommutationCheck:
+    """Finds out whether the noise operators commute at all times, in which case the second cumulant is exact.
+
+    Each is tested against one random combination of all so far, rather than against each of the others.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.holds = True
+        self.rounding = problem.rounding
+        self.combination = np.zeros(1)
+        self.random = np.random.default_rng(0)
+
+    def add(self, operators: Array) -> None:
+        """Test a further stack of operators, of shape (..., d, d)."""
+        if not (self.holds and operators.any()):
+            return
+        normalised = operators.reshape(-1, *operators.shape[-2:]) / np.abs(operators).max()
+        self.combination = self.combination + np.tensordot(self.random.normal(size=len(normalised)), normalised, 1)
+        commutators = normalised @ self.combination - self.combination @ normalised
+        self.holds = bool(np.abs(commutators).max() <= self.rounding * np.abs(self.combination).max())

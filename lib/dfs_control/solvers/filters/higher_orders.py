@@ -1,0 +1,66 @@
+"""What the orders beyond the second add to the error under a spectrum, from a few sampled histories of the noise.
+
+A gap or a decoupling cycle can cancel the second order and leave the fourth, and the filter function cannot show that.
+So each history is followed at its true strength, and so weakened that only the second order is left. The two errors
+share their sampling error, and their difference is good to about a factor of two, which is all that a check needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.solvers.monte_carlo.trajectories import evolve_paths
+from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.toggling import gauss_points, radians_of_steps
+
+_HISTORIES = 16
+_WEAKENED = 1e-6  # the factor on the noise for the second order alone
+_PERIOD = 4  # durations, after which a history repeats
+_TIME_STEPS = (64, 2**17)  # of a history within the sequence: the fewest and the most
+
+
+def _phases(density: Callable[[Array], Array], edges_hz: Array, duration: float, steps: int) -> Array:
+    """Histories of ∫ ω dt at the edges of so many equal steps; shape (steps + 1, histories).
+
+    Each is a sum of tones, and each tone has the variance of the frequencies nearest to it. The spectrum is integrated
+    from the lowest of `edges_hz`, on panels that end at each of them.
+    """
+    from scipy.special import ndtri
+
+    spacing_hz = 1 / (_PERIOD * duration)
+    tones = _PERIOD * steps // 2
+    edges = np.union1d(spacing_hz * (np.arange(tones) + 0.5), edges_hz[edges_hz < spacing_hz * (tones - 0.5)])
+    points, weights = gauss_points(4)
+    widths = np.diff(edges)
+    in_panels = density(edges[:-1, None] + np.outer(widths, points)) @ weights * widths
+    rms = np.sqrt(np.bincount(np.rint((edges[:-1] + widths / 2) / spacing_hz).astype(int), in_panels))
+
+    amplitudes = np.random.default_rng(0).normal(size=(tones, _HISTORIES, 2)) @ [1, 1j]
+    amplitudes[0] = ndtri((np.arange(_HISTORIES) + 0.5) / _HISTORIES)  # the static part takes evenly spread values
+    values = np.fft.fft(rms[:, None] * amplitudes, 2 * tones, axis=0)[:steps].real
+    return np.cumsum(np.pad(values, ((1, 0), (0, 0))), axis=0) * duration / steps
+
+
+def higher_orders(problem: Problem, density: Callable[[Array], Array], edges_hz: Array) -> float:
+    """The error under this spectrum on the problem's one coupling, less its part of second order."""
+    radians = radians_of_steps(problem)
+    steps = 2 ** int(np.log2(np.clip(2 * (sum(radians) + len(radians)), *_TIME_STEPS)))
+    phases = _phases(density, edges_hz, problem.duration, steps)
+    strengths = np.array([[1], [_WEAKENED], [0]])
+    clock = 0.0  # in steps of the history
+    phase = phases[0]
+
+    def integrate(time: float) -> Array:
+        nonlocal clock, phase
+        clock += time * steps / problem.duration
+        step = min(int(clock), steps - 1)
+        earlier = phase
+        phase = phases[step] + (clock - step) * (phases[step + 1] - phases[step])
+        return (strengths * (phase - earlier)).reshape(1, -1)
+
+    strong, weak, free = np.split(evolve_paths(problem, len(strengths) * _HISTORIES, integrate), len(strengths))
+    full, second_order = (np.linalg.norm(problem.noise_free.off_gauge(each - free)) ** 2 for each in (strong, weak))
+    return float(full - second_order / _WEAKENED**2) / _HISTORIES
