@@ -10,7 +10,7 @@ dependencies:
   - pip
   - loky>=3.5
   - numpy>=2.0
-  - scipy>=1.13
+  - scipy>=1.13.1
   - tqdm>=4.66
   - ipykernel>=6.29
   - ipywidgets>=8.1

@@ -75,7 +75,7 @@ FEATURES = {  # how each spoils the signals at a size from 0 to 1, and the optio
 
 
 def quiet_fit(*arguments, **options):
-    with warnings.catch_warnings(action="ignore", category=dfs.AccuracyWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         return dfs.fit_noise(*arguments, **options)
 
 
@@ -105,11 +105,12 @@ def with_feature(feature, seed):
 
 
 def honest(feature, seed):
-    """Whether both intervals hold the truth or a warning names the feature's option; and whether they hold with it."""
+    """Whether both intervals hold the truth by default, or a warning names the feature's option; and with it."""
     noise, (_, option), data = CASES["resolved"][0], FEATURES[feature], with_feature(feature, seed)
     fit = quiet_fit(*data)
     is_named = any(f"{name}=" in remark for name in option for remark in fit.remarks)
-    return is_named or all(holds(noise, fit)), all(holds(noise, quiet_fit(*data, **option)))
+    is_held = len(fit.noise) == 1 and all(holds(noise, fit))
+    return is_named or is_held, all(holds(noise, quiet_fit(*data, terms=1, **option)))
 
 
 def lone_free_decay(seed, with_coupling):

@@ -16,13 +16,13 @@ def pulse_length(lengths_us):
 
 
 @pytest.mark.parametrize(("lengths_us", "end"), [([10, 15, 20], 20), ([30, 35, 40], 30)])
-def test_a_best_at_an_end_warns(lengths_us, end):
-    with pytest.warns(dfs.AccuracyWarning, match=f"end of those tried, {lengths_us[0]} to {lengths_us[-1]}"):
-        assert pulse_length(lengths_us) == end
+def test_a_best_at_an_end_is_refused(lengths_us, end):
+    with pytest.raises(ValueError, match=f"{end}, is at an end of those tried, {lengths_us[0]} to {lengths_us[-1]}"):
+        pulse_length(lengths_us)
 
 
 @pytest.mark.parametrize("lengths_us", [[10, 20, 26], [24, 40], [10, 25], [10, 25, 30]])
-def test_a_best_inside_or_a_perfect_end_does_not(lengths_us):
+def test_a_best_inside_or_a_perfect_end_is_not(lengths_us):
     assert pulse_length(lengths_us) == pytest.approx(25, rel=1e-5)
 
 

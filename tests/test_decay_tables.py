@@ -84,10 +84,6 @@ READ_WITH_A_WARNING = [
     ("time (ms),FID,echo,UDD 4 pulses,echo fit\n5,.86,.92,1,1\n20,.51,.55,1,1\n", "'UDD 4 pulses', 'echo fit' are"),
     ("pulses,time (ms),PL signal\n" + LONG, "'PL signal' is read as the signal"),
     ("pulses,time (ms),signal (dB)\n" + LONG, r"'signal \(dB\)' is read as the signal"),
-    ("time (ms),FID,echo (16)\n" + WIDE, "with a pulse count of 1"),
-    ("time (ms),FID,echo (2 pulse)\n" + WIDE, "with a pulse count of 1"),
-    ("time (ms),FID,echo amplitude\n" + WIDE, "with a pulse count of 1"),
-    ("time (ms),FID (n=3),echo\n" + WIDE, "with a pulse count of 0"),
     ("time (ms),FID,echo\n5,.86(1),.92 ± .01\n20,.51,.55\n", "uncertainties within cells"),
     (PLAIN + "# 0,1,.99\n" + LONG, "line 2 holds numbers"),
     (PLAIN + LONG.replace("1,5", "echo\n1,5"), "line 4 is within the table"),
@@ -174,16 +170,43 @@ def test_a_point_without_its_error_is_left_out(load):
     assert decays.signals.tolist() == [0.51]
 
 
-@pytest.mark.parametrize(("heading", "counts"), [("counts", [1020, 530, 530]), ("n", [1, 2, 3])])
+@pytest.mark.parametrize(("heading", "counts"), [("count", [9000, 530, 530]), ("n", [1, 2, 3])])
 def test_counts_that_may_not_be_pulses(load, heading, counts):
     rows = "".join(f"5,{count},.9\n" for count in counts)
-    load(f"time (us),{heading},signal\n{rows}", f"'{heading}' is read as {min(counts)} to {max(counts)} π pulses")
+    with pytest.raises(ValueError, match=f"from {min(counts)} to {max(counts)} may count π pulses.*Head it 'pulses'"):
+        load(f"time (us),{heading},signal\n{rows}")
     assert load(f"time (us),pulses,signal\n{rows}").counts.tolist() == counts
 
 
 def test_the_echo_time_of_a_train_may_be_its_spacing(load):
     load("echo time (ms),echo\n5,.9\n")
-    load("echo time (ms),CPMG 4\n5,.9\n", "not as its spacing")
+    with pytest.raises(ValueError, match='or its spacing.*columns={"time": 0}'):
+        load("echo time (ms),16 pulses\n5,.9\n")
+
+
+@pytest.mark.parametrize(
+    "headings", ["FID,echo (16)", "FID,echo (2 pulse)", "FID (n=3),echo", "echo amplitude,sigma", "298,310", "1,2,3"]
+)
+def test_a_heading_that_leaves_the_count_to_a_guess_is_refused(load, headings):
+    cells = ",.5" * len(headings.split(","))
+    with pytest.raises(ValueError, match="π pulses in .* is missing or unclear.*'32 pulses'"):
+        load(f"time (ms),{headings}\n5{cells}\n20{cells}\n")
+
+
+def test_an_echo_beside_other_curves_has_one_pulse(load):
+    assert_points(load("time (ms),FID,echo amplitude\n" + WIDE))
+
+
+def test_percentages_temperatures_and_brackets(load):
+    def text(name):
+        return (Path(__file__).parent / "inputs" / name).read_text()
+
+    assert_points(load(text("percent-cells.csv")))
+    assert load(text("temperature-column.csv"), r"'T \(K\)' are not used").durations.tolist() == [0.01, 0.02]
+    with pytest.raises(ValueError, match=r"line 3, column 2: the brackets in '\(0.02\)' may mean a negative number"):
+        load(text("brackets.tsv"))
+    with pytest.raises(ValueError, match="'1.500' is ambiguous"):
+        load("time (ms)\tFID\n1.500\t900\n3.000\t500\n")
 
 
 @pytest.mark.parametrize(

@@ -234,9 +234,16 @@ def test_it_warns_where_it_cannot_converge(monkeypatch):
         dfs.average_channel(PAIR, TWO_SPIN, NOISE, tol=1e-15)
     monkeypatch.setattr(truncation, "MAX_DEPTH", 12)
     monkeypatch.setattr(truncation, "MAX_MEASURED_DEPTH", 12)
-    with pytest.warns(dfs.AccuracyWarning, match="more than 12 levels.*monte-carlo"):
-        channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Pulse(1, 1)]), dfs.OUNoise(5, 100))
-    assert channel.error > 0.1
+    with pytest.raises(ValueError, match="more than 12 levels.*monte-carlo"):
+        dfs.average_channel(PAIR, dfs.Sequence([dfs.Pulse(1, 1)]), dfs.OUNoise(5, 100))
+
+
+@pytest.mark.parametrize("method", ["cumulant", "monte-carlo"])
+def test_an_approximation_that_misses_a_given_tol_says_so(method):
+    weak = dfs.OUNoise(10, 1e-3)
+    assert dfs.average_channel(PAIR, TWO_SPIN, weak, method=method).error > 1e-9
+    with pytest.warns(dfs.AccuracyWarning, match="more than tol=1e-09"):
+        dfs.average_channel(PAIR, TWO_SPIN, weak, method=method, tol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -107,13 +108,44 @@ def test_bad_states_and_times_are_refused(state, times, cause):
 
 
 @pytest.mark.parametrize("noise", [None, NOISE])
-def test_a_gradient_is_the_mean_over_a_turn_about_z(noise):
-    before, after = Sequence([READ, Delay(2e-3), Pulse(1e-4, 1e3)]), Sequence([Pulse(2e-4, 1e3), Delay(1e-3)])
+@pytest.mark.parametrize("strengths", [[1], [1, 1], [1, -2, 1], [2, 0, 1, 1]])
+def test_gradients_are_the_mean_over_the_sample_of_turns_about_z(noise, strengths):
+    system = replace(PAIR, t1=[0.1, 0.2])
+    between = Sequence([Pulse(2e-4, 1e3, 0.3), Delay(1e-3)])
     state = random_state(4)
-    turned = [dfs.evolve(PAIR, before + ZRotation(2 * PI * k / 3) + after, noise, state) for k in range(3)]
-    sequence = before + Gradient() + after
-    assert np.abs(dfs.evolve(PAIR, sequence, noise, state) - np.mean(turned, axis=0)).max() < 2e-6
-    assert np.abs(dfs.average_channel(PAIR, sequence, noise).apply(state) - np.mean(turned, axis=0)).max() < 2e-6
+
+    def sequence(gradient):
+        return READ + Sequence(gradient(strength) + between for strength in strengths)
+
+    wound = sequence(lambda strength: Gradient(strength=strength))
+    times = [wound.duration / 2, wound.duration]
+    slices = [sequence(lambda strength, z=z: ZRotation(2 * PI * strength * z / 9)) for z in range(9)]
+    mean = np.mean([dfs.evolve(system, each, noise, state, times) for each in slices], axis=0)
+    assert np.abs(dfs.evolve(system, wound, noise, state, times) - mean).max() < 2e-6
+    assert np.abs(dfs.average_channel(system, wound, noise).apply(state) - mean[-1]).max() < 2e-6
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "signal"), [(1, 1, 1), (-0.37, -0.37, 1), (1, 2, 0), (1, -1, 0), (1, 1.01, 0), (None, None, 0)]
+)
+def test_equal_gradients_refocus(first, second, signal):
+    echo = Sequence([READ, Gradient(first), Rotation(PI), Gradient(second)])
+    assert dfs.nmr_spectrum(dfs.SpinSystem([50]), echo).amplitudes[0] == pytest.approx(signal)
+
+
+@pytest.mark.parametrize(("strengths", "signal"), [((RATIO, 1), 1), ((80, 20.1), 1), ((1, 1), 0)])
+def test_gradients_in_the_ratio_of_the_nuclei_select_a_transfer(strengths, signal):
+    swap = dfs.Unitary(np.eye(4)[[0, 2, 1, 3]])
+    sequence = Sequence([Gradient(strengths[0]), swap, Gradient(-strengths[1])])
+    assert np.allclose(dfs.evolve(CHLOROFORM, sequence, None, half("xi")), signal * half("ix"))
+
+
+def test_a_preparation_is_not_undone_by_later_gradients():
+    prepare = preparations.pseudo_pure(PAIR)
+    thermal = half("zi") + half("iz")
+    rest = Sequence([READ, Gradient(), READ]) + prepare
+    in_turn = dfs.evolve(PAIR, rest, None, dfs.evolve(PAIR, prepare, None, thermal))
+    assert np.allclose(dfs.evolve(PAIR, prepare + rest, None, thermal), in_turn)
 
 
 def test_a_gradient_keeps_the_pair_code_but_no_coherence_between_unlike_spins():
@@ -153,7 +185,7 @@ def test_rotations_about_z_and_spins_by_name():
     assert [text.get_text() for text in dfs.plots.sequence(by_label + Gradient()).get_yticklabels()] == ["A", "b"]
 
 
-@pytest.mark.parametrize("step", [Gradient(), ZRotation(1, ["A"]), Rotation(1, spins=["A", 1])])
+@pytest.mark.parametrize("step", [Gradient(strength=None), ZRotation(1, ["A"]), Rotation(1, spins=["A", 1])])
 def test_new_steps_are_stored_as_version_2(step, tmp_path):
     dfs.save_sequence(Sequence([step]), tmp_path / "s.json")
     assert json.loads((tmp_path / "s.json").read_text())["format_version"] == 2
@@ -194,6 +226,25 @@ def test_inversion_recovery(time, noise):
     )
 
 
+@pytest.mark.parametrize("system", [replace(PAIR, t1=[1, 1]), replace(CHLOROFORM, t1=[1, 1])], ids=["", "carbon alone"])
+def test_evolve_leads_a_deviation_to_equilibrium_as_the_spectrum_does(system):
+    thermal = half("zi") + half("iz") if system.nuclei is None else half("z")
+    recovered = dfs.evolve(system, Sequence([Rotation(PI), Delay(5)]), None, thermal)
+    assert np.allclose(recovered, (1 - 2 * np.exp(-5)) * thermal, atol=1e-5)
+    ground = np.eye(len(thermal))[0]
+    assert np.allclose(dfs.evolve(system, Sequence([Delay(50)]), None, ground), np.eye(len(ground)) / len(ground))
+
+
+@pytest.mark.parametrize("pulse", [Rotation(PI), Pulse(1e-4, 5e3)], ids=["closed form", "quadrature"])
+def test_many_times_under_slow_noise_are_each_the_end_of_a_shorter_train(pulse):
+    spin = dfs.SpinSystem([20], t1=[2 if isinstance(pulse, Rotation) else np.inf])
+    noise = dfs.OUNoise(100, 1 if isinstance(pulse, Rotation) else np.inf)
+    echo = Sequence([Delay(1e-3), pulse, Delay(1e-3)])
+    states = dfs.evolve(spin, echo * 400, noise, half("x") - half("z"), echo.duration * np.arange(401))
+    for count in (0, 1, 7, 400):
+        assert np.allclose(states[count], dfs.evolve(spin, echo * count, noise, half("x") - half("z")), atol=2e-6)
+
+
 def test_what_grows_back_is_turned_by_later_pulses():
     spin = dfs.SpinSystem([10], t1=[1])
     sequence = Sequence([Rotation(PI), Delay(0.3), Rotation(PI), Delay(0.5), READ])
@@ -226,7 +277,7 @@ def test_a_spectrum_from_any_state_and_in_one_phase():
 
 def test_a_design_goes_wherever_a_sequence_does(tmp_path):
     sequence = Sequence([Pulse(1e-4, 2e3), Delay(1e-3)])
-    design = dfs.Design(sequence, dfs.load_design(dfs.data.shipped.PULSES / "two-spin" / "smp-y90.json").report)
+    design = dfs.Design(sequence, dfs.load_design(Path(__file__).parent / "released/design-1.json").report)
     assert (
         design + design == 2 * design == design * 2 == sequence + design == Sequence([design, design]) == sequence * 2
     )

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -50,9 +52,53 @@ def test_a_narrow_line_is_found_at_its_break():
     )
 
 
-def test_a_divergent_integral_warns():
-    with pytest.warns(dfs.AccuracyWarning, match="did not converge"):
-        dfs.spectral_error(SPIN, dfs.Sequence([dfs.Delay(1e-3)]), lambda f: 1 / f)
+@pytest.mark.parametrize(("count", "power"), [(0, 1), (0, 1.5), (1, 3), (2, 5.5)])
+def test_a_divergent_integral_is_refused(count, power):
+    sequence = dfs.decoupling.cpmg(count, 1) if count else dfs.Sequence([dfs.Delay(1)])
+    with pytest.raises(ValueError, match="diverges at 0 Hz"):
+        dfs.spectral_error(SPIN, sequence, lambda f: 1e-6 / f**power)
+
+
+@pytest.mark.parametrize(
+    ("count", "power"), [(0, 0.5), (0, 0.99), (1, 2), (1, 2.6), (1, 2.99), (2, 4.5), (2, 4.99), (5, 2.9), (200, 4.9)]
+)
+@pytest.mark.parametrize("duration", [1, 3e-6])
+def test_a_spectrum_as_steep_as_the_integral_allows(count, power, duration):
+    """With jumps c at the times t, ∫ F / fᵖ df is a sum over c c |t - t|ᵖ⁺¹, by Euler's integral for Γ."""
+    times = np.array([0, *((np.arange(count) + 0.5) / max(count, 1)), 1])
+    jumps = np.diff((-1.0) ** np.arange(count + 1), prepend=0, append=0)
+    lags = np.abs(np.subtract.outer(times, times))
+    euler = -np.pi / (2 * math.gamma(power + 2) * np.sin(np.pi * (power + 1) / 2)) if power != 2 else np.pi / 12
+    wanted = 1e-5 * (2 * np.pi) ** (power - 1) / 4 * euler * (jumps @ lags ** (power + 1) @ jumps)
+    sequence = dfs.decoupling.cpmg(count, duration) if count else dfs.Sequence([dfs.Delay(duration)])
+    found = dfs.spectral_error(SPIN, sequence, lambda f: 1e-5 / duration / (f * duration) ** power)
+    assert found == pytest.approx(wanted, rel=1e-3)
+
+
+def test_the_steep_echoes_have_their_known_errors():
+    errors = [dfs.spectral_error(SPIN, dfs.decoupling.cpmg(1, 1), lambda f, p=p: 1e-3 / f**p) for p in (2.6, 2)]
+    assert errors == pytest.approx([1.2665e-3, 1e-3 * np.pi**2 / 24], rel=1e-3)  # ∫ sin⁴x / x⁴ dx = π/3
+
+
+GAPPED = dfs.System(1e3 * dfs.pauli("z") / 2)
+LOCKED = dfs.Sequence([dfs.Delay(0.3)])
+
+
+@pytest.mark.parametrize("sequence", [LOCKED, dfs.Sequence([dfs.Delay(0.15), dfs.Unitary(dfs.pauli("x"))] * 2)])
+@pytest.mark.parametrize("tau_c", [10, 0.1, 1e-3])
+@pytest.mark.parametrize("rms_hz", [30, 3, 0.1])
+def test_a_spectral_error_is_right_or_refused_under_a_gap(sequence, tau_c, rms_hz):
+    noise = dfs.OUNoise(rms_hz, tau_c, operator=dfs.pauli("x") / 2)
+    exact = 1 - dfs.average_channel(GAPPED, sequence, noise, tol=1e-10).fidelity()
+    second_order = 1e6 * dfs.spectral_error(
+        GAPPED, sequence, lambda f: noise.spectrum(f) / 1e6, operator=noise.operator
+    )
+    try:
+        assert dfs.spectral_error(GAPPED, sequence, noise.spectrum, operator=noise.operator) == pytest.approx(
+            exact, rel=0.4
+        )
+    except ValueError as refusal:
+        assert "average_channel" in str(refusal) and second_order != pytest.approx(exact, rel=0.05)
 
 
 @pytest.mark.parametrize("steps", [[], [dfs.Rotation(1)]])
@@ -87,9 +133,9 @@ def test_a_line_far_beyond_the_pulse_rate_is_found(centre, area):
     assert error == pytest.approx(wanted, rel=1e-3) and wanted > 1e-3
 
 
-def test_a_line_beyond_the_widest_band_warns(monkeypatch):
+def test_a_line_beyond_the_widest_band_is_refused(monkeypatch):
     monkeypatch.setattr(table, "MAX_LOBES", 1000)
-    with pytest.warns(dfs.AccuracyWarning, match="stops at 1e\\+03 Hz"):
+    with pytest.raises(ValueError, match="stops at 1e\\+03 Hz"):
         dfs.spectral_error(SPIN, dfs.decoupling.cpmg(4, 1), lambda f: 1e-3 + 1e6 * (np.abs(f - 1e7) < 1e4))
 
 

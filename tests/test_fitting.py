@@ -40,16 +40,24 @@ def test_the_intervals_cover_the_truth():
     assert max(high / low for fit in fits for low, high in fit.intervals[0]) < 1.4  # and not because they are wide
 
 
+NO_FEATURES = dict.fromkeys(["baseline", "own_amplitudes", "pulse_loss", "modulation"], False)
+
+
 def test_two_terms_and_too_few_of_them():
     truth = [dfs.OUNoise(40, 2e-4), dfs.OUNoise(25, 3e-2)]
     counts, durations, signals = decays(truth, [0, 1, 4, 32, 256], 0.2)
-    fit = dfs.fit_noise(counts, durations, signals := noisy(signals, 1), 0.01, terms=None)
+    signals = noisy(signals, 1)
+    with pytest.warns(UserWarning, match="the decays show 2 terms"):
+        fit = dfs.fit_noise(counts, durations, signals, 0.01)
     assert [(t.rms_hz, t.tau_c) for t in fit.noise] == [pytest.approx((t.rms_hz, t.tau_c), rel=0.25) for t in truth]
     page = fit._repr_html_()
     assert "term 2" in page and page.count("data:image/png") == 1
+    with pytest.raises(ValueError, match="does not fit.*too few terms"):
+        dfs.fit_noise(counts, durations, signals, 0.01, terms=1, r2=0, **NO_FEATURES)
+    counts, durations, signals = decays([truth[0], dfs.OUNoise(5, 3e-2)], [0, 1, 4, 32, 256], 0.2)
     for sigma in (0.01, None):
         with pytest.warns(dfs.AccuracyWarning) as said:
-            dfs.fit_noise(counts, durations, signals, sigma)
+            dfs.fit_noise(counts, durations, noisy(signals, 1), sigma, terms=1, r2=0, **NO_FEATURES)
         assert "does not fit" in str(said[0].message) and "support terms=2" in str(said[1].message)
 
 
@@ -159,5 +167,24 @@ def test_a_spectrum_becomes_terms_with_their_misfit():
     assert misfit < 0.05 and len(noise) <= 9
     (term,), _ = dfs.fit_spectrum(NOISE.spectrum, 1, 1e4, tol=1e-6)
     assert (term.rms_hz, term.tau_c) == pytest.approx((30, 1e-3))
-    with pytest.warns(dfs.AccuracyWarning, match="faster than 1/f²"):
-        assert dfs.fit_spectrum(lambda f: f**-3.0, 1, 100).misfit > 1
+    with pytest.raises(ValueError, match="faster than 1/f²; spectral_error"):
+        dfs.fit_spectrum(lambda f: f**-3.0, 1, 100)
+
+
+@pytest.mark.parametrize("power", [0, 0.7, 1, 1.5, 2])
+def test_a_fitted_spectrum_is_flat_below_its_band_and_falls_above_it(power):
+    with warnings.catch_warnings(action="ignore"):
+        noise, misfit = dfs.fit_spectrum(lambda f: 2e4 / f**power, 1, 1e4)
+    f = np.geomspace(1e-6, 1e10, 3201)
+    continued = 2e4 / np.clip(f, 1, 1e4) ** power / np.maximum(1, f / 1e4) ** 2
+    ratios = sum(term.spectrum(f) for term in noise) / continued
+    assert ratios.max() < 1.63 and np.abs(ratios - 1)[(f > 5) & (f < 2e3)].max() < 0.05
+    assert np.abs(ratios - 1)[1200:2001].max() == pytest.approx(misfit, rel=0.02)
+    assert np.trapezoid(ratios * continued, f) == pytest.approx(np.trapezoid(continued, f), rel=0.12)
+
+
+def test_the_coherence_under_a_fitted_random_walk():
+    with pytest.warns(dfs.AccuracyWarning, match="round off the spectrum's corner"):
+        noise, _ = dfs.fit_spectrum(lambda f: 2e4 / f**2, 1, 1e4)
+    channel = dfs.average_channel(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(2e-3)]), noise)
+    assert 2 * channel.fidelity() - 1 == pytest.approx(0.923, abs=0.004)

@@ -175,7 +175,7 @@ def test_without_a_spectrometer_the_grid_suits_the_consoles(tmp_path):
 
 def test_the_loss_off_the_clock_is_that_of_the_console(tmp_path):
     with pytest.warns(dfs.AccuracyWarning, match="not on the clock"):
-        export = dfs.write_shape(ODD, tmp_path / "shape", system=ACID, points=500)
+        export = dfs.write_shape(ODD, tmp_path / "shape", system=ACID, points=500, force=True)
     inova = as_played(tmp_path / "shape", export, 50e-9, np.floor)
     assert (
         export.loss == pytest.approx(1 - dfs.gate_fidelity(ACID, inova, dfs.propagator(ACID, ODD)))

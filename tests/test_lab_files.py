@@ -106,7 +106,7 @@ def test_the_user_can_always_say(load):
             {},
             "'y' is not understood, and could be the signal",
         ),
-        ((INPUTS / "thousands-points-tabs.txt").read_text(), {}, "'8.612' is ambiguous beside '612'"),
+        ((INPUTS / "thousands-points-tabs.txt").read_text(), {}, "'8.612' is ambiguous"),
     ],
 )
 def test_a_doubt_is_refused_with_the_call_to_make(load, text, options, cause):
@@ -154,15 +154,24 @@ def test_a_study_is_told_in_the_same_way(tmp_path):
         steps.plan(steps.Settings(**settings))
 
 
+@pytest.mark.parametrize("mhz", ["300", "200.13", "500", "600", "{13C = 500}"])
+def test_the_name_of_the_magnet_is_not_taken_for_the_frequency_of_carbons(tmp_path, mhz):
+    text = (INPUTS / "proton-mhz-for-carbon.toml").read_text()
+    (tmp_path / "m.toml").write_text(text.replace("600", mhz))
+    with pytest.raises(ValueError, match="write spectrometer_mhz = {1H = "):
+        dfs.load_molecule(tmp_path / "m.toml")
+    for clear, carbon_mhz in (("{13C = 300}", 300), ("201.2", 201.2), ("125.7", 125.7), ("100", 100)):
+        (tmp_path / "m.toml").write_text(text.replace("600", clear))
+        assert dfs.load_molecule(tmp_path / "m.toml").shifts_hz[0] == pytest.approx(carbon_mhz * 125.3 / 2)
+
+
 def test_molecules_and_shapes(tmp_path):
     assert dfs.load_molecule(INPUTS / "molecule-blank-diagonal.csv").shifts_hz == (0, 0, 0)
-    with pytest.warns(UserWarning, match="13C at 600 MHz needs 56 T.*{1H = 600}"):
-        dfs.load_molecule(INPUTS / "proton-mhz-for-carbon.toml")
     (tmp_path / "m.toml").write_text((INPUTS / "proton-mhz-for-carbon.toml").read_text().replace("600", "{1H = 600}"))
     with pytest.warns(UserWarning, match="puts 13C at 150.87"):
         assert dfs.load_molecule(tmp_path / "m.toml").shifts_hz[0] == pytest.approx(150.87 * 125.3 / 2, rel=1e-4)
     assert len(dfs.read_shape(INPUTS / "bruker-without-end.exc", 1e-3, 1e3)) == 3
-    with pytest.warns(UserWarning, match="may be amplitude and phase"):
+    with pytest.raises(ValueError, match="may be amplitude and phase"):
         dfs.read_shape(INPUTS / "amplitude-phase-step.txt", 1e-3, 1e3)
 
 
@@ -177,7 +186,8 @@ def test_a_lone_free_decay_gets_an_offset_and_a_phase(name, rms_hz, offset_hz, p
     assert low < rms_hz < 1.01 * high and fit.noise[0].rms_hz == pytest.approx(rms_hz, rel=0.06) and not fit.coupling_hz
     assert fit.offset_hz == pytest.approx(offset_hz, rel=0.01) and fit.phase == pytest.approx(phase, abs=0.03)
     assert np.std(fit.signal(0, decays.durations) - decays.signals) < 0.02
-    assert "does not fit" in " ".join(quiet_fit(*decays, terms=0, static=True, modulation=False).remarks)
+    with pytest.raises(ValueError, match="does not fit"):
+        quiet_fit(*decays, terms=0, static=True, modulation=False)
 
 
 def test_the_intervals_cover_a_beat_that_the_data_cannot_show():

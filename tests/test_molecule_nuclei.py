@@ -60,8 +60,8 @@ def test_a_spin_other_than_a_half_is_refused(load, form, label):
     ],
 )
 def test_labels_in_doubt_ask_for_the_nuclei(load, form, labels):
-    with pytest.warns(UserWarning, match="all spins are taken to be alike, .*unless you"):
-        assert load(form(labels)).nuclei is None
+    with pytest.raises(ValueError, match="to say what they are, .*nucle"):
+        load(form(labels))
 
 
 @pytest.mark.parametrize("form", [table, toml])
@@ -122,14 +122,14 @@ def test_stated_nuclei(load, text):
 @pytest.mark.parametrize(
     ("text", "remark"),
     [
-        (",A,B,type\nA,1200,,13C\nB,54,-800,1H\n", "names 13C, 1H was skipped"),
-        ("# C1 H2\n1200,54\n54,-800\n", "names 13C, 1H was skipped"),
+        (",A,B,type\nA,1200,,13C\nB,54,-800,1H\n", "names 13C, 1H; to say"),
+        ("# C1 H2\n1200,54\n54,-800\n", "names 13C, 1H; to say"),
         (",A,B\nA,500134028,\nB,215,125767534\n", "374.4 MHz apart"),
     ],
 )
 def test_other_signs_of_several_nuclei(load, text, remark):
-    with pytest.warns(UserWarning, match=remark):
-        assert load(text).nuclei is None
+    with pytest.raises(ValueError, match=remark):
+        load(text)
 
 
 def test_larmor_frequencies_put_each_nucleus_on_its_carrier(load):

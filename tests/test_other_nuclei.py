@@ -1,5 +1,6 @@
 """Undriven spins that flip: simulated where that is affordable, and bounded where it is not."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -119,3 +120,27 @@ def test_two_protons_exchange_through_a_third():
 @pytest.mark.parametrize("seed", range(20))
 def test_the_bound_holds_on_random_networks(seed):
     assert hunt_networks.draw(seed) <= 1
+
+
+def test_a_nucleus_of_negative_gamma_against_the_laboratory_frame():
+    """Two protons and ¹⁵N, with H = -γ B (1 + δ) S_z + 2πJ S·S and a linear coil. Only the field is scaled down."""
+    carriers_hz = np.array([4e5, 4e5, 4e5 * -0.10136767])  # γB/2π, with its sign
+    shifts_hz, couplings_hz = np.array([150, -90, 40]), {(0, 1): 12, (0, 2): -92, (1, 2): 25}
+    molecule = dfs.SpinSystem(shifts_hz, couplings_hz, nuclei=["1H", "1H", "15N"])
+    x, z = (np.array([dfs.spin_operator(axis, k, 3) for k in range(3)]) for axis in "xz")
+    static_hz = np.tensordot(-carriers_hz - np.sign(carriers_hz) * shifts_hz, z, 1)
+    static_hz = static_hz + sum(hz * dfs.exchange(a, b, 3) for (a, b), hz in couplings_hz.items())
+
+    duration, steps = 0.01, 80_000
+    times = (np.arange(steps) + 0.5) * duration / steps
+    coils_hz = 2 * np.array([100, 100, 60]) * np.cos(2 * np.pi * np.outer(times, carriers_hz))
+    half = expm(-1j * np.pi * static_hz * duration / steps)
+    _, vectors = np.linalg.eigh(np.tensordot([1, 2, 4], x, 1))
+    spin_x = np.einsum("ai,kab,bi->ki", vectors.conj(), x, vectors).real
+    kicks = vectors * np.exp(-2j * np.pi * duration / steps * coils_hz @ spin_x)[:, None] @ vectors.conj().T
+    unitary = functools.reduce(lambda so_far, step: step @ so_far, half @ kicks @ half)
+    rotating = expm(-2j * np.pi * duration * np.tensordot(carriers_hz, z, 1)) @ unitary
+
+    mirror = dfs.pauli("xxi")  # we count towards higher ppm, which turns each nucleus of positive γ over
+    drive = dfs.Sequence([dfs.Drive(duration, {"1H.x": 100, "15N.x": 60})])
+    assert dfs.gate_fidelity(molecule.to_system(), drive, mirror @ rotating @ mirror) > 0.999

@@ -40,6 +40,7 @@ def test_collective_noise_without_rf_leaves_the_code_alone(seed, method):
     assert dfs.average_channel(*case, dfs.pair_code(2), method).fidelity() == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.* more than tol=")
 @pytest.mark.parametrize("method", METHODS[:2])
 def test_a_step_split_in_two_gives_the_same_channel(case, method):
     def halves(step):

@@ -45,3 +45,12 @@ def test_lindblad():
             qutip.Qobj(h), state, [0, duration], [jump], options={"atol": 1e-12, "rtol": 1e-10}
         ).final_state
     assert np.abs(dfs.lindblad_channel(ref.PAIR, STEPS, t2=0.004).apply(rho.full()) - state.full()).max() < 1e-7
+
+
+def test_a_ket_is_a_state():
+    pair, read = dfs.load_molecule("two-spin"), dfs.Sequence([dfs.Rotation(1.0)])
+    ket = qutip.tensor(qutip.basis(2, 0), (qutip.basis(2, 0) + 1j * qutip.basis(2, 1)).unit())
+    for state in (ket, ket.proj()):
+        assert np.allclose(dfs.evolve(pair, read, None, state), dfs.evolve(pair, read, None, ket.full().ravel()))
+        lines = dfs.nmr_spectrum(pair, read, state=state).amplitudes
+        assert np.allclose(lines, dfs.nmr_spectrum(pair, read, state=ket.full()).amplitudes)

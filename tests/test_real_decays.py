@@ -21,10 +21,11 @@ def is_the_noise(noise):
 
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("sigma", [0.01, None])
-def test_a_glaring_feature_is_named_and_its_option_deals_with_it(feature, sigma):
+def test_a_glaring_feature_is_fitted_by_default_as_by_its_option(feature, sigma):
     spoil, option = FEATURES[feature]
     data = *COMPLETE[:2], noisy(spoil(*COMPLETE, 1), 0), sigma
-    assert any("the decays show" in text and f"{next(iter(option))}=" in text for text in quiet_fit(*data).remarks)
+    by_default = quiet_fit(*data)
+    assert is_the_noise(by_default.noise) and "so that is fitted too" in by_default.remarks[0]
     fit = quiet_fit(*data, **{"r2": 0} | NO_FEATURES | option)
     assert is_the_noise(fit.noise) and not fit.remarks and "image/png" in fit._repr_html_()
     found = {"plain rate": fit.r2 / 20, "baseline": fit.baseline / 0.5, "loss at each pulse": fit.pulse_loss / 0.015}
@@ -55,16 +56,30 @@ def one_train():
 
 
 def test_one_train_gives_a_rate_and_nothing_else():
-    with pytest.warns(dfs.AccuracyWarning, match=r"500 µs apart. That gives a rate, 1\.2\d /s.* such as 100 µs"):
-        fit = dfs.fit_noise(*one_train(), terms=None)
-    assert fit.intervals == [((0, np.inf), (0, np.inf))]
+    with pytest.raises(ValueError, match=r"500 µs apart. That gives a rate, 1\.2\d /s.* such as 100 µs"):
+        dfs.fit_noise(*one_train())
+    assert quiet_fit(*one_train(), terms=0, r2="fit").r2 == pytest.approx(1.25, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("r2", "baseline", "coupling_hz", "words"),
+    [(10, 0, 0, "plain rate"), (0, 0.5, 0, "baseline"), (0, 0, 54, "modulation"), (10, 0.5, 0, "baseline")],
+)
+def test_the_default_fit_adds_what_the_decays_show_and_says_so(r2, baseline, coupling_hz, words):
+    counts, durations, signals = COMPLETE
+    signals = baseline + (1 - baseline) * signals * np.exp(-r2 * durations) * np.cos(np.pi * coupling_hz * durations)
+    with pytest.warns(UserWarning) as said:
+        fit = dfs.fit_noise(counts, durations, signals, 0.003)
+    assert [(term.rms_hz, term.tau_c) for term in fit.noise] == [pytest.approx((30, 1e-3), rel=1e-3)]
+    assert (fit.r2, fit.baseline, fit.coupling_hz) == pytest.approx((r2, baseline, coupling_hz), rel=1e-3)
+    assert words in str(said[0].message) and [str(each.message) for each in said] == fit.remarks
 
 
 def test_a_rising_signal_needs_a_baseline_but_a_negative_one_does_not():
     counts, durations, signals = COMPLETE
     with pytest.raises(ValueError, match="rises.*baseline=True"):
-        dfs.fit_noise(counts, durations, noisy((1 - signals) / 2, 0))
-    assert is_the_noise(quiet_fit(counts, durations, noisy((1 - signals) / 2, 0), baseline=True).noise)
+        dfs.fit_noise(counts, durations, noisy((1 - signals) / 2, 0), baseline=False)
+    assert is_the_noise(quiet_fit(counts, durations, noisy((1 - signals) / 2, 0)).noise)
     assert all(holds([NOISE], dfs.fit_noise(counts, durations, noisy(-signals, 0))))
 
 

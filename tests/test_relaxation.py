@@ -84,7 +84,7 @@ def test_other_methods_say_that_they_cannot():
     for method in ("cumulant", "monte-carlo"):
         with pytest.raises(ValueError, match="cannot include the system's T1 and T2"):
             dfs.average_channel(RELAXING, STEPS, NOISE, method=method)
-    with pytest.warns(UserWarning, match="cannot include the system's T1 and T2"):
+    with pytest.raises(ValueError, match="cannot include the system's T1 and T2.*average_channel"):
         dfs.spectral_error(RELAXING, STEPS, NOISE.spectrum, dfs.pair_code(1))
 
 
@@ -135,11 +135,10 @@ def test_what_a_table_leaves_in_doubt(tmp_path):
         (tmp_path / "m").write_text(f",Ca,Cb,{heading}\nCa,1200,,{first}\nCb,54,-800,\n")
         return dfs.load_molecule(tmp_path / "m")
 
-    with pytest.warns(UserWarning, match="'T2' has no unit, so it is read in s"):
-        assert load("T2").t2 == (1.5, np.inf)
     with pytest.warns(UserWarning, match="T2.* are not used"):
         assert not load("T2* (s)").relaxes
     for arguments, cause in (
+        (["T2", "1200"], r"'T2' has no unit; head it such as 'T2 \(s\)'"),
         (["T2 (Hz)"], "no unit of time"),
         (["T1 (s)", "0"], "positive"),
         (["T1", "long"], "number"),

@@ -38,6 +38,30 @@ def test_sequence_version_2():
     assert dfs.load_sequence(FOLDER / "sequence-2.json").steps == steps
 
 
+def test_the_gradients_of_version_2_still_spoil():
+    echo = dfs.load_sequence(FOLDER / "sequence-2-gradients.json")
+    assert not dfs.nmr_spectrum(dfs.SpinSystem([50]), echo).amplitudes.any()
+
+
+def test_sequence_version_3(tmp_path):
+    sequence = dfs.Sequence([dfs.Gradient(), dfs.Gradient(strength=-2), dfs.Gradient(strength=None)])
+    assert dfs.load_sequence(FOLDER / "sequence-3.json") == sequence
+    dfs.save_sequence(sequence, tmp_path / "s.json")
+    assert (tmp_path / "s.json").read_text() == (FOLDER / "sequence-3.json").read_text()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_saved_molecule_whose_labels_would_now_be_refused():
+    assert dfs.load_molecule(FOLDER / "molecule-2-group.toml") == dfs.SpinSystem([1, 2, 3], {(0, 1): 54})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["shape-1.2.RF", "shape-1.2.bruker", "shape-1.3.RF", "shape-1.3.bruker"])
+def test_shapes_that_state_their_sense(name):
+    waveform = [cmath.rect(step.amplitude_hz, step.phase) for step in dfs.read_shape(FOLDER / name, 3e-5, 4000)]
+    assert waveform == pytest.approx([cmath.rect(1000, 0.5), cmath.rect(2000, 1), cmath.rect(500, -2)], rel=1e-7)
+
+
 def test_design_version_1():
     sequence, report = dfs.load_design(FOLDER / "design-1.json")
     system, noise = dfs.load_molecule(FOLDER / "molecule-1.toml"), dfs.OUNoise(**report.settings["noise"][0])

@@ -80,12 +80,14 @@ def test_patterns_are_not_rf_shapes(tmp_path, name, text, kind):
     [
         ("pulse.txt", "100.0 0.0\n50.0 90.0\n100.0 180.0\n", "may be amplitude and phase"),
         ("pulse.RF", "100.0 0.0\n50.0 90.0\n100.0 180.0\n", "may be amplitude and phase"),
-        ("pulse.RF", "90 0 1023\n180 180 1023\n90 0 1023\n", "may be a decoupling pattern"),
+        ("pulse.RF", "90 0 1023\n180 180 1023\n90 0 1023\n", "as in a decoupling pattern"),
+        ("pulse.RF", "1023 0 1\n500 90 1\n1023 180 1\n", "may be amplitude and phase"),
+        ("pulse", "1023 0 1\n500 90 1\n1023 180 1\n", "may be amplitude and phase"),
     ],
 )
-def test_columns_in_doubt_warn(tmp_path, name, text, doubt):
-    with pytest.warns(UserWarning, match=doubt):
-        assert read(tmp_path, text, name).shape == (2, 3)
+def test_columns_in_doubt_are_refused(tmp_path, name, text, doubt):
+    with pytest.raises(ValueError, match=doubt):
+        read(tmp_path, text, name)
 
 
 def test_two_columns_that_can_only_be_a_varian_shape(tmp_path):
@@ -164,6 +166,8 @@ def test_what_cannot_be_played_is_refused(tmp_path):
         dfs.write_shape(
             dfs.Sequence([dfs.Pulse(1e-6, 5e5), dfs.Delay(np.pi)]), tmp_path / "shape", system=dfs.SpinSystem([2e4])
         )
+    with pytest.raises(ValueError, match="loses .* of fidelity.*force=True"):
+        dfs.write_shape(SMP_GATE, tmp_path / "shape", points=20)
     assert not (tmp_path / "shape").exists()
     with pytest.warns(dfs.AccuracyWarning, match="loses"):
-        dfs.write_shape(SMP_GATE, tmp_path / "shape", points=5)
+        dfs.write_shape(SMP_GATE, tmp_path / "shape", points=20, force=True)

@@ -21,9 +21,8 @@ X, Y, Z = ((dfs.pauli(axis + "i") + dfs.pauli("i" + axis)) / 2 for axis in "xyz"
 
 
 def lifetime(system, operator, times):
-    early, late = np.einsum(
-        "ab,tba->t", operator, dfs.evolve(system, Sequence([Delay(times[1])]), None, operator, times)
-    )
+    states = dfs.evolve(system, Sequence([Delay(times[1])]), None, Z + operator, times) - Z  # Z is the equilibrium
+    early, late = np.einsum("ab,tba->t", operator, states)
     return (times[1] - times[0]) / np.log(early.real / late.real)
 
 
@@ -33,9 +32,9 @@ def test_all_three_lifetimes_come_out_as_given(t2, singlet):
     assert lifetime(pair, Z, [0, 3]) == pytest.approx(5, rel=1e-5)
     assert lifetime(pair, X, [0, 3]) == pytest.approx(t2 or 5, rel=1e-5)
     if singlet == np.inf:
-        assert np.allclose(dfs.evolve(pair, Sequence([Delay(100)]), None, ORDER), ORDER)
+        assert np.allclose(dfs.evolve(pair, Sequence([Delay(100)]), None, Z + ORDER), Z + ORDER)
     else:
-        assert lifetime(pair, ORDER, [60, 61]) == pytest.approx(
+        assert lifetime(pair, ORDER, [60, 61] if singlet > 2.5 else [0, 3]) == pytest.approx(
             singlet, rel=1e-3
         )  # where T₂ ≠ T₁, a faster mode must die out first
 
@@ -43,7 +42,7 @@ def test_all_three_lifetimes_come_out_as_given(t2, singlet):
 def test_the_dipolar_part_has_solomons_rates():
     """In extreme narrowing W₀ : W₁ : W₂ = 2 : 3 : 12, so the cross-relaxation is half a spin's own rate."""
     pair = replace(NEAR, couplings_hz={}, singlet_times={(0, 1): np.inf})
-    state = dfs.evolve(pair, Sequence([Delay(2)]), None, dfs.pauli("zi") / 4)
+    state = dfs.evolve(pair, Sequence([Delay(2)]), None, Z + dfs.pauli("zi") / 4) - Z
     own, other = (np.trace(state @ dfs.pauli(word)).real for word in ("zi", "iz"))
     assert (own + other, own - other) == pytest.approx((np.exp(-2 / 5), np.exp(-2 / 15)))
 
@@ -85,7 +84,15 @@ def test_slic_and_m2s_reach_their_known_shares(pair):
     m2s = preparations.m2s(pair)
     assert slic.duration == pytest.approx(0.11785, abs=1e-5) and sum(step.kind == "delay" for step in m2s) == 43
     for sequence, share in ((slic, 0.999160), (m2s, 0.963100)):
-        assert abs(SINGLET @ dfs.evolve(pair, sequence, None, Z) @ SINGLET) == pytest.approx(share, abs=1e-6)
+        assert SINGLET @ dfs.evolve(pair, sequence, None, Z) @ SINGLET == pytest.approx(share, abs=1e-6)
+
+
+@pytest.mark.parametrize("apart_hz", [20, 30, 50])
+def test_m2s_is_refused_where_it_would_miss_the_singlet_and_slic_does_not(apart_hz):
+    pair = replace(IDEAL, shifts_hz=[apart_hz, 0])
+    with pytest.raises(ValueError, match="reach only .* use slic"):
+        preparations.m2s(pair)
+    assert (SINGLET @ dfs.evolve(pair, preparations.slic(pair), None, Z) @ SINGLET).real > 0.93
 
 
 def test_two_thirds_of_the_magnetisation_can_come_back():

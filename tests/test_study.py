@@ -23,6 +23,16 @@ from dfs_control.lab.study.arrangement import arrange
 X90 = dfs.pauli_rotation("x", np.pi / 2)
 
 
+@pytest.fixture(autouse=True)
+def signals_as_in_a_terminal():
+    """Under nohup or in the background, the tests would start with these signals ignored."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGHUP: signal.SIG_DFL, signal.SIGTERM: signal.SIG_DFL}
+    found = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in found.items():
+        signal.signal(number, handler)
+
+
 def contents(place):
     return {path.name: path.read_bytes() for path in place.iterdir()}
 
@@ -86,7 +96,7 @@ def test_a_study_that_fails_late_keeps_its_gate_and_replaces_nothing(tmp_path, m
 
     monkeypatch.setattr(study, "design", design)
     monkeypatch.setattr(study, "export", Mock(side_effect=failure))
-    for place in (tmp_path, tmp_path / "unfinished-1", tmp_path / "unfinished-2"):
+    for place in (tmp_path / "unfinished-1", tmp_path / "unfinished-2"):
         with pytest.raises(end):
             cli.main(["study", "two-spin", "--out", str(tmp_path)])
         assert contents(place) == {"gate.json": stored} and f"kept in {place}\n" in capsys.readouterr().out
@@ -101,7 +111,7 @@ def test_the_terminal_shows_progress_and_a_kill_keeps_the_gate(tmp_path):
         process.send_signal(signal.SIGTERM)
         shown += process.stdout.read()  # ends only when no process holds the pipe
     assert b"1/4 Designing" in shown and b"interrupted" in shown and process.returncode == 1
-    assert dfs.load_design(tmp_path / "gate.json").report.stopped == "interrupted"
+    assert dfs.load_design(tmp_path / "unfinished-1/gate.json").report.stopped == "interrupted"
 
 
 def quick_study(monkeypatch, text):
@@ -124,7 +134,7 @@ def test_the_folder_holds_one_whole_study_whatever_comes_between_two_moves(tmp_p
 
     def disturbed(source, target):
         present = [path for path in tmp_path.iterdir() if path.is_file()]
-        assert len({path.read_text() for path in present}) <= 1  # even a kill would leave no mixture
+        assert len({path.read_text()[:3] for path in present}) <= 1  # even a kill would leave no mixture
         assert len(present) == 3 or not (tmp_path / "report.html").exists()
         if next(moves) == move:
             if name == "OSError":
@@ -135,19 +145,87 @@ def test_the_folder_holds_one_whole_study_whatever_comes_between_two_moves(tmp_p
     monkeypatch.setattr(Path, "replace", disturbed)
     with pytest.raises(SystemExit) if name == "OSError" else contextlib.nullcontext():
         cli.main(["study", "two-spin", "--out", str(tmp_path)])
-    assert [path.read_text() for path in tmp_path.glob("*.*")] == ["old" if name == "OSError" else "new"] * 3
+    assert [path.read_text()[:3] for path in tmp_path.glob("*.*")] == ["old" if name == "OSError" else "new"] * 3
 
 
-def test_many_studies_at_once_leave_one(tmp_path):
+@pytest.mark.parametrize(("is_named", "studies"), [(True, 1), (False, 20)])
+def test_many_studies_at_once_leave_only_whole_ones(tmp_path, is_named, studies):
     def finish(number):
-        workspace = folder.new_workspace(tmp_path)
-        for name in "abcdefgh":
-            (workspace / name).write_text(str(number))
-        folder.finish(workspace)
+        destination = folder.Destination(tmp_path / "study", is_named, inputs=f"{number:02}")
+        workspace = destination.new_workspace()
+        for name in ("gate.json", "gate.RF", "report.html"):
+            (workspace / name).write_text(destination.inputs)
+        return destination.finish(workspace)
 
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(finish, range(40)))
-    assert len(contents(tmp_path)) == 8 and len(set(contents(tmp_path).values())) == 1
+        places = set(pool.map(finish, range(20)))
+    assert len(places) == studies
+    for place in places:
+        assert len(contents(place)) == 3 and len({text[:2] for text in contents(place).values()}) == 1
+
+
+def test_a_study_of_other_inputs_gets_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, coupling in (("a", 50), ("b", 60)):
+        Path(name).mkdir()
+        Path(name, "molecule.csv").write_text(f",A,B\nA,300,\nB,{coupling},-300\n")
+
+    def study_of(text, *arguments):
+        quick_study(monkeypatch, text)
+        cli.main(["study", *arguments])
+        return {path.parent.name: path.read_text() for path in Path("studies").glob("*/gate.json")}
+
+    study_of("a", "a/molecule.csv")
+    study_of("b", "b/molecule.csv")
+    study_of("other noise", "a/molecule.csv", "--rms-hz", "5")
+    Path("a/molecule.csv").write_text(",A,B\nA,300,\nB,70,-300\n")
+    study_of("edited", "a/molecule.csv")
+    assert study_of("b again", "b/molecule.csv") == {
+        "molecule-x90-1": "a",
+        "molecule-x90-1-2": "b again",
+        "molecule-x90-1-3": "other noise",
+        "molecule-x90-1-4": "edited",
+    }
+    assert study_of("named", "two-spin", "--out", "studies/molecule-x90-1")["molecule-x90-1"] == "named"
+
+
+@pytest.mark.parametrize("name", ["molecule.toml", "report.html", "gate.RF"])
+@pytest.mark.parametrize("after_a_study", [False, True])
+def test_a_study_replaces_nothing_that_it_did_not_write(tmp_path, monkeypatch, name, after_a_study):
+    monkeypatch.chdir(tmp_path)
+    quick_study(monkeypatch, "study")
+    Path("notes.txt").write_text("mine")
+    if after_a_study:
+        cli.main(["study", "two-spin", "--out", "."])
+    with Path(name).open("a") as file:
+        file.write("[shifts_hz]\nA = 300\nB = -300\n[couplings_hz]\nA-B = 50\n")
+    before = contents(tmp_path)
+    with pytest.raises(SystemExit, match="is in the way"):
+        cli.main(["study", name if name.endswith("toml") else "two-spin", "--out", "."])
+    assert contents(tmp_path) == before
+
+
+def test_a_study_does_not_replace_its_input_even_if_a_study_wrote_that(tmp_path, monkeypatch):
+    def write(plan, workspace, warning_texts):
+        dfs.save_molecule(plan.spins.system, workspace / "molecule.toml")
+        (workspace / "report.html").write_text("report")
+        return []
+
+    monkeypatch.setattr(run, "_write_study", write)
+    cli.main(["study", "alanine", "--out", str(tmp_path)])
+    with pytest.raises(SystemExit, match="its own input"):
+        cli.main(["study", str(tmp_path / "molecule.toml"), "--out", str(tmp_path)])
+
+
+def test_the_notebook_keeps_its_study_by_the_same_rules(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(run, "_write_report", lambda *given: (given[3] / "report.html").write_text("report"))
+    for name in ("gate.json", "molecule.toml", "gate.bruker", "gate.RF", "check.bruker", "check.RF"):
+        Path(name).write_text("made step by step")
+    kept = [dfs.book.keep_study(study.Settings("two-spin", rms_hz=hz), None, None, Path(), "") for hz in (5, 9, 5)]
+    assert [place.name for place in kept] == ["two-spin-x90-1", "two-spin-x90-1-2", "two-spin-x90-1"]
+    with pytest.raises(ValueError, match="is in the way"):
+        dfs.book.keep_study(study.Settings("two-spin"), None, None, Path(), ".")
 
 
 def test_a_second_signal_cannot_lose_the_gate(tmp_path, monkeypatch):
@@ -161,7 +239,7 @@ def test_a_second_signal_cannot_lose_the_gate(tmp_path, monkeypatch):
     monkeypatch.setattr(run, "_write_study", write)
     with pytest.raises(SystemExit, match="interrupted"):
         cli.main(["study", "two-spin", "--out", str(tmp_path)])
-    assert contents(tmp_path) == {"gate.json": b"gate"}
+    assert contents(tmp_path / "unfinished-1") == {"gate.json": b"gate"}
 
 
 def test_a_folder_that_cannot_be_written_is_refused_before_the_design(tmp_path, monkeypatch):

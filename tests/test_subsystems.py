@@ -187,8 +187,8 @@ def test_labels_that_are_elements(tmp_path):
         system = load(tmp_path, ",C,F2,F3\nC,15000,,\nF2,-275,-42700,\nF3,39,-129,-56400\n")
     assert system.select(["F2", "F3"]).shifts_hz == (6850, -6850) and system.select(["F2", "F3"]).driven == "19F"
     assert load(tmp_path, ",A,B,C,F\nA,1\nB,0,2\nC,0,0,3\nF,0,0,0,4\n").nuclei is None
-    with pytest.warns(UserWarning, match="'M' names none"):
-        assert load(tmp_path, ",C1,H1,M\nC1,1\nH1,0,2\nM,0,0,3\n").nuclei is None
+    with pytest.raises(ValueError, match="'M' names none"):
+        load(tmp_path, ",C1,H1,M\nC1,1\nH1,0,2\nM,0,0,3\n")
     assert load(tmp_path, ",A,B\nnucleus,13C,1H\nA,1\nB,5,2\n").nuclei == ("13C", "1H")
 
 

@@ -1,3 +1,4 @@
+import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
@@ -91,3 +92,14 @@ def test_progress_is_shown(capsys):
 def test_bad_arguments(over, cause):
     with pytest.raises(ValueError, match=cause):
         dfs.sweep(over, system=PAIR, sequence=TWO_SPIN)
+
+
+def fidelities_of_a_sweep(rms_hz):
+    noises = [dfs.OUNoise(rms_hz, tau_c) for tau_c in (1e-3, 1e-2)]
+    fixed = {"system": dfs.SpinSystem([0]), "sequence": dfs.Sequence([dfs.Delay(1e-2)])}
+    return [channel.fidelity() for channel in dfs.sweep({"noise": noises}, **fixed, workers=2, progress=False)]
+
+
+def test_a_sweep_within_a_pool():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(fidelities_of_a_sweep, [30]) == fidelities_of_a_sweep(30)

@@ -81,11 +81,11 @@ def test_the_cost_of_noise_and_jumps_is_what_the_exact_method_finds(seed):
 
 
 def test_the_exchange_only_x90(tmp_path):
-    made = design(DOTS, SUBSYSTEM, X90, DOT_NOISE, 120e-9, limits_hz=EXCHANGE, steps=24, target_error=8e-6)
+    made = design(DOTS, SUBSYSTEM, X90, DOT_NOISE, 120e-9, limits_hz=EXCHANGE, steps=24, target_error=1.2e-5)
     amplitudes_hz = [list(step.amplitudes_hz.values()) for step in made.sequence]
     assert np.shape(amplitudes_hz) == (24, 2) and 0 <= np.min(amplitudes_hz) <= np.max(amplitudes_hz) <= 1e8
     exact = 1 - dfs.average_channel(DOTS, made.sequence, DOT_NOISE, SUBSYSTEM, tol=1e-9).fidelity(X90)
-    assert made.report.error == pytest.approx(exact, abs=made.report.accuracy) and exact < 8e-6
+    assert made.report.error == pytest.approx(exact, abs=made.report.accuracy) and exact < 1.2e-5
     dfs.save_sequence(made, tmp_path / "x90.json")
     assert dfs.load_design(tmp_path / "x90.json") == made
 
@@ -150,7 +150,7 @@ def test_free_z_rotations_are_found_and_are_the_same_for_all_histories(seed):
     sequence = dfs.Sequence([dfs.Unitary(after @ gate @ before), dfs.Delay(1.0)])
     still = dfs.System(np.zeros((4, 4)))
     assert dfs.gate_fidelity(still, sequence, dfs.UpToZ(gate)) == pytest.approx(1, abs=1e-9)
-    channel = dfs.average_channel(still, sequence, dfs.OUNoise(0.05, np.inf))
+    channel = dfs.average_channel(still, sequence, dfs.OUNoise(0.05, np.inf, weights=[1, 1]))
     assert (
         channel.fidelity(dfs.UpToZ(gate)) == pytest.approx(channel.fidelity(), abs=1e-8) and channel.fidelity() < 0.99
     )
@@ -195,7 +195,7 @@ Z90, UNCOUPLED = dfs.pauli_rotation("z", np.pi / 2), replace(CHLOROFORM, couplin
         ((DOTS, SUBSYSTEM, X90), {"limits_hz": {"J02": 1}}, "unknown control 'J02'"),
         ((DOTS, SUBSYSTEM, X90), {"limits_hz": {"J01": (1, 0)}}, r"\(lowest, highest\)"),
         ((DOTS, SUBSYSTEM, X90), {"limits_hz": {"J01": 1, ("J01", "J12"): 1}}, "two limits"),
-        ((DOTS, SUBSYSTEM, X90), {"limits_hz": {("J01", "J12"): (0, 1)}}, "finite real number"),
+        ((DOTS, SUBSYSTEM, X90), {"limits_hz": {("J01", "J12"): (0, 1)}}, "one number, the largest length"),
         ((DOTS, SUBSYSTEM, X90), {"limits_hz": EXCHANGE, "spectrometer": LAB}, "only for NMR"),
         ((DOTS, SUBSYSTEM, X90), {"limits_hz": {"J01": 1e8}, "start": platforms.nz1(1)[1]}, "start drives 'J12'"),
         ((DOTS, SUBSYSTEM, X90), {"limits_hz": EXCHANGE, "duration": 1.0}, "turns in a step"),

@@ -202,10 +202,10 @@ def test_a_spectrum_is_fitted_once_and_attached():
     def flicker(f):
         return 1e-6 / f
 
-    fit = dfs.fit_spectrum(flicker, 1e5, 1e8, tol=0.02)
+    fit = dfs.fit_spectrum(flicker, 1e5, 1e8)
     z = dfs.spin_operator("z", 0, 3)
     for on, scale in (({"control": "J01"}, 1), ({"operator": z}, 1e16)):
-        noise = dfs.fit_spectrum(lambda f, scale=scale: scale * flicker(f), 1e5, 1e8, tol=0.02).on(**on)
+        noise = dfs.fit_spectrum(lambda f, scale=scale: scale * flicker(f), 1e5, 1e8).on(**on)
         assert sum(term.spectrum(3e6) for term in noise) == pytest.approx(scale * flicker(3e6), rel=0.02)
         second_order = dfs.spectral_error(
             DOTS, NZ1, lambda f, noise=noise: sum(t.spectrum(f) for t in noise), DOT_CODE, **on
@@ -353,6 +353,48 @@ def test_bad_input_is_refused_with_its_cause(call, cause):
         call()
 
 
-def test_spectral_error_says_that_it_leaves_the_jumps_out():
-    with pytest.warns(UserWarning, match="jumps; average_channel does"):
+def test_spectral_error_refuses_jumps():
+    with pytest.raises(ValueError, match="jumps; .* average_channel"):
         dfs.spectral_error(rails(), REST, lambda f: 1 + 0 * f, RAIL_CODE, operator=RAIL_DETUNING)
+
+
+def test_postselection_without_a_gate_compares_the_kept_parts():
+    levels = np.eye(3)
+    leak = (np.outer(levels[1], levels[2]) + np.outer(levels[2], levels[1])) / 2
+    z = np.diag([1.0, -1, 0])
+    system, code, rest = dfs.System(0.07 * leak), dfs.Code(levels[:, :2]), dfs.Sequence([dfs.Delay(1.0)])
+    values, weights = np.polynomial.hermite_e.hermegauss(21)
+    free, *runs = (expm(-2j * np.pi * (0.07 * leak + 0.02 * x * z))[:2, :2] for x in [0, *values])
+    overlaps = weights @ [abs(np.vdot(free, run)) ** 2 for run in runs]
+    expected = overlaps / (weights @ [np.vdot(run, run).real for run in runs]) / np.vdot(free, free).real
+    channel = dfs.average_channel(system, rest, dfs.OUNoise(0.02, np.inf, operator=z), code)
+    assert channel.fidelity(postselect=True) == pytest.approx(expected, abs=2e-6) == pytest.approx(0.9843, abs=1e-4)
+    assert dfs.average_channel(system, rest, None, code).fidelity(postselect=True) == pytest.approx(1)
+
+
+def test_noise_without_an_operator_needs_spins():
+    rest, noise = dfs.Sequence([dfs.Delay(1e-2)]), dfs.OUNoise(30, 1e-3)
+    oscillator = dfs.System(np.diag([0.0, 1, 2, 3]))
+    for code in (None, dfs.Code(np.eye(4)[:, 1:3])):
+        with pytest.raises(ValueError, match=r"nothing says .* operator=Z\), or weights=\[1, 1\]"):
+            dfs.average_channel(oscillator, rest, noise, code)
+    assert dfs.average_channel(oscillator, rest, noise, dfs.pair_code(1)).fidelity() == pytest.approx(1)
+    molecule = dfs.SpinSystem([0, 0])
+    expected = dfs.average_channel(molecule, rest, noise).fidelity()
+    for system, given in ((molecule.to_system(), noise), (oscillator, dfs.OUNoise(30, 1e-3, weights=[1, 1]))):
+        assert dfs.average_channel(system, rest, given).fidelity() == pytest.approx(expected, abs=2e-6)
+
+
+def test_a_budget_prints_parts_that_add_up():
+    budget = replace(
+        dfs.error_budget(dfs.SpinSystem([0]), REST, np.eye(2), None),
+        parts={"pulse": 1.04e-5, "RF spread": 4.6e-6, "noise": 1e-13},
+        total=1.5e-5,
+        accuracy=5e-6,
+    )
+    assert [line.split()[-1] for line in repr(budget).splitlines()[:4]] == ["1.0e-05", "4.6e-06", "0", "1.50e-05"]
+
+
+def test_limits_without_room_are_refused_for_that_reason():
+    with pytest.raises(ValueError, match="no room .* add it to the drift"):
+        dfs.design_gate(DOTS, DOT_CODE, np.eye(2), None, limits_hz={"J01": (1, 1)})

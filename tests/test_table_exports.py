@@ -64,13 +64,13 @@ def test_pandas_without_labels(load, text):
 
 
 def test_a_coupling_that_is_nan_is_not_dropped_in_silence(load):
-    with pytest.warns(UserWarning, match="NaN is read as no coupling for Cb-Ca"):
-        assert not load(PAIR.replace("54", "NaN")).couplings_hz
+    with pytest.raises(ValueError, match="Cb-Ca is NaN.*write its value, or 0"):
+        load(PAIR.replace("54", "NaN"))
 
 
 def test_a_row_of_numbers_that_is_commented_out_is_not_read(load):
-    with pytest.warns(UserWarning, match="line 3 holds numbers"):
-        assert not load("spin,shift\nCa,1200\n# Ca-Cb: 54\nCb,-800\n").couplings_hz
+    with pytest.raises(ValueError, match="line 3 may give a coupling that the table lacks"):
+        load("spin,shift\nCa,1200\n# Ca-Cb: 54\nCb,-800\n")
     with pytest.raises(ValueError, match="no row for 'Cb'"):
         load(PAIR.replace("\nCb", "\n# Cb"))
 
@@ -104,8 +104,8 @@ def test_a_remark_beside_a_row_of_times_leaves_them(load, cells, t1):
 
 
 def test_a_unit_for_something_else_is_not_taken(load):
-    with pytest.warns(UserWarning, match="'T[12]' has no unit"):
-        assert load("T2 by CPMG with delays in ms\n" + WITH_TIMES).t2 == (1200, 400)
+    with pytest.raises(ValueError, match="'T[12]' has no unit"):
+        load("T2 by CPMG with delays in ms\n" + WITH_TIMES)
 
 
 def test_an_infinite_time_keeps_its_column_among_spaces(load):

@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from dfs_control.nmr.spectrum import nmr_spectrum
     from dfs_control.nmr.spins import SpinSystem
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 __all__ = [
     "AccuracyWarning",

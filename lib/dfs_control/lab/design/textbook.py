@@ -90,7 +90,7 @@ def xy8_train(lab: Spectrometer, peak_hz: float, duration: float, cycles: int) -
     gap = [Delay((slots - 1) * width)] if slots > 1 else []
     cycle = lab.rounded(Sequence(step for phase in _XY8 for step in (Pulse(width, 1 / (2 * width), phase), *gap)))
     train = Sequence((cycle * cycles).steps[: -1 if gap else None])
-    waits = [lab.dead_time, (duration - train.duration) / 2 - lab.dead_time]
+    waits = [lab.dead_time, lab._delay_on_clock((duration - train.duration) / 2) - lab.dead_time]
     ends = [Delay(wait) for wait in waits if wait > 0]
     return Sequence([*ends, train, *ends[::-1]])
 

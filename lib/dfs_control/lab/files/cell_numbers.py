@@ -24,7 +24,7 @@ _FRACTION_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
 # mark, a space or an apostrophe may set off thousands. The point comes first, so it wins a tie.
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '\u2019{other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '\u2019{other}]\d{{3}})+(?![eE]))(?:[{mark}]\d*)?|[{mark}]\d+)"
         r"(?:[eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
@@ -47,6 +47,11 @@ def _possible_marks(text: str) -> list[str]:
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark. It may carry an uncertainty and the unit Hz."""
     return bool(_possible_marks(text))
+
+
+def is_bracketed(text: str) -> bool:
+    """Whether the text is such as "(0.02)", as a spreadsheet may write a negative number."""
+    return text[:1] + text[-1:] == "()" and is_number(text[1:-1]) and not text[1:-1].isdigit()
 
 
 class NumberReader:
@@ -73,7 +78,7 @@ class NumberReader:
             value = float(ungrouped.replace(",", "."))
             if math.isfinite(value):
                 return value
-        elif re.fullmatch(r"\(.*\)", text) and is_number(text[1:-1]):
+        elif is_bracketed(text):
             raise ValueError(f"the brackets in {text!r} may mean a negative number, or a doubtful one; remove them")
         elif is_number(text):
             raise ValueError(f"{text!r} has another decimal mark than the rest of the table, which uses {self.mark!r}")

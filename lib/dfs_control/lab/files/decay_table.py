@@ -128,7 +128,7 @@ class _PointReader:
             self.remarks.append(f"{_name(signal)} is read as the signal")
 
         # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
-        look_like_trains = min(counts) <= 1 and 2 * len(set(counts)) <= len(counts)
+        look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
         is_count = isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT
         if is_count and not (look_like_trains or "pulses" in named):
             raise ValueError(

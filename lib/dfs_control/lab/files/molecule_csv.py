@@ -163,7 +163,7 @@ def _remarks(layout: Layout, system: SpinSystem) -> Iterator[str]:
 
 
 def _refuse_guesses(layout: Layout, system: SpinSystem, unread: list[Row]) -> None:
-    """Refuse a table that could be read only by guessing at a coupling or a nucleus, or by skipping a spin's number."""
+    """Refuse a table that could be read only by guessing at a coupling or a nucleus."""
     given = {entry.keys for entry in layout.entries["coupling"]}
     for entry in layout.entries["NaN"]:
         if len(entry.keys) == 2 and entry.keys not in given:
@@ -174,12 +174,13 @@ def _refuse_guesses(layout: Layout, system: SpinSystem, unread: list[Row]) -> No
     width_hz = 2 * max(system.shifts_hz)
     if width_hz > _WIDEST_SPECTRUM_HZ:
         raise ValueError(f"spins {width_hz / 1e6:.4g} MHz apart cannot be of one nucleus; {HOW_TO_NAME}")
-    labels = "|".join(re.escape(label) for label in system.labels if len(label) > 1 and not label.isdigit())
+    coupled = [{system.labels[a], system.labels[b]} for a, b in system.couplings_hz]
     for note in unread:
-        if labels and re.search(rf"(?<!\w)(?:{labels})(?!\w)", text_of(note)):
+        named = set(re.findall(r"[^\s,;:=()\[\]-]+", text_of(note))) & set(system.labels)
+        if len(named) == 2 and named not in coupled:
             raise ValueError(
-                f"line {note[0].line} has a number beside a spin's label, but is no part of the table: {quoted(note)}; "
-                "put the number into the table, or remove it"
+                f"line {note[0].line} may give a coupling that the table lacks: {quoted(note)}; put it into the table, "
+                "or remove the line"
             )
 
 

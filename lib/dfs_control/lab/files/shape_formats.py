@@ -180,7 +180,8 @@ def _require_known_order(rows: list[list[float]], named_rf: bool) -> None:
     first, second = (max((row[k] for row in rows if len(row) > k), default=0) for k in (0, 1))
     second_is_no_phase = second > 360 or (width > 2 and not second)
     first_is_an_amplitude = round(first) in (1023, 1024)
-    if not (second_is_no_phase or (named_rf and width != 2 and not first_is_an_amplitude)):
+    sets_full_scale = any(row[2:3] == [0] for row in rows)
+    if not (second_is_no_phase or sets_full_scale or (named_rf and width != 2 and not first_is_an_amplitude)):
         raise ValueError(
             "nothing shows that its columns are a Varian shape's phase and amplitude (0 to 1023): they may be "
             f"amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; {WHAT_WE_READ}. Write "
@@ -210,11 +211,9 @@ def parse_varian(text: str, suffix: str) -> Shape:
     _require_known_order(rows, named_rf)
     full_scale = amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE  # A row of zero duration sets it.
     fractions, remarks = _fractions(amplitudes, full_scale, lines)
-    too_long = (
-        f"the count {{:g}} is more than a console's {VARIAN_MAX_COUNT}; it is read as it stands, but the file may be a "
-        "decoupling pattern, whose third column is an amplitude"
-    )
-    remarks += _at_first(counts > VARIAN_MAX_COUNT, lines, too_long, counts)
+    too_long = f"the count {{:g}} is more than a console's {VARIAN_MAX_COUNT}, as in a decoupling pattern"
+    for fault in _at_first(counts > VARIAN_MAX_COUNT, lines, too_long, counts):
+        raise ValueError(f"{fault}; if this is an RF shape, split the row")
     transmitter_on = gates % 2  # the lowest bit of the gate
     statement = re.search(r"(?im)^[ \t]*#[ \t]*phase sense:(.*)", text.translate(PLAIN))
     sense = _stated_sense(statement[1] if statement else "")

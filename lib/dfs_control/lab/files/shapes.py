@@ -92,24 +92,27 @@ def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _Sam
     A step that is off that clock is changed by each console in its own way. The loss is then the worst of theirs.
     """
     grid, waveform, grid_loss, _ = _resampled(sequence, points, [CONSOLES, Spectrometer()], loss)
-    if sequence.energy > RISKY_ENERGY:
-        message = f"the RF energy is {sequence.energy:.2g} Hz²·s; above {RISKY_ENERGY:g} it may harm a probe"
-        warnings.warn(f"{message}, so check it against yours, or design with spectrometer=", stacklevel=4)
     played_steps = console_steps(grid.step)
     rounded = at_inova_resolution(waveform, np.abs(waveform).max())
     rounded_loss = max(loss(rounded, step) for step in set(played_steps))
-    if is_on_clock(grid.step, CONSOLES):
-        return _SampledPulse(grid, waveform, grid_loss, rounded_loss)
-
-    played_loss = max(loss(waveform, step) for step in played_steps)
-    cause = "the grid asked for is not on" if points else f"no grid that loses under {MAX_LOSS:g} is on"
-    warnings.warn(
-        f"{cause} the clock of a console (steps of at least 200 ns, in multiples of 50 ns): its steps of "
-        f"{1e9 * grid.step:.6g} ns may be refused, or changed unseen: it loses {played_loss:.1e} of fidelity",
-        AccuracyWarning if played_loss > MAX_LOSS else UserWarning,
-        stacklevel=4,
-    )
+    played_loss = grid_loss if is_on_clock(grid.step, CONSOLES) else max(loss(waveform, step) for step in played_steps)
     return _SampledPulse(grid, waveform, played_loss, rounded_loss)
+
+
+def _judge(grid: TimeGrid, loss: float, lab: Spectrometer | None, force: bool) -> None:
+    """Refuse a shape that is ruined, and warn of one that loses less, or is off the clock of an unknown console."""
+    played = f"as played on {grid.points} points, the shape loses {loss:.1e} of fidelity"
+    if loss > _RUINOUS_LOSS and not force:
+        raise ValueError(f"{played}; give more points or none, or design with spectrometer=, or else pass force=True")
+    if not (lab or is_on_clock(grid.step, CONSOLES)):
+        warnings.warn(
+            f"steps of {1e9 * grid.step:.6g} ns are not on the clock of a console (at least 200 ns, in multiples of "
+            f"50 ns), and may be refused, or changed unseen: {played}",
+            AccuracyWarning if loss > MAX_LOSS else UserWarning,
+            stacklevel=4,
+        )
+    elif loss > MAX_LOSS:
+        check.warn(f"{played}, more than {MAX_LOSS:g}", stacklevel=4)
 
 
 def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
@@ -145,13 +148,16 @@ def _file_text(waveform: Array, export: Export, sense: int, title: str) -> str:
     return text
 
 
-def _refuse_overheating(sequence: Sequence, lab: Any) -> None:
+def _judge_energy(energy: float, lab: Any, force: bool) -> None:
     limit = RISKY_ENERGY if lab is None else check.instance("spectrometer", lab, Spectrometer)._most_energy
-    if sequence.energy > _GATES_IN_A_SHAPE * limit:
+    if energy > _GATES_IN_A_SHAPE * limit and not force:
         raise ValueError(
-            f"the RF energy is {sequence.energy:.2g} Hz²·s, over {_GATES_IN_A_SHAPE} times the limit of {limit:.2g}, "
-            "and may harm the probe; export the gates singly or, if your probe can bear it, pass force=True"
+            f"the RF energy is {energy:.2g} Hz²·s, over {_GATES_IN_A_SHAPE} times the limit of {limit:.2g}, and may "
+            "harm the probe; export the gates singly or, if your probe can bear it, pass force=True"
         )
+    if lab is None and energy > limit:
+        message = f"the RF energy is {energy:.2g} Hz²·s; above {limit:g} it may harm a probe"
+        warnings.warn(f"{message}, so check it against yours, or design with spectrometer=", stacklevel=4)
 
 
 def _delay_on_clock(delay: float, lab: Spectrometer, system: SpinSystem | None) -> tuple[float, float]:
@@ -181,8 +187,7 @@ def _shape(
 ) -> tuple[Export, str]:
     """Return what to set for one channel, and the text of its file."""
     require_finite_pulses(sequence)
-    if not force:
-        _refuse_overheating(sequence, lab)
+    _judge_energy(sequence.energy, lab, force)
     delay_before = delay_after = 0.0
     if lab is None:
         grid, waveform, loss, loss_at_inova_resolution = _for_any_console(sequence, points, Loss(sequence, system))
@@ -197,14 +202,7 @@ def _shape(
         delay_before, loss_before = _delay_on_clock(delay_before, lab, system)
         delay_after, loss_after = _delay_on_clock(delay_after, lab, system)
         loss = min(1.0, (loss**0.5 + loss_before**0.5 + loss_after**0.5) ** 2) if loss_before or loss_after else loss
-    if loss > _RUINOUS_LOSS and not force:
-        raise ValueError(
-            f"as played on {grid.points} points, the shape would lose {loss:.2g} of fidelity; give more points or "
-            "none, or design the pulse with spectrometer=. If that loss is meant, pass force=True"
-        )
-    if loss > MAX_LOSS and (lab or is_on_clock(grid.step, CONSOLES)):  # Any other grid has had its warning.
-        message = f"as played on {grid.points} points, the shape loses {loss:.1e} of fidelity"
-        check.warn(f"{message}, more than {MAX_LOSS:g}", stacklevel=3)
+    _judge(grid, loss, lab, force)
 
     # The user's own number is without the rounding of points × step.
     duration = sequence.duration if math.isclose(grid.duration, sequence.duration, rel_tol=1e-12) else grid.duration

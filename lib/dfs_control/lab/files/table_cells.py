@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dfs_control.data.text import tidy
-from dfs_control.lab.files.cell_numbers import is_number
+from dfs_control.lab.files.cell_numbers import is_bracketed, is_number
 from dfs_control.lab.files.table_words import (
     HERTZ,
     NAN,
@@ -86,8 +86,8 @@ class Cell(NamedTuple):
 
     @property
     def is_numeric(self) -> bool:
-        """Whether this is a plain number, or a time."""
-        return is_number(self.number)
+        """Whether this is a plain number, or a time. One in brackets counts, so that its reader can refuse it."""
+        return is_number(self.number) or is_bracketed(self.text)
 
     @property
     def other_unit(self) -> str | None:
@@ -148,7 +148,8 @@ def _split_at_spaces(line: str, has_times: bool) -> list[str]:
     """The cells of a line. Units and uncertainties stay with their number or heading, and a sentence stays whole."""
     texts: list[str] = []
     for word in _WORD.findall(_SPACED_PLUS_MINUS.sub(r"\1", tidy(line))):
-        if texts and _continues_cell(texts[-1], word, has_times):
+        is_own_cell = f"\t{word}" in line and is_bracketed(word)
+        if texts and not is_own_cell and _continues_cell(texts[-1], word, has_times):
             texts[-1] += f" {word}"
         else:
             texts.append(word.strip('"') or "-")

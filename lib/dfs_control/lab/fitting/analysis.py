@@ -122,6 +122,15 @@ def _checked_terms(fits: NestedFits, terms: int | None) -> int | None:
     return terms
 
 
+def _baseline_for_a_rise(decays: Decays, model: DecayModel, to_test: Collection[str]) -> list[str]:
+    """The feature to add at the outset, if any, since no fit without it could even start."""
+    if "baseline" in model.fitted or not _rises(decays):
+        return []
+    if "baseline" not in to_test:
+        raise ValueError("the signal rises instead of falling; fit it with baseline=True")
+    return ["baseline"]
+
+
 def _with_shown_features(
     plain: NestedFits, terms: int | None, features: list[str]
 ) -> tuple[NestedFits, NestedFits | None, list[str]]:
@@ -136,11 +145,7 @@ def _with_shown_features(
 
 def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Collection[str]) -> Analysis:
     """Fit the model with so many terms of free τc, or as many as the data support, and each feature that they show."""
-    added = []
-    if _rises(decays) and "baseline" not in model.fitted:
-        if "baseline" not in to_test:
-            raise ValueError("the signal rises instead of falling; fit it with baseline=True")
-        added.append("baseline")
+    added = _baseline_for_a_rise(decays, model, to_test)
     fits = NestedFits(Likelihood(decays, replace(model, fitted=model.fitted.union(added))))
     terms = _checked_terms(fits, terms)
     if terms != 0:

@@ -55,9 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         study.add_argument(*flags, type=kind, default=getattr(Settings, name), help=text)
     for name, text in _SWITCHES.items():
         study.add_argument(flag(name), action="store_true", help=text)
-    study.add_argument(
-        "--out", help="the output folder (default: studies/NAME-GATE, numbered if another study is there)"
-    )
+    study.add_argument("--out", help="the output folder (default: studies/NAME-GATE, numbered if that is taken)")
     return parser
 
 

@@ -51,7 +51,7 @@ def one_interrupt() -> Iterator[threading.Event]:
 def _locked(folder: Path) -> Iterator[None]:
     """Wait until no other study is moving files in this folder. The lock ends with its process."""
     with ExitStack() as stack:
-        if sys.platform != "win32":
+        if sys.platform != "win32" and folder.is_dir():
             import fcntl
 
             descriptor = os.open(folder, os.O_RDONLY)
@@ -68,6 +68,11 @@ class Destination(NamedTuple):
     is_named: bool
     inputs: str  # a hash of all that decides the study
     sources: tuple[Path, ...] = ()  # the files that it reads
+
+    @property
+    def _lock(self) -> Path:
+        """The folder that all studies lock which could end up in the same place."""
+        return self.folder if self.is_named else self.folder.parent
 
     def _obstacle(self, folder: Path) -> str:
         """Why the study may not put its files into this folder, or "" if it may."""
@@ -95,7 +100,8 @@ class Destination(NamedTuple):
 
     def new_workspace(self) -> Path:
         """Make the first of unfinished-1, unfinished-2, ... that the folder lacks, which shows that it is writable."""
-        folder = self.free_folder()
+        with _locked(self._lock):
+            folder = self.free_folder()
         for number in count(1):
             workspace = folder / f"unfinished-{number}"
             try:
@@ -113,7 +119,7 @@ class Destination(NamedTuple):
         seal = " ".join([self.inputs, *map(_digest, made), "-->\n"])
         with (workspace / REPORT).open("ab") as report:
             report.write(_SEAL + seal.encode())
-        with _locked(self.folder if self.is_named else self.folder.parent):
+        with _locked(self._lock):
             folder = self.free_folder()
             folder.mkdir(exist_ok=True)
             replace_all({folder / path.name: path for path in made})

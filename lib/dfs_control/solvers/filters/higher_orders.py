@@ -16,10 +16,10 @@ from dfs_control.solvers.monte_carlo.trajectories import evolve_paths
 from dfs_control.solvers.shared.problem import Problem
 from dfs_control.solvers.shared.toggling import gauss_points, radians_of_steps
 
-_HISTORIES = 16
+_HISTORIES = 48
 _WEAKENED = 1e-6  # the factor on the noise for the second order alone
 _PERIOD = 4  # durations, after which a history repeats
-_TIME_STEPS = (64, 2**17)  # of a history within the sequence: the fewest and the most
+_TIME_STEPS = (64, 2**15)  # of a history within the sequence: the fewest and the most
 
 
 def _phases(density: Callable[[Array], Array], edges_hz: Array, duration: float, steps: int) -> Array:
