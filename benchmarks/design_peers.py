@@ -12,11 +12,11 @@ from scipy.optimize import minimize
 
 import dfs_control as dfs
 from design_tasks import PEAK_HZ, Task
-from dfs_control.lab.design.controls import rf_within
-from dfs_control.lab.design.gate_cost import GateCost
-from dfs_control.lab.design.gauss_newton import Trial, gauss_newton
-from dfs_control.lab.design.shaper import Shaper
-from dfs_control.lab.design.task import Task as DesignTask
+from dfs_control.design.controls import rf_within
+from dfs_control.design.gate_cost import GateCost
+from dfs_control.design.gauss_newton import Trial, gauss_newton
+from dfs_control.design.shaper import Shaper
+from dfs_control.design.task import Task as DesignTask
 from dfs_control.nmr.conditions import Conditions
 
 Designer = Callable[[Task, int], dfs.Sequence]
@@ -117,7 +117,7 @@ class _JaxCost:
         self.isometry = task.code.isometry.astype(np.complex64)
         self.shaper = Shaper(rf_within(PEAK_HZ), task.steps, task.duration / task.steps)
         ours = DesignTask(task.system, task.code, task.gate, Conditions(task.noise))
-        cost = GateCost(ours, ours.conditions.cases(task.system)[0], self.shaper, np.complex64)
+        cost = GateCost(ours, ours.conditions.isochromats(task.system)[0], self.shaper, np.complex64)
         self.target = cost.target.states().states.astype(np.complex64)
         self.tables = cost.model
         (self.noise_table,) = self.tables.means

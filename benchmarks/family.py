@@ -13,9 +13,9 @@ from unittest import mock
 import numpy as np
 
 import dfs_control as dfs
-from dfs_control.lab.design import descent, gate, grid, strategy
-from dfs_control.lab.design.gate import PulseOptions, Request, run_design
-from dfs_control.lab.design.search import Search
+from dfs_control.design import descent, gate, grid, strategy
+from dfs_control.design.gate import PulseOptions, Request, run_design
+from dfs_control.design.search import Search
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import platforms

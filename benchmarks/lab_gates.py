@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import dfs_control as dfs
-from dfs_control.lab.study import steps
 from dfs_control.nmr.rf_profile import gauss_quadrature
+from dfs_control.workbench.study import steps
 
 LAB = dfs.load_spectrometer("reference")
 CONTINUOUS_LAB = replace(LAB, rf_scales=gauss_quadrature(LAB.rf_scales, 9))

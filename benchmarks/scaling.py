@@ -6,7 +6,7 @@ from functools import partial
 
 import dfs_control as dfs
 from cases import CASES, NOISE, Case, cumulant, shaped, timed
-from dfs_control.lab.explorer import Explorer
+from dfs_control.book.explorer import Explorer
 
 
 def row(name: str, run: Callable[[], object]) -> None:

@@ -6,7 +6,6 @@ import pytest
 import dfs_control as dfs
 import general
 import hunt_bound
-from dfs_control.solvers.dynamics import dynamics_of
 from dfs_control.solvers.exact import method
 from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
 from dfs_control.solvers.exact.grids import axis_with
@@ -15,6 +14,7 @@ from dfs_control.solvers.exact.levels import Levels
 from dfs_control.solvers.exact.oscillators import oscillators_by_axis
 from dfs_control.solvers.exact.schedule import Schedule
 from dfs_control.solvers.exact.truncation import Truncation
+from dfs_control.solvers.shared.dynamics import dynamics_of
 from dfs_control.solvers.shared.problem import Problem
 
 

@@ -3,7 +3,7 @@ import pytest
 import qctrlopencontrols as qctrl
 
 import dfs_control as dfs
-from dfs_control.nmr import decoupling
+from dfs_control import decoupling
 
 
 def centres_and_phases(sequence):

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.lab.design import gate, search
-from dfs_control.lab.study import page, steps
-from dfs_control.lab.study.profile_average import converged_scales
+from dfs_control.design import gate, search
 from dfs_control.nmr.rf_profile import gauss_quadrature
+from dfs_control.workbench.study import page, steps
+from dfs_control.workbench.study.profile_average import converged_scales
 from reference import NOISE
 
 LISTED = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}

@@ -10,10 +10,10 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.lab.design import descent, ensemble, gauss_newton, judge, smp_cost
-from dfs_control.lab.design.controls import rf_within
-from dfs_control.lab.design.shaper import Shaper
-from dfs_control.lab.design.task import Task
+from dfs_control.design import descent, ensemble, gauss_newton, judge, smp_cost
+from dfs_control.design.controls import rf_within
+from dfs_control.design.shaper import Shaper
+from dfs_control.design.task import Task
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.waveforms import to_waveform
 from reference import NOISE, PAIR, RF_SCALES
@@ -33,7 +33,7 @@ def assert_gradient(cost, x, scales=1):
 
 
 def cost_of(task, shaper, dtype=complex):
-    return ensemble.EnsembleCost(task, task.conditions.cases(task.system), shaper, dtype)
+    return ensemble.EnsembleCost(task, task.conditions.isochromats(task.system), shaper, dtype)
 
 
 @pytest.mark.parametrize("bandwidth_hz", [None, 4e3])

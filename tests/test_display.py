@@ -3,8 +3,8 @@
 import pytest
 
 import dfs_control as dfs
-from dfs_control.lab.explorer import SEQUENCES, Explorer
-from dfs_control.solvers.average import channel_and_warning
+from dfs_control.book.explorer import SEQUENCES, Explorer
+from dfs_control.solvers.average import channel_and_warnings
 from reference import ACID, NOISE, PAIR, TWO_SPIN
 
 
@@ -82,12 +82,12 @@ def test_a_bad_setting_is_a_message(explorer, settings, cause):
 
 @pytest.mark.parametrize(("molecule", "pairs"), [("alanine", "on C0-Ca."), ("crotonic-acid-lab", "on C1-C2, C3-C4.")])
 def test_the_explorer_takes_whole_molecules(molecule, pairs, monkeypatch):
-    monkeypatch.setattr("dfs_control.explorer._TAU_CS", [1e-3])
+    monkeypatch.setattr("dfs_control.book.explorer._TAU_CS", [1e-3])
     assert pairs in Explorer(molecule).message.value
 
 
 def test_the_explorer_is_rough_at_first_and_says_so(monkeypatch):
-    monkeypatch.setattr("dfs_control.explorer._TAU_CS", [1e-3])
+    monkeypatch.setattr("dfs_control.book.explorer._TAU_CS", [1e-3])
     explorer = Explorer("crotonic-acid-lab")
     assert "This is rough" in explorer.message.value and "without relaxation" in explorer.message.value
     explorer.whole.click()
@@ -102,9 +102,9 @@ def test_moving_the_marker_costs_one_point_and_the_old_picture_is_marked(explore
 
     def solve(*arguments, **options):
         messages.append(explorer.message.value)
-        return channel_and_warning(*arguments, **options)
+        return channel_and_warnings(*arguments, **options)
 
-    monkeypatch.setattr("dfs_control.explorer.channel_and_warning", solve)
+    monkeypatch.setattr("dfs_control.book.explorer.channel_and_warnings", solve)
     explorer.controls["tau_c"].value = 0.0123
     assert len(messages) == 1 and "picture is of the last setting" in messages[0]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.data.shipped import PULSES
+from dfs_control.files.shipped import PULSES
 
 LAB = dfs.load_spectrometer("reference")
 DESIGN = dfs.load_design(PULSES / "crotonic-acid-lab/x90-1.json")

@@ -7,7 +7,7 @@ import pytest
 
 import dfs_control as dfs
 from coverage_of_fits import SPIN, clean_fits, decays, holds, noisy
-from dfs_control.lab.fitting.decays import exponent
+from dfs_control.workbench.fitting.decays import exponent
 from reference import NOISE
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -8,11 +8,11 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.lab.design.controls import rf_within
-from dfs_control.lab.design.ensemble import EnsembleCost
-from dfs_control.lab.design.grid import Gridding
-from dfs_control.lab.design.search import Search
-from dfs_control.lab.design.task import Task
+from dfs_control.design.controls import rf_within
+from dfs_control.design.ensemble import EnsembleCost
+from dfs_control.design.grid import Gridding
+from dfs_control.design.search import Search
+from dfs_control.design.task import Task
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.waveforms import pulse_table
 from reference import ACID, NOISE
@@ -40,7 +40,7 @@ def test_gradient_with_every_limit_and_relaxation(bandwidth_hz):
     system = replace(ref.random_system(random, 3), t1=[0.01, 0.02, 1], t2=[0.01, 0.001, 0.1])
     task = Task(system, ref.random_code(random, 3, 2), X90, Conditions(NOISE, spectrometer=lab))
     shaper = Gridding(task, rf_within(8e3), bandwidth_hz, lab=lab).shaper(1e-3)
-    cost, x = EnsembleCost(task, task.conditions.cases(system), shaper, complex), shaper.random(random)
+    cost, x = EnsembleCost(task, task.conditions.isochromats(system), shaper, complex), shaper.random(random)
     for step in 1e-6 * random.normal(size=(3, len(x))):
         assert cost(x).slopes()[0] @ step == pytest.approx((cost(x + step).value - cost(x - step).value) / 2, rel=1e-5)
 

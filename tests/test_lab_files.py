@@ -10,7 +10,7 @@ import pytest
 
 import dfs_control as dfs
 from coverage_of_fits import lone_free_decay, quiet_fit
-from dfs_control.lab.study import planning, steps
+from dfs_control.workbench.study import planning, steps
 
 INPUTS = Path(__file__).parent / "inputs"
 THREE_CURVES = [0, 1, 16, 0, 1, 16], [5, 5, 5, 20, 20, 20], [0.86, 0.92, 0.99, 0.51, 0.55, 0.95], None

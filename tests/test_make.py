@@ -16,7 +16,7 @@ ROOT = Path(__file__).parent.parent
 DRAW = """
 import sys
 from dfs_control import plots
-from dfs_control.publish import publish
+from dfs_control.book import publish
 figure, ax = plots.panels()
 ax.plot(cycles, [tau_c] * len(cycles), label="curve")
 ax.errorbar([5], [6], [0.5], label="point")

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import general
 import platforms
-from dfs_control.solvers.dynamics import dynamics_of
+from dfs_control.solvers.shared.dynamics import dynamics_of
 from platforms import RAIL_CODE, RAIL_DETUNING, nz1, rails
 
 

@@ -10,7 +10,7 @@ import pytest
 import sympy as sp
 
 import dfs_control as dfs
-from dfs_control.display import equations
+from dfs_control.book import equations
 from reference import ACID, FOUR_SPIN, PAIR, TWO_SPIN
 
 

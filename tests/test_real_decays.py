@@ -8,7 +8,7 @@ import pytest
 
 import dfs_control as dfs
 from coverage_of_fits import FEATURES, decays, holds, honest, noisy, quiet_fit
-from dfs_control.lab.study import cli, page, steps
+from dfs_control.workbench.study import cli, page, steps
 from reference import NOISE
 
 COMPLETE = decays([NOISE], [0, 1, 16], 0.1)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dfs_control import plots
-from dfs_control.display.publish import publish
+from dfs_control.book.figures import publish
 from tools.same_figure import same_figure
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import dfs_control as dfs
-from dfs_control.data.shipped import PULSES, pulse_names
+from dfs_control.files.shipped import PULSES, pulse_names
 from reference import ACID, NOISE, RF_SCALES, SX, SZ
 from tools import pulses
 

@@ -8,8 +8,8 @@ import pytest
 
 import dfs_control as dfs
 from dfs_control import Delay, Rotation, Sequence, preparations
-from dfs_control.lab.study.arrangement import arrange
-from dfs_control.lab.study.verdict import Contest, missing_singlets
+from dfs_control.workbench.study.arrangement import arrange
+from dfs_control.workbench.study.verdict import Contest, missing_singlets
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

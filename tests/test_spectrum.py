@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.lab.study import console_page as study_checks_page
-from dfs_control.lab.study import scan_check
+from dfs_control.workbench.study import console_page as study_checks_page
+from dfs_control.workbench.study import scan_check
 
 LAB = dfs.load_spectrometer("reference")
 HARD = dfs.Sequence([dfs.Rotation(np.pi / 2, np.pi / 2)])

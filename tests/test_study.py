@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.data.shipped import PULSES
-from dfs_control.lab.study import cli, folder, run
-from dfs_control.lab.study import page as study_page
-from dfs_control.lab.study import steps as study
-from dfs_control.lab.study.arrangement import arrange
+from dfs_control.files.shipped import PULSES
+from dfs_control.workbench.study import cli, folder, run
+from dfs_control.workbench.study import page as study_page
+from dfs_control.workbench.study import steps as study
+from dfs_control.workbench.study.arrangement import arrange
 
 X90 = dfs.pauli_rotation("x", np.pi / 2)
 

@@ -9,13 +9,13 @@ from scipy.stats import unitary_group
 
 import dfs_control as dfs
 import platforms
-from dfs_control.lab.design.controls import controls_within, rf_within
-from dfs_control.lab.design.ensemble import EnsembleCost
-from dfs_control.lab.design.search import Search
-from dfs_control.lab.design.shaper import Shaper
-from dfs_control.lab.design.task import Task
-from dfs_control.lab.study import cli
+from dfs_control.design.controls import controls_within, rf_within
+from dfs_control.design.ensemble import EnsembleCost
+from dfs_control.design.search import Search
+from dfs_control.design.shaper import Shaper
+from dfs_control.design.task import Task
 from dfs_control.nmr.conditions import Conditions
+from dfs_control.workbench.study import cli
 from reference import NOISE, PAIR
 
 X90, CNOT = dfs.pauli_rotation("x", np.pi / 2), np.eye(4)[[0, 1, 3, 2]]
@@ -44,7 +44,7 @@ def random_problem(seed, weak=1.0):
 
 
 def cost_of(task, shaper):
-    return EnsembleCost(task, task.conditions.cases(task.system), shaper, complex)
+    return EnsembleCost(task, task.conditions.isochromats(task.system), shaper, complex)
 
 
 def assert_gradient(cost, x):

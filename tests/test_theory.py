@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.nmr import theory
+from dfs_control import theory
 from reference import WEAK_PAIR
 
 

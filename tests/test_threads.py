@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dfs_control as dfs
-from dfs_control.lab.design import descent
+from dfs_control.design import descent
 from dfs_control.solvers import methods
 from dfs_control.solvers.shared import threads
 from dfs_control.solvers.shared.chunks import chunks

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.lab import storage
-from dfs_control.lab.study import page, steps, verdict
-from dfs_control.lab.study.arrangement import arrange
+from dfs_control.workbench.study import page, steps, storage, verdict
+from dfs_control.workbench.study.arrangement import arrange
 from reference import NOISE
 
 TWO_SPIN = dfs.load_molecule("two-spin")

@@ -5,7 +5,7 @@ import math
 import sys
 from pathlib import Path
 
-from dfs_control.lab.study.command import command
+from dfs_control.workbench.study.command import command
 
 RELATIVE = 1e-4  # the relative tolerance of every number, far below what a figure can show
 ABSOLUTE = 2e-6  # the absolute tolerance of a result: twice the exact method's default tolerance

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import dfs_control
-from dfs_control.data.text import as_path, short_digest, write_all, write_atomically
-from dfs_control.lab.study.command import command
+from dfs_control.files.text import as_path, short_digest, write_all, write_atomically
 from dfs_control.model import checks as check
+from dfs_control.workbench.study.command import command
 from tools.execute import convert, defaults, execute, find, split_overrides
 from tools.same_figure import same_figure
 

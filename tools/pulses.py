@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 import dfs_control as dfs
-from dfs_control.data.shipped import PULSES, SCAN
-from dfs_control.data.text import as_path
-from dfs_control.lab.files.shape_grids import CONSOLES
-from dfs_control.lab.study.command import command
+from dfs_control.design.named_gates import named_gates
+from dfs_control.files.shipped import PULSES, SCAN
+from dfs_control.files.text import as_path
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.gates import named_gates
+from dfs_control.workbench.console.shape_grids import CONSOLES
+from dfs_control.workbench.study.command import command
 
 
 class GateRecipe(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import nbformat
 
-from dfs_control.data.text import write_atomically
-from dfs_control.lab.study.command import command
+from dfs_control.files.text import write_atomically
+from dfs_control.workbench.study.command import command
 from tools.execute import execute, find
 
 _WIDGET_VIEW = "application/vnd.jupyter.widget-view+json"  # it points into a kernel, so is useless in a stored file

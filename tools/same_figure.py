@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dfs_control.data.text import short_digest
+from dfs_control.files.text import short_digest
 from tools.compare import compare_tables
 
 _NEIGHBOURHOOD = (3, 3, 1)  # rows, columns, colours: a tiny change in the data can move a marker by one whole pixel

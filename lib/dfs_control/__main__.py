@@ -1,6 +1,6 @@
 """`python -m dfs_control` is the `dfs-control` command."""
 
 if __name__ == "__main__":
-    from dfs_control.lab.study.cli import main
+    from dfs_control.workbench.study.cli import main
 
     main()

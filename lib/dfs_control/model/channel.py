@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -69,11 +68,7 @@ class Channel(html.Summarised):
     def __post_init__(self) -> None:
         frozen(self.superoperator)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_isometry" in state:  # pickled by release 1.0, whose codes had no gauge
-            state["_start"] = Encoding(state.pop("_isometry"))
-            state["_noise_free"] = Encoding(state["_noise_free"])
-        restore(self, state)
+    __setstate__ = restore
 
     def _images(self, count: int) -> Array:
         """What |i><j| becomes for the first logical states, with the axes (column, row, j, i)."""

@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dfs_control.model.values import FrozenTable as FrozenTable  # released pickles look for it here
 from dfs_control.model.values import frozen
 
 Array = NDArray[Any]
@@ -48,10 +47,10 @@ class AccuracyWarning(UserWarning):
     """
 
 
-def warn(*messages: str, stacklevel: int) -> None:
-    """Give each message that is not empty as an `AccuracyWarning`, once. `stacklevel` counts from the caller."""
+def warn(*messages: str, stacklevel: int, category: type[Warning] = AccuracyWarning) -> None:
+    """Give each message that is not empty as a warning, once. `stacklevel` counts from the caller."""
     for message in dict.fromkeys(filter(None, messages)):
-        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel + 1)
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
 
 
 def refuse(name: str, expected: str, value: object) -> ValueError:

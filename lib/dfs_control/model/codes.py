@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,6 @@ from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.operators import MAX_SPINS, pauli, require_simulable, spins_in, sum_of_x, with_spins_first
 from dfs_control.model.values import ArrayValue, assign
-
-if TYPE_CHECKING:
-    from dfs_control.nmr.spins import SpinSystem
-
 
 _POPULATION_TOLERANCE = 1e-6  # of their sum, which the far tail of a thermal state may leave short of 1
 
@@ -116,7 +112,7 @@ class Code(ArrayValue):
         return f"<Code: {self.dimension // self.gauge} states{gauge} {space}>"
 
 
-def _paired_spins(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None) -> list[int]:
+def _paired_spins(pairs: int | Iterable[tuple[str | int, str | int]], system: Any) -> list[int]:
     """The positions of the two spins of the first pair, then those of the second, and so on."""
     most_pairs = MAX_SPINS // 2
     if isinstance(pairs, numbers.Number):
@@ -141,7 +137,7 @@ def _code_on(spins: list[int], chosen: list[int], states: Array) -> Code:
     return Code(np.kron(states, np.eye(gauge))[places], gauge, _is_of_spins=True)
 
 
-def _spins_of_a_code(system: SpinSystem) -> list[int]:
+def _spins_of_a_code(system: Any) -> list[int]:
     """All the spins, or only the driven ones if there are too many for one matrix."""
     if not hasattr(system, "driven_spins"):
         raise check.refuse("system", "of type SpinSystem", system)
@@ -150,7 +146,7 @@ def _spins_of_a_code(system: SpinSystem) -> list[int]:
     return list(range(system.spins))
 
 
-def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSystem | None = None) -> Code:
+def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: Any = None) -> Code:
     """The code with logical 0 = 01 and logical 1 = 10 on each pair of spins.
 
     Both states have zero total σz, so collective dephasing leaves them alone.
@@ -195,7 +191,7 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: SpinSy
     return _code_on(spins, paired, reduce(np.kron, [one_pair] * (len(paired) // 2)))
 
 
-def spin_code(spins: Iterable[str | int], system: SpinSystem) -> Code:
+def spin_code(spins: Iterable[str | int], system: Any) -> Code:
     """Unencoded qubits: logical 0 is spin up and logical 1 is spin down, on each of the named spins.
 
     It protects against nothing. It lets bare spins be simulated and designed for like any other code.

@@ -36,6 +36,10 @@ class Encoding(NamedTuple):
         """The number l of logical states, which is the size of a gate."""
         return int(self.states.shape[1]) // self.gauge
 
+    def on(self, reached: Array) -> Encoding:
+        """The same states, in a space that has only these basis states."""
+        return self._replace(states=self.states[reached])
+
     def evolved(self, unitary: Array) -> Encoding:
         """The states after a d×d unitary on the whole space."""
         return self._replace(states=unitary @ self.states)

@@ -18,6 +18,7 @@ class AnySystem:
     """What the solvers take: a `System`, or a molecule."""
 
     _dissipation: ClassVar[str]  # what its Lindblad terms are called in messages
+    _experiment: ClassVar[Any]  # a device's own kind of `solvers.ensemble.Experiment`
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

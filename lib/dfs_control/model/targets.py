@@ -61,6 +61,10 @@ class Target(NamedTuple):
     gate: Array  # shape (l, k)
     up_to_z: bool = False
 
+    def on(self, reached: Array) -> Target:
+        """The same target, in a space that has only these basis states."""
+        return self._replace(start=self.start.on(reached), end=self.end.on(reached))
+
     def states(self, gate: Array | None = None) -> Encoding:
         """The states after a perfect sequence for this gate, or by default for the target's own."""
         columns = np.kron(self.gate if gate is None else gate, np.eye(self.end.gauge))

@@ -15,16 +15,15 @@ from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, noise_list
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.model.values import assign
+from dfs_control.nmr.molecule import moved
 from dfs_control.nmr.neighbours import Patterns, Simulated
-from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.spectrometer import Spectrometer
-from dfs_control.nmr.spins import moved
 
 _IDEAL = Spectrometer()  # no limits, no rounding and no ring time
 
 
-class Case(NamedTuple):
-    """One member of the ensemble: one RF scale, one carrier offset and one state of the undriven nuclei."""
+class Isochromat(NamedTuple):
+    """A part of the sample: one RF scale, one carrier offset and one state of the undriven nuclei."""
 
     weight: float  # its share of the ensemble
     rf_scale: float  # the factor on the amplitude of every finite pulse
@@ -39,8 +38,7 @@ class Case(NamedTuple):
 
     def played(self, sequence: Sequence) -> Sequence:
         """The RF at the spins when this sequence is programmed: rounded, scaled, and filtered by the probe."""
-        at_probe_input = self.spectrometer.rounded(sequence).scaled(self.rf_scale)
-        return through_probe(at_probe_input, self.spectrometer.ring_time)
+        return self.spectrometer._played(sequence, self.rf_scale)
 
 
 def _normalised(name: str, table: Distribution, nominal: float) -> dict[float, float]:
@@ -81,7 +79,7 @@ class Conditions:
     """The noise, the spectrometer, and the spreads of RF amplitude and carrier as mappings to weights that sum to 1.
 
     >>> from dfs_control import SpinSystem
-    >>> [(case.weight, case.rf_scale) for case in Conditions(rf_scales={0.9: 1, 1.1: 3}).cases(SpinSystem([0]))]
+    >>> [(case.weight, case.rf_scale) for case in Conditions(rf_scales={0.9: 1, 1.1: 3}).isochromats(SpinSystem([0]))]
     [(0.25, 0.9), (0.75, 1.1)]
     """
 
@@ -113,7 +111,7 @@ class Conditions:
         check.non_negative("each key of rf_scales", min(scales))
         assign(self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns)
 
-    def cases(self, system: AnySystem) -> list[Case]:
+    def isochromats(self, system: AnySystem) -> list[Isochromat]:
         """One case for each combination of carrier offset, pattern of shifts and RF scale."""
         patterns = self.patterns or {(0.0,): 1.0}  # a single zero broadcasts over all spins
         cases = []
@@ -125,18 +123,18 @@ class Conditions:
                 )
             for scale, scale_weight in self.rf_scales.items():
                 weight = offset_weight * pattern_weight * scale_weight
-                cases.append(Case(weight, scale, offset, shifted, self.noise, self.spectrometer))
+                cases.append(Isochromat(weight, scale, offset, shifted, self.noise, self.spectrometer))
         return cases
 
     def on(self, part: Simulated) -> Conditions:
         """These conditions, for the spins of a molecule that are simulated."""
         return replace(self, noise=part.noise(self.noise), patterns=part.patterns)
 
-    def nominal(self, system: AnySystem) -> list[Case]:
+    def nominal(self, system: AnySystem) -> list[Isochromat]:
         """The cases at nominal RF and carrier, whether or not the ensemble has them."""
-        return replace(self, rf_scales={1: 1}, offsets_hz={0: 1}).cases(system)
+        return replace(self, rf_scales={1: 1}, offsets_hz={0: 1}).isochromats(system)
 
-    def between(self, system: AnySystem) -> list[Case]:
+    def between(self, system: AnySystem) -> list[Isochromat]:
         """The noise-free cases midway between each two neighbouring RF scales, and each two neighbouring offsets.
 
         While one of the two varies, the other stays at its middle value. Only the first pattern of shifts is used.
@@ -148,7 +146,7 @@ class Conditions:
         points = [((low + high) / 2, middle_offset) for low, high in pairwise(scales)]
         points += [(middle_scale, (low + high) / 2) for low, high in pairwise(offsets)]
         at_points = (replace(self, noise=[], rf_scales={scale: 1}, offsets_hz={offset: 1}) for scale, offset in points)
-        return [each.cases(system)[0] for each in at_points]
+        return [each.isochromats(system)[0] for each in at_points]
 
     def narrowed(self, factor: float) -> Conditions:
         """These conditions with the spreads in RF and carrier shrunk about their means by `factor`."""

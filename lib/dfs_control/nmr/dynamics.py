@@ -16,29 +16,26 @@ from typing import Any
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code
-from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, dephases_spins, noise_list, spin_weights
 from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Sequence, Step, as_sequence
 from dfs_control.nmr.exponentials import Exponentials, RFSegment, frame_hamiltonians, on_all_spins, rf_segment
 from dfs_control.nmr.flips import flip_average
 from dfs_control.nmr.gradients import pathways
-from dfs_control.nmr.neighbours import encoding_on
+from dfs_control.nmr.molecule import Molecule, require_molecule
 from dfs_control.nmr.nuclei import known_nucleus
 from dfs_control.nmr.probe import Ringing, split_transients
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 from dfs_control.nmr.relaxation import relax, relaxation_jumps, relaxation_maps, relaxation_rates
 from dfs_control.nmr.ringdown import precision_lost
-from dfs_control.nmr.spins import SpinSystem, require_molecule
-from dfs_control.solvers.dynamics import Coupling, Dynamics, Frame, HeldNoise, Unitaries, dynamics_of
 from dfs_control.solvers.matrices import controls_named
-from dfs_control.solvers.sectors import without_constants
+from dfs_control.solvers.shared.dynamics import Coupling, Dynamics, Frame, HeldNoise, Unitaries
 from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.sectors import without_constants
 
 
-def _positions(step: Rotation | ZRotation, system: SpinSystem) -> Iterator[int]:
+def _positions(step: Rotation | ZRotation, system: Molecule) -> Iterator[int]:
     """The positions of the spins that a step names. A name that is no spin's label may be that of a nucleus."""
     for spin in step.spins or ():
         try:
@@ -54,7 +51,7 @@ def _positions(step: Rotation | ZRotation, system: SpinSystem) -> Iterator[int]:
             yield from of_nucleus
 
 
-def fitted(system: SpinSystem, sequence: Sequence, *, keep_z: bool = False) -> Sequence:
+def fitted(system: Molecule, sequence: Sequence, *, keep_z: bool = False) -> Sequence:
     """The sequence with its spins named by position. Raises ValueError unless this molecule can play it.
 
     A rotation about z becomes two π rotations, whose axes differ by half its angle.
@@ -74,7 +71,7 @@ def fitted(system: SpinSystem, sequence: Sequence, *, keep_z: bool = False) -> S
     return Sequence(changes.get(id(step), step) for step in sequence) if changes else sequence
 
 
-def _coupling(term: NoiseTerm, system: SpinSystem) -> Coupling:
+def _coupling(term: NoiseTerm, system: Molecule) -> Coupling:
     """The term's operator, or the quadratures of the RF that it is on: "x", "y" or both."""
     if isinstance(term, ControlNoise):
         channels = dict.fromkeys(["rf", system.driven or "rf"])
@@ -93,11 +90,12 @@ class SpinDynamics(Dynamics):
     """
 
     def __init__(
-        self, system: SpinSystem, sequence: Sequence, noise: Noise = None, rf_scales: dict[float, float] | None = None
+        self, system: Molecule, sequence: Sequence, noise: Noise = None, rf_scales: dict[float, float] | None = None
     ) -> None:
         self.system = system
         self.sequence = sequence
         self.d = len(system.hamiltonian)
+        self.reached = np.arange(self.d)
         self.sectors = np.zeros(self.d, dtype=int)
         self.rf_scales = list(rf_scales or [1.0])
         self.weights = tuple(rf_scales.values()) if rf_scales else (1.0,)
@@ -130,11 +128,11 @@ class SpinDynamics(Dynamics):
         self.dissipation_rate += float(np.ptp(jump.diagonal())) ** 2 / 2
         self.diagonals = None
 
-    def recovering_towards(self, equilibrium: Array) -> float:
-        """Make the relaxation act on a deviation's distance from this diagonal. Returns the trace to give to the state.
+    def recover_towards(self, equilibrium: Array) -> None:
+        """Make the relaxation act on a deviation's distance from this diagonal.
 
-        That trace carries the constant term of the equation. Only level 0 of the hierarchy has one, so the error of its
-        truncation still never grows. The trace is made so large that the state's norm bounds all that can grow back.
+        The `added_trace` carries the constant term of the equation. Only level 0 of the hierarchy has a trace, so the
+        error of its truncation still never grows. It is so large that the state's norm bounds all that can grow back.
         """
         regrowth = sum(
             (np.abs(jump) ** 2).sum(axis=0) * equilibrium - np.abs(jump) ** 2 @ equilibrium for jump in self.jumps
@@ -143,7 +141,7 @@ class SpinDynamics(Dynamics):
         if trace:
             self.regrowth = np.asarray(regrowth) / trace
             self.equilibrium = np.diag(equilibrium / trace)
-        return trace
+            self.added_trace = trace
 
     @cached_property
     def pathways(self) -> list[Array]:  # type: ignore[override]
@@ -259,12 +257,3 @@ class SpinDynamics(Dynamics):
         if self.sequence.peak_hz or not self.commutes_with_delays:
             return None
         return flip_average(self.system, problem, operators)
-
-
-@dynamics_of.register(SpinSystem)
-def spin_dynamics(
-    system: SpinSystem, sequence: Sequence, noise: Noise = None, code: Code | None = None
-) -> tuple[SpinDynamics, Encoding]:
-    sequence = fitted(system, sequence)
-    encoding = encoding_on(system, code)
-    return SpinDynamics(system, sequence, noise), encoding

@@ -21,10 +21,10 @@ from dfs_control.model.checks import Array
 from dfs_control.model.operators import with_spins_first
 from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
 from dfs_control.model.values import frozen
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.probe import Ringing
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation
 from dfs_control.nmr.ringdown import Ringdown
-from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_size, dagger
 
 _FEW_AMPLITUDES = 6  # so few on one time step are always diagonalised directly
@@ -96,7 +96,7 @@ def rotation_matrix(rotation: Rotation, spins: int, driven: tuple[int, ...]) -> 
     return frozen(reduce(np.kron, factors).astype(complex))
 
 
-def on_all_spins(name: str, matrix: Array, system: SpinSystem) -> Array:
+def on_all_spins(name: str, matrix: Array, system: Molecule) -> Array:
     """A matrix on all the spins. One that is given on the driven spins alone leaves the others as they are."""
     d = 2**system.spins
     if len(matrix) != 2 ** len(system.driven_spins) or len(matrix) == d:
@@ -105,7 +105,7 @@ def on_all_spins(name: str, matrix: Array, system: SpinSystem) -> Array:
     return np.kron(matrix, np.eye(d // len(matrix)))[np.ix_(places, places)]
 
 
-def frame_hamiltonians(system: SpinSystem, amplitudes_hz: Array | float, offsets_hz: Array | float) -> Array:
+def frame_hamiltonians(system: Molecule, amplitudes_hz: Array | float, offsets_hz: Array | float) -> Array:
     """H_int - 2π offset Z + 2π a X in rad/s, for numbers or arrays that broadcast together; shape (..., d, d)."""
     x = system.rf_operators[0]
     z = np.diag(system.rf_operators[1])
@@ -120,7 +120,7 @@ class Exponentials:
 
     Parameters
     ----------
-    system : SpinSystem
+    system : Molecule
         The spins.
     sequence : Sequence
         The sequence that the drives come from. It sets the range of the interpolation tables.
@@ -136,7 +136,7 @@ class Exponentials:
 
     def __init__(
         self,
-        system: SpinSystem,
+        system: Molecule,
         sequence: Sequence,
         shifts: Callable[[Array], Array] | None = None,
         fractions: Iterable[float] = (1.0,),

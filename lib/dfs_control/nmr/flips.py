@@ -17,16 +17,16 @@ from dfs_control.model.checks import Array
 from dfs_control.model.noise import mean_decay, tanh_defect
 from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.pulses import Rotation
 from dfs_control.nmr.relaxation import relax, relaxation_maps, relaxation_rates
-from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
+from dfs_control.solvers.shared.repeats import unitary_of
 from dfs_control.solvers.shared.second_order import exponential_convolution
-from dfs_control.solvers.unitary import propagator
 
 
-def _delays_and_signs(steps: tuple[Step, ...], system: SpinSystem) -> tuple[Array, Array] | None:
+def _delays_and_signs(steps: tuple[Step, ...], system: Molecule) -> tuple[Array, Array] | None:
     """The lengths of the n delays, and each spin's sign in them, of shape (spins, n).
 
     Returns None if any ideal step is not a rotation by a multiple of π.
@@ -97,7 +97,7 @@ def _coherence_factors(
     return factors, float((variance_error * largest_factors).max())
 
 
-def _regrown(system: SpinSystem, regrowth: Array, lengths: Array, signs: Array, stops: Array) -> Array:
+def _regrown(system: Molecule, regrowth: Array, lengths: Array, signs: Array, stops: Array) -> Array:
     """The populations that grow back in the delays, in the frame of the first; (stops, d). No noise touches them."""
     z = spin_z(system.spins)
     decays = np.outer(relaxation_rates(system)[0], lengths)  # (spins, delays)
@@ -106,7 +106,7 @@ def _regrown(system: SpinSystem, regrowth: Array, lengths: Array, signs: Array, 
     return surviving_times * (z @ regrowth) / (z**2).sum(axis=1) @ z
 
 
-def _images(system: SpinSystem, problem: Problem, opened: Array, opening: Array, decayed: Iterable[Any]) -> Array:
+def _images(system: Molecule, problem: Problem, opened: Array, opening: Array, decayed: Iterable[Any]) -> Array:
     """From operators after the `opening` rotations, apply all the decay, and then the rest of the evolution.
 
     For each stage, `decayed` has its end in seconds, the factors on the entries of ρ, and the populations that regrow.
@@ -122,7 +122,7 @@ def _images(system: SpinSystem, problem: Problem, opened: Array, opening: Array,
     return np.stack(images, axis=1).reshape(-1, problem.d, problem.d)
 
 
-def flip_average(system: SpinSystem, problem: Problem, operators: Array) -> tuple[Array, float] | None:
+def flip_average(system: Molecule, problem: Problem, operators: Array) -> tuple[Array, float] | None:
     """The images of some d×d operators after each stage, and their error; None if the closed form does not hold."""
     steps = problem.dynamics.sequence.steps
     delays = [i for i, step in enumerate(steps) if step.duration]
@@ -142,5 +142,5 @@ def flip_average(system: SpinSystem, problem: Problem, operators: Array) -> tupl
     regrowth = np.zeros(problem.d) if problem.dynamics.regrowth is None else problem.dynamics.regrowth
     times = np.append(0, np.cumsum(lengths))[stops]
     decayed = zip(times, factors, _regrown(system, regrowth, lengths, signs, stops), strict=True)
-    opening = propagator(system, Sequence(steps[: delays[0]]))
+    opening = unitary_of(problem.dynamics.with_sequence(Sequence(steps[: delays[0]])))
     return _images(system, problem, opening @ operators @ dagger(opening), opening, decayed), min(1.0, error)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.operators import spin_z
-from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.solvers.shared.problem import TooLarge
 
 MAX_WINDINGS = 1000  # that are followed together
@@ -31,7 +31,7 @@ def _distinct(windings: Array, most: int) -> tuple[Array, Array]:
     return windings[first], numbers
 
 
-def pathways(system: SpinSystem, strengths: list[float | None]) -> list[Array]:
+def pathways(system: Molecule, strengths: list[float | None]) -> list[Array]:
     """For each gradient, the winding to which it takes each entry of each winding, as integers (windings, d, d).
 
     Winding 0 is the sample's mean, and -1 means that the entry is lost.

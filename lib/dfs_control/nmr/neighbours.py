@@ -21,9 +21,9 @@ from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import Noise, NoiseTerm, OUNoise, dephases_spins, noise_list, spin_weights
 from dfs_control.model.operators import require_simulable, with_spins_first
 from dfs_control.model.sequences import Sequence, Unitary
+from dfs_control.nmr.molecule import M, Molecule, require_molecule
 from dfs_control.nmr.nuclei import TWO_CHANNELS
 from dfs_control.nmr.pulses import Rotation
-from dfs_control.nmr.spins import SpinSystem, require_molecule
 
 MAX_PATTERNS = 256  # different sets of shifts; each costs one simulation
 _SHIFT_DECIMALS = 11  # shifts in Hz that agree to so many decimals differ only by rounding, and count as one
@@ -32,7 +32,7 @@ WHOLE_UP_TO = 4  # spins; with a code on all of so small a system, the channel i
 Patterns = dict[tuple[float, ...], float]  # from the shift of each simulated spin, in Hz, to its probability
 
 
-def coupling_table(system: SpinSystem) -> Array:
+def coupling_table(system: Molecule) -> Array:
     """J in Hz between each two spins, or 0 if they are decoupled; shape (spins, spins)."""
     table = np.zeros((system.spins, system.spins))
     for a, b, hz, _ in system.acting_couplings():
@@ -41,12 +41,12 @@ def coupling_table(system: SpinSystem) -> Array:
     return table
 
 
-def multiplet_widths_hz(system: SpinSystem) -> Array:
+def multiplet_widths_hz(system: Molecule) -> Array:
     """The width of each spin's multiplet; shape (spins,)."""
     return np.abs(coupling_table(system)).sum(axis=1)
 
 
-def without_other_nuclei(system: SpinSystem) -> SpinSystem:
+def without_other_nuclei(system: M) -> M:
     """The system with every undriven nucleus decoupled."""
     return replace(system, decoupled=tuple(set(system.nuclei or ()) - {system.driven}))
 
@@ -64,7 +64,7 @@ def _split_by_spin(patterns: Patterns, couplings_hz: Array) -> Patterns:
     return dict(split)
 
 
-def _patterns(system: SpinSystem, kept: list[int]) -> Patterns:
+def _patterns(system: Molecule, kept: list[int]) -> Patterns:
     """The shifts of the `kept` spins from all the others, each of which is up or down with equal probability."""
     couplings_to_kept_hz = np.delete(coupling_table(system), kept, axis=0)[:, kept]  # shape (others, kept)
     patterns: Patterns = {(0.0,) * len(kept): 1.0}
@@ -78,7 +78,7 @@ def _patterns(system: SpinSystem, kept: list[int]) -> Patterns:
     return patterns
 
 
-def _flip_flop_clusters(system: SpinSystem) -> list[list[int]]:
+def _flip_flop_clusters(system: Molecule) -> list[list[int]]:
     """The undriven spins, in groups that isotropic couplings join."""
     cluster_of = {k: {k} for k in range(system.spins) if k not in system.driven_spins}
     for a, b, _, isotropic in system.acting_couplings():
@@ -88,7 +88,7 @@ def _flip_flop_clusters(system: SpinSystem) -> list[list[int]]:
     return [sorted(cluster) for k, cluster in cluster_of.items() if k == min(cluster)]
 
 
-def _flips_affect(system: SpinSystem, table: Array, cluster: list[int], spins: list[int]) -> bool:
+def _flips_affect(system: Molecule, table: Array, cluster: list[int], spins: list[int]) -> bool:
     """Whether flips in a cluster change the shifts of `spins`. `table` is the system's `coupling_table`.
 
     Flip-flops keep the cluster's total σz. So they change nothing if all its spins have the same couplings, as in a
@@ -100,7 +100,7 @@ def _flips_affect(system: SpinSystem, table: Array, cluster: list[int], spins: l
     return bool((couplings_hz != couplings_hz[0]).any())
 
 
-def flipping_spins(system: SpinSystem) -> list[int]:
+def flipping_spins(system: Molecule) -> list[int]:
     """The undriven spins whose flips affect the driven ones, directly or through each other."""
     table = coupling_table(system)
     remaining = _flip_flop_clusters(system)
@@ -114,7 +114,7 @@ def flipping_spins(system: SpinSystem) -> list[int]:
         flipping += [k for cluster in found for k in cluster]
 
 
-def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
+def _on_driven_spins(system: Molecule, code: Code) -> Code | None:
     """The code without the undriven spins if they are only part of its gauge, and otherwise None."""
     if code.gauge_populations is not None:  # the undriven spins would have to start fully mixed
         return None
@@ -133,7 +133,7 @@ def _on_driven_spins(system: SpinSystem, code: Code) -> Code | None:
     return Code(math.sqrt(logical) * basis.reshape(2 ** len(driven), -1), gauge=driven_gauge)
 
 
-def encoding_on(system: SpinSystem, code: Code | None) -> Encoding:
+def encoding_on(system: Molecule, code: Code | None) -> Encoding:
     """The encoding of a code, which must fit the molecule. Without a code it is that of the whole space."""
     require_simulable(system.spins)
     return encoding_in(2**system.spins, code)
@@ -146,8 +146,8 @@ class Simulated(NamedTuple):
     `spectators`: undriven spins that start fully mixed, and are traced out at the end.
     """
 
-    molecule: SpinSystem  # all the spins, as the user gave them
-    system: SpinSystem  # the simulated spins
+    molecule: Molecule  # all the spins, as the user gave them
+    system: Molecule  # the simulated spins
     code: Code | None  # on the simulated spins
     patterns: Patterns | None = None
     spectators: tuple[int, ...] = ()
@@ -171,7 +171,7 @@ class Simulated(NamedTuple):
         return encoding_on(self.system, self.code)
 
     @property
-    def reference(self) -> SpinSystem:
+    def reference(self) -> Molecule:
         """The system whose noise-free evolution a channel is compared with.
 
         Undriven nuclei that are only gauge are decoupled in it, so that their effect counts as an error of the gate.
@@ -212,7 +212,7 @@ class Simulated(NamedTuple):
         return sequence.with_pulses(self._renumbered) if self.patterns else sequence
 
 
-def turns_undriven_spins(system: SpinSystem, sequence: Sequence) -> bool:
+def turns_undriven_spins(system: Molecule, sequence: Sequence) -> bool:
     turned = {k for step, _ in sequence._counts if isinstance(step, Rotation) for k in step.spins or ()}
     return not turned <= set(system.driven_spins)
 
@@ -223,7 +223,7 @@ def given_matrices(sequence: Sequence, noise: Iterable[NoiseTerm] = ()) -> list[
     return operators + [step.matrix for step, _ in sequence._counts if isinstance(step, Unitary)]
 
 
-def simulated(molecule: SpinSystem, code: Code | None, matrices: Iterable[Array] = ()) -> Simulated:
+def simulated(molecule: Molecule, code: Code | None, matrices: Iterable[Array] = ()) -> Simulated:
     """Choose the spins to simulate.
 
     If the code and the `given_matrices` concern the driven spins alone, those are simulated and the others become a

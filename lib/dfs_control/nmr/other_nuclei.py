@@ -18,18 +18,18 @@ from dfs_control.model.noise import OUNoise, dephases_spins
 from dfs_control.model.operators import MAX_SPINS
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.ensemble import ensemble_mean
+from dfs_control.nmr.ensemble import molecule_ensemble
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.neighbours import Simulated, coupling_table, flipping_spins
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.relaxation import relaxation_rates
-from dfs_control.nmr.spins import SpinSystem
-from dfs_control.solvers.average import MAX_CHANNEL
-from dfs_control.solvers.methods import Method
+from dfs_control.solvers.average import ensemble_mean
+from dfs_control.solvers.ensemble import NOTABLE
+from dfs_control.solvers.methods import MAX_CHANNEL, Method
 from dfs_control.solvers.shared.costs import evolving_seconds
 from dfs_control.solvers.shared.problem import TooLarge
 from dfs_control.solvers.shared.repeats import find_blocks, products_in
 
-NOTABLE = 1e-3  # a bound above this is worth a warning where the caller has stated no tolerance
 _ALWAYS_AFFORDABLE_SPINS = 4  # so few spins are simulated whatever the cost model says
 _AFFORDABLE_SECONDS = 30.0  # for simulating all the flipping spins together
 _CLUSTER_SECONDS = _AFFORDABLE_SECONDS / 3  # for simulating each cluster of the bound
@@ -85,7 +85,7 @@ def with_flipping_spins(
     return part if larger is None else larger
 
 
-def _only_relaxing(molecule: SpinSystem, *, t1_on: list[int], t2_on: list[int]) -> SpinSystem:
+def _only_relaxing(molecule: Molecule, *, t1_on: list[int], t2_on: list[int]) -> Molecule:
     """The molecule with T₁ and T₂ kept only on the given spins."""
 
     def kept(times: tuple[float, ...] | None, spins: list[int]) -> tuple[float, ...] | None:
@@ -122,17 +122,17 @@ class _Clusters:
         self.modulation = cache(self._modulation)
 
     def _channel(
-        self, system: SpinSystem, patterns: tuple, noise: tuple[OUNoise, ...], tol: float
+        self, system: Molecule, patterns: tuple, noise: tuple[OUNoise, ...], tol: float
     ) -> tuple[Array, float]:
         """The superoperator on the driven spins and its error. `system` has the driven spins, then the cluster."""
         cluster = range(len(self.driven), system.spins)
         part = Simulated(system, self.part.system, self.part.code).including(cluster)
         part = part._replace(patterns=dict(patterns))
         conditions = Conditions(noise, self.rf_scales, patterns=part.patterns)
-        mean = ensemble_mean(part, self.sequence, conditions, Method(tol=tol))
+        mean = ensemble_mean(molecule_ensemble(part, self.sequence, conditions, share=True), Method(tol=tol))
         return mean.superoperator, mean.error
 
-    def _measured_effect(self, molecule: SpinSystem, spins: list[int], noise: list[OUNoise], bound: float) -> float:
+    def _measured_effect(self, molecule: Molecule, spins: list[int], noise: list[OUNoise], bound: float) -> float:
         """The change in the channel when these spins are free to flip, or `bound` if that cannot be simulated."""
         part = self.part._replace(molecule=molecule)
         conditions = Conditions(noise, self.rf_scales)

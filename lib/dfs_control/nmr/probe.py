@@ -30,6 +30,9 @@ class Ringing(Pulse):
     transient_hz: complex = 0j
     ring_time: float = math.inf
 
+    def _scaled(self, factor: float) -> Step:
+        return replace(self, amplitude_hz=factor * self.amplitude_hz, transient_hz=factor * self.transient_hz)
+
     def _part(self, start: float, duration: float) -> Step:
         phase_gained = 2 * math.pi * self.offset_hz * start
         transient_hz = self.transient_hz * cmath.exp(-start / self.ring_time - 1j * phase_gained)

@@ -14,20 +14,17 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.operators import spin_operator
-
-if TYPE_CHECKING:
-    from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.molecule import Molecule
 
 _ROUNDING = 1e-9  # relative; a lifetime this close to its limit is within it
 
 
-def relaxation_rates(system: SpinSystem) -> tuple[Array, Array]:
+def relaxation_rates(system: Molecule) -> tuple[Array, Array]:
     """1/T₁ and 1/T₂ of each spin, in 1/s. A T₁ that is not given is infinite, and T₂ is at most 2T₁.
 
     In a pair with a singlet lifetime, a T₂ that is not given equals T₁, as in extreme narrowing.
@@ -49,7 +46,7 @@ def _singlet_matrix(longitudinal: Array, transverse: Array, dipolar: float) -> A
     return np.array([[(2 * of_xx + of_zz) / 3, mixing], [mixing, (of_xx + 2 * of_zz) / 3 + 0.6 * dipolar]])
 
 
-def _dipolar_rate(system: SpinSystem, pair: tuple[int, int]) -> float:
+def _dipolar_rate(system: Molecule, pair: tuple[int, int]) -> float:
     """The R for which the slower of those two decays has the given lifetime. Raises ValueError if there is none."""
     longitudinal, transverse = (rates[list(pair)] for rates in relaxation_rates(system))
     name = "-".join(system.labels[spin] for spin in pair)
@@ -75,7 +72,7 @@ def _dipolar_rate(system: SpinSystem, pair: tuple[int, int]) -> float:
     return float(np.clip(np.linalg.eigvalsh(excess / np.sqrt(np.outer(slopes, slopes)))[0], 0, most))
 
 
-def dipolar_rates(system: SpinSystem) -> Array:
+def dipolar_rates(system: Molecule) -> Array:
     """R of each spin in 1/s, or 0 outside the pairs that have a singlet lifetime."""
     rates = np.zeros(system.spins)
     for pair in system.singlet_times:
@@ -83,7 +80,7 @@ def dipolar_rates(system: SpinSystem) -> Array:
     return rates
 
 
-def pauli_rates(system: SpinSystem, less: Array | float = 0.0) -> Array:
+def pauli_rates(system: Molecule, less: Array | float = 0.0) -> Array:
     """γ for σx, σy and σz of each spin, once `less` is taken from 1/T₁ and 1/T₂; shape (spins, 3).
 
     Their sum is the error per second on the whole space.
@@ -101,7 +98,7 @@ def _dipolar_jumps(pair: tuple[int, int], spins: int) -> list[Array]:
     return [math.sqrt(4 / 5) * component for component in components]
 
 
-def relaxation_jumps(system: SpinSystem) -> list[Array]:
+def relaxation_jumps(system: Molecule) -> list[Array]:
     """The Lindblad operators in 1/√s: √γ σ for each spin, and then the dipolar ones."""
     dipolar = dipolar_rates(system)
     rates = pauli_rates(system, less=dipolar)
@@ -114,7 +111,7 @@ def relaxation_jumps(system: SpinSystem) -> list[Array]:
     return jumps
 
 
-def relaxation_maps(system: SpinSystem, time: float) -> Array:
+def relaxation_maps(system: Molecule, time: float) -> Array:
     """The solution of the equation for spins that relax alone, after `time` seconds; shape (d, d, d).
 
     Map c is the symmetric matrix that mixes the entries ρ[a, a ^ c] over a: those in which the spins c differ.

@@ -22,8 +22,8 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.probe import Ringing
-from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
 
 MAX_TURN = 25.0  # radians of `turn`; the series loses the factor exp(turn) in precision
@@ -96,7 +96,7 @@ class Ringdown:
 
     def __init__(
         self,
-        system: SpinSystem,
+        system: Molecule,
         sequence: Sequence,
         hamiltonians: Callable[[Array, Array], Array],
         rf_scales: Array,

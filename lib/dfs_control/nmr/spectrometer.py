@@ -13,6 +13,7 @@ from dfs_control.model.checks import Distribution
 from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Delay, Sequence, Step, as_sequence
 from dfs_control.model.values import FrozenTable, assign
+from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.pulses import Pulse
 
 _SLACK = 1e-9  # relative; a value this close to its limit is within it
@@ -139,6 +140,10 @@ class Spectrometer:
         replacements = {step: self._rounded_pulse(step) for step in set(sequence.steps) if isinstance(step, Pulse)}
         return Sequence(replacements[step] if isinstance(step, Pulse) else step for step in sequence.steps)
 
+    def _played(self, sequence: Sequence, rf_scale: float) -> Sequence:
+        """The RF at the spins when this sequence is programmed: rounded, scaled, and filtered by the probe."""
+        return through_probe(self.rounded(sequence).scaled(rf_scale), self.ring_time)
+
     def _rounded_pulse(self, pulse: Pulse) -> Pulse:
         amplitude_hz = pulse.amplitude_hz
         if self.amplitude_levels and self.peak_hz:
@@ -225,3 +230,16 @@ class Spectrometer:
         return html.table_html(
             self.name or "Spectrometer", [(name, str(text or "ideal")) for name, text in rows.items()]
         )
+
+
+def pulses_that_fit(lab: Spectrometer, time: float) -> float:
+    """How many π pulses keep the limits on peak and energy within so many seconds. It is inf without limits.
+
+    A π pulse of amplitude a lasts 1/2a and has the energy a/2. So the most fit if they are weak and leave no gaps.
+    """
+    return 2 * min(lab._most_hz * time, math.sqrt(lab._most_energy * time))
+
+
+def halvings(most: float) -> list[int]:
+    """The whole part of a number, of its half, of its quarter and so on, down to 1."""
+    return [int(most) >> k for k in range(int(most).bit_length())]

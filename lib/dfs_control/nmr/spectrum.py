@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.noise import Noise
+from dfs_control.model.noise import Noise, noise_list
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.values import frozen, restore
-from dfs_control.nmr.conditions import Conditions
-from dfs_control.nmr.dynamics import fitted
+from dfs_control.nmr.dynamics import SpinDynamics
+from dfs_control.nmr.experiment import MoleculeExperiment, equilibrium
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.neighbours import WHOLE_UP_TO, coupling_table, flipping_spins
-from dfs_control.nmr.other_nuclei import static_warning
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
-from dfs_control.nmr.states import equilibrium, spins_to_simulate, states_by_case
-from dfs_control.solvers.average import warn_if_unplayable
+from dfs_control.solvers.ensemble import NOTABLE
 from dfs_control.solvers.shared.threads import one_thread
-from dfs_control.solvers.states import as_matrix
+from dfs_control.solvers.states import as_matrix, states_by_case
 
 _STRONG_COUPLING = 0.1  # J over the difference in shift, from which lines gain or lose 1 %
 _SAME_LINE_HZ = 1e-6  # transitions that lie closer are one line
@@ -64,12 +64,12 @@ class Spectrum:
         return f"<Spectrum: {len(self.amplitudes)} lines; the tallest has {height:.3g} at {hz:.6g} Hz>"
 
     def _repr_html_(self) -> str:
-        from dfs_control.display.spectra import spectrum_html  # only now, as it loads matplotlib
+        from dfs_control.nmr.spectrum_plot import spectrum_html  # only now, as it loads matplotlib
 
         return spectrum_html(self)
 
 
-def _transitions(system: SpinSystem, state: Array) -> tuple[Array, Array]:
+def _transitions(system: Molecule, state: Array) -> tuple[Array, Array]:
     """The frequency in Hz and the amplitude of each allowed transition, from Tr((X + iY) ρ(t)) in the eigenbasis."""
     energies, vectors = np.linalg.eigh(system.hamiltonian)
     raising = vectors.T @ (2 * np.triu(system.rf_operators[0])) @ vectors  # X + iY is twice the upper triangle of X
@@ -159,23 +159,24 @@ def nmr_spectrum(
     >>> lines.frequencies_hz.round(6), lines.amplitudes.real.round(6)
     (array([-325., -275.,  275.,  325.]), array([0.5, 0.5, 0.5, 0.5]))
     """
-    sequence = fitted(system, sequence)
-    conditions = Conditions(noise, spectrometer=spectrometer)
+    experiment = MoleculeExperiment(system, sequence, noise_list(noise), None, spectrometer)
     given = None if state is None else as_matrix(state)
     driven = len(system.driven_spins)
-    whole = system.spins <= WHOLE_UP_TO or (given is not None and len(given) != 2**driven)
-    part, flip_error = spins_to_simulate(system, sequence, conditions, whole=whole)
-    static_spins = flipping_spins(system) if part.patterns and not part.spectators else []
-    about_static_spins = _strong_coupling_warning(system, static_spins) or static_warning(flip_error)
+    part = experiment.spins_for_a_state(
+        whole=system.spins <= WHOLE_UP_TO or (given is not None and len(given) != 2**driven)
+    )
     start = np.diag(equilibrium(part.system)) if given is None else given
+    ensemble = experiment.for_state_on(part, start)
     # An error in ρ changes the signal by at most its norm times that of 4 (X + iY) / d.
     state_tol = check.positive("tol", tol) * (2**part.system.spins / (8 * driven)) ** 0.5
-    results = states_by_case(part, sequence, conditions, start, state_tol)
-    warn_if_unplayable(sequence, spectrometer)
+    results = states_by_case(ensemble, ensemble.lowered(start), [experiment.sequence.duration], state_tol)
 
-    check.warn(about_static_spins, *(warning for _, _, warning in results), stacklevel=3)
-    frequencies_hz, amplitudes = zip(
-        *(_transitions(case.system, case.weight * final) for case, (final,), _ in results), strict=True
-    )
-    lines_hz, line_amplitudes = _merged_lines(np.concatenate(frequencies_hz), np.concatenate(amplitudes))
-    return Spectrum(frozen(lines_hz), frozen(line_amplitudes), system)
+    static_spins = flipping_spins(system) if part.patterns and not part.spectators else []
+    about_static_spins = _strong_coupling_warning(system, static_spins) or ensemble.neglected(NOTABLE)[1]
+    check.warn(experiment.caveat(), category=UserWarning, stacklevel=3)
+    check.warn(about_static_spins, *(warning for _, warning in results), stacklevel=3)
+
+    systems = (cast(SpinDynamics, dynamics).system for _, dynamics in ensemble.cases)
+    lines = map(_transitions, systems, (final for (final,), _ in results))
+    lines_hz, amplitudes = _merged_lines(*map(np.concatenate, zip(*lines, strict=True)))
+    return Spectrum(frozen(lines_hz), frozen(amplitudes), system)

@@ -1,79 +1,67 @@
-"""The noise-averaged channel: checks the input, and calls one of the three averaging methods."""
+"""The noise-averaged channel: one averaging method, run on each case of an experiment."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable
+import math
 from dataclasses import replace
-from functools import singledispatch
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from dfs_control.model import checks as check
-from dfs_control.model.channel import Channel
-from dfs_control.model.checks import Distribution
-from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.channel import Channel, Sample
+from dfs_control.model.codes import Code
 from dfs_control.model.noise import Noise
-from dfs_control.model.sequences import Sequence, as_sequence
-from dfs_control.model.system import AnySystem, System
-from dfs_control.solvers.dynamics import refuse_system
-from dfs_control.solvers.matrices import matrix_dynamics
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.system import AnySystem
+from dfs_control.solvers.ensemble import Ensemble, Experiment
+from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.methods import LIMITS, Method
-from dfs_control.solvers.shared.problem import Problem, TooLarge
-from dfs_control.solvers.shared.threads import one_thread
-
-if TYPE_CHECKING:
-    from dfs_control.nmr.spectrometer import Spectrometer
-
-MAX_CHANNEL = 4096  # d·m on the whole space, whose square is the size of a superoperator: 268 MB
+from dfs_control.solvers.shared.problem import Problem, Solution
+from dfs_control.solvers.shared.threads import each_case, one_thread
 
 
-def refuse_nmr_settings(settings: Iterable[Any]) -> None:
-    if any(each is not None for each in settings):
-        raise ValueError(
-            "rf_scales and spectrometer are only for NMR, and need a SpinSystem; on a System, a spread in an amplitude "
-            "is ControlNoise(control, rms, tau_c=inf)"
-        )
+def ensemble_mean(ensemble: Ensemble, method: Method) -> Solution:
+    """The weighted mean of the cases' solutions, lifted to the user's states, with the first warning that any gave."""
+    encoding = ensemble.encoding.on(ensemble.reached)
+    simulated = len(ensemble.reached)
+
+    def weighted(index: int) -> Solution:
+        weight, dynamics = ensemble.cases[index]
+        problem = Problem(dynamics, encoding, method.seconds * len(dynamics.weights))
+        superoperator, error, warning, samples = method.solve(problem, stream=index)
+        images = ensemble.lifted(weight * superoperator.reshape(simulated, simulated, -1))
+        embedded = (np.eye(len(ensemble.encoding.states))[:, ensemble.reached] @ each.kraus for each in samples)
+        lifted = tuple(Sample(kraus, weight * each.weight) for kraus, each in zip(embedded, samples, strict=True))
+        return Solution(images.reshape(-1, images.shape[-1]), weight * error, warning, lifted)
+
+    superoperators, errors, messages, samples = zip(
+        *each_case(simulated)(weighted, range(len(ensemble.cases))), strict=True
+    )
+    # Standard errors are independent and add in quadrature, whereas bounds add up.
+    error = math.hypot(*errors) if any(samples) else math.fsum(errors)
+    return Solution(reduce(np.add, superoperators), error, next(filter(None, messages), ""), sum(samples, ()))
 
 
-@singledispatch
-def channel_of(system: Any, *arguments: Any) -> tuple[Channel, str]:
-    """The channel, and the text of its warning or "". Each kind of system registers its own way.
-
-    The arguments are the sequence, the code, the `Method` and the noise, and then any RF scales and spectrometer.
-    """
-    raise refuse_system(system)
-
-
-@channel_of.register(System)
 @one_thread()
-def _system_channel(
-    system: System, sequence: Sequence, code: Code | None, method: Method, noise: Noise, *for_nmr: Any
-) -> tuple[Channel, str]:
-    refuse_nmr_settings(for_nmr)
-    d = system.dimension
-    start = encoding_in(d, code)
-    if d * start.logical > MAX_CHANNEL:
-        raise TooLarge(
-            f"a channel is limited to d·m ≤ {MAX_CHANNEL}, got d = {d} and m = {start.logical}; use a smaller code"
-        )
-    dynamics, encoding = matrix_dynamics(system, sequence, noise, code)
-    method.check(encoding, system._dissipation if dynamics.jumps else "")
-    problem = Problem(dynamics, encoding, method.seconds)
-    solution = method.solve(problem)
+def averaged(experiment: Experiment, method: Method, *, bound_neglected: bool = True) -> tuple[Channel, str]:
+    """The channel of an experiment, and its warning or "". Bounding what the cases leave out can be costly."""
+    ensemble = experiment.for_code(method)
+    superoperator, error, warning, samples = ensemble_mean(ensemble, method)
+    channel = Channel(superoperator, error, method.name, experiment.start, experiment.noise_free(), samples)
+    if samples:  # Each case's standard error is against its own noise-free evolution, which need not be the channel's.
+        error = max(error, channel._standard_error(channel._noise_free))
 
-    # The states that the code cannot reach get zeros.
-    superoperator = np.zeros((d * d, start.logical**2), dtype=complex)
-    superoperator[np.add.outer(d * dynamics.reached, dynamics.reached).ravel()] = solution.superoperator
-    embedding = np.eye(d)[:, dynamics.reached]
-    samples = tuple(replace(sample, kraus=embedding @ sample.kraus) for sample in solution.samples)
-    noise_free = problem.noise_free.evolved(embedding)
-    channel = Channel(superoperator, min(1.0, solution.error), method.name, start, noise_free, samples)
-    return channel, f"{solution.warning} (estimated error {channel.error:.1e})" if solution.warning else ""
+    # The exact method promises `tol` in all, so what is neglected may use only what it has left of that.
+    has_converged = method.name == "exact" and error <= method.tol
+    allowed = method.tol - error if has_converged else max(method.tol, error)
+    neglected, about_neglected = ensemble.neglected(allowed) if bound_neglected else (0.0, "")
+    messages = [warning and f"{warning} (estimated error {min(1.0, error):.1e})", about_neglected]
+    return replace(channel, error=min(1.0, error + neglected)), "; ".join(filter(None, messages))
 
 
-def channel_and_warning(
+def channel_and_warnings(
     system: AnySystem,
     sequence: Sequence,
     noise: Noise,
@@ -82,29 +70,21 @@ def channel_and_warning(
     tol: float | None = None,
     trajectories: int | None = None,
     seed: int | None = None,
-    rf_scales: Distribution = None,
-    spectrometer: Spectrometer | None = None,
-) -> tuple[Channel, str]:
-    """`average_channel`, with the text of its warning returned rather than raised."""
+    **device: Any,
+) -> tuple[Channel, str, str]:
+    """`average_channel`, with its two warnings returned rather than raised: on the accuracy, and on the device."""
     settings = Method(
         name=check.one_of("method", method, LIMITS),
         tol=check.positive("tol", 1e-6 if tol is None else tol),
         trajectories=check.integer("trajectories", 1000 if trajectories is None else trajectories, 2),
         seed=check.integer("seed", 0 if seed is None else seed),
     )
-    channel, warning = channel_of(system, as_sequence(sequence), code, settings, noise, rf_scales, spectrometer)
+    experiment = experiment_on(system, sequence, noise, code, **device)
+    channel, warning = averaged(experiment, settings)
     if not warning and tol is not None and channel.error > tol:
         remedy = "more trajectories" if method == "monte-carlo" else 'method="exact"'
         warning = f'method="{method}" has an error of {channel.error:.1e}, more than tol={tol:g}; use {remedy}'
-    return channel, warning
-
-
-def warn_if_unplayable(sequence: Sequence, spectrometer: Spectrometer | None) -> None:
-    """Warn of each limit of the spectrometer that the sequence breaks."""
-    faults = spectrometer and spectrometer.faults(sequence)
-    if faults:
-        message = f"the spectrometer cannot play this sequence, which is simulated as if it could: {'; '.join(faults)}"
-        warnings.warn(message, stacklevel=3)
+    return channel, warning, experiment.caveat()
 
 
 def average_channel(
@@ -117,8 +97,7 @@ def average_channel(
     *,
     trajectories: int | None = None,
     seed: int | None = None,
-    rf_scales: Distribution = None,
-    spectrometer: Spectrometer | None = None,
+    **device: Any,
 ) -> Channel:
     """Average the evolution of a code's operators over the noise.
 
@@ -147,10 +126,10 @@ def average_channel(
         The number of Monte Carlo samples at each RF scale; 1000 by default.
     seed : int, optional
         The seed of the Monte Carlo samples; 0 by default.
-    rf_scales : mapping of float to float, optional
-        Factors on the amplitude of every finite pulse, each with its weight. For molecules only.
-    spectrometer : Spectrometer, optional
-        Adds its rounding, its probe and its RF profile. For molecules only.
+    **device : dict
+        The settings of a molecule's experiment. ``spectrometer=`` adds the rounding, the probe and the RF profile of a
+        `Spectrometer`. ``rf_scales=`` maps factors on the amplitude of every finite pulse to their weights, if the
+        spectrometer has none of its own.
 
     Returns
     -------
@@ -188,9 +167,9 @@ def average_channel(
     >>> round(channel.fidelity(), 5)
     0.95197
     """
-    channel, warning = channel_and_warning(
-        system, sequence, noise, code, method, tol, trajectories, seed, rf_scales, spectrometer
+    channel, warning, caveat = channel_and_warnings(
+        system, sequence, noise, code, method, tol, trajectories, seed, **device
     )
-    warn_if_unplayable(sequence, spectrometer)
+    check.warn(caveat, category=UserWarning, stacklevel=2)
     check.warn(warning, stacklevel=2)
     return channel

@@ -3,59 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from functools import singledispatch
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 from dfs_control.model import checks as check
 from dfs_control.model.budget import Budget
-from dfs_control.model.checks import Distribution
-from dfs_control.model.codes import Code, encoding_in
-from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list
-from dfs_control.model.sequences import Sequence, as_sequence
-from dfs_control.model.system import AnySystem, System
+from dfs_control.model.codes import Code
+from dfs_control.model.noise import Noise
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.system import AnySystem
 from dfs_control.model.targets import Gate, target_of
-from dfs_control.model.values import are_equal
-from dfs_control.solvers.average import average_channel, refuse_nmr_settings
-from dfs_control.solvers.dynamics import refuse_system
-
-if TYPE_CHECKING:
-    from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.solvers.average import averaged
+from dfs_control.solvers.ensemble import Experiment
+from dfs_control.solvers.experiments import experiment_on
+from dfs_control.solvers.methods import Method
 
 
-Simulate = Callable[[frozenset[str]], tuple[float, float]]  # from the causes that are on to 1 - F and its accuracy
+def split_by_cause(experiment: Experiment, gate: Gate, tol: float) -> Budget:
+    """The budget that has a row for each of the experiment's causes. Only those that are present need simulating.
 
-
-def noise_causes(noise: list[NoiseTerm], others: Iterable[str]) -> list[str]:
-    """The name of each term's cause in a budget that has these other causes. Terms on one operator share theirs."""
-    operators = [(each.weights, each.operator) if isinstance(each, OUNoise) else None for each in noise]
-    names = []
-    for term, operator in zip(noise, operators, strict=True):
-        if isinstance(term, ControlNoise):
-            names.append(f"noise on {' and '.join(term._names)}")
-        elif term.name in ("pulse", "total", *others):
-            raise ValueError(f"a noise source cannot be named {term.name!r}, which is already a row of the budget")
-        else:
-            first = next(i for i, each in enumerate(operators) if are_equal(each, operator))
-            names.append(term.name or f"noise[{first}]")
-    return names
-
-
-def split_by_cause(simulate: Simulate, stages: list[list[str]], present: set[str]) -> Budget:
-    """The budget that has a row for each cause of the `stages`. Only those that are `present` need simulating.
-
-    A cause is removed from among those of its own stage and the earlier ones, so costly causes should come last.
-    Fidelities roughly multiply, so its gain is then scaled by the fidelity that the later stages leave. The pulse's
-    own error is what no removal would gain, but at most the error with only the harmless causes of the first stage.
+    A cause is removed from among those of its own stage and the earlier ones. Fidelities roughly multiply, so its gain
+    is then scaled by the fidelity that the later stages leave. The pulse's own error is what no removal would gain,
+    but at most the error with only the harmless causes of the first stage.
     """
-    results: dict[frozenset[str], tuple[float, float]] = {}
+    stages = experiment.causes()
+    present = frozenset(cause for stage in stages for cause, is_present in stage.items() if is_present)
+    channels = {}  # by the causes that are on
 
     def error(causes: Iterable[str]) -> float:
-        switched_on = frozenset(present.intersection(causes))
-        if switched_on not in results:
-            results[switched_on] = simulate(switched_on)
-        return results[switched_on][0]
+        switched_on = present.intersection(causes)
+        if switched_on not in channels:
+            reduced = experiment.with_only(switched_on)
+            channel, warning = averaged(reduced, Method(tol=tol), bound_neglected=switched_on == present)
+            check.warn(warning, stacklevel=4)
+            channels[switched_on] = (1 - channel.fidelity(gate), channel.error)
+        return channels[switched_on][0]
 
     total = error(present)
     gains: dict[str, float] = {}
@@ -69,32 +51,7 @@ def split_by_cause(simulate: Simulate, stages: list[list[str]], present: set[str
     pulse_error = min(error(harmless), max(0.0, total - total_gain)) if total_gain else total
     normalisation = (total - pulse_error) / (total_gain or 1)
     parts = {"pulse": pulse_error} | {cause: normalisation * gain for cause, gain in gains.items()}
-    return Budget(parts, total, max(accuracy for _, accuracy in results.values()))
-
-
-@singledispatch
-def budget_of(system: Any, *arguments: Any) -> Budget:
-    """The budget of a gate. Each kind of system registers its own causes."""
-    raise refuse_system(system)
-
-
-@budget_of.register(System)
-def _system_budget(
-    system: System, sequence: Sequence, gate: Gate, code: Code | None, tol: float, noise: Noise, *for_nmr: Any
-) -> Budget:
-    refuse_nmr_settings(for_nmr)
-    target_of(encoding_in(system.dimension, code), gate)  # refuses a gate that does not fit
-    terms = noise_list(noise)
-    names = noise_causes(terms, others=["jumps"])
-    causes = [*names, "jumps"] if system.jumps else names
-
-    def simulate(switched_on: frozenset[str]) -> tuple[float, float]:
-        model = system if "jumps" in switched_on else replace(system, jumps=())
-        present = [term for term, name in zip(terms, names, strict=True) if name in switched_on]
-        channel = average_channel(model, sequence, present, code, tol=tol)
-        return 1 - channel.fidelity(gate), channel.error
-
-    return split_by_cause(simulate, [causes], set(causes))
+    return Budget(parts, total, max(accuracy for _, accuracy in channels.values()))
 
 
 def error_budget(
@@ -104,9 +61,8 @@ def error_budget(
     noise: Noise,
     code: Code | None = None,
     *,
-    spectrometer: Spectrometer | None = None,
-    rf_scales: Distribution = None,
     tol: float = 1e-6,
+    **device: Any,
 ) -> Budget:
     """Split the exact error 1 - F of a gate by its causes.
 
@@ -135,12 +91,12 @@ def error_budget(
         One source of noise, several independent ones, or none.
     code : Code, optional
         The code on which the gate is judged.
-    spectrometer : Spectrometer, optional
-        Gives the rounding, the probe and the RF profile. By default it is ideal.
-    rf_scales : mapping from float to float, optional
-        Factors on the amplitude of the finite pulses, with their weights, if the spectrometer has none of its own.
     tol : float, optional
         The absolute accuracy of each simulated fidelity.
+    **device : dict
+        The settings of a molecule's experiment. ``spectrometer=`` adds the rounding, the probe and the RF profile of a
+        `Spectrometer`. ``rf_scales=`` maps factors on the amplitude of every finite pulse to their weights, if the
+        spectrometer has none of its own.
 
     Returns
     -------
@@ -161,6 +117,7 @@ def error_budget(
     >>> round(budget["relaxation"], 6), budget.advice
     (0.0005, 'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.')
     """
-    return budget_of(
-        system, as_sequence(sequence), gate, code, check.positive("tol", tol), noise, rf_scales, spectrometer
-    )
+    experiment = experiment_on(system, sequence, noise, code, **device)
+    target_of(experiment.start, gate)  # refuses a gate that does not fit
+    check.warn(experiment.caveat(), category=UserWarning, stacklevel=2)
+    return split_by_cause(experiment, gate, check.positive("tol", tol))

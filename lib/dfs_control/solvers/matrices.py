@@ -13,15 +13,15 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list, spin_weights
 from dfs_control.model.operators import spin_z, spins_in
 from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
 from dfs_control.model.system import System, require_controls
-from dfs_control.solvers.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries, dynamics_of
-from dfs_control.solvers.sectors import independent_noise, reached_sectors, without_constants
+from dfs_control.solvers.shared.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries
 from dfs_control.solvers.shared.linalg import EPS, dagger, evolution
+from dfs_control.solvers.shared.sectors import independent_noise, reached_sectors, without_constants
 
 _CACHED_SEGMENTS = 512  # whose fastest transition is kept
 _MOST_RADIANS = 1e13  # over a sequence; rounding then costs a few per cent
@@ -248,12 +248,3 @@ class _Diagonalisation:
             hamiltonians = hamiltonians + np.tensordot(values, dynamics.noise_operators(segment), 1)
         times = segment.duration * self.fractions[:, None]
         return evolution(*np.linalg.eigh(hamiltonians[:, None]), times).reshape(self.shape)
-
-
-@dynamics_of.register(System)
-def matrix_dynamics(
-    system: System, sequence: Sequence, noise: Noise = None, code: Code | None = None
-) -> tuple[MatrixDynamics, Encoding]:
-    encoding = encoding_in(system.dimension, code)
-    dynamics = MatrixDynamics(system, sequence, noise, encoding, code)
-    return dynamics, encoding._replace(states=encoding.states[dynamics.reached])

@@ -12,6 +12,8 @@ from dfs_control.solvers.exact.method import exact_average
 from dfs_control.solvers.monte_carlo.trajectories import monte_carlo_average
 from dfs_control.solvers.shared.problem import Problem, Solution, TooLarge
 
+MAX_CHANNEL = 4096  # d·m on the whole space, whose square is the size of a superoperator: 268 MB
+
 
 class Limit(NamedTuple):
     """The largest problem that a method takes."""
@@ -77,7 +79,7 @@ class Method(NamedTuple):
         if problem.has_gradients:
             if self.name != "exact":
                 raise ValueError(f'method="{self.name}" cannot include a Gradient; use method="exact", which can')
-        elif problem.is_unitary:
+        elif problem.is_unitary and len(problem.dynamics.weights) == 1:
             warning = f"rounding alone costs about {problem.rounding:.0e}" if problem.rounding > self.tol else ""
             return Solution(problem.noise_free.superoperator(), problem.rounding, warning)
         if self.name == "monte-carlo":

@@ -1,34 +1,81 @@
-"""A gate's fidelity and leakage without noise or jumps."""
+"""A sequence's unitary, fidelity and leakage, without noise or jumps."""
 
 from __future__ import annotations
 
-from functools import singledispatch
-from typing import Any
+from itertools import chain, cycle
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.sequences import Sequence, as_sequence
+from dfs_control.model.sequences import Sequence
 from dfs_control.model.system import AnySystem
 from dfs_control.model.targets import Gate, target_of
-from dfs_control.solvers.dynamics import Dynamics, dynamics_of
+from dfs_control.solvers.ensemble import NOTABLE, Case, Ensemble, Experiment
+from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.shared.chunks import chunks
-from dfs_control.solvers.shared.linalg import dagger, running_products
-from dfs_control.solvers.shared.repeats import Snapshot, block_propagators
-from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.solvers.shared.dynamics import Dynamics
+from dfs_control.solvers.shared.linalg import EPS, dagger, running_products
+from dfs_control.solvers.shared.repeats import Snapshot, block_propagators, unitary_of
+from dfs_control.solvers.shared.threads import each_case, one_thread
 from dfs_control.solvers.states import ascending_times, with_snapshots
 
 
-@singledispatch
-def noise_free_cases(
-    system: Any, sequence: Sequence, code: Code | None
-) -> tuple[list[tuple[float, Dynamics]], Encoding]:
-    """The weight and the dynamics of each case that is averaged over without noise, and the code on their states."""
-    dynamics, encoding = dynamics_of(system, sequence, None, code)
-    return [(1.0, dynamics)], encoding
+@one_thread()
+def propagator(system: AnySystem, sequence: Sequence) -> Array:
+    """Compute the noise-free unitary of a sequence.
+
+    It is the time-ordered exponential::
+
+        U = T exp(-i ∫ H(t) dt)
+
+    Parameters
+    ----------
+    system : SpinSystem or System
+        The system. Its T₁, T₂ and jumps are ignored.
+    sequence : Sequence
+        The steps.
+
+    Returns
+    -------
+    ndarray
+        The complex unitary on the whole space; shape (d, d).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dfs_control as dfs
+    >>> inversion = dfs.Sequence([dfs.Pulse(2e-6, 250e3)])
+    >>> np.allclose(dfs.propagator(dfs.SpinSystem([0]), inversion), -1j * dfs.pauli("x"))
+    True
+    """
+    return unitary_of(experiment_on(system, sequence).as_it_stands()[0])
+
+
+def _noise_free_cases(experiment: Experiment) -> Ensemble:
+    """The cases without noise or jumps. It warns if what they leave out may matter."""
+    ensemble = experiment.for_code()
+    check.warn(ensemble.neglected(NOTABLE)[1], stacklevel=4)
+    return ensemble
+
+
+def unitaries_by_case(ensemble: Ensemble, accuracy: float = EPS) -> list[tuple[float, Array]]:
+    """The weight and the unitary of each copy of each case. `accuracy` is that of any series in one step."""
+
+    def of_copies(case: Case) -> list[tuple[float, Array]]:
+        weight, dynamics = case
+        unitaries = block_propagators(dynamics, dynamics.unitaries(accuracy=accuracy))  # only one if there is no step
+        return [(weight * share, unitary) for share, unitary in zip(dynamics.weights, cycle(unitaries))]
+
+    return list(chain(*each_case(len(ensemble.reached))(of_copies, ensemble.cases)))
+
+
+def noise_free_fidelity(ensemble: Ensemble, gate: Gate, accuracy: float = EPS) -> float:
+    """The mean fidelity of the cases' unitaries with a gate."""
+    return target_of(ensemble.encoding, gate).on(ensemble.reached).fidelity(unitaries_by_case(ensemble, accuracy))
 
 
 @one_thread()
@@ -70,9 +117,7 @@ def gate_fidelity(system: AnySystem, sequence: Sequence, gate: Gate, *, code: Co
     >>> round(dfs.gate_fidelity(dfs.SpinSystem([0]), inversion, dfs.pauli("x")), 6)
     1.0
     """
-    cases, encoding = noise_free_cases(system, as_sequence(sequence), code)
-    target = target_of(encoding, gate)
-    return target.fidelity((weight, block_propagators(dynamics)[0]) for weight, dynamics in cases)
+    return noise_free_fidelity(_noise_free_cases(experiment_on(system, sequence, code=code)), gate)
 
 
 def _code_population(dynamics: Dynamics, encoding: Encoding, times: list[float]) -> Array:
@@ -135,8 +180,9 @@ def leakage_curve(system: AnySystem, sequence: Sequence, code: Code, times: Arra
     >>> dfs.leakage_curve(dfs.SpinSystem([0, 0]), inversion, dfs.pair_code(1), [0, 1e-6, 2e-6]).round(6)
     array([0. , 0.5, 0. ])
     """
-    sequence = as_sequence(sequence)
-    cases, encoding = noise_free_cases(system, sequence, code)
-    ascending, places = ascending_times(times, sequence)
-    weighted = [weight * _code_population(dynamics, encoding, ascending) for weight, dynamics in cases]
+    experiment = experiment_on(system, sequence, code=code)
+    ensemble = _noise_free_cases(experiment)
+    encoding = ensemble.encoding.on(ensemble.reached)
+    ascending, places = ascending_times(times, experiment.sequence)
+    weighted = [weight * _code_population(dynamics, encoding, ascending) for weight, dynamics in ensemble.cases]
     return np.asarray(np.clip(1 - np.sum(weighted, axis=0), 0, 1)[places])

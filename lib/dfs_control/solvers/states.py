@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-from functools import singledispatch
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
-from dfs_control.model.checks import Array, Distribution
+from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.noise import Noise
-from dfs_control.model.sequences import Sequence, Step, as_sequence
-from dfs_control.model.system import AnySystem, System
-from dfs_control.solvers.average import refuse_nmr_settings, warn_if_unplayable
-from dfs_control.solvers.dynamics import Dynamics, refuse_system
+from dfs_control.model.operators import spins_in
+from dfs_control.model.sequences import Sequence, Step
+from dfs_control.model.system import AnySystem
+from dfs_control.solvers.ensemble import Case, Ensemble
 from dfs_control.solvers.exact.method import exact_images
-from dfs_control.solvers.matrices import MatrixDynamics
+from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.methods import LIMITS
-from dfs_control.solvers.sectors import nonzero
 from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.repeats import Snapshot
-from dfs_control.solvers.shared.threads import one_thread
-
-if TYPE_CHECKING:
-    from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.solvers.shared.threads import each_case, one_thread
 
 _PAST_THE_END = 1e-9  # of the duration; a time that is so little later is taken for the end
 
@@ -77,37 +72,28 @@ def with_snapshots(sequence: Sequence, times: list[float]) -> Sequence:
     return Sequence([*steps, *[Snapshot(0.0)] * len(waiting)][:-1])
 
 
-def followed(dynamics: Dynamics, state: Array, tol: float) -> tuple[Array, str]:
-    """The averaged state at each snapshot and at the end, each within `tol` in norm; and any warning."""
-    problem = Problem(dynamics, Encoding(np.eye(dynamics.d, 1)))
-    most = LIMITS["exact"].dimension
-    if dynamics.d > most and not problem.is_unitary:
-        raise TooLarge(f"with noise or relaxation, a state may reach at most {most} levels, got {dynamics.d}")
-    norm = float(np.linalg.norm(state)) or 1.0
-    images, error, warning = exact_images(problem, state[None].astype(complex) / norm, tol / norm)
-    return norm * images, warning and f"{warning} (estimated error {error:.1e} of the norm)"
+def states_by_case(ensemble: Ensemble, state: Array, times: list[float], tol: float) -> list[tuple[Array, str]]:
+    """For each case, its share of a D×D state at the ascending times, (times, D, D), and any warning.
 
+    The sum of the shares is within `tol` in norm.
+    """
 
-@singledispatch
-def states_of(system: Any, *arguments: Any) -> tuple[Array, list[str]]:
-    """The state at each of some ascending times, and the texts of any warnings. Each kind of system has its own way."""
-    raise refuse_system(system)
+    def follow(case: Case) -> tuple[Array, str]:
+        dynamics = case.dynamics.with_sequence(with_snapshots(case.dynamics.sequence, times))
+        problem = Problem(dynamics, Encoding(np.eye(dynamics.d, 1)))
+        most = LIMITS["exact"].dimension
+        if dynamics.d > most and not problem.is_unitary:
+            raise TooLarge(
+                f"with noise or relaxation, a state may reach at most {most} levels, which is {spins_in(most)} spins, "
+                f"got {dynamics.d}; leave those out, or choose fewer spins"
+            )
+        background = dynamics.added_trace / dynamics.d * np.eye(dynamics.d, dtype=complex)
+        norm = float(np.linalg.norm(state + background)) or 1.0
+        images, error, warning = exact_images(problem, (state + background)[None] / norm, tol / norm)
+        share = case.weight * (norm * images - background)
+        return share, warning and f"{warning} (estimated error {error:.1e} of the norm)"
 
-
-@states_of.register(System)
-def _system_states(
-    system: System, sequence: Sequence, state: Array, times: list[float], tol: float, noise: Noise, *for_nmr: Any
-) -> tuple[Array, list[str]]:
-    refuse_nmr_settings(for_nmr)
-    d = system.dimension
-    links = nonzero(check.of_size("state", state, d))
-    links |= np.diag(links.any(axis=1)) if links.any() else np.eye(d, dtype=bool)
-    # As the gauge states of a code, the columns of `links` tell the sectors which levels are in superposition.
-    dynamics = MatrixDynamics(system, sequence, noise, Encoding(links.astype(float), gauge=d))
-    images, warning = followed(dynamics.with_sequence(with_snapshots(sequence, times)), dynamics.restricted(state), tol)
-    states = np.zeros((len(times), d, d), dtype=complex)
-    states[:, dynamics.reached[:, None], dynamics.reached] = images
-    return states, [warning]
+    return list(each_case(len(state))(follow, ensemble.cases))
 
 
 @one_thread()
@@ -118,9 +104,8 @@ def evolve(
     state: ArrayLike,
     times: ArrayLike | None = None,
     *,
-    spectrometer: Spectrometer | None = None,
-    rf_scales: Distribution = None,
     tol: float = 1e-6,
+    **device: Any,
 ) -> Array:
     """Follow a state through a sequence, averaged over the noise by the exact method.
 
@@ -141,12 +126,12 @@ def evolve(
         others then start fully mixed, and are traced out.
     times : array_like, optional
         The times in seconds at which the state is wanted, in any order. An ideal step at such a time has acted.
-    spectrometer : Spectrometer, optional
-        Adds its rounding, its probe and its RF profile. For molecules only.
-    rf_scales : mapping of float to float, optional
-        Factors on the amplitude of every finite pulse, each with its weight. For molecules only.
     tol : float, optional
         The accuracy of each matrix in the Frobenius norm, as a share of the norm of `state`.
+    **device : dict
+        The settings of a molecule's experiment. ``spectrometer=`` adds the rounding, the probe and the RF profile of a
+        `Spectrometer`. ``rf_scales=`` maps factors on the amplitude of every finite pulse to their weights, if the
+        spectrometer has none of its own.
 
     Returns
     -------
@@ -170,13 +155,14 @@ def evolve(
     >>> 2 * states[:, 0, 1].real.round(3)
     array([1.   , 0.17 , 0.976])
     """
-    sequence = as_sequence(sequence)
+    experiment = experiment_on(system, sequence, noise, **device)
     matrix = as_matrix(state)
-    ascending, places = ascending_times(sequence.duration if times is None else times, sequence)
-    absolute_tol = check.positive("tol", tol) * (float(np.linalg.norm(matrix)) or 1.0)
-    states, messages = states_of(
-        system, sequence, matrix, ascending or [0.0], absolute_tol, noise, rf_scales, spectrometer
-    )
-    warn_if_unplayable(sequence, spectrometer)
-    check.warn(*messages, stacklevel=3)
+    ascending, places = ascending_times(experiment.sequence.duration if times is None else times, experiment.sequence)
+    ensemble = experiment.for_state(matrix)
+    absolute_tol = check.positive("tol", tol) * (float(np.linalg.norm(matrix)) or 1.0) * ensemble.spectators**0.5
+    results = states_by_case(ensemble, ensemble.lowered(matrix), ascending or [0.0], absolute_tol)
+    shares, messages = zip(*results, strict=True)
+    states = ensemble.lifted(np.sum(shares, axis=0).transpose(1, 2, 0)).transpose(2, 0, 1) / ensemble.spectators
+    check.warn(experiment.caveat(), category=UserWarning, stacklevel=3)
+    check.warn(ensemble.neglected(tol)[1], *messages, stacklevel=3)
     return (states + dagger(states))[places] / 2

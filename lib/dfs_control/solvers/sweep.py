@@ -2,43 +2,29 @@
 
 from __future__ import annotations
 
-import multiprocessing
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from inspect import signature
 from itertools import product
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
+from tqdm.auto import tqdm
 
 from dfs_control.model import checks as check
 from dfs_control.model.channel import Channel
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import noise_list
-from dfs_control.solvers.average import average_channel, channel_and_warning, warn_if_unplayable
+from dfs_control.solvers.average import channel_and_warnings
 
 Arguments = dict[str, Any]  # the keywords of one call of `average_channel`
 
-_IDLE_SECONDS = 300  # local workers wait this long for another sweep before they exit
-_BATCHES = 64  # a long sweep is sent in about this many batches, which keeps the workers busy at little overhead
-
-
-def _local_pool(workers: int | None) -> Executor | None:
-    """Worker processes that outlive the call and need no `__main__` guard; None if one worker is wanted."""
-    from loky import cpu_count, get_reusable_executor
-
-    workers = cpu_count() if workers is None else workers
-    if workers == 1 or multiprocessing.current_process().daemon:  # a worker of a Pool may start no processes
-        return None
-    return get_reusable_executor(workers, timeout=_IDLE_SECONDS)
-
 
 def _check_names(over: Mapping[str, Iterable[Any]], fixed: Arguments) -> None:
-    """Refuse arguments that are unknown, given twice or missing."""
+    """Refuse arguments that are given twice or are missing."""
     if not isinstance(over, Mapping) or not over:
         raise check.refuse("over", 'a mapping from arguments to their values, such as {"noise": [...]}', over)
     given = [*over, *fixed]
-    check.known_keys(given, signature(average_channel).parameters, "argument")
     both = set(over) & set(fixed)
     if both:
         raise ValueError(f"{both.pop()} is both swept and fixed")
@@ -47,27 +33,8 @@ def _check_names(over: Mapping[str, Iterable[Any]], fixed: Arguments) -> None:
             raise ValueError(f"{name} must be given, either in over or as a keyword")
 
 
-def _solve_batch(cases: list[Arguments]) -> list[tuple[Channel, str]]:
-    return [channel_and_warning(**case) for case in cases]
-
-
-def _solve_all(cases: list[Arguments], pool: Executor | None, progress: bool) -> list[tuple[Channel, str]]:
-    """The channel and the warning of each case, in order. Without a pool they are computed in this process."""
-    from tqdm.auto import tqdm
-
-    size = max(1, len(cases) // _BATCHES)
-    batches = [cases[i : i + size] for i in range(0, len(cases), size)]
-    futures = [pool.submit(_solve_batch, batch) for batch in batches] if pool else []
-    results = []
-    try:
-        with tqdm(total=len(cases), desc="sweep", disable=not progress, leave=False) as bar:
-            for i, batch in enumerate(batches):
-                results += futures[i].result() if pool else _solve_batch(batch)
-                bar.update(len(batch))
-    finally:  # After an error or an interrupt, the batches that have not started are dropped.
-        for future in futures:
-            future.cancel()
-    return results
+def _solve(case: Arguments) -> tuple[Channel, str, str]:
+    return channel_and_warnings(**case)
 
 
 def sweep(
@@ -130,15 +97,13 @@ def sweep(
     if "noise" in fixed:
         fixed["noise"] = noise_list(fixed["noise"])  # an iterator would serve only the first case
     cases = [fixed | dict(zip(over, values, strict=True)) for values in product(*axes)]
-    if not executor:
-        executor = _local_pool(workers) if len(cases) > 1 else None
-    results = _solve_all(cases, executor, progress)
+    local = Parallel((workers or -1) if len(cases) > 1 else 1, return_as="generator", max_nbytes=None)
+    solved = executor.map(_solve, cases) if executor else local(map(delayed(_solve), cases))
+    results = list(tqdm(solved, total=len(cases), desc="sweep", disable=not progress, leave=False))
 
     channels = np.empty([len(axis) for axis in axes], dtype=object)
-    for index, (channel, warning) in zip(np.ndindex(channels.shape), results, strict=True):
+    for index, (channel, warning, caveat) in zip(np.ndindex(channels.shape), results, strict=True):
         channels[index] = channel
-        if warning:
-            check.warn(f"case {list(index)}: {warning}", stacklevel=2)
-    for case in cases:
-        warn_if_unplayable(case["sequence"], case.get("spectrometer"))
+        check.warn(warning and f"case {list(index)}: {warning}", stacklevel=2)
+        check.warn(caveat, category=UserWarning, stacklevel=2)
     return channels

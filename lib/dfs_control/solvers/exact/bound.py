@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Dynamics
 from dfs_control.solvers.exact.levels import Levels
 from dfs_control.solvers.exact.oscillators import Oscillators
 from dfs_control.solvers.exact.sparse import Triplets
+from dfs_control.solvers.shared.dynamics import Dynamics
 from dfs_control.solvers.shared.linalg import expm
 
 _INTERVALS = 32  # into which the duration is cut at least; the bound takes the largest value in each

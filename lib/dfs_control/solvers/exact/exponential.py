@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Dynamics, Frame, Segment
 from dfs_control.solvers.exact.generator import Superoperators, hierarchy_generator
 from dfs_control.solvers.exact.powers import apply_power
 from dfs_control.solvers.exact.sparse import BlockDiagonal
 from dfs_control.solvers.exact.state import Layout, MapCache, Monitor
+from dfs_control.solvers.shared.dynamics import Dynamics, Frame, Segment
 from dfs_control.solvers.shared.linalg import EPS, expm
 from dfs_control.solvers.shared.threads import stop_if_abandoned
 

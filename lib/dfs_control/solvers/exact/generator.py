@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Dynamics, Segment
 from dfs_control.solvers.exact.sparse import Triplets, identity
 from dfs_control.solvers.exact.state import Layout
+from dfs_control.solvers.shared.dynamics import Dynamics, Segment
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import TooLarge
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Source
 from dfs_control.solvers.exact.levels import Levels
 from dfs_control.solvers.exact.oscillators import Oscillators
 from dfs_control.solvers.exact.sparse import Triplets
+from dfs_control.solvers.shared.dynamics import Source
 from dfs_control.solvers.shared.linalg import expm
 
 LARGEST_VALUE = 7.5  # of the noise, in standard deviations; the probability beyond is 6e-14

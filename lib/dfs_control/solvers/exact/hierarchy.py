@@ -12,7 +12,6 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay
-from dfs_control.solvers.dynamics import Segment
 from dfs_control.solvers.exact.exponential import Exponential
 from dfs_control.solvers.exact.grids import Axis
 from dfs_control.solvers.exact.planar import conjugate, real_factors
@@ -24,6 +23,7 @@ from dfs_control.solvers.exact.splitting import Splitting
 from dfs_control.solvers.exact.state import Layout, Monitor
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.costs import product_seconds
+from dfs_control.solvers.shared.dynamics import Segment
 from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
 from dfs_control.solvers.shared.repeats import Block, through_gradient
 from dfs_control.solvers.shared.threads import on_all_cores

@@ -20,15 +20,15 @@ _SHALLOW = 1.2  # radians; less phase than this needs only a few levels
 def _without_noise(problem: Problem, operators: Array) -> tuple[Array, float]:
     unitaries = problem.dynamics.unitaries()
     pathways = iter(problem.pathways)
-    windings = operators[:, None]
+    windings = operators[:, None, None]  # (operators, copies, windings, d, d)
     images = []
     for stage in problem.stages:
-        unitary = block_propagators(problem.dynamics, unitaries, stage.blocks)[0]
+        unitary = block_propagators(problem.dynamics, unitaries, stage.blocks)[:, None]
         windings = unitary @ windings @ dagger(unitary)
         if stage.is_gradient:
             windings = through_gradient(windings, next(pathways))
         else:
-            images.append(windings[:, 0])
+            images.append((np.reshape(problem.dynamics.weights, (-1, 1, 1)) * windings[:, :, 0]).sum(axis=1))
     return np.stack(images, axis=1).reshape(-1, problem.d, problem.d), problem.rounding
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import mean_decay
-from dfs_control.solvers.dynamics import Source
+from dfs_control.solvers.shared.dynamics import Source
 from dfs_control.solvers.shared.problem import Problem
 
 _MOST_GRIDS = 2  # so few terms are cheap enough on an axis each, although the sizes of axes multiply

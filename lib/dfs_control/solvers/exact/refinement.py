@@ -17,7 +17,6 @@ from functools import partial
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Source
 from dfs_control.solvers.exact.bound import largest_growth
 from dfs_control.solvers.exact.grids import TAIL_ERROR, Axis
 from dfs_control.solvers.exact.hierarchy import Hierarchy
@@ -25,6 +24,7 @@ from dfs_control.solvers.exact.oscillators import oscillators_by_axis
 from dfs_control.solvers.exact.routes import Route, Routes
 from dfs_control.solvers.exact.schedule import HELD_FOR, Schedule
 from dfs_control.solvers.exact.truncation import Truncation, with_few_quanta
+from dfs_control.solvers.shared.dynamics import Source
 from dfs_control.solvers.shared.linalg import EPS, largest_norm
 from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import each_case

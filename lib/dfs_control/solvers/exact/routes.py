@@ -12,12 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Segment
 from dfs_control.solvers.exact.generator import Superoperators
 from dfs_control.solvers.exact.schedule import Schedule, Slicing
 from dfs_control.solvers.exact.sparse import Triplets
 from dfs_control.solvers.exact.state import Layout
-from dfs_control.solvers.sectors import components
 from dfs_control.solvers.shared.costs import (
     BLAS_CALL,
     MULTIPLY,
@@ -27,7 +25,9 @@ from dfs_control.solvers.shared.costs import (
     evolving_seconds,
     product_seconds,
 )
+from dfs_control.solvers.shared.dynamics import Segment
 from dfs_control.solvers.shared.repeats import Block
+from dfs_control.solvers.shared.sectors import components
 
 MAX_DENSE = 2500  # rows of a real matrix that is exponentiated or raised to a power
 MAX_SPLIT_LEVELS = 1200  # on an axis of many terms, for which splitting makes dense matrices

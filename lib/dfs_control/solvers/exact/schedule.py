@@ -14,7 +14,7 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay
-from dfs_control.solvers.dynamics import Segment, Source
+from dfs_control.solvers.shared.dynamics import Segment, Source
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import Problem
 

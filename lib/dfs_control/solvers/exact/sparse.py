@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.sectors import components
+from dfs_control.solvers.shared.sectors import components
 
 _ONE_BLOCK = 40  # rows; so small a matrix is not worth searching for blocks
 

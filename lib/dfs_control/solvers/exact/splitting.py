@@ -17,11 +17,11 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import held_amplitude
-from dfs_control.solvers.dynamics import Segment, Unitaries
 from dfs_control.solvers.exact.planar import conjugate, real_factors
 from dfs_control.solvers.exact.schedule import Schedule, Slicing
 from dfs_control.solvers.exact.state import Layout, MapCache, Monitor
 from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.dynamics import Segment, Unitaries
 
 Factors = tuple[Array, Array]  # the `real_factors` of one slice's unitaries
 

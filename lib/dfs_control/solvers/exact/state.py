@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Dynamics
 from dfs_control.solvers.exact.grids import Axis
 from dfs_control.solvers.exact.planar import to_complex, to_planar
+from dfs_control.solvers.shared.dynamics import Dynamics
 
 T = TypeVar("T")
 

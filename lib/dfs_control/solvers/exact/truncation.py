@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Dynamics
 from dfs_control.solvers.exact.bound import Outflow
 from dfs_control.solvers.exact.grids import Axis, axis_with, central_nodes, deep_axis
 from dfs_control.solvers.exact.levels import Levels
 from dfs_control.solvers.exact.oscillators import Oscillators
+from dfs_control.solvers.shared.dynamics import Dynamics
 from dfs_control.solvers.shared.linalg import largest_norm
 from dfs_control.solvers.shared.problem import TooLarge
 

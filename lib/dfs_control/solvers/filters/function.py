@@ -16,7 +16,7 @@ from dfs_control.model.codes import Code
 from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise
 from dfs_control.model.sequences import Sequence, as_sequence
 from dfs_control.model.system import AnySystem
-from dfs_control.solvers.dynamics import dynamics_of
+from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.shared.linalg import mix
 from dfs_control.solvers.shared.problem import Problem, TooLarge
 from dfs_control.solvers.shared.threads import one_thread
@@ -80,7 +80,7 @@ class Filter:
         noise: NoiseTerm,
         accuracy: float = ACCURACY,
     ) -> None:
-        problem = Problem(*dynamics_of(system, sequence, noise, code))
+        problem = Problem(*experiment_on(system, sequence, noise, code).as_it_stands())
         if problem.has_gradients:
             raise ValueError("a filter function cannot include a Gradient; average_channel can")
         if problem.d > MAX_STATES:

@@ -16,10 +16,10 @@ import numpy as np
 
 from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Segment, Unitaries
 from dfs_control.solvers.monte_carlo.paths import Paths
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.costs import NUMPY_CALLS, evolving_seconds
+from dfs_control.solvers.shared.dynamics import Segment, Unitaries
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
 

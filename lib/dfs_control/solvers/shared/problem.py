@@ -14,7 +14,7 @@ import numpy as np
 from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.solvers.dynamics import Dynamics, Segment, Unitaries
+from dfs_control.solvers.shared.dynamics import Dynamics, Segment, Unitaries
 from dfs_control.solvers.shared.repeats import Block, block_propagators, find_stages
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started

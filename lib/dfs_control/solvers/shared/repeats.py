@@ -10,8 +10,8 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Delay, Sequence, Step
-from dfs_control.solvers.dynamics import Dynamics, Unitaries
 from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.dynamics import Dynamics, Unitaries
 from dfs_control.solvers.shared.linalg import product
 
 _SHORTEST_STRETCH = 32  # steps; below this, powers gain nothing
@@ -133,3 +133,8 @@ def through_gradient(windings: Array, pathway: Array) -> Array:
     targets: Any = (..., pathway[source, row, column], row, column)
     np.add.at(moved, targets, windings[..., source, row, column])
     return moved
+
+
+def unitary_of(dynamics: Dynamics) -> Array:
+    """The d×d unitary of the whole sequence, without noise or jumps."""
+    return block_propagators(dynamics)[0]

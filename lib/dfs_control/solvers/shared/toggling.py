@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.dynamics import Segment
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.costs import MULTIPLY, NUMPY_CALLS, unitary_seconds
+from dfs_control.solvers.shared.dynamics import Segment
 from dfs_control.solvers.shared.linalg import dagger, running_products
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, TooLarge
 

@@ -1,0 +1,15 @@
+from .claims import at_defaults as at_defaults
+from .equations import commutator as commutator
+from .equations import show as show
+from .explorer import Explorer as Explorer
+from .figures import publish as publish
+from .gates import PaperGate as PaperGate
+from .gates import named_gates as named_gates
+from .gates import paper_gate as paper_gate
+from .gates import scanned_designs as scanned_designs
+from .laboratory import console_page as console_page
+from .laboratory import draw_fit as draw_fit
+from .laboratory import keep_study as keep_study
+from .laboratory import page as page
+from .laboratory import steps as steps
+from .laboratory import storage as storage

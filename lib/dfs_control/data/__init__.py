@@ -1,1 +1,0 @@
-"""The shipped molecules, spectrometers and pulses, and our own file formats, in which they are stored."""

@@ -1,0 +1,78 @@
+"""The paper's logical π/2 rotation for any molecule whose first spins form one or two pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dfs_control.design.calibrate import calibrate, minimum_on_grid
+from dfs_control.design.named_gates import named_gates
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code, pair_code
+from dfs_control.model.sequences import Sequence, Step
+from dfs_control.nmr.paper_sequences import carr_purcell, selective_gate
+from dfs_control.nmr.pulses import Rotation
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.solvers.noise_free import gate_fidelity
+
+Realise = Callable[[Rotation], Step | Sequence]  # from an ideal rotation to the pulses that stand in for it
+
+_DURATION_FACTORS = np.linspace(0.3, 1.2, 301)  # the total times that a calibration tries, over the nominal one
+_SHORTER_FACTORS = np.linspace(0, 0.303, 102)  # it goes on with these, at the same spacing, if the shortest was best
+_LONGER_FACTORS = np.linspace(1.197, 2.4, 402)  # and with these if the longest was
+
+
+class PaperGate(NamedTuple):
+    """The paper's gate on one molecule: what it should do, and how to build its sequence."""
+
+    system: SpinSystem
+    code: Code
+    target: Array  # a π/2 rotation of the first logical qubit about x, or about -x if its coupling is negative
+    duration: float  # the nominal total time in seconds, 1 / 2|J|, which is exact for weak coupling
+    build: Callable[[int, float], Sequence]  # from the number of cycles and the total time
+
+    def best_total(self, n: int, realise: Realise = lambda rotation: rotation) -> float:
+        """The sum of the delays that makes the gate best without noise, in seconds.
+
+        `n` is the number of cycles, and `realise` replaces each ideal rotation. The search runs from 0.3 to 1.2 times
+        the nominal time, in steps of 0.003. If an end is best, it goes on past that end, to 0 or to 2.4. It warns if
+        that is best too.
+        """
+
+        def sequence(total: float) -> Sequence:
+            return self.build(n, total).with_pulses(realise)
+
+        def error(total: float) -> float:
+            return 1 - gate_fidelity(self.system, sequence(total), self.target, code=self.code)
+
+        total, is_bracketed = minimum_on_grid(error, self.duration * _DURATION_FACTORS)
+        if is_bracketed:
+            return total
+        further = _SHORTER_FACTORS if total < self.duration else _LONGER_FACTORS
+        return calibrate(self.system, sequence, self.duration * further, self.target, code=self.code)
+
+    def calibrated(self, n: int, realise: Realise = lambda rotation: rotation) -> Sequence:
+        """The sequence of `n` cycles at its `best_total`, with each ideal rotation replaced by `realise`."""
+        total = self.best_total(n, realise)
+        return self.build(n, total).with_pulses(realise)
+
+
+def paper_gate(system: SpinSystem, qubits: int | None = None) -> PaperGate:
+    """The gate for a code of `qubits` pairs, made of the first spins. By default all the spins are paired."""
+    if qubits is None and system.spins not in (2, 4):
+        raise ValueError(f"the paper's gate is for two or four spins, but this molecule has {system.spins}")
+    qubits = qubits or system.spins // 2
+    coupling_hz = system.couplings_hz.get((0, 1))
+    if not coupling_hz:
+        raise ValueError(f"{system.labels[0]} and {system.labels[1]} are not coupled, so pair the spins differently")
+
+    def build(n: int, total: float) -> Sequence:
+        if qubits == 1:
+            return carr_purcell(n, total / (2 * n))
+        return selective_gate(n, total / (4 * n))
+
+    x90 = named_gates(qubits)["x90-1"]
+    target = x90 if coupling_hz > 0 else x90.conj().T
+    return PaperGate(system, pair_code(qubits, system), target, duration=0.5 / abs(coupling_hz), build=build)

@@ -1,0 +1,101 @@
+"""Gates that a symmetry of the drift and the controls rules out. A gate that passes may still be out of reach."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.model.operators import spin_z, spins_in
+from dfs_control.model.targets import Target
+from dfs_control.solvers.shared.linalg import dagger, traceless
+from dfs_control.symmetry.algebra import hermitian_generators, irreducible_blocks
+from dfs_control.symmetry.lie import lie_algebra, with_twin
+
+_TOL = 1e-9  # a part of a Hamiltonian that is so much smaller than the whole counts as zero
+_CLEAR_MISS = 0.1  # of an amplitude or a phase; a smaller miss may still leave a useful gate
+_MOST_STATES = 16  # on which the Lie algebra is closed in no time
+
+
+def _breaks_a_symmetry(blocks: list[Array], target: Target) -> bool:
+    """Whether something that commutes with every Hamiltonian has other logical matrix elements after the gate."""
+
+    def elements(block: Array, states: Array) -> Array:
+        coordinates = np.tensordot(block.conj(), states, (0, 0)).reshape(*block.shape[1:], -1, target.start.gauge)
+        return np.einsum("nalg,makg->nlmk", coordinates.conj(), coordinates, optimize=True) / target.start.gauge
+
+    ends = target.states().states
+    changes = (elements(block, ends) - elements(block, target.start.states) for block in blocks)
+    return any(np.abs(change).max() > _CLEAR_MISS for change in changes)
+
+
+def _misses_a_phase(
+    blocks: list[Array], mapping: Array, drift: Array, controls: list[Array], duration: float | None
+) -> bool:
+    """Whether the gate needs a phase between two blocks that no control changes.
+
+    The determinant of the evolution on a block is set by the traces of the Hamiltonians on it.
+    """
+    free = np.array(hermitian_generators(controls if duration else [drift, *controls], _TOL) or [0 * drift])
+    whole_blocks = []
+    for states in (block[:, 0] for block in blocks):
+        wanted = dagger(states) @ mapping @ states
+        determinant = np.linalg.det(wanted)
+        if abs(determinant) > 1 - _TOL**0.5:  # the gate says what the whole block must do
+            size = len(wanted)
+            phase = np.angle(determinant) + (duration or 0) * np.vdot(states, drift @ states).real
+            whole_blocks.append((size, phase / size, np.einsum("ai,kab,bi->k", states.conj(), free, states) / size))
+    return any(
+        np.abs(means - other_means).max() < _TOL
+        and abs(math.remainder(phase - other_phase, 2 * math.pi / math.lcm(size, other_size))) > _CLEAR_MISS
+        for (size, phase, means), (other_size, other_phase, other_means) in combinations(whole_blocks, 2)
+    )
+
+
+def _leaves_the_lie_algebra(gate: Array, hamiltonians: list[Array]) -> bool:
+    """Whether a gate on the whole space turns a Hamiltonian into one that they do not generate, as no pulse can."""
+    twins = lie_algebra(traceless(with_twin(np.array(hamiltonians), np.abs(hamiltonians).max(axis=(1, 2)))))
+    if twins is None or not twins.size:
+        return False
+    algebra = np.linalg.qr(twins[0].reshape(-1, gate.size).T)[0]
+    turned = (gate @ twins[0] @ dagger(gate)).reshape(-1, gate.size).T
+    return bool(np.abs(turned - algebra @ dagger(algebra) @ turned).max() > _CLEAR_MISS)
+
+
+def _obstacle(target: Target, drift: Array, controls: list[Array], duration: float | None) -> str:
+    """Why no evolution under these Hamiltonians makes the gate, or "" if no reason is found."""
+    blocks = irreducible_blocks([drift, *controls], _TOL)
+    if target.start.populations is None and _breaks_a_symmetry(blocks, target):
+        return "it breaks a symmetry of the drift and the controls"
+    if target.start.gauge > 1:
+        return ""
+    mapping = target.states().states @ dagger(target.start.states)
+    if _misses_a_phase(blocks, mapping, drift, controls, None):
+        return "it needs a phase between states that neither the drift nor a control tells apart"
+    if duration and _misses_a_phase(blocks, mapping, drift, controls, duration):
+        return "it needs a phase that only the drift can give, and that is wrong at this duration"
+    if target.start.logical == len(drift) <= _MOST_STATES and _leaves_the_lie_algebra(mapping, [drift, *controls]):
+        return "the drift and the controls generate too few Hamiltonians for it"
+    return ""
+
+
+def refuse_the_unreachable(target: Target, hamiltonians: Array, duration: float | None) -> None:
+    """Raise ValueError if the gate is ruled out. The `hamiltonians` are the drift in rad/s, and then the controls."""
+    drift, *controls = hamiltonians
+    qubits = spins_in(target.end.logical) if target.start.logical == target.end.logical else 0
+    z_rotations = [
+        [ends.states * np.repeat(z, ends.gauge) @ dagger(ends.states) for ends in (target.start, target.end)]
+        for z in (spin_z(qubits) if qubits else [])
+    ]
+    if target.up_to_z:
+        controls += [each for pair in z_rotations for each in pair]
+    obstacle = _obstacle(target, drift, controls, duration)
+    if not obstacle:
+        return
+    lacking = [k for k, pair in enumerate(z_rotations) if not _obstacle(target, drift, controls + pair, duration)]
+    advice = (
+        f". A z rotation of qubit {lacking[0]} may be all that is lacking: aim at dfs.UpToZ(gate)" if lacking else ""
+    )
+    raise ValueError(f"this gate is out of reach of these controls: {obstacle}{advice}")

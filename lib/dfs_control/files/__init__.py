@@ -1,0 +1,1 @@
+"""Our own file formats, and the molecules, spectrometers and pulses that are shipped in them."""

@@ -1,0 +1,350 @@
+"""Plots of sequences, pulses, leakage, spectra and error budgets, each in one call.
+
+Each function returns the axes that it drew on, which are those of a new figure unless it is given some. The shared
+style and the functions that fill a single panel are available from this module too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from dfs_control.design.report import Design
+from dfs_control.model import checks as check
+from dfs_control.model.budget import Budget
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code
+from dfs_control.model.sequences import Sequence, as_sequence
+from dfs_control.model.system import System
+from dfs_control.nmr.dynamics import fitted
+from dfs_control.nmr.pulses import Rotation, ZRotation
+from dfs_control.nmr.spectrum import Spectrum
+from dfs_control.nmr.spectrum_plot import draw_spectra
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.nmr.waveforms import pulse_table
+from dfs_control.plots.diagrams import (
+    MAX_LABELLED,
+    draw_amplitude,
+    draw_control,
+    draw_drives_on_staves,
+    draw_phase,
+    draw_pulses_on_staves,
+    draw_rotations,
+    draw_unitaries,
+    driven_controls,
+    time_axis,
+)
+from dfs_control.solvers.experiments import experiment_on
+from dfs_control.solvers.matrices import check_steps
+from dfs_control.solvers.noise_free import leakage_curve
+from dfs_control.style import COLOURS as COLOURS
+from dfs_control.style import STYLE, TWO_COLUMNS, colour
+from dfs_control.style import TAU_C as TAU_C
+from dfs_control.style import line as line
+from dfs_control.style import panels as panels
+from dfs_control.style import points as points
+
+__all__ = ["budget", "leakage", "pulse", "sequence", "spectra"]
+
+_POINTS_PER_TURN = 8  # of a leakage curve; enough to follow the precession of a spin
+_MIN_LEAKAGE_POINTS = 601  # so that a slow curve is smooth
+_MAX_LEAKAGE_POINTS = 20_001  # so that a long sequence is still quick to draw
+_BAR_GROUP_HEIGHT = 0.8  # of all the bars of one cause, in units of the distance between causes
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    """The shared style. A notebook's first figure turns on the showing of all later ones, which must outlast it."""
+    with mpl.rc_context(STYLE):
+        yield
+        is_interactive = mpl.is_interactive()
+    mpl.interactive(is_interactive)
+
+
+def _given_or_new_axes(given: Any, *, height: float, rows: int = 1) -> Any:
+    """The axes that the caller gave, or else those of a new figure of this height in inches."""
+    if given is not None:
+        return given
+    _, axes = plt.subplots(rows, figsize=(TWO_COLUMNS, height), sharex=True, layout="constrained")
+    return axes
+
+
+def _checked_sequence(value: Sequence | Design) -> Sequence:
+    """The sequence itself, or that of a design. It must have a step."""
+    steps = as_sequence(value)
+    if not len(steps):
+        raise ValueError("the sequence has no steps to draw")
+    return steps
+
+
+def _is_mapping_of(kind: type, value: object) -> bool:
+    """Whether this is a mapping that is not empty, and whose values are all of that kind."""
+    if not isinstance(value, Mapping) or not value:
+        return False
+    return all(isinstance(item, kind) for item in value.values())
+
+
+def _named_spins(rotations: list[Rotation | ZRotation]) -> SpinSystem:
+    """What stands in for a system: one spin up to each position that a rotation names, and one for each label."""
+    named = {spin for rotation in rotations for spin in rotation.spins or ()}
+    labels = sorted(spin for spin in named if isinstance(spin, str))
+    labels[:0] = [f"spin {k}" for k in range(max(named - set(labels), default=-1) + 1)]
+    return SpinSystem([0] * max(1, len(labels)), labels=labels or ["all spins"])
+
+
+@_styled()
+def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw a pulse-sequence diagram.
+
+    Each spin has a stave, with a bar for each ideal rotation, and with the amplitude of the finite pulses shaded.
+    For a `System`, each control has a stave. A `Unitary` is a dashed line, and a `Gradient` a dotted one.
+
+    Parameters
+    ----------
+    sequence : Sequence or Design
+        What to draw.
+    system : SpinSystem or System, optional
+        It gives the staves their labels, and tells which spins are driven.
+    ax : Axes, optional
+        The panel to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The panel, with time along it: in ms for a molecule, and otherwise in a unit that suits the sequence.
+
+    Raises
+    ------
+    ValueError
+        If the sequence is empty, or does not fit the system.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> ax = dfs.plots.sequence(dfs.selective_gate(1, 1e-3), dfs.load_molecule("crotonic-acid"))
+    >>> ax.get_xlabel()
+    'time (ms)'
+    """
+    steps = _checked_sequence(sequence)
+    controls = driven_controls(steps)
+    if isinstance(system, System):
+        check_steps(system, steps)
+        controls = list(system.controls)
+    if isinstance(system, System) or (controls and system is None):
+        axes = _given_or_new_axes(ax, height=0.9 + 0.5 * max(1, len(controls)))
+        draw_drives_on_staves(axes, steps, controls)
+        return axes
+    rotations = [step for step in steps if isinstance(step, Rotation | ZRotation)]
+    molecule = _named_spins(rotations) if system is None else system
+    steps = fitted(molecule, steps, keep_z=True)
+    driven = molecule.driven_spins
+    # A rotation that names no spins acts on the driven ones, so it must not appear on the other staves.
+    steps = Sequence(
+        replace(step, spins=step.spins or driven) if isinstance(step, Rotation | ZRotation) else step for step in steps
+    )
+    axes = _given_or_new_axes(ax, height=0.9 + 0.5 * molecule.spins)
+    draw_rotations(axes, steps, molecule.labels, annotate=len(rotations) <= MAX_LABELLED)
+    draw_unitaries(axes, steps, unit=1e-3)
+    if steps.peak_hz:
+        draw_pulses_on_staves(axes, steps, driven)
+    return axes
+
+
+@_styled()
+def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, ...] | None = None) -> tuple[Axes, ...]:
+    """Draw the amplitude of the finite pulses, and below it the phase at which each begins.
+
+    A sequence of `Drive` steps gets one panel for each control, and all of those are returned.
+
+    Parameters
+    ----------
+    sequence : Sequence or Design
+        What to draw.
+    axes : tuple of two Axes, optional
+        The panels for the amplitude and for the phase, or one for each control. By default a new figure is made.
+
+    Returns
+    -------
+    upper : Axes
+        The amplitude in kHz, against time in ms.
+    lower : Axes
+        The phase in degrees, against time in ms.
+
+    Raises
+    ------
+    ValueError
+        If the sequence has no finite pulse.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> upper, lower = dfs.plots.pulse(dfs.carr_purcell(1, 1e-3, amplitude_hz=1e4))
+    >>> upper.get_ylabel(), lower.get_ylabel()
+    ('RF amplitude (kHz)', 'RF phase (degrees)')
+    """
+    steps = _checked_sequence(sequence)
+    if not steps.peak_hz:
+        raise ValueError("the sequence has no finite pulse; plots.sequence draws ideal rotations")
+    controls = driven_controls(steps)
+    if controls:
+        control_axes = tuple(np.ravel(_given_or_new_axes(axes, height=0.6 + 1.1 * len(controls), rows=len(controls))))
+        if len(control_axes) != len(controls):
+            raise ValueError(f"axes must hold a panel for each of {len(controls)} controls, got {len(control_axes)}")
+        for ax, control in zip(control_axes, controls, strict=True):
+            draw_control(ax, steps, control)
+        return control_axes
+    upper, lower = _given_or_new_axes(axes, height=3.2, rows=2)
+    draw_amplitude(upper, steps)
+    draw_phase(lower, steps)
+    upper.label_outer()
+    return upper, lower
+
+
+def _leakage_times(system: SpinSystem | System, steps: Sequence, code: Code) -> Array:
+    """Evenly spaced times in s, close enough to resolve the turns from the drift and the controls."""
+    if isinstance(system, System):
+        turns = (
+            experiment_on(system, steps, None, code).as_it_stands()[0].radians() / np.pi
+        )  # a gap is at most twice the norm of H
+    else:
+        fitted(system, steps)
+        durations, amplitudes_hz, _, _ = pulse_table(steps)
+        internal_hz = np.ptp(system.shifts_hz) + sum(abs(hz) for hz in system.couplings_hz.values())
+        turns = steps.duration * internal_hz + sum(durations * amplitudes_hz)
+    count = int(np.clip(_POINTS_PER_TURN * turns, _MIN_LEAKAGE_POINTS, _MAX_LEAKAGE_POINTS))
+    return np.linspace(0, steps.duration, count)
+
+
+@_styled()
+def leakage(system: SpinSystem | System, sequence: Sequence | Design, code: Code, *, ax: Axes | None = None) -> Axes:
+    """Draw the noise-free population outside the code during a sequence.
+
+    The curve has several points to each turn of a spin or a state, up to 20,001 in all.
+
+    Parameters
+    ----------
+    system : SpinSystem or System
+        The system.
+    sequence : Sequence or Design
+        What is played.
+    code : Code
+        The code in which the system starts.
+    ax : Axes, optional
+        The panel to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The panel, with time along it: in ms for a molecule, and otherwise in a unit that suits the sequence.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> train = dfs.carr_purcell(1, 1e-3, amplitude_hz=1e4)
+    >>> ax = dfs.plots.leakage(dfs.load_molecule("two-spin"), train, dfs.pair_code(1))
+    >>> ax.get_ylabel()
+    'population outside the code'
+    """
+    steps = _checked_sequence(sequence)
+    times = _leakage_times(system, steps, code)
+    label, unit = time_axis(steps) if isinstance(system, System) else ("time (ms)", 1e-3)
+    # Rounding keeps the axis from magnifying floating-point error when nothing leaks.
+    populations = leakage_curve(system, steps, code, times).round(12)
+    axes = _given_or_new_axes(ax, height=2.2)
+    axes.plot(times / unit, populations, linewidth=0.7, gid="leakage")
+    axes.set(xlabel=label, ylabel="population outside the code", ylim=(0, None))
+    return axes
+
+
+@_styled()
+def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False, share_phase: bool = False) -> Any:
+    """Draw spectra of one molecule on one scale, with a row for each spectrum and a panel for each multiplet.
+
+    Higher shifts are to the left. Each spectrum is phased to make its tallest line absorptive.
+
+    Parameters
+    ----------
+    named : mapping from str to Spectrum
+        Results of ``nmr_spectrum``, by the names that label their rows.
+    magnitude : bool, optional
+        Whether to draw every line as absorptive, whatever its phase.
+    share_phase : bool, optional
+        Whether to give every spectrum the phase of the first, so that the signs of their lines can be compared.
+
+    Returns
+    -------
+    array of Axes, shape (spectra, multiplets)
+        The panels of a new figure, with the frequency from the carrier in Hz along them.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> pair = dfs.SpinSystem([300, -300], {(0, 1): 20})
+    >>> lines = dfs.nmr_spectrum(pair, dfs.Sequence([dfs.Pulse(25e-6, 10e3)]))
+    >>> dfs.plots.spectra({"after 90°": lines}).shape
+    (1, 2)
+    """
+    if not _is_mapping_of(Spectrum, named):
+        raise check.refuse("named", "a mapping from names to what nmr_spectrum returns", named)
+    figure = plt.figure(figsize=(TWO_COLUMNS, 0.8 + len(named)), layout="constrained")
+    return draw_spectra(figure, named, magnitude=magnitude, share_phase=share_phase)
+
+
+@_styled()
+def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) -> Axes:
+    """Draw an error budget, with a bar for each cause and one for the total.
+
+    Parameters
+    ----------
+    budgets : Budget, or mapping from str to Budget
+        A result of ``error_budget``, or several by their names, whose bars then stand side by side.
+    ax : Axes, optional
+        The panel to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The panel, with the error 1 - F along it.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> idle = dfs.Sequence([dfs.Delay(1e-3)])
+    >>> parts = dfs.error_budget(dfs.SpinSystem([0]), idle, dfs.pauli("i"), dfs.OUNoise(10, 1e-3))
+    >>> ax = dfs.plots.budget(parts)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['pulse', 'rounding', 'probe', 'RF spread', 'relaxation', 'noise', 'total']
+    """
+    named = {"error": budgets} if isinstance(budgets, Budget) else budgets
+    if not _is_mapping_of(Budget, named):
+        raise check.refuse("budgets", "what error_budget returns, or a mapping from names to such", budgets)
+    rows = [*dict.fromkeys(chain(*named.values())), "total"]  # each cause once, in order
+    axes = _given_or_new_axes(ax, height=1.2 + 0.17 * len(rows) * len(named))
+    bar_height = _BAR_GROUP_HEIGHT / len(named)
+    for i, (name, parts) in enumerate(named.items()):
+        errors = [parts._resolved.get(row, 0.0) for row in rows]
+        positions = np.arange(len(rows)) + bar_height * (i + 0.5) - _BAR_GROUP_HEIGHT / 2
+        hatch = "//" * i  # denser for each further budget, to tell them apart in grey
+        axes.barh(
+            positions, errors, bar_height, label=name, color=colour(i), hatch=hatch, edgecolor="white", linewidth=0
+        )
+        axes.plot(errors, positions, visible=False, gid=name)  # for the table that `publish` writes
+        for error, position in zip(errors, positions, strict=True):
+            text = f"{error:.1e}".replace("-", "−") if error else "0"
+            axes.annotate(text, (error, position), xytext=(3, 0), textcoords="offset points", va="center", fontsize=8)
+    axes.set_yticks(range(len(rows)), rows, parse_math=False)
+    axes.set(xlabel="error $1 - F$ from each cause", ylim=(len(rows) - 0.5, -0.5))
+    axes.margins(x=0.15)
+    axes.ticklabel_format(axis="x", scilimits=(-3, 3))  # long decimals would run into each other
+    if len(named) > 1:
+        for text in axes.legend(axes.containers[-len(named) :], named, loc="upper right").get_texts():
+            text.set_parse_math(False)
+    return axes

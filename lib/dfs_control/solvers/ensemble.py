@@ -1,0 +1,101 @@
+"""The one way from a system to the solvers: a system gives its weighted cases, and says how to lift a result back.
+
+A `System` gives one case, on the states that its code can reach. A device may give many, as a molecule does for the
+parts of its sample. The channel, the states, the budget and the noise-free functions are each one loop over them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.noise import NoiseTerm
+from dfs_control.model.sequences import Sequence
+from dfs_control.solvers.methods import Method
+from dfs_control.solvers.shared.dynamics import Dynamics
+
+NOTABLE = 1e-3  # what is neglected is worth a warning above this, where the caller has stated no tolerance
+
+
+class Case(NamedTuple):
+    """One member of an ensemble, and its share of it."""
+
+    weight: float
+    dynamics: Dynamics
+
+
+class Ensemble(NamedTuple):
+    """Cases to average over, on D simulated states.
+
+    The user sees d states. Beside those may stand `spectators`, which start fully mixed and are traced out at the end.
+    The simulated states are those of the d × spectators that can be reached.
+    """
+
+    cases: list[Case]
+    encoding: Encoding  # on all the d × spectators states
+    reached: Array  # the place of each simulated state among those; (D,)
+    spectators: int = 1
+    # From a tolerance to a bound on the error from what the cases leave out, and a warning if that is too large.
+    neglected: Callable[[float], tuple[float, str]] = lambda tol: (0.0, "")
+
+    def lowered(self, state: Array) -> Array:
+        """From a d×d state to a D×D one, which is the identity on the spectators."""
+        return np.kron(state, np.eye(self.spectators))[np.ix_(self.reached, self.reached)]
+
+    def lifted(self, matrices: Array) -> Array:
+        """From matrices (D, D, n) to (d, d, n), with zeros for the states that are not reached."""
+        size = len(self.encoding.states)
+        whole = np.zeros((size, size, matrices.shape[-1]), dtype=complex)
+        whole[np.ix_(self.reached, self.reached)] = matrices
+        d = size // self.spectators
+        return np.einsum("asbsn->abn", whole.reshape(d, self.spectators, d, self.spectators, -1))
+
+
+@dataclass(frozen=True)
+class Experiment(ABC):
+    """A sequence on a system, under some noise. Each kind of system has its own kind of experiment."""
+
+    system: Any
+    sequence: Sequence
+    noise: list[NoiseTerm]
+    code: Code | None
+
+    @property
+    @abstractmethod
+    def start(self) -> Encoding:
+        """The code's states, as the user sees them."""
+
+    @abstractmethod
+    def noise_free(self) -> Encoding:
+        """Those states after the ideal evolution, with which a channel is compared."""
+
+    @abstractmethod
+    def as_it_stands(self) -> tuple[Dynamics, Encoding]:
+        """The system with nothing to average over but the noise, and the code on its simulated states."""
+
+    @abstractmethod
+    def for_code(self, method: Method | None = None) -> Ensemble:
+        """The cases in which a method, which must fit, follows the code. Without one, only unitaries are wanted."""
+
+    @abstractmethod
+    def for_state(self, state: Array) -> Ensemble:
+        """The cases in which the exact method follows this matrix."""
+
+    @abstractmethod
+    def causes(self) -> list[dict[str, bool]]:
+        """The causes of error in stages, with the costliest to simulate last, and whether each is present."""
+
+    @abstractmethod
+    def with_only(self, causes: frozenset[str]) -> Self:
+        """The same experiment without any other cause of error."""
+
+    def caveat(self) -> str:
+        """Why the device could not play the sequence, which is simulated all the same; "" if it could."""
+        return ""

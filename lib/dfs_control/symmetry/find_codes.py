@@ -1,0 +1,138 @@
+"""The subsystems that some noise leaves alone."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model import html
+from dfs_control.model.checks import AccuracyWarning, Array
+from dfs_control.model.codes import Code
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.symmetry.algebra import irreducible_blocks
+
+_DOUBT = 1e3  # the answer must stay the same if the tolerance is so many times larger or smaller
+_TOLERANCES = (1e-10, 1e-2)  # the least and the most that may be asked for
+_TIGHTEST = 1e-12  # a smaller tolerance would take rounding error for structure
+_ZERO = 1e-13  # a smaller entry of a codeword is rounding error, which would hide the sectors from the solvers
+
+
+class Codes(list[Code]):
+    """The list of codes that `find_codes` returns. In a notebook it shows as a table.
+
+    Examples
+    --------
+    >>> Codes()
+    []
+    """
+
+    def _repr_html_(self) -> str:
+        if not self:
+            return html.paragraph_html("This noise leaves no subsystem of two or more states alone.")
+        rows = [["code", "logical states", "gauge states", "logical 0, with the first gauge state"]]
+        for i, code in enumerate(self):
+            rows.append([str(i), str(code.dimension // code.gauge), str(code.gauge), _codeword(code)])
+        return html.table_html("The subsystems that this noise leaves alone", rows)
+
+
+def _codeword(code: Code, most: int = 4) -> str:
+    """The first terms of the code's first state, as text."""
+    state = code.isometry[:, 0].round(3) + 0
+    terms = []
+    for k in np.flatnonzero(state):
+        amplitude = f"+{state[k]:g}" if state[k].imag else f"{state[k].real:+g}"
+        terms.append(f"{amplitude} |{k:0{code.spins}b}⟩" if code.spins else f"{amplitude} |{k}⟩")
+    return " ".join(terms[:most]).removeprefix("+") + (" …" if len(terms) > most else "")
+
+
+def _nearest_to_the_basis(block: Array) -> Array:
+    """The same states (d, k, n), combined along the last axis so that they involve the earliest basis states first."""
+    rows = block.reshape(-1, block.shape[2])
+    left = rows
+    combinations = []
+    for _ in range(block.shape[2]):
+        sizes = np.linalg.norm(left, axis=1)
+        first = np.argmax(sizes > sizes.max() / np.pi)  # no symmetry gives this ratio, so rounding decides nothing
+        combinations.append(left[first].conj() / sizes[first])
+        left = left - np.outer(left @ combinations[-1], combinations[-1].conj())
+    return block @ np.transpose(combinations)
+
+
+def _as_code(block: Array) -> Code:
+    """A block (d, logical, gauge) as a code, in a basis that keeps any conserved quantity of the given one."""
+    block = _nearest_to_the_basis(block)
+    block = _nearest_to_the_basis(block.swapaxes(1, 2)).swapaxes(1, 2)
+    parts = block.reshape(len(block), -1).copy().view(float)
+    parts[np.abs(parts) < _ZERO] = 0
+    return Code(parts.view(complex), gauge=block.shape[2])
+
+
+def _sizes(blocks: list[Array]) -> list[tuple[int, ...]]:
+    return sorted((block.shape[1:] for block in blocks if block.shape[1] > 1), reverse=True)
+
+
+@one_thread()
+def find_codes(operators: Iterable[Any], *, tol: float = 1e-8) -> Codes:
+    """Find every subsystem of two or more states on which some noise operators act as the identity.
+
+    The operators and their adjoints generate an algebra. That splits the space into products of a logical factor and
+    a gauge, and each operator acts on the gauges alone::
+
+        space = ⊕ logical ⊗ gauge,    operator = ⊕ 1 ⊗ (a matrix on the gauge)
+
+    Parameters
+    ----------
+    operators : list of array_like, each of shape (d, d)
+        The operators through which the noise acts, in any basis and each at any scale. They need not be Hermitian.
+    tol : float, optional
+        A part of an operator that is so much smaller than the whole counts as zero. It may be from 1e-10 to 1e-2.
+
+    Returns
+    -------
+    list of Code
+        The codes, with the most logical states first. Equal ones are ordered by their gauge, the largest first, and
+        then by their earliest basis state. The same input always gives the same codewords.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a tolerance a thousand times larger or smaller gives codes of other sizes.
+
+    References
+    ----------
+    E. Knill, R. Laflamme and L. Viola, Phys. Rev. Lett. 84, 2525 (2000).
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> dfs.find_codes([dfs.pauli("zi") + dfs.pauli("iz")]) == [dfs.pair_code(1)]
+    True
+    >>> dfs.find_codes([sum(dfs.spin_operator(axis, k, 4) for k in range(4)) for axis in "xyz"])
+    [<Code: 3 states times 3 of a gauge on 4 spins>, <Code: 2 states on 4 spins>]
+    """
+    matrices = check.square_matrices("operators", operators)
+    if not matrices:
+        raise check.refuse("operators", "one or more matrices", operators)
+    least, most = _TOLERANCES
+    if not least <= check.finite("tol", tol) <= most:
+        raise check.refuse("tol", f"from {least:g} to {most:g}", tol)
+    blocks = irreducible_blocks(matrices, tol)
+    for other in (max(_TIGHTEST, tol / _DOUBT), min(most, tol * _DOUBT)):
+        sizes = _sizes(irreducible_blocks(matrices, other))
+        if sizes != _sizes(blocks):
+            warnings.warn(
+                f"the codes hang on the tolerance: their (logical, gauge) sizes are {_sizes(blocks)} at tol={tol:g}, "
+                f"but {sizes} at {other:g}. The operators nearly have a symmetry, or were rounded; average_channel "
+                "shows how well such a code protects",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+    codes = [_as_code(block) for block in blocks if block.shape[1] > 1]
+    codes.sort(
+        key=lambda code: (-code.dimension // code.gauge, -code.gauge, tuple(-code.projector.diagonal().real.round(6)))
+    )
+    return Codes(codes)

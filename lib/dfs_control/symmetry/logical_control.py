@@ -1,0 +1,199 @@
+"""What the Hamiltonians that stay within a code can do to its logical states."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model import html
+from dfs_control.model.checks import Array
+from dfs_control.model.codes import Code, encoding_in
+from dfs_control.model.encoding import Encoding
+from dfs_control.model.quantities import quantity
+from dfs_control.model.system import AnySystem, System
+from dfs_control.solvers.shared.linalg import EPS, dagger, traceless
+from dfs_control.solvers.shared.problem import TooLarge
+from dfs_control.solvers.shared.threads import one_thread
+from dfs_control.symmetry.lie import lie_algebra, rank, with_twin
+
+MAX_STATES = 48  # on which a Lie algebra is closed; its dimension is up to the square of this
+_TYPED = 2e-7  # of what a Hamiltonian does to the logical states; a matrix typed to eight digits may leak so much
+_NO_LEAK = 1e-9  # of the same; a smaller leak of the drift is given as 0
+
+
+@dataclass(frozen=True, repr=False)
+class LogicalControl:
+    """What `logical_control` finds.
+
+    Attributes
+    ----------
+    keeping, leaking : tuple of str
+        The names of the controls that never leave the code, and of the others.
+    drift_leakage_hz : float
+        The largest matrix element by which the drift couples a state of the code to one outside; 0 if it keeps the
+        code.
+    dimension : int
+        That of the Lie algebra which the keeping controls, and the drift if it keeps the code, generate on the logical
+        states. The identity does not count, and nor does anything that would entangle them with the gauge. A leak of
+        under 2e-7 of a Hamiltonian's action on those states is put down to typed digits, and keeps the code.
+    logical : int
+        The number of logical states.
+
+    Examples
+    --------
+    >>> LogicalControl(("J01", "J12"), (), 0.0, dimension=3, logical=2).universal
+    True
+    """
+
+    keeping: tuple[str, ...]
+    leaking: tuple[str, ...]
+    drift_leakage_hz: float
+    dimension: int
+    logical: int
+
+    @property
+    def universal(self) -> bool:
+        """Whether those Hamiltonians generate every logical gate."""
+        return self.dimension == self.logical**2 - 1
+
+    def _summary(self) -> dict[str, str]:
+        leaks = f"leaks at up to {quantity(self.drift_leakage_hz, 'Hz', 3)}, so the code is left even at rest"
+        return {
+            "controls that keep the code": ", ".join(self.keeping) or "none",
+            "controls that leave it": ", ".join(self.leaking) or "none",
+            "the drift": leaks if self.drift_leakage_hz else "keeps the code",
+            "logical generators": f"{self.dimension} of {self.logical**2 - 1}",
+            "universal within the code": "yes" if self.universal else "no",
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        return html.table_html("Control of the code", self._summary().items())
+
+
+def _logical_and_entangling(matrices: Array, gauge: int) -> tuple[Array, Array]:
+    """A ⊗ 1 and C, where a traceless matrix, or each of a stack, is A ⊗ 1 + 1 ⊗ B + C."""
+    logical = matrices.shape[-1] // gauge
+    by_factor = matrices.reshape(*matrices.shape[:-2], logical, gauge, logical, gauge)
+    on_logical = np.kron(np.einsum("...agbg->...ab", by_factor) / gauge, np.eye(gauge))
+    on_gauge = np.kron(np.eye(logical), np.einsum("...agah->...gh", by_factor) / logical)
+    return on_logical, matrices - on_logical - on_gauge
+
+
+class _Action(NamedTuple):
+    """What one Hamiltonian does to a code. Each size is a largest singular value."""
+
+    on_code: Array  # traceless; shape (m, m)
+    size: float  # of the whole Hamiltonian
+    leak: float  # the size of the part that leads out of the code
+    keeps: bool
+    acts: bool  # on the logical states
+    entangles: bool  # them with the gauge
+
+
+def _action(hamiltonian: Array, encoding: Encoding, *, is_control: bool) -> _Action:
+    """Each part is judged against the action on the logical states, so that a large conserved term hides nothing.
+
+    A control has no scale of its own, so a part of it that is far smaller than its couplings is negligible too.
+    """
+    moved = hamiltonian @ encoding.states
+    within = dagger(encoding.states) @ moved
+    logical, entangling = _logical_and_entangling(traceless(within), encoding.gauge)
+    couplings = hamiltonian - np.diag(hamiltonian.diagonal())
+    parts = (hamiltonian, moved - encoding.states @ within, logical + entangling, entangling, is_control * couplings)
+    size, leak, action, entanglement, coupling = (float(np.linalg.norm(part, 2)) for part in parts)
+
+    rounding = 32 * EPS * size
+    negligible = _TYPED * max(action, coupling) + rounding
+    on_code = traceless(within * (np.abs(within) > rounding / 4))
+    notable_leak = leak if leak > _NO_LEAK * action + rounding else 0.0
+    return _Action(on_code, size, notable_leak, leak <= negligible, action > negligible, entanglement > negligible)
+
+
+def _closed(generators: Array, actions: list[_Action]) -> Array:
+    """The Lie algebra of a stack of generators, which are parts of these Hamiltonians, with its twin."""
+    if generators.shape[1] > MAX_STATES:
+        raise TooLarge(
+            f"logical_control is limited to {MAX_STATES} logical states, times those of a gauge that the Hamiltonians "
+            f"entangle with them; got {generators.shape[1]}"
+        )
+    norms = np.abs(generators).max(axis=(1, 2))
+    algebra = lie_algebra(traceless(with_twin(generators / norms[:, None, None], [a.size for a in actions] / norms)))
+    if algebra is None:
+        raise ValueError(
+            "the algebra of these Hamiltonians depends on their last digits; write the code's states in a basis in "
+            "which the Hamiltonians have exact zeros, such as the sites of a chain"
+        )
+    return algebra
+
+
+def _logical_dimension(actions: list[_Action], gauge: int) -> int:
+    """The dimension of the A for which some A ⊗ 1 + 1 ⊗ B is in the Lie algebra of the Hamiltonians on the code."""
+    if any(action.entangles for action in actions):
+        acting = [action for action in actions if action.acts or np.abs(action.on_code).max() > _TYPED * action.size]
+        logical, entangling = _logical_and_entangling(_closed(np.array([a.on_code for a in acting]), acting), gauge)
+        return rank(logical + entangling) - rank(entangling)
+    acting = [action for action in actions if action.acts]
+    if not acting:
+        return 0
+    logical, _ = _logical_and_entangling(np.array([action.on_code for action in acting]), gauge)
+    return _closed(logical[:, ::gauge, ::gauge], acting).shape[1]
+
+
+def as_system(system: Any) -> System:
+    """A `System` as it is, or a molecule as plain matrices."""
+    if not isinstance(system, AnySystem):
+        raise check.refuse("system", "of type SpinSystem or System", system)
+    return system if isinstance(system, System) else system.to_system()  # type: ignore[attr-defined]
+
+
+@one_thread()
+def logical_control(system: AnySystem, code: Code) -> LogicalControl:
+    """Find which Hamiltonians never leave a code, and what they generate on its logical states.
+
+    With P the projector on the code, a Hamiltonian keeps the code if ``(1 - P) H P = 0``. Those that do, and their
+    commutators, span a Lie algebra. They are universal if it holds all l² - 1 traceless generators of the l logical
+    states. A gate that they cannot make may still be made by leaving the code, as the paper's gate is.
+
+    Parameters
+    ----------
+    system : System or SpinSystem
+        The drift and the controls. A molecule stands for its ``to_system()``.
+    code : Code
+        The subspace or subsystem, of up to 48 logical states.
+
+    Returns
+    -------
+    LogicalControl
+        It has ``keeping``, ``leaking``, ``drift_leakage_hz``, ``dimension`` and ``universal``.
+
+    Raises
+    ------
+    ValueError
+        If the algebra depends on the last digits of the matrices.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dfs_control as dfs
+    >>> dots = dfs.System(np.zeros((8, 8)), {"J01": dfs.exchange(0, 1, 3), "J12": dfs.exchange(1, 2, 3)})
+    >>> reach = dfs.logical_control(dots, dfs.noiseless_subsystem())
+    >>> reach.keeping, reach.dimension, reach.universal
+    (('J01', 'J12'), 3, True)
+    """
+    matrices = as_system(system)
+    encoding = encoding_in(matrices.dimension, check.instance("code", code, Code))
+    controls = {name: _action(each, encoding, is_control=True) for name, each in matrices.controls.items()}
+    drift = _action(matrices.drift_hz, encoding, is_control=False)
+    return LogicalControl(
+        keeping=tuple(name for name, action in controls.items() if action.keeps),
+        leaking=tuple(name for name, action in controls.items() if not action.keeps),
+        drift_leakage_hz=drift.leak,
+        dimension=_logical_dimension([each for each in (*controls.values(), drift) if each.keeps], encoding.gauge),
+        logical=encoding.logical,
+    )

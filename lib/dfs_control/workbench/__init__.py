@@ -1,0 +1,1 @@
+"""The workbench: users' tables, the console, the fit and the study. Nothing else in the package depends on it."""

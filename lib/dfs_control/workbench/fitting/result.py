@@ -1,0 +1,165 @@
+"""What `fit_noise` returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dfs_control.model import html
+from dfs_control.model.checks import Array
+from dfs_control.model.noise import OUNoise
+from dfs_control.model.quantities import quantity
+from dfs_control.workbench.fitting.decays import Decays, checked_times, exponent
+from dfs_control.workbench.fitting.model import modulation
+
+Interval = tuple[float, float]
+
+
+class Intervals(NamedTuple):
+    """The 95 % confidence intervals of one term. An end that the data do not fix is 0 or inf.
+
+    Attributes
+    ----------
+    rms_hz : tuple of two floats
+        The lowest and the highest strength, in Hz.
+    tau_c : tuple of two floats
+        The shortest and the longest correlation time, in s.
+    """
+
+    rms_hz: Interval
+    tau_c: Interval
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseFit:
+    """What ``fit_noise`` found. In a notebook cell it shows the curves, the residuals and the spectrum.
+
+    Attributes
+    ----------
+    noise : list of OUNoise
+        The fitted terms, by rising τc. Every solver takes this list as its noise. It does not hold `r2`.
+    intervals : list of Intervals
+        The 95 % confidence intervals of each term.
+    amplitude : float
+        The fitted signal at time 0, above the baseline, in the unit of the signals. If each curve has its own
+        amplitude, this is their mean.
+    supported_terms : int
+        How many terms of free τc the data support.
+    chi2 : float
+        χ² for each degree of freedom.
+    remarks : list of str
+        What was added to the fit, and what the data leave open or contradict. Each remark was also a warning.
+    decays : Decays
+        The data, with the standard deviations that were used, whether given or estimated.
+    r2 : float
+        The plain rate in 1/s, as given or fitted. It belongs to the spin alone: give the molecule ``t2=1 / r2``.
+    r2_interval : tuple of two floats, or None
+        Its 95 % confidence interval, if it was fitted.
+    baseline : float
+        The signal that is left when all has decayed.
+    pulse_loss : float
+        The exponent of the loss at each pulse.
+    coupling_hz, offset_hz : float
+        The sizes of the coupling and the offset that modulate the signal, in Hz.
+    amplitudes : ndarray of shape (points,), or None
+        The amplitude of each point's curve, if each curve has its own.
+    phase : float
+        The phase of the offset's modulation at time 0, in radians.
+
+    Examples
+    --------
+    >>> import dfs_control as dfs
+    >>> fit = dfs.fit_noise(0, [0.0, 0.1, 0.2, 0.3], [1.0, 0.5, 0.25, 0.125], sigma=0.01, terms=0, r2="fit")
+    >>> round(fit.r2, 2), fit.signal(0, [0.1, 0.4]).round(2)
+    (6.93, array([0.5 , 0.06]))
+    """
+
+    noise: list[OUNoise]
+    intervals: list[Intervals]
+    amplitude: float
+    supported_terms: int
+    chi2: float
+    remarks: list[str]
+    decays: Decays
+    r2: float = 0.0
+    r2_interval: Interval | None = None
+    baseline: float = 0.0
+    pulse_loss: float = 0.0
+    coupling_hz: float = 0.0
+    offset_hz: float = 0.0
+    amplitudes: Array | None = None
+    phase: float = 0.0
+
+    def signal(self, counts: ArrayLike, durations: ArrayLike) -> Array:
+        """The fitted signal after a CPMG train or a free decay.
+
+        Parameters
+        ----------
+        counts : int or array_like
+            The number of ideal π pulses. 0 is a free decay.
+        durations : float or array_like
+            The total time, in s. If both arguments are arrays, they must have one shape.
+
+        Returns
+        -------
+        ndarray
+            The signal at each point, in the unit of the fitted signals, for a curve that starts at `amplitude`.
+        """
+        pulses, times = checked_times(counts, durations)
+        by_noise = sum((2 * np.pi * term.rms_hz) ** 2 * exponent(pulses, times, term.tau_c) for term in self.noise)
+        envelope = np.exp(-self.r2 * times - self.pulse_loss * pulses - by_noise)
+        factors = modulation(pulses, times, self.coupling_hz, self.offset_hz, self.phase)
+        return self.baseline + self.amplitude * envelope * factors
+
+    def _rows(self) -> list[list[str]]:
+        rows = []
+        for number, (term, intervals) in enumerate(zip(self.noise, self.intervals, strict=True), start=1):
+            rms = _with_interval(term.rms_hz, intervals.rms_hz, "Hz")
+            tau_c = _with_interval(term.tau_c, intervals.tau_c, "s")
+            rows.append([f"term {number}", f"rms {rms}", f"τc {tau_c}"])
+        if self.r2_interval:
+            low, high = self.r2_interval
+            rows.append(["plain rate", f"{self.r2:.3g} /s ({low:.3g} to {high:.3g})", ""])
+        elif self.r2:
+            rows.append(["plain rate", f"{self.r2:.3g} /s, as given", ""])
+        if self.amplitudes is not None:
+            rows.append(["amplitudes", f"{self.amplitudes.min():.3g} to {self.amplitudes.max():.3g}", ""])
+        others = {
+            "baseline": self.baseline,
+            "loss at each pulse": self.pulse_loss,
+            "coupling in Hz": self.coupling_hz,
+            "offset in Hz": self.offset_hz,
+            "phase in radians": self.phase,
+        }
+        return rows + [[name, f"{value:.3g}", ""] for name, value in others.items() if value]
+
+    def _caption(self) -> str:
+        noun = "term" if self.supported_terms == 1 else "terms"
+        support = f"the data support {self.supported_terms} {noun} of free τc"
+        fitted = f"Noise fitted to {len(self.decays.signals)} points, with 95 % intervals"
+        return f"{fitted}; χ² is {self.chi2:.2f} a degree of freedom; {support}"
+
+    def __repr__(self) -> str:
+        rows = ["  " + "  ".join(row).rstrip() for row in self._rows()]
+        return "\n".join([self._caption(), *rows, *self.remarks])
+
+    def _repr_html_(self) -> str:
+        from dfs_control.workbench.fitting.plot import fit_html  # only now, as it loads matplotlib
+
+        return html.table_html(self._caption(), self._rows()) + html.paragraph_html(*self.remarks) + fit_html(self)
+
+
+def _three_digits(value: float, unit: str) -> str:
+    if value < math.inf:
+        return quantity(value, unit, digits=3)
+    return "∞"
+
+
+def _with_interval(value: float, interval: Interval, unit: str) -> str:
+    """Text such as "30 Hz (29 Hz to 31 Hz)"."""
+    low, high = interval
+    return f"{_three_digits(value, unit)} ({_three_digits(low, unit)} to {_three_digits(high, unit)})"
