@@ -272,3 +272,13 @@ def test_memory_does_not_grow_with_steps(options):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+def test_rf_scales_leave_ideal_pulses_alone_under_strong_noise():
+    pair, train, noise = (
+        dfs.SpinSystem([300, -300], {(0, 1): 50}, "weak"),
+        dfs.carr_purcell(2, 1e-2),
+        dfs.OUNoise(100, 1),
+    )
+    channel = dfs.average_channel(pair, train, noise, rf_scales={0.9: 1, 1: 1})
+    assert channel.fidelity() == pytest.approx(dfs.theory.cp_fidelity(2, 1e-2, noise), abs=1e-9)

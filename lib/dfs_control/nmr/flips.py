@@ -113,7 +113,8 @@ def _images(system: SpinSystem, problem: Problem, opened: Array, opening: Array,
     """
     traces = np.einsum("naa->n", opened)[:, None, None]
     images = []
-    for (unitary,), (time, factors, regrown) in zip(problem.stage_unitaries(), decayed, strict=True):
+    # Without finite pulses, the unitaries at all the RF scales are the same.
+    for (unitary, *_), (time, factors, regrown) in zip(problem.stage_unitaries(), decayed, strict=True):
         dephased = factors * opened
         if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
             dephased = relax(relaxation_maps(system, time), dephased)
