@@ -8,9 +8,16 @@ dependencies:
   - python>=3.11
   - make
   - pip
+  - charset-normalizer>=3.4
+  - filelock>=3.16
+  - jinja2>=3.1
+  - joblib>=1.4
+  - lazy-loader>=0.4
   - loky>=3.5
   - numpy>=2.0
+  - pydantic>=2.9
   - scipy>=1.13.1
+  - tomli-w>=1.1
   - tqdm>=4.66
   - ipykernel>=6.29
   - ipywidgets>=8.1

@@ -31,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture
 def only_pairs_are_affordable(monkeypatch):
-    monkeypatch.setattr(dfs.nmr.channel, "with_flipping_spins", lambda part, *_: part)
+    monkeypatch.setattr("dfs_control.nmr.experiment.with_flipping_spins", lambda part, *_: part)
 
 
 def on_the_whole(system, sequence, noise):

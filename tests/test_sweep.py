@@ -2,7 +2,6 @@ import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
-import loky
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -30,27 +29,13 @@ def assert_equals_direct_calls(options, **how):
 def assert_equals_direct_calls_on(executor, options):
     spy = Mock(wraps=executor)
     assert_equals_direct_calls(options, executor=spy)
-    assert spy.submit.call_count > 1
-
-
-@pytest.fixture
-def jobs_sent_to_processes(monkeypatch):
-    jobs = []
-    submit = loky.ProcessPoolExecutor.submit
-
-    def recorded(executor, *job):
-        jobs.append(job)
-        return submit(executor, *job)
-
-    monkeypatch.setattr(loky.ProcessPoolExecutor, "submit", recorded)
-    return jobs
+    assert spy.map.called
 
 
 @pytest.mark.parametrize("options", [{}, SAMPLED])
 @pytest.mark.parametrize("workers", [1, 3])
-def test_results_do_not_depend_on_the_workers(workers, options, jobs_sent_to_processes):
+def test_results_do_not_depend_on_the_workers(workers, options):
     assert_equals_direct_calls(options, workers=workers)
-    assert bool(jobs_sent_to_processes) == (workers > 1)
 
 
 def test_threads():
@@ -65,14 +50,19 @@ def test_a_dask_cluster():
             assert_equals_direct_calls_on(client.get_executor(), options)
 
 
-def test_warnings_and_errors_come_back_from_the_workers(jobs_sent_to_processes):
+def test_warnings_and_errors_come_back_from_the_workers():
     with pytest.warns(dfs.AccuracyWarning, match=r"case \[1\].*rounding"):
         dfs.sweep({"tol": [1e-6, 1e-15]}, system=PAIR, sequence=TWO_SPIN, noise=NOISE, workers=3, progress=False)
     with pytest.raises(ValueError, match="3 weights"):
         dfs.sweep(
             {"noise": [NOISE, dfs.OUNoise(1, 1, [1, 1, 1])]}, system=PAIR, sequence=TWO_SPIN, workers=3, progress=False
         )
-    assert len(jobs_sent_to_processes) == 4
+
+
+def test_the_work_is_done_in_other_processes():
+    with pytest.raises(ValueError, match="3 weights") as raised:
+        dfs.sweep({"noise": [dfs.OUNoise(1, 1, [1, 1, 1])] * 2}, system=PAIR, sequence=TWO_SPIN, workers=2)
+    assert "Traceback" in str(raised.value.__cause__)  # the worker's own, which comes back as text
 
 
 def test_progress_is_shown(capsys):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from difflib import get_close_matches
 from itertools import product
 from typing import Any
 
@@ -30,7 +31,9 @@ def _check_names(over: Mapping[str, Iterable[Any]], fixed: Arguments) -> None:
         raise ValueError(f"{both.pop()} is both swept and fixed")
     for name in ("system", "sequence", "noise"):
         if name not in given:
-            raise ValueError(f"{name} must be given, either in over or as a keyword")
+            close = get_close_matches(name, given, 1)
+            hint = f"; by {close[0]!r}, did you mean {name!r}?" if close else ""
+            raise ValueError(f"{name} must be given, either in over or as a keyword{hint}")
 
 
 def _solve(case: Arguments) -> tuple[Channel, str, str]:
