@@ -16,7 +16,7 @@ import dfs_control as dfs
 import general
 import hunt_played
 import reference as ref
-from dfs_control.nmr import channel
+from dfs_control.nmr import experiment
 
 
 def network(random):
@@ -64,7 +64,7 @@ def truth(molecule, sequence):
 def draw(seed):
     """The true error over the stated one, when the protons are left static."""
     molecule, sequence = network(np.random.default_rng([seed, 24]))
-    with mock.patch.object(channel, "with_flipping_spins", lambda part, *_: part), warnings.catch_warnings():
+    with mock.patch.object(experiment, "with_flipping_spins", lambda part, *_: part), warnings.catch_warnings():
         warnings.simplefilter("ignore", dfs.AccuracyWarning)
         static = dfs.average_channel(molecule, sequence, None, dfs.Code(np.eye(2)))
     return np.abs(static.superoperator - truth(molecule, sequence)).max() / (static.error + 1e-9)

@@ -1,6 +1,7 @@
-"""Imports run one way, from the laboratory down to the model."""
+"""The architecture as a test: three tiers, imports that run one way, and a budget for the size of each."""
 
 import ast
+import graphlib
 import json
 import re
 import subprocess
@@ -13,22 +14,51 @@ import dfs_control as dfs
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "lib" / "dfs_control"
-LAYERS = ["model", "solvers", "nmr", "data", "display", "lab"]
-# Each of these happens inside one function, for something that only some callers need.
-UPWARD = {
-    ("data/molecules.py", "lab"),  # a molecule that is a table
-    ("nmr/spectrum.py", "display"),  # a spectrum shown in a cell
+# Each layer may import only from those before it.
+TIERS = {
+    "kernel": ["model", "solvers"],
+    "the paper's tools": [
+        "style",
+        "symmetry",
+        "nmr",
+        "theory",
+        "decoupling",
+        "preparations",
+        "design",
+        "files",
+        "plots",
+    ],
+    "workbench": ["workbench", "book", "__main__"],
 }
-PAPER_NOTEBOOKS = sorted(ROOT.glob("notebooks/0[1-8]-*.ipynb"))
+LAYERS = [layer for layers in TIERS.values() for layer in layers]
+BUDGETS = {"kernel": 60_000, "the paper's tools": 75_000, "workbench": 46_000}  # in nodes of the syntax tree
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text("utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imported_modules(tree):
-    for node in ast.walk(tree):
+def layer_of(module):
+    return module.partition(".")[0]
+
+
+def imports_of(module):
+    """Our modules that this one imports anywhere: at its top, within a function, or only for its types."""
+    names = set()
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute, so that each shows its layer"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            for alias in node.names:
+                submodule = f"{node.module}.{alias.name}"
+                is_module = submodule.removeprefix("dfs_control.") in TREES
+                assert is_module or node.module != "dfs_control" or alias.name == "__version__"
+                names.add(submodule if is_module else node.module)
+    assert "tools" not in map(layer_of, names)
+    return {name.removeprefix("dfs_control.") for name in names if name.startswith("dfs_control.")}
 
 
 def layers_loaded_by(program):
@@ -38,20 +68,47 @@ def layers_loaded_by(program):
 
 
 def test_the_package_is_its_layers():
-    names = {path.name for path in PACKAGE.iterdir()} - {"__pycache__"}
-    assert names == {*LAYERS, "__init__.py", "__main__.py", "_aliases.py", "book.py", "py.typed"}
+    assert set(map(layer_of, TREES)) == {*LAYERS, "__init__"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_downwards(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
-    for path in (PACKAGE / layer).rglob("*.py"):
-        tree = ast.parse(path.read_text("utf-8"))
-        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
-        modules = [name.split(".") for name in imported_modules(tree)]
-        reached = {parts[1] if len(parts) > 1 else "the package" for parts in modules if parts[0] == "dfs_control"}
-        assert {(path.relative_to(PACKAGE).as_posix(), name) for name in reached - allowed} <= UPWARD
-        assert "tools" not in {parts[0] for parts in modules}
+    reached = {layer_of(name) for module in TREES if layer_of(module) == layer for name in imports_of(module)}
+    assert reached <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+@pytest.mark.parametrize("depth", [2, 3], ids=["folders", "modules"])
+def test_no_imports_run_in_a_circle(depth):
+    def group(module):
+        is_folder = (PACKAGE / "/".join(module.split(".")[:2])).is_dir()
+        return module if depth == 3 else ".".join(module.split(".")[: 1 + is_folder])
+
+    graph = {group(module): set() for module in TREES}
+    for module in TREES:
+        graph[group(module)] |= set(map(group, imports_of(module))) - {group(module)}
+    if depth == 2:  # The designer's entry point chooses its hardware, which stands on the rest of that folder.
+        graph["design"].discard("design.rf")
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_general_designer_knows_nmr_only_through_its_hardware():
+    general = [module for module in TREES if layer_of(module) == "design" and not module.startswith("design.rf")]
+    knowing = {module for module in general for name in imports_of(module) if name.startswith(("nmr", "design.rf"))}
+    assert knowing == {"design.gate"}
+
+
+def test_the_kernel_names_no_device():
+    trees = [tree for module, tree in TREES.items() if layer_of(module) in TIERS["kernel"]]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    names = {getattr(node, field, None) for node in nodes for field in ("id", "attr", "arg", "name")}
+    assert not [name for name in names if name and re.search("(?i)spectrometer|rf_|probe|ring_time", name)]
+
+
+@pytest.mark.parametrize("tier", TIERS)
+def test_each_tier_keeps_its_budget(tier):
+    """To add to a tier that is full, delete as much from it."""
+    trees = [tree for module, tree in TREES.items() if layer_of(module) in TIERS[tier]]
+    assert sum(1 for tree in trees for _ in ast.walk(tree)) <= BUDGETS[tier]
 
 
 def test_simulating_a_system_imports_no_nmr():
@@ -81,17 +138,9 @@ def test_simulating_a_molecule_imports_no_laboratory():
     assert layers_loaded_by(program) == {"model", "solvers", "nmr"}
 
 
-def test_the_papers_notebooks_need_no_laboratory():
-    cells = [cell for path in PAPER_NOTEBOOKS for cell in json.loads(path.read_text("utf-8"))["cells"]]
-    source = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    uses = {*re.findall(r"(?m)^from dfs_control.*", source), *re.findall(r"\bdfs\.\w+", source)}
-    program = "\n".join(["import dfs_control as dfs", *uses, "dfs.load_molecule('crotonic-acid')"])
-    assert layers_loaded_by(program) == {"model", "solvers", "nmr", "data", "display"}
-
-
 def test_the_notebooks_import_only_public_names():
     for path in ROOT.glob("notebooks/*.ipynb"):
         for cell in json.loads(path.read_text("utf-8"))["cells"]:
             for module, names in re.findall(r"(?m)^from (dfs_control\S*) import (.*)", "".join(cell["source"])):
-                public = {"dfs_control": [*dfs.__all__, "plots"], "dfs_control.book": dfs.book.__all__}[module]
+                public = {"dfs_control": dfs.__all__, "dfs_control.book": dfs.book.__all__}[module]
                 assert set(names.split(", ")) <= set(public)

@@ -41,7 +41,7 @@ def test_solvers_on_pool_threads(monkeypatch):
     with ThreadPoolExecutor(3) as executor:
         pool = Mock(wraps=executor)
         dfs.sweep({"noise": [NOISE] * 12}, system=PAIR, sequence=TWO_SPIN, executor=pool, progress=False)
-    assert pool.submit.called
+    assert pool.map.called
     assert seen == {1}
 
 

@@ -13,12 +13,10 @@ import numpy as np
 
 from dfs_control.design.shaper import Shaper
 from dfs_control.model.checks import Array
+from dfs_control.nmr.chebyshev import Interpolant, chebyshev_basis, chebyshev_size
 from dfs_control.nmr.dynamics import SpinDynamics
 from dfs_control.nmr.exponentials import frame_hamiltonians
 from dfs_control.solvers.shared.linalg import (
-    Interpolant,
-    chebyshev_basis,
-    chebyshev_size,
     evolution,
     mix,
     real_overlaps,

@@ -1,1 +1,1 @@
-"""The model: spins, codes, noise, sequences, the spectrometer, the solvers' results, and the paper's closed forms."""
+"""The values: systems, codes, noise, sequences and targets, and the results that the solvers return."""

@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
 from dfs_control.model import html
-from dfs_control.model.values import TableView
+from dfs_control.model.values import FrozenTable, TableView
 
 _LAST_DIGIT = 1e-3  # of the total, which is printed to three digits
 
 # What lessens each cause of error. A source of noise that has a name of its own takes the remedy for noise.
 REMEDIES = {
     "pulse": "design it anew, with more iterations and with the duration left to the designer",
-    "other nuclei": "decouple them, or design with them included",
-    "rounding": "use more of the full scale, or a finer console",
-    "probe": "design with the spectrometer, so that the pulse allows for its ring time",
-    "RF spread": "design for this RF profile, or use a shorter sample",
-    "relaxation": "a sample with longer T₁ and T₂ would lessen it",
     "jumps": "a shorter gate would lessen them, and postselection would remove those that leave the code",
     "noise": "design against this noise, if the pulse was not, or find its source",
 }
@@ -43,16 +39,17 @@ class Budget(TableView[str]):
 
     Examples
     --------
-    >>> budget = Budget({"pulse": 1e-4, "relaxation": 3e-3}, total=3.1e-3, accuracy=1e-6)
-    >>> budget["relaxation"]
+    >>> budget = Budget({"pulse": 1e-4, "noise": 3e-3}, total=3.1e-3, accuracy=1e-6)
+    >>> budget["noise"]
     0.003
     >>> budget.advice
-    'The largest cause is relaxation: a sample with longer T₁ and T₂ would lessen it.'
+    'The largest cause is noise: design against this noise, if the pulse was not, or find its source.'
     """
 
     parts: dict[str, float]
     total: float
     accuracy: float
+    _remedies: Mapping[str, str] = FrozenTable(REMEDIES)
 
     _values = property(attrgetter("parts"))
 
@@ -69,7 +66,7 @@ class Budget(TableView[str]):
         worst = max(self, key=self.__getitem__)
         if not self._resolved[worst]:
             return "No cause costs more than the accuracy of the simulation."
-        return f"The largest cause is {worst}: {REMEDIES.get(worst, REMEDIES['noise'])}."
+        return f"The largest cause is {worst}: {self._remedies.get(worst, REMEDIES['noise'])}."
 
     def _rows(self) -> dict[str, str]:
         """Those as text."""

@@ -22,10 +22,10 @@ _NOTHING_KEPT = 1e-8  # a smaller amplitude in the code has a population below r
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Some of the Monte Carlo trajectories at one RF scale, kept to give the standard error for any gate."""
+    """Some of the Monte Carlo trajectories of one case, kept to give the standard error for any gate."""
 
     kraus: Array  # the code's states at the end of each kept trajectory; shape (kept, d, m)
-    weight: float  # this RF scale's weight, divided by the square root of the number of all its trajectories
+    weight: float  # the case's weight, divided by the square root of the number of all its trajectories
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +63,7 @@ class Channel(html.Summarised):
     method: str
     _start: Encoding  # the code's states before the sequence
     _noise_free: Encoding  # the same states after the noise-free evolution
-    _samples: tuple[Sample, ...] = ()  # one for each RF scale; only Monte Carlo has any
+    _samples: tuple[Sample, ...] = ()  # one for each case; only Monte Carlo has any
 
     def __post_init__(self) -> None:
         frozen(self.superoperator)
@@ -171,7 +171,7 @@ class Channel(html.Summarised):
         return error
 
     def _standard_error(self, target: Encoding) -> float:
-        """The standard error of the fidelity with `target`. Those of the RF scales add in quadrature."""
+        """The standard error of the fidelity with `target`. Those of the cases add in quadrature."""
         # The trajectories may include undriven spins that the channel has traced out. They count as gauge.
         spectator_states = self._samples[0].kraus.shape[1] // len(target.states)
         extended = Encoding(np.kron(target.states, np.eye(spectator_states)), target.gauge * spectator_states)

@@ -124,11 +124,6 @@ def single_pauli_word(axis: str, spin: int, spins: int) -> str:
     return "i" * spin + axis + "i" * (spins - 1 - spin)
 
 
-def single_paulis(spins: int) -> Array:
-    """σx, σy and σz of spin 0, then of spin 1, and so on; shape (3 spins, d, d)."""
-    return np.array([pauli(single_pauli_word(axis, k, spins)) for k in range(spins) for axis in "xyz"])
-
-
 def vec(matrix: Array) -> Array:
     """Stack the columns, so that vec(U ρ U†) = (Ū ⊗ U) vec(ρ).
 

@@ -215,7 +215,7 @@ class Sequence:
 
     @cached_property
     def energy(self) -> float:
-        """∫ a² dt over the finite pulses and drives, in Hz²·s. It is what heats the probe and the sample."""
+        """∫ a² dt over the finite pulses and drives, in Hz²·s. It is what heats the device."""
         return math.fsum(hz**2 * step.duration for step in self.steps for hz in step._amplitudes_hz)
 
     def with_pulses(self, realise: Callable[[Any], Step | Sequence]) -> Sequence:
@@ -247,7 +247,7 @@ class Sequence:
         Parameters
         ----------
         factor : float
-            The RF scale, zero or positive.
+            The scale, zero or positive.
 
         Returns
         -------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -59,6 +59,13 @@ class MoleculeExperiment(Experiment):
     spectrometer: Spectrometer | None = None
     rf_scales: Distribution = None
     repeats: int = 1  # simulations that the caller will run; they share the time that undriven spins may take
+    remedies: ClassVar[dict[str, str]] = REMEDIES | {
+        "other nuclei": "decouple them, or design with them included",
+        "rounding": "use more of the full scale, or a finer console",
+        "probe": "design with the spectrometer, so that the pulse allows for its ring time",
+        "RF spread": "design for this RF profile, or use a shorter sample",
+        "relaxation": "a sample with longer T₁ and T₂ would lessen it",
+    }
 
     def __post_init__(self) -> None:
         assign(self, sequence=fitted(self.system, self.sequence))
@@ -138,7 +145,7 @@ class MoleculeExperiment(Experiment):
 
     def _noise_causes(self) -> list[str]:
         """The cause of each term. All the dephasing without a name is one."""
-        named = zip(self.noise, noise_causes(self.noise, others=REMEDIES), strict=True)
+        named = zip(self.noise, noise_causes(self.noise, others=self.remedies), strict=True)
         return ["noise" if dephases_spins(term) and not term.name else name for term, name in named]
 
     def causes(self) -> list[dict[str, bool]]:

@@ -21,11 +21,12 @@ from dfs_control.model.checks import Array
 from dfs_control.model.operators import with_spins_first
 from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
 from dfs_control.model.values import frozen
+from dfs_control.nmr.chebyshev import Interpolant, chebyshev_size
 from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.probe import Ringing
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation
 from dfs_control.nmr.ringdown import Ringdown
-from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_size, dagger
+from dfs_control.solvers.shared.linalg import EPS, dagger
 
 _FEW_AMPLITUDES = 6  # so few on one time step are always diagonalised directly
 _CHUNKS_AHEAD = 4  # a table must pay for itself within this many chunks like the present one

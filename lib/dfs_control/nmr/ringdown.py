@@ -22,9 +22,10 @@ import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.sequences import Sequence
+from dfs_control.nmr.chebyshev import Interpolant, chebyshev_basis
 from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.probe import Ringing
-from dfs_control.solvers.shared.linalg import EPS, Interpolant, chebyshev_basis, dagger, mix
+from dfs_control.solvers.shared.linalg import EPS, dagger, mix
 
 MAX_TURN = 25.0  # radians of `turn`; the series loses the factor exp(turn) in precision
 _TABLE_BYTES = 2**27  # the largest table that is made: 134 MB

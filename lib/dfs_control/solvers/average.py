@@ -123,7 +123,7 @@ def average_channel(
         The absolute accuracy that is asked for. By default the exact method reaches 1e-6, and the others give what
         accuracy they have as the channel's ``error``.
     trajectories : int, optional
-        The number of Monte Carlo samples at each RF scale; 1000 by default.
+        The number of Monte Carlo samples in each case of the ensemble; 1000 by default.
     seed : int, optional
         The seed of the Monte Carlo samples; 0 by default.
     **device : dict

@@ -51,7 +51,7 @@ def split_by_cause(experiment: Experiment, gate: Gate, tol: float) -> Budget:
     pulse_error = min(error(harmless), max(0.0, total - total_gain)) if total_gain else total
     normalisation = (total - pulse_error) / (total_gain or 1)
     parts = {"pulse": pulse_error} | {cause: normalisation * gain for cause, gain in gains.items()}
-    return Budget(parts, total, max(accuracy for _, accuracy in channels.values()))
+    return Budget(parts, total, max(accuracy for _, accuracy in channels.values()), experiment.remedies)
 
 
 def error_budget(

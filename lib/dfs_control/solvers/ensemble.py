@@ -9,10 +9,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dfs_control.model.budget import REMEDIES
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
@@ -66,6 +67,7 @@ class Experiment(ABC):
     sequence: Sequence
     noise: list[NoiseTerm]
     code: Code | None
+    remedies: ClassVar[dict[str, str]] = REMEDIES  # what lessens each cause of error
 
     @property
     @abstractmethod

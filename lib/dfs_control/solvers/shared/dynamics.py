@@ -1,7 +1,7 @@
 """The paper's equation, H(t) = H_det(t) + Σ ω_k(t) Z_k, with any Lindblad jumps: all that a solver sees of a system.
 
-`Dynamics` is the one seam under the solvers. `matrices` fills it from a `System`, and `nmr.dynamics` from a molecule,
-with faster ways for the RF. A solver cuts the steps of the sequence into segments, and asks for their unitaries,
+`Dynamics` is the one seam under the solvers. `matrices` fills it from a `System`, and a device may fill it in faster
+ways of its own. A solver cuts the steps of the sequence into segments, and asks for their unitaries,
 their Hamiltonians and their noise operators.
 """
 

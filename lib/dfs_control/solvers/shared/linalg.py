@@ -13,7 +13,6 @@ EPS = float(np.finfo(float).eps)  # the relative rounding error of double precis
 _TAYLOR_NORM = 0.3  # up to this norm, the Taylor series of exp to order 12 is exact to rounding
 _MAX_ROWS_FOR_RUNS = 16  # for larger matrices, the arithmetic of a product costs more than the call
 _SHORTEST_RUN = 8  # matrices; shorter runs save too few calls
-_MAX_CHEBYSHEV_TERMS = 1000  # ends the count where the phase is too large to interpolate
 
 
 def dagger(a: Array) -> Array:
@@ -114,46 +113,6 @@ def real_overlaps(bras: Array, kets: Array) -> Array:
     real = bras.real.dtype
     flat = np.ascontiguousarray(bras).reshape(len(bras), -1).view(real)
     return np.einsum("kx,kqx->kq", flat, np.ascontiguousarray(kets).view(real).reshape(len(bras), -1, flat.shape[1]))
-
-
-def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
-    """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to this accuracy."""
-    size = 1
-    term = phase / 2  # (phase / 2)ⁿ / n!, which bounds the Bessel function in coefficient n
-    while term > accuracy and size < _MAX_CHEBYSHEV_TERMS:
-        size += 1
-        term *= phase / 2 / size
-    return size + 1
-
-
-def chebyshev_basis(amplitudes: Array, peak: float, size: int) -> Array:
-    """The first Chebyshev polynomials on [0, peak]; shape (amplitudes, size)."""
-    angles = np.arccos(np.clip(2 * amplitudes / peak - 1, -1, 1))
-    return np.cos(np.multiply.outer(angles, np.arange(size)))
-
-
-class Interpolant:
-    """A Chebyshev series in the amplitude on [0, peak] for a matrix, from its values at `Interpolant.points`."""
-
-    def __init__(self, values: Array, peak: float) -> None:
-        self.peak = peak
-        self.size = len(values)
-        # The discrete cosine transform takes the values to the coefficients.
-        transform = self.basis(self.points(self.size, peak)).T * (2 / self.size)
-        transform[0] /= 2
-        self.coefficients = mix(transform, values)
-
-    @staticmethod
-    def points(size: int, peak: float) -> Array:
-        """The Chebyshev points on [0, peak], in falling order."""
-        angles = np.pi * (np.arange(size) + 0.5) / size
-        return peak * (1 + np.cos(angles)) / 2
-
-    def basis(self, amplitudes: Array) -> Array:
-        return chebyshev_basis(amplitudes, self.peak, self.size)
-
-    def __call__(self, amplitudes: Array) -> Array:
-        return mix(self.basis(amplitudes), self.coefficients)
 
 
 def largest_norm(images: Array) -> float:

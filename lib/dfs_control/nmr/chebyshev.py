@@ -1,0 +1,50 @@
+"""A matrix as a Chebyshev series in the RF amplitude, which saves a diagonalisation for each step of a shape."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.solvers.shared.linalg import EPS, mix
+
+_MAX_CHEBYSHEV_TERMS = 1000  # ends the count where the phase is too large to interpolate
+
+
+def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
+    """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to this accuracy."""
+    size = 1
+    term = phase / 2  # (phase / 2)ⁿ / n!, which bounds the Bessel function in coefficient n
+    while term > accuracy and size < _MAX_CHEBYSHEV_TERMS:
+        size += 1
+        term *= phase / 2 / size
+    return size + 1
+
+
+def chebyshev_basis(amplitudes: Array, peak: float, size: int) -> Array:
+    """The first Chebyshev polynomials on [0, peak]; shape (amplitudes, size)."""
+    angles = np.arccos(np.clip(2 * amplitudes / peak - 1, -1, 1))
+    return np.cos(np.multiply.outer(angles, np.arange(size)))
+
+
+class Interpolant:
+    """A Chebyshev series in the amplitude on [0, peak] for a matrix, from its values at `Interpolant.points`."""
+
+    def __init__(self, values: Array, peak: float) -> None:
+        self.peak = peak
+        self.size = len(values)
+        # The discrete cosine transform takes the values to the coefficients.
+        transform = self.basis(self.points(self.size, peak)).T * (2 / self.size)
+        transform[0] /= 2
+        self.coefficients = mix(transform, values)
+
+    @staticmethod
+    def points(size: int, peak: float) -> Array:
+        """The Chebyshev points on [0, peak], in falling order."""
+        angles = np.pi * (np.arange(size) + 0.5) / size
+        return peak * (1 + np.cos(angles)) / 2
+
+    def basis(self, amplitudes: Array) -> Array:
+        return chebyshev_basis(amplitudes, self.peak, self.size)
+
+    def __call__(self, amplitudes: Array) -> Array:
+        return mix(self.basis(amplitudes), self.coefficients)
