@@ -91,11 +91,6 @@ def clean_fits(case, seeds):
     return [quiet_fit(counts, durations, noisy(signals, seed), 0.01 if given else None, len(noise)) for seed in seeds]
 
 
-def covered(case, seeds):
-    """For each seed, whether each interval holds its true value."""
-    return np.array([holds(CASES[case][0], fit) for fit in clean_fits(case, seeds)])
-
-
 def with_feature(feature, seed):
     """Decays with this feature, at a size from too small to see to glaring. Even seeds have a sigma."""
     counts, durations, signals = decays(*CASES["resolved"][:3])

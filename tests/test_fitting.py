@@ -1,46 +1,62 @@
 """Noise from measured decays, and from a spectrum."""
 
+import itertools
+import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import dfs_control as dfs
-from coverage_of_fits import SPIN, clean_fits, decays, holds, noisy
-from dfs_control.workbench.fitting.decays import exponent
+from coverage_of_fits import SPIN, decays, holds, noisy
 from reference import NOISE
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 7, 64])
-def test_the_closed_form_against_the_exact_method(count):
-    for tau_c in (1e-9, 1e-3, 0.3, 1, 30, 1e4, 1e9, np.inf):
-        variance = float(exponent(np.array(count), np.array(1.0), tau_c))
-        noise = dfs.OUNoise(1 / (2 * np.pi * np.sqrt(variance or 1)), tau_c)
-        train = dfs.decoupling.cpmg(count, 1.0) if count else dfs.Sequence([dfs.Delay(1.0)])
-        coherence = 2 * dfs.average_channel(SPIN, train, noise, tol=1e-7).fidelity() - 1
-        assert coherence == pytest.approx(np.exp(-1) if variance else 1, abs=1e-6)
-
-
-@pytest.mark.parametrize("unit", [1e-4, 1, 300])
-@pytest.mark.parametrize("sigma", [0.01, None])
-def test_no_guess_is_needed_at_any_time_scale(unit, sigma):
-    counts, durations, signals = decays([NOISE], [0, 1, 16], 0.1)
-    fit = dfs.fit_noise(counts, unit * durations, 750 * noisy(signals, 0), sigma and 750 * sigma)
-    assert (fit.noise[0].rms_hz * unit, fit.noise[0].tau_c / unit, fit.amplitude) == pytest.approx(
-        (30, 1e-3, 750), rel=0.1
-    )
-    assert fit.supported_terms == 1 and not fit.remarks
-
-
-def test_the_intervals_cover_the_truth():
-    fits = clean_fits("resolved", range(6)) + clean_fits("sigma unknown", range(6, 12))
-    assert np.mean([holds([NOISE], fit) for fit in fits]) >= 0.9 and not any(fit.remarks for fit in fits)
-    assert max(high / low for fit in fits for low, high in fit.intervals[0]) < 1.4  # and not because they are wide
-
-
 NO_FEATURES = dict.fromkeys(["baseline", "own_amplitudes", "pulse_loss", "modulation"], False)
+
+
+@pytest.fixture(scope="module")
+def plain_fit():
+    counts, durations, signals = decays([NOISE], [0, 1, 16], 0.1)
+    return dfs.fit_noise(counts, durations, noisy(signals, 0), 0.01, terms=1, r2=0, **NO_FEATURES)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 64])
+def test_the_closed_form_against_the_exact_method(plain_fit, count):
+    def signal(noise):
+        return replace(plain_fit, noise=[noise], amplitude=1.0).signal(count, 1.0)
+
+    train = dfs.decoupling.cpmg(count, 1.0) if count else dfs.Sequence([dfs.Delay(1.0)])
+    for tau_c in (1e-9, 1e-3, 0.3, 1, 30, 1e4, 1e9, np.inf):
+        strengths = (dfs.OUNoise(rms_hz, tau_c) for rms_hz in np.geomspace(0.1, 1e7, 33))
+        noise = next((each for each in strengths if signal(each) < 0.6), dfs.OUNoise(1, tau_c))
+        coherence = 2 * dfs.average_channel(SPIN, train, noise, tol=1e-7).fidelity() - 1
+        assert signal(noise) == pytest.approx(coherence, abs=1e-6)
+        assert 0.1 < coherence < 0.6 or (count and tau_c == np.inf)  # pulses refocus static noise
+
+
+def test_the_intervals_cover_the_truth_with_no_guess_at_any_time_scale():
+    counts, durations, signals = decays([NOISE], [0, 1, 16], 0.1)
+    held = []
+    for seed, (sigma, unit) in enumerate(itertools.product([7.5, None], 2 * [1e-4, 1, 300])):
+        fit = dfs.fit_noise(counts, unit * durations, 750 * noisy(signals, seed), sigma)
+        found = (fit.noise[0].rms_hz * unit, fit.noise[0].tau_c / unit, fit.amplitude)
+        assert found == pytest.approx((30, 1e-3, 750), rel=0.1)
+        assert fit.supported_terms == 1 and not fit.remarks
+        assert max(high / low for low, high in fit.intervals[0]) < 1.4  # they do not hold it by being wide
+        held += holds([dfs.OUNoise(30 / unit, 1e-3 * unit)], fit)
+    assert np.mean(held) >= 0.9
+
+
+def test_a_fit_shows_its_numbers_and_pickles(plain_fit):
+    fit = replace(plain_fit, r2=2.0, baseline=0.25, remarks=["<doubt>"])
+    _, term, *others = repr(pickle.loads(pickle.dumps(fit))).splitlines()
+    assert term.startswith(f"  term 1  rms {fit.noise[0].rms_hz:.3g} Hz ({fit.intervals[0].rms_hz[0]:.3g} Hz to ")
+    assert others == ["  plain rate  2 /s, as given", "  baseline  0.25", "<doubt>"]
+    assert "<tr><th>16 pulses</th><td>14</td><td>16</td>" in fit.decays._repr_html_()
 
 
 def test_two_terms_and_too_few_of_them():
@@ -48,7 +64,7 @@ def test_two_terms_and_too_few_of_them():
     counts, durations, signals = decays(truth, [0, 1, 4, 32, 256], 0.2)
     signals = noisy(signals, 1)
     with pytest.warns(UserWarning, match="the decays show 2 terms"):
-        fit = dfs.fit_noise(counts, durations, signals, 0.01)
+        fit = dfs.fit_noise(counts, durations, signals, 0.01, **NO_FEATURES)
     assert [(t.rms_hz, t.tau_c) for t in fit.noise] == [pytest.approx((t.rms_hz, t.tau_c), rel=0.25) for t in truth]
     page = fit._repr_html_()
     assert "term 2" in page and page.count("data:image/png") == 1
@@ -97,7 +113,7 @@ def test_a_static_spread_and_a_white_floor():
 
 
 def test_a_term_too_many():
-    assert "support terms=1" in remarks([NOISE], [0, 1, 16], 0.1, terms=2)[1]
+    assert "support terms=1" in remarks([NOISE], [0, 1, 16], 0.1, terms=2, r2=0, **NO_FEATURES)[1]
 
 
 @pytest.mark.parametrize(

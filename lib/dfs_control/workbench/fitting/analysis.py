@@ -1,6 +1,4 @@
-"""From the minima of χ² to a result: the noise, its intervals, and all that is doubtful about it."""
-
-from __future__ import annotations
+"""From the decays to a result: the model that they need, its noise and intervals, and all that is doubtful."""
 
 import math
 from collections.abc import Collection
@@ -11,21 +9,13 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
-from dfs_control.model.noise import OUNoise
 from dfs_control.workbench.fitting import remarks
 from dfs_control.workbench.fitting.decays import Decays
-from dfs_control.workbench.fitting.intervals import (
-    Dephasing,
-    dephasing,
-    envelope_of,
-    feature_tests,
-    ranges,
-    shown_feature,
-    simplest_modulation,
-)
-from dfs_control.workbench.fitting.likelihood import BASELINE, COUPLING, OFFSET, PHASE, PULSE_LOSS, R2, Likelihood
-from dfs_control.workbench.fitting.model import DecayModel, single_train_spacing
-from dfs_control.workbench.fitting.nested import MAX_TERMS, NestedFits
+from dfs_control.workbench.fitting.intervals import Dephasing, dephasing, interval, widened_intervals
+from dfs_control.workbench.fitting.likelihood import FIRST_AMPLITUDE, R2
+from dfs_control.workbench.fitting.model import DecayModel
+from dfs_control.workbench.fitting.nested import MAX_TERMS, Fit, shown_feature, simplest_modulation
+from dfs_control.workbench.fitting.points import single_train_spacing
 from dfs_control.workbench.fitting.result import Intervals, NoiseFit
 
 _RISE = 4  # standard errors by which the late signals must exceed the early ones for the signal to rise
@@ -42,141 +32,93 @@ class Analysis(NamedTuple):
     extremes: list[Dephasing]  # at the ends of the intervals
 
 
-def _rises(decays: Decays) -> bool:
+def _rises(signals: Array, durations: Array) -> bool:
     """Whether the signal is clearly larger in size at the latest third of the times than at the earliest third."""
-    sizes = np.abs(decays.signals)
-    early = sizes[decays.durations <= np.quantile(decays.durations, 1 / 3)]
-    late = sizes[decays.durations >= np.quantile(decays.durations, 2 / 3)]
-    start = sizes[decays.durations == decays.durations.min()]
-    standard_error = math.sqrt(late.var() / len(late) + start.var() / len(start))
-    return late.mean() > early.mean() and late.mean() > 2 * start.mean() + _RISE * standard_error
+    sizes = np.abs(signals)
+    early = sizes[durations <= np.quantile(durations, 1 / 3)]
+    late = sizes[durations >= np.quantile(durations, 2 / 3)]
+    start = sizes[durations == durations.min()]
+    standard_error = math.sqrt(late.var() / late.size + start.var() / start.size)
+    return late.mean() > max(early.mean(), 2 * start.mean() + _RISE * standard_error)
 
 
-def _intervals(logs: Array) -> Intervals:
-    """One term's intervals, from the ends of ln Ω and ln τc."""
-    (low, high), (shortest, longest) = np.exp(logs).tolist()
-    return Intervals(rms_hz=(low / (2 * math.pi), high / (2 * math.pi)), tau_c=(shortest, longest))
-
-
-def _static_if_open(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> OUNoise:
-    """The term, made static if the data fix Ω and show no sign of a finite τc."""
-    is_at_upper_bound = math.log(term.tau_c) > likelihood.max_log_tau - 1
-    if is_at_upper_bound and intervals.tau_c[1] == math.inf and intervals.rms_hz[1] < math.inf:
-        return replace(term, tau_c=math.inf)
-    return term
-
-
-def _noise_fit(fits: NestedFits, terms: int, supported_terms: int, logs: Array) -> NoiseFit:
-    """The result for so many terms of free τc, still without its remarks and the interval of R₂."""
-    likelihood = fits.likelihood
-    chi2, parameters = fits.best(terms)
-    noise, r2 = dephasing(likelihood, parameters)
-    intervals = [_intervals(ends) for ends in logs]
-    amplitudes = likelihood.largest_signal * parameters[likelihood.amplitudes]
-    variance = fits.residual_variance(terms)
+def _noise_fit(fit: Fit, log_intervals: Array, r2_interval: tuple[float, float] | None) -> NoiseFit:
+    """The result in the user's units, still without its remarks."""
+    parameters = fit.best.parameters
+    noise, r2 = dephasing(fit, parameters)
+    intervals = []
+    for k, (omega, tau_c) in enumerate(np.exp(log_intervals)):
+        intervals.append(Intervals(tuple((omega / math.tau).tolist()), tuple(tau_c.tolist())))
+        # A term is static if the data fix Ω and show no sign of a finite τc.
+        if omega[1] < math.inf == tau_c[1] and math.log(noise[k].tau_c) > fit.max_log_tau - 1:
+            noise[k] = replace(noise[k], tau_c=math.inf)
+    baseline, _, pulse_loss, coupling, offset, phase = parameters[:FIRST_AMPLITUDE]
+    amplitudes = fit.largest_signal * parameters[fit.amplitudes]
     return NoiseFit(
-        noise=[_static_if_open(term, ends, likelihood) for term, ends in zip(noise, intervals, strict=True)],
+        noise=noise,
         intervals=intervals,
         amplitude=float(amplitudes.mean()),
-        supported_terms=supported_terms,
-        chi2=float(chi2 / variance / fits.degrees_of_freedom(terms)),
+        supported_terms=fit.with_supported_terms().model.terms,
+        chi2=float(fit.reduced_chi2 / fit.residual_variance),
         remarks=[],
-        decays=likelihood.decays._replace(sigma=math.sqrt(variance) / likelihood.weights),
+        decays=fit.decays._replace(sigma=math.sqrt(fit.residual_variance) / fit.weights),
         r2=r2,
-        baseline=float(likelihood.largest_signal * parameters[BASELINE]),
-        pulse_loss=float(parameters[PULSE_LOSS] / likelihood.most_pulses),
-        coupling_hz=math.sqrt(parameters[COUPLING]) / (math.pi * likelihood.longest_duration),
-        offset_hz=math.sqrt(parameters[OFFSET]) / (2 * math.pi * likelihood.longest_duration),
-        phase=math.remainder(parameters[PHASE], 2 * math.pi),
-        amplitudes=amplitudes[likelihood.curves] if len(amplitudes) > 1 else None,
+        r2_interval=r2_interval,
+        baseline=float(fit.largest_signal * baseline),
+        pulse_loss=float(pulse_loss / fit.most_pulses),
+        coupling_hz=math.sqrt(coupling) / (math.pi * fit.longest_duration),
+        offset_hz=math.sqrt(offset) / (math.tau * fit.longest_duration),
+        phase=math.remainder(phase, math.tau),
+        amplitudes=amplitudes[fit.curves] if fit.curves.any() else None,
     )
 
 
-def _remarks(analysis: Analysis, terms: int) -> list[str]:
-    """All that the data contradict or leave open."""
-    texts = [analysis.bad_fit] if analysis.bad_fit else []
-    if analysis.fit.supported_terms != terms:
-        texts.append(f"the data support terms={analysis.fit.supported_terms}, not {terms}")
-    texts += [f"term {number}: {text}" for number, text in enumerate(analysis.open_terms, start=1) if text]
-    if analysis.confounded:
-        texts.append(remarks.confounded_features(analysis.confounded))
-    return texts
-
-
-def _refuse_a_single_train(decays: Decays, model: DecayModel) -> None:
-    """Any noise with the right rate fits the echoes of one train."""
-    spacing = single_train_spacing(decays)
-    if spacing:
-        exponential = NestedFits(Likelihood(decays, DecayModel(fitted=model.fitted & {"baseline"} | {"r2"})))
-        rate = dephasing(exponential.likelihood, exponential.best(0).parameters).r2
-        raise ValueError(remarks.single_train(spacing, rate))
-
-
-def _checked_terms(fits: NestedFits, terms: int | None) -> int | None:
-    if terms is not None:
-        terms = check.integer("terms", terms, fits.min_terms, MAX_TERMS)
-    degrees_of_freedom = fits.degrees_of_freedom(fits.min_terms if terms is None else terms)
-    if degrees_of_freedom < 1:
-        needed = fits.points - degrees_of_freedom + 1
-        raise ValueError(f"{fits.points} points are too few: this fit needs {needed}")
-    return terms
-
-
-def _baseline_for_a_rise(decays: Decays, model: DecayModel, to_test: Collection[str]) -> list[str]:
-    """The feature to add at the outset, if any, since no fit without it could even start."""
-    if "baseline" in model.fitted or not _rises(decays):
-        return []
-    if "baseline" not in to_test:
-        raise ValueError("the signal rises instead of falling; fit it with baseline=True")
-    return ["baseline"]
-
-
-def _with_shown_features(
-    plain: NestedFits, terms: int | None, features: list[str]
-) -> tuple[NestedFits, NestedFits | None, list[str]]:
-    """Add features one by one while the data show any. Returns their `simplest_modulation`, and the features."""
-    fits, beating = simplest_modulation(plain, plain.min_terms if terms is None else terms)
-    wider, best = shown_feature(fits, terms, features)
-    if not best:
-        return fits, beating, []
-    fits, beating, later = _with_shown_features(wider, terms, [each for each in features if each != best])
-    return fits, beating, [best, *later]
+def _simplest_fit(decays: Decays, model: DecayModel, terms: int | None, to_test: Collection[str]) -> Fit:
+    """The fit to start from. It has a baseline if the signal rises, since no other could even start."""
+    fit = Fit(decays, model, {})
+    if "baseline" not in model.fitted and _rises(decays.signals, decays.durations):
+        if "baseline" not in to_test:
+            raise ValueError("the signal rises instead of falling; fit it with baseline=True")
+        fit = fit.with_feature("baseline")
+    fit = fit.varied(terms=fit.min_terms if terms is None else check.integer("terms", terms, fit.min_terms, MAX_TERMS))
+    if fit.degrees_of_freedom < 1:
+        raise ValueError(f"{decays.counts.size} points are too few: this fit needs {fit.is_fitted.sum() + 1}")
+    spacing = single_train_spacing(decays.counts, decays.durations)
+    if spacing and terms != 0:  # any noise with the right rate fits the echoes of one train
+        exponential = fit.varied(white=False, static=False, terms=0, fitted=fit.model.fitted & {"baseline"} | {"r2"})
+        raise ValueError(remarks.single_train(spacing, exponential.best.parameters[R2] / fit.longest_duration))
+    return fit
 
 
 def analyse(decays: Decays, model: DecayModel, terms: int | None, to_test: Collection[str]) -> Analysis:
     """Fit the model with so many terms of free τc, or as many as the data support, and each feature that they show."""
-    added = _baseline_for_a_rise(decays, model, to_test)
-    fits = NestedFits(Likelihood(decays, replace(model, fitted=model.fitted.union(added))))
-    terms = _checked_terms(fits, terms)
-    if terms != 0:
-        _refuse_a_single_train(decays, fits.likelihood.model)
+    fit = _simplest_fit(decays, model, terms, to_test)
+    added = list(fit.model.fitted - model.fitted)
+    while True:  # add the features one by one, for as long as the data show any
+        fit, may_beat = simplest_modulation(fit.varied(terms=fit.min_terms if terms is None else terms))
+        if terms is None:
+            fit = fit.with_supported_terms()
+        feature = shown_feature(fit, to_test, terms_are_free=terms is None)
+        if not feature:
+            break
+        added.append(feature)
+        fit = fit.with_feature(feature)
 
-    fits, beating, shown = _with_shown_features(fits, terms, [each for each in to_test if each not in added])
-    added += shown
-    to_test = [each for each in to_test if each not in added]
-    likelihood = fits.likelihood
-    supported_terms = fits.supported_terms()
-    if terms is None:
-        terms = supported_terms
-    logs, extremes = ranges(fits, terms, fits.threshold(terms))
-    if beating and beating.degrees_of_freedom(terms) > 0:
-        with_beat = ranges(beating, terms, beating.threshold(terms))
-        logs = envelope_of(logs, with_beat.logs)
-        extremes += with_beat.extremes
-    tests = feature_tests(fits, terms, logs, to_test)
-    fit = _noise_fit(fits, terms, supported_terms, tests.logs)
-    if "r2" in likelihood.model.fitted:
-        low, high = fits.interval(terms, R2, fits.threshold(terms))
-        r2_interval = (low.value / likelihood.longest_duration, high.value / likelihood.longest_duration)
-        fit = replace(fit, r2_interval=r2_interval)
-        extremes += [dephasing(likelihood, end.parameters) for end in (low, high)]
-    analysis = Analysis(
-        fit=fit,
-        added=added,
-        confounded=tests.confounded,
-        bad_fit=remarks.bad_fit(fits, terms),
-        open_terms=[remarks.open_term(*term, likelihood) for term in zip(fit.noise, fit.intervals, strict=True)],
-        extremes=extremes + tests.extremes,
-    )
-    fit.remarks.extend(_remarks(analysis, terms))
-    return analysis
+    log_intervals, extremes, confounded = widened_intervals(fit, to_test, may_beat=may_beat)
+    r2_interval = None
+    if fit.is_fitted[R2]:
+        low, high = interval(fit, R2, fit.threshold)
+        r2_interval = (low.value / fit.longest_duration, high.value / fit.longest_duration)
+        extremes += [dephasing(fit, low.parameters), dephasing(fit, high.parameters)]
+    result = _noise_fit(fit, log_intervals, r2_interval)
+
+    bad_fit = remarks.bad_fit(fit)
+    open_terms = [remarks.open_term(fit, *term) for term in zip(result.noise, result.intervals, strict=True)]
+    if bad_fit:
+        result.remarks.append(bad_fit)
+    if terms not in (None, result.supported_terms):
+        result.remarks.append(f"the data support terms={result.supported_terms}, not {terms}")
+    result.remarks.extend(f"term {number}: {text}" for number, text in enumerate(open_terms, start=1) if text)
+    if confounded:
+        result.remarks.append(remarks.confounded_features(confounded))
+    return Analysis(result, added, confounded, bad_fit, open_terms, extremes)

@@ -1,27 +1,18 @@
 """Decays of one spin under CPMG trains, and their closed form."""
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import tanh_defect
+from dfs_control.workbench.fitting.points import Points
 
 MAX_POINTS = 10_000  # in one fit, which bounds its time
-_SERIES_BELOW = 1e-3  # correlation times; a shorter free decay uses a Taylor series, as the closed form loses digits
 
 
-class _Points(NamedTuple):
-    counts: Array
-    durations: Array
-    signals: Array
-    sigma: Array | None
-
-
-class Decays(_Points):
+class Decays(Points):
     """Measured decays, with one entry for each point. They unpack as the first arguments of ``fit_noise``.
 
     Attributes
@@ -43,10 +34,10 @@ class Decays(_Points):
     def _repr_html_(self) -> str:
         from dfs_control.workbench.fitting.plot import decays_html  # only now, as it loads matplotlib
 
-        return decays_html(self)
+        return decays_html(self, self.reading or "Decays")
 
 
-def checked_times(counts: Any, durations: Any) -> tuple[Array, Array]:
+def checked_times(counts: Any, durations: Any) -> tuple[Array, ...]:
     """Valid pulse counts and durations, as arrays of one shape. Either may be given as a single number."""
     pulses = check.finite_array("counts", counts)
     times = check.finite_array("durations", durations)
@@ -58,18 +49,16 @@ def checked_times(counts: Any, durations: Any) -> tuple[Array, Array]:
         raise ValueError(
             f"counts and durations must have one entry a point, got shapes {pulses.shape} and {times.shape}"
         )
-    pulses, times = np.broadcast_arrays(pulses, times)
-    return pulses, times
+    return np.broadcast_arrays(pulses, times)
 
 
 def _unmasked(*columns: Any) -> tuple[Any, ...]:
     """The columns without the points that a NumPy mask hides in any of them."""
-    masked = [np.ma.getmaskarray(column) for column in columns if np.ma.isMaskedArray(column)]
-    shapes = {np.shape(column) for column in columns if np.ndim(column)} if masked else set()
-    if len(shapes) != 1:  # nothing is masked, or the shapes disagree, which the caller reports
-        return columns
-    kept = ~np.any(np.broadcast_arrays(np.zeros(shapes.pop(), bool), *masked), axis=0)
-    return tuple(np.ma.getdata(column)[kept] if np.ndim(column) else column for column in columns)
+    arrays = list(filter(np.ndim, columns))
+    if len(set(map(np.shape, arrays))) != 1 or not any(map(np.ma.isMaskedArray, arrays)):
+        return columns  # the caller reports shapes that disagree
+    hidden = np.any(list(map(np.ma.getmaskarray, arrays)), axis=0)
+    return tuple(np.ma.getdata(column)[~hidden] if np.ndim(column) else column for column in columns)
 
 
 def checked(counts: Any, durations: Any, signals: Any, sigma: Any = None) -> Decays:
@@ -89,26 +78,8 @@ def checked(counts: Any, durations: Any, signals: Any, sigma: Any = None) -> Dec
         errors = check.finite_array("sigma", sigma)
         if (errors <= 0).any() or errors.shape not in ((), values.shape):
             raise check.refuse("sigma", "one positive number, or one for each point", sigma)
-        sigma = np.broadcast_to(errors, values.shape).flatten()
+        sigma = np.full(values.size, errors.flatten())
     return Decays(pulses.flatten(), times.flatten(), values.flatten(), sigma)
-
-
-def _free_decay_exponent(y: Array) -> Array:
-    """`exponent` / T² for a free decay, with y = T / τc."""
-    series = 1 / 2 - y / 6 + y**2 / 24
-    large_y = np.maximum(y, _SERIES_BELOW)  # avoids dividing by 0 where the series is used
-    closed_form = (1 + np.expm1(-large_y) / large_y) / large_y
-    return np.where(y < _SERIES_BELOW, series, closed_form)
-
-
-def _train_exponent(counts: Array, y: Array) -> Array:
-    """`exponent` / T² for trains of one pulse or more, with y = T / τc."""
-    two_n = 2 * np.maximum(counts, 1)
-    x = np.maximum(y / two_n, 1e-300)  # avoids dividing by 0 for static noise
-    end_factor = np.where(counts % 2, 1 + np.exp(-y), -np.expm1(-y))  # 1 - (-1)ⁿ exp(-y)
-    sech_defect = np.expm1(-x) ** 2 / (1 + np.exp(-2 * x)) / x  # (1 - sech x) / x
-    closed_form = (two_n * tanh_defect(x) - end_factor * sech_defect**2) / two_n**2
-    return np.where(y > 0, closed_form, 0)
 
 
 def exponent(counts: Array, durations: Array, tau_c: Array | float) -> Array:
@@ -119,8 +90,19 @@ def exponent(counts: Array, durations: Array, tau_c: Array | float) -> Array:
         free decay:  τc² [y - 1 + exp(-y)]
         train:       τc² [2n (x - tanh x) - (1 - (-1)ⁿ exp(-y)) (1 - sech x)²]
 
+    Both would lose their digits at small y, so they are written with (x - tanh x) / x², which keeps them. The free
+    decay is then τc² [2 (x - tanh x) + y tanh x] / (1 + tanh x), with x = y / 2.
+
     >>> exponent(np.array([0, 1]), np.array([2.0, 2.0]), np.inf)
     array([2., 0.])
     """
     y = durations / tau_c
-    return durations**2 * np.where(counts > 0, _train_exponent(counts, y), _free_decay_exponent(y))
+    two_n = 2 * np.maximum(counts, 1)
+    x = np.maximum(y / two_n, 1e-300)  # avoids dividing by 0 for static noise
+    defect = tanh_defect(x)
+    tanh = np.tanh(x)
+    free_decay = (defect + tanh / x) / (2 + 2 * tanh)
+    end_factor = np.where(counts % 2, 1 + np.exp(-y), -np.expm1(-y))  # 1 - (-1)ⁿ exp(-y)
+    sech_defect = tanh * np.tanh(x / 2) / x  # (1 - sech x) / x
+    train = (y > 0) * (two_n * defect - end_factor * sech_defect**2) / two_n**2
+    return durations**2 * np.where(counts, train, free_decay)

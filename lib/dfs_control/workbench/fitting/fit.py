@@ -1,8 +1,5 @@
 """Ornstein-Uhlenbeck noise from measured decays."""
 
-from __future__ import annotations
-
-import warnings
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -13,18 +10,7 @@ from dfs_control.workbench.fitting.analysis import analyse
 from dfs_control.workbench.fitting.decays import checked
 from dfs_control.workbench.fitting.model import DecayModel
 from dfs_control.workbench.fitting.remarks import added_feature
-from dfs_control.workbench.fitting.result import Intervals, NoiseFit
-
-__all__ = ["Intervals", "NoiseFit", "fit_noise"]  # released pickles look for the two classes here
-
-
-def _known_r2(r2: float | str | None, white: bool) -> float:
-    """The plain rate that is held, in 1/s."""
-    if isinstance(r2, str) and r2 != "fit":
-        raise check.refuse("r2", 'a rate in 1/s, or "fit"', r2)
-    if r2 == "fit" and white:
-        raise ValueError('give white=True or r2="fit", but not both: decays cannot tell white noise from a plain rate')
-    return 0.0 if r2 in (None, "fit") else check.non_negative("r2", r2)
+from dfs_control.workbench.fitting.result import NoiseFit
 
 
 @one_thread()
@@ -128,9 +114,13 @@ def fit_noise(
     (30.0, 0.001, 0.5)
     """
     decays = checked(counts, durations, signals, sigma)
-    has_free_decay = (decays.durations[decays.counts == 0] > 0).any()
-    if static and not has_free_decay:
+    if static and not decays.durations[decays.counts == 0].any():
         raise ValueError("static=True needs a free decay: pulses refocus a static spread, so it leaves no trace")
+    if r2 == "fit" and white:
+        raise ValueError('give white=True or r2="fit", but not both: decays cannot tell white noise from a plain rate')
+    if isinstance(r2, str) and r2 != "fit":
+        raise check.refuse("r2", 'a rate in 1/s, or "fit"', r2)
+    known_r2 = 0.0 if r2 in (None, "fit") else check.non_negative("r2", r2)
     choices = {
         "r2": None if r2 is None and not white else r2 == "fit",  # a white term already stands for a plain rate
         "baseline": baseline,
@@ -142,18 +132,16 @@ def fit_noise(
         if choice not in (None, True, False):
             raise check.refuse(feature, "True, False or None", choice)
 
-    fitted = frozenset(feature for feature, choice in choices.items() if choice)
-    model = DecayModel(white=bool(white), static=bool(static), fitted=fitted, known_r2=_known_r2(r2, white))
-    to_test = [feature for feature, choice in choices.items() if choice is None]
-    analysis = analyse(decays, model, terms, to_test)
+    fitted = frozenset(feature for feature in choices if choices[feature])
+    to_test = [feature for feature in choices if choices[feature] is None]
+    analysis = analyse(decays, DecayModel(bool(white), bool(static), fitted, known_r2), terms, to_test)
     fit = analysis.fit
     additions = list(map(added_feature, analysis.added))
     if terms is None and fit.supported_terms > 1:
         additions.append(f"the decays show {fit.supported_terms} terms of free τc, so all of them are fitted")
     if "r2" in analysis.added:
         additions.append(f"that rate is not in .noise, so give the molecule a t2 of {1 / fit.r2:.3g} s")
-    for text in additions:
-        warnings.warn(text, stacklevel=3)
+    check.warn(*additions, stacklevel=3, category=UserWarning)
     check.warn(*fit.remarks, stacklevel=3)
     fit.remarks[:0] = additions
     return fit

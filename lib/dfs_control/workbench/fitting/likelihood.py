@@ -5,17 +5,17 @@ amplitudes, in units of the largest signal, and last ln Ω² and ln τc of each 
 that is not fitted keeps its place, and is held.
 """
 
-from __future__ import annotations
-
 import math
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from dfs_control.model.checks import Array
 from dfs_control.workbench.fitting.decays import Decays, exponent
-from dfs_control.workbench.fitting.model import DecayModel, curve_numbers
+from dfs_control.workbench.fitting.model import DecayModel
+from dfs_control.workbench.fitting.points import curve_numbers
 
 BASELINE = 0  # in units of the largest signal
 R2 = 1  # times the longest duration
@@ -24,16 +24,11 @@ COUPLING = 3  # (π J × the longest duration)²; squared, so that the signal ha
 OFFSET = 4  # (2π offset × the longest duration)²
 PHASE = 5  # of the offset's modulation at time 0, in radians
 FIRST_AMPLITUDE = 6
-_INDICES = {
-    "baseline": [BASELINE],
-    "r2": [R2],
-    "pulse_loss": [PULSE_LOSS],
-    "modulation": [COUPLING, OFFSET],
-    "phase": [PHASE],
-}
+LOSSES = [R2, PULSE_LOSS]
+MODULATION = [COUPLING, OFFSET, PHASE]
 
 STATIC_LOG_TAU = 700.0  # stands for τc = inf; its exponential is still a finite float
-WIDE_MARGIN = 20.0  # in a natural logarithm; a bound that is so far out does not affect the fit
+_WIDE_MARGIN = 20.0  # in a natural logarithm; a bound that is so far out does not affect the fit
 _TAU_MARGIN = math.log(1e3)  # ln τc is sought up to so far outside the time scales of the data
 _DIFFERENCE_STEP = 1e-5  # of the finite difference in ln τc; a start is also kept so far inside its bounds
 
@@ -48,152 +43,125 @@ class Estimate(NamedTuple):
 by_chi2 = attrgetter("chi2")  # the key by which estimates are compared
 
 
-def _cosine_and_slopes(squared_angle: float, times: Array, phase: Array | float = 0.0) -> tuple[Array, Array, Array]:
-    """cos(√squared_angle × times + phase), and its derivatives by `squared_angle` and by the phase."""
-    angle = math.sqrt(squared_angle) or 1e-9
-    minus_sine = -np.sin(angle * times + phase)
-    return np.cos(angle * times + phase), minus_sine * times / (2 * angle), minus_sine
-
-
 class Likelihood:
-    """χ² of the decays as a function of the parameters of a model, and its local minima.
+    """χ² of the decays as a function of the parameters of one model.
 
     The terms of fixed τc come first. If the decays have no `sigma`, every point has the same weight.
     """
 
     def __init__(self, decays: Decays, model: DecayModel) -> None:
+        counts, durations, signals, sigma = decays
         self.decays = decays
         self.model = model
-        self.largest_signal = float(np.abs(decays.signals).max())
-        self.weights = np.ones(len(decays.signals)) / (self.largest_signal if decays.sigma is None else decays.sigma)
+        self.largest_signal = np.abs(signals).max()
+        self.weights = np.ones_like(signals) / (self.largest_signal if sigma is None else sigma)
 
-        pulse_spacings = decays.durations / np.maximum(decays.counts, 1)
-        self.shortest_spacing = float(pulse_spacings[decays.durations > 0].min())
-        self.longest_duration = float(decays.durations.max())
-        self.most_pulses = max(1.0, float(decays.counts.max()))
+        self.shortest_spacing = (durations / np.maximum(counts, 1))[durations > 0].min()
+        self.longest_duration = float(durations.max())
+        self.most_pulses = counts.max(initial=1)
         self.min_log_tau = math.log(self.shortest_spacing) - _TAU_MARGIN
         self.max_log_tau = math.log(self.longest_duration) + _TAU_MARGIN
-        self._times = decays.durations / self.longest_duration
-        self._is_free = decays.counts == 0
-        self._free_times = self._is_free * self._times
-        self.is_lone_free_decay = not self._times[~self._is_free].any()
-        self._pulses = decays.counts / self.most_pulses
+        self.times = durations / self.longest_duration
+        self.is_free_decay = counts == 0
+        self.is_lone_free_decay = not counts @ durations
+        self._unit_losses = np.array([self.times, counts / self.most_pulses])  # the exponents for LOSSES of 1
 
-        self.fixed_log_taus = [self.min_log_tau] * model.white + [STATIC_LOG_TAU] * model.static
-
-        self.curves = np.zeros(len(decays.signals), int)  # which amplitude each point has
-        if "own_amplitudes" in model.fitted:
-            self.curves = curve_numbers(decays)
-        self.first_term = FIRST_AMPLITUDE + int(self.curves.max()) + 1
+        fitted = model.fitted
+        # Which amplitude each point has.
+        self.curves = curve_numbers(counts, durations) if "own_amplitudes" in fitted else np.zeros_like(counts, int)
+        self.first_term = FIRST_AMPLITUDE + self.curves.max() + 1
         self.amplitudes = slice(FIRST_AMPLITUDE, self.first_term)
         self.log_variances = slice(self.first_term, None, 2)
         self.log_taus = slice(self.first_term + 1, None, 2)
+        self.fixed_log_taus = [self.min_log_tau] * model.white + [STATIC_LOG_TAU] * model.static
+        self.all_terms = len(self.fixed_log_taus) + model.terms
 
-    def is_log_tau(self, index: int) -> bool:
-        return index > self.first_term and (index - self.first_term) % 2 == 1
-
-    def without_terms(self, amplitude: float = 1.0, baseline: float = 0.0) -> Array:
-        """A vector of parameters with no noise, and with no other feature but a known R₂."""
-        parameters = np.zeros(self.first_term)
-        parameters[BASELINE] = baseline
-        parameters[R2] = self.model.known_r2 * self.longest_duration
-        parameters[self.amplitudes] = amplitude
-        return parameters
+        self.is_fitted = np.full(self.first_term + 2 * self.all_terms, True)  # for each parameter
+        self.is_fitted[:FIRST_AMPLITUDE] = (
+            "baseline" in fitted,
+            "r2" in fitted,
+            "pulse_loss" in fitted and counts.any(),
+            "modulation" in fitted and ("beat" in fitted or not self.is_lone_free_decay),  # the coupling
+            "modulation" in fitted and self.is_free_decay @ durations > 0,  # the offset
+            "phase" in fitted,
+        )
+        self.is_fitted[self.log_taus][: len(self.fixed_log_taus)] = False
 
     def unit_exponents(self, log_taus: Array) -> Array:
-        """The decay exponent of each term for Ω = 1 rad/s, of shape (terms, points)."""
-        return exponent(self.decays.counts, self.decays.durations, np.exp(log_taus)[:, None])
-
-    def _plain_exponent(self, parameters: Array) -> Array:
-        return parameters[R2] * self._times + parameters[PULSE_LOSS] * self._pulses
+        """The decay exponents for Ω = 1 rad/s and each of these ln τc, with a last axis over the points."""
+        return exponent(self.decays.counts, self.decays.durations, np.exp(log_taus)[..., None])
 
     def envelope(self, parameters: Array) -> Array:
         """The share of the signal that is left at each point, without its modulation."""
-        variances = np.exp(parameters[self.log_variances])
-        return np.exp(-variances @ self.unit_exponents(parameters[self.log_taus]) - self._plain_exponent(parameters))
+        by_noise = np.exp(parameters[self.log_variances]) @ self.unit_exponents(parameters[self.log_taus])
+        return np.exp(-by_noise - parameters[LOSSES] @ self._unit_losses)
+
+    def angles(self, coupling: Array, offset: Array, phase: Array) -> Array:
+        """The angles from the coupling and from the offset, stacked. The modulation is the product of their cosines."""
+        offset_angle = self.is_free_decay * (np.sqrt(offset) * self.times + phase)  # pulses refocus an offset
+        return np.array([np.sqrt(coupling) * self.times, offset_angle])
 
     def residuals(self, parameters: Array) -> Array:
         """The model less the data, times the weights."""
-        by_coupling = np.cos(math.sqrt(parameters[COUPLING]) * self._times)
-        by_offset = np.cos(math.sqrt(parameters[OFFSET]) * self._free_times + parameters[PHASE] * self._is_free)
-        coherence = self.envelope(parameters) * by_coupling * by_offset
+        coherence = self.envelope(parameters) * np.cos(self.angles(*parameters[MODULATION])).prod(axis=0)
         signals = self.largest_signal * (parameters[BASELINE] + parameters[self.amplitudes][self.curves] * coherence)
         return self.weights * (signals - self.decays.signals)
 
     def jacobian(self, parameters: Array) -> Array:
         """The derivatives of the weighted residuals, of shape (points, parameters)."""
-        log_taus = parameters[self.log_taus]
         # The derivative by ln τc is a finite difference. One call gives the exponents at both of its ends.
-        variances = np.exp(np.tile(parameters[self.log_variances], 2))
-        unit_exponents = self.unit_exponents(np.append(log_taus, log_taus + _DIFFERENCE_STEP))
-        exponents, stepped_exponents = np.split(variances[:, None] * unit_exponents, 2)
-        envelope = np.exp(-exponents.sum(axis=0) - self._plain_exponent(parameters))
-        by_coupling, coupling_slope, _ = _cosine_and_slopes(parameters[COUPLING], self._times)
-        phases = parameters[PHASE] * self._is_free
-        by_offset, offset_slope, phase_slope = _cosine_and_slopes(parameters[OFFSET], self._free_times, phases)
-        amplitudes = parameters[self.amplitudes][self.curves]
-        coherence = envelope * by_coupling * by_offset
-        decaying = amplitudes * coherence
+        log_taus = parameters[self.log_taus] + [[0], [_DIFFERENCE_STEP]]
+        exponents, stepped_exponents = np.exp(parameters[self.log_variances, None]) * self.unit_exponents(log_taus)
+        angles = self.angles(*parameters[MODULATION])
+        coherence = np.exp(-exponents.sum(axis=0) - parameters[LOSSES] @ self._unit_losses) * np.cos(angles).prod(
+            axis=0
+        )
 
-        derivatives = np.zeros((len(parameters), len(envelope)))
+        # First the derivatives of -ln(coherence). That of -ln cos is tan.
+        slopes = np.zeros((len(parameters), len(coherence)))
+        slopes[LOSSES] = self._unit_losses
+        slopes[[COUPLING, OFFSET]] = (
+            np.tan(angles) * self.times / np.sqrt(4 * parameters[[COUPLING, OFFSET], None] + 1e-300)
+        )
+        slopes[PHASE] = np.tan(angles[1])
+        slopes[self.log_variances] = exponents
+        slopes[self.log_taus] = (stepped_exponents - exponents) / _DIFFERENCE_STEP
+
+        derivatives = -parameters[self.amplitudes][self.curves] * coherence * slopes
         derivatives[BASELINE] = 1
-        derivatives[R2] = -decaying * self._times
-        derivatives[PULSE_LOSS] = -decaying * self._pulses
-        derivatives[COUPLING] = amplitudes * envelope * coupling_slope * by_offset
-        derivatives[OFFSET] = amplitudes * envelope * by_coupling * offset_slope
-        derivatives[PHASE] = amplitudes * envelope * by_coupling * phase_slope * self._is_free
-        derivatives[FIRST_AMPLITUDE + self.curves, np.arange(len(envelope))] = coherence
-        derivatives[self.log_variances] = -decaying * exponents
-        derivatives[self.log_taus] = decaying * (exponents - stepped_exponents) / _DIFFERENCE_STEP
+        derivatives[FIRST_AMPLITUDE + self.curves, np.arange(len(coherence))] = coherence
         return (self.largest_signal * self.weights * derivatives).T
 
-    def free_mask(self, size: int) -> Array:
-        """True for each parameter that is fitted, in a vector of this size."""
-        free = np.full(size, True)
-        for feature, indices in _INDICES.items():
-            free[indices] = feature in self.model.fitted
-        free[PULSE_LOSS] &= self._pulses.any()
-        free[OFFSET] &= self._free_times.any()
-        free[COUPLING] &= "beat" in self.model.fitted or not self.is_lone_free_decay
-        free[self.log_taus][: len(self.fixed_log_taus)] = False
-        return free
-
-    def _bounds(self, size: int, tau_margin: float) -> tuple[Array, Array]:
-        """The lower and the upper bound of each parameter. Those of Ω² only keep the arithmetic finite."""
-        lower = np.full(size, -np.inf)
-        upper = np.full(size, np.inf)
-        lower[[R2, PULSE_LOSS, COUPLING, OFFSET]] = 0
-        lower[self.log_variances] = -2 * math.log(self.longest_duration) - 2 * WIDE_MARGIN
-        upper[self.log_variances] = -2 * math.log(self.shortest_spacing) + 3 * WIDE_MARGIN
-        lower[self.log_taus] = self.min_log_tau - tau_margin
-        upper[self.log_taus] = self.max_log_tau + tau_margin
-        return lower, upper
-
-    def minimise(self, start: Array, *, held: int | None = None, tau_margin: float = 0.0) -> Estimate:
+    def minimise(self, start: Array, held: int | None = None) -> Estimate:
         """The local minimum of χ² that is reached from `start`.
 
-        The parameter at index `held` keeps its value. That gives a point of a profile, which needs less precision.
-        `tau_margin` widens the range of each ln τc at both ends.
+        The parameter at index `held` keeps its value. That gives a point of a profile, which needs less precision, and
+        in which each τc may go beyond its range.
         """
-        from scipy.optimize import least_squares
-
-        free = self.free_mask(len(start))
+        free = self.is_fitted.copy()
+        tau_margin = 0.0
         if held is not None:
             free[held] = False
-        lower, upper = self._bounds(len(start), tau_margin)
-        start = np.maximum(start, np.where(lower == 0, 0, -np.inf))  # an extrapolated start may have passed 0
-        inside_bounds = np.clip(start, lower + _DIFFERENCE_STEP, upper - _DIFFERENCE_STEP)
+            tau_margin = _WIDE_MARGIN
+        bounds = np.full((len(start), 2), [-np.inf, np.inf])
+        bounds[R2:PHASE, 0] = 0  # the losses and the squared angles
+        bounds[self.log_taus] = self.min_log_tau - tau_margin, self.max_log_tau + tau_margin
+        bounds[self.log_variances] = (  # these only keep the arithmetic finite
+            -2 * (math.log(self.longest_duration) + _WIDE_MARGIN),
+            3 * _WIDE_MARGIN - 2 * math.log(self.shortest_spacing),
+        )
+        lower, upper = bounds[free].T
 
         def all_parameters(free_values: Array) -> Array:
             parameters = start.copy()
             parameters[free] = free_values
             return parameters
 
-        result = least_squares(
+        result = scipy.optimize.least_squares(
             lambda free_values: self.residuals(all_parameters(free_values)),
-            x0=inside_bounds[free],
+            x0=start[free].clip(lower + _DIFFERENCE_STEP, upper - _DIFFERENCE_STEP),
             jac=lambda free_values: self.jacobian(all_parameters(free_values))[:, free],
-            bounds=(lower[free], upper[free]),
+            bounds=(lower, upper),
             ftol=1e-10 if held is None else 1e-5,
             gtol=1e-12,
             max_nfev=200 if held is None else 40,

@@ -1,12 +1,19 @@
-"""Nested models with more and more terms: how many terms the data support, and each parameter's interval."""
+"""Nested models: the best fit of each, and the tests of which terms and features the data need."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import scipy
 
 from dfs_control.workbench.fitting import starts
-from dfs_control.workbench.fitting.likelihood import Estimate, Likelihood, by_chi2
-from dfs_control.workbench.fitting.profile import End, Profile
+from dfs_control.workbench.fitting.decays import Decays
+from dfs_control.workbench.fitting.likelihood import OFFSET, Estimate, Likelihood, by_chi2
+from dfs_control.workbench.fitting.model import DecayModel
 
 MAX_TERMS = 6  # of free τc, in one fit
 CONFIDENCE = 0.95  # of each interval
@@ -14,115 +21,133 @@ SIGNIFICANCE = 1e-3  # the chance of a false alarm, in the tests for a bad fit, 
 MIN_SCATTER = 1e-5  # of the largest signal; the least standard deviation that is inferred from the residuals
 
 
-class NestedFits:
-    """The fits with each number of terms, made when they are first needed, each starting from the one before.
+class Fit(Likelihood):
+    """One model fitted to the decays. Its minima are found when they are first needed, from those of a simpler model.
 
-    In every method, `terms` counts the terms of free τc. Those of fixed τc come on top. A model with a beat starts from
-    the fits that are `without_beat`.
+    `others` holds the fits of the same decays by other models. They all share it, so that none is made twice.
     """
 
-    def __init__(self, likelihood: Likelihood, without_beat: NestedFits | None = None) -> None:
-        self.without_beat = without_beat
-        self.likelihood = likelihood
-        self.points = len(likelihood.decays.signals)
-        self.sigma_is_known = likelihood.decays.sigma is not None
-        self.fixed_terms = len(likelihood.fixed_log_taus)
-        has_plain_rate = "r2" in likelihood.model.fitted or likelihood.model.known_r2 > 0
-        self.min_terms = 0 if self.fixed_terms or has_plain_rate else 1
-        self._minima: dict[int, list[Estimate]] = {}  # by the number of terms, fixed ones included
+    def __init__(self, decays: Decays, model: DecayModel, others: dict[DecayModel, Fit]) -> None:
+        super().__init__(decays, model)
+        self._others = others
+        self.degrees_of_freedom = len(decays.signals) - self.is_fitted.sum()
+        self.min_terms = 0 if self.fixed_log_taus or "r2" in model.fitted or model.known_r2 else 1
 
-    def degrees_of_freedom(self, terms: int) -> int:
-        """The points, less the parameters that are fitted."""
-        size = self.likelihood.first_term + 2 * (self.fixed_terms + terms)
-        return self.points - int(self.likelihood.free_mask(size).sum())
+    def varied(self, **changes: Any) -> Fit:
+        """The fit by a model with these fields changed."""
+        model = replace(self.model, **changes)
+        if model not in self._others:
+            self._others[model] = Fit(self.decays, model, self._others)
+        return self._others[model]
 
-    def minima(self, terms: int) -> list[Estimate]:
+    def with_feature(self, feature: str) -> Fit:
+        return self.varied(fitted=self.model.fitted | {feature})
+
+    def with_each(self, features: Iterable[str]) -> Iterator[tuple[str, Fit]]:
+        """Each feature, with its fit. One that is fitted already, or that these data cannot have, is left out."""
+        for feature in features:
+            wider = self.with_feature(feature)
+            if 0 < wider.degrees_of_freedom < self.degrees_of_freedom:
+                yield feature, wider
+
+    @cached_property
+    def minima(self) -> list[Estimate]:
         """The local minima of χ², with the best first."""
-        all_terms = self.fixed_terms + terms
-        if all_terms not in self._minima:
-            if self.without_beat:
-                simpler = self.without_beat.best(terms).parameters
-                guesses = [simpler, *starts.with_a_beat(self.likelihood, simpler)]
-            elif all_terms == 0:
-                guesses = [starts.without_noise(self.likelihood)]
-            elif all_terms == 1:
-                guesses = starts.with_one_term(self.likelihood)
-            else:
-                guesses = starts.with_a_further_term(self.likelihood, self.best(terms - 1).parameters)
-            estimates = [self.likelihood.minimise(guess) for guess in guesses]
-            self._minima[all_terms] = sorted(estimates, key=by_chi2)
-        return self._minima[all_terms]
+        if "beat" in self.model.fitted:
+            simpler = self.varied(fitted=self.model.fitted - {"beat"}).best.parameters
+            guesses = [simpler, *starts.with_a_beat(self, simpler)]
+        elif self.all_terms == 0:
+            guesses = starts.without_noise(self)
+        elif self.all_terms == 1:
+            guesses = starts.with_one_term(self)
+        else:
+            guesses = starts.with_a_further_term(self, self.varied(terms=self.model.terms - 1).best.parameters)
+        return sorted(map(self.minimise, guesses), key=by_chi2)
 
-    def best(self, terms: int) -> Estimate:
-        return self.minima(terms)[0]
+    @property
+    def best(self) -> Estimate:
+        return self.minima[0]
 
-    def reduced_chi2(self, terms: int) -> float:
-        return self.best(terms).chi2 / self.degrees_of_freedom(terms)
+    @property
+    def reduced_chi2(self) -> float:
+        return self.best.chi2 / self.degrees_of_freedom
 
-    def residual_variance(self, terms: int) -> float:
-        """The variance of a weighted residual: 1 if sigma is known, and otherwise estimated from the fit."""
-        if self.sigma_is_known:
-            return 1.0
-        return max(MIN_SCATTER**2, self.reduced_chi2(terms))
+    @property
+    def residual_variance(self) -> float:
+        """The variance of a weighted residual: estimated from the fit, or 1 if sigma is known."""
+        return max(MIN_SCATTER**2, self.reduced_chi2) if self.decays.sigma is None else 1
 
-    def critical_change(self, terms: int, *, parameters: int, chance: float) -> float:
+    @property
+    def threshold(self) -> float:
+        """The χ² at which a confidence interval ends."""
+        return self.best.chi2 + self._critical_change(1, chance=1 - CONFIDENCE)
+
+    def _critical_change(self, parameters: int, chance: float) -> float:
         """The change in χ² that so many needless parameters would exceed only with this chance.
 
-        It comes from the χ² distribution if sigma is known, and from the F distribution if it is estimated.
+        It comes from the F distribution if sigma is estimated, and from the χ² distribution if it is known.
         """
-        from scipy.special import chdtri, fdtri
+        if self.decays.sigma is None:
+            return (
+                parameters
+                * scipy.special.fdtri(parameters, self.degrees_of_freedom, 1 - chance)
+                * self.residual_variance
+            )
+        return scipy.special.chdtri(parameters, chance)
 
-        if self.sigma_is_known:
-            return float(chdtri(parameters, chance))
-        critical_f = fdtri(parameters, self.degrees_of_freedom(terms), 1 - chance)
-        return float(parameters * critical_f * self.residual_variance(terms))
-
-    def significant_gain(self, terms: int, parameters: int) -> float:
+    def significant_gain(self, parameters: int) -> float:
         """By how much χ² must have fallen for the last so many parameters of this fit to be needed."""
-        needed = self.critical_change(terms, parameters=parameters, chance=SIGNIFICANCE)
-        if self.sigma_is_known:  # a sigma that is too small must not make every further parameter look significant
-            needed *= max(1.0, self.reduced_chi2(terms))
-        return needed
+        # A sigma that is too small must not make every further parameter look significant.
+        misfit = max(1, self.reduced_chi2 / self.residual_variance)
+        return misfit * self._critical_change(parameters, SIGNIFICANCE)
 
-    def supported_terms(self, most: int = MAX_TERMS) -> int:
-        """Add terms for as long as each lowers χ² significantly, by a likelihood-ratio test or an F test."""
-        terms = self.min_terms
-        while terms < most and self.degrees_of_freedom(terms + 1) > 0:
-            gain = self.best(terms).chi2 - self.best(terms + 1).chi2
-            if gain < self.significant_gain(terms + 1, parameters=2):
+    def improves_on(self, simpler: Fit) -> bool:
+        """Whether χ² is significantly lower than in that fit, by a likelihood-ratio test or an F test."""
+        added = max(1, simpler.degrees_of_freedom - self.degrees_of_freedom)
+        return self.degrees_of_freedom > 0 and simpler.best.chi2 - self.best.chi2 > self.significant_gain(added)
+
+    def with_supported_terms(self, most: int = MAX_TERMS) -> Fit:
+        """The fit with as many terms as the data support: they are added for as long as each improves it."""
+        fit = self.varied(terms=self.min_terms)
+        for terms in range(self.min_terms, most):
+            wider = self.varied(terms=terms + 1)
+            if not wider.improves_on(fit):
                 break
-            terms += 1
-        return terms
+            fit = wider
+        return fit
 
-    def threshold(self, terms: int) -> float:
-        """The χ² at which a confidence interval ends."""
-        return self.best(terms).chi2 + self.critical_change(terms, parameters=1, chance=1 - CONFIDENCE)
 
-    def interval(self, terms: int, index: int, threshold: float) -> tuple[End, End]:
-        """The two ends of the range in which the profile of the parameter at `index` stays under `threshold`.
+def shown_feature(fit: Fit, features: Iterable[str], *, terms_are_free: bool) -> str:
+    """The one of these features that the data show best, or "" if they show none.
 
-        With a single free term, the other local minima that fit as well widen it. With more, another minimum may
-        have the same terms in a different order, so only the best is used.
-        """
-        profile = Profile(self.likelihood, self.best(terms), index, threshold)
-        low = profile.end(-1)
-        high = profile.end(+1)
-        if terms > 1 or not (terms or self.without_beat):
-            return low, high
-        good_minima = [minimum for minimum in self.minima(terms) if minimum.chi2 < threshold]
-        for minimum in good_minima:
-            profile = Profile(self.likelihood, minimum, index, threshold)
-            if minimum.parameters[index] < low.value:
-                low = profile.end(-1)
-            if minimum.parameters[index] > high.value:
-                high = profile.end(+1)
-        return low, high
+    If the terms are free, a feature may take the place of some. A plain rate does so even if it fits no better,
+    since it looks just like a term of white noise, and every spin has one.
+    """
+    better = {}
+    for feature, wider in fit.with_each(features):
+        if terms_are_free:
+            terms = wider.with_supported_terms(most=fit.model.terms).model.terms
+            wider = wider.varied(terms=max(terms, fit.min_terms))
+        if wider.improves_on(fit) or (feature == "r2" and wider.degrees_of_freedom > fit.degrees_of_freedom):
+            better[feature] = wider
+    if not better:
+        return ""
 
-    def with_features(self, *features: str, **changes: float) -> NestedFits:
-        """The fits of the same decays by a model that has these features too."""
-        model = self.likelihood.model
-        wider = replace(model, fitted=model.fitted.union(features), **changes)  # type: ignore[arg-type]
-        if "beat" in features:
-            return NestedFits(Likelihood(self.likelihood.decays, wider), without_beat=self)
-        without_beat = self.without_beat and self.without_beat.with_features(*features, **changes)
-        return NestedFits(Likelihood(self.likelihood.decays, wider), without_beat)
+    # Each parameter is charged what it must gain to be needed. Of features that do about as well, the first is taken.
+    cost = min(wider.significant_gain(1) for wider in better.values())
+    scores = {feature: wider.best.chi2 - cost * wider.degrees_of_freedom for feature, wider in better.items()}
+    return next(feature for feature in scores if scores[feature] <= min(scores.values()) + cost / 2)
+
+
+def simplest_modulation(fit: Fit) -> tuple[Fit, bool]:
+    """The fit with as much modulation as the data need, and whether they may yet hide a beat.
+
+    An offset has a phase once it makes half a turn. Before that, a phase could not be told from the amplitude.
+    """
+    phased = fit.with_feature("phase")
+    if not fit.is_fitted[OFFSET] or phased.degrees_of_freedom < 2 or phased.best.parameters[OFFSET] < math.pi**2:
+        return fit, False
+    beating = phased.with_feature("beat")
+    if fit.is_lone_free_decay and beating.improves_on(phased):
+        return beating, False
+    return phased, fit.is_lone_free_decay

@@ -1,9 +1,7 @@
-"""Confidence intervals by the profile likelihood.
+"""The end of a confidence interval, by the profile likelihood.
 
 The profile of one parameter is χ² minimised over all the others. An interval ends where it passes a threshold.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -11,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.workbench.fitting.likelihood import R2, WIDE_MARGIN, Estimate, Likelihood, by_chi2
+from dfs_control.workbench.fitting.likelihood import R2, Estimate, Likelihood, by_chi2
 
 _FIRST_STEP = 1.5  # times the half-width that the interval would have if no other parameter could vary
 _MAX_STEP = 2.0  # in a natural logarithm; each minimisation must start near its minimum
@@ -36,51 +34,37 @@ class Profile(NamedTuple):
     place: int
     threshold: float
 
-    @property
-    def axis(self) -> Array:
-        """The direction in which this parameter alone changes."""
-        return np.eye(len(self.minimum.parameters))[self.place]
-
     def end(self, direction: int) -> End:
-        """The lower (-1) or upper (+1) end of the interval."""
-        step = direction * self._first_step()
-        inside = self.minimum
-        tangent = self.axis
-        least = 0.0 if self.place == R2 else -math.inf
+        """The lower (-1) or upper (+1) end of the interval. The steps double until one passes the threshold."""
+        likelihood, inside, place, threshold = self
+        # The slope with the other parameters held. The profile can only be flatter than that.
+        slope = np.linalg.norm(likelihood.jacobian(inside.parameters)[:, place]) + 1e-100
+        distance = _FIRST_STEP * math.sqrt(threshold - inside.chi2) / slope
+        tangent = np.zeros_like(inside.parameters)  # how the parameters change along the profile
         while True:
-            step = max(step, least - self._value(inside))
+            value = inside.parameters[place]
+            step = direction * min(_MAX_STEP, distance)
+            if place == R2:
+                step = max(step, -value)  # a rate cannot be negative
             if step == 0:
-                return End(least, inside.parameters)
-            outside = self._at(self._value(inside) + step, inside, tangent)
-            if outside.chi2 > self.threshold:
+                return End(0.0, inside.parameters)
+            outside = self._at(value + step, inside, tangent)
+            if outside.chi2 > threshold:
                 return self._crossing(inside, outside, tangent)
+            if self._is_out_of_range(value + step):
+                return End(direction * math.inf, outside.parameters)
             tangent = np.clip((outside.parameters - inside.parameters) / step, -_MAX_TANGENT, _MAX_TANGENT)
             inside = outside
-            if self._is_out_of_range(inside):
-                return End(direction * math.inf, inside.parameters)
-            step = direction * min(_MAX_STEP, 2 * abs(step))
+            distance = 2 * abs(step)
 
-    def _value(self, estimate: Estimate) -> float:
-        return estimate.parameters[self.place]
-
-    def _root_of_rise(self, chi2: float) -> float:
-        """The square root of the rise of χ² above the minimum, which is nearly linear in the parameter."""
-        return math.sqrt(max(0.0, chi2 - self.minimum.chi2))
-
-    def _first_step(self) -> float:
-        """From the slope with the other parameters held. The profile can only be flatter than that."""
-        derivatives = self.likelihood.jacobian(self.minimum.parameters)[:, self.place]
-        slope = max(float(np.linalg.norm(derivatives)), 1e-100)
-        return min(_MAX_STEP, _FIRST_STEP * self._root_of_rise(self.threshold) / slope)
-
-    def _is_out_of_range(self, estimate: Estimate) -> bool:
+    def _is_out_of_range(self, value: float) -> bool:
         """Whether the parameter has gone so far that the data cannot bound it on this side."""
-        value = self._value(estimate)
-        if self.place == R2:  # the data bound it from above, since they hold some signal
-            return value > _MAX_DISTANCE + 2 * self._value(self.minimum)
-        if self.likelihood.is_log_tau(self.place):
-            return not self.likelihood.min_log_tau < value < self.likelihood.max_log_tau
-        return abs(value - self._value(self.minimum)) > _MAX_DISTANCE
+        likelihood, (_, best), place, _ = self
+        if place == R2:  # the data bound it from above, since they hold some signal
+            return value > _MAX_DISTANCE + 2 * best[place]
+        if place in range(len(best))[likelihood.log_taus]:
+            return not likelihood.min_log_tau < value < likelihood.max_log_tau
+        return abs(value - best[place]) > _MAX_DISTANCE
 
     def _at(self, value: float, nearby: Estimate, tangent: Array) -> Estimate:
         """The point of the profile at this value of the parameter.
@@ -88,35 +72,28 @@ class Profile(NamedTuple):
         The minimisation starts from a nearby point, moved along the tangent. If it ends above the threshold, it may
         have missed the minimum, so it is repeated with the other parameters starting where they were.
         """
-        change = value - self._value(nearby)
-        along_tangent = nearby.parameters + change * tangent
-        along_axis = nearby.parameters + change * self.axis
-        estimate = self.likelihood.minimise(along_tangent, held=self.place, tau_margin=WIDE_MARGIN)
-        if estimate.chi2 > self.threshold and not np.array_equal(along_tangent, along_axis):
-            second_estimate = self.likelihood.minimise(along_axis, held=self.place, tau_margin=WIDE_MARGIN)
-            return min(estimate, second_estimate, key=by_chi2)
+        likelihood, _, place, threshold = self
+        unmoved = nearby.parameters.copy()
+        moved = unmoved + (value - unmoved[place]) * tangent
+        moved[place] = unmoved[place] = value
+        estimate = likelihood.minimise(moved, held=place)
+        if estimate.chi2 > threshold and tangent.any():
+            return min(estimate, likelihood.minimise(unmoved, held=place), key=by_chi2)
         return estimate
 
-    def _interpolate(self, inside: Estimate, outside: Estimate) -> tuple[float, bool]:
-        """The value between two points at which χ² reaches the threshold, and whether one of them is nearly there."""
-        low = self._root_of_rise(inside.chi2)
-        high = self._root_of_rise(outside.chi2)
-        target = self._root_of_rise(self.threshold)
-        width = self._value(outside) - self._value(inside)
-        value = self._value(inside) + width * (target - low) / (high - low)
-        return value, min(target - low, high - target) < _PRECISION * target
+    def _height(self, estimate: Estimate) -> float:
+        """The square root of the rise in χ², which is nearly linear in the parameter. It is 1 at the threshold."""
+        return math.sqrt(max(0, estimate.chi2 - self.minimum.chi2) / (self.threshold - self.minimum.chi2))
 
-    def _crossing(self, inside: Estimate, outside: Estimate, tangent: Array) -> End:
+    def _crossing(
+        self, inside: Estimate, outside: Estimate, tangent: Array, refinements: int = _MAX_REFINEMENTS
+    ) -> End:
         """Where the profile passes the threshold between two points, by the method of false position."""
-        value, is_precise = self._interpolate(inside, outside)
-        for _ in range(_MAX_REFINEMENTS):
-            if is_precise:
-                break
-            middle = self._at(value, inside, tangent)
-            if middle.chi2 <= self.threshold:
-                inside = middle
-            else:
-                outside = middle
-            value, is_precise = self._interpolate(inside, outside)
-        share = (value - self._value(inside)) / (self._value(outside) - self._value(inside))
-        return End(float(value), inside.parameters + share * (outside.parameters - inside.parameters))
+        below = 1 - self._height(inside)
+        above = self._height(outside) - 1
+        between = inside.parameters + below / (below + above) * (outside.parameters - inside.parameters)
+        if not refinements or min(below, above) < _PRECISION:
+            return End(float(between[self.place]), between)
+        middle = self._at(between[self.place], inside, tangent)
+        bracket = (inside, middle) if middle.chi2 > self.threshold else (middle, outside)
+        return self._crossing(*bracket, tangent, refinements - 1)

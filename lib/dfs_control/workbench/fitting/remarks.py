@@ -1,16 +1,15 @@
-"""What the decays contradict or leave open, in sentences that name the remedy."""
-
-from __future__ import annotations
+"""What the decays contradict or leave open, in sentences that name the remedy. An empty one says that all is well."""
 
 import math
 
 import numpy as np
+import scipy
 
+from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.quantities import quantity
-from dfs_control.workbench.fitting.likelihood import Likelihood
 from dfs_control.workbench.fitting.model import FEATURES
-from dfs_control.workbench.fitting.nested import MIN_SCATTER, SIGNIFICANCE, NestedFits
+from dfs_control.workbench.fitting.nested import MIN_SCATTER, SIGNIFICANCE, Fit
 from dfs_control.workbench.fitting.result import Intervals
 
 _LAGS = (1, 2, 3)
@@ -18,17 +17,14 @@ _FAR_OFF = 0.1  # of the largest signal; a model that does not fit, and leaves m
 _POOR_SCATTER = 0.25  # of the largest signal; a fit that leaves more explains little of the data
 
 
-def _rounded_time(time: float) -> str:
-    return quantity(time, "s", digits=1)
-
-
 def single_train(spacing: float, rate: float) -> str:
     """That one train gives only its decay rate, in 1/s, and which spacings to measure next."""
+    closer, wider, widest = (quantity(factor * spacing, "s", digits=1) for factor in (0.2, 5, 25))
     return (
         f"the points are the echoes of one train, with pulses {quantity(spacing, 's', digits=3)} apart. That "
         f"gives a rate, {rate:.3g} /s, and nothing else: neither Ω nor τc, nor how much of it is a plain R₂. Measure "
-        f"trains at other spacings, such as {_rounded_time(spacing / 5)}, {_rounded_time(5 * spacing)} and "
-        f'{_rounded_time(25 * spacing)}, and a free decay. For the rate alone, fit with terms=0 and r2="fit"'
+        f"trains at other spacings, such as {closer}, {wider} and {widest}, and a free decay. For the rate alone, fit "
+        'with terms=0 and r2="fit"'
     )
 
 
@@ -45,11 +41,10 @@ def confounded_features(features: list[str]) -> str:
     )
 
 
-def open_term(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> str:
+def open_term(fit: Fit, term: OUNoise, intervals: Intervals) -> str:
     """What the data leave open about a term, and which measurement would settle it. Empty if nothing is open."""
-    low_hz, high_hz = intervals.rms_hz
-    shortest, longest = intervals.tau_c
-    variance = (2 * math.pi * term.rms_hz) ** 2
+    (low_hz, high_hz), (shortest, longest) = intervals
+    variance = (math.tau * term.rms_hz) ** 2
     if low_hz > 0 and shortest == longest:  # its τc was fixed, and the data give its Ω
         return ""
     if low_hz == 0 or (shortest == 0 and longest == math.inf):
@@ -57,14 +52,13 @@ def open_term(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> st
             "the data do not fix it; fit fewer terms, or measure more pulse counts, out to where the signal has decayed"
         )
     if shortest == 0:
-        useful_spacing = min(longest, likelihood.shortest_spacing / 3)
-        spacing = quantity(useful_spacing, "s", digits=1)
+        spacing = quantity(min(longest, fit.shortest_spacing / 3), "s", digits=1)
         return (
             f"the data fix only Ω²τc = {variance * term.tau_c:.3g} /s, as for white noise, and τc is under "
             f"{longest:.2g} s; a CPMG train with its pulses {spacing} apart or closer would tell Ω from τc"
         )
-    if longest == math.inf and high_hz == math.inf:
-        useful_duration = min(0.3 / low_hz, likelihood.longest_duration)
+    if longest == high_hz == math.inf:
+        useful_duration = min(0.3 / low_hz, fit.longest_duration)
         return (
             f"the data fix only Ω²/τc = {variance / term.tau_c:.3g} /s³, and τc is over {shortest:.2g} s; a free decay "
             f"(no pulses), followed over its first {useful_duration:.1g} s, would fix Ω"
@@ -77,35 +71,29 @@ def open_term(term: OUNoise, intervals: Intervals, likelihood: Likelihood) -> st
     return ""
 
 
-def _autocorrelation_p_value(likelihood: Likelihood, residuals: np.ndarray) -> float:
-    """The chance that independent residuals would be so correlated along the decays.
+def _autocorrelation_p_value(residuals: Array) -> float:
+    """The chance that independent residuals would be as correlated as these, which are in order along the decays.
 
     A slow misfit makes neighbours alike. A fast oscillation need not, so the first few lags are also tested together.
     """
-    from scipy.special import chdtrc, ndtr
-
-    decays = likelihood.decays
-    ordered = residuals[np.lexsort((decays.durations, decays.counts))]  # by pulse count, and then by duration
-    variance = max(ordered @ ordered / len(ordered), MIN_SCATTER**2)
-    scores = np.array([ordered[lag:] @ ordered[:-lag] for lag in _LAGS]) / variance / math.sqrt(len(ordered))
-    return min(ndtr(-scores[0]), chdtrc(len(scores), scores @ scores))
+    variance = max(np.mean(residuals**2), MIN_SCATTER**2)
+    scores = np.array([residuals[lag:] @ residuals[:-lag] for lag in _LAGS]) / variance / math.sqrt(residuals.size)
+    return min(scipy.special.ndtr(-scores[0]), scipy.special.chdtrc(scores.size, scores @ scores))
 
 
-def bad_fit(fits: NestedFits, terms: int) -> str:
-    """A remark if the model does not fit, or else an empty string. Raises ValueError if it is far off."""
-    from scipy.special import chdtrc
-
-    likelihood = fits.likelihood
-    residuals = likelihood.residuals(fits.best(terms).parameters)
-    scatter = float(np.sqrt(np.mean((residuals / likelihood.weights) ** 2))) / likelihood.largest_signal
+def bad_fit(fit: Fit) -> str:
+    """That the model does not fit. Raises ValueError if it is far off."""
+    counts, durations, _, sigma = fit.decays
+    residuals = fit.residuals(fit.best.parameters)
+    scatter = math.sqrt(np.mean((residuals / fit.weights) ** 2)) / fit.largest_signal
     suspects = "too few terms, pulse errors, a baseline, unequal amplitudes or a modulation"
-    if fits.sigma_is_known:
-        p_value = chdtrc(fits.degrees_of_freedom(terms), fits.best(terms).chi2)
-        evidence = f"χ² is {fits.reduced_chi2(terms):.3g} a degree of freedom"
-        suspects = f"a wrong sigma, {suspects}"
-    else:  # χ² cannot tell
-        p_value = _autocorrelation_p_value(likelihood, residuals) if scatter < _POOR_SCATTER else 0.0
+    if sigma is None:  # χ² cannot tell
+        p_value = _autocorrelation_p_value(residuals[np.lexsort((durations, counts))]) if scatter < _POOR_SCATTER else 0
         evidence = "neighbouring residuals are alike"
+    else:
+        p_value = scipy.special.chdtrc(fit.degrees_of_freedom, fit.best.chi2)
+        evidence = f"χ² is {fit.reduced_chi2:.3g} a degree of freedom"
+        suspects = f"a wrong sigma, {suspects}"
     if p_value >= SIGNIFICANCE:
         return ""
     if scatter > _FAR_OFF:

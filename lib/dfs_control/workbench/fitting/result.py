@@ -1,11 +1,10 @@
 """What `fit_noise` returns."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jinja2
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,9 +13,11 @@ from dfs_control.model.checks import Array
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.quantities import quantity
 from dfs_control.workbench.fitting.decays import Decays, checked_times, exponent
-from dfs_control.workbench.fitting.model import modulation
 
 Interval = tuple[float, float]
+
+_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader(__package__), trim_blocks=True)
+_TEMPLATES.filters["three_digits"] = lambda value, unit: quantity(value, unit, digits=3) if value < math.inf else "∞"
 
 
 class Intervals(NamedTuple):
@@ -110,56 +111,28 @@ class NoiseFit:
             The signal at each point, in the unit of the fitted signals, for a curve that starts at `amplitude`.
         """
         pulses, times = checked_times(counts, durations)
-        by_noise = sum((2 * np.pi * term.rms_hz) ** 2 * exponent(pulses, times, term.tau_c) for term in self.noise)
+        by_noise = sum((math.tau * term.rms_hz) ** 2 * exponent(pulses, times, term.tau_c) for term in self.noise)
         envelope = np.exp(-self.r2 * times - self.pulse_loss * pulses - by_noise)
-        factors = modulation(pulses, times, self.coupling_hz, self.offset_hz, self.phase)
-        return self.baseline + self.amplitude * envelope * factors
+        by_coupling = np.cos(math.pi * self.coupling_hz * times)
+        by_offset = np.where(pulses, 1, np.cos(math.tau * self.offset_hz * times + self.phase))  # pulses refocus it
+        return self.baseline + self.amplitude * envelope * by_coupling * by_offset
 
-    def _rows(self) -> list[list[str]]:
-        rows = []
-        for number, (term, intervals) in enumerate(zip(self.noise, self.intervals, strict=True), start=1):
-            rms = _with_interval(term.rms_hz, intervals.rms_hz, "Hz")
-            tau_c = _with_interval(term.tau_c, intervals.tau_c, "s")
-            rows.append([f"term {number}", f"rms {rms}", f"τc {tau_c}"])
-        if self.r2_interval:
-            low, high = self.r2_interval
-            rows.append(["plain rate", f"{self.r2:.3g} /s ({low:.3g} to {high:.3g})", ""])
-        elif self.r2:
-            rows.append(["plain rate", f"{self.r2:.3g} /s, as given", ""])
-        if self.amplitudes is not None:
-            rows.append(["amplitudes", f"{self.amplitudes.min():.3g} to {self.amplitudes.max():.3g}", ""])
-        others = {
-            "baseline": self.baseline,
-            "loss at each pulse": self.pulse_loss,
-            "coupling in Hz": self.coupling_hz,
-            "offset in Hz": self.offset_hz,
-            "phase in radians": self.phase,
-        }
-        return rows + [[name, f"{value:.3g}", ""] for name, value in others.items() if value]
+    def _curve(self, indices: Array, counts: Array, durations: Array) -> Array:
+        """`signal`, with the amplitudes that the points at these indices have."""
+        scale = 1 if self.amplitudes is None else self.amplitudes[indices] / self.amplitude
+        return self.baseline + scale * (self.signal(counts, durations) - self.baseline)
 
-    def _caption(self) -> str:
-        noun = "term" if self.supported_terms == 1 else "terms"
-        support = f"the data support {self.supported_terms} {noun} of free τc"
-        fitted = f"Noise fitted to {len(self.decays.signals)} points, with 95 % intervals"
-        return f"{fitted}; χ² is {self.chi2:.2f} a degree of freedom; {support}"
+    def _summary(self) -> list[str]:
+        """A caption, and then the rows of a table, with | between their cells."""
+        return _TEMPLATES.get_template("summary.jinja").render(fit=self).splitlines()
 
     def __repr__(self) -> str:
-        rows = ["  " + "  ".join(row).rstrip() for row in self._rows()]
-        return "\n".join([self._caption(), *rows, *self.remarks])
+        caption, *rows = self._summary()
+        return "\n".join([caption, *("  " + row.replace("|", "  ").rstrip() for row in rows), *self.remarks])
 
     def _repr_html_(self) -> str:
         from dfs_control.workbench.fitting.plot import fit_html  # only now, as it loads matplotlib
 
-        return html.table_html(self._caption(), self._rows()) + html.paragraph_html(*self.remarks) + fit_html(self)
-
-
-def _three_digits(value: float, unit: str) -> str:
-    if value < math.inf:
-        return quantity(value, unit, digits=3)
-    return "∞"
-
-
-def _with_interval(value: float, interval: Interval, unit: str) -> str:
-    """Text such as "30 Hz (29 Hz to 31 Hz)"."""
-    low, high = interval
-    return f"{_three_digits(value, unit)} ({_three_digits(low, unit)} to {_three_digits(high, unit)})"
+        caption, *rows = self._summary()
+        table = html.table_html(caption, [row.split("|") for row in rows])
+        return table + html.paragraph_html(*self.remarks) + fit_html(self)

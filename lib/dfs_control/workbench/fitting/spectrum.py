@@ -1,13 +1,12 @@
 """A falling spectrum as a sum of Ornstein-Uhlenbeck terms."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from dfs_control.model import checks as check
@@ -25,6 +24,7 @@ _PLATEAU_MARGIN = 30  # in a natural logarithm; a term's plateau may lie so far 
 # a sharp corner, from flat to 1/f², has this excess on its plateau.
 _MOST_EXCESS = (4 / math.pi) ** 2
 _FAR = 1e4  # that is tested at this factor in frequency beyond each end
+_ENDS = [0, -1]  # the indices of those two frequencies
 _EXCESS_WEIGHT = 100  # of any more, beside the residuals within the band
 _CORNER_WIDTH = 5  # the factor in frequency from each end of the band, within which a sharp corner has to be rounded
 _CORNER_MISFIT = 0.4  # what that costs at the sharpest corner
@@ -83,61 +83,35 @@ def _fit_lorentzians(frequencies_hz: Array, target: Array, count: int) -> list[O
     Each term is a Lorentzian, plateau / (1 + (f / corner)²), with plateau = 4Ω²τc and corner = 1 / 2πτc. The
     parameters are the logarithms of all the plateaus, and then those of all the corners.
     """
-    from scipy.optimize import least_squares
-
     # Far beyond each end of the band stands one more point, where only an excess counts.
     log_f = np.log([frequencies_hz[0] / _FAR, *frequencies_hz, frequencies_hz[-1] * _FAR])
     log_target = np.log([_MOST_EXCESS * target[0], *target, _MOST_EXCESS * target[-1] / _FAR**2])
 
-    def lorentzians(parameters: Array) -> Array:
-        """The spectrum of each term, of shape (terms, frequencies)."""
-        log_plateaus = parameters[:count, None]
-        log_corners = parameters[count:, None]
-        return np.exp(log_plateaus) / (1 + np.exp(2 * (log_f - log_corners)))
-
-    def residuals(parameters: Array) -> Array:
-        ratios = np.log(lorentzians(parameters).sum(axis=0)) - log_target
-        ratios[[0, -1]] = _EXCESS_WEIGHT * np.maximum(ratios[[0, -1]], 0)
-        return ratios
-
-    def jacobian(parameters: Array) -> Array:
-        log_corners = parameters[count:, None]
-        densities = lorentzians(parameters)
-        by_plateau = densities / densities.sum(axis=0)
-        by_corner = 2 * by_plateau / (1 + np.exp(2 * (log_corners - log_f)))
-        derivatives = np.concatenate([by_plateau, by_corner]).T
-        derivatives[[0, -1]] *= _EXCESS_WEIGHT * np.sign(residuals(parameters)[[0, -1], None])
-        return derivatives
+    def residuals_and_jacobian(parameters: Array) -> tuple[Array, Array]:
+        log_plateaus, log_corners = parameters.reshape(2, count, 1)
+        squares = np.exp(2 * (log_f - log_corners))  # (f / corner)², of shape (terms, frequencies)
+        densities = np.exp(log_plateaus) / (1 + squares)
+        total = densities.sum(axis=0)
+        excess = np.log(total) - log_target
+        weights = np.ones_like(excess)
+        weights[_ENDS] = _EXCESS_WEIGHT * (excess[_ENDS] > 0)
+        by_plateau = weights * densities / total
+        return weights * excess, np.vstack([by_plateau, 2 * by_plateau * squares / (1 + squares)]).T
 
     # The corners start at the centres of equal parts of the band, each with the target there as its plateau.
     start_corners = np.linspace(log_f[1], log_f[-2], 2 * count + 1)[1::2]
-    start_plateaus = np.interp(start_corners, log_f, log_target)
-    start = np.append(start_plateaus, start_corners)
-    lower = np.repeat([log_target.min() - _PLATEAU_MARGIN, log_f[1] - _CORNER_MARGIN], count)
-    upper = np.repeat([log_target.max() + _PLATEAU_MARGIN, log_f[-2] + _CORNER_MARGIN], count)
-    best = least_squares(residuals, start, jac=jacobian, bounds=(lower, upper)).x
-
-    plateaus = np.exp(best[:count])
-    tau_cs = np.exp(-best[count:]) / (2 * np.pi)
-    rms_hz = np.sqrt(plateaus / (4 * tau_cs)) / (2 * np.pi)
-    return [OUNoise(float(rms_hz[k]), tau_cs[k]) for k in np.argsort(tau_cs)]
-
-
-def _fit_with_count(frequencies_hz: Array, target: Array, count: int) -> tuple[SpectrumFit, float]:
-    """Fit `count` terms at some of the frequencies. Also returns their misfit away from the band's ends."""
-    noise = _fit_lorentzians(frequencies_hz[::_OVERSAMPLING], target[::_OVERSAMPLING], count)
-    misfits = np.abs(sum(term.spectrum(frequencies_hz) for term in noise) / target - 1)
-    from_ends = np.minimum(frequencies_hz / frequencies_hz[0], frequencies_hz[-1] / frequencies_hz)
-    is_inner = from_ends >= min(_CORNER_WIDTH, from_ends.max())
-    return SpectrumFit(noise, float(misfits.max())), float(misfits[is_inner].max())
-
-
-def _sampled(spectrum: Callable[[Array], ArrayLike], frequencies_hz: Array) -> Array:
-    """The user's spectrum at each frequency, checked to be finite and positive."""
-    values = check.finite_array("the spectrum", spectrum(frequencies_hz))
-    if values.shape not in ((), frequencies_hz.shape) or (values <= 0).any():
-        raise ValueError("the spectrum must give one positive number for each frequency in the band")
-    return np.broadcast_to(values, frequencies_hz.shape)
+    lower = [log_target.min() - _PLATEAU_MARGIN, log_f[1] - _CORNER_MARGIN]
+    upper = [log_target.max() + _PLATEAU_MARGIN, log_f[-2] + _CORNER_MARGIN]
+    best = scipy.optimize.least_squares(
+        lambda parameters: residuals_and_jacobian(parameters)[0],
+        x0=np.append(np.interp(start_corners, log_f, log_target), start_corners),
+        jac=lambda parameters: residuals_and_jacobian(parameters)[1],
+        bounds=np.repeat([lower, upper], count, axis=1),
+    )
+    plateaus, corners_hz = np.exp(best.x).reshape(2, count)
+    tau_cs = 1 / (math.tau * corners_hz)
+    rms_hz = np.sqrt(plateaus / (4 * tau_cs)) / math.tau
+    return [OUNoise(rms_hz[k], tau_cs[k]) for k in tau_cs.argsort()]
 
 
 @one_thread()
@@ -195,13 +169,21 @@ def fit_spectrum(
         raise check.refuse("high_hz", f"above low_hz, by at most {MAX_DECADES} decades", high_hz)
     fitted_intervals = math.ceil(_POINTS_PER_DECADE * max(2, decades))
     frequencies_hz = np.geomspace(low_hz, high_hz, 1 + _OVERSAMPLING * fitted_intervals)
-    target = _sampled(spectrum, frequencies_hz)
+    values = check.finite_array("the spectrum", spectrum(frequencies_hz))
+    if values.shape not in ((), frequencies_hz.shape) or (values <= 0).any():
+        raise ValueError("the spectrum must give one positive number for each frequency in the band")
+    target = np.full_like(frequencies_hz, values)
+    from_ends = np.minimum(frequencies_hz / low_hz, high_hz / frequencies_hz)
+    is_inner = from_ends >= min(_CORNER_WIDTH, from_ends.max())
 
-    fits: list[tuple[SpectrumFit, float]] = []
+    fits: list[tuple[SpectrumFit, float]] = []  # each with its misfit away from the ends of the band
     for count in range(1, MAX_TERMS + 1):
-        fit, inner_misfit = _fit_with_count(frequencies_hz, target, count)
+        noise = _fit_lorentzians(frequencies_hz[::_OVERSAMPLING], target[::_OVERSAMPLING], count)
+        misfits = np.abs(sum(term.spectrum(frequencies_hz) for term in noise) / target - 1)
+        fit = SpectrumFit(noise, float(misfits.max()))
         if fit.misfit <= tol:
             return fit
+        inner_misfit = misfits[is_inner].max()
         fits.append((fit, inner_misfit))
         # Give up once there are terms to spare for every decade, and the last two of them hardly helped.
         if count > 2 + decades and inner_misfit > _MIN_IMPROVEMENT * fits[-3][1]:
@@ -214,9 +196,9 @@ def fit_spectrum(
             "as a sum of them cannot rise, or fall faster than 1/f²; spectral_error takes any spectrum, or you may "
             "pass a larger tol"
         )
-    message = (
+    check.warn(
         f"the terms round off the spectrum's corner at an end of the band, and miss it there by up to "
-        f"{good_inside[0].misfit:.0%}; a factor of {_CORNER_WIDTH} inside both ends they are within tol={tol:g}"
+        f"{good_inside[0].misfit:.0%}; a factor of {_CORNER_WIDTH} inside both ends they are within tol={tol:g}",
+        stacklevel=3,
     )
-    check.warn(message, stacklevel=3)
     return good_inside[0]

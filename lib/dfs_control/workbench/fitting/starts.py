@@ -1,15 +1,12 @@
 """Where the minimisations of χ² start, so that a fit needs no guess from the user."""
 
-from __future__ import annotations
-
 import math
 from itertools import product
 
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.workbench.fitting.likelihood import COUPLING, OFFSET, PHASE, R2, Estimate, Likelihood, by_chi2
-from dfs_control.workbench.fitting.model import modulation
+from dfs_control.workbench.fitting.likelihood import BASELINE, COUPLING, MODULATION, OFFSET, PHASE, R2, Likelihood
 
 _SCAN_TAUS_PER_DECADE = 3  # in the scan for the first term
 _SCAN_EXPONENTS = np.geomspace(1e-2, 1e7, 64)  # that scan tries these for the exponent of the most decayed point
@@ -22,89 +19,88 @@ _BEAT_STARTS = 4  # the best so many of the scan for a beat
 _NEW_TERM_EXPONENT = 0.1  # that a further term starts with, at the points where there is still signal
 
 
-def _modulations(likelihood: Likelihood) -> tuple[Array, Array]:
-    """The modulations to scan: their three parameters, (candidates, 3), and their factors, (candidates, points)."""
-    counts, durations, _, _ = likelihood.decays
-    is_free = likelihood.free_mask(likelihood.first_term)
-    candidates = [(0.0, 0.0, 0.0), *((angle, 0, 0) for angle in _SCAN_ANGLES if is_free[COUPLING])]
-    if is_free[OFFSET]:
+def _modulations(likelihood: Likelihood) -> Array:
+    """The parameters of the modulations to scan, of shape (3, candidates)."""
+    is_fitted = likelihood.is_fitted
+    candidates = [(0.0, 0.0, 0.0)]
+    if is_fitted[COUPLING]:
+        candidates += product(_SCAN_ANGLES**2, [0], [0])
+    if is_fitted[OFFSET]:
         # Beyond half a turn between the closest two times, even steps would fit an alias just as well.
-        times = np.unique(durations[counts == 0])
-        fastest = math.pi * likelihood.longest_duration / np.diff(times).min(initial=times[-1])
-        angles = _OFFSET_ANGLES[: np.searchsorted(_OFFSET_ANGLES, fastest)]
-        candidates += [(0, angle, phase) for angle in angles for phase in (_SCAN_PHASES if is_free[PHASE] else [0])]
-    coupling, offset, phase = np.transpose(candidates)[:, :, None]
-    unit = np.pi * likelihood.longest_duration
-    factors = modulation(counts, durations, coupling / unit, offset / unit / 2, phase)
-    return np.hstack([coupling**2, offset**2, phase]), factors
+        times = np.unique(likelihood.times[likelihood.is_free_decay])
+        fastest = math.pi / np.diff(times).min(initial=times[-1])
+        angles = _OFFSET_ANGLES[fastest > _OFFSET_ANGLES]
+        candidates += product([0], angles**2, _SCAN_PHASES if is_fitted[PHASE] else [0])
+    return np.transpose(candidates)
 
 
-def _best_curve(likelihood: Likelihood, exponents: Array) -> tuple[int, Estimate]:
-    """Which of these decay exponents, of shape (candidates, points), fits best, and the parameters that go with it.
+def _scan(likelihood: Likelihood, strengths: Array, unit_exponents: Array) -> tuple[float, float, Array]:
+    """Try the decay exp(-strength × unit_exponents) for each strength, with each modulation.
 
-    Each is tried with each modulation. The amplitude and the baseline come from linear least squares.
+    The amplitude and the baseline come from linear least squares. Returns by how much the best of these curves lowers
+    χ², its strength, and its parameters without any term.
     """
-    squared_angles, factors = _modulations(likelihood)
-    weights = likelihood.weights**2
+    parameters = np.zeros(likelihood.first_term)
+    if not likelihood.is_fitted[R2]:
+        parameters[R2] = likelihood.model.known_r2 * likelihood.longest_duration
+    envelopes = likelihood.envelope(parameters) * np.exp(-np.outer(strengths, unit_exponents))
+    modulations = _modulations(likelihood)
+    factors = np.cos(likelihood.angles(*modulations[..., None])).prod(axis=0)  # (modulations, points)
+    weights = likelihood.weights**2 / np.sum(likelihood.weights**2)
     signals = likelihood.decays.signals / likelihood.largest_signal
-    envelopes = likelihood.envelope(likelihood.without_terms()) * np.exp(-exponents)
-    has_baseline = "baseline" in likelihood.model.fitted
 
-    # With a baseline, the sums are taken about the weighted means. Their shape is (candidates, modulations).
-    mean_signal = has_baseline * weights @ signals / weights.sum()
-    mean_curves = has_baseline * envelopes @ (weights * factors).T / weights.sum()
-    overlaps = envelopes @ (weights * (signals - mean_signal) * factors).T
-    squared_norms = envelopes**2 @ (weights * factors**2).T - weights.sum() * mean_curves**2
-    amplitudes = overlaps / np.maximum(squared_norms, 1e-12 * weights.sum())  # a curve may be flat, or have decayed
+    # With a baseline, the sums are taken about the weighted means. Their shape is (strengths, modulations).
+    mean_weights = likelihood.is_fitted[BASELINE] * weights
+    mean_signal = mean_weights @ signals
+    mean_curves = envelopes * mean_weights @ factors.T
+    overlaps = envelopes * weights * (signals - mean_signal) @ factors.T
+    squared_norms = envelopes**2 * weights @ factors.T**2 - mean_curves**2
+    amplitudes = overlaps / np.maximum(squared_norms, 1e-12)  # a curve may be flat, or have decayed
     gains = np.where(np.abs(amplitudes) < _MAX_SCAN_AMPLITUDE, amplitudes * overlaps, -np.inf)
 
-    best = np.unravel_index(np.argmax(gains), gains.shape)
-    parameters = likelihood.without_terms(amplitudes[best], mean_signal - amplitudes[best] * mean_curves[best])
-    parameters[[COUPLING, OFFSET, PHASE]] = squared_angles[best[1]]
-    chi2 = likelihood.largest_signal**2 * (weights @ (signals - mean_signal) ** 2 - gains[best])
-    return int(best[0]), Estimate(chi2, parameters)
+    strength, modulation = best = np.unravel_index(gains.argmax(), gains.shape)
+    parameters[BASELINE] = mean_signal - amplitudes[best] * mean_curves[best]
+    parameters[MODULATION] = modulations[:, modulation]
+    parameters[likelihood.amplitudes] = amplitudes[best]
+    return gains[best], strengths[strength], parameters
 
 
-def _log_taus(likelihood: Likelihood, term: int, per_decade: int) -> Array:
-    """The values of ln τc from which to start this term: its own if that is fixed, and otherwise an even grid."""
-    if term < len(likelihood.fixed_log_taus):
-        return np.array([likelihood.fixed_log_taus[term]])
+def _log_taus(likelihood: Likelihood, per_decade: int) -> Array:
+    """The values of ln τc from which to start the last term: its own if that is fixed, and otherwise an even grid."""
+    if likelihood.model.terms < 1:
+        return np.take(likelihood.fixed_log_taus, [likelihood.all_terms - 1])
     decades = (likelihood.max_log_tau - likelihood.min_log_tau) / math.log(10)
     return np.linspace(likelihood.min_log_tau + 1, likelihood.max_log_tau - 1, math.ceil(decades * per_decade))
 
 
-def without_noise(likelihood: Likelihood) -> Array:
+def without_noise(likelihood: Likelihood) -> list[Array]:
     """The start of a fit with no term, from a scan of R₂ if that is fitted."""
-    rates = _SCAN_EXPONENTS if "r2" in likelihood.model.fitted else np.zeros(1)
-    times = likelihood.decays.durations / likelihood.longest_duration
-    best, estimate = _best_curve(likelihood, np.outer(rates, times))
-    estimate.parameters[R2] += rates[best]
-    return estimate.parameters
+    rates = _SCAN_EXPONENTS if likelihood.is_fitted[R2] else np.zeros(1)
+    _, rate, parameters = _scan(likelihood, rates, likelihood.times)
+    parameters[R2] += rate
+    return [parameters]
 
 
 def with_one_term(likelihood: Likelihood) -> list[Array]:
     """Scan Ω² and τc of a single term, and return the best parameters in each band of τc."""
-    log_taus = _log_taus(likelihood, term=0, per_decade=_SCAN_TAUS_PER_DECADE)
-    scan = []
-    for log_tau, unit_exponents in zip(log_taus, likelihood.unit_exponents(log_taus), strict=True):
-        variances = _SCAN_EXPONENTS / unit_exponents.max()
-        best, estimate = _best_curve(likelihood, np.outer(variances, unit_exponents))
-        parameters = np.append(estimate.parameters, [math.log(variances[best]), log_tau])
-        scan.append(Estimate(estimate.chi2, parameters))
-    bands = np.array_split(np.arange(len(scan)), min(len(scan), _SCAN_BANDS))
-    return [min((scan[i] for i in band), key=by_chi2).parameters for band in bands]
+
+    def best_at(log_tau: Array) -> tuple[float, Array]:
+        unit_exponents = likelihood.unit_exponents(log_tau)
+        gain, variance, parameters = _scan(likelihood, _SCAN_EXPONENTS / unit_exponents.max(), unit_exponents)
+        return gain, np.append(parameters, [math.log(variance), log_tau])
+
+    bands = np.array_split(_log_taus(likelihood, _SCAN_TAUS_PER_DECADE), _SCAN_BANDS)
+    return [max(map(best_at, band), key=lambda found: found[0])[1] for band in bands if band.size]
 
 
 def with_a_further_term(likelihood: Likelihood, parameters: Array) -> list[Array]:
     """The parameters with one more term, at a τc in each decade, just strong enough to change the signal a little."""
-    terms = len(parameters[likelihood.log_taus])
-    log_taus = _log_taus(likelihood, term=terms, per_decade=1)
-    envelope = likelihood.envelope(parameters)
-    starts = []
-    for log_tau, unit_exponents in zip(log_taus, likelihood.unit_exponents(log_taus), strict=True):
-        largest_effect = max((unit_exponents * envelope).max(), 1e-100)
-        starts.append(np.append(parameters, [math.log(_NEW_TERM_EXPONENT / largest_effect), log_tau]))
-    return starts
+    log_taus = _log_taus(likelihood, per_decade=1)
+    largest_effects = (likelihood.unit_exponents(log_taus) * likelihood.envelope(parameters)).max(
+        axis=1, initial=1e-100
+    )
+    log_variances = np.log(_NEW_TERM_EXPONENT / largest_effects)
+    return [np.append(parameters, term) for term in zip(log_variances, log_taus, strict=True)]
 
 
 def with_a_beat(likelihood: Likelihood, parameters: Array) -> list[Array]:
