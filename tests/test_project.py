@@ -182,6 +182,7 @@ def test_every_picture_has_a_description(path):
 @pytest.mark.parametrize("path", [p for p in NOTEBOOKS if "check_claims" in defaults(p)], ids=lambda path: path.name)
 def test_claims_are_asserted_for_the_defaults_and_only_for_them(path):
     assert checks_its_claims(path) is True
+    assert checks_its_claims(path, check_claims=False) is False
     for name, value in defaults(path).items():
         if name not in ("check_claims", "output_dir"):
             changed = [2 * item + 1 for item in value] if isinstance(value, list) else 2 * value + 1
