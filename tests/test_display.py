@@ -3,7 +3,7 @@
 import pytest
 
 import dfs_control as dfs
-from dfs_control.book.explorer import SEQUENCES, Explorer
+from dfs_control.book import Explorer
 from dfs_control.solvers.average import channel_and_warnings
 from reference import ACID, NOISE, PAIR, TWO_SPIN
 
@@ -24,45 +24,33 @@ def test_a_channel_is_a_summary():
     assert "noise error 0.048" in repr(channel) and "<td>0.0955</td>" in channel._repr_html_()
 
 
-@pytest.fixture(scope="module")
-def shared_explorer():
-    explorer = Explorer()
-    return explorer, {name: control.value for name, control in explorer.controls.items()}
-
-
-@pytest.fixture
-def explorer(shared_explorer):
-    explorer, start = shared_explorer
-    for name, value in start.items():
+def explorer_with(molecule="two-spin", **settings):
+    """An explorer that has drawn only these settings: it has no molecule until they are all made."""
+    explorer = Explorer("")
+    for name, value in (settings | {"molecule": molecule}).items():
         explorer.controls[name].value = value
     return explorer
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [
-        ("n", 9),
-        ("rms_hz", 10),
+def test_each_control_redraws():
+    explorer = Explorer()
+    changes = [
+        ("n", 1),
+        ("rms_hz", 3),
         ("tau_c", 1),
-        ("rf_khz", 2),
-        ("molecule", "crotonic-acid"),
-        ("sequence", SEQUENCES[1]),
         ("sequence", "Uhrig"),
-    ],
-)
-def test_each_control_redraws(explorer, name, value):
-    before = explorer.picture.value, explorer.message.value
-    explorer.controls[name].value = value
-    assert explorer.picture.value != before[0] and explorer.message.value != before[1]
-    assert explorer.message.value.startswith("Noise error") and "image/png" in explorer._repr_mimebundle_()
-
-
-def test_the_rf_slider_sets_the_amplitude(explorer):
-    """Moving it also unticks "ideal pulses", which alone would change the picture."""
-    explorer.controls["ideal"].value = False
-    before = explorer.message.value
-    explorer.controls["rf_khz"].value = 2
-    assert explorer.message.value != before and explorer.message.value.startswith("Noise error")
+        ("rf_khz", 2),  # this also unticks "ideal pulses", which alone would change the picture
+        ("rf_khz", 4),
+        ("ideal", True),
+        ("sequence", "time suspension"),
+        ("molecule", "crotonic-acid"),
+    ]
+    for name, value in changes:
+        picture, message = explorer.picture.value, explorer.message.value
+        explorer.controls[name].value = value
+        assert explorer.picture.value != picture and explorer.message.value != message, name
+        assert explorer.message.value.startswith("Noise error") and "image/png" in explorer._repr_mimebundle_()
+        assert explorer.controls["ideal"].value == (name != "rf_khz")
 
 
 @pytest.mark.parametrize(
@@ -74,30 +62,28 @@ def test_the_rf_slider_sets_the_amplitude(explorer):
         ({"sequence": "time suspension", "ideal": False}, "hard pulses cannot"),
     ],
 )
-def test_a_bad_setting_is_a_message(explorer, settings, cause):
-    for name, value in settings.items():
-        explorer.controls[name].value = value
+def test_a_bad_setting_is_a_message(settings, cause):
+    explorer = explorer_with(**settings)
     assert cause in explorer.message.value and explorer.picture.layout.visibility == "hidden"
 
 
 @pytest.mark.parametrize(("molecule", "pairs"), [("alanine", "on C0-Ca."), ("crotonic-acid-lab", "on C1-C2, C3-C4.")])
-def test_the_explorer_takes_whole_molecules(molecule, pairs, monkeypatch):
-    monkeypatch.setattr("dfs_control.book.explorer._TAU_CS", [1e-3])
-    assert pairs in Explorer(molecule).message.value
+def test_the_explorer_takes_whole_molecules(molecule, pairs):
+    assert pairs in explorer_with(molecule, n=1, rms_hz=1).message.value
 
 
-def test_the_explorer_is_rough_at_first_and_says_so(monkeypatch):
-    monkeypatch.setattr("dfs_control.book.explorer._TAU_CS", [1e-3])
-    explorer = Explorer("crotonic-acid-lab")
-    assert "This is rough" in explorer.message.value and "without relaxation" in explorer.message.value
+def test_the_explorer_is_rough_at_first_and_says_so(tmp_path):
+    molecule = dfs.SpinSystem([30, -30, 10, -10], {(0, 1): 500, (2, 3): 400}, t1=[5] * 4)
+    dfs.save_molecule(molecule, tmp_path / "m.toml")
+    explorer = explorer_with(str(tmp_path / "m.toml"), n=1, rms_hz=1, sequence="CPMG", rf_khz=100)
+    assert "This is rough: it has the paired spins alone and samples the noise" in explorer.message.value
+    assert "without relaxation" in explorer.message.value
     explorer.whole.click()
     assert "rough" not in explorer.message.value and "with relaxation" in explorer.message.value
-    explorer.controls["sequence"].value = "XY8"
-    explorer.controls["rf_khz"].value = 100
-    assert "samples the noise" in explorer.message.value
 
 
-def test_moving_the_marker_costs_one_point_and_the_old_picture_is_marked(explorer, monkeypatch):
+def test_moving_the_marker_costs_one_point_and_the_old_picture_is_marked(monkeypatch):
+    explorer = Explorer()
     messages = []
 
     def solve(*arguments, **options):
@@ -109,14 +95,22 @@ def test_moving_the_marker_costs_one_point_and_the_old_picture_is_marked(explore
     assert len(messages) == 1 and "picture is of the last setting" in messages[0]
 
 
-def test_a_number_out_of_range_is_changed_with_a_word(explorer):
-    explorer.controls["rms_hz"].value = 500
-    assert explorer.controls["rms_hz"].value == 100 and "changed from 500 to its limit, 100" in explorer.message.value
+def test_a_slider_follows_its_box_and_a_number_is_changed_only_with_a_word():
+    explorer = Explorer("")
+    sliders = dict(row.children for row in explorer.widget.children[0].children if hasattr(row, "children"))
+    box = explorer.controls["rms_hz"]
+    box.value = 12.345
+    assert box.value == sliders[box].value == 12.345
+    box.value = 500
+    assert box.value == sliders[box].value == 100 and "changed from 500 to its limit, 100" in explorer.message.value
+    sliders[box].value = 3.14159
+    sliders[explorer.controls["n"]].value = 9.3
+    assert (box.value, explorer.controls["n"].value) == (3.14, 9)
 
 
-def test_a_corrected_file_is_read_afresh(tmp_path):
-    explorer = Explorer(str(tmp_path / "m.csv"))
+def test_a_corrected_file_is_read_afresh_and_its_labels_stay_text(tmp_path):
+    explorer = explorer_with(str(tmp_path / "m.csv"), n=1)
     assert f"sought in {tmp_path}" in explorer.message.value
-    (tmp_path / "m.csv").write_text(",A,B\nA,300,50\nB,,-300\n")
+    (tmp_path / "m.csv").write_text(",A,<b>\nA,300,50\n<b>,,-300\n")
     explorer.again.click()
-    assert "on A-B" in explorer.message.value
+    assert "on A-&lt;b&gt;" in explorer.message.value

@@ -10,7 +10,7 @@ import pytest
 import sympy as sp
 
 import dfs_control as dfs
-from dfs_control.book import equations
+from dfs_control.book import at_defaults, commutator, show
 from reference import ACID, FOUR_SPIN, PAIR, TWO_SPIN
 
 
@@ -63,13 +63,31 @@ def test_matplotlib_is_loaded_only_for_plots():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["False", "True"]
 
 
-def test_an_equation_is_shown_only_if_it_is_true(monkeypatch):
-    shown, x = [], sp.Symbol("x")
-    monkeypatch.setattr(equations, "display", lambda forms, raw: shown.append(forms["text/plain"]))
-    equations.show("A", x**2 - x, x, [x, sp.Integer(-1)])
+def test_an_equation_is_shown_only_if_it_is_true(capsys):
+    x = sp.Symbol("x")
+    a, b = sp.symbols("a b", commutative=False)
+    show("A", x**2 - x, x, [x, sp.Integer(-1)])
+    show("B", a * b - b * a, commutator(a, b))
     with pytest.raises(AssertionError, match="which is not"):
-        equations.show("A", x**2 - x, x, x + 1)
-    assert shown == ["A = x [x - 1]"]
+        show("C", x**2 - x, x, x + 1)
+    shown = capsys.readouterr().out
+    assert "A = x [x - 1]" in shown and "B = [a, b]" in shown and "C =" not in shown
+
+
+def test_claims_are_checked_only_for_the_values_that_the_text_describes(capsys):
+    assert at_defaults({"n": [1, 2], "rms_hz": 30}, n=[1, 2], rms_hz=30.0) is True
+    assert at_defaults({"n": [1, 2], "check_claims": False}, n=[1, 2]) is False
+    assert not capsys.readouterr().out
+    assert at_defaults({"n": np.arange(3), "rms_hz": 30}, n=[1, 2], rms_hz=30.0) is False
+    assert capsys.readouterr().out.endswith("claims are not checked: n=[1, 2]\n")
+    assert at_defaults({"n": 1}, "1990a0") is False
+
+
+def test_a_rotation_that_names_no_spins_is_drawn_on_the_driven_ones():
+    molecule = dfs.SpinSystem([0, 0], nuclei=["13C", "1H"], driven="13C")
+    ax = dfs.plots.sequence(dfs.Sequence([dfs.Rotation(np.pi, -np.pi / 2), dfs.ZRotation(np.pi / 3)]), molecule)
+    assert [bar.get_y() for bar in ax.patches] == [0, 0]
+    assert [text.get_text() for text in ax.texts] == [r"$\pi_{\bar{y}}$", r"$\frac{\pi}{3}_{z}$"]
 
 
 def test_a_backend_that_turns_interactive_on_its_first_figure_stays_so(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dfs_control import plots
-from dfs_control.book.figures import publish
+from dfs_control.book import publish
 from tools.same_figure import same_figure
 
 
@@ -15,14 +15,16 @@ def draw(folder, jitter=0.0, outlier=1.0, note="n = 3", width=1.5, colour="#0072
     x = np.linspace(0, 1, 150)
     y = np.exp(-3 * x) * (1 + jitter * np.random.default_rng(0).uniform(-1, 1, x.size))
     y[70] *= outlier
-    figure, (left, right) = plots.panels(1, 2)
-    left.semilogy(x, y, "o-", label="curve", linewidth=width, color=colour)
+    figure, (left, right) = plots.panels(1, 2, height=1, width=3.4)
+    left.plot(x, y, "o-", label="curve", linewidth=width, color=colour)
     left.errorbar(x[::30], y[::30] / 2, y[::30] / 9, label="points")
     left.axvline(guide)  # has no label, so is not in the data
     left.set_ylim(top=top)
     left.text(0.1, 0.1, note)
     left.legend(loc=legend)
     right.pcolormesh(x[:10], x[:15], y.reshape(15, 10), gid="map")
+    figure.set_layout_engine("none")
+    plt.setp([left, right], xticks=[0.5], yticks=[])  # ticks and the layout take most of the time
     publish(figure, "demo", str(folder))
     plt.close(figure)
     return {path.suffix: path.read_bytes() for path in folder.iterdir()}

@@ -1,7 +1,5 @@
 """The style that all our figures share. Users reach these names through `dfs_control.plots`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import matplotlib as mpl
@@ -56,8 +54,7 @@ def line(index: int, *, markers: bool = False) -> dict[str, Any]:
         Keyword arguments for ``Axes.plot``.
     """
     index %= len(COLOURS)
-    marker = _MARKERS[index] if markers else ""
-    return {"color": COLOURS[index], "linestyle": _DASHES[index], "marker": marker}
+    return {"color": COLOURS[index], "linestyle": _DASHES[index], "marker": _MARKERS[index] if markers else ""}
 
 
 def points(index: int) -> dict[str, Any]:
@@ -96,8 +93,7 @@ def panels(rows: int = 1, columns: int = 1, *, height: float = 2.9, **options: A
         Its panels.
     """
     mpl.rcParams.update(STYLE)
-    default_width = ONE_COLUMN if columns == 1 else TWO_COLUMNS
-    width = options.pop("width", default_width)
+    width = options.pop("width", ONE_COLUMN if columns == 1 else TWO_COLUMNS)
     return plt.subplots(rows, columns, figsize=(width, height * rows), layout="constrained", **options)
 
 

@@ -4,11 +4,9 @@ Each function returns the axes that it drew on, which are those of a new figure 
 style and the functions that fill a single panel are available from this module too.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -20,9 +18,8 @@ from matplotlib.axes import Axes
 from dfs_control.design.report import Design
 from dfs_control.model import checks as check
 from dfs_control.model.budget import Budget
-from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
-from dfs_control.model.sequences import Sequence, as_sequence
+from dfs_control.model.sequences import Drive, Sequence, as_sequence
 from dfs_control.model.system import System
 from dfs_control.nmr.dynamics import fitted
 from dfs_control.nmr.pulses import Rotation, ZRotation
@@ -32,15 +29,14 @@ from dfs_control.nmr.spins import SpinSystem
 from dfs_control.nmr.waveforms import pulse_table
 from dfs_control.plots.diagrams import (
     MAX_LABELLED,
+    MILLISECOND,
     draw_amplitude,
     draw_control,
-    draw_drives_on_staves,
+    draw_control_staves,
+    draw_other_steps,
     draw_phase,
-    draw_pulses_on_staves,
     draw_rotations,
-    draw_unitaries,
-    driven_controls,
-    time_axis,
+    time_unit,
 )
 from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.matrices import check_steps
@@ -55,8 +51,7 @@ from dfs_control.style import points as points
 __all__ = ["budget", "leakage", "pulse", "sequence", "spectra"]
 
 _POINTS_PER_TURN = 8  # of a leakage curve; enough to follow the precession of a spin
-_MIN_LEAKAGE_POINTS = 601  # so that a slow curve is smooth
-_MAX_LEAKAGE_POINTS = 20_001  # so that a long sequence is still quick to draw
+_LEAKAGE_POINTS = (601, 20_001)  # enough for a slow curve to be smooth, and few enough for a long one to be quick
 _BAR_GROUP_HEIGHT = 0.8  # of all the bars of one cause, in units of the distance between causes
 
 
@@ -69,35 +64,37 @@ def _styled() -> Iterator[None]:
     mpl.interactive(is_interactive)
 
 
-def _given_or_new_axes(given: Any, *, height: float, rows: int = 1) -> Any:
-    """The axes that the caller gave, or else those of a new figure of this height in inches."""
-    if given is not None:
-        return given
-    _, axes = plt.subplots(rows, figsize=(TWO_COLUMNS, height), sharex=True, layout="constrained")
-    return axes
+def _new_axes(height: float, rows: int = 1) -> Any:
+    """The axes of a new figure of this height in inches."""
+    return plt.subplots(rows, figsize=(TWO_COLUMNS, height), sharex=True, layout="constrained")[1]
 
 
 def _checked_sequence(value: Sequence | Design) -> Sequence:
     """The sequence itself, or that of a design. It must have a step."""
     steps = as_sequence(value)
-    if not len(steps):
+    if not steps:
         raise ValueError("the sequence has no steps to draw")
     return steps
 
 
-def _is_mapping_of(kind: type, value: object) -> bool:
-    """Whether this is a mapping that is not empty, and whose values are all of that kind."""
-    if not isinstance(value, Mapping) or not value:
-        return False
-    return all(isinstance(item, kind) for item in value.values())
+def _require_mapping(name: str, value: object, kind: type, expected: str) -> None:
+    """Refuse all but a mapping that is not empty, and whose values are all of that kind."""
+    if not (isinstance(value, Mapping) and value and all(isinstance(item, kind) for item in value.values())):
+        raise check.refuse(name, expected, value)
+
+
+def _driven_controls(steps: Sequence) -> list[str]:
+    """The names of the controls, in the order in which the sequence first gives them."""
+    return list(dict.fromkeys(name for step in steps if isinstance(step, Drive) for name in step.amplitudes_hz))
 
 
 def _named_spins(rotations: list[Rotation | ZRotation]) -> SpinSystem:
     """What stands in for a system: one spin up to each position that a rotation names, and one for each label."""
     named = {spin for rotation in rotations for spin in rotation.spins or ()}
-    labels = sorted(spin for spin in named if isinstance(spin, str))
-    labels[:0] = [f"spin {k}" for k in range(max(named - set(labels), default=-1) + 1)]
-    return SpinSystem([0] * max(1, len(labels)), labels=labels or ["all spins"])
+    labels = {spin for spin in named if isinstance(spin, str)}
+    numbered = [f"spin {k}" for k in range(max(named - labels, default=-1) + 1)]
+    names = numbered + sorted(labels) or ["all spins"]
+    return SpinSystem([0] * len(names), labels=names)
 
 
 @_styled()
@@ -134,28 +131,23 @@ def sequence(sequence: Sequence | Design, system: SpinSystem | System | None = N
     'time (ms)'
     """
     steps = _checked_sequence(sequence)
-    controls = driven_controls(steps)
+    controls = _driven_controls(steps)
     if isinstance(system, System):
         check_steps(system, steps)
         controls = list(system.controls)
     if isinstance(system, System) or (controls and system is None):
-        axes = _given_or_new_axes(ax, height=0.9 + 0.5 * max(1, len(controls)))
-        draw_drives_on_staves(axes, steps, controls)
-        return axes
-    rotations = [step for step in steps if isinstance(step, Rotation | ZRotation)]
-    molecule = _named_spins(rotations) if system is None else system
-    steps = fitted(molecule, steps, keep_z=True)
-    driven = molecule.driven_spins
-    # A rotation that names no spins acts on the driven ones, so it must not appear on the other staves.
-    steps = Sequence(
-        replace(step, spins=step.spins or driven) if isinstance(step, Rotation | ZRotation) else step for step in steps
-    )
-    axes = _given_or_new_axes(ax, height=0.9 + 0.5 * molecule.spins)
-    draw_rotations(axes, steps, molecule.labels, annotate=len(rotations) <= MAX_LABELLED)
-    draw_unitaries(axes, steps, unit=1e-3)
-    if steps.peak_hz:
-        draw_pulses_on_staves(axes, steps, driven)
-    return axes
+        ax = ax or _new_axes(0.9 + 0.5 * max(1, len(controls)))
+        draw_control_staves(ax, steps, controls)
+    else:
+        rotations = [step for step in steps if isinstance(step, Rotation | ZRotation)]
+        molecule = _named_spins(rotations) if system is None else system
+        steps = fitted(molecule, steps, keep_z=True)
+        ax = ax or _new_axes(0.9 + 0.5 * molecule.spins)
+        draw_rotations(
+            ax, steps, molecule.labels, annotate=len(rotations) <= MAX_LABELLED, driven=molecule.driven_spins
+        )
+        draw_other_steps(ax, steps, molecule.driven_spins)
+    return ax
 
 
 @_styled()
@@ -193,34 +185,18 @@ def pulse(sequence: Sequence | Design, *, axes: tuple[Axes, ...] | None = None) 
     steps = _checked_sequence(sequence)
     if not steps.peak_hz:
         raise ValueError("the sequence has no finite pulse; plots.sequence draws ideal rotations")
-    controls = driven_controls(steps)
-    if controls:
-        control_axes = tuple(np.ravel(_given_or_new_axes(axes, height=0.6 + 1.1 * len(controls), rows=len(controls))))
-        if len(control_axes) != len(controls):
-            raise ValueError(f"axes must hold a panel for each of {len(controls)} controls, got {len(control_axes)}")
-        for ax, control in zip(control_axes, controls, strict=True):
-            draw_control(ax, steps, control)
-        return control_axes
-    upper, lower = _given_or_new_axes(axes, height=3.2, rows=2)
-    draw_amplitude(upper, steps)
-    draw_phase(lower, steps)
-    upper.label_outer()
-    return upper, lower
-
-
-def _leakage_times(system: SpinSystem | System, steps: Sequence, code: Code) -> Array:
-    """Evenly spaced times in s, close enough to resolve the turns from the drift and the controls."""
-    if isinstance(system, System):
-        turns = (
-            experiment_on(system, steps, None, code).as_it_stands()[0].radians() / np.pi
-        )  # a gap is at most twice the norm of H
-    else:
-        fitted(system, steps)
-        durations, amplitudes_hz, _, _ = pulse_table(steps)
-        internal_hz = np.ptp(system.shifts_hz) + sum(abs(hz) for hz in system.couplings_hz.values())
-        turns = steps.duration * internal_hz + sum(durations * amplitudes_hz)
-    count = int(np.clip(_POINTS_PER_TURN * turns, _MIN_LEAKAGE_POINTS, _MAX_LEAKAGE_POINTS))
-    return np.linspace(0, steps.duration, count)
+    drawings: Any = [partial(draw_control, control=name) for name in _driven_controls(steps)] or [
+        draw_amplitude,
+        draw_phase,
+    ]
+    rows = len(drawings)
+    given = tuple(np.array(_new_axes(1 + 1.1 * rows, rows) if axes is None else axes).flat)
+    if len(given) != rows:
+        raise ValueError(f"axes must hold a panel for each of {rows} controls, got {len(given)}")
+    for ax, draw in zip(given, drawings, strict=True):
+        draw(ax, steps)
+    given[0].label_outer()
+    return given
 
 
 @_styled()
@@ -254,14 +230,22 @@ def leakage(system: SpinSystem | System, sequence: Sequence | Design, code: Code
     'population outside the code'
     """
     steps = _checked_sequence(sequence)
-    times = _leakage_times(system, steps, code)
-    label, unit = time_axis(steps) if isinstance(system, System) else ("time (ms)", 1e-3)
+    if isinstance(system, System):
+        typical_time = steps.duration
+        dynamics, _ = experiment_on(system, steps, None, code).as_it_stands()
+        turns = dynamics.radians() / np.pi  # a gap is at most twice the norm of H
+    else:
+        typical_time = MILLISECOND
+        durations, amplitudes_hz, _, _ = pulse_table(fitted(system, steps))
+        internal_hz = np.ptp(system.shifts_hz) + sum(map(abs, system.couplings_hz.values()))
+        turns = durations @ (internal_hz + amplitudes_hz)
+    times = np.linspace(0, steps.duration, int(np.clip(_POINTS_PER_TURN * turns, *_LEAKAGE_POINTS)))
     # Rounding keeps the axis from magnifying floating-point error when nothing leaks.
     populations = leakage_curve(system, steps, code, times).round(12)
-    axes = _given_or_new_axes(ax, height=2.2)
-    axes.plot(times / unit, populations, linewidth=0.7, gid="leakage")
-    axes.set(xlabel=label, ylabel="population outside the code", ylim=(0, None))
-    return axes
+    ax = ax or _new_axes(2.2)
+    ax.plot(times / time_unit(ax, typical_time), populations, linewidth=0.7, gid="leakage")
+    ax.set(ylabel="population outside the code", ylim=(0, None))
+    return ax
 
 
 @_styled()
@@ -292,8 +276,7 @@ def spectra(named: Mapping[str, Spectrum], *, magnitude: bool = False, share_pha
     >>> dfs.plots.spectra({"after 90°": lines}).shape
     (1, 2)
     """
-    if not _is_mapping_of(Spectrum, named):
-        raise check.refuse("named", "a mapping from names to what nmr_spectrum returns", named)
+    _require_mapping("named", named, Spectrum, "a mapping from names to what nmr_spectrum returns")
     figure = plt.figure(figsize=(TWO_COLUMNS, 0.8 + len(named)), layout="constrained")
     return draw_spectra(figure, named, magnitude=magnitude, share_phase=share_phase)
 
@@ -324,27 +307,22 @@ def budget(budgets: Budget | Mapping[str, Budget], *, ax: Axes | None = None) ->
     ['pulse', 'rounding', 'probe', 'RF spread', 'relaxation', 'noise', 'total']
     """
     named = {"error": budgets} if isinstance(budgets, Budget) else budgets
-    if not _is_mapping_of(Budget, named):
-        raise check.refuse("budgets", "what error_budget returns, or a mapping from names to such", budgets)
+    _require_mapping("budgets", named, Budget, "what error_budget returns, or a mapping from names to such")
     rows = [*dict.fromkeys(chain(*named.values())), "total"]  # each cause once, in order
-    axes = _given_or_new_axes(ax, height=1.2 + 0.17 * len(rows) * len(named))
-    bar_height = _BAR_GROUP_HEIGHT / len(named)
+    ax = ax or _new_axes(1.2 + 0.17 * len(rows) * len(named))
+    height = _BAR_GROUP_HEIGHT / len(named)
     for i, (name, parts) in enumerate(named.items()):
         errors = [parts._resolved.get(row, 0.0) for row in rows]
-        positions = np.arange(len(rows)) + bar_height * (i + 0.5) - _BAR_GROUP_HEIGHT / 2
-        hatch = "//" * i  # denser for each further budget, to tell them apart in grey
-        axes.barh(
-            positions, errors, bar_height, label=name, color=colour(i), hatch=hatch, edgecolor="white", linewidth=0
+        positions = np.arange(len(rows)) + height * (i + 0.5) - _BAR_GROUP_HEIGHT / 2
+        # The hatching is denser for each further budget, to tell them apart in grey.
+        bars = ax.barh(
+            positions, errors, height, label=name, color=colour(i), hatch="//" * i, edgecolor="white", linewidth=0
         )
-        axes.plot(errors, positions, visible=False, gid=name)  # for the table that `publish` writes
-        for error, position in zip(errors, positions, strict=True):
-            text = f"{error:.1e}".replace("-", "−") if error else "0"
-            axes.annotate(text, (error, position), xytext=(3, 0), textcoords="offset points", va="center", fontsize=8)
-    axes.set_yticks(range(len(rows)), rows, parse_math=False)
-    axes.set(xlabel="error $1 - F$ from each cause", ylim=(len(rows) - 0.5, -0.5))
-    axes.margins(x=0.15)
-    axes.ticklabel_format(axis="x", scilimits=(-3, 3))  # long decimals would run into each other
+        ax.plot(errors, positions, visible=False, gid=name)  # for the table that `publish` writes
+        ax.bar_label(bars, fmt=lambda error: f"{error:.1e}".replace("-", "−") if error else "0", padding=3, fontsize=8)
+    ax.set_yticks(range(len(rows)), rows, parse_math=False)
+    ax.set(xlabel="error $1 - F$ from each cause", ylim=(len(rows) - 0.5, -0.5), xmargin=0.15)
+    ax.ticklabel_format(axis="x", scilimits=(-3, 3))  # long decimals would run into each other
     if len(named) > 1:
-        for text in axes.legend(axes.containers[-len(named) :], named, loc="upper right").get_texts():
-            text.set_parse_math(False)
-    return axes
+        plt.setp(ax.legend(ax.containers[-len(named) :], named, loc="upper right").texts, parse_math=False)
+    return ax
