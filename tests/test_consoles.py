@@ -135,9 +135,9 @@ def test_hidden_delays_that_do_not_fit_are_named_and_a_file_name_stays_text(tmp_
 
 
 def test_a_shape_that_overflows_an_inova_warns(tmp_path):
-    ramp = dfs.Sequence([dfs.Pulse(70_000 * 2e-7, 100, 0, 50)])
+    comb = dfs.Sequence([dfs.Pulse(2e-7, 100), dfs.Delay(2e-7)]) * 35_000
     with pytest.warns(UserWarning, match="70,000 rows, but an Inova has 65,520 words"):
-        dfs.write_shape(ramp, tmp_path / "long.RF", "varian", points=70_000, system=dfs.SpinSystem([0]))
+        dfs.write_shape(comb, tmp_path / "long.RF", "varian")
 
 
 def test_the_loss_says_that_it_leaves_out_the_resolution(tmp_path):

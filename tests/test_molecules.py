@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -23,11 +26,32 @@ def load(tmp_path, text, suffix=".csv", encoding="utf-8", **options):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize(("text", "suffix"), [(CSV, ".csv"), (TOML, ".toml"), (TOML, ".txt")])
 def test_encodings(tmp_path, text, suffix, encoding, newline):
     system = load(tmp_path, ("# mesuré à 25 °C\n" + text.replace("-7", "–7")).replace("\n", newline), suffix, encoding)
     assert system == WANTED and system.labels == ("C1", "C2", "C3")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize(("text", "suffix"), [(CSV, ".csv"), (TOML, ".toml")])
+def test_utf_16_without_its_mark_must_be_named(tmp_path, text, suffix, encoding):
+    with pytest.raises(ValueError, match="UTF-16 without a byte order mark"):
+        load(tmp_path, "# mesuré à 25 °C\r\n" + text.replace("-7", "–7"), suffix, encoding)
+    assert dfs.load_molecule(tmp_path / f"my molecule{suffix}", encoding=encoding) == WANTED
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("named", [None, "utf-8-sig"])
+@pytest.mark.parametrize("labels", [("Cα", "Cβ"), ("¹³C₁", "¹³C₂"), ("$^{13}$C$_1$", "$^{13}$C$_2$"), ("碳一", "碳二")])
+def test_utf_8_that_is_unlike_prose_is_not_taken_for_another_encoding(tmp_path, labels, named):
+    (tmp_path / "m.csv").write_text(",{0},{1}\n{0},−54\n{1},54,−54\n".format(*labels), "utf-8")
+    assert dfs.load_molecule(tmp_path / "m.csv", encoding=named).labels == labels
+
+
+def test_a_shipped_molecule_loads_without_the_slow_imports():
+    program = "import sys, dfs_control; dfs_control.load_molecule('alanine'); print(*sys.modules)"
+    assert not {"pydantic", "jinja2"} & set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
 
 
 @pytest.mark.parametrize(

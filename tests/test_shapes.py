@@ -164,7 +164,9 @@ def test_what_cannot_be_played_is_refused(tmp_path):
         dfs.write_shape(dfs.carr_purcell(1, 1e-3), tmp_path / "shape")
     with pytest.raises(ValueError, match="export the pulses singly"):
         dfs.write_shape(
-            dfs.Sequence([dfs.Pulse(1e-6, 5e5), dfs.Delay(np.pi)]), tmp_path / "shape", system=dfs.SpinSystem([2e4])
+            dfs.Sequence([dfs.Pulse(1e-8, 5e6), dfs.Delay(np.pi * 1e-6)]),
+            tmp_path / "shape",
+            system=dfs.SpinSystem([1e7]),
         )
     with pytest.raises(ValueError, match="loses .* of fidelity.*force=True"):
         dfs.write_shape(SMP_GATE, tmp_path / "shape", points=20)

@@ -1,17 +1,17 @@
 """Reading and writing molecules in TOML. docs/formats.md describes the format."""
 
-from __future__ import annotations
-
-import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from operator import mul
 from typing import Any
 
+import tomli_w
+
 from dfs_control.files.label_nuclei import infer_nuclei, require_clear_labels
-from dfs_control.files.text import place
-from dfs_control.files.toml_text import read_document, tidy_table
+from dfs_control.files.text import place, tidy, without_repeats
+from dfs_control.files.toml_text import Table, read_document, tidy_table
 from dfs_control.model import checks as check
 from dfs_control.nmr.nuclei import frequency_ratio, nucleus_named, nucleus_of_label, require_one_field, without_markup
 from dfs_control.nmr.spins import SpinSystem
@@ -34,242 +34,182 @@ _PROTON_MHZ_PER_TESLA = 42.577
 _STRONGEST_TESLA = 31.0  # that of 1.3 GHz for protons
 _NEAR_A_MAGNET = 3e-3  # relative; the protons of a "500" are at 499.6 or 500.13 MHz, but the ¹³C of an "800" at 201.2
 _ALIKE = "alike"  # the value of `nuclei` that makes all spins one unnamed nucleus, whatever their labels
+_HOW_TO_NAME = 'name them under [nuclei], or write nuclei = "alike"'
+
+Labels = dict[str, str]  # each spin's label, by its form in lower case
 
 
-def _shifts(document: dict[str, Any]) -> dict[str, float]:
+def _shifts(document: Table) -> dict[str, float]:
     """Return the shift of each label, in the file's unit: Hz or ppm."""
-    given = [key for key in ("shifts_hz", "shifts_ppm") if key in document]
-    if len(given) != 1 or not document[given[0]]:
+    name = "shifts_ppm" if "shifts_ppm" in document else "shifts_hz"
+    if not document.get(name) or document.keys() >= {"shifts_hz", "shifts_ppm"}:
         raise ValueError("there must be one table of shifts, [shifts_hz] or [shifts_ppm], with a line for each spin")
-    name = given[0]
-    if name == "shifts_ppm" and "spectrometer_mhz" not in document:
-        raise ValueError("[shifts_ppm] needs spectrometer_mhz above it: the Larmor frequency of these nuclei")
-    shifts = {}
-    for label, value in tidy_table(name, document[name]).items():
-        if label.casefold() in _VERSION_1_KEYS:
-            raise ValueError(f"[{name}] {label}: this key belongs above the first table")
-        shifts[label] = check.finite(f"[{name}] {label}", value)
-    return shifts
+    table = tidy_table(name, document[name], _VERSION_1_KEYS)
+    return {label: check.finite(f"[{name}] {label}", shift) for label, shift in table.items()}
 
 
-def _coupled_pair(key: str, labels: list[str]) -> tuple[int, int]:
-    """Return the two spins that a key such as C1-C2 names, lower first. Labels may hold hyphens too."""
-    folded = [label.casefold() for label in labels]
-    splits = [(key[:i].strip(), key[i + 1 :].strip()) for i, character in enumerate(key) if character == "-"]
-    readings = [split for split in splits if all(side.casefold() in folded for side in split)]
+def _labelled(name: str, labels: Labels) -> str:
+    """Return the label that a name in a key stands for, in any letter case."""
+    if name.casefold() not in labels:
+        raise ValueError(f"unknown label {name!r}; the labels are {', '.join(labels.values())}")
+    return labels[name.casefold()]
+
+
+def _pair(key: str, labels: Labels) -> tuple[str, ...]:
+    """Return the two labels in a key such as C1-C2, sorted. Labels may hold hyphens too."""
+    splits = [(key[: hyphen.start()], key[hyphen.end() :]) for hyphen in re.finditer(" ?- ?", key)]
+    if not splits:
+        raise ValueError("a coupling is two labels joined by a hyphen")
+    readings = [split for split in splits if all(name.casefold() in labels for name in split)]
     if len(readings) > 1:
         raise ValueError("this can be read as more than one pair; use labels without hyphens")
-    if not readings:
-        if splits:
-            unknown = next(side for side in splits[0] if side.casefold() not in folded)
-            cause = f"unknown label {unknown!r}"
-        else:
-            cause = "a coupling is two labels joined by a hyphen"
-        raise ValueError(f"{cause}; the labels are {', '.join(labels)}")
-    first, second = sorted(folded.index(side.casefold()) for side in readings[0])
-    if first == second:
-        raise ValueError("a spin cannot couple to itself")
-    return first, second
+    return tuple(sorted(_labelled(name, labels) for name in (readings or splits)[0]))
 
 
-def _per_pair(document: dict[str, Any], name: str, labels: list[str]) -> dict[tuple[int, int], float]:
+def _per_pair(document: Table, name: str, labels: Labels, checked: Callable) -> dict[tuple, float]:
     """Return the table of couplings, or that of singlet lifetimes."""
-    values: dict[tuple[int, int], float] = {}
-    for key, given in tidy_table(name, document.get(name, {})).items():
+    values: dict[tuple, float] = {}
+    for key, given in tidy_table(name, document.get(name, {}), _KEYS).items():
         with place(f"[{name}] {key}"):
-            if key.casefold() in _KEYS:
-                raise ValueError("this key belongs above the first table")
-            pair = _coupled_pair(key, labels)
-            is_coupling = name == "couplings_hz"
-            value = check.finite("the coupling", given) if is_coupling else check.lifetime("the lifetime", given)
-            earlier = values.setdefault(pair, value)
-            if earlier != value:
-                raise ValueError(f"{value:g} disagrees with the {earlier:g} given earlier for these spins")
+            earlier = values.setdefault(_pair(key, labels), checked("the value", given))
+            if earlier != given:
+                raise ValueError(f"{given:g} disagrees with the {earlier:g} given earlier for these spins")
     return values
 
 
-def _per_spin(document: dict[str, Any], name: str, labels: list[str], default: Any) -> list[Any] | None:
-    """Return a value for each spin from a list, one value for all, or a table by label. None if the key is absent."""
-    if name not in document:
-        return None
-    entry = document[name]
-    if isinstance(entry, list):
-        if len(entry) != len(labels):
-            raise ValueError(f"{name} has {len(entry)} entries, but there are {len(labels)} spins")
-        return entry
-    if not isinstance(entry, dict):
-        return [entry] * len(labels)
-    given = {label.casefold(): value for label, value in tidy_table(name, entry).items()}
-    with place(f"[{name}]"):
-        check.known_keys(given, map(str.casefold, labels), "label")
-    return [given.get(label.casefold(), default) for label in labels]
+def _per_spin(document: Table, name: str, labels: Labels) -> Any:
+    """Return a list, from a list or from one value for all spins, or else a table by label. None if there is none."""
+    entry = document.get(name)
+    if isinstance(entry, dict):
+        with place(f"[{name}]"):
+            return without_repeats((_labelled(tidy(key), labels), entry[key]) for key in entry)
+    return entry if isinstance(entry, list | None) else [entry] * len(labels)
 
 
-def _per_nucleus(document: dict[str, Any], name: str, system: SpinSystem) -> dict[str | None, float]:
-    """Return the numbers in a table by nucleus. A single number belongs to the driven nucleus."""
+def _per_nucleus(document: Table, name: str, system: SpinSystem, checked: Callable, *others: str) -> dict[Any, float]:
+    """Return the numbers in a table by nucleus, of the system or among `others`. One number is for the driven one."""
     entry = document.get(name, {})
     if not isinstance(entry, dict):
-        return {system.driven: check.finite(name, entry)}
-    table: dict[str | None, float] = {}
-    for key, value in entry.items():
-        nucleus = nucleus_named(f"each key of [{name}]", key)
-        if nucleus in table:
-            raise ValueError(f"[{name}] {key}: {nucleus} is repeated")
-        table[nucleus] = check.finite(f"[{name}] {key}", value)
-    names_the_field = name == "spectrometer_mhz" and system.nuclei  # as a magnet is known by its protons' frequency
-    check.known_keys(
-        map(str, table), dict.fromkeys([*(system.nuclei or ()), *["1H"] * bool(names_the_field)]), "nucleus"
-    )
+        return {system.driven: checked(name, entry)}
+    table = {}
+    with place(f"[{name}]"):
+        for key, value in entry.items():
+            nucleus = nucleus_named("each key", key)
+            if nucleus in table:
+                raise ValueError(f"{nucleus} is repeated")
+            table[nucleus] = checked(key, value)
+        check.known_keys(table, dict.fromkeys(system.nuclei + others) if system.nuclei else (), "nucleus")
     return table
 
 
-def _nuclei(document: dict[str, Any], labels: list[str]) -> tuple[list[Any] | None, list[str]]:
+def _nuclei(named: Any, labels: list[str], version: int | None) -> tuple[list | None, list[str]]:
     """Return the nuclei that the file names, or else those that its labels imply, and remarks.
 
     A file of version 1 has one nucleus, whatever its labels. A file that states its version may have been saved by
     a release that took any label, so there a label such as 2H or CH3 gets a remark and is not refused.
     """
-    if document.get("nuclei") == _ALIKE:
-        return None, []
-    named = _per_spin(document, "nuclei", labels, default=None)
-    if named:
-        return [nucleus or nucleus_of_label(label) for nucleus, label in zip(named, labels, strict=True)], []
-    how_to_name = f'name them under [nuclei], or write nuclei = "{_ALIKE}"'
-    if "format_version" not in document:
-        require_clear_labels(labels, how_to_name)
-    nuclei, remarks = infer_nuclei(labels, how_to_name)
-    are_several = len(set(nuclei or ())) > 1
-    if are_several and document.get("format_version") == 1:
-        return None, ["its labels suggest several nuclei, but format_version 1 has one; write 2 to tell them apart"]
-    if are_several and "format_version" in document and list(map(without_markup, labels)) != labels:
-        # A release that did not read typeset labels may have saved these spins as alike.
-        return nuclei, remarks or [f"its typeset labels are read as several nuclei; if that is wrong, {how_to_name}"]
+    if isinstance(named, dict):
+        return [named.get(label) or nucleus_of_label(label) for label in labels], []
+    if named is not None:
+        return None if named == [_ALIKE] * len(labels) else named, []
+    if not version:
+        require_clear_labels(labels, _HOW_TO_NAME)
+    nuclei, remarks = infer_nuclei(labels, _HOW_TO_NAME)
+    if version and len(set(nuclei or ())) > 1:
+        if version == 1:
+            return None, ["its labels suggest several nuclei, but format_version 1 has one; write 2 to tell them apart"]
+        if not remarks and list(map(without_markup, labels)) != labels:
+            # A release that did not read typeset labels may have saved these spins as alike.
+            remarks = [f"its typeset labels are read as several nuclei; if that is wrong, {_HOW_TO_NAME}"]
     return nuclei, remarks
 
 
-def _nucleus_of_each_spin(system: SpinSystem) -> tuple[str | None, ...]:
-    return system.nuclei or (None,) * system.spins
-
-
-def _refuse_the_magnets_name(nucleus: str | None, mhz: float, *, is_named: bool) -> None:
+def _refuse_the_magnets_name(nucleus: str, mhz: float, is_named: bool) -> None:
     """Refuse a Larmor frequency that is, or may well be, that of the protons in place of this nucleus's own."""
     as_protons = f"if that is the frequency of protons, write spectrometer_mhz = {{1H = {mhz:g}}}"
-    tesla = mhz / abs(frequency_ratio(nucleus or "1H", "1H")) / _PROTON_MHZ_PER_TESLA
+    tesla = mhz / abs(frequency_ratio(nucleus, "1H")) / _PROTON_MHZ_PER_TESLA
     if tesla > _STRONGEST_TESLA:
-        raise ValueError(
-            f"{nucleus or 'a spin'} at {mhz:g} MHz needs {tesla:.0f} T, more than any spectrometer has; {as_protons}"
-        )
+        raise ValueError(f"{nucleus} at {mhz:g} MHz needs {tesla:.0f} T, more than any spectrometer has; {as_protons}")
     names_a_magnet = mhz > 190 and abs(math.remainder(mhz, 50)) < _NEAR_A_MAGNET * mhz  # 200, 250, 300 and so on
-    if names_a_magnet and not is_named and nucleus not in (None, "1H"):
+    if names_a_magnet and not is_named and nucleus != "1H":
         raise ValueError(
             f"spectrometer_mhz = {mhz:g} may be the frequency of {nucleus}, or name the magnet; {as_protons}, and "
             f"otherwise {{{nucleus} = {mhz:g}}}"
         )
 
 
-def _with_shifts_in_hz(document: dict[str, Any], system: SpinSystem) -> tuple[SpinSystem, list[str]]:
-    """Convert the shifts if the file has them in ppm, with a remark on each Larmor frequency that was inferred."""
-    given_mhz = _per_nucleus(document, "spectrometer_mhz", system)
-    larmor_mhz = {nucleus: check.positive("spectrometer_mhz", mhz) for nucleus, mhz in given_mhz.items()}
-    if "shifts_ppm" not in document:
-        return system, []
-    if not larmor_mhz:
-        raise ValueError("[spectrometer_mhz] is empty")
-    if len(larmor_mhz) > 1:
+def _larmor_mhz(given_mhz: dict[Any, float], nuclei: Iterable, is_named: bool) -> tuple[dict[Any, float], list[str]]:
+    """Return the Larmor frequency of each of these nuclei, and a remark on each that was not given."""
+    if not given_mhz:
+        raise ValueError("[shifts_ppm] needs spectrometer_mhz above it: the Larmor frequency of these nuclei")
+    if len(given_mhz) > 1:
         with place("spectrometer_mhz"):
-            require_one_field({str(nucleus): mhz for nucleus, mhz in larmor_mhz.items()})
-
-    nuclei = _nucleus_of_each_spin(system)
-    known, known_mhz = next(iter(larmor_mhz.items()))
-    remarks = []
-    _refuse_the_magnets_name(known, known_mhz, is_named=isinstance(document["spectrometer_mhz"], dict))
-    for other in sorted({nucleus for nucleus in nuclei if nucleus and nucleus not in larmor_mhz}):
-        larmor_mhz[other] = known_mhz * abs(frequency_ratio(other, str(known)))
-        remarks.append(f"{known_mhz:g} MHz is taken for {known}, which puts {other} at {larmor_mhz[other]:.6g} MHz")
-    shifts_hz = tuple(larmor_mhz[nucleus] * ppm for nucleus, ppm in zip(nuclei, system.shifts_hz, strict=True))
-    return replace(system, shifts_hz=shifts_hz), remarks
-
-
-def _relative_to_carriers(document: dict[str, Any], system: SpinSystem) -> SpinSystem:
-    """Measure each shift from the carrier of its nucleus. A carrier that the file does not give is centred."""
-    carriers_hz = _per_nucleus(document, "carrier_hz", system)
-    shifts_hz = list(system.centred().shifts_hz)
-    for spin, nucleus in enumerate(_nucleus_of_each_spin(system)):
-        if nucleus in carriers_hz:
-            shifts_hz[spin] = system.shifts_hz[spin] - carriers_hz[nucleus]
-    return replace(system, shifts_hz=tuple(shifts_hz))
+            require_one_field(given_mhz)
+    known, mhz = next(iter(given_mhz.items()))
+    _refuse_the_magnets_name(known or "1H", mhz, is_named)
+    inferred = {other: mhz * abs(frequency_ratio(other, known)) for other in sorted(nuclei - given_mhz.keys())}
+    remarks = [
+        f"{mhz:g} MHz is taken for {known}, which puts {other} at {inferred[other]:.6g} MHz" for other in inferred
+    ]
+    return given_mhz | inferred, remarks
 
 
 def parse_toml(text: str, default_name: str) -> tuple[SpinSystem, list[str]]:
     """Return the molecule, and a remark on each thing that was inferred."""
-    document = read_document(text, _KEYS, VERSION)
+    document = read_document(text, VERSION)
+    check.known_keys(document, _KEYS)
     shifts = _shifts(document)
-    labels = list(shifts)
-    couplings_hz = _per_pair(document, "couplings_hz", labels)
-    nuclei, remarks_on_nuclei = _nuclei(document, labels)
-    coupling = check.instance("coupling", document.get("coupling", "isotropic"), str)
+    labels = {label.casefold(): label for label in shifts}
+    nuclei, remarks = _nuclei(_per_spin(document, "nuclei", labels), list(shifts), document.get("format_version"))
     system = SpinSystem(
         shifts.values(),  # still in the file's unit
-        couplings_hz,
-        coupling.strip().casefold(),
-        labels=labels,
+        _per_pair(document, "couplings_hz", labels, check.finite),
+        str(document.get("coupling", "isotropic")).strip().casefold(),
+        labels=list(shifts),
         name=document.get("name", default_name),
         source=document.get("source", ""),
-        t1=_per_spin(document, "t1", labels, default=math.inf),
-        t2=_per_spin(document, "t2", labels, default=math.inf),
+        t1=_per_spin(document, "t1", labels),
+        t2=_per_spin(document, "t2", labels),
         nuclei=nuclei,
         driven=document.get("driven"),
         decoupled=document.get("decoupled", ()),
-        singlet_times=_per_pair(document, "singlet_times", labels),
+        singlet_times=_per_pair(document, "singlet_times", labels, check.lifetime),
     )
-    system, remarks_on_field = _with_shifts_in_hz(document, system)
-    return _relative_to_carriers(document, system), remarks_on_nuclei + remarks_on_field
+    nucleus_of_spin: Any = system.nuclei or [None] * system.spins
+    given_mhz = _per_nucleus(document, "spectrometer_mhz", system, check.positive, "1H")  # Protons name a magnet.
+    if "shifts_ppm" in document:
+        larmor_mhz, inferred = _larmor_mhz(
+            given_mhz, nucleus_of_spin, isinstance(document.get("spectrometer_mhz"), dict)
+        )
+        remarks += inferred
+        system = replace(system, shifts_hz=tuple(map(mul, system.shifts_hz, map(larmor_mhz.get, nucleus_of_spin))))
 
-
-def _quoted(text: str) -> str:
-    """Return a TOML string, with quotes, backslashes and control characters escaped."""
-    escaped = re.sub(r'["\\\x00-\x1f\x7f]', lambda match: f"\\u{ord(match[0]):04x}", text)
-    return f'"{escaped}"'
-
-
-def _key(text: str) -> str:
-    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else _quoted(text)
-
-
-def _nuclei_lines(system: SpinSystem) -> list[str]:
-    """Return the lines about the nuclei. There are none for one nucleus that the labels imply without a remark."""
-    nuclei_line = f"nuclei = {json.dumps(system.nuclei or _ALIKE)}"
-    if system.gamma_ratios:  # There are several nuclei.
-        return [nuclei_line, f"driven = {json.dumps(system.driven)}", f"decoupled = {json.dumps(system.decoupled)}"]
-    inferred, remarks = infer_nuclei(list(system.labels), how_to_name="")
-    actual = list(system.nuclei) if system.nuclei else None
-    if inferred == actual and not remarks:
-        return []
-    return [nuclei_line]
-
-
-def _carrier_line(system: SpinSystem) -> str:
-    """Put every carrier at zero, so that the shifts are not centred when they are read back."""
-    if not system.gamma_ratios:
-        return "carrier_hz = 0.0"
-    carriers = ", ".join(f"{nucleus} = 0.0" for nucleus in dict.fromkeys(system.nuclei or ()))
-    return "carrier_hz = {" + carriers + "}"
+    # Each shift is measured from the carrier of its nucleus. A carrier that the file does not give is centred.
+    carriers_hz = _per_nucleus(document, "carrier_hz", system, check.finite)
+    shifts_hz = tuple(
+        hz - carriers_hz[nucleus] if nucleus in carriers_hz else centred_hz
+        for nucleus, hz, centred_hz in zip(nucleus_of_spin, system.shifts_hz, system.centred().shifts_hz, strict=True)
+    )
+    return replace(system, shifts_hz=shifts_hz), remarks
 
 
 def format_toml(system: SpinSystem) -> str:
     """Return the text of a molecule's file, in the oldest version of the format that can hold it."""
-
-    def by_pair(table: Mapping[tuple[int, int], float]) -> dict[str, float]:
-        return {f"{system.labels[a]}-{system.labels[b]}": value for (a, b), value in table.items()}
-
-    nuclei_lines = _nuclei_lines(system)
-    version = 2 if system.relaxes or nuclei_lines else 1
-    lines = [f"format_version = {3 if system.singlet_times else version}"]
-    lines += [f"{name} = {_quoted(getattr(system, name))}" for name in ("name", "source", "coupling")]
-    lines += [*nuclei_lines, _carrier_line(system)]
-    for name in ("shifts_hz", "couplings_hz", "t1", "t2", "singlet_times"):
-        values = getattr(system, name)
-        if values or name == "couplings_hz":
-            entries = by_pair(values) if isinstance(values, Mapping) else dict(zip(system.labels, values, strict=True))
-            lines += ["", f"[{name}]", *(f"{_key(key)} = {value!r}" for key, value in entries.items())]
-    return "\n".join(lines) + "\n"
+    labels = list(system.labels)
+    # Every carrier is at zero, so that the shifts are not centred when they are read back.
+    document: Table = {"name": system.name, "source": system.source, "coupling": system.coupling, "carrier_hz": 0.0}
+    nuclei: Any = system.nuclei and list(system.nuclei)
+    if system.gamma_ratios:  # There are several nuclei.
+        document.update(
+            nuclei=nuclei, driven=system.driven, decoupled=system.decoupled, carrier_hz=dict.fromkeys(nuclei, 0.0)
+        )
+    elif infer_nuclei(labels, _HOW_TO_NAME) != (nuclei, []):
+        document["nuclei"] = nuclei or _ALIKE
+    for name in ("shifts_hz", "t1", "t2"):
+        if values := getattr(system, name):
+            document[name] = dict(zip(labels, values, strict=True))
+    for name in ("couplings_hz", "singlet_times"):
+        if values := getattr(system, name):
+            document[name] = {f"{labels[a]}-{labels[b]}": values[a, b] for a, b in values}
+    version = 3 if system.singlet_times else 2 if system.relaxes or "nuclei" in document else 1
+    return tomli_w.dumps({"format_version": version} | document)

@@ -1,143 +1,129 @@
 """Sequences and designs as versioned JSON. docs/formats.md describes the format."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
-from dataclasses import MISSING, asdict, fields
+from dataclasses import asdict, fields
+from functools import cache, partial
 from itertools import groupby
-from typing import Any, cast
+from typing import Any
+
+from pydantic import NonNegativeFloat, create_model
 
 from dfs_control.design.report import Design, Report
-from dfs_control.files.text import PathLike, check_version, place, read_text, write_atomically
+from dfs_control.files.schema import Schema
+from dfs_control.files.text import PathLike, check_version, place, read_text, without_repeats, write_atomically
 from dfs_control.model import checks as check
 from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary, as_sequence
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 
 FORMAT = "dfs-control sequence"  # the value of "format", which marks a file as ours
 VERSION = 3  # the newest of the format; a file has the oldest version that can hold its steps
-_STEPS_OF_VERSION_1 = ("delay", "rotation", "pulse")
 MAX_MEGABYTES = 1024  # room for the longest sequence, of 10 million steps
 
 _WHAT_WE_READ = "we read a sequence from our own JSON, and read_shape reads Bruker and Varian shapes"
 _STEP_CLASSES = {cls.kind: cls for cls in (Delay, Rotation, ZRotation, Gradient, Pulse, Drive)}  # by an entry's "type"
 _MIN_SHAPE_STEPS = 4  # a shorter run of pulses is written one pulse at a time
 
-
-def _shape_step(step: Step) -> float | None:
-    """Return the duration of a step that can be part of a "shape" entry, which is a pulse without an offset."""
-    if isinstance(step, Pulse) and not step.offset_hz:
-        return step.duration
-    return None
+Entry = dict[str, Any]  # a JSON object
 
 
-def _entry(step: Step) -> dict[str, Any]:
-    if isinstance(step, Unitary):
-        return {"type": step.kind, "real": step.matrix.real.tolist(), "imag": step.matrix.imag.tolist()}
-    if isinstance(step, Drive):
-        return {"type": step.kind, "duration": step.duration, "amplitudes_hz": dict(step.amplitudes_hz)}
-    if step == Gradient(strength=None):  # as in version 2, whose gradients were all spoilers
-        return {"type": step.kind}
-    return {"type": step.kind, **vars(step)}
+class _File(Schema):
+    format: str
+    format_version: int
+    report: dict | None = None
+    steps: list[dict]
 
 
-def _oldest_version(step: Step) -> int:
-    if isinstance(step, Gradient) and step.strength is not None:
-        return 3
-    has_labels = isinstance(step, Rotation) and any(isinstance(spin, str) for spin in step.spins or ())
-    return 2 if has_labels or step.kind not in _STEPS_OF_VERSION_1 else 1
+class _Shape(Schema):
+    """A run of pulses of one duration, without offset."""
+
+    step: NonNegativeFloat
+    amplitude_hz: list[float]
+    phase: list[float]
 
 
-def _entries(sequence: Sequence) -> Iterator[dict[str, Any]]:
-    """Yield one entry for each step, but a single "shape" entry for a run of pulses of equal duration."""
-    for duration, group in groupby(sequence.steps, _shape_step):
-        run = list(group)
-        if duration is not None and len(run) >= _MIN_SHAPE_STEPS:
-            pulses = cast(list[Pulse], run)
-            yield {
-                "type": "shape",
-                "step": duration,
-                "amplitude_hz": [pulse.amplitude_hz for pulse in pulses],
-                "phase": [pulse.phase for pulse in pulses],
-            }
-        else:
-            yield from map(_entry, run)
+class _Unitary(Schema):
+    real: list[list[float]]
+    imag: list[list[float]]
 
 
-def _build_dataclass(cls: Any, values: Any) -> Any:
-    """Call a dataclass with the values of a JSON object, naming any key that is unknown or missing."""
-    check.instance("the entry", values, dict)
-    check.known_keys(values, (field.name for field in fields(cls)))
-    for field in fields(cls):
-        if field.default is MISSING and field.name not in values:
-            raise ValueError(f"{field.name!r} is missing")
-    return cls(**values)
+@cache
+def _schema_of(cls: type) -> Any:
+    """Any other entry has the fields of its dataclass, which checks their values itself."""
+    keys: Entry = {field.name: (Any, field) for field in fields(cls)}
+    return create_model(cls.__name__, __base__=Schema, **keys)
 
 
-def _unitary(values: dict[str, Any]) -> Unitary:
-    check.known_keys(values, ("real", "imag"))
-    parts = []
-    for name in ("real", "imag"):
-        rows = check.listed(name, values.get(name), "a list of rows")
-        parts.append(check.square(name, [check.finite_tuple(f"{name}[{i}]", row) for i, row in enumerate(rows)]))
-    real, imag = parts
-    if real.shape != imag.shape:
-        raise ValueError(f"real has shape {real.shape}, but imag has shape {imag.shape}")
-    return Unitary(real + 1j * imag)
+def _build(cls: type, entry: Entry) -> Any:
+    return cls(**vars(_schema_of(cls).read(entry)))
 
 
-def _steps_of_entry(entry: Any) -> list[Step]:
-    values = dict(check.instance("the entry", entry, dict))
-    kind = check.one_of("type", values.pop("type", None), [*_STEP_CLASSES, "unitary", "shape"])
+def _steps_of(entry: Entry) -> list[Step]:
+    kind = check.one_of("type", entry.pop("type", None), [*_STEP_CLASSES, "unitary", "shape"])
+    if kind == "shape":
+        step, amplitudes_hz, phases = vars(_Shape.read(entry)).values()
+        if len(amplitudes_hz) != len(phases):
+            raise ValueError(f"there are {len(amplitudes_hz)} amplitudes but {len(phases)} phases")
+        return list(map(partial(Pulse, step), amplitudes_hz, phases))
     if kind == "unitary":
-        return [_unitary(values)]
+        real, imag = (check.square(name, rows) for name, rows in _Unitary.read(entry))
+        if real.shape != imag.shape:
+            raise ValueError(f"real has shape {real.shape}, but imag has shape {imag.shape}")
+        return [Unitary(real + 1j * imag)]
     if kind == "gradient":
-        values.setdefault("strength", None)
-    if kind != "shape":
-        return [_build_dataclass(_STEP_CLASSES[kind], values)]
-    check.known_keys(values, ("step", "amplitude_hz", "phase"))
-    duration = check.non_negative("step", values.get("step"))
-    amplitudes = check.finite_tuple("amplitude_hz", values.get("amplitude_hz"))
-    phases = check.finite_tuple("phase", values.get("phase"))
-    if len(amplitudes) != len(phases):
-        raise ValueError(f"there are {len(amplitudes)} amplitudes but {len(phases)} phases")
-    return [Pulse(duration, amplitude, phase) for amplitude, phase in zip(amplitudes, phases, strict=True)]
+        entry.setdefault("strength", None)
+    return [_build(_STEP_CLASSES[kind], entry)]
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Make a dict of a JSON object, refusing a repeated key where json would silently keep the last."""
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise ValueError(f"the key {key!r} is repeated")
-        table[key] = value
-    return table
-
-
-def _read_json(path: PathLike) -> Any:
-    text, _ = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ)
+def _read(path: PathLike) -> tuple[Sequence, Entry | None]:
+    """Return the sequence in a file, and the entry of its report if it has one."""
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        document = json.loads(read_text(path, MAX_MEGABYTES, _WHAT_WE_READ), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise ValueError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}; {_WHAT_WE_READ}"
         ) from None
     except RecursionError:
         raise ValueError("the JSON is nested too deeply") from None
-
-
-def _read(path: PathLike) -> tuple[Sequence, Any]:
-    """Return the sequence in a file, and its report as unchecked JSON, or None if it has none."""
-    document = _read_json(path)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'this is not a sequence file: it lacks "format": "{FORMAT}"; {_WHAT_WE_READ}')
     check_version(document.get("format_version"), VERSION)
-    check.known_keys(document, ("format", "format_version", "report", "steps"))
+    file = _File.read(document)
     steps = []
-    for i, entry in enumerate(check.instance("steps", document.get("steps"), list)):
+    for i, entry in enumerate(file.steps):
         with place(f"steps[{i}]"):
-            steps += _steps_of_entry(entry)
-    return Sequence(steps), document.get("report")
+            steps += _steps_of(entry)
+    return Sequence(steps), file.report
+
+
+def _values(step: Step) -> Entry:
+    if isinstance(step, Unitary):
+        return {"real": step.matrix.real.tolist(), "imag": step.matrix.imag.tolist()}
+    return {} if step == Gradient(strength=None) else vars(step)  # Version 2 had only spoilers, with no strength.
+
+
+def _entries(sequence: Any) -> Iterator[Entry]:
+    """Yield one entry for each step, but a single "shape" entry for a run of pulses of equal duration."""
+    for duration, group in groupby(
+        sequence, lambda step: step.duration if step.kind == "pulse" and not step.offset_hz else None
+    ):
+        run = list(group)
+        if duration is not None and len(run) >= _MIN_SHAPE_STEPS:
+            yield {
+                "type": "shape",
+                "step": duration,
+                "amplitude_hz": [pulse.amplitude_hz for pulse in run],
+                "phase": [pulse.phase for pulse in run],
+            }
+        else:
+            yield from ({"type": step.kind, **_values(step)} for step in run)
+
+
+def _oldest_version(entry: Entry) -> int:
+    if "strength" in entry:
+        return 3
+    has_labels = any(isinstance(spin, str) for spin in entry.get("spins") or ())
+    return 2 if has_labels or entry["type"] in ("gradient", "z rotation", "drive", "unitary") else 1
 
 
 def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
@@ -159,16 +145,13 @@ def save_sequence(sequence: Sequence | Design, path: PathLike) -> None:
     ...     load_sequence(f"{folder}/sequence.json") == sequence
     True
     """
-    header: dict[str, Any] = {"format": FORMAT, "format_version": 1}
+    entries = list(_entries(as_sequence(sequence)))
+    header = {"format": FORMAT, "format_version": max(map(_oldest_version, entries), default=1)}
     if isinstance(sequence, Design):
         header["report"] = asdict(sequence.report)
-    sequence = as_sequence(sequence)
-    header["format_version"] = max((_oldest_version(step) for step, _ in sequence._counts), default=1)
     # Each key of the header and each entry gets one line, which keeps the file both short and readable.
-    header_lines = "".join(
-        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)},\n" for key, value in header.items()
-    )
-    step_lines = ",\n".join(json.dumps(entry, separators=(",", ":")) for entry in _entries(sequence))
+    header_lines = "".join(f'"{key}": {json.dumps(value, allow_nan=False)},\n' for key, value in header.items())
+    step_lines = ",\n".join(json.dumps(entry, separators=(",", ":"), default=dict) for entry in entries)
     write_atomically(path, f'{{\n{header_lines}"steps": [\n{step_lines}\n]\n}}\n')
 
 
@@ -199,8 +182,7 @@ def load_sequence(path: PathLike) -> Sequence:
     0.001
     """
     with place(path):
-        sequence, _ = _read(path)
-    return sequence
+        return _read(path)[0]
 
 
 def load_design(path: PathLike) -> Design:
@@ -235,4 +217,4 @@ def load_design(path: PathLike) -> Design:
         if report is None:
             raise ValueError("the file holds a sequence without a report; use load_sequence")
         with place("report"):
-            return Design(sequence, _build_dataclass(Report, report))
+            return Design(sequence, _build(Report, report))

@@ -1,11 +1,11 @@
-"""The molecules, spectrometers and pulses that come with the package."""
+"""The molecules, spectrometers and pulses that come with the package.
 
-from __future__ import annotations
+The reader of sequences is imported only where it is needed: it takes pydantic, which would slow loading a molecule.
+"""
 
 from pathlib import Path
 
 from dfs_control.design.report import Design
-from dfs_control.files.sequence_json import load_design, load_sequence
 from dfs_control.files.text import MissingFile, PathLike, as_path
 from dfs_control.model import checks as check
 from dfs_control.model.sequences import Sequence
@@ -61,10 +61,14 @@ def shipped_sequence(name: str) -> Sequence:
     >>> shipped_sequence("crotonic-acid/cz").peak_hz <= 20e3
     True
     """
-    name = check.one_of("name", name, pulse_names())
+    from dfs_control.files.sequence_json import load_sequence
+
+    check.one_of("name", name, pulse_names())
     return load_sequence(PULSES / f"{name}.json")
 
 
 def scanned_designs() -> list[Design]:
     """Return the reference lab's x90-1, as designed for other durations and energy limits."""
+    from dfs_control.files.sequence_json import load_design
+
     return [load_design(path) for path in sorted((PULSES / SCAN).glob("*.json"))]

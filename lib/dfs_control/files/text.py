@@ -1,47 +1,40 @@
 """The one place where files are decoded, and the one place where they are written."""
 
-from __future__ import annotations
-
-import codecs
 import hashlib
+import math
 import os
 import re
+import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+
+from charset_normalizer import from_bytes
 
 from dfs_control.model import checks as check
 
 PathLike = str | os.PathLike[str]
 
-# Word processors and web pages leave these characters in pasted text.
-DASHES = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
-SPACES = "\u00a0\u2007\u2009\u202f\u3000"
-INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
-# A table for str.translate that makes the dashes and spaces plain, and drops the invisible characters.
-PLAIN = str.maketrans(DASHES + SPACES, "-" * len(DASHES) + " " * len(SPACES), INVISIBLE)
+# A table for str.translate, which mends what word processors and web pages leave in pasted text: it makes their dashes
+# and spaces plain, and drops their invisible characters.
+PLAIN = str.maketrans(
+    "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d\u00a0\u2007\u2009\u202f\u3000",
+    "--------     ",
+    "\u200b\u200e\u200f\u2060\ufeff",
+)
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
-_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # the first bytes of a zip or .xlsx file, and of an .xls
-
-_HEAD_LENGTH = 2**16  # characters that are searched to tell which program a file is for
+# UTF-16 and UTF-32 need their byte order mark. Without one, charset-normalizer takes even some ASCII for them.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 # A match shows that a file is one that we read: a molecule in TOML, a Bruker shape or a sequence.
-_OUR_FORMATS = r'^[ \t]*(?:\[[ \t]*shifts_|##[ \t]*(?:JCAMP|XYPOINTS))|"dfs-control sequence"'
+_OUR_FORMATS = r'(?im)^[ \t]*(?:\[[ \t]*shifts_|##[ \t]*(?:JCAMP|XYPOINTS))|"dfs-control sequence"'
 # Lines that are typical of other programs' files. We recognise them so that the error can say what to do.
 _OTHER_FORMATS = {
-    "a SIMPSON file": r"^[ \t]*(?:spinsys|par)\s*\{|^[ \t]*proc\s+(?:pulseq|main)\b|\ASIMP\s*\nNP=",
-    "a Spinach script": r"^[ \t]*(?:sys\.(?:isotopes|magnet)|inter\.(?:zeeman|coupling)\.\w+)\s*[={(]",
-    "a pulse-finder file": r"^#\s*Nuclear types|^refFreq\s|^[ \t]*params\.(?:nucleifile|plength|Uwant)\b",
-    "a MATLAB script": r"^[ \t]*function\b.*\w\s*[=(]|^[ \t]*[\w.]+\s*=\s*[\[{][^\n]*[\]}];",
+    "a SIMPSON file": r"(?m)^[ \t]*(?:spinsys|par)\s*\{|^[ \t]*proc\s+(?:pulseq|main)\b|\ASIMP\s*\nNP=",
+    "a Spinach script": r"(?m)^[ \t]*(?:sys\.(?:isotopes|magnet)|inter\.(?:zeeman|coupling)\.\w+)\s*[={(]",
+    "a pulse-finder file": r"(?m)^#\s*Nuclear types|^refFreq\s|^[ \t]*params\.(?:nucleifile|plength|Uwant)\b",
+    "a MATLAB script": r"(?m)^[ \t]*function\b.*\w\s*[=(]|^[ \t]*[\w.]+\s*=\s*[\[{][^\n]*[\]}];",
 }
 
 
@@ -68,6 +61,16 @@ def tidy(text: str) -> str:
     return " ".join(text.translate(PLAIN).split())
 
 
+def without_repeats(pairs: Iterable[tuple]) -> dict:
+    """Make a dict of keys and values. A repeated key is refused, where a dict would silently keep its last value."""
+    table = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} is repeated")
+        table[key] = value
+    return table
+
+
 def as_path(path: PathLike) -> Path:
     """Check that this is a file name, and expand a leading ~."""
     if not isinstance(path, str | os.PathLike):
@@ -75,82 +78,51 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
-def _read_bytes(path: PathLike, megabytes: int) -> bytes:
+def _read_bytes(path: Path, megabytes: int) -> bytes:
     limit = megabytes * 2**20
     try:
-        with as_path(path).open("rb") as file:
-            size = os.fstat(file.fileno()).st_size  # 0 for a pipe, which is read up to the limit
-            data = b"" if size > limit else file.read(limit + 1)
+        with path.open("rb") as file:  # A pipe has no size, so it is read up to the limit.
+            if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
+                raise ValueError(f"the file is larger than the limit of {megabytes} MB")
     except FileNotFoundError:
-        raise MissingFile(f"no such file in {as_path(path).resolve().parent}") from None
+        raise MissingFile(f"no such file in {path.resolve().parent}") from None
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}") from None
-    if max(size, len(data)) > limit:
-        raise ValueError(f"the file is larger than the limit of {megabytes} MB")
     return data
 
 
-def _detect_encoding(data: bytes) -> str | None:
-    """Return the Unicode encoding that a byte order mark or the zero bytes show, or None if neither does."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    if data.count(0) > len(data) // 4:  # In UTF-16, the high byte of every ASCII character is zero.
-        high_byte_is_second = data[1::2].count(0) > data[::2].count(0)
-        return "utf-16-le" if high_byte_is_second else "utf-16-be"
-    return None
-
-
-def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """Return the text, and whether its encoding had to be guessed."""
-    encoding = encoding or _detect_encoding(data)
-    try:
-        return data.decode(encoding or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"byte {error.start} is not valid {encoding}") from None
-        return data.decode("cp1252", errors="replace"), True
-
-
-def _other_format(text: str) -> str | None:
-    """Name the kind of file if it is another program's. Ours may quote such lines, so they are ruled out first."""
-    head = text[:_HEAD_LENGTH]
-    if re.search(_OUR_FORMATS, head, re.MULTILINE | re.IGNORECASE):
-        return None
-    for kind, pattern in _OTHER_FORMATS.items():
-        if re.search(pattern, head, re.MULTILINE):
-            return kind
-    return None
-
-
-def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str | None = None) -> tuple[str, bool]:
-    """Return a file's text with plain newlines, and whether its encoding had to be guessed (as Windows-1252).
+def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str | None = None) -> str:
+    """Return a file's text, with plain newlines.
 
     A file larger than `megabytes` is refused. So is one of the wrong kind, with `what_we_read` as advice.
     """
-    data = _read_bytes(path, megabytes)
-    if data.startswith(_ARCHIVE_SIGNATURES):
-        raise ValueError("this is a spreadsheet or an archive, not text; save it as CSV")
-    if data.startswith(b"MATLAB ") and b"MAT-file" in data[:30]:
-        raise ValueError(f"this is a MATLAB data file, as Spinach and pulse-finder save; {what_we_read}")
-
-    text, guessed = _decode(data, encoding)
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")  # the byte order mark; DOS's end-of-file mark and padding
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\x00" in text:
-        raise ValueError(f"this is not a text file; {what_we_read}")
+    data = _read_bytes(as_path(path), megabytes)
+    # By default, charset-normalizer picks the reading that is most like prose, which garbles a table of Cα and Cβ.
+    # With a sample of one character and no threshold, it goes by the byte order mark, and else prefers valid UTF-8.
+    encodings = [re.sub("(?i)[-_]sig$", "", encoding)] if encoding else _ENCODINGS  # It knows no "utf-8-sig".
+    decoded = from_bytes(
+        data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
+    ).best()
+    text = str(decoded).lstrip("\ufeff").rstrip("\x1a\x00")  # a byte order mark; DOS's end-of-file mark and padding
+    if decoded is None or re.search(r"\x00|\APK\x03", text):  # The second begins a zip file, such as an .xlsx.
+        raise ValueError(
+            f"this is not a text file in {encoding or 'Unicode or Windows-1252'}. If it is a spreadsheet or an "
+            "archive, save it as CSV; if it is a MATLAB data file, UTF-16 without a byte order mark, or in another "
+            f"code page, save it as text in UTF-8; {what_we_read}"
+        )
     if not text.strip():
         raise ValueError("the file is empty")
-    kind = _other_format(text)
-    if kind:
-        raise ValueError(f"this looks like {kind}; {what_we_read}")
-    return text, guessed
+    text = re.sub("\r\r\n|\r\n?", "\n", text)
+
+    head = text[:65536]
+    for kind, pattern in _OTHER_FORMATS.items():
+        if re.search(pattern, head) and not re.search(_OUR_FORMATS, head):  # Ours may quote another program.
+            raise ValueError(f"this looks like {kind}; {what_we_read}")
+    return text
 
 
-def _scratch_beside(target: Path) -> Path:
-    return target.with_name(f".{uuid.uuid4().hex}.tmp")
+def _scratch_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4()}.tmp")
 
 
 def replace_all(new_files: Mapping[Path, Path]) -> None:
@@ -159,10 +131,9 @@ def replace_all(new_files: Mapping[Path, Path]) -> None:
     Several old files first move aside, last to first. So even a process that is killed outright loses none of them, and
     leaves no old file beside a new one.
     """
-    existing = [target for target in reversed(list(new_files)) if target.is_file() and len(new_files) > 1]
-    aside = {target: _scratch_beside(new_files[target]) for target in existing}
+    aside = {old: _scratch_beside(new) for old, new in new_files.items() if old.is_file() and len(new_files) > 1}
     with ExitStack() as undo:
-        for source, target in [*aside.items(), *((new, target) for target, new in new_files.items())]:
+        for source, target in [*reversed(aside.items()), *zip(new_files.values(), new_files, strict=True)]:
             source.replace(target)
             undo.callback(target.replace, source)
         undo.pop_all()
@@ -178,17 +149,16 @@ def write_all(contents: Mapping[Any, str | bytes]) -> None:
             target = as_path(path).resolve()
             if not target.parent.is_dir():
                 raise MissingFile(f"{path}: the folder {target.parent} does not exist")
-            if target.exists() and not target.is_file():
-                raise FileError(f"{path}: this is not a regular file")
-            scratch = _scratch_beside(target)
-            scratches[target] = scratch
+            scratches[target] = scratch = _scratch_beside(target)
             cleanup.callback(scratch.unlink, missing_ok=True)
             with scratch.open("xb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                scratch.chmod(target.stat().st_mode)
+                os.fsync(file)
+            if target.is_file():
+                shutil.copymode(target, scratch)
+            elif target.exists():
+                raise FileError(f"{path}: this is not a regular file")
         replace_all(scratches)
 
 

@@ -1,275 +1,196 @@
 """The text of Bruker (JCAMP-DX) and Varian (.RF) shape files."""
 
-from __future__ import annotations
-
 import math
 import re
-from itertools import groupby
-from typing import NamedTuple
+import warnings
+from itertools import groupby, zip_longest
 
 import numpy as np
 
-from dfs_control.files.text import PLAIN, place
+from dfs_control.files.text import place
 from dfs_control.model.checks import Array
+from dfs_control.workbench.console.export import Export, render
 
 WHAT_WE_READ = "we read Bruker shapes (JCAMP-DX) and Varian .RF shapes (see docs/formats.md)"
-BRUKER_FULL_SCALE = 100  # amplitudes are percentages
-VARIAN_FULL_SCALE = 1023.0  # amplitudes have 10 bits
-VARIAN_MAX_COUNT = 255  # the most steps that one row can last
-INOVA_WORDS = 65_520  # of waveform memory, for all the shapes of an experiment; a row takes one
-
-_WARN_ABOVE = 1.01  # times full scale; a smaller excess is taken for rounding
-_REFUSE_ABOVE = 1.5  # times full scale; such a column is surely no amplitude
-_VARIAN_DEFAULT_ROW = [0, VARIAN_FULL_SCALE, 1, 1]  # phase, amplitude, count and gate, for the columns left out
-_OTHER_VARIAN_FILES = {".dec": "decoupling pattern", ".grd": "gradient pattern"}  # by their ending
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")  # stricter than float(), which takes nan and 1_0
-
 # A sense is +1 if a phase that grows with time is resonant with a positive shift, as in our Hamiltonian, and else -1.
 VENDOR_SENSE = {"bruker": -1, "varian": 1}
-_SENSE_IN_WORDS = {1: "a rising phase is resonant with higher ppm", -1: "a rising phase is resonant with lower ppm"}
+_FULL_SCALE = {"bruker": 100, "varian": 1023}  # percentages, and 10 bits
+_VARIAN_DEFAULTS = [0, 1023, 1, 1]  # phase, amplitude, count and gate, for the columns that are left out
+_MAX_COUNT = 255  # the most steps that one row of a Varian shape can last
+_INOVA_WORDS = 65_520  # of waveform memory, for all the shapes of an experiment; a row takes one
+_WARN_ABOVE = 1.01  # times full scale; a smaller excess is taken for rounding
+_REFUSE_ABOVE = 1.5  # times full scale; such a column is surely no amplitude
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")  # stricter than float(), which takes nan and 1_0
+_BRUKER_HEADER = r"(?im)^[ \t]*##[ \t]*(JCAMP[- _]?DX|XY[ _]?POINTS|NPOINTS|DATA[ _]?TYPE)[ \t]*="
+_STATED_SENSE = (
+    r"(?im)^[ \t]*#[#$ \t]*phase[ _]?sense[ \t]*[:=]\s*a\s+rising\s+phase\s+is\s+resonant\s+with\s+(higher|lower)\s+ppm"
+)
+_OUR_ORIGIN = r"(?im)^[ \t]*##[ \t]*ORIGIN[ \t]*=[ \t]*dfs-control(?![\w-])"
+_MIRRORED_WARNING = (
+    "an earlier release of dfs-control wrote this file with its phases in the wrong sense. It is read as the pulse "
+    "that was designed, but a Bruker console would play it mirrored: export it again with write_shape"
+)
+
+Row = list[float]
 
 
-class Shape(NamedTuple):
-    """What a shape file holds. Each array has shape (rows,)."""
-
-    amplitudes: Array  # as fractions of full scale
-    degrees: Array  # the phases as they stand in the file
-    lengths: Array  # the relative durations
-    remarks: list[str]  # to be given as warnings
-    stated_sense: int | None  # None if the file does not say
-    origin: str = ""  # the program that wrote a Bruker file
-
-
-def _stated_sense(statement: str) -> int | None:
-    words = " ".join(statement.lower().split())
-    return next((sense for sense, text in _SENSE_IN_WORDS.items() if words.startswith(text)), None)
-
-
-def _numbers(words: list[str]) -> list[float]:
+def _numbers(words: list[str]) -> Row:
     for word in words:
         if not _NUMBER.fullmatch(word) or not math.isfinite(float(word)):
-            hint = " with a decimal point" if "," in word else ""
-            raise ValueError(f"{word[:40]!r} is not a number{hint}")
-    return [float(word) for word in words]
+            raise ValueError(f"{word[:40]!r} is not a number" + " with a decimal point" * ("," in word))
+    return list(map(float, words))
 
 
-def _at_first(is_faulty: Array, lines: Array, fault: str, *columns: Array) -> list[str]:
-    """The `fault` at the first row that has it, with that row's values in its braces; empty if none has."""
-    return [
-        f"line {lines[row]:.0f}: " + fault.format(*(column[row] for column in columns))
-        for row in np.flatnonzero(is_faulty)[:1]
-    ]
-
-
-def _fractions(amplitudes: Array, full_scale: float, lines: Array) -> tuple[Array, list[str]]:
-    """Return the amplitudes as fractions of full scale, and a remark if they pass it."""
-    fractions = amplitudes / full_scale
-    is_outside = (fractions < 0) | (fractions > _REFUSE_ABOVE)
-    for fault in _at_first(is_outside, lines, f"the amplitude {{:g}} is outside 0 to {full_scale:g}", amplitudes):
-        raise ValueError(fault)
-    remark = (
-        f"the amplitude {{:g}} is above the full scale of {full_scale:g}; it is read as it stands, but a console may "
-        "clip or rescale it"
-    )
-    return fractions, _at_first((fractions > _WARN_ABOVE) & (fractions == fractions.max()), lines, remark, amplitudes)
-
-
-def is_bruker(text: str) -> bool:
-    """Whether the text has a JCAMP-DX header."""
-    return bool(re.search(r"(?im)^[ \t]*##[ \t]*(JCAMP[- _]?DX|XY[ _]?POINTS|NPOINTS|DATA[ _]?TYPE)[ \t]*=", text))
-
-
-def _bruker_point(text: str, line: str) -> list[float]:
-    """Return the amplitude and phase of one of the points on a line."""
-    point = _numbers(re.split(r"\s*,\s*|\s+", text.strip()))
-    if len(point) != 2:
-        raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
-    return point
-
-
-def _bruker_records(text: str) -> tuple[dict[str, str], list[list[float]]]:
-    """Return the header, and the rows of line number, amplitude and phase.
+def _bruker_records(text: str) -> tuple[dict[str, str], list[Row]]:
+    """Return the header, and the rows in the order of a Varian shape: line number, phase, amplitude, count and gate.
 
     The header's keys are in capitals and without spaces, underscores, slashes or hyphens, which JCAMP-DX ignores.
     """
-    header: dict[str, str] = {}
-    rows: list[list[float]] = []
+    header = {}
+    rows = []
     key = ""
-    for number, raw_line in enumerate(text.translate(PLAIN).split("\n"), 1):
-        line = raw_line.split("$$")[0].strip()  # $$ starts a comment.
-        line = line.rstrip("\\").rstrip()  # Some files end each line with a backslash.
+    for number, raw_line in enumerate(text.split("\n"), 1):
+        line = raw_line.split("$$")[0].strip().rstrip("\\ \t")  # $$ starts a comment. Some lines end in a backslash.
         if line.startswith("##"):
-            label, _, value = line[2:].partition("=")
-            key = re.sub(r"[\s_/-]", "", label).upper()
+            label, _, value = line.partition("=")
+            key = re.sub(r"[#\s_/-]", "", label).upper()
             if key == "XYPOINTS" and key in header:
                 raise ValueError(f"line {number}: a second shape begins; a file may hold only one")
             header[key] = value.strip()
-        elif line and key == "XYPOINTS":
+        elif key == "XYPOINTS":
             with place(f"line {number}"):
-                rows += [[number, *_bruker_point(point, line)] for point in line.split(";") if point.strip()]
+                for point in filter(str.strip, line.split(";")):
+                    values = _numbers(re.split(r"\s*,\s*|\s+", point.strip()))
+                    if len(values) != 2:
+                        raise ValueError(f"expected 'amplitude, phase' with decimal points, got {line[:60]!r}")
+                    rows.append([number, *reversed(values), 1, 1])
     return header, rows
 
 
-def parse_bruker(text: str) -> Shape:
-    """Read the text of a Bruker shape file."""
+def _bruker_rows(text: str) -> list[Row]:
+    """Return the rows of a Bruker file, which must hold one whole RF shape."""
     header, rows = _bruker_records(text)
-    data_type = header.get("DATATYPE")
-    if data_type and not re.search("(?i)shape|parameter ?values", data_type):  # The second is TopSpin 4's.
-        raise ValueError(f"the DATA TYPE is {data_type!r}, not 'Shape Data'")
+    if not re.search("(?i)^$|shape|parameter ?values", header.get("DATATYPE", "")):  # The last is TopSpin 4's.
+        raise ValueError(f"the DATA TYPE is {header['DATATYPE']!r}, not 'Shape Data'")
     if re.search("(?i)gradient", header.get("$SHAPEEXMODE", "")):
         raise ValueError("this is a gradient shape, not an RF shape")
     if not rows:
         raise ValueError(f"there are no rows of amplitude and phase under ##XYPOINTS=; {WHAT_WE_READ}")
-    is_complete = header.get("NPOINTS") == str(len(rows)) and text.endswith("\n")
-    if "END" not in header and not is_complete:
+    stated_rows = header.get("NPOINTS")
+    if "END" not in header and not (stated_rows == str(len(rows)) and text.endswith("\n")):
         raise ValueError(f"line {rows[-1][0]}: the file ends without ##END, so it may be cut short")
-    if "NPOINTS" in header:
-        with place("##NPOINTS"):
-            stated_rows = _numbers([header["NPOINTS"]])[0]
-            if abs(stated_rows - len(rows)) > 1:
-                raise ValueError(f"it says {header['NPOINTS']}, but there are {len(rows)} rows")
-
-    lines, amplitudes, degrees = np.array(rows).T
-    fractions, remarks = _fractions(amplitudes, BRUKER_FULL_SCALE, lines)
-    sense = _stated_sense(header.get("$PHASESENSE", ""))
-    return Shape(fractions, degrees, np.ones(len(rows)), remarks, sense, header.get("ORIGIN", ""))
-
-
-def _varian_rows(text: str) -> dict[int, list[float]]:
-    """Return the rows by their line numbers. Each has one to four numbers."""
-    rows: dict[int, list[float]] = {}
-    for number, line in enumerate(text.translate(PLAIN).split("\n"), 1):
-        words = line.split("#")[0].split()
-        try:
-            row = _numbers(words)
-            if len(row) > 4:
-                raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(row)} columns")
-        except ValueError as error:
-            hint = "" if rows else f"; without a Bruker header a file is taken for a Varian shape: {WHAT_WE_READ}"
-            raise ValueError(f"line {number}: {error}{hint}") from None
-        if row:
-            rows[number] = row
+    with place("##NPOINTS"):
+        if stated_rows is not None and abs(_numbers([stated_rows])[0] - len(rows)) > 1:
+            raise ValueError(f"it says {stated_rows}, but there are {len(rows)} rows")
     return rows
 
 
-def _guess_varian_ending(text: str, rows: list[list[float]]) -> str:
-    """Return the ending that a file should have, going by its comments or its numbers: .rf, .dec or .grd."""
+def _varian_row(line: str) -> Row:
+    """Return the phase, the amplitude, the count and the gate, or as many of them as the line has."""
+    row = _numbers(line.split("#")[0].split())
+    if len(row) > 4:
+        raise ValueError(f"expected phase, amplitude, count and gate at most, got {len(row)} columns")
+    for value in row[2:]:
+        if value < 0 or value % 1:
+            raise ValueError(f"the count and gate must be whole and not negative, got {value:g}")
+    if len(row) > 2 and row[2] > _MAX_COUNT:  # There, the third column is the amplitude.
+        raise ValueError(
+            f"the count {row[2]:g} is more than a console's {_MAX_COUNT}, as in a decoupling pattern, not an RF shape; "
+            "if this is an RF shape, split the row"
+        )
+    return row
+
+
+def _varian_rows(text: str, suffix: str) -> list[Row]:
+    """Return the rows of a Varian file, whose name or numbers must show that it is an RF shape."""
     name_in_comment = re.search(r"(?im)^[ \t]*#[ \t]*(?:Pbox[ \t]+)?[\w.+-]*(\.(?:DEC|GRD))\b", text)
-    if name_in_comment:
-        return name_in_comment[1].lower()
-    # A decoupling row is tip angle, phase, amplitude and gate, so its amplitude stands where a count should.
-    if all(len(row) > 2 and row[0] > 0 for row in rows):
-        largest_count = max(row[2] for row in rows)
-        if VARIAN_MAX_COUNT < largest_count <= VARIAN_FULL_SCALE + 1:
-            return ".dec"
-    # A gradient row is an amplitude of up to ±32767 and a count.
-    second_is_count = all(len(row) == 2 and row[1] in range(1, VARIAN_MAX_COUNT + 1) for row in rows)
-    if second_is_count and max(abs(row[0]) for row in rows) > VARIAN_FULL_SCALE:
-        return ".grd"
-    return ".rf"
+    ending = name_in_comment[1] if name_in_comment and suffix != ".rf" else suffix
+    if kind := {".dec": "decoupling", ".grd": "gradient"}.get(ending.lower()):
+        raise ValueError(f"this is a Varian {kind} pattern, not an RF shape; {WHAT_WE_READ}")
+    rows: dict[int, Row] = {}  # by their lines
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            if row := _varian_row(line):
+                rows[number] = row
+        except ValueError as error:
+            hint = "" if rows else f"; without a Bruker header a file is taken for a Varian shape: {WHAT_WE_READ}"
+            raise ValueError(f"line {number}: {error}{hint}") from None
+    if all(row[2:3] == [0] for row in rows.values()):
+        raise ValueError("there is no row with a duration")
+    _require_known_order(list(zip_longest(*rows.values(), fillvalue=-1)), named_rf=suffix == ".rf")
+    return [[number, *row, *_VARIAN_DEFAULTS[len(row) :]] for number, row in rows.items()]
 
 
-def _refuse_other_varian_file(ending: str) -> None:
-    if ending in _OTHER_VARIAN_FILES:
-        raise ValueError(f"this is a Varian {_OTHER_VARIAN_FILES[ending]}, not an RF shape; {WHAT_WE_READ}")
-
-
-def _require_known_order(rows: list[list[float]], named_rf: bool) -> None:
-    """Refuse rows that might as well be of another format, unless the name or the numbers show what they are."""
-    width = max(map(len, rows))
-    first, second = (max((row[k] for row in rows if len(row) > k), default=0) for k in (0, 1))
-    second_is_no_phase = second > 360 or (width > 2 and not second)
-    first_is_an_amplitude = round(first) in (1023, 1024)
-    sets_full_scale = any(row[2:3] == [0] for row in rows)
-    if not (second_is_no_phase or sets_full_scale or (named_rf and width != 2 and not first_is_an_amplitude)):
+def _require_known_order(columns: list[tuple], named_rf: bool) -> None:
+    """Refuse columns that might as well be of another format, unless the name or the numbers show what they are."""
+    width = len(columns)
+    second_is_no_phase = width > 1 and max(columns[1]) > 360
+    is_silent_or_sets_full_scale = width > 2 and (max(columns[1]) == 0 or 0 in columns[2])
+    name_suffices = named_rf and width != 2 and round(max(columns[0])) not in (1023, 1024)  # which would be amplitudes
+    if not (second_is_no_phase or is_silent_or_sets_full_scale or name_suffices):
         raise ValueError(
             "nothing shows that its columns are a Varian shape's phase and amplitude (0 to 1023): they may be "
-            f"amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern; {WHAT_WE_READ}. Write "
-            "rows of phase, amplitude and duration count, under a name that ends in .RF"
+            "amplitude and phase, as SIMPSON writes them, or a decoupling or gradient pattern, not an RF shape; "
+            f"{WHAT_WE_READ}. Write rows of phase, amplitude and duration count, under a name that ends in .RF"
         )
 
 
-def parse_varian(text: str, suffix: str) -> Shape:
-    """Read the text of a Varian shape file, whose name ends in `suffix`."""
-    _refuse_other_varian_file(suffix.lower())
-    named_rf = suffix.lower() == ".rf"
-    by_line = _varian_rows(text)
-    rows = list(by_line.values())
-    if rows and not named_rf:
-        _refuse_other_varian_file(_guess_varian_ending(text, rows))
-    full_rows = [[line, *row, *_VARIAN_DEFAULT_ROW[len(row) :]] for line, row in by_line.items()]
-    lines, degrees, amplitudes, counts, gates = np.reshape(full_rows, (-1, 5)).T
-    is_invalid = (np.minimum(counts, gates) < 0) | (counts % 1 > 0) | (gates % 1 > 0)
-    for fault in _at_first(
-        is_invalid, lines, "the count and gate must be whole and not negative, got {:g} and {:g}", counts, gates
-    ):
-        raise ValueError(f"{fault}; {WHAT_WE_READ}")
-    played = counts > 0
-    if not played.any():
-        raise ValueError("there is no row with a duration")
+def parse_shape(text: str, suffix: str, negate_phases: bool) -> tuple[Array, list[str]]:
+    """Return the rows that take time, and remarks. `suffix` is the ending of the file's name.
 
-    _require_known_order(rows, named_rf)
-    full_scale = amplitudes[~played].max(initial=0) or VARIAN_FULL_SCALE  # A row of zero duration sets it.
-    fractions, remarks = _fractions(amplitudes, full_scale, lines)
-    too_long = f"the count {{:g}} is more than a console's {VARIAN_MAX_COUNT}, as in a decoupling pattern"
-    for fault in _at_first(counts > VARIAN_MAX_COUNT, lines, too_long, counts):
-        raise ValueError(f"{fault}; if this is an RF shape, split the row")
+    The rows have shape (rows, 3): a relative duration, a fraction of full scale, and a phase in our sense.
+    """
+    vendor = "bruker" if re.search(_BRUKER_HEADER, text) else "varian"
+    rows = _bruker_rows(text) if vendor == "bruker" else _varian_rows(text, suffix.lower())
+    lines, degrees, amplitudes, counts, gates = np.transpose(rows)
+    full_scale = amplitudes[counts == 0].max(initial=0) or _FULL_SCALE[vendor]  # A row of zero duration sets it.
+    fractions = amplitudes / full_scale
+    for row in np.flatnonzero((fractions < 0) | (fractions > _REFUSE_ABOVE)):
+        raise ValueError(f"line {lines[row]:.0f}: the amplitude {amplitudes[row]:g} is outside 0 to {full_scale:g}")
+    remarks = []
+    if fractions.max() > _WARN_ABOVE:
+        remarks.append(
+            f"line {lines[fractions.argmax()]:.0f}: the amplitude {amplitudes.max():g} is above the full scale of "
+            f"{full_scale:g}; it is read as it stands, but a console may clip or rescale it"
+        )
+
+    sense = VENDOR_SENSE[vendor]
+    if negate_phases:
+        sense = -sense
+    elif statement := re.search(_STATED_SENSE, text):
+        sense = 1 if statement[1].lower() == "higher" else -1
+    elif re.search(_OUR_ORIGIN, text):  # Releases 1.0 and 1.1 wrote Bruker shapes in our own sense.
+        sense = 1
+        remarks.append(_MIRRORED_WARNING)
     transmitter_on = gates % 2  # the lowest bit of the gate
-    statement = re.search(r"(?im)^[ \t]*#[ \t]*phase sense:(.*)", text.translate(PLAIN))
-    sense = _stated_sense(statement[1] if statement else "")
-    return Shape((fractions * transmitter_on)[played], degrees[played], counts[played], remarks, sense)
+    played = np.transpose([counts, fractions * transmitter_on, sense * np.radians(degrees)])
+    return played[counts > 0], remarks
 
 
-def _header_text(text: str) -> str:
-    """Make a user's text one short line of ASCII that can start no key and no comment."""
-    harmless = re.sub(r"[^ -~]|[#$=]", " ", text)
-    return " ".join(harmless.split())[:70]
+def _counted_rows(amplitudes: Array, degrees: Array) -> list[tuple[str, int]]:
+    """Return the phase and amplitude of each row of a Varian shape, and its count. Equal neighbours become one row."""
+    # A console stretches the largest amplitude in the file to full scale, so a row of zero duration may have to set it.
+    rows = [("   0.000000  1023.00000", 0)] if 0 < amplitudes.max() < 1023 - 1e-6 else []
+    for row, repeats in groupby(map("{:11.6f} {:11.5f}".format, degrees, amplitudes)):
+        rows += [(row, min(left, _MAX_COUNT)) for left in range(len(list(repeats)), 0, -_MAX_COUNT)]
+    if len(rows) >= _INOVA_WORDS:
+        warnings.warn(
+            f"the shape has {len(rows):,} rows, but an Inova has {_INOVA_WORDS:,} words of waveform memory for all "
+            "its shapes, and aborts past that; give fewer points=, or export the pulses singly",
+            stacklevel=4,
+        )
+    return rows
 
 
-def format_bruker(amplitudes: Array, degrees: Array, sense: int, title: str, advice: str) -> str:
-    """Return the text of a Bruker shape. Both arrays have shape (points,); amplitudes are fractions of full scale."""
-    percent = BRUKER_FULL_SCALE * amplitudes
-    integral = abs(np.mean(amplitudes * np.exp(1j * np.radians(degrees))))  # relative to a rectangular pulse
-    lines = [
-        f"##TITLE= {_header_text(title)}",
-        "##JCAMP-DX= 5.00 Bruker JCAMP library",
-        "##DATA TYPE= Shape Data",
-        "##ORIGIN= dfs-control",
-        "##OWNER= <dfs-control>",
-        f"##$SHAPE_PARAMETERS= {advice}",
-        f"##$PHASE_SENSE= {_SENSE_IN_WORDS[sense]}",
-        f"##MINX= {percent.min():.6E}",
-        f"##MAXX= {percent.max():.6E}",
-        f"##MINY= {degrees.min():.6E}",
-        f"##MAXY= {degrees.max():.6E}",
-        "##$SHAPE_EXMODE= None",
-        "##$SHAPE_TOTROT= 0.000000E+00",
-        "##$SHAPE_BWFAC= 0.000000E+00",
-        f"##$SHAPE_INTEGFAC= {integral:.6E}",
-        "##$SHAPE_MODE= 0",
-        f"##NPOINTS= {len(percent)}",
-        "##XYPOINTS= (XY..XY)",
-        *(f"{a:.6f}, {phase:.6f}" for a, phase in zip(percent, degrees, strict=True)),
-        "##END=",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def format_varian(amplitudes: Array, degrees: Array, sense: int, title: str, advice: str) -> str:
-    """Return the text of a Varian shape. Both arrays have shape (points,); amplitudes are fractions of full scale."""
-    lines = [
-        f"# title: {_header_text(title)}",
-        f"# {advice}",
-        f"# phase sense: {_SENSE_IN_WORDS[sense]}",
-        "# phase in degrees, amplitude, duration count",
-    ]
-    if 0 < amplitudes.max() < 1 - 1e-9:  # A console stretches the largest amplitude in the file to full scale.
-        lines += [
-            "# the first row takes no time, and sets the full scale",
-            f"{0:11.6f} {VARIAN_FULL_SCALE:11.5f} {0:5.1f}",
-        ]
-    rows = (f"{phase:11.6f} {VARIAN_FULL_SCALE * a:11.5f}" for a, phase in zip(amplitudes, degrees, strict=True))
-    for row, repeats in groupby(rows):  # Equal rows become one, as far as its count can go.
-        for remaining in range(len(list(repeats)), 0, -VARIAN_MAX_COUNT):
-            lines.append(f"{row} {min(remaining, VARIAN_MAX_COUNT):5.1f}")
-    return "\n".join(lines) + "\n"
+def format_shape(waveform: Array, export: Export, sense: int, title: str) -> str:
+    """Return the text of a shape file, for complex amplitudes in Hz with shape (points,)."""
+    fractions = abs(waveform) / (export.peak_hz or 1)
+    amplitudes = _FULL_SCALE[export.format] * fractions
+    degrees = np.degrees(sense * np.angle(waveform)).round(6) % 360  # rounded first, so that none is written as 360
+    if export.format == "varian":
+        return render("varian_shape", title=title, export=export, sense=sense, rows=_counted_rows(amplitudes, degrees))
+    integral = abs(np.mean(fractions * np.exp(1j * np.radians(degrees))))  # relative to a rectangular pulse
+    return render(
+        "bruker_shape", title=title, export=export, sense=sense, percent=amplitudes, degrees=degrees, integral=integral
+    )

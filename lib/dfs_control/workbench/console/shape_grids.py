@@ -1,11 +1,10 @@
 """Choosing the even time grid of a shape, and finding what the pulse loses on it as a console plays it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,9 @@ from dfs_control.nmr.waveforms import from_waveform, pulse_table, to_waveform
 from dfs_control.solvers.noise_free import propagator
 
 MAX_POINTS = 2**17  # the most steps in a written shape
-FINEST_STEP = 50e-9  # s; of a grid that is on no clock
+MAX_LOSS = 1e-4  # of fidelity; a shape that loses more comes with a warning, or is refused if we chose its grid
+_NEGLIGIBLE_LOSS = 1e-8  # no finer grid is tried once one loses this little
+_FINEST_STEP = 50e-9  # s; of a grid that is on no clock
 
 # The timing that suits every console. An Inova truncates each step to 50 ns, and aborts under 200 ns.
 # docs/console.md has the sources of these facts.
@@ -40,16 +41,16 @@ _MIN_TEST_RANGE_HZ = 25e3  # their shifts reach at least this far to either side
 _TEST_SHIFTS = (-1, -0.43, 0, 0.37, 1)  # as fractions of that range
 _TEST_MOLECULE_SPINS = 4  # the loss is that of so many spins, all at the worst of those shifts
 
+TimeGrid = tuple[int, float]  # the number of equal steps, and the length of one in s
 
-class TimeGrid(NamedTuple):
-    """Equal steps in time."""
 
-    points: int
+class Sampled(NamedTuple):
+    """A pulse on an even time grid, and the fidelity that it loses there."""
+
+    duration: float  # s
     step: float  # s
-
-    @property
-    def duration(self) -> float:
-        return self.points * self.step
+    waveform: Array  # complex amplitudes in Hz; (points,)
+    loss: float
 
 
 def _exact_points(sequence: Sequence) -> int | None:
@@ -69,120 +70,119 @@ def is_on_clock(step: float, lab: Spectrometer) -> bool:
     return step >= lab.min_step * (1 - _TOLERANCE) and lab._is_on_clock(step)
 
 
-def _most_points(duration: float, lab: Spectrometer) -> int:
-    """Return the number of points of the finest grid. It is 0 if the spectrometer's shortest step does not fit."""
-    points = int(duration / (lab.shortest_step or FINEST_STEP) + _TOLERANCE)
-    if not lab.min_step:
-        points = max(points, 1)
-    return min(points, MAX_POINTS)
-
-
 def _best_fitting(duration: float, steps: Array, lab: Spectrometer) -> Iterator[TimeGrid]:
     """Yield the grid of the first of these steps that ends nearest to the duration, if any can be played."""
     long_enough = (steps >= lab.shortest_step * (1 - _TOLERANCE)) & (steps * MAX_POINTS >= duration)
     steps = steps[long_enough & (steps < 2 * duration)]  # A longer step would round to no points.
     if len(steps):
-        counts = np.round(duration / steps)
-        misfits = np.abs(counts * steps - duration) / steps.min()
-        best = np.argmin(misfits.round(6))  # so that floating-point noise does not decide a tie
-        yield TimeGrid(int(counts[best]), float(steps[best]))
+        misfits = abs(np.round(duration / steps) * steps - duration) / steps.min()
+        step = float(steps[misfits.round(6).argmin()])  # rounded, so that floating-point noise does not decide a tie
+        yield round(duration / step), step
 
 
-def _grids_on_clock(duration: float, counts: list[int], clock: float, lab: Spectrometer) -> Iterator[TimeGrid]:
-    """Yield a grid of whole clock ticks near each of these numbers of points, and then one more near the last."""
-    for points in counts:
-        ticks = math.ceil(duration / points / clock - _TOLERANCE)
-        too_few = max(int(_MIN_STEP_RATIO * ticks), ticks - _MAX_TICKS_SEARCHED)
-        yield from _best_fitting(duration, clock * np.arange(ticks, too_few, -1), lab)
-    # A step coarser than the finest may be the only one that fills the duration.
-    too_many = min(_MAX_STEP_RATIO * ticks, ticks + _MAX_TICKS_SEARCHED)
-    yield from _best_fitting(duration, clock * np.arange(max(1, ticks - 1), too_many), lab)
-
-
-def candidate_grids(sequence: Sequence, lab: Spectrometer) -> Iterator[TimeGrid]:
+def _candidate_grids(sequence: Sequence, lab: Spectrometer) -> Iterator[TimeGrid]:
     """Yield ever finer grids that the spectrometer can play, up to the limit on points."""
     duration = sequence.duration
-    exact_points = _exact_points(sequence)
-    most_points = _most_points(duration, lab)
-    first_points = _FIRST_POINTS
-    if exact_points and exact_points <= max(most_points, len(sequence)) and is_on_clock(duration / exact_points, lab):
-        yield TimeGrid(exact_points, duration / exact_points)
-        first_points = 2 * exact_points
-    if not most_points:
+    fewest = 0 if lab.min_step else 1  # There is no grid if the spectrometer's shortest step does not fit.
+    most = min(max(fewest, int(duration / (lab.shortest_step or _FINEST_STEP) + _TOLERANCE)), MAX_POINTS)
+    exact = _exact_points(sequence)
+    first = _FIRST_POINTS
+    if exact and exact <= max(most, len(sequence)) and is_on_clock(duration / exact, lab):
+        yield exact, duration / exact
+        first = 2 * exact
+    if not most:
         return
-    # The points double up to the most.
-    counts = [first_points << k for k in range(((most_points - 1) // first_points).bit_length())] + [most_points]
-    if lab.clock:
-        yield from _grids_on_clock(duration, counts, lab.clock, lab)
-    else:
-        yield from (TimeGrid(points, duration / points) for points in counts)
+    counts = [min(first << k, most) for k in range(((most - 1) // first).bit_length() + 1)]  # They double.
+    if not lab.clock:
+        yield from ((points, duration / points) for points in counts)
+        return
+    for points in counts:
+        ticks = math.ceil(duration / points / lab.clock - _TOLERANCE)
+        too_few = max(int(_MIN_STEP_RATIO * ticks), ticks - _MAX_TICKS_SEARCHED)
+        yield from _best_fitting(duration, lab.clock * np.arange(ticks, too_few, -1), lab)
+    # A step coarser than the finest may be the only one that fills the duration.
+    too_many = min(_MAX_STEP_RATIO * ticks, ticks + _MAX_TICKS_SEARCHED)
+    yield from _best_fitting(duration, lab.clock * np.arange(ticks - 1, too_many), lab)
 
 
-def on_grid(sequence: Sequence, grid: TimeGrid) -> Array:
-    """Return the mean complex amplitude in Hz over each step, with shape (points,).
+class Sampler:
+    """Puts one sequence on time grids as a waveform: complex amplitudes in Hz, with shape (points,).
 
-    If the grid is a little longer or shorter than the sequence, the amplitudes are scaled to keep the pulse's area.
-    """
-    return to_waveform(sequence, grid.points) * (sequence.duration / grid.duration)
-
-
-def console_steps(step: float) -> list[float]:
-    """Return the step, in s, that VNMRS plays in place of this one, and that of an Inova unless it aborts."""
-    vnmrs_step = _VNMRS_CLOCK * round(step / _VNMRS_CLOCK)
-    inova_step = _INOVA_CLOCK * math.floor(step / _INOVA_CLOCK + _TOLERANCE)
-    if is_on_clock(inova_step, CONSOLES):
-        return [vnmrs_step, inova_step]
-    return [vnmrs_step]
-
-
-def at_inova_resolution(waveform: Array, full_scale_hz: float) -> Array:
-    """Return the waveform as an Inova plays it: each amplitude truncated to 10 bits, each phase rounded to 0.25°."""
-    level_hz = (full_scale_hz or 1) / _INOVA_LEVELS
-    amplitudes_hz = level_hz * np.floor(np.abs(waveform) / level_hz + _TOLERANCE * _INOVA_LEVELS)
-    phases = _INOVA_PHASE_STEP * np.round(np.angle(waveform) / _INOVA_PHASE_STEP)
-    return amplitudes_hz * np.exp(1j * phases)
-
-
-class Loss:
-    """A function that gives 1 - F between one sequence and a waveform that is played in its place.
-
-    F is simulated on the driven spins of `system`. Without a system, it is simulated on single test spins, and the
-    result is that of four spins at the worst of their shifts.
+    A loss is 1 - F between the sequence and a waveform. F is simulated on the driven spins of `system`. Without a
+    system, it is simulated on single test spins, and the result is that of four spins at the worst of their shifts.
     """
 
     def __init__(self, sequence: Sequence, system: SpinSystem | None) -> None:
         self.sequence = sequence
-        _, _, _, self.offsets_hz = pulse_table(sequence)
-        if system:
-            self.test_systems = [system.select(system.driven_spins)]
-            self.copies = 1
-        else:
-            range_hz = max(_MIN_TEST_RANGE_HZ, sequence.peak_hz + np.abs(self.offsets_hz).max())
-            self.test_systems = [SpinSystem([fraction * range_hz]) for fraction in _TEST_SHIFTS]
-            self.copies = _TEST_MOLECULE_SPINS
+        self.offset_hz = abs(pulse_table(sequence)[3]).max()  # the largest of any pulse
+        range_hz = max(_MIN_TEST_RANGE_HZ, sequence.peak_hz + self.offset_hz)
+        self.systems = (
+            [system.select(system.driven_spins)]
+            if system
+            else [SpinSystem([share * range_hz]) for share in _TEST_SHIFTS]
+        )
+        self.power = 1 if system else _TEST_MOLECULE_SPINS
 
     @cached_property
-    def _intended(self) -> list[Encoding]:
-        """What the sequence does to each test system."""
-        return [Encoding(propagator(system, self.sequence)) for system in self.test_systems]
+    def _intended(self) -> dict[SpinSystem, Encoding]:
+        """What the sequence does to each system."""
+        return {system: Encoding(propagator(system, self.sequence)) for system in self.systems}
 
-    def _is_exact(self, waveform: Array, step: float) -> bool:
-        """Whether the waveform is the sequence itself, so that nothing needs to be simulated."""
+    def loss(self, waveform: Array, step: float) -> float:
+        """Return the loss of a waveform whose points each last `step` seconds."""
+        sequence = self.sequence
         points = len(waveform)
-        exact_points = _exact_points(self.sequence)
-        if self.offsets_hz.any() or not exact_points or points % exact_points:
-            return False
-        exact_waveform = to_waveform(self.sequence, points)
-        unchanged = np.allclose(waveform, exact_waveform, rtol=0, atol=_TOLERANCE * self.sequence.peak_hz)
-        return unchanged and math.isclose(points * step, self.sequence.duration, rel_tol=1e-12)
+        exact = _exact_points(sequence)
+        fits = exact and not points % exact and math.isclose(points * step, sequence.duration, rel_tol=1e-12)
+        if (
+            fits
+            and not self.offset_hz
+            and abs(waveform - to_waveform(sequence, points)).max() <= _TOLERANCE * sequence.peak_hz
+        ):
+            return 0.0  # The waveform is the sequence itself.
+        played = from_waveform(abs(waveform), np.angle(waveform), step)
+        fidelities = [
+            float(intended.overlaps(propagator(system, played))) for system, intended in self._intended.items()
+        ]
+        return 1 - min(1.0, *fidelities) ** self.power
 
-    def __call__(self, waveform: Array, step: float) -> float:
-        """Return the loss of complex amplitudes in Hz, with shape (points,), each played for `step` seconds."""
-        if self._is_exact(waveform, step):
-            return 0.0
-        played = from_waveform(np.abs(waveform), np.angle(waveform), step)
-        worst_fidelity = min(
-            float(intended.overlaps(propagator(system, played)))
-            for system, intended in zip(self.test_systems, self._intended, strict=True)
+    def sample(self, points: int | None, *labs: Spectrometer) -> Sampled:
+        """Sample on `points` equal steps, or else on the clock of the first of these spectrometers with a good grid.
+
+        That is its first grid whose loss is negligible, or else the one that loses least.
+        """
+        duration = self.sequence.duration
+        for lab in labs:
+            tried = []
+            grids = [(points, duration / points)] if points else _candidate_grids(self.sequence, lab)
+            for count, step in dict.fromkeys(grids):  # each grid once, in order
+                # The user's own duration is without the rounding of count × step. On any other, the area is kept.
+                played = duration if math.isclose(count * step, duration, rel_tol=1e-12) else count * step
+                waveform = to_waveform(self.sequence, count) * (duration / (count * step))
+                tried.append(Sampled(played, step, waveform, self.loss(waveform, step)))
+                if tried[-1].loss <= _NEGLIGIBLE_LOSS:
+                    break
+            best = min(tried, key=attrgetter("loss"), default=None)
+            if best and (points or best.loss <= MAX_LOSS):
+                return best
+        if best is None:
+            raise ValueError("the sequence is shorter than the spectrometer's shortest step")
+        raise ValueError(
+            f"a grid of {len(best.waveform)} points loses {best.loss:.1e} of fidelity, more than {MAX_LOSS:g}, and no "
+            "finer one is allowed; export the pulses singly and program the delays, or design the pulse with "
+            "spectrometer="
         )
-        return 1 - min(1.0, worst_fidelity) ** self.copies
+
+    def losses_on_any_console(self, sampled: Sampled) -> tuple[float, float]:
+        """Return the loss on the console that plays this step worse, without and with an Inova's resolution."""
+        _, step, waveform, loss = sampled
+        vnmrs_step = _VNMRS_CLOCK * round(step / _VNMRS_CLOCK)
+        inova_step = _INOVA_CLOCK * math.floor(step / _INOVA_CLOCK + _TOLERANCE)
+        steps = {vnmrs_step, inova_step} if is_on_clock(inova_step, CONSOLES) else {vnmrs_step}  # Else an Inova aborts.
+        if not is_on_clock(step, CONSOLES):
+            loss = max(self.loss(waveform, step) for step in steps)
+        level_hz = (abs(waveform).max() or 1) / _INOVA_LEVELS
+        amplitudes_hz = level_hz * np.floor(abs(waveform) / level_hz + _TOLERANCE * _INOVA_LEVELS)
+        phases = _INOVA_PHASE_STEP * np.round(np.angle(waveform) / _INOVA_PHASE_STEP)
+        rounded = amplitudes_hz * np.exp(1j * phases)
+        return loss, max(self.loss(rounded, step) for step in steps)

@@ -1,20 +1,15 @@
 """Writing pulses as shape files for a spectrometer, and reading them back."""
 
-from __future__ import annotations
-
 import math
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dfs_control.design.report import Design
-from dfs_control.files.text import PathLike, as_path, place, read_text, write_all, write_atomically
+from dfs_control.files.text import PLAIN, PathLike, as_path, place, read_text, write_all
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.sequences import Delay, Sequence, as_sequence
@@ -23,199 +18,114 @@ from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.spectrometer import Spectrometer, split_delays
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.nmr.waveforms import channels_of, from_waveform, pulse_table, require_finite_pulses
-from dfs_control.workbench.console import shape_formats as formats
 from dfs_control.workbench.console.export import Export, Exports, carrier_in_words, name_on_console
-from dfs_control.workbench.console.shape_grids import (
-    CONSOLES,
-    MAX_POINTS,
-    Loss,
-    TimeGrid,
-    at_inova_resolution,
-    candidate_grids,
-    console_steps,
-    is_on_clock,
-    on_grid,
-)
+from dfs_control.workbench.console.shape_formats import VENDOR_SENSE, WHAT_WE_READ, format_shape, parse_shape
+from dfs_control.workbench.console.shape_grids import CONSOLES, MAX_LOSS, MAX_POINTS, Sampler, is_on_clock
 
 MAX_MEGABYTES = 64  # of a shape file; far more than a console can hold
-MAX_LOSS = 1e-4  # of fidelity; a shape that loses more comes with a warning, or is refused if we chose its grid
 _RUINOUS_LOSS = 1e-2  # a shape that loses more is written only by force
 _GATES_IN_A_SHAPE = 3  # and so is one with more than so many times the energy that one gate may have
-_NEGLIGIBLE_LOSS = 1e-8  # no finer grid is tried once one loses this little
 RISKY_ENERGY = 1e6  # Hz²·s; about where spectrometer software aborts to protect a probe
-_MIRRORED_WARNING = (
-    "an earlier release of dfs-control wrote this file with its phases in the wrong sense. It is read as the pulse "
-    "that was designed, but a Bruker console would play it mirrored: export it again with write_shape"
-)
 
 
-class _SampledPulse(NamedTuple):
-    """A pulse on an even time grid, and the fidelity that it loses there."""
-
-    grid: TimeGrid
-    waveform: Array  # complex amplitudes in Hz; (points,)
-    loss: float
-    loss_at_inova_resolution: float | None = None  # only if `loss` leaves the resolution out
-
-
-def _resampled(sequence: Sequence, points: int | None, labs: list[Spectrometer], loss: Loss) -> _SampledPulse:
-    """Sample on `points` equal steps, or else on the clock of the first of these spectrometers that has a good grid.
-
-    That is its first grid whose loss is negligible, or else the one that loses least.
-    """
-
-    def sampled(grid: TimeGrid) -> _SampledPulse:
-        waveform = on_grid(sequence, grid)
-        return _SampledPulse(grid, waveform, loss(waveform, grid.step))
-
-    if points:
-        return sampled(TimeGrid(points, sequence.duration / points))
-    for lab in labs:
-        tried = []
-        for grid in dict.fromkeys(candidate_grids(sequence, lab)):  # each grid once, in order
-            tried.append(sampled(grid))
-            if tried[-1].loss <= _NEGLIGIBLE_LOSS:
-                break
-        best = min(tried, key=attrgetter("loss"), default=None)
-        if best and best.loss <= MAX_LOSS:
-            return best
-    if best is None:
-        raise ValueError("the sequence is shorter than the spectrometer's shortest step")
-    raise ValueError(
-        f"a grid of {best.grid.points} points loses {best.loss:.1e} of fidelity, more than {MAX_LOSS:g}, and no "
-        "finer one is allowed; export the pulses singly and program the delays, or design the pulse with spectrometer="
-    )
-
-
-def _for_any_console(sequence: Sequence, points: int | None, loss: Loss) -> _SampledPulse:
-    """Sample for an unknown console, on the clock that suits all of them if that is possible.
-
-    A step that is off that clock is changed by each console in its own way. The loss is then the worst of theirs.
-    """
-    grid, waveform, grid_loss, _ = _resampled(sequence, points, [CONSOLES, Spectrometer()], loss)
-    played_steps = console_steps(grid.step)
-    rounded = at_inova_resolution(waveform, np.abs(waveform).max())
-    rounded_loss = max(loss(rounded, step) for step in set(played_steps))
-    played_loss = grid_loss if is_on_clock(grid.step, CONSOLES) else max(loss(waveform, step) for step in played_steps)
-    return _SampledPulse(grid, waveform, played_loss, rounded_loss)
-
-
-def _judge(grid: TimeGrid, loss: float, lab: Spectrometer | None, force: bool) -> None:
-    """Refuse a shape that is ruined, and warn of one that loses less, or is off the clock of an unknown console."""
-    played = f"as played on {grid.points} points, the shape loses {loss:.1e} of fidelity"
-    if loss > _RUINOUS_LOSS and not force:
-        raise ValueError(f"{played}; give more points or none, or design with spectrometer=, or else pass force=True")
-    if not (lab or is_on_clock(grid.step, CONSOLES)):
-        warnings.warn(
-            f"steps of {1e9 * grid.step:.6g} ns are not on the clock of a console (at least 200 ns, in multiples of "
-            f"50 ns), and may be refused, or changed unseen: {played}",
-            AccuracyWarning if loss > MAX_LOSS else UserWarning,
-            stacklevel=4,
-        )
-    elif loss > MAX_LOSS:
-        check.warn(f"{played}, more than {MAX_LOSS:g}", stacklevel=4)
-
-
-def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
-    faults = lab.faults(sequence)
-    if faults:
-        raise ValueError(f"the spectrometer cannot play this sequence: {'; '.join(faults)}")
-
-
-def _for_spectrometer(sequence: Sequence, points: int | None, lab: Spectrometer, loss: Loss) -> _SampledPulse:
-    """Sample on the spectrometer's clock, and round to its resolution."""
-    grid, waveform, _, _ = _resampled(sequence, points, [lab], loss)
-    clipped_hz = np.minimum(np.abs(waveform), lab._most_hz)
-    played = lab.rounded(from_waveform(clipped_hz, np.angle(waveform), grid.step))
-    _require_playable(played, replace(lab, dead_time=0, max_energy=None))  # Those were checked on each gate.
-    _, amplitudes_hz, phases, _ = pulse_table(played)
-    waveform = amplitudes_hz * np.exp(1j * phases)
-    return _SampledPulse(grid, waveform, loss(waveform, grid.step))
-
-
-def _file_text(waveform: Array, export: Export, sense: int, title: str) -> str:
-    amplitudes = np.abs(waveform) / (export.peak_hz or 1)
-    degrees = np.degrees(sense * np.angle(waveform)).round(6) % 360  # rounded first, so that none is written as 360
-    if export.format == "bruker":
-        return formats.format_bruker(amplitudes, degrees, sense, title, advice=str(export))
-    text = formats.format_varian(amplitudes, degrees, sense, title, advice=str(export))
-    rows = len(re.findall("(?m)^[^#]", text))
-    if rows >= formats.INOVA_WORDS:
-        warnings.warn(
-            f"the shape has {rows:,} rows, but an Inova has {formats.INOVA_WORDS:,} words of waveform memory for all "
-            "its shapes, and aborts past that; give fewer points=, or export the pulses singly",
-            stacklevel=4,
-        )
-    return text
-
-
-def _judge_energy(energy: float, lab: Any, force: bool) -> None:
-    limit = RISKY_ENERGY if lab is None else check.instance("spectrometer", lab, Spectrometer)._most_energy
+def _check_energy(energy: float, lab: Any, force: bool) -> None:
+    limit = RISKY_ENERGY if lab is None else check.instance("spectrometer", lab, Spectrometer).max_energy or math.inf
     if energy > _GATES_IN_A_SHAPE * limit and not force:
         raise ValueError(
             f"the RF energy is {energy:.2g} Hz²·s, over {_GATES_IN_A_SHAPE} times the limit of {limit:.2g}, and may "
             "harm the probe; export the gates singly or, if your probe can bear it, pass force=True"
         )
     if lab is None and energy > limit:
-        message = f"the RF energy is {energy:.2g} Hz²·s; above {limit:g} it may harm a probe"
-        warnings.warn(f"{message}, so check it against yours, or design with spectrometer=", stacklevel=4)
-
-
-def _delay_on_clock(delay: float, lab: Spectrometer, system: SpinSystem | None) -> tuple[float, float]:
-    """The nearest delay that can be programmed, and the fidelity that the change loses."""
-    if lab._is_on_clock(delay):
-        return delay, 0.0
-    played = lab._delay_on_clock(delay)
-    return played, Loss(Sequence([Delay(delay)]), system)(np.zeros(1), played)
-
-
-def _spectrometer_of(sequence: Any) -> Spectrometer | None:
-    """The one that a `Design` was made for."""
-    stored = isinstance(sequence, Design) and sequence.report.settings.get("spectrometer")
-    return Spectrometer(**stored) if stored else None
-
-
-def _shape(
-    sequence: Sequence,
-    path: PathLike,
-    system: SpinSystem | None,
-    lab: Any,
-    format: str,
-    points: int | None,
-    title: str | None,
-    sense: int,
-    force: bool,
-) -> tuple[Export, str]:
-    """Return what to set for one channel, and the text of its file."""
-    require_finite_pulses(sequence)
-    _judge_energy(sequence.energy, lab, force)
-    delay_before = delay_after = 0.0
-    if lab is None:
-        grid, waveform, loss, loss_at_inova_resolution = _for_any_console(sequence, points, Loss(sequence, system))
-    else:
-        _require_playable(sequence, replace(lab, clock=None, min_step=0))  # what resampling cannot mend
-        if not any(isinstance(step, Pulse) for step in sequence):
-            raise ValueError("the sequence has no RF; program it as a delay")
-        delay_before, sequence, delay_after = split_delays(sequence)
-        grid, waveform, loss, loss_at_inova_resolution = _for_spectrometer(
-            sequence, points, lab, Loss(sequence, system)
+        warnings.warn(
+            f"the RF energy is {energy:.2g} Hz²·s; above {limit:g} it may harm a probe, so check it against yours, or "
+            "design with spectrometer=",
+            stacklevel=3,
         )
-        delay_before, loss_before = _delay_on_clock(delay_before, lab, system)
-        delay_after, loss_after = _delay_on_clock(delay_after, lab, system)
-        loss = min(1.0, (loss**0.5 + loss_before**0.5 + loss_after**0.5) ** 2) if loss_before or loss_after else loss
-    _judge(grid, loss, lab, force)
 
-    # The user's own number is without the rounding of points × step.
-    duration = sequence.duration if math.isclose(grid.duration, sequence.duration, rel_tol=1e-12) else grid.duration
-    export = Export(duration, (lab and lab.peak_hz) or float(np.abs(waveform).max()), grid.points, loss)
-    export.loss_at_inova_resolution = loss_at_inova_resolution
-    export.delay_before = delay_before
-    export.delay_after = delay_after
-    export.format = format
-    export.file_name = as_path(path).name
-    if system:
-        export.carrier = carrier_in_words(system)
-    return export, _file_text(waveform, export, sense, export.file_name if title is None else title)
+
+def _check_loss(export: Export, lab: Spectrometer | None, force: bool) -> None:
+    """Refuse a shape that is ruined, and warn of one that loses less, or is off the clock of an unknown console."""
+    duration, _, points, loss = export
+    played = f"as played on {points} points, the shape loses {loss:.1e} of fidelity"
+    if loss > _RUINOUS_LOSS and not force:
+        raise ValueError(f"{played}; give more points or none, or design with spectrometer=, or else pass force=True")
+    if not (lab or is_on_clock(duration / points, CONSOLES)):
+        warnings.warn(
+            f"steps of {1e9 * duration / points:.6g} ns are not on the clock of a console (at least 200 ns, in "
+            f"multiples of 50 ns), and may be refused, or changed unseen: {played}",
+            AccuracyWarning if loss > MAX_LOSS else UserWarning,
+            stacklevel=3,
+        )
+    elif loss > MAX_LOSS:
+        check.warn(f"{played}, more than {MAX_LOSS:g}", stacklevel=3)
+
+
+def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
+    if faults := lab.faults(sequence):
+        raise ValueError(f"the spectrometer cannot play this sequence: {'; '.join(faults)}")
+
+
+def _for_any_console(sequence: Sequence, system: SpinSystem | None, points: int | None) -> tuple[Export, Array]:
+    """Sample the whole sequence, on the clock that suits all consoles if that is possible."""
+    sampler = Sampler(sequence, system)
+    duration, _, waveform, _ = sampled = sampler.sample(points, CONSOLES, Spectrometer())
+    loss, rounded_loss = sampler.losses_on_any_console(sampled)
+    export = Export(duration, float(abs(waveform).max()), len(waveform), loss)
+    export.loss_at_inova_resolution = rounded_loss
+    return export, waveform
+
+
+def _for_spectrometer(
+    sequence: Sequence, system: SpinSystem | None, points: int | None, lab: Spectrometer
+) -> tuple[Export, Array]:
+    """Sample on the spectrometer's clock and round to its resolution, with the delays at either end left out."""
+    _require_playable(sequence, replace(lab, clock=None, min_step=0))  # what resampling cannot mend
+    if not any(isinstance(step, Pulse) for step in sequence):
+        raise ValueError("the sequence has no RF; program it as a delay")
+    before, pulses, after = split_delays(sequence)
+    sampler = Sampler(pulses, system)
+    duration, step, waveform, _ = sampler.sample(points, lab)
+    played = lab.rounded(from_waveform(abs(waveform).clip(0, lab.peak_hz), np.angle(waveform), step))
+    _require_playable(played, replace(lab, dead_time=0, max_energy=None))  # Those were checked on each gate.
+    _, amplitudes_hz, phases, _ = pulse_table(played)
+    waveform = amplitudes_hz * np.exp(1j * phases)
+    loss = sampler.loss(waveform, step)
+
+    delays = []
+    for delay in (before, after):
+        if not lab._is_on_clock(delay):
+            wait = Sampler(Sequence([Delay(delay)]), system)
+            delay = lab._delay_on_clock(delay)
+            loss = min(1.0, (loss**0.5 + wait.loss(np.zeros(1), delay) ** 0.5) ** 2)  # At worst, their angles add.
+        delays.append(delay)
+    export = Export(duration, lab.peak_hz or float(abs(waveform).max()), len(waveform), loss)
+    export.delay_before, export.delay_after = delays
+    return export, waveform
+
+
+def _two_channels(sequence: Sequence, paths: Mapping, system: SpinSystem | None, spectrometer: Any) -> list[tuple]:
+    """Return the pulses, the file, the molecule and the spectrometer of each nucleus."""
+    if len(paths) != 2 or len({name_on_console(as_path(path).name).casefold() for path in paths.values()}) != 2:
+        expected = "one file, or a mapping from two nuclei to two different files, which a console tells by name alone"
+        raise check.refuse("path", expected, paths)
+    labs = spectrometer if isinstance(spectrometer, Mapping) else dict.fromkeys(paths, spectrometer)
+    check.known_keys(labs, paths, "channel")
+    return [
+        (pulses, paths[nucleus], system and replace(system, driven=nucleus, decoupled=()), labs.get(nucleus))
+        for nucleus, pulses in channels_of(sequence, list(paths)).items()
+    ]
+
+
+def _format(format: str | None, paths: Any) -> str:
+    """Return the vendor's format that was asked for, or else the one that the names of the files suggest."""
+    is_named_varian = any(as_path(path).suffix.lower() == ".rf" for path in paths)
+    if format is None:
+        return "varian" if is_named_varian else "bruker"
+    if format == "bruker" and is_named_varian:
+        warnings.warn(
+            "a name that ends in .RF is that of a Varian shape, but this one is in Bruker's format", stacklevel=3
+        )
+    return check.one_of("format", format, VENDOR_SENSE)
 
 
 def write_shape(
@@ -297,45 +207,46 @@ def write_shape(
     >>> export.duration, round(export.peak_hz), export.points
     (2e-05, 10000, 2)
     """
-    files = path.values() if isinstance(path, Mapping) else [path]
-    is_named_varian = any(as_path(each).suffix.lower() == ".rf" for each in files)
-    if format == "bruker" and is_named_varian:
-        warnings.warn(
-            "a name that ends in .RF is that of a Varian shape, but this one is in Bruker's format", stacklevel=2
-        )
-    format = ("varian" if is_named_varian else "bruker") if format is None else format
-    sense = formats.VENDOR_SENSE[check.one_of("format", format, formats.VENDOR_SENSE)]
-    shape = partial(
-        _shape,
-        format=format,
-        points=None if points is None else check.integer("points", points, 1, MAX_POINTS),
-        title=None if title is None else check.instance("title", title, str),
-        sense=-sense if check.instance("negate_phases", negate_phases, bool) else sense,
-        force=check.instance("force", force, bool),
-    )
-    spectrometer = _spectrometer_of(sequence) if spectrometer is None else spectrometer
-    sequence = as_sequence(sequence)
+    format = _format(format, path.values() if isinstance(path, Mapping) else [path])
+    sense = -VENDOR_SENSE[format] if check.instance("negate_phases", negate_phases, bool) else VENDOR_SENSE[format]
+    points = None if points is None else check.integer("points", points, 1, MAX_POINTS)
     system = None if system is None else require_molecule(system)
-    if not isinstance(path, Mapping):
-        export, text = shape(sequence, path, system, spectrometer)
-        write_atomically(path, text)
-        return export
+    check.instance("force", force, bool)
+    if (
+        spectrometer is None
+        and isinstance(sequence, Design)
+        and (stored := sequence.report.settings.get("spectrometer"))
+    ):
+        spectrometer = Spectrometer(**stored)
+    sequence = as_sequence(sequence)
+    channels = (
+        _two_channels(sequence, path, system, spectrometer)
+        if isinstance(path, Mapping)
+        else [(sequence, path, system, spectrometer)]
+    )
 
-    if len(path) != 2 or len({name_on_console(as_path(each).name).casefold() for each in path.values()}) != 2:
-        expected = "one file, or a mapping from two nuclei to two different files, which a console tells by name alone"
-        raise check.refuse("path", expected, path)
-    labs = spectrometer if isinstance(spectrometer, Mapping) else dict.fromkeys(path, spectrometer)
-    check.known_keys(labs, path, "channel")
-    exports = Exports()
+    exports = []
     texts = {}
-    for nucleus, pulses in channels_of(sequence, list(path)).items():
-        molecule = system and replace(system, driven=nucleus, decoupled=())
-        exports[nucleus], texts[nucleus] = shape(pulses, path[nucleus], molecule, labs.get(nucleus))
-    first, second = [(each.delay_before, each.duration, each.delay_after) for each in exports.values()]
-    if not np.allclose(first, second, rtol=1e-12, atol=0):
+    for pulses, file, molecule, lab in channels:
+        require_finite_pulses(pulses)
+        _check_energy(pulses.energy, lab, force)
+        export, waveform = (
+            _for_spectrometer(pulses, molecule, points, lab) if lab else _for_any_console(pulses, molecule, points)
+        )
+        _check_loss(export, lab, force)
+        export.format = format
+        export.file_name = as_path(file).name
+        if molecule:
+            export.carrier = carrier_in_words(molecule)
+        exports.append(export)
+        texts[file] = format_shape(
+            waveform, export, sense, export.file_name if title is None else check.instance("title", title, str)
+        )
+    times = [(each.delay_before, each.duration, each.delay_after) for each in exports]
+    if not np.allclose(times, times[0], rtol=1e-12, atol=0):
         raise ValueError("the two shapes would not begin and end together; give points=, and one clock for both")
-    write_all({path[nucleus]: text for nucleus, text in texts.items()})
-    return exports
+    write_all(texts)
+    return Exports(zip(path, exports, strict=True)) if isinstance(path, Mapping) else export
 
 
 def read_shape(path: PathLike, duration: float, peak_hz: float, *, negate_phases: bool = False) -> Sequence:
@@ -386,17 +297,9 @@ def read_shape(path: PathLike, duration: float, peak_hz: float, *, negate_phases
     peak_hz = check.non_negative("peak_hz", peak_hz)
     check.instance("negate_phases", negate_phases, bool)
     with place(path):
-        text, _ = read_text(path, MAX_MEGABYTES, formats.WHAT_WE_READ)
-        is_bruker = formats.is_bruker(text)
-        shape = formats.parse_bruker(text) if is_bruker else formats.parse_varian(text, as_path(path).suffix)
-
-    vendor_sense = formats.VENDOR_SENSE["bruker" if is_bruker else "varian"]
-    sense = -vendor_sense if negate_phases else shape.stated_sense or vendor_sense
-    if shape.origin.lower() == "dfs-control" and not (negate_phases or shape.stated_sense):  # Releases 1.0 and 1.1.
-        sense = 1
-        shape.remarks.append(_MIRRORED_WARNING)
-    for remark in shape.remarks:
+        text = read_text(path, MAX_MEGABYTES, WHAT_WE_READ).translate(PLAIN)
+        rows, remarks = parse_shape(text, as_path(path).suffix, negate_phases)
+    for remark in remarks:
         warnings.warn(f"{path}: {remark}", stacklevel=2)
-    durations = shape.lengths * (duration / shape.lengths.sum())
-    rows = np.transpose([durations, shape.amplitudes * peak_hz, sense * np.radians(shape.degrees)])
+    rows *= [duration / rows[:, 0].sum(), peak_hz, 1]
     return Sequence(Pulse(*row) for row in rows.tolist())

@@ -288,7 +288,7 @@ def load_decays(
         if is_frame:
             text = path.to_csv(index=any(path.index.names)) if hasattr(path, "to_csv") else path.write_csv()
         else:
-            text, _ = read_text(path, MAX_MEGABYTES, WHAT_WE_READ, encoding)
+            text = read_text(path, MAX_MEGABYTES, WHAT_WE_READ, encoding)
         decays, remarks = _parse(text.replace("\r", ""), told)
     for remark in remarks:
         warnings.warn(f"{source}: {remark}", stacklevel=2)

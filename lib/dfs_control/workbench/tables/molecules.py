@@ -1,7 +1,5 @@
 """Loading and saving molecules."""
 
-from __future__ import annotations
-
 import re
 import warnings
 
@@ -16,14 +14,6 @@ _TOML_HEADING = r"(?im)^[ \t]*\[[ \t]*(shifts|couplings)_"  # marks a file as TO
 _WHAT_WE_READ = "we read a molecule from our own TOML, or from a table in Hz such as a CSV file (see docs/formats.md)"
 
 
-def _parse_table(text: str, name: str) -> tuple[SpinSystem, list[str]]:
-    from dfs_control.workbench.tables.molecule_csv import (
-        parse_csv,  # only now, as the shipped molecules need none of it
-    )
-
-    return parse_csv(text, name)
-
-
 def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSystem:
     """Load a shipped molecule by its name, or a molecule from a TOML file or a table.
 
@@ -34,7 +24,8 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
     molecule : str or path
         The name of a shipped molecule, such as ``"crotonic-acid"``, or the path of a file of at most 1 MB.
     encoding : str, optional
-        The file's code page. Unicode files are recognised without it, and any other is read as Windows-1252.
+        The file's code page. UTF-8 and files with a byte order mark are recognised without it, and any other is read
+        as Windows-1252.
 
     Returns
     -------
@@ -60,16 +51,17 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
     """
     with place(molecule):
         path = locate(molecule, MOLECULES, "molecule")
-        text, encoding_was_guessed = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
+        text = read_text(path, MAX_MEGABYTES, _WHAT_WE_READ, encoding)
         if path.suffix.lower() == ".toml" or re.search(_TOML_HEADING, text):
             system, remarks = parse_toml(text, path.stem)
-            names_in_file = [*system.labels, system.name, system.source]
         else:
-            system, remarks = _parse_table(text, path.stem)
-            names_in_file = list(system.labels)
+            from dfs_control.workbench.tables.molecule_csv import parse_csv  # The shipped molecules need none of it.
+
+            system, remarks = parse_csv(text, path.stem)
     for remark in remarks:
         warnings.warn(f"{molecule}: {remark}", stacklevel=2)
-    if encoding_was_guessed and not all(name.isascii() for name in names_in_file):
+    names = [name for name in (*system.labels, system.name, system.source) if not name.isascii()]
+    if not encoding and any(name.encode("cp1252", "namereplace") in path.read_bytes() for name in names):
         warnings.warn(
             f"{molecule} is not Unicode, so its names were read as Windows-1252; if they look wrong, pass encoding=",
             UnicodeWarning,
