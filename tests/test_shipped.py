@@ -31,10 +31,13 @@ def test_gates(name):
         and sequence.peak_hz <= 20e3
         and sequence.duration <= 20e-3
     )
-    nominal, mean = (
-        1 - dfs.average_channel(ACID, sequence, NOISE, dfs.pair_code(2), rf_scales=scales).fidelity(GATES[name])
-        for scales in (None, RF_SCALES)
-    )
+    # The solver's bound is cautious, so a loose `tol` still gives the stored errors to 2e-6.
+    channels = {
+        scale: dfs.average_channel(ACID, sequence.scaled(scale), NOISE, dfs.pair_code(2), tol=1e-4)
+        for scale in RF_SCALES
+    }
+    errors = {scale: 1 - channel.fidelity(GATES[name]) for scale, channel in channels.items()}
+    nominal, mean = errors[1], sum(weight * errors[scale] for scale, weight in RF_SCALES.items())
     assert nominal <= 2e-3 and mean <= 5e-3
     assert (nominal, mean) == pytest.approx((report.error, report.mean_error), abs=2e-6)
     assert f"| `{name}` | {1e3 * sequence.duration:g} | {len(sequence)} | {nominal:.1e} | {mean:.1e} |" in Path(
@@ -71,8 +74,8 @@ def test_lab_gates(name, required):
         not lab.faults(sequence) and lab.rounded(sequence) == sequence and report.error < report.mean_error < required
     )
     system, nominal = dfs.load_molecule("crotonic-acid-lab"), replace(lab, rf_scales=None)
-    channel = dfs.average_channel(system, sequence, NOISE, dfs.pair_code(2), tol=2e-4, spectrometer=nominal)
-    assert 1 - channel.fidelity(GATES[name]) == pytest.approx(report.error, abs=channel.error + 1e-6)
+    channel = dfs.average_channel(system, sequence, NOISE, dfs.pair_code(2), tol=3e-3, spectrometer=nominal)
+    assert 1 - channel.fidelity(GATES[name]) == pytest.approx(report.error, abs=min(channel.error + 1e-6, 2e-5))
     row = f"| `{name}` | {1e3 * sequence.duration:g} | {sequence.energy:.1e} | {report.mean_error:.2e} |"
     assert row in Path("docs/gates.md").read_text("utf-8") and report.settings["duration"] == pulses.LAB_GATES[name][0]
 

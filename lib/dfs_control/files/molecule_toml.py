@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from operator import mul
 from typing import Any
 
 import tomli_w
@@ -175,14 +174,14 @@ def parse_toml(text: str, default_name: str) -> tuple[SpinSystem, list[str]]:
         decoupled=document.get("decoupled", ()),
         singlet_times=_per_pair(document, "singlet_times", labels, check.lifetime),
     )
-    nucleus_of_spin: Any = system.nuclei or [None] * system.spins
+    nucleus_of_spin = system.nuclei or [None] * system.spins
     given_mhz = _per_nucleus(document, "spectrometer_mhz", system, check.positive, "1H")  # Protons name a magnet.
     if "shifts_ppm" in document:
-        larmor_mhz, inferred = _larmor_mhz(
-            given_mhz, nucleus_of_spin, isinstance(document.get("spectrometer_mhz"), dict)
-        )
+        is_named = isinstance(document.get("spectrometer_mhz"), dict)
+        larmor_mhz, inferred = _larmor_mhz(given_mhz, nucleus_of_spin, is_named)
         remarks += inferred
-        system = replace(system, shifts_hz=tuple(map(mul, system.shifts_hz, map(larmor_mhz.get, nucleus_of_spin))))
+        in_hz = (larmor_mhz[nucleus] * ppm for nucleus, ppm in zip(nucleus_of_spin, system.shifts_hz, strict=True))
+        system = replace(system, shifts_hz=tuple(in_hz))
 
     # Each shift is measured from the carrier of its nucleus. A carrier that the file does not give is centred.
     carriers_hz = _per_nucleus(document, "carrier_hz", system, check.finite)

@@ -57,8 +57,8 @@ def _fields(document: Table) -> Table:
             continue
         if name in fields:
             raise ValueError(f"{keys[0]} and another key for {name} say the same thing; give one")
-        for missing in keys - document.keys():
-            raise ValueError(f"{missing} is missing; {' and '.join(keys)} go together")
+        if missing := keys - document.keys():
+            raise ValueError(f"{missing.pop()} is missing; {' and '.join(keys)} go together")
         fields[name] = formula(*map(document.get, keys))
     if "spin_lock_hz" in document:
         fields["max_energy"] /= sheet.gates_per_scan

@@ -104,7 +104,9 @@ def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str |
         data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
     ).best()
     text = str(decoded).lstrip("\ufeff").rstrip("\x1a\x00")  # a byte order mark; DOS's end-of-file mark and padding
-    if decoded is None or re.search(r"\x00|\APK\x03", text):  # The second begins a zip file, such as an .xlsx.
+    if (
+        decoded is None or "\x00" in text or data.startswith(b"PK\x03\x04")
+    ):  # The last begins a zip file, such as an .xlsx.
         raise ValueError(
             f"this is not a text file in {encoding or 'Unicode or Windows-1252'}. If it is a spreadsheet or an "
             "archive, save it as CSV; if it is a MATLAB data file, UTF-16 without a byte order mark, or in another "
@@ -112,12 +114,13 @@ def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str |
         )
     if not text.strip():
         raise ValueError("the file is empty")
-    text = re.sub("\r\r\n|\r\n?", "\n", text)
+    text = re.sub("\r(?:\r?\n)?", "\n", text)
 
     head = text[:65536]
-    for kind, pattern in _OTHER_FORMATS.items():
-        if re.search(pattern, head) and not re.search(_OUR_FORMATS, head):  # Ours may quote another program.
-            raise ValueError(f"this looks like {kind}; {what_we_read}")
+    if not re.search(_OUR_FORMATS, head):  # Ours may quote the lines of another program.
+        for kind, pattern in _OTHER_FORMATS.items():
+            if re.search(pattern, head):
+                raise ValueError(f"this looks like {kind}; {what_we_read}")
     return text
 
 

@@ -116,12 +116,11 @@ class Sampler:
         self.sequence = sequence
         self.offset_hz = abs(pulse_table(sequence)[3]).max()  # the largest of any pulse
         range_hz = max(_MIN_TEST_RANGE_HZ, sequence.peak_hz + self.offset_hz)
-        self.systems = (
-            [system.select(system.driven_spins)]
-            if system
-            else [SpinSystem([share * range_hz]) for share in _TEST_SHIFTS]
-        )
-        self.power = 1 if system else _TEST_MOLECULE_SPINS
+        self.systems = [SpinSystem([share * range_hz]) for share in _TEST_SHIFTS]
+        self.power = _TEST_MOLECULE_SPINS  # to which a fidelity is raised
+        if system:
+            self.systems = [system.select(system.driven_spins)]
+            self.power = 1
 
     @cached_property
     def _intended(self) -> dict[SpinSystem, Encoding]:
@@ -133,13 +132,12 @@ class Sampler:
         sequence = self.sequence
         points = len(waveform)
         exact = _exact_points(sequence)
-        fits = exact and not points % exact and math.isclose(points * step, sequence.duration, rel_tol=1e-12)
-        if (
-            fits
-            and not self.offset_hz
-            and abs(waveform - to_waveform(sequence, points)).max() <= _TOLERANCE * sequence.peak_hz
-        ):
-            return 0.0  # The waveform is the sequence itself.
+        if exact and not (points % exact or self.offset_hz):  # The waveform may be the sequence itself.
+            change_hz = abs(waveform - to_waveform(sequence, points)).max()
+            if change_hz <= _TOLERANCE * sequence.peak_hz and math.isclose(
+                points * step, sequence.duration, rel_tol=1e-12
+            ):
+                return 0.0
         played = from_waveform(abs(waveform), np.angle(waveform), step)
         fidelities = [
             float(intended.overlaps(propagator(system, played))) for system, intended in self._intended.items()

@@ -52,7 +52,8 @@ def _check_loss(export: Export, lab: Spectrometer | None, force: bool) -> None:
     if not (lab or is_on_clock(duration / points, CONSOLES)):
         warnings.warn(
             f"steps of {1e9 * duration / points:.6g} ns are not on the clock of a console (at least 200 ns, in "
-            f"multiples of 50 ns), and may be refused, or changed unseen: {played}",
+            f"multiples of 50 ns), and may be refused, or changed unseen: {played}. Without points=, this means that "
+            f"no grid that loses under {MAX_LOSS:g} is on the clock",
             AccuracyWarning if loss > MAX_LOSS else UserWarning,
             stacklevel=3,
         )
@@ -68,7 +69,8 @@ def _require_playable(sequence: Sequence, lab: Spectrometer) -> None:
 def _for_any_console(sequence: Sequence, system: SpinSystem | None, points: int | None) -> tuple[Export, Array]:
     """Sample the whole sequence, on the clock that suits all consoles if that is possible."""
     sampler = Sampler(sequence, system)
-    duration, _, waveform, _ = sampled = sampler.sample(points, CONSOLES, Spectrometer())
+    sampled = sampler.sample(points, CONSOLES, Spectrometer())
+    duration, _, waveform, _ = sampled
     loss, rounded_loss = sampler.losses_on_any_console(sampled)
     export = Export(duration, float(abs(waveform).max()), len(waveform), loss)
     export.loss_at_inova_resolution = rounded_loss

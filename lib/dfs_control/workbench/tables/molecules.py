@@ -61,7 +61,8 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
     for remark in remarks:
         warnings.warn(f"{molecule}: {remark}", stacklevel=2)
     names = [name for name in (*system.labels, system.name, system.source) if not name.isascii()]
-    if not encoding and any(name.encode("cp1252", "namereplace") in path.read_bytes() for name in names):
+    data = path.read_bytes() if names and not encoding else b""
+    if any(name.encode("cp1252", "namereplace") in data and name.encode() not in data for name in names):
         warnings.warn(
             f"{molecule} is not Unicode, so its names were read as Windows-1252; if they look wrong, pass encoding=",
             UnicodeWarning,
