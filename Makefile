@@ -5,18 +5,17 @@ GATES := x90-2 x90-1 cz z90-1 z90-2
 ALL_PULSES := $(addprefix crotonic-acid/,$(GATES) $(addprefix blind-,$(GATES)) smp-y90-12 smp-x180-123 smp-x180-124) \
 	$(addprefix crotonic-acid-lab/,$(GATES) bell) two-spin/smp-y90 two-spin/smp-x180 alanine scan
 
-# Users' text reaches Python through the environment, so neither make nor the shell interprets it.
-STUDY := PAIRS GATE RMS_HZ TAU_C DECAYS DECAY_COLUMNS DECAY_PULSES TIME_UNIT SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT
-SWITCHES := NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION
-TEXT := PARAMS MOLECULE $(SWITCHES) $(STUDY)
+STUDY := MOLECULE PAIRS GATE RMS_HZ TAU_C DECAYS DECAY_COLUMNS DECAY_PULSES TIME_UNIT SPECTROMETER DECOUPLED RF_LIMIT_HZ \
+	RF_SPREAD DURATION TIME_BUDGET EFFORT SEED NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION
+TEXT := PARAMS OUT $(STUDY)
+SETTINGS := $(TEXT) NOTEBOOKS PULSES CASES PYTHON
+
+UNKNOWN := $(filter-out $(SETTINGS),$(foreach name,$(.VARIABLES),$(if $(filter command,$(origin $(name))),$(name))))
+$(if $(UNKNOWN),$(error unknown setting $(UNKNOWN); the settings are $(SETTINGS)))
+
+# Users' text reaches the programs in tools through the environment, so neither make nor the shell interprets it.
 $(foreach name,$(TEXT),$(eval override $(name) := $$(value $(name))))
 export $(TEXT)
-
-SETTINGS := $(TEXT) NOTEBOOKS PULSES CASES PYTHON
-GIVEN := $(foreach name,$(.VARIABLES),$(if $(filter command,$(origin $(name))),$(name)))
-ifneq ($(filter-out $(SETTINGS),$(GIVEN)),)
-$(error unknown setting $(filter-out $(SETTINGS),$(GIVEN)); the settings are $(SETTINGS))
-endif
 
 # An active conda environment other than base is used as it is; otherwise .venv, with locked versions.
 ifneq ($(and $(CONDA_PREFIX),$(filter-out base,$(CONDA_DEFAULT_ENV))),)
@@ -33,8 +32,6 @@ INSTALL = $(PY) -m pip install --quiet --disable-pip-version-check $(LOCK) --edi
 RUN := $(PY) -m tools
 CHOSEN := $(or $(NOTEBOOKS),$(PAPER_NOTEBOOKS))
 SLOWEST := 05 10 13
-
-option = $(shell echo $(1) | tr A-Z_ a-z-)
 
 # One job a core, unless make was given a -j of its own. Make 3.81 leaves -j1 out of MAKEFLAGS, so read its command too.
 export DFS_CONTROL_JOBS := $(if $(DFS_CONTROL_JOBS)$(filter -j% --jobs%,$(shell ps -o args= -p $$PPID 2>/dev/null)),given)
@@ -62,10 +59,7 @@ lab: $(READY)/.notebooks ## Open JupyterLab at the first notebook
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab --LabApp.default_url=/lab/tree/notebooks/01-introduction.ipynb
 
 study: $(READY)/.notebooks ## Report on MOLECULE=file [PAIRS GATE RMS_HZ TAU_C DECAYS DECAY_COLUMNS DECAY_PULSES TIME_UNIT SPECTROMETER DECOUPLED RF_LIMIT_HZ RF_SPREAD DURATION TIME_BUDGET EFFORT SEED OUT; =yes: NEGATE_PHASES BASELINE OWN_AMPLITUDES PULSE_LOSS MODULATION]
-	@test -n "$$MOLECULE" || { echo "error: name a molecule: make study MOLECULE=my.csv, or MOLECULE=alanine" >&2; exit 1; }
-	@switches=; $(foreach name,$(SWITCHES),case "$$$(name)" in (yes|true|1) switches="$$switches --$(call option,$(name))";; \
-		(no|false|0|"") ;; (*) echo "error: $(name) must be yes or no" >&2; exit 1;; esac;) \
-	exec $(PY) -m dfs_control study $$switches $(foreach name,$(STUDY),$${$(name):+"--$(call option,$(name))=$$$(name)"}) -- "$$MOLECULE"
+	@exec $(RUN).study
 
 pulses: $(addprefix pulse/,$(or $(PULSES),$(ALL_PULSES))) ## Design the shipped pulses anew [PULSES=crotonic-acid/cz OUT=folder]
 

@@ -53,4 +53,5 @@ def test_readme_example(route, tmp_path):
             subprocess.run, cwd=tmp_path, env=os.environ | {"PYTHONPATH": "installed"}, capture_output=True, text=True
         )
         assert "--spectrometer" in run([*study, "--help"]).stdout
-        assert "are unlike nuclei" in run([*study, "crotonic-acid-protons", "--pairs", "C3-Ha"]).stderr
+        refused = run([*study, "crotonic-acid-lab", "--duration=43"]).stderr
+        assert "the assumed noise contradicts" in refused and "relaxation rules out" in refused  # one is a template

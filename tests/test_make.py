@@ -5,12 +5,14 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import nbformat
 import pytest
 
-from tools import compare, figures, pulses
+from dfs_control.workbench.study.settings import Settings
+from tools import compare, figures, pulses, study
 
 ROOT = Path(__file__).parent.parent
 DRAW = """
@@ -57,23 +59,21 @@ def test_figures_are_made_once_and_survive_a_failure(project, monkeypatch, capsy
     assert capsys.readouterr().out.count("running") == 1
     (project / "demo.pdf").unlink()
     figures.main("01")
-    assert contents(project) == made
+    assert contents(project) == made and "running" in capsys.readouterr().out
 
-    monkeypatch.setenv("PARAMS", "tau_c=-1")
-    with pytest.raises(ValueError, match=f"AssertionError: tau_c went negative in {re.escape(sys.executable)}"):
-        figures.main("01")
-    assert contents(project) == made
-
-
-def test_a_run_that_differs_in_the_last_digits_touches_no_file(project, capsys):
-    figures.main("01")
+    # A run that differs in the last digits touches no file.
     times = {path.name: path.stat().st_mtime_ns for path in project.iterdir()}
     notebook = Path("notebooks/01-demo.ipynb")
     notebook.write_text(notebook.read_text().replace("[6]", "[6.0001]"))
     figures.main("01")
     figures.main("01")
-    assert capsys.readouterr().out.count("running") == 2
+    assert capsys.readouterr().out.count("running") == 1
     assert {path.name: path.stat().st_mtime_ns for path in project.iterdir()} == times
+
+    monkeypatch.setenv("PARAMS", "tau_c=-1")
+    with pytest.raises(ValueError, match=f"AssertionError: tau_c went negative in {re.escape(sys.executable)}"):
+        figures.main("01")
+    assert contents(project) == made
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,10 @@ def test_comparing_figure_data(tmp_path):
 
 def make(*arguments):
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("MAKE", "MFLAGS"))}
-    return subprocess.run(["make", *arguments], cwd=ROOT, env=environment, capture_output=True, text=True)
+    as_installed = ["--assume-old=pyproject.toml", "--assume-old=requirements.lock"]  # so that no test reinstalls
+    return subprocess.run(
+        ["make", *as_installed, *arguments], cwd=ROOT, env=environment, capture_output=True, text=True
+    )
 
 
 def test_make_knows_its_targets_settings_and_pulses():
@@ -127,6 +130,19 @@ def test_make_passes_text_on_as_text():
 
 
 def test_make_study_hands_its_settings_to_the_command():
-    assert "name a molecule" in make("study").stderr
     assert "unknown spin label '$(x)`y`'" in make("study", "MOLECULE=alanine", "PAIRS=$(x)`y` Ca").stderr
-    assert "rms_hz must be zero or positive" in make("study", "MOLECULE=alanine", "RMS_HZ=-1").stderr
+
+
+def test_each_option_of_the_study_is_a_setting_of_make():
+    settings = make("-s", "--eval", "show: ; @echo $(STUDY) OUT", "show").stdout.split()
+    _, *options, _, molecule = study.arguments(dict.fromkeys(settings, "yes"))
+    names = {option.removesuffix("=yes")[2:].replace("-", "_") for option in options}
+    assert names == {setting.name for setting in fields(Settings)} - {"molecule"} | {"out"} and molecule == "yes"
+    assert set(settings) <= set(re.findall(r"\w+", make("help").stdout))
+
+    given = {"MOLECULE": "-m", "RMS_HZ": "-1", "BASELINE": "no", "MODULATION": "1", "PULSES": "cz", "GATE": ""}
+    assert study.arguments(given) == ["study", "--rms-hz=-1", "--modulation", "--", "-m"]
+    with pytest.raises(SystemExit, match="BASELINE must be yes or no"):
+        study.arguments(given | {"BASELINE": "perhaps"})
+    with pytest.raises(SystemExit, match="name a molecule"):
+        study.arguments({})

@@ -119,13 +119,13 @@ def test_the_power_of_a_pulse_of_many_turns(turns):
 @pytest.mark.parametrize("added_error", [1e-6, 1e-3, 0.02, 0.1, 0.4])
 def test_the_first_of_many_crossings_on_either_side(detuning_hz, added_error):
     """Rabi's formula for five whole turns, on a fine grid of offsets."""
-    offsets_hz = np.linspace(0, 3e3, 600_001)
+    offsets_hz = np.append(0, np.geomspace(1e-3, 3e3, 20_000))
     nutation_hz = np.hypot(1e3, detuning_hz + np.array([offsets_hz, -offsets_hz]))
     errors = np.sin(np.pi * nutation_hz * 5e-3) ** 2
     right = offsets_hz[np.argmax(errors.max(axis=0) - errors[0, 0] > added_error)]
     pulse = dfs.Sequence([dfs.Pulse(5e-3, 1e3)])
     allowed = dfs.tolerances(dfs.SpinSystem([detuning_hz]), pulse, np.eye(2), added_error=added_error)
-    assert allowed["carrier"] == pytest.approx(right, rel=0.01, abs=0.005)
+    assert allowed["carrier"] == pytest.approx(right, rel=0.01)
 
 
 def test_a_hump_that_barely_passes_the_limit():

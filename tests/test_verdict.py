@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.workbench.study import page, steps, storage, verdict
+from dfs_control.model.budget import Budget
+from dfs_control.workbench.study import steps, storage, verdict
 from dfs_control.workbench.study.arrangement import arrange
+from dfs_control.workbench.study.report import page, paper_trials
+from dfs_control.workbench.study.wording import say
 from reference import NOISE
 
 TWO_SPIN = dfs.load_molecule("two-spin")
@@ -19,8 +22,13 @@ EVEN_RF = replace(dfs.load_spectrometer("reference"), rf_scales=None)
 NO_ENERGY_LIMIT = dfs.Spectrometer(peak_hz=20e3)
 
 
+def plan_for(molecule, noise=NOISE, lab=EVEN_RF, guessed=False):
+    settings = steps.Settings("two-spin", rms_hz=1, tau_c=None if guessed else 1)
+    return replace(steps.plan(settings), spins=arrange(molecule), noise=[noise], lab=lab)
+
+
 def said(molecule, noise, gate_error, lab=EVEN_RF, guessed=False):
-    return verdict.does_encoding_pay(arrange(molecule), [noise], lab, "x90-1", gate_error, guessed=guessed)
+    return verdict.does_encoding_pay(plan_for(molecule, noise, lab, guessed), gate_error)
 
 
 def bracket_in_ms(text):
@@ -61,9 +69,9 @@ def test_the_rival_gets_all_the_pulses_that_fit():
 
 
 def test_a_train_too_long_to_simulate_ends_the_scan_or_warns(monkeypatch):
+    contest = verdict.Contest(plan_for(SLOW_PAIR, lab=dfs.Spectrometer(peak_hz=1e6)), 2e-3)
+    assert 0.5 < 2e6 * contest.times()[-1] / storage.MOST_PULSES <= 1
     monkeypatch.setattr(storage, "MOST_PULSES", 1024)
-    contest = verdict.Contest(arrange(SLOW_PAIR), [NOISE], NO_ENERGY_LIMIT, "x90-1", 2e-3)
-    assert 512 < 2 * 20e3 * contest.times()[-1] <= 1024
     with pytest.warns(dfs.AccuracyWarning, match="up to 1,024 pulses, but more fit"):
         storage.bare_error(SLOW_PAIR.select([0]), [NOISE], NO_ENERGY_LIMIT, 0.1)
 
@@ -71,15 +79,35 @@ def test_a_train_too_long_to_simulate_ends_the_scan_or_warns(monkeypatch):
 @pytest.mark.parametrize("noise", [dfs.OUNoise(3e3, np.inf), dfs.OUNoise(300, 1e-6), dfs.OUNoise(0, 1)])
 @pytest.mark.parametrize("gate_error", [1e-4, 0.1])
 def test_the_scan_starts_before_encoding_can_pay(noise, gate_error):
-    contest = verdict.Contest(arrange(RELAXING), [noise], EVEN_RF, "x90-1", gate_error)
+    contest = verdict.Contest(plan_for(RELAXING, noise), gate_error)
     rest = dfs.Sequence([dfs.Delay(contest.times()[0])])
     assert 1 - dfs.average_channel(contest.bare, rest, noise).fidelity() <= gate_error
 
 
 def test_every_stretch_is_bracketed_on_both_sides():
     tried = verdict.bracketed(lambda time: time < 1.05 or 2.95 < time < 5.05, [1, 2, 4, 8])
-    assert verdict._stretches(tried) == (
-        "from 1 s (the shortest tried) to 1 s (not at 1.1 s) and from 3 s (not at 2.8 s) to 4.8 s (not at 5.2 s)"
+    plan = plan_for(RELAXING)
+    (text,) = say("verdict.txt", plan=plan, contest=verdict.Contest(plan, 0), tried=tried, lack_singlets=[])
+    assert (
+        "from 1 s (the shortest tried) to 1 s (not at 1.1 s) and from 3 s (not at 2.8 s) to 4.8 s (not at 5.2 s)."
+        in text
+    )
+
+
+def test_a_nearly_equivalent_pair_is_asked_for_its_singlets_lifetime():
+    near = dfs.SpinSystem([2, -2], {(0, 1): 55}, t1=[5, 5])
+    assert "S0-S1 are nearly equivalent" in said(near, NOISE, 0, guessed=True)
+    for molecule in (replace(near, singlet_times={(0, 1): 100}), TWO_SPIN):
+        assert "far too pessimistic" not in said(molecule, NOISE, 0, guessed=True)
+
+
+def test_the_rival_of_a_cz_is_the_most_strongly_coupled_spins():
+    plan = steps.plan(steps.Settings("crotonic-acid-lab", gate="cz", rms_hz=1, tau_c=1))
+    contest = verdict.Contest(plan, 0.01)
+    wait = dfs.Sequence([dfs.Delay(0.5 / abs(contest.bare.couplings_hz[0, 1]))])
+    assert contest.bare.labels == ("C2", "C3")
+    assert contest.bare_gate_fidelity == pytest.approx(
+        dfs.average_channel(contest.bare, wait, None).fidelity(), abs=1e-4
     )
 
 
@@ -103,15 +131,13 @@ def test_no_verdict_on_a_model_that_is_not_the_users(molecule, guessed, to_measu
 )
 def test_noise_is_the_users_if_they_gave_it_whatever_its_value(given, guessed):
     plan = steps.plan(steps.Settings("two-spin", **given))
-    assert plan.noise_is_guessed == bool(plan.about_the_noise) == guessed
+    assert plan.settings.noise_is_guessed == bool(plan.about_the_noise) == guessed
 
 
-def test_the_report_says_that_the_papers_gate_beats_the_design(tmp_path):
-    plan = steps.plan(steps.Settings("two-spin", rf_spread=0, effort=0.02))
-    outcome = steps.export(plan, steps.design(plan, tmp_path, progress=False), tmp_path)
-    assert "relaxation" not in outcome.budget and outcome.verdict.startswith("No verdict")
-    as_fully_designed = outcome._replace(budget=replace(outcome.budget, total=5e-4))
-    text = page.comparison(plan, as_fully_designed)
+def test_the_report_says_that_the_papers_gate_beats_the_design():
+    plan = steps.plan(steps.Settings("two-spin"))
+    budget = Budget({"pulse": 5e-4}, total=5e-4, accuracy=1e-6)
+    text = page.comparison(plan, steps.Outcome([], dfs.Sequence([dfs.Delay(5e-3)]), plan.lab, budget, []))
     assert "150 has the least error, 2.5e-04; a larger n may do better. That beats the designed gate" in text
 
 
@@ -119,9 +145,9 @@ def test_the_papers_pulses_are_counted_in_their_own_time_and_at_the_limits(tmp_p
     (tmp_path / "m.csv").write_text(DIBROMOTHIOPHENE)
     with pytest.warns(UserWarning, match="contradicts"):
         plan = steps.plan(steps.Settings(str(tmp_path / "m.csv")))
-    *_, too_few, enough = page.paper_trials(plan, to_beat=0.01)
+    *_, too_few, enough = paper_trials(plan, to_beat=0.01)
     assert too_few.error > 0.01 > enough.error and too_few.pulses < 256 < enough.pulses < 440
     assert enough.sequence.duration == pytest.approx(43.1e-3, rel=3e-3)
     # At 15 kHz, a π pulse takes 33.3 µs. Those that fill 43 ms with the energy 3e5 Hz²·s have 2.64 kHz.
-    assert "<td>227</td>" in page._trials_table(plan, [enough])
-    assert "<td>1291</td>" in page._trials_table(plan._replace(lab=dfs.Spectrometer(peak_hz=15e3)), [enough])
+    assert "<td>227</td>" in page.table_of_trials(plan.lab, [enough])
+    assert "<td>1291</td>" in page.table_of_trials(dfs.Spectrometer(peak_hz=15e3), [enough])

@@ -1,17 +1,17 @@
 """How far each setting of an experiment may be off before it spoils a gate."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from operator import attrgetter
+from typing import Any
 
+import jinja2
 import numpy as np
 
 from dfs_control.model import checks as check
-from dfs_control.model import html
 from dfs_control.model.codes import Code
 from dfs_control.model.quantities import quantity, rounded
 from dfs_control.model.sequences import Sequence
@@ -22,7 +22,7 @@ from dfs_control.nmr.molecule import require_molecule, without_relaxation
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.shared.threads import each_case, one_thread
-from dfs_control.workbench.console.miscalibration import Deviation, Miscalibrated, quantities_of
+from dfs_control.workbench.console.miscalibration import Deviation, Miscalibrated
 
 _PRECISION = 0.01  # of each tolerance, relative
 _STRIDE = 1.8  # of a step, in clearances of its start; at 2, any rise in the error would leave a gap to fill
@@ -31,6 +31,8 @@ _SURVEY_POINTS = 12  # of that survey, which runs geometrically to the largest d
 _MAX_STEPS = 1000  # for one tolerance and sign; a search that needs more ends with a warning
 # How far a careful lab is off, in each unit. These round figures are our estimate, and only rank unlike quantities.
 _TYPICAL_DEVIATION = {"Hz": 1.0, "s": 0.1e-6, "": 0.01, "rad": math.radians(1)}
+
+Search = tuple[float, float]  # a crossing or inf, and the size up to which the error is known to keep its limit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,26 +73,11 @@ class Tolerances(TableView[str]):
 
     _values = property(attrgetter("limits"))
 
-    def _rows(self) -> list[list[str]]:
-        rows = [["", "may be off by", "a careful lab"]]
-        for name, limit in self.items():
-            unit = self.units[name]
-            shown = _in_lab_units(limit, unit)
-            if self.searched[name] < limit == math.inf:
-                shown = f"over {_in_lab_units(self.searched[name], unit)}"
-            rows.append([name, shown, _in_lab_units(_TYPICAL_DEVIATION[unit], unit)])
-        return rows
-
-    def _caption(self) -> str:
-        return f"Each alone adds {self.added_error:.0e} to the noise-free error of {self.error:.1e}; tightest first."
-
     def __repr__(self) -> str:
-        width = max(len(name) for name in self)
-        lines = [f"{name:{width}} {limit:>18} {typical:>15}" for name, limit, typical in self._rows()]
-        return "\n".join([self._caption(), *lines])
+        return str(_TABLES.text(self))
 
     def _repr_html_(self) -> str:
-        return html.table_html(self._caption(), self._rows())
+        return str(_TABLES.html(self))
 
 
 def _in_lab_units(value: float, unit: str) -> str:
@@ -104,84 +91,79 @@ def _in_lab_units(value: float, unit: str) -> str:
     return f"{value:.2g} Hz" if unit == "Hz" and value < 1 else quantity(value, unit, 2)
 
 
-class _FirstCrossing:
-    """The search for the smallest deviation of one quantity, with one sign, that adds `allowed` to the error.
+_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True)
+_TABLES: Any = _TEMPLATES.get_template("tolerances.jinja").make_module(
+    {"in_lab_units": _in_lab_units, "typical": _TYPICAL_DEVIATION, "inf": math.inf}
+)
+
+
+def _first_crossing(
+    name: str, share: Callable[[float], float], reach: float, largest: float, may_give_up: bool
+) -> Search:
+    """Find the smallest size, up to `largest`, at which a deviation of one sign uses all the error that is allowed.
+
+    `share` gives the part of it that a size uses. A trial has the clearance `reach` √(1 - share), and the error keeps
+    its limit between two trials whose clearances meet.
+    """
+    from scipy.optimize import brentq
+
+    tried = {0.0: 0.0}
+
+    def excess(size: float) -> float:
+        """Try this size. The result is positive past the limit, and linear in the size if the error is quadratic."""
+        used = tried[size] = share(size)
+        return math.copysign(abs(used) ** 0.5, used) - 1
+
+    def clearance(size: float) -> float:
+        return reach * math.sqrt(1 - tried[size])
+
+    for step in range(_MAX_STEPS):
+        # The error keeps its limit up to the trial `safe`.
+        gaps = ((a, b) for a, b in pairwise(sorted(tried)) if tried[b] >= 1 or b - a > clearance(a) + clearance(b))
+        safe, ahead = next(gaps, (max(tried), math.inf))
+        if safe >= largest:
+            return math.inf, math.inf
+        if may_give_up and step == _STEPS_BEFORE_SURVEY:
+            survey = np.geomspace(safe, largest, _SURVEY_POINTS).tolist()
+            if all(excess(size) < 0 for size in [*tried, *survey]):
+                return math.inf, safe
+        farthest = safe + _STRIDE * clearance(safe)
+        if ahead <= farthest and tried[ahead] >= 1:  # under half a period, so it holds one crossing
+            crossing = brentq(excess, safe, ahead, xtol=math.ulp(0), rtol=_PRECISION)
+            return crossing, crossing
+        excess(min(farthest, (safe + ahead) / 2, largest))
+    check.warn(f"the tolerance of the {name} did not converge; it is at least that given", stacklevel=2)
+    return safe, safe
+
+
+def _tolerance(quantity: Deviation, nominal_error: float, allowed: float) -> Search:
+    """Find the nearer of the first crossings on both sides.
 
     The error has no frequency above the quantity's rate Ω. So if it swings by at most R, Bernstein's inequality bounds
-    its curvature by Ω²R/2. A trial that is m under the limit then has the clearance 2√(m/R)/Ω: the error stays under
-    the limit between two trials whose clearances meet. R = 1 would be a proof, but a strong pulse then needs hundreds
-    of trials. We take twice the limit. A sinusoid that swings by more is over the limit for at least half its period,
-    which is longer than any step, so a trial falls on it.
+    its curvature by Ω²R/2, and a trial that is m under the limit has the clearance 2√(m/R)/Ω. R = 1 would be a proof,
+    but a strong pulse then needs hundreds of trials. We take twice the limit. A sinusoid that swings by more is over
+    the limit for at least half its period, which is longer than any step, so a trial falls on it.
     """
-
-    def __init__(self, quantity: Deviation, sign: int, nominal_error: float, allowed: float) -> None:
-        self.quantity = quantity
-        self.sign = sign
-        self.nominal_error = nominal_error
-        self.allowed = allowed
-        self.swing = min(1.0, 2 * (nominal_error + allowed))
-        self.largest = quantity.largest if sign > 0 else min(quantity.largest, -quantity.lowest)
-        self.added = {0.0: 0.0}  # what each size that was tried adds to the error
-
-    def _excess(self, size: float) -> float:
-        """Try this size. The result is positive past the limit, and linear in the size if the error is quadratic."""
-        if size not in self.added:
-            self.added[size] = self.quantity.error(self.sign * size) - self.nominal_error
-        added = self.added[size]
-        return math.copysign(math.sqrt(abs(added)), added) - math.sqrt(self.allowed)
-
-    def _clearance(self, size: float) -> float:
-        margin = self.allowed - self.added[size]
-        return 2 * math.sqrt(margin / self.swing) / self.quantity.rate
-
-    def first_trial(self) -> float:
-        """Take the first step, and return how far past the limit it ends."""
-        return self._excess(min(_STRIDE * self._clearance(0.0), self.largest))
-
-    def _first_gap(self) -> tuple[float, float]:
-        """The trial up to which the error keeps its limit, and the next trial, or inf if there is none."""
-        for safe, ahead in pairwise(sorted(self.added)):
-            if self._excess(ahead) >= 0 or ahead - safe > self._clearance(safe) + self._clearance(ahead):
-                return safe, ahead
-        return max(self.added), math.inf
-
-    def _is_passed(self, safe: float) -> bool:
-        """Whether a trial so far is past the limit, or one of a coarse survey of the larger sizes."""
-        survey = np.geomspace(safe, self.largest, _SURVEY_POINTS).tolist()
-        return any(self._excess(size) >= 0 for size in [*self.added, *survey])
-
-    def run(self, to_beat: float = math.inf) -> tuple[float, float]:
-        """The crossing, or inf if none is found under `to_beat`, and the size up to which the error keeps its limit."""
-        from scipy.optimize import brentq
-
-        largest = min(self.largest, to_beat)
-        if max(self.added) > largest:
-            self._excess(largest)
-        for step in range(_MAX_STEPS):
-            safe, ahead = self._first_gap()
-            if safe >= largest:
-                return math.inf, self.quantity.largest  # no deviation is possible past `lowest`
-            if to_beat == math.inf and step == _STEPS_BEFORE_SURVEY and not self._is_passed(safe):
-                return math.inf, safe
-            stride = _STRIDE * self._clearance(safe)
-            if ahead <= safe + stride and self._excess(ahead) >= 0:  # under half a period, so it holds one crossing
-                crossing = brentq(self._excess, safe, ahead, xtol=math.ulp(0), rtol=_PRECISION)
-                return crossing, crossing
-            self._excess(min(safe + stride, (safe + ahead) / 2, largest))
-        message = f"the tolerance of the {self.quantity.name} did not converge; it is at least that given"
-        check.warn(message, stacklevel=2)
-        return safe, safe
-
-
-def _tolerance(quantity: Deviation, nominal_error: float, allowed: float) -> tuple[float, float]:
-    """The nearer of the first crossings on both sides, or inf, and the size up to which both keep the limit."""
     if not quantity.rate:
         return math.inf, math.inf
-    sides = [_FirstCrossing(quantity, sign, nominal_error, allowed) for sign in (1, -1)]
-    flatter, steeper = sorted(sides, key=_FirstCrossing.first_trial)
-    crossing, searched = steeper.run()
-    other_crossing, other_searched = flatter.run(to_beat=crossing)
-    return min(crossing, other_crossing), min(searched, other_searched)
+    swing = min(1.0, 2 * (nominal_error + allowed))
+    reach = 2 * math.sqrt(allowed / swing) / quantity.rate
+    largest = {1: quantity.largest, -1: min(quantity.largest, quantity.largest_fall)}
+
+    @cache
+    def share(sign: int, size: float) -> float:
+        return (quantity.error(sign * size) - nominal_error) / allowed if size else 0.0
+
+    limit = math.inf
+    searched = quantity.largest
+    # The side that rises more in the first step goes first, since the other need only be searched up to its crossing.
+    for sign in sorted(largest, key=lambda sign: -share(sign, min(_STRIDE * reach, largest[sign]))):
+        crossing, safe = _first_crossing(
+            quantity.name, partial(share, sign), reach, min(largest[sign], limit), may_give_up=limit == math.inf
+        )
+        limit = min(limit, crossing)
+        searched = min(searched, safe)
+    return limit, searched
 
 
 @one_thread()
@@ -262,17 +244,12 @@ def tolerances(
     check.warn(exact.caveat(), category=UserWarning, stacklevel=3)
     check.warn(experiment.nominal.neglected(added_error)[1], stacklevel=3)
 
-    quantities = quantities_of(experiment)
-    search = partial(_tolerance, nominal_error=experiment.nominal_error, allowed=added_error)
-    parallel_map = each_case(len(experiment.nominal.reached))
-    sizes, searched = zip(*parallel_map(search, quantities), strict=True)
+    quantities = [*experiment.frequencies(), *experiment.delays(), *experiment.rf()]
+    nominal_error = experiment.error()
+    search = partial(_tolerance, nominal_error=nominal_error, allowed=added_error)
+    sizes, searched = zip(*each_case(len(experiment.nominal.reached))(search, quantities), strict=True)
     units = {quantity.name: quantity.unit for quantity in quantities}
-    limits = dict(zip(units, sizes, strict=True))
-    tightest_first = sorted(limits, key=lambda name: limits[name] / _TYPICAL_DEVIATION[units[name]])
+    limits = sorted(zip(units, sizes, strict=True), key=lambda item: item[1] / _TYPICAL_DEVIATION[units[item[0]]])
     return Tolerances(
-        limits={name: limits[name] for name in tightest_first},
-        units=units,
-        error=max(0.0, experiment.nominal_error),
-        added_error=added_error,
-        searched=dict(zip(units, searched, strict=True)),
+        dict(limits), units, max(0.0, nominal_error), added_error, dict(zip(units, searched, strict=True))
     )

@@ -1,7 +1,5 @@
 """How `dfs-control` and the make targets show warnings, and how they end on bad input or an interrupt."""
 
-from __future__ import annotations
-
 import builtins
 import re
 import sys
@@ -19,23 +17,24 @@ def option(name: str) -> str:
     return name if hasattr(builtins, "__IPYTHON__") else flag(name)
 
 
-def printable(text: object) -> str:
+def printable(text: str) -> str:
     """The text with its control characters spelled out, so that none acts on the terminal. Newlines stay."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
-
-
-def print_warning(message: object, *_: object) -> None:
-    """Stand in for `warnings.showwarning`, and print the message without its source line."""
-    print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 @contextmanager
-def command() -> Iterator[None]:
-    """Run the body with plain warnings, and exit with one line in place of a traceback."""
-    warnings.showwarning = print_warning  # type: ignore[assignment]
+def command() -> Iterator[list[object]]:
+    """Run the body with plain warnings, and exit with one line in place of a traceback. Gives the warnings so far."""
+    shown = []
+
+    def show(message: object, *_: object) -> None:
+        shown.append(message)
+        print(printable(f"warning: {message}"), file=sys.stderr)
+
+    warnings.showwarning = show  # type: ignore[assignment]
     try:
-        yield
+        yield shown
     except (ValueError, OSError) as error:
-        sys.exit(f"error: {printable(error)}")
+        sys.exit(printable(f"error: {error}"))
     except KeyboardInterrupt:
         sys.exit("interrupted; earlier results are unchanged")

@@ -4,148 +4,87 @@ A study replaces only what a study wrote. To tell that, each report ends with a 
 study's inputs, and one of each of its files.
 """
 
-from __future__ import annotations
-
-import os
 import re
 import shutil
-import signal
-import sys
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from itertools import count, filterfalse
+from os.path import lexists
 from pathlib import Path
-from typing import NamedTuple
 
-from dfs_control.files.text import replace_all, short_digest
+from filelock import SoftFileLock
+
+from dfs_control.files.text import as_path, replace_all, short_digest
+from dfs_control.workbench.study.planning import Plan
 
 REPORT = "report.html"
 _FILES = ("gate.json", "molecule.toml", "gate.bruker", "gate.RF", "check.bruker", "check.RF", REPORT)  # the report last
-_SEAL = b"\n<!-- dfs-control study: "
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM", "SIGBREAK")
+_SEAL = b"\n<!-- dfs-control study: %s -->\n"
+_SEAL_AT_THE_END = re.compile(_SEAL % rb"([0-9a-f ]+)" + rb"\Z")
+_LONGEST_WAIT = 60  # s, for a lock that a study holds for milliseconds
 
 
-@contextmanager
-def one_interrupt() -> Iterator[threading.Event]:
-    """Turn the first signal that would end the process into a KeyboardInterrupt, and ignore those after it.
-
-    Once the event is set, even the first is ignored.
-    """
-    is_deaf = threading.Event()
-
-    def interrupt(*_: object) -> None:
-        if not is_deaf.is_set():
-            is_deaf.set()
-            raise KeyboardInterrupt
-
-    numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
-    with ExitStack() as handlers:
-        for number in numbers if threading.current_thread() is threading.main_thread() else []:
-            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                handlers.callback(signal.signal, number, signal.signal(number, interrupt))
-        yield is_deaf
+def _digest(path: Path) -> str:
+    """A hash of a file's name and content, without any seal."""
+    return short_digest(path.name.encode() + _SEAL_AT_THE_END.sub(b"", path.read_bytes()))
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Wait until no other study is moving files in this folder. The lock ends with its process."""
-    with ExitStack() as stack:
-        if sys.platform != "win32" and folder.is_dir():
-            import fcntl
+class Destination:
+    """Where a study is to go: the folder `out`, or else studies/NAME-GATE, which gives way to NAME-GATE-2 and so on."""
 
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            with suppress(OSError):  # some network file systems have no locks
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-
-
-class Destination(NamedTuple):
-    """Where a study is to go. Unless the user named that folder, it gives way to NAME-2, NAME-3 and so on."""
-
-    folder: Path
-    is_named: bool
-    inputs: str  # a hash of all that decides the study
-    sources: tuple[Path, ...] = ()  # the files that it reads
-
-    @property
-    def _lock(self) -> Path:
-        """The folder that all studies lock which could end up in the same place."""
-        return self.folder if self.is_named else self.folder.parent
+    def __init__(self, plan: Plan, out: str) -> None:
+        settings = plan.settings
+        self.folder = as_path(out or f"studies/{Path(settings.molecule).stem}-{plan.gate_name}")
+        self.is_named = bool(out)
+        self.inputs = short_digest(ascii([settings.command, plan.spins, plan.noise, plan.lab]).encode())
+        self.sources = [as_path(name) for name in (settings.molecule, settings.decays, settings.spectrometer)]
 
     def _obstacle(self, folder: Path) -> str:
         """Why the study may not put its files into this folder, or "" if it may."""
-        if any(os.path.lexists(path) and not path.is_dir() for path in (folder, *folder.parents)):
-            return f"the output must be a folder, but a file is in the way of {folder}"
-        inputs, *digests = _seal_in(folder)
-        for path in filter(os.path.lexists, (folder / name for name in _FILES)):
-            if path.is_symlink() or not path.is_file() or _digest(path) not in digests:
+        if lexists(folder) and not folder.is_dir():
+            return f"a file is in the way of {folder}"
+        report = folder / REPORT
+        seal = b"".join(_SEAL_AT_THE_END.findall(report.read_bytes())).decode() if report.is_file() else ""
+        for path in filter(lexists, map(folder.joinpath, _FILES)):
+            if path.is_symlink() or not path.is_file() or _digest(path) not in seal:
                 return f"{path} is in the way, and is not as a study left it; move it, or name another folder"
-            if any(source.exists() and path.samefile(source) for source in self.sources):
+            if any(map(path.samefile, filter(Path.exists, self.sources))):
                 return f"the study would replace its own input, {path}; name another folder"
-            if not self.is_named and inputs != self.inputs:
+            if not self.is_named and not seal.startswith(self.inputs):
                 return f"{folder} holds a study of other inputs"
         return ""
 
-    def free_folder(self) -> Path:
-        """The folder that the study may fill as things stand. Raises ValueError if there is none."""
-        obstacle = self._obstacle(self.folder)
-        if not obstacle:
-            return self.folder
-        if self.is_named or not self.folder.parent.is_dir():
-            raise ValueError(obstacle)
-        numbered = (self.folder.with_name(f"{self.folder.name}-{number}") for number in count(2))
-        return next(filterfalse(self._obstacle, numbered))
+    @contextmanager
+    def _free_folder(self) -> Iterator[Path]:
+        """The folder that the study may fill, while all studies wait that could end up in the same place."""
+        shared = self.folder if self.is_named else self.folder.parent
+        with SoftFileLock(shared / ".dfs-control.lock", timeout=_LONGEST_WAIT):
+            obstacle = self._obstacle(self.folder)
+            if obstacle and self.is_named:
+                raise ValueError(obstacle)
+            numbered = (Path(f"{self.folder}-{number}") for number in count(2))
+            yield next(filterfalse(self._obstacle, numbered)) if obstacle else self.folder
 
     def new_workspace(self) -> Path:
         """Make the first of unfinished-1, unfinished-2, ... that the folder lacks, which shows that it is writable."""
-        with _locked(self._lock):
-            folder = self.free_folder()
-        for number in count(1):
-            workspace = folder / f"unfinished-{number}"
-            try:
+        try:
+            with self._free_folder() as folder:
+                workspace = next(filterfalse(lexists, (folder / f"unfinished-{number}" for number in count(1))))
                 workspace.mkdir(parents=True)
-            except FileExistsError:
-                continue
-            except OSError as error:
-                raise ValueError(f"the output folder {folder} cannot be written: {error.strerror}") from None
-            break
+        except (FileExistsError, NotADirectoryError):
+            raise ValueError(f"the output must be a folder, but a file is in the way of {self.folder}") from None
+        except OSError as error:
+            raise ValueError(f"the output folder {self.folder} cannot be written: {error.strerror or error}") from None
         return workspace
 
     def finish(self, workspace: Path) -> Path:
         """Seal a whole study and move it into its folder, which is returned. That may have filled meanwhile."""
-        made = [workspace / name for name in _FILES if (workspace / name).exists()]
-        seal = " ".join([self.inputs, *map(_digest, made), "-->\n"])
+        made = [workspace / name for name in _FILES]
+        seal = _SEAL % " ".join([self.inputs, *map(_digest, made)]).encode()
         with (workspace / REPORT).open("ab") as report:
-            report.write(_SEAL + seal.encode())
-        with _locked(self._lock):
-            folder = self.free_folder()
+            report.write(seal)
+        with self._free_folder() as folder:
             folder.mkdir(exist_ok=True)
             replace_all({folder / path.name: path for path in made})
         shutil.rmtree(workspace, ignore_errors=True)
         return folder
-
-
-def _unsealed(path: Path) -> tuple[bytes, bytes]:
-    """A file's content without any seal, and that seal."""
-    parts = re.fullmatch(rb"(?s)(.*)" + re.escape(_SEAL) + rb"([0-9a-f ]+)-->\n", path.read_bytes())
-    return (parts[1], parts[2]) if parts else (path.read_bytes(), b"")
-
-
-def _digest(path: Path) -> str:
-    return short_digest(path.name.encode() + _unsealed(path)[0])
-
-
-def _seal_in(folder: Path) -> list[str]:
-    """The hash of the inputs of the study in a folder, and then those of its files; only "" if it holds none."""
-    seal = _unsealed(folder / REPORT)[1] if (folder / REPORT).is_file() else b""
-    return seal.decode().split() or [""]
-
-
-def abandon(workspace: Path) -> bool:
-    """Whether a designed gate is kept in the workspace. Without one, it leaves no trace."""
-    has_gate = (workspace / "gate.json").exists()
-    if not has_gate:
-        shutil.rmtree(workspace, ignore_errors=True)
-    return has_gate

@@ -1,13 +1,13 @@
 """The stages of a study: its plan, the design, the export and the checks."""
 
-from __future__ import annotations
-
 import tempfile
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from dfs_control.design.gate import PulseOptions, Request, run_design
+from dfs_control.design.judge import POOR_ERROR
 from dfs_control.design.report import Design
 from dfs_control.design.search import Search
 from dfs_control.files.sequence_json import save_sequence
@@ -24,38 +24,37 @@ from dfs_control.solvers.noise_free import gate_fidelity
 from dfs_control.workbench.console.export import Export, carrier_in_words
 from dfs_control.workbench.console.shapes import read_shape, write_shape
 from dfs_control.workbench.console.tolerances import Tolerances, tolerances
-from dfs_control.workbench.study.planning import Plan, Settings, Study, plan, plan_study
-from dfs_control.workbench.study.profile_average import converged_scales
+from dfs_control.workbench.study.arrangement import Arrangement
+from dfs_control.workbench.study.planning import Plan, plan
+from dfs_control.workbench.study.profile_average import over_the_profile
 from dfs_control.workbench.study.scan_check import Scans, SelectivePulse, scans, selective_pulse
-from dfs_control.workbench.study.verdict import does_encoding_pay, missing_singlets
+from dfs_control.workbench.study.settings import Settings
+from dfs_control.workbench.study.storage import TOL
+from dfs_control.workbench.study.verdict import does_encoding_pay
+from dfs_control.workbench.study.wording import say
 from dfs_control.workbench.tables.molecules import save_molecule
 
-__all__ = ["Checks", "Outcome", "Plan", "Settings", "Study", "checks", "design", "export", "plan", "plan_study"]
+__all__ = ["Settings", "checks", "design", "export", "plan"]
 
-SHAPES = {"gate.bruker": "bruker", "gate.RF": "varian"}  # the gate's files, with their formats
-CHECK_SHAPES = {"check.bruker": "bruker", "check.RF": "varian"}  # those of the selective pulse
-_TOL = 1e-5  # of the error budget
+_SUFFIXES = {"bruker": "bruker", "varian": "RF"}  # of the shape files, by their format
+_TYPICAL_RELAXATION = 0.55  # error a second for each spin, at T₁ = 5 s and T₂ = 1 s
 
 
 class Outcome(NamedTuple):
     """A designed gate as it was exported, and its error."""
 
-    design: Design
-    export: Export
+    exports: list[Export]  # one for each vendor
     played: Sequence  # the exported file, read back, between its delays
+    lab: Spectrometer  # the plan's, with a quadrature over its continuous RF profile
     budget: Budget  # of the played sequence
-    left_out: dict[str, float]  # the error that each spin which did not fit would add
-    exports: tuple[Export, ...] = ()  # one for each vendor
-    error_range: tuple[float, float] | None = None  # the least and the most total error that the decays allow
-    verdict: str = ""  # what can be said on whether encoding pays
-    rf_scales: dict[float, float] | None = None  # the quadrature over the continuous RF profile
+    summary: list[str]  # the answer in sentences, for the terminal and the report
 
 
 class Checks(NamedTuple):
     """How a lab can tell that the gate is played as it was simulated."""
 
     selective: SelectivePulse
-    exports: tuple[Export, ...]  # of that pulse
+    exports: list[Export]  # of that pulse
     after_selective: Scans
     after_gate: Scans
     tolerances: Tolerances
@@ -81,85 +80,74 @@ def design(plan: Plan, folder: Path, progress: bool) -> Design:
     return designed
 
 
-def _cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
+def cost_of_each_left_out(plan: Plan, played: Sequence) -> dict[str, float]:
     """Return, for each spin that is left out, how much the noise-free error grows when it alone is added."""
+    spins = plan.spins
 
-    def error(*more: int) -> float:
-        system = plan.spins.driven(*more)
-        return 1 - gate_fidelity(system, played, plan.gate, code=pair_code(plan.spins.qubits, system))
+    @cache
+    def fidelity(*more: int) -> float:
+        system = spins.driven(*more)
+        return gate_fidelity(system, played, plan.gate, code=pair_code(spins.qubits, system))
 
-    if not plan.spins.left_out:
-        return {}
-    kept_error = error()
-    return {plan.spins.molecule.labels[k]: max(0.0, error(k) - kept_error) for k in plan.spins.left_out}
+    return {spins.molecule.labels[k]: max(0.0, fidelity() - fidelity(k)) for k in spins.left_out}
 
 
-def _error_range(plan: Plan, played: Sequence, total: float) -> tuple[float, float] | None:
+def _error_range(plan: Plan, played: Sequence, total: float) -> tuple[float, float]:
     """Return the least and the most total error, over the noises and plain rates at the ends of the fit's intervals.
 
     Each changes the total by as much as it changes the loss to noise and relaxation on an ideal spectrometer.
     """
 
-    def loss(system: SpinSystem, noise: list[OUNoise]) -> float:
-        return 1 - average_channel(system, played, noise, plan.spins.code, tol=_TOL).fidelity()
+    def fidelity(spins: Arrangement, noise: list[OUNoise]) -> float:
+        return average_channel(spins.molecule.select(range(spins.kept)), played, noise, spins.code, tol=TOL).fidelity()
 
-    if not plan.alternatives:
-        return None
-    assumed_loss = loss(plan.spins.molecule.select(range(plan.spins.kept)), plan.noise)
-    changes = [loss(*alternative) - assumed_loss for alternative in plan.alternatives]
-    return max(0.0, total + min(0, *changes)), total + max(0, *changes)
+    assumed = fidelity(plan.spins, plan.noise)
+    totals = [total + assumed - fidelity(*alternative) for alternative in plan.alternatives]
+    return max(0.0, min(total, *totals)), max(total, *totals)
 
 
 def _write_shapes(
-    plan: Plan,
-    system: SpinSystem,
-    sequence: Sequence,
-    lab: Spectrometer,
-    folder: Path,
-    names: dict[str, str],
-    title: str,
-) -> tuple[tuple[Export, ...], Sequence]:
+    plan: Plan, stem: Path, title: str, system: SpinSystem, sequence: Sequence, lab: Spectrometer
+) -> tuple[list[Export], Sequence]:
     """Write a shape for each vendor. Returns what to set for each, and the last file read back between its delays.
 
     Whatever the file loses is no reason to refuse it, since the report simulates the file itself.
     """
-    exports = tuple(
-        write_shape(
-            sequence, folder / name, vendor, title=title, spectrometer=lab, negate_phases=plan.negate_phases, force=True
-        )
-        for name, vendor in names.items()
-    )
-    for each in exports:
-        each.carrier = carrier_in_words(system)
-    last = exports[-1]
-    shape = read_shape(folder / last.file_name, last.duration, last.peak_hz, negate_phases=plan.negate_phases)
-    return exports, Sequence([Delay(last.delay_before), shape, Delay(last.delay_after)])
+    negate = plan.settings.negate_phases
+    exports = []
+    for vendor, suffix in _SUFFIXES.items():
+        path = f"{stem}.{suffix}"
+        written = write_shape(sequence, path, vendor, title=title, spectrometer=lab, negate_phases=negate, force=True)
+        written.carrier = carrier_in_words(system)
+        exports.append(written)
+    shape = read_shape(path, written.duration, written.peak_hz, negate_phases=negate)
+    return exports, Sequence([Delay(written.delay_before), shape, Delay(written.delay_after)])
 
 
 def export(plan: Plan, made: Design, folder: Path) -> Outcome:
     """Write the shapes of the design `made`, read one back, and find the error budget of what it holds."""
-    title = f"{plan.gate_name} for {plan.spins.molecule.name}"
-    exports, played = _write_shapes(plan, plan.spins.system, made.sequence, plan.lab, folder, SHAPES, title)
-    report = made.report
-    rf_scales = converged_scales(plan.spins.system, played, plan.gate, plan.spins.code, plan.lab, report.mean_error)
-    lab = replace(plan.lab, rf_scales=rf_scales)
-    budget = error_budget(plan.spins.system, played, plan.gate, plan.noise, plan.spins.code, tol=_TOL, spectrometer=lab)
-    if not plan.spins.system.relaxes:  # A share of 0 would say that it was simulated.
+    spins = plan.spins
+    system = spins.system
+    title = f"{plan.gate_name} for {spins.molecule.name}"
+    exports, played = _write_shapes(plan, folder / "gate", title, system, made.sequence, plan.lab)
+    lab = over_the_profile(plan, played, made.report.mean_error)
+    budget = error_budget(system, played, plan.gate, plan.noise, spins.code, tol=TOL, spectrometer=lab)
+    if not system.relaxes:  # A share of 0 would say that it was simulated.
         budget = replace(budget, parts={cause: part for cause, part in budget.items() if cause != "relaxation"})
-    verdict = does_encoding_pay(
-        plan.spins, plan.noise, plan.lab, plan.gate_name, budget.total, guessed=plan.noise_is_guessed
-    )
-    return Outcome(
-        design=made,
-        export=exports[-1],
+    summary = say(
+        "summary.txt",
+        plan=plan,
+        report=made.report,
+        exports=exports,
         played=played,
         budget=budget,
-        left_out=_cost_of_each_left_out(plan, played),
-        exports=exports,
-        rf_scales=rf_scales,
-        error_range=_error_range(plan, played, budget.total),
-        verdict=f"{verdict} {missing_singlets(plan.spins)}".strip(),
+        is_poor=budget.total > POOR_ERROR,
+        typical_relaxation=_TYPICAL_RELAXATION * 2 * spins.qubits * played.duration,
+        left_out=cost_of_each_left_out(plan, played),
+        error_range=plan.alternatives and _error_range(plan, played, budget.total),
+        verdict=does_encoding_pay(plan, budget.total),
     )
+    return Outcome(exports, played, lab, budget, summary)
 
 
 def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
@@ -167,12 +155,11 @@ def checks(plan: Plan, outcome: Outcome, folder: Path) -> Checks:
     system = plan.spins.system
     pulse = selective_pulse(without_relaxation(system), plan.lab)
     title = f"selective 90 degree pulse on {system.labels[pulse.spin]}"
-    exports, played = _write_shapes(plan, pulse.system, pulse.sequence, pulse.spectrometer, folder, CHECK_SHAPES, title)
-    lab = replace(plan.lab, rf_scales=outcome.rf_scales or plan.lab.rf_scales)
+    exports, played = _write_shapes(plan, folder / "check", title, pulse.system, pulse.sequence, pulse.spectrometer)
     return Checks(
         selective=pulse,
         exports=exports,
         after_selective=scans(pulse.system, played, None, pulse.spectrometer),
-        after_gate=scans(system, outcome.played, plan.noise, lab),
-        tolerances=tolerances(system, outcome.played, plan.gate, plan.spins.code, spectrometer=lab),
+        after_gate=scans(system, outcome.played, plan.noise, outcome.lab),
+        tolerances=tolerances(system, outcome.played, plan.gate, plan.spins.code, spectrometer=outcome.lab),
     )

@@ -5,8 +5,6 @@ pulses, and the limits on the RF decide how many. In both cases the error is wha
 the known evolution under shifts and couplings. A bare spin is simulated alone, on resonance.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -52,10 +50,10 @@ def _under_pulses(spin: SpinSystem, noise: list[OUNoise], lab: Spectrometer, tim
         cycle = half + half.phase_shifted(math.pi)
     else:
         cycle = decoupling.xy8(_PULSES_IN_A_CYCLE, time / cycles, amplitude_hz=finite_hz)
-    fidelity = 0.0
-    for scale, weight in gauss_quadrature(lab.rf_scales or {1.0: 1.0}, _RF_NODES).items():
-        train = cycle.scaled(scale) * cycles  # Scaling one cycle is much quicker than scaling the train.
-        fidelity += weight * average_channel(spin, train, noise, tol=TOL).fidelity(np.eye(2))
+    fidelity = sum(  # Scaling one cycle is much quicker than scaling the train.
+        weight * average_channel(spin, cycle.scaled(scale) * cycles, noise, tol=TOL).fidelity(np.eye(2))
+        for scale, weight in gauss_quadrature(lab.rf_scales or {1.0: 1.0}, _RF_NODES).items()
+    )
     return Decoupled(1 - fidelity, pulses, amplitude_hz)
 
 
