@@ -23,6 +23,11 @@ assert "installed" in dfs_control.__file__
 """
 
 
+def files_in(folder):
+    files = (path for path in folder.rglob("[!.]*.*") if path.suffix != ".pyc")
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_readme_example(route, tmp_path):
     source = tmp_path / "source"
@@ -43,11 +48,14 @@ def test_readme_example(route, tmp_path):
     subprocess.run([*PIP, "install", *OFFLINE, "--target", tmp_path / "installed", package], check=True)
     shutil.rmtree(source)
 
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
-    printed = subprocess.check_output([sys.executable, "-c", PRELUDE + example + SHIPPED], cwd=tmp_path, text=True)
-    assert printed.split() == re.findall(r"\d\.\de-\d\d", example)
+    installed = tmp_path / "installed/dfs_control"
+    assert files_in(installed) == files_in(ROOT / "lib/dfs_control")  # with the shipped data and the templates
 
-    if route == "wheel":
+    if route == "wheel":  # The same files need to be run only once.
+        example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+        printed = subprocess.check_output([sys.executable, "-c", PRELUDE + example + SHIPPED], cwd=tmp_path, text=True)
+        assert printed.split() == re.findall(r"\d\.\de-\d\d", example)
+
         study = [sys.executable, tmp_path / "installed/bin/dfs-control", "study"]
         run = partial(
             subprocess.run, cwd=tmp_path, env=os.environ | {"PYTHONPATH": "installed"}, capture_output=True, text=True

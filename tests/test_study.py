@@ -8,10 +8,12 @@ import resource
 import signal
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ import dfs_control as dfs
 from dfs_control.workbench.study import cli, report, steps
 from dfs_control.workbench.study.arrangement import arrange
 from dfs_control.workbench.study.folder import Destination
+from dfs_control.workbench.study.wording import TEMPLATES
 
 X90 = dfs.pauli_rotation("x", np.pi / 2)
 FILES = ["check.RF", "check.bruker", "gate.RF", "gate.bruker", "gate.json", "molecule.toml", "report.html"]
@@ -29,7 +32,7 @@ QUICK = {"duration": 1e-3, "rf_limit_hz": 3e3, "rf_spread": 0, "effort": 0.005}
 QUICK_OPTIONS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def signals_as_in_a_terminal():
     """Under nohup or in the background, the tests would start with these signals ignored."""
     usual = {signal.SIGINT: signal.default_int_handler, signal.SIGHUP: signal.SIG_DFL, signal.SIGTERM: signal.SIG_DFL}
@@ -111,14 +114,34 @@ def by_steps(pair, tmp_path_factory):
     """A study as the notebook makes it: its plan, design, outcome and folder."""
     scratch = tmp_path_factory.mktemp("scratch")
     plan = plan_for(pair, **QUICK)
-    design = steps.design(plan, scratch, progress=False)
+    with warnings.catch_warnings(action="ignore"):  # that so short a search finds a poor pulse
+        design = steps.design(plan, scratch, progress=False)
     return plan, design, steps.export(plan, design, scratch), scratch
 
 
-def test_a_study_reports_the_exported_file_on_the_whole_molecule(tmp_path):
-    molecule, out = tmp_path / "my $1 {spins}.csv", tmp_path / "my \x1b[2J study"
+@pytest.fixture(scope="module")
+def whole_study(tmp_path_factory):
+    """The command replaces an old study, and gets signals before each move of a file.
+
+    Returns its folder, what it printed, and for each move which of the files that were there were old.
+    """
+    place = tmp_path_factory.mktemp("study")
+    molecule, out = place / "my $1 {spins}.csv", put("old", place / "my \x1b[2J study")
     molecule.write_text(";<b>;Cb;X;Y;nucleus\n<b>;400,5;;;;13C\nCb;-500;-400;;;13C\nX;0;20;1000;;13C\nY;0;3;0;9;1H\n")
-    printed = study(molecule, out, "--negate-phases", "--pairs", "cb-<b>", "--tau-c", "inf")
+    states = []
+
+    def look_and_signal():
+        states.append({name: text.startswith(b"old") for name, text in contents(out).items() if name in FILES})
+        for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+            signal.raise_signal(number)
+
+    with before_each_move(out, look_and_signal):
+        printed = study(molecule, out, "--negate-phases", "--pairs", "cb-<b>", "--tau-c", "inf")
+    return out, printed, states
+
+
+def test_a_study_reports_the_exported_file_on_the_whole_molecule(whole_study):
+    out, printed, _ = whole_study
     made = contents(out)
     page = made["report.html"].decode()
     assert names(out) == FILES
@@ -169,6 +192,14 @@ def test_the_notebook_keeps_its_study_by_the_same_rules(by_steps, tmp_path, monk
     assert put("again", "", plan) == kept
 
 
+def test_the_report_gives_each_warning_once_even_if_a_later_section_causes_it():
+    warned = [UserWarning("<early>"), UserWarning("<early>")]
+    sections = Mock(comparison=lambda *_: warned.append(UserWarning("late")))
+    values = {"plan": plan_for(), "outcome": None, "checks": None, "warnings": warned}
+    document = TEMPLATES.get_template("report.html").render(values, page=sections, console_page=sections)
+    assert "<h2>Warnings</h2>\n<p>&lt;early&gt;</p>\n<p>late</p>" in document
+
+
 def test_a_study_that_fails_before_it_has_a_gate_leaves_no_trace(pair, tmp_path):
     before = contents(put("old", tmp_path))
     assert re.search("1/4.*\nerror: ", study(pair, tmp_path, "--duration=1e-9"))
@@ -215,21 +246,12 @@ def test_the_terminal_shows_progress_and_a_kill_keeps_the_gate(tmp_path):
     assert dfs.load_design(tmp_path / "unfinished-1/gate.json").report.stopped == "interrupted"
 
 
-def test_no_signal_stops_the_replacing_and_a_kill_would_leave_no_mixture(pair, tmp_path):
-    put("old", tmp_path)
-    states = []
-
-    def look_and_signal():
-        states.append({name: text.startswith(b"old") for name, text in contents(tmp_path).items() if name in FILES})
-        for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
-            signal.raise_signal(number)
-
-    with before_each_move(tmp_path, look_and_signal):
-        assert "Total error" in study(pair, tmp_path)
+def test_no_signal_stops_the_replacing_and_a_kill_would_leave_no_mixture(whole_study):
+    out, _, states = whole_study
     assert len(states) == 2 * len(FILES)
     for is_old in states:
         assert len(set(is_old.values())) <= 1 and (len(is_old) == len(FILES) or "report.html" not in is_old)
-    assert names(tmp_path) == FILES and not any(text.startswith(b"old") for text in contents(tmp_path).values())
+    assert not any(text.startswith(b"old") for text in contents(out).values())
 
 
 def test_whichever_move_fails_the_old_study_stays(tmp_path):

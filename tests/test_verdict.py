@@ -102,7 +102,7 @@ def test_a_nearly_equivalent_pair_is_asked_for_its_singlets_lifetime():
 
 
 def test_the_rival_of_a_cz_is_the_most_strongly_coupled_spins():
-    plan = steps.plan(steps.Settings("crotonic-acid-lab", gate="cz", rms_hz=1, tau_c=1))
+    plan = steps.plan(steps.Settings("crotonic-acid-lab", gate="cz", rms_hz=0, tau_c=1))
     contest = verdict.Contest(plan, 0.01)
     wait = dfs.Sequence([dfs.Delay(0.5 / abs(contest.bare.couplings_hz[0, 1]))])
     assert contest.bare.labels == ("C2", "C3")
@@ -135,10 +135,13 @@ def test_noise_is_the_users_if_they_gave_it_whatever_its_value(given, guessed):
 
 
 def test_the_report_says_that_the_papers_gate_beats_the_design():
-    plan = steps.plan(steps.Settings("two-spin"))
-    budget = Budget({"pulse": 5e-4}, total=5e-4, accuracy=1e-6)
+    plan = steps.plan(steps.Settings("two-spin", rf_limit_hz=2e3))
+    budget = Budget({"pulse": 0.02}, total=0.02, accuracy=1e-6)
     text = page.comparison(plan, steps.Outcome([], dfs.Sequence([dfs.Delay(5e-3)]), plan.lab, budget, []))
-    assert "150 has the least error, 2.5e-04; a larger n may do better. That beats the designed gate" in text
+    finding = re.search(r"(\d+) has the least error, (\S+); a larger n may do better. That beats the designed", text)
+    paper = plan.paper
+    channel = dfs.average_channel(paper.system, paper.calibrated(int(finding[1])), plan.noise, paper.code)
+    assert float(finding[2]) == pytest.approx(1 - channel.fidelity(paper.target), rel=0.05)
 
 
 def test_the_papers_pulses_are_counted_in_their_own_time_and_at_the_limits(tmp_path):

@@ -47,7 +47,7 @@ def _paired_rates(spins: Arrangement) -> list[float]:
 def from_settings(spins: Arrangement, settings: Settings) -> Assumptions:
     """Take the noise as given, or by default. Warn if it alone makes an echo decay faster than T₂ does."""
     noise = OUNoise(settings.given.get("rms_hz", _DEFAULT_RMS_HZ), settings.given.get("tau_c", _DEFAULT_TAU_C))
-    exponents = (2 * np.pi * noise.rms_hz) ** 2 * exponent(np.array(1), _ECHO_TIMES, noise.tau_c)
+    exponents = noise._rms**2 * exponent(np.array(1), _ECHO_TIMES, noise.tau_c)
     echo_time = min(_ECHO_TIMES[exponents >= 1], default=math.inf)  # at which an echo is down to 1/e
     rates = _paired_rates(spins)
     if rates and echo_time * max(rates) < 1:

@@ -55,16 +55,14 @@ class Scans(NamedTuple):
         """The norm of the amplitudes of the chosen lines, by default of all, as a share of a hard pulse's."""
         return float(norm(lines.amplitudes[chosen]) / norm(self.hard.amplitudes[chosen]))
 
-    def visible(self, lines: Spectrum) -> dict[int, float]:
-        """The signal of each spin whose multiplet can be seen."""
+    def visible(self, lines: Spectrum, least: float = _VISIBLE) -> dict[int, float]:
+        """The signal of each spin whose multiplet can be seen, which takes over the share `least`."""
         system = lines._system
         distances_hz = abs(np.subtract.outer(system.shifts_hz, lines.frequencies_hz))  # (spins, lines)
         nearest_hz = distances_hz[list(system.driven_spins)].min(axis=0)
         # A line belongs to a spin if no other shift is nearer, or if it lies within the multiplet's width.
         belongs = distances_hz <= np.maximum(nearest_hz, multiplet_widths_hz(system)[:, None] / 2)
-        return {
-            spin: signal for spin in system.driven_spins if (signal := self.signal(lines, belongs[spin])) > _VISIBLE
-        }
+        return {spin: signal for spin in system.driven_spins if (signal := self.signal(lines, belongs[spin])) > least}
 
     @property
     def look_alike(self) -> bool:
@@ -80,7 +78,7 @@ def scans(system: SpinSystem, sequence: Sequence, noise: Noise, spectrometer: Sp
         for step in sequence
     )
     return Scans(
-        hard=nmr_spectrum(system, Sequence([Rotation(np.pi / 2, np.pi / 2)])),
+        hard=nmr_spectrum(system, Sequence([Rotation(np.pi / 2)])),
         right=nmr_spectrum(system, sequence, noise, spectrometer=spectrometer, tol=_TOL),
         mirrored=nmr_spectrum(system, mirrored, noise, spectrometer=spectrometer, tol=_TOL),
     )

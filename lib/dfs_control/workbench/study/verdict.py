@@ -87,7 +87,7 @@ class Contest:
         time matters in which that is less than the bare gate's lead. A time is left out if more pulses fit into it than
         can be simulated, since the rival would be weakened.
         """
-        variance = sum((2 * math.pi * source.rms_hz) ** 2 for source in self.noise)
+        variance = sum(source._rms**2 for source in self.noise)
         lead = max(self.bare_gate_fidelity - self.gate_fidelity, TOL)
         encoded_rate = sum(map(_relaxation_rate, self.pairs))
         time = rounded(_USELESS / max(encoded_rate, _USELESS / _LONGEST), 2)
