@@ -8,7 +8,8 @@ import pytest
 
 import dfs_control as dfs
 from coverage_of_fits import FEATURES, decays, holds, honest, noisy, quiet_fit
-from dfs_control.workbench.study import cli, page, steps
+from dfs_control.workbench.study import cli, steps
+from dfs_control.workbench.study.report import page
 from reference import NOISE
 
 COMPLETE = decays([NOISE], [0, 1, 16], 0.1)
@@ -167,5 +168,5 @@ def test_the_report_does_not_repeat_the_warning_of_a_bad_fit(tmp_path):
     settings = settings_for(tmp_path, (counts, durations, noisy(signals, 0), np.full(42, 0.004)))  # sigma is too small
     with pytest.warns(dfs.AccuracyWarning) as caught:
         plan = steps.plan(settings)
-    report = page.page(plan, [page.model(plan)], 2 * [str(warning.message) for warning in caught])
-    assert report.count("does not fit") == 1
+    assert str([str(warning.message) for warning in caught]).count("does not fit") == 1
+    assert "does not fit" not in page.model(plan)

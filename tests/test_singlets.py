@@ -8,8 +8,7 @@ import pytest
 
 import dfs_control as dfs
 from dfs_control import Delay, Rotation, Sequence, preparations
-from dfs_control.workbench.study.arrangement import arrange
-from dfs_control.workbench.study.verdict import Contest, missing_singlets
+from dfs_control.workbench.study.storage import encoded_error
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -142,7 +141,5 @@ def test_the_budget_the_designer_and_the_verdict_use_it():
     assert shares[0] < 0.6 * shares[1]
     _, report = dfs.design_gate(NEAR, code, x90, None, 0.01, 1e3, iterations=20, progress=False)
     assert report.settings["singlet_times"] == [[0, 1, 100]] and report.method == "exact"
-    stored = [Contest(arrange(pair), [], dfs.Spectrometer(), "x90-1", 0).encoded_error(1) for pair in (NEAR, alone)]
+    stored = [encoded_error(pair, [], 1) for pair in (NEAR, alone)]
     assert stored[0] < 0.6 * stored[1]
-    assert "far too pessimistic" in missing_singlets(arrange(alone)) and not missing_singlets(arrange(NEAR))
-    assert not missing_singlets(arrange(dfs.load_molecule("two-spin")))

@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.workbench.study import console_page as study_checks_page
 from dfs_control.workbench.study import scan_check
+from dfs_control.workbench.study.report import console_page as study_checks_page
 
 LAB = dfs.load_spectrometer("reference")
 HARD = dfs.Sequence([dfs.Rotation(np.pi / 2, np.pi / 2)])
@@ -87,6 +87,6 @@ def test_the_selective_pulse_tells_the_sense(system, right, wrong):
     pulse = scan_check.selective_pulse(system, LAB)
     scans = scan_check.scans(pulse.system, pulse.sequence, None, pulse.spectrometer)
     assert not LAB.faults(pulse.sequence)
-    assert scans.signal(scans.right, pulse.spin) > 0.85 and scans.signal(scans.mirrored, pulse.spin) < 0.05
+    assert pulse.spin in scans.visible(scans.right, 0.85) and pulse.spin not in scans.visible(scans.mirrored, 0.05)
     seen, otherwise = study_checks_page.what_must_appear(pulse, scans).split("If the sense")
     assert right in seen and wrong in otherwise
