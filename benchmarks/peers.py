@@ -13,7 +13,7 @@ import dfs_control as dfs
 from cases import Case
 from dfs_control.model.operators import single_paulis
 from dfs_control.nmr.relaxation import pauli_rates
-from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
+from dfs_control.solvers.exact.method import code_operators, superoperator_from
 
 _HEOM_OPTIONS = {
     "progress_bar": False,

@@ -10,7 +10,7 @@ from qutip.solver.heom import BosonicBath, HEOMSolver
 
 import dfs_control as dfs
 from cases import Case, timed
-from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
+from dfs_control.solvers.exact.method import code_operators, superoperator_from
 from scaling import row
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))

@@ -14,7 +14,7 @@ from dfs_control.solvers.exact.levels import Levels
 from dfs_control.solvers.exact.oscillators import oscillators_by_axis
 from dfs_control.solvers.exact.schedule import Schedule
 from dfs_control.solvers.exact.truncation import Truncation
-from dfs_control.solvers.shared.dynamics import dynamics_of
+from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.shared.problem import Problem
 
 
@@ -47,7 +47,7 @@ def test_the_bound_holds_for_any_levels(seed):
     random = np.random.default_rng([seed, 1])
     system, sequence, noise, _ = general.random_case(random, terms=2 + seed % 2, phase=random.uniform(0.1, 0.6))
     noise.append(dfs.ControlNoise("a", 0.004, 0.7))  # so that there is often a chain
-    problem = Problem(*dynamics_of(system, sequence, noise))
+    problem = Problem(*experiment_on(system, sequence, noise).as_it_stands())
     (oscillators,) = oscillators_by_axis(problem)
     terms, d = len(oscillators.sources), system.dimension
     drawn = random.multinomial(random.integers(1, 4), [1 / terms] * terms, size=random.integers(1, 12))

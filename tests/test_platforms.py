@@ -7,7 +7,7 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import general
 import platforms
-from dfs_control.solvers.shared.dynamics import dynamics_of
+from dfs_control.solvers.experiments import experiment_on
 from platforms import RAIL_CODE, RAIL_DETUNING, nz1, rails
 
 
@@ -118,7 +118,7 @@ def test_rails_that_have_long_decayed():
 
 def test_only_the_states_that_the_code_reaches_are_simulated():
     for case, sectors in ((nz1(1), [3, 3]), (platforms.six_dots(), [15, 15, 20])):
-        dynamics, _ = dynamics_of(*case)
+        dynamics, _ = experiment_on(*case).as_it_stands()
         assert sorted(np.unique(dynamics.sectors, return_counts=True)[1]) == sectors
 
 

@@ -1,234 +1,211 @@
-"""One pass of Kubo's stochastic Liouville equation through the sequence, with given levels and slices."""
+"""Kubo's hierarchy: its equation of motion, and its state.
+
+Level k holds the part of ρ that goes with the k-th Hermite function of the noise, and level 0 is the averaged state:
+
+    dρ_k/dt = -i[H, ρ_k] + jumps(ρ_k) - (k/τc) ρ_k - iΩ [Z, √k ρ_(k-1) + √(k+1) ρ_(k+1)],  summed over the terms.
+
+The state has a d×d matrix for each copy of the dynamics, each state of the noise and each operator that is followed.
+It is real, in one of two shapes, and is converted only when the way through a segment changes.
+
+- As *columns*, for exponentials: (copies × modes, entries, 2 × operators). Only the entries within sectors are there.
+  An operator A + iB is two columns, and a Hermitian A is stored as the real matrix Re A + Im A.
+- As *matrices*, for splitting: (copies × nodes, operators, row, 2, column). The real and imaginary parts lie between
+  the two indices, so that a product from either side can contract them without a copy.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
-from itertools import chain, groupby
-from typing import NamedTuple
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Delay
-from dfs_control.solvers.exact.exponential import Exponential
-from dfs_control.solvers.exact.grids import Axis
-from dfs_control.solvers.exact.planar import conjugate, real_factors
-from dfs_control.solvers.exact.powers import apply_power, krylov_power
-from dfs_control.solvers.exact.routes import MAX_DENSE, Route, Routes
-from dfs_control.solvers.exact.schedule import Schedule
-from dfs_control.solvers.exact.sparse import BlockDiagonal
-from dfs_control.solvers.exact.splitting import Splitting
-from dfs_control.solvers.exact.state import Layout, Monitor
-from dfs_control.solvers.shared.chunks import chunks
-from dfs_control.solvers.shared.costs import product_seconds
-from dfs_control.solvers.shared.dynamics import Segment
-from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
-from dfs_control.solvers.shared.repeats import Block, through_gradient
-from dfs_control.solvers.shared.threads import on_all_cores
+from dfs_control.solvers.exact.levels import Axis
+from dfs_control.solvers.exact.sparse import Triplets, identity
+from dfs_control.solvers.shared.dynamics import Dynamics, Segment
+from dfs_control.solvers.shared.linalg import dagger
+from dfs_control.solvers.shared.problem import TooLarge
 
-MAX_STATE = 2**24  # complex numbers in the state of one pass: 268 MB
-_KRYLOV_ITERATIONS = (24, 160)  # of Arnoldi's method: the fewest that are worth trying, and the most
-_QUICK = 0.05  # seconds; a matrix power that costs less is never worth a Krylov space
-_BATCH_BYTES = 900_000  # a state of this size stays in the processor's cache
-_SAMPLES = (32, 1024)  # of the levels' norms along a pass: the fewest and the most
-_SAMPLED_PHASE = 0.03  # radians that the noise may add between two of them
-_WORTH_MODELLING = 1e8  # slices times numbers in the state; a smaller pass takes at most a few seconds
+MAX_NONZEROS = 2 * 10**7  # of the generator, which takes about 1 GB while it is assembled
 
 
-class _BlockCost(NamedTuple):
-    once: float  # seconds to go through one repeat
-    by_matrix: float  # seconds for all the repeats, by raising the block's matrix to a power
-
-    def krylov_iterations(self, repeats: int, state_size: int) -> int:
-        """How many iterations of Arnoldi's method are worth trying before another way is taken; 0 if none."""
-        fewest, most = _KRYLOV_ITERATIONS
-        affordable = min(most, repeats / 2, self.by_matrix / self.once / 2, 2 * MAX_STATE / state_size)
-        return int(affordable) if affordable >= fewest and self.by_matrix > _QUICK else 0
-
-
-def _wound(pathway: Array, matrices: Array) -> Array:
-    """Matrices (n, operators × windings, d, d) after a gradient. Each winding travels as an operator of its own."""
-    windings = through_gradient(matrices.reshape(len(matrices), -1, *pathway.shape), pathway)
-    return windings.reshape(len(matrices), -1, *pathway.shape[1:])
-
-
-class Pass(NamedTuple):
-    images: Array  # of the operators; shape (operators × snapshots, d, d), where the end is a snapshot too
-    times: Array  # at which the levels were sampled
-    norms: dict[int, Array]  # for each axis that has levels, their norms; shape (levels, times)
+def _require_few(nonzeros: int) -> None:
+    if nonzeros > MAX_NONZEROS:
+        raise TooLarge(f"the hierarchy's matrix would have {nonzeros:.0e} entries, more than fit in memory")
 
 
 class Hierarchy:
-    """The hierarchy on some axes. It follows the `routes` that it is given, or else plans its own.
+    """The equation above, on the levels that these axes keep."""
 
-    Its series and its Krylov spaces lose at most `accuracy` in a pass.
+    def __init__(self, dynamics: Dynamics, axes: list[Axis]) -> None:
+        self.dynamics = dynamics
+        self.d = dynamics.d
+        self.axes = axes
+        self.copies = len(dynamics.weights)
+        self.sizes = [axis.size for axis in axes]
+        self.noise_states = math.prod(self.sizes)
+        # The size of all that comes before each axis: the copies and the earlier axes.
+        self.earlier = [self.copies * math.prod(self.sizes[:k]) for k in range(len(axes))]
+        self.rows, self.columns = np.nonzero(dynamics.sectors[:, None] == dynamics.sectors)  # of each entry
+        self.entries = len(self.rows)
+        self.entry = np.full((self.d, self.d), -1)  # the number of each entry, or -1 outside the sectors
+        self.entry[self.rows, self.columns] = range(self.entries)
+        self.transposed = self.entry[self.columns, self.rows]
+        self.stationary = reduce(np.multiply.outer, [axis.stationary for axis in axes], np.ones(1)).ravel()
+
+    def generator(self, segment: Segment, with_hamiltonian: bool) -> Triplets:
+        """The equation's right side at the start of a segment, as a matrix in 1/s on the state's columns."""
+        every_mode = identity(self.noise_states)
+        terms = [(identity(self.copies).kron(every_mode), self.dissipator)]  # each is (on the noise) ⊗ (on ρ)
+        if with_hamiltonian:
+            for of_copy, hamiltonian in zip(np.eye(self.copies), self.dynamics.hamiltonians(segment), strict=True):
+                terms.append((Triplets.diagonal(of_copy).kron(every_mode), self.commutator(hamiltonian)))
+        commutators = list(map(self.commutator, self.dynamics.noise_operators(segment)))
+        for k, axis in enumerate(self.axes):
+            terms.append((self._on_axis(k, axis.drift), identity(self.entries)))
+            for source, position in zip(axis.sources, axis.positions, strict=True):
+                if source.rms:
+                    terms.append((self._on_axis(k, position.times(source.rms)), commutators[source.coupling]))
+        _require_few(sum(len(on_noise.values) * len(on_rho.values) for on_noise, on_rho in terms))
+        return Triplets.sum(*(on_noise.kron(on_rho) for on_noise, on_rho in terms))
+
+    def _on_axis(self, k: int, matrix: Triplets) -> Triplets:
+        """A matrix on axis k, extended by the identity on the copies and the other axes."""
+        return identity(self.earlier[k]).kron(matrix).kron(identity(math.prod(self.sizes[k + 1 :])))
+
+    def commutator(self, operator: Array) -> Triplets:
+        """ρ → -i[A, ρ], for a Hermitian A."""
+        return self._lindblad(-1j * operator, jumps=[])
+
+    @cached_property
+    def dissipator(self) -> Triplets:
+        """ρ → Σ L ρ L† - {L†L, ρ}/2, and any regrowth times Tr ρ."""
+        jumps = self.dynamics.jumps
+        decay = sum((dagger(jump) @ jump for jump in jumps), np.zeros((self.d, self.d)))
+        dissipator = self._lindblad(-decay / 2, jumps)
+        if self.dynamics.regrowth is None:
+            return dissipator
+        populations = self.entry.diagonal()
+        to, source = np.indices(decay.shape).reshape(2, -1)
+        regrowth = Triplets(populations[to], populations[source], self.dynamics.regrowth[to], self.entries)
+        return Triplets.sum(dissipator, regrowth)
+
+    def _lindblad(self, operator: Array, jumps: list[Array]) -> Triplets:
+        """ρ → A ρ + ρ A† + Σ L ρ L†, on the real entries of one ρ."""
+        # The diagonal of A is taken first, so that a large common energy cancels exactly.
+        diagonal = operator.diagonal()
+        rest = operator - np.diag(diagonal)
+        rows, columns, values, size = Triplets.sum(
+            Triplets.diagonal(diagonal[self.rows] + diagonal[self.columns].conj()),
+            self._sandwich(Triplets.of(rest), identity(self.d)),
+            self._sandwich(identity(self.d), Triplets.of(rest)),
+            *(self._sandwich(jump, jump) for jump in map(Triplets.of, jumps)),
+        )
+        # On Re ρ + Im ρ, a complex map S that keeps ρ Hermitian becomes Re S + Im S T, where T transposes.
+        parts = np.append(values.real, values.imag)
+        kept = parts != 0
+        return Triplets(
+            np.append(rows, rows)[kept], np.append(columns, self.transposed[columns])[kept], parts[kept], size
+        )
+
+    def _sandwich(self, left: Triplets, right: Triplets) -> Triplets:
+        """ρ → left ρ right†, on the complex entries of one ρ."""
+        _require_few(len(left.values) * len(right.values))
+        rows = self.entry[left.rows[:, None], right.rows]
+        columns = self.entry[left.columns[:, None], right.columns]
+        within = (rows >= 0) & (columns >= 0)  # the sectors
+        return Triplets(rows[within], columns[within], np.outer(left.values, right.values.conj())[within], self.entries)
+
+    def start(self, operators: Array) -> Array:
+        """The state in which the noise is stationary, and independent of these operators (n, d, d)."""
+        return np.tile(self.stationary, self.copies)[:, None, None] * self._to_columns(operators[None])
+
+    def average(self, state: Array) -> Array:
+        """The operators, averaged over the noise and the copies; shape (n, d, d)."""
+        weights = np.outer(self.dynamics.weights, self.stationary).ravel()
+        return self._from_columns(np.tensordot(weights, self.as_columns(state), 1)[None])[0]
+
+    def as_columns(self, state: Array) -> Array:
+        if state.ndim == 3:
+            return state
+        matrices = state.swapaxes(-1, -2).copy().view(complex)[..., 0]
+        return self._to_columns(self._in_basis(matrices, to_nodes=False))
+
+    def as_matrices(self, state: Array) -> Array:
+        if state.ndim != 3:
+            return state
+        matrices = self._in_basis(self._from_columns(state), to_nodes=True)
+        return np.ascontiguousarray(np.stack([matrices.real, matrices.imag], axis=-2))
+
+    def mapped(self, state: Array, function: Callable[[Array], Array]) -> Array:
+        """The state after a function of its complex matrices, which have the shape (n, operators, d, d)."""
+        return self._to_columns(function(self._from_columns(self.as_columns(state))))
+
+    def turned(self, state: Array, angles: Array | None) -> Array:
+        """The state after ρ → U ρ U†, for the diagonal U = exp(-i angles), if there are any."""
+        state = self.as_columns(state)
+        if angles is None:
+            return state
+        phases = (angles[self.columns] - angles[self.rows])[:, None]
+        return np.cos(phases) * state + np.sin(phases) * state[:, self.transposed]
+
+    def _to_columns(self, matrices: Array) -> Array:
+        """From complex (n, operators, d, d) to real (n, entries, 2 × operators)."""
+        entries = matrices.transpose(0, 2, 3, 1)[:, self.rows, self.columns]
+        return np.ascontiguousarray((0.5 - 0.5j) * entries + (0.5 + 0.5j) * entries[:, self.transposed]).view(float)
+
+    def _from_columns(self, state: Array) -> Array:
+        entries = np.ascontiguousarray(state).view(complex)
+        matrices = np.zeros((len(state), self.d, self.d, entries.shape[-1]), dtype=complex)
+        matrices[:, self.rows, self.columns] = (0.5 + 0.5j) * entries + (0.5 - 0.5j) * entries[:, self.transposed]
+        return matrices.transpose(0, 3, 1, 2)
+
+    def _in_basis(self, matrices: Array, *, to_nodes: bool) -> Array:
+        for axis, earlier in zip(self.axes, self.earlier, strict=True):
+            change = axis.to_nodes if to_nodes else axis.to_nodes.conj().T
+            along_axis = matrices.reshape(earlier, axis.size, -1)
+            changed = change @ along_axis if change.ndim == 2 else change[:, None] * along_axis
+            matrices = changed.reshape(matrices.shape)
+        return matrices
+
+    def squared_norms(self, state: Array, k: int) -> Array:
+        """The squared norm in each mode of axis k, for the operator that has the largest; shape (modes,)."""
+        axis = self.axes[k]
+        leading = (self.copies, self.earlier[k] // self.copies, axis.size, -1)  # (copy, earlier, mode, later)
+        if state.ndim == 3:
+            columns = state.reshape(*leading, state.shape[-1])
+            squares = np.einsum("cemlx,cemlx->cmx", columns, columns)
+            by_operator = squares[..., ::2] + squares[..., 1::2]
+        else:
+            in_modes = state if axis.nodes is None else axis.to_nodes.T @ state.reshape(leading)
+            matrices = in_modes.reshape(*leading, state.shape[1], 2 * self.d**2)
+            by_operator = np.vecdot(matrices, matrices).sum(axis=(1, 3))
+        return (by_operator.T @ self.dynamics.weights).max(axis=0)
+
+
+class Monitor:
+    """Samples the squared norm of each level along a pass, for the bound on what flows out of the levels.
+
+    It is called with the state, before that is advanced by `duration`. With an infinite `interval` it samples nothing.
     """
 
-    def __init__(
-        self, schedule: Schedule, axes: list[Axis], operators: Array, accuracy: float, routes: Routes | None = None
-    ) -> None:
-        self.problem = schedule.problem
-        self.dynamics = schedule.dynamics
-        self.operators = operators
-        self.passes: dict[int, Pass] = {}  # by the number of halvings
-        self.layout = Layout(self.dynamics, axes)
-        self.routes = routes or Routes(schedule, self.layout, len(operators))
-        self.rows = self.layout.noise_states * len(self.layout.rows)  # of the packed state, for each copy
-        self.numbers = len(self.layout.weights) * self.layout.noise_states * operators.size * self.problem.windings
-        if self.numbers > MAX_STATE:
-            raise TooLarge(
-                f"the hierarchy needs {self.layout.noise_states} states of the noise, more than fit in memory"
-            )
-        self.accuracy_per_second = accuracy / (2 * self.problem.duration)  # for the series, and for the Krylov spaces
-        self.exponential = Exponential(self.dynamics, self.layout, self.accuracy_per_second)
-        self.splitting = Splitting(schedule, self.layout, accuracy / (8 * len(self.dynamics.sequence)))
+    def __init__(self, hierarchy: Hierarchy, interval: float = math.inf) -> None:
+        self.hierarchy = hierarchy
+        self.interval = interval  # the least time between two samples
+        self.clock = 0.0
+        self.times: list[float] = []
+        self.samples: dict[int, list[Array]] = {k: [] for k, axis in enumerate(hierarchy.axes) if axis.levels}
 
-    def _spend(self, seconds: float) -> None:
-        """Raise TooLarge unless a pass may take so long."""
-        if seconds > MAX_SECONDS:
-            raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
-        self.problem.allowance.spend(seconds)
+    def pieces(self, duration: float) -> int:
+        """In how many equal pieces, a power of 2, a segment should be advanced so that it is sampled often enough."""
+        return 2 ** math.floor(math.log2(max(1, duration / self.interval)))
 
-    def _block_cost(self, block: Block, halvings: int) -> _BlockCost:
-        share = self.layout.noise_states / self.routes.layout.noise_states  # the routes may be for a larger hierarchy
-        once = share * self.routes.seconds(block, halvings, len(self.operators))
-        if block.repeats == 1 or self.rows > MAX_DENSE:
-            return _BlockCost(once, math.inf)
-        squarings = math.log2(block.repeats) * len(self.layout.weights) * product_seconds(self.rows)
-        return _BlockCost(once, share * self.routes.seconds(block, halvings, operators=self.rows // 2 + 1) + squarings)
-
-    def _check_time(self, halvings: int) -> None:
-        """Raise TooLarge if the pass would take too long, even if every Krylov space converges."""
-        summary = self.routes.summary
-        is_small = (summary.slices << halvings) * (self.numbers + _BATCH_BYTES // 100) < _WORTH_MODELLING
-        if is_small and not (Route.TAYLOR in summary.routes or self.problem.allowance.limited):
-            return
-        seconds = 0.0
-        for block in self.problem.blocks:
-            once, by_matrix = self._block_cost(block, halvings)
-            seconds += min(by_matrix, once * min(block.repeats, _KRYLOV_ITERATIONS[1]))
-        self._spend(seconds)
-
-    def _sampling_interval(self) -> float:
-        """The time in which the terms that matter can add only a little to the norms of the levels."""
-        duration = self.problem.duration
-        summary = self.routes.summary
-        takes_whole_steps = summary.routes == {Route.SPLIT} and not summary.is_sliced
-        if takes_whole_steps and all(len(axis.sources) == 1 for axis in self.layout.axes):
-            # Here each sample costs a step, so the few levels that a looser bound adds are cheaper.
-            return duration / float(np.clip(summary.slices, *_SAMPLES))
-        sources = [source for axis in self.layout.axes if axis.levels for source in axis.sources]
-        spreads = [source.spread for source in sources if source.largest_phase(duration) > _SAMPLED_PHASE]
-        samples = duration * max([self.dynamics.growth_rate, *spreads]) / _SAMPLED_PHASE
-        return duration / float(np.clip(samples, *_SAMPLES))
-
-    def run(self, halvings: int, *, sampled: bool = False) -> Pass:
-        """Go through the sequence, with the first slices halved so many times. No pass is made twice."""
-        if halvings not in self.passes:
-            self.passes[halvings] = self._new_pass(halvings, sampled)
-        return self.passes[halvings]
-
-    def _new_pass(self, halvings: int, sampled: bool) -> Pass:
-        """A large state is split in batches of operators that fit the processor's cache, and these share the cores."""
-        self._check_time(halvings)
-        batches = 1
-        if self.routes.summary.routes == {Route.SPLIT} and all(block.repeats == 1 for block in self.problem.blocks):
-            shares_unitaries = any(axis.nodes is None for axis in self.layout.axes)
-            # Each batch makes its own unitaries, so many batches pay only if those are few.
-            batches = min(max(1, 16 * self.numbers // _BATCH_BYTES), len(self.operators) if shares_unitaries else 2)
-        interval = self._sampling_interval() if sampled else math.inf
-        work = np.array_split(self.operators, min(batches, len(self.operators)))
-        images, monitors = zip(*on_all_cores(partial(self._run, halvings, interval), work), strict=True)
-        # An operator's squared norm is the sum of those of its windings.
-        squares = {
-            k: self.problem.windings * np.max([monitor.samples[k] for monitor in monitors], axis=0)
-            for k in monitors[0].samples
-            if sampled
-        }
-        return Pass(
-            np.concatenate(images), np.array(monitors[0].times), {k: np.sqrt(each.T) for k, each in squares.items()}
-        )
-
-    def _run(self, halvings: int, interval: float, operators: Array) -> tuple[Array, Monitor]:
-        monitor = Monitor(self.layout, interval)
-        state = self.layout.start(operators)
-        images = []
-        pathways = iter(self.problem.pathways)
-        for stage in self.problem.stages:
-            for block in stage.blocks:
-                cycle = partial(self._once, block, halvings)
-                state = cycle(state, monitor) if block.repeats == 1 else self._repeated(block, halvings, state, monitor)
-            if stage.is_gradient:
-                state = self.layout.mapped(state, partial(_wound, next(pathways)))
-            else:
-                images.append(self.layout.images(state).reshape(len(operators), -1, *operators.shape[1:])[:, 0])
-        return np.stack(images, axis=1).reshape(-1, *operators.shape[1:]), monitor
-
-    def _repeated(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
-        """The state after all repeats of a block: in Krylov spaces while they pay, then by the cheaper way."""
-        layout = self.layout
-        duration = math.fsum(segment.duration for segment in self.dynamics.segments(block.start, block.stop))
-        cost = self._block_cost(block, halvings)
-        left = block.repeats
-
-        def cycle(packed: Array) -> Array:
-            return layout.packed(self._once(block, halvings, packed, Monitor(layout)))
-
-        accuracy = self.accuracy_per_second * duration
-        iterations = cost.krylov_iterations(left, state.size) if duration else 0
-        while iterations:
-            state, done = krylov_power(
-                cycle, left, layout.packed(state), duration, monitor, iterations=iterations, accuracy=accuracy
-            )
-            left -= done
-            iterations = cost.krylov_iterations(left, state.size) if done > 2 * iterations else 0
-        if cost.by_matrix < left * cost.once:
-            return apply_power(self._matrix_of(cycle), left, layout.packed(state), duration, monitor, monitor.interval)
-        self._spend(max(0, left - _KRYLOV_ITERATIONS[1]) * cost.once)
-        for _ in range(left):
-            state = self._once(block, halvings, state, monitor)
-        return state
-
-    def _matrix_of(self, cycle: Callable[[Array], Array]) -> BlockDiagonal:
-        """The matrix of a map of packed states, with one block for each copy."""
-        copies = len(self.layout.weights)
-        basis = np.tile(np.eye(self.rows, self.rows + self.rows % 2), (copies, 1))  # the columns come in pairs
-        images = cycle(basis.reshape(-1, len(self.layout.rows), basis.shape[1])).reshape(copies, self.rows, -1)
-        return BlockDiagonal([np.arange(copies * self.rows).reshape(copies, -1)], [images[:, :, : self.rows].copy()])
-
-    def _once(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
-        """The state after one repeat of a block."""
-        for segments in chunks(self.dynamics.segments(block.start, block.stop), 1):
-            plans = zip(segments, map(self.routes.plan, segments), strict=True)
-            for route, run in groupby(plans, key=lambda pair: pair[1].route):
-                planned = [(segment, plan.slicing) for segment, plan in run]
-                if route is Route.SPLIT:
-                    state = self.splitting.through(state, planned, halvings, monitor)
-                    continue
-                for segment, slicing in planned:
-                    state = self._by_exponential(
-                        state, segment, slicing.slices << halvings, monitor, dense=route is Route.DENSE
-                    )
-        return state
-
-    def _by_exponential(self, state: Array, segment: Segment, slices: int, monitor: Monitor, *, dense: bool) -> Array:
-        """The state after a segment. If it is constant in no frame, the exponential acts within each slice."""
-        frame = self.dynamics.frame(segment)
-        if frame:
-            return self.exponential.through(state, frame, monitor, dense=dense)
-        length = segment.duration / slices
-        unitaries = self.splitting.unitaries(self.routes.schedule.commuting.fast)
-        halves = (segment.part(i * length / 2, length / 2) for i in range(2 * slices))
-        factors = chain.from_iterable(
-            zip(*real_factors(unitaries(parts)), strict=True) for parts in chunks(halves, self.layout.d**2)
-        )
-        for i in range(slices):
-            middle = segment.part((i + 0.5) * length, length)
-            if self.dynamics.has_constant_noise:  # then one exponential serves every slice
-                middle = self.dynamics.segment(Delay(length))
-            state = conjugate(self.layout.planar(state), *next(factors))
-            state = self.exponential.evolve(state, middle, monitor, dense=dense, with_hamiltonian=False)
-            state = conjugate(self.layout.planar(state), *next(factors))
-        return state
+    def __call__(self, state: Array, duration: float) -> None:
+        is_due = not self.times or self.clock + duration > self.times[-1] + self.interval
+        if is_due and self.interval < math.inf:
+            self.times.append(self.clock)
+            for k, samples in self.samples.items():
+                samples.append(self.hierarchy.squared_norms(state, k))
+        self.clock += duration

@@ -1,17 +1,115 @@
-"""The levels that a hierarchy keeps.
+"""The noise's side of the hierarchy: its terms as oscillators, and the levels of those that are kept.
 
-Each noise term is an oscillator, whose k-th state is the k-th Hermite function of the term's value. A level lists the
-quanta in each of some oscillators. With any level, a set also holds all those that have fewer quanta.
+An Ornstein-Uhlenbeck term of unit variance is an oscillator, whose k-th state is the k-th Hermite function of its
+value x. The quanta decay at the rate 1/τc, and the system couples to the position:
+
+    drift = -a†a / τc,    x = a + a†.
+
+1/f noise has many slow terms on one operator, which all act alike. So they are recombined into a *chain*. Only its
+first link couples to the system, each passes its quanta on to the next, and the later links are hardly ever excited.
+
+A *level* lists the quanta in each of some oscillators. An *axis* of the hierarchy holds the levels of one term, or
+those that many terms share. It has two bases. In its *modes*, each state decays at its own rate. That is the basis for
+exponentials, where stiffness is harmless. Splitting uses the *nodes*, which for a single term are values of x.
 """
 
 from __future__ import annotations
 
-from functools import cache
+import math
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.model.checks import Array
+from dfs_control.model.noise import mean_decay
 from dfs_control.solvers.exact.sparse import Triplets
+from dfs_control.solvers.shared.dynamics import Source
+from dfs_control.solvers.shared.linalg import expm
+from dfs_control.solvers.shared.problem import Problem
+
+LARGEST_VALUE = 7.5  # of the noise, in standard deviations; the probability beyond is 6e-14
+TAIL_ERROR = 2e-11  # what a channel may lose with the values beyond that
+
+_MOST_GRIDS = 2  # so few terms are cheap enough on an axis each, although the sizes of axes multiply
+_STRONG_IF_DIAGONAL = 4.0  # radians; a term that builds up more phase is cheaper on an axis of its own
+_STRONG = 30.0  # the same, where the noise is not diagonal and so cannot be split off
+_SLOW = 4.0  # a term joins a chain if the sequence lasts at most this many of its correlation times
+
+
+class Oscillators(NamedTuple):
+    """Those of one axis. A later link of a chain is a source of zero strength."""
+
+    sources: list[Source]
+    hops: Array  # in 1/s; hops[j] is the rate at which quanta pass between oscillators j and j + 1
+
+    @property
+    def is_chained(self) -> Array:
+        """Whether each is a link of a chain."""
+        return (self.hops + np.roll(self.hops, 1)) > 0
+
+    def _eigenmodes(self) -> tuple[Array, Array]:
+        """The rates and the vectors of the decay matrix D. The chains are diagonalised apart from any faster terms."""
+        rates = np.array([source.rate for source in self.sources])
+        vectors = np.eye(len(rates))
+        links = np.flatnonzero(self.is_chained)
+        if len(links):
+            lower_triangle = np.diag(rates[links]) - np.diag(self.hops[links[:-1]], -1)
+            rates[links], vectors[np.ix_(links, links)] = np.linalg.eigh(lower_triangle)
+        return np.maximum(rates, 0), vectors
+
+    def drifts(self, times: Array) -> Array:
+        """exp(-D t), which has no negative entry; shape (times, oscillators, oscillators)."""
+        rates, vectors = self._eigenmodes()
+        return np.abs(vectors * np.exp(-np.outer(times, rates))[:, None] @ vectors.T)
+
+    def phases(self, times: Array) -> Array:
+        """θ = ∫ exp(-D t) g dt up to these times, for the largest rms frequency g of each term; shape (times, j)."""
+        rates, vectors = self._eigenmodes()
+        frequencies = np.array([source.spread for source in self.sources])
+        return np.abs(np.outer(times, frequencies @ vectors) * mean_decay(np.outer(times, rates)) @ vectors.T)
+
+
+def _chain(terms: list[Source]) -> tuple[list[Source], list[float]]:
+    """The links and the hops that these terms on one operator become.
+
+    That happens when their rates, bordered by their strengths, are made tridiagonal.
+    """
+    from scipy.linalg import hessenberg
+
+    couplings, rms, rates, frequencies = zip(*terms, strict=True)
+    frequency = math.hypot(*frequencies)
+    bordered = np.diag([0.0, *rates])
+    bordered[0, 1:] = bordered[1:, 0] = np.divide(frequencies, frequency)
+    decay = hessenberg(bordered)[1:, 1:]
+    first_rate, *later_rates = decay.diagonal().tolist()
+    first = Source(couplings[0], math.hypot(*rms), first_rate, frequency)
+    return [first, *(Source(couplings[0], 0.0, rate, 0.0) for rate in later_rates)], [*np.abs(decay.diagonal(-1)), 0.0]
+
+
+def _shared(terms: list[Source], duration: float) -> Oscillators:
+    sources = [term for term in terms if term.rate * duration > _SLOW]
+    hops = [0.0] * len(sources)
+    slow = [term for term in terms if term not in sources]
+    for coupling in dict.fromkeys(term.coupling for term in slow):
+        links, their_hops = _chain([term for term in slow if term.coupling == coupling])
+        sources += links
+        hops += their_hops
+    return Oscillators(sources, np.array(hops))
+
+
+def oscillators_by_axis(problem: Problem) -> list[Oscillators]:
+    """A strong term has an axis of its own. All others share one, so that their costs do not multiply."""
+    is_diagonal = problem.dynamics.diagonals is not None
+    strong = _STRONG_IF_DIAGONAL if is_diagonal else _STRONG
+    alone = [source for source in problem.sources if source.largest_phase(problem.duration) > strong]
+    if is_diagonal and len(problem.sources) <= _MOST_GRIDS:
+        alone = problem.sources
+    elif not is_diagonal and len(alone) > _MOST_GRIDS:
+        alone = []
+    rest = [source for source in problem.sources if source not in alone]
+    axes = [Oscillators([source], np.zeros(1)) for source in alone]
+    return [*axes, _shared(rest, problem.duration)] if rest else axes
 
 
 @cache
@@ -21,33 +119,28 @@ def _key_weights(terms: int) -> Array:
 
 
 class Levels:
-    """The smallest such set that holds the given rows of quanta.
+    """The smallest set of levels that holds the given rows of quanta, and with any level all those with fewer quanta.
 
-    `quanta` has the shape (levels, terms), and is sorted by the total, so level 0 has none. `below[p, j]` is the
-    number of the level with one quantum less than level p in term j, and `above[p, j]` that with one more. Either is -1
-    if that level is not kept.
+    `quanta` has the shape (levels, terms). `below[p, j]` is the number of the level with one quantum less than level p
+    in term j, and `above[p, j]` that with one more. Either is -1 if that level is not kept.
     """
 
     def __init__(self, quanta: Array) -> None:
         weights = _key_weights(quanta.shape[1])
-        one_quantum = np.eye(len(weights), dtype=int)
         while True:
-            keys, first = np.unique(quanta @ weights, return_index=True)
-            quanta = quanta[first]
-            is_missing = (quanta > 0) & (_places(keys, keys[:, None] - weights) < 0)
-            if not is_missing.any():
+            self._keys, first = np.unique(quanta @ weights, return_index=True)
+            self.quanta = quanta = quanta[first]
+            self.below = self._with_keys(self._keys[:, None] - weights)
+            level, term = np.nonzero((quanta > 0) & (self.below < 0))  # where the level below is missing
+            if not len(level):
                 break
-            level, term = np.nonzero(is_missing)
-            quanta = np.concatenate([quanta, quanta[level] - one_quantum[term]])
-        order = np.argsort(quanta.sum(axis=1), kind="stable")
-        self._sorted_keys = keys
-        self._numbers = np.append(np.argsort(order), -1)
-        self.quanta = quanta[order]
-        self.below = self._with_keys(keys[order, None] - weights)
-        self.above = self._with_keys(keys[order, None] + weights)
+            quanta = np.concatenate([quanta, quanta[level] - np.eye(len(weights), dtype=int)[term]])
+        self.above = self._with_keys(self._keys[:, None] + weights)
+        self.totals = quanta.sum(axis=1)
 
     def _with_keys(self, keys: Array) -> Array:
-        return self._numbers[_places(self._sorted_keys, keys)]
+        places = np.searchsorted(self._keys, keys) % len(self)
+        return np.where(self._keys[places] == keys, places, -1)
 
     def numbers(self, quanta: Array) -> Array:
         """The number of the level with each row of quanta, or -1 if it is not kept."""
@@ -69,7 +162,116 @@ class Levels:
         return Triplets(upper, self.below[upper, term], np.sqrt(self.quanta[upper, term]), len(self))
 
 
-def _places(sorted_keys: Array, keys: Array) -> Array:
-    """The place of each key among the sorted ones, or -1."""
-    places = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
-    return np.where(sorted_keys[places] == keys, places, -1)
+class Axis(NamedTuple):
+    """Some noise terms, each scaled to unit variance, on n states."""
+
+    oscillators: Oscillators
+    levels: Levels | None  # the levels that the modes are; None for a deep axis, which has fewer modes than levels
+    rates: Array  # (n,), at which the modes decay, in 1/s
+    drift: Triplets  # on the modes, in 1/s: that decay, and the hopping along any chains
+    positions: list[Triplets]  # each term's value, on the modes
+    stationary: Array  # (n,), the square root of the stationary distribution, on the modes
+    nodes: Array | None  # (n,), a single term's values in standard deviations; None for several terms
+    to_nodes: Array  # the unitary change of basis, (n, n), or its diagonal (n,)
+
+    @property
+    def sources(self) -> list[Source]:
+        return self.oscillators.sources
+
+    @property
+    def size(self) -> int:
+        return len(self.rates)
+
+    def mixing(self, time: float) -> Array:
+        """exp(drift t) on the nodes of a single term that is not static; shape (n, n)."""
+        return (self.to_nodes * np.exp(-self.rates * time)) @ self.to_nodes.T
+
+    def dephasing(self, time: float, gaps: Array) -> Array:
+        """exp((drift - i Σ gap x) t) on the nodes, for coherences with these frequencies (gaps, terms) per unit of x.
+
+        The shape is (gaps, n, n). For several terms it is real, since each quantum then carries the factor i.
+        """
+        if self.nodes is None:
+            # The gaps are sorted, and come with both signs. The sign of the noise is that of the levels' parity.
+            upper_half = gaps[len(gaps) // 2 :]
+            generators = np.stack([self.drift.dense()] * len(upper_half))
+            for (rows, columns, values, _), frequencies in zip(self.positions, upper_half.T, strict=True):
+                signs = (self.to_nodes[rows] / self.to_nodes[columns]).imag  # +1 where a quantum is added
+                generators[:, rows, columns] += np.outer(frequencies, signs * values)
+            maps = expm(time * generators)
+            parity = (self.to_nodes**2).real
+            return np.concatenate([maps[:0:-1] * np.outer(parity, parity), maps])
+        if not self.sources[0].rate:
+            return np.exp(-1j * time * gaps * self.nodes)[:, :, None] * np.eye(self.size)
+        in_modes = expm(time * (self.drift.dense() - 1j * gaps[:, :, None] * self.positions[0].dense()))
+        return self.to_nodes @ in_modes @ self.to_nodes.T
+
+    def with_few_quanta(self, most: int) -> Axis:
+        """The axis with only those levels that have so many quanta at most."""
+        quanta = self.levels.quanta[self.levels.totals <= most] if self.levels else np.zeros((1, 1), dtype=int)
+        return axis_with(self.oscillators, Levels(quanta))
+
+
+def axis_with(oscillators: Oscillators, levels: Levels) -> Axis:
+    """The axis whose modes are these levels."""
+    sources, hops = oscillators
+    rates = levels.quanta @ [source.rate for source in sources]
+    hopping = (levels.hopping(j, j + 1).times(hop).plus_transpose() for j, hop in enumerate(hops) if hop)
+    drift = Triplets.sum(Triplets.diagonal(-rates), *hopping)
+    positions = [levels.raising(j).plus_transpose() for j in range(len(sources))]
+    if len(sources) == 1:
+        nodes, vectors = np.linalg.eigh(positions[0].dense())  # the Gauss-Hermite nodes
+        to_nodes = vectors.T
+    else:
+        nodes = None
+        to_nodes = 1j ** (levels.totals % 4)
+    return Axis(oscillators, levels, rates, drift, positions, (levels.totals == 0).astype(float), nodes, to_nodes)
+
+
+def central_nodes(depth: int) -> float:
+    """About how many of the nodes of this depth lie within LARGEST_VALUE."""
+    return min(depth, 2 * LARGEST_VALUE * math.sqrt(depth) / math.pi)
+
+
+def deep_axis(oscillators: Oscillators, depth: int) -> Axis:
+    """The axis of one term at this depth, without its outer nodes.
+
+    A static phase θ needs a depth of about θ²/4, but only some 5 √depth nodes have any weight.
+    """
+    (source,) = oscillators.sources
+    nodes, rates, to_nodes = _central_grid(depth)
+    rates = source.rate * rates
+    if source.rate:
+        position = Triplets.of((to_nodes.T * nodes) @ to_nodes)
+        stationary = np.eye(len(nodes))[0]
+    else:  # the nodes never mix, and serve as modes
+        position = Triplets.diagonal(nodes)
+        stationary = to_nodes[:, 0]
+        to_nodes = np.ones(len(nodes))
+    return Axis(oscillators, None, rates, Triplets.diagonal(-rates), [position], stationary, nodes, to_nodes)
+
+
+@lru_cache(maxsize=16)
+def _central_grid(depth: int) -> tuple[Array, Array, Array]:
+    """The nodes, the modes' decay rates in units of 1/τc, and the modes on the nodes as columns."""
+    from scipy.special import roots_hermitenorm
+
+    nodes = roots_hermitenorm(depth)[0]
+    nodes = nodes[np.abs(nodes) < LARGEST_VALUE]
+
+    # The normalised Hermite polynomials on these nodes, by their three-term recurrence.
+    ladder = np.sqrt(np.arange(1.0, depth))
+    hermite = np.empty((depth, len(nodes)))
+    hermite[0] = 1
+    hermite[1] = nodes
+    for k in range(2, depth):
+        hermite[k] = (nodes * hermite[k - 1] - ladder[k - 2] * hermite[k - 2]) / ladder[k - 1]
+    hermite /= np.linalg.norm(hermite, axis=0)
+
+    decay_on_nodes = (hermite.T * np.arange(depth)) @ hermite
+    # No probability may leak through the edge of the grid, so the stationary distribution is projected out.
+    stationary = hermite[0] / np.linalg.norm(hermite[0])
+    projector = np.eye(len(nodes)) - np.outer(stationary, stationary)
+    rates, modes = np.linalg.eigh(projector @ decay_on_nodes @ projector)
+    rates[0] = 0
+    return nodes, rates, modes

@@ -1,26 +1,44 @@
-"""Choosing the levels of each axis, until the `bound` on what flows out of them is small enough.
+"""Which levels to keep, by a proved bound on what is lost with the others. docs/methods.md gives the proof.
 
-The rules here decide only the cost. Whatever levels they choose, the bound is worked out anew for those.
+The error is what flows out of the kept levels, times the effect that it would still have had on the result:
+
+    error ≤ Σ ∫ dt |A_qp| |ρ_p(t)| b_q(t),   over each kept level p and each neighbour q that is not kept.
+
+A term of rms frequency g(t) adds a quantum with |A_qp| ≤ g √q, and a chain moves one along. The effect is
+
+    b_q = Π_j Π_(i ≤ q_j) min(1, θ_j / √i),
+
+where θ_j(t) is the phase that oscillator j can still build up while it is correlated. The same product, with the phase
+built up so far, bounds |ρ_p| beforehand. A pass measures smaller norms wherever the sequence refocuses the noise.
+
+`Outflow` is that bound. `Truncation` adds levels until it is small enough. Its rules decide only the cost: whatever
+levels they choose, the bound is worked out anew for those.
 """
 
 from __future__ import annotations
 
 import math
+from functools import partial
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.exact.bound import Outflow
-from dfs_control.solvers.exact.grids import Axis, axis_with, central_nodes, deep_axis
-from dfs_control.solvers.exact.levels import Levels
-from dfs_control.solvers.exact.oscillators import Oscillators
+from dfs_control.solvers.exact.levels import Levels, Oscillators, axis_with, central_nodes, deep_axis
+from dfs_control.solvers.exact.sparse import Triplets
 from dfs_control.solvers.shared.dynamics import Dynamics
-from dfs_control.solvers.shared.linalg import largest_norm
+from dfs_control.solvers.shared.linalg import expm, largest_norm
 from dfs_control.solvers.shared.problem import TooLarge
 
 MAX_DEPTH = 50_000  # levels of a single term, if the bound shows beforehand that they suffice
 MAX_MEASURED_DEPTH = 400  # levels of a single term whose norms are measured
 MAX_LEVELS = 20_000  # of many terms together
+
+_INTERVALS = 32  # into which the duration is cut at least; the bound takes the largest value in each
+_SPARSE_FROM = 64  # levels; with fewer, a dense matrix is quicker
+_SERIES_END = 1e-4  # a series of positive terms ends once a term adds less than this share to every entry
+_LARGE = 1e100  # a growth factor or a norm beyond this bounds nothing, and is kept from overflowing
 
 _TRIAL_LEVELS = 1500  # of many terms, beyond which their first levels do not grow at once
 _FEW_LEVELS = 5  # so few are simulated at once, without a first pass that might show that fewer do
@@ -30,6 +48,169 @@ _STRONGER = (0.2, 0.8)  # radians; from each of these, the strongest oscillator 
 _AIM = 0.3  # of the allowed outflow, when levels are added; the flows of new levels are only predicted
 _MOST_GROWTH = 3  # the factor by which the depth may grow from one pass to the next
 _SLOWEST_FALL = 0.8  # that is predicted for the norm from one level to the next
+_DEEP = 0.8  # an axis leaves out its outer nodes if the central ones are at most this share of them
+
+
+def largest_growth(dynamics: Dynamics) -> float:
+    """The most by which any stretch of the true evolution can raise a Frobenius norm; 1 if the jumps are unital."""
+    return math.exp(min(dynamics.growth_rate * dynamics.sequence.duration, math.log(dynamics.d) / 2))
+
+
+def _carried(increments: Array, drifts: Array) -> Array:
+    """θ before each interval, if θ → drift @ θ + increment in each; shape (intervals, oscillators)."""
+    phases = np.zeros_like(increments)
+    for i in range(1, len(phases)):
+        phases[i] = drifts[i - 1] @ phases[i - 1] + increments[i - 1]
+    return phases
+
+
+def _ladder_bound(quanta: Array, phases: Array) -> Array:
+    """Π_j Π_(i ≤ q_j) min(1, θ_j / √i), for quanta (levels, j) and phases (times, j); shape (levels, times)."""
+    bound = np.ones((len(quanta), len(phases)))
+    for counts, theta in zip(quanta.T, phases.T, strict=True):
+        factors = np.minimum(1, theta / np.sqrt(np.arange(1, counts.max() + 1))[:, None])
+        excited = np.flatnonzero(counts)
+        bound[excited] *= np.cumprod(factors, axis=0)[counts[excited] - 1]
+    return bound
+
+
+def _tail_norms(levels: Levels, norms: Array) -> Array:
+    """The norm of each level together with all those above it; shape (levels, times)."""
+    squares = norms**2
+    for counts, below in zip(levels.quanta.T, levels.below.T, strict=True):
+        for quanta in range(counts.max(), 0, -1):
+            upper = np.flatnonzero(counts == quanta)
+            squares[below[upper]] += squares[upper]
+    return np.sqrt(squares)
+
+
+def _raised(tails: Array, inflow: Triplets, amounts: Array) -> Array:
+    """exp(amount × inflow) @ tails, with one amount for each column. No entry is negative."""
+    matrix = inflow.dense() if inflow.size < _SPARSE_FROM else inflow.csr()
+    term = tails
+    for order in count(1):
+        term = matrix @ term * (amounts / order)
+        is_unbounded = term.max(axis=0) >= _LARGE
+        term[:, is_unbounded] = 0
+        tails = tails + term + _LARGE * is_unbounded
+        if (term <= _SERIES_END * tails).all():
+            break
+    return tails
+
+
+class Move(NamedTuple):
+    """A way from one level to another: a quantum for the `taker`, from the noise itself or else from the `giver`."""
+
+    taker: int
+    giver: int | None = None
+
+
+class Outflow:
+    """The bound for the oscillators of one axis, on intervals that begin at the `times` when a pass was sampled."""
+
+    def __init__(self, dynamics: Dynamics, oscillators: Oscillators, norm: float, times: Array | None = None) -> None:
+        duration = dynamics.sequence.duration
+        self.dynamics = dynamics
+        self.oscillators = oscillators
+        self.norm = norm  # of the largest operator at the start
+        self.times = np.zeros(1) if times is None else np.minimum(times, duration)
+        edges = np.union1d(self.times, np.linspace(0, duration, _INTERVALS + 1))
+        self.starts = edges[:-1]
+        self.ends = edges[1:]
+        self.exposures = np.diff(self._integrated(edges), axis=0)  # ∫ g dt in each interval; (intervals, oscillators)
+        # The largest θ in each interval, of the phase built up so far and of that which is still to come.
+        self.past = oscillators.phases(self.ends)
+        self.future = oscillators.phases(duration - self.starts)
+        if not dynamics.has_constant_noise:
+            self._allow_for_rests()
+        sources, hops = oscillators
+        self.moves = [Move(j) for j, source in enumerate(sources) if source.spread]
+        self.moves += [move for j in np.flatnonzero(hops).tolist() for move in (Move(j + 1, j), Move(j, j + 1))]
+        one_quantum = np.eye(len(sources), dtype=int)
+        self.changes = np.array(
+            [one_quantum[to] - (0 if giver is None else one_quantum[giver]) for to, giver in self.moves]
+        )
+
+    def _allow_for_rests(self) -> None:
+        """Lower the phases of noise on a control, which builds up none while the control is off."""
+        lengths = self.ends - self.starts
+        drifts = self.oscillators.drifts(lengths)
+        hopping = np.diag(self.oscillators.hops[:-1], 1)
+        largest_drift = expm(lengths.max() * (hopping + hopping.T))  # in any part of an interval, entry by entry
+        increments = np.minimum(self.exposures @ largest_drift, self.oscillators.phases(lengths))
+        before = _carried(increments, drifts)
+        after = _carried(increments[::-1], drifts[::-1])[::-1]
+        self.past = np.minimum(self.past, before @ largest_drift + increments)
+        self.future = np.minimum(self.future, after @ largest_drift + increments)
+
+    def _integrated(self, times: Array) -> Array:
+        by_coupling = self.dynamics.integrated_spreads(times)
+        return np.transpose([source.rms * by_coupling[:, source.coupling] for source in self.oscillators.sources])
+
+    def _growth(self, lengths: Array) -> Array:
+        """The most that jumps which are not unital can raise a norm of the truncated hierarchy in these times."""
+        return np.exp(np.minimum(self.dynamics.growth_rate * lengths, math.log(_LARGE)))
+
+    def norms_beforehand(self, quanta: Array) -> Array:
+        """A bound on the norm of each level in each interval, which needs no pass. It has no use for chains."""
+        phases = np.where(self.oscillators.is_chained, np.inf, self.past)
+        return self.norm * self._growth(self.ends) * _ladder_bound(quanta, phases)
+
+    def _chain_inflow(self, levels: Levels) -> Triplets:
+        """How fast each tail can grow from the others through the chains, in 1/s."""
+        sources, hops = self.oscillators
+        terms = []
+        for taker, giver in self.moves:
+            if giver is not None:
+                moved = levels.hopping(giver, taker)
+                # The tail holds levels with up to the most quanta that the giver ever has.
+                factors = np.sqrt(levels.quanta[moved.rows, taker] * levels.quanta[:, giver].max())
+                terms.append(moved._replace(values=hops[min(giver, taker)] * factors))
+            elif self.oscillators.is_chained[taker]:
+                terms.append(levels.raising(taker).times(sources[taker].spread))
+        return Triplets.sum(*terms)
+
+    def norms_from(self, levels: Levels, sampled: Array) -> Array:
+        """A bound on the norm of each level in each interval, from the `sampled` norms (levels, times).
+
+        Nothing is assumed between two samples: the norms are taken to rise there as fast as the noise could make them.
+        """
+        last = np.searchsorted(self.times, self.starts, side="right") - 1
+        waited = self.ends - self.times[last]
+        exposures = self._integrated(self.ends) - self._integrated(self.times[last])
+        phases = np.minimum(exposures, self.oscillators.phases(waited))
+        tails = _tail_norms(levels, sampled)[:, last]
+        if self.oscillators.hops.any():
+            tails = _raised(tails, self._chain_inflow(levels), waited)
+        for j in np.flatnonzero(~self.oscillators.is_chained).tolist():
+            tails = _raised(tails, levels.raising(j), phases[:, j])
+        return np.minimum(self._growth(waited) * tails, self.norms_beforehand(levels.quanta))
+
+    def flows(self, levels: Levels, norms: Array) -> Array:
+        """The bound's term for each level and each of the `moves`; shape (levels, moves). Their sum is the bound."""
+        flows = np.zeros((len(levels), len(self.moves)))
+        effects = largest_growth(self.dynamics) * _ladder_bound(levels.quanta, self.future)
+        for column, move in enumerate(self.moves):
+            # The move adds a quantum to `middle`, which is the level itself or that with one less in the giver.
+            middle = np.arange(len(levels)) if move.giver is None else levels.below[:, move.giver]
+            leaving = np.flatnonzero((middle >= 0) & (levels.above[middle, move.taker] < 0))
+            flows[leaving, column] = self._flow(levels.quanta[leaving], norms[leaving] * effects[middle[leaving]], move)
+        return flows
+
+    def _flow(self, quanta: Array, weights: Array, move: Move) -> Array:
+        """∫ dt |A_qp| weights min(1, θ / √q), for the taker's θ and its quanta q after the move."""
+        taker, giver = move
+        integrand = weights * np.minimum(self.future[:, taker], np.sqrt(quanta[:, taker, None] + 1))
+        if giver is None:
+            return integrand @ self.exposures[:, taker]
+        hop = self.oscillators.hops[min(giver, taker)]
+        return hop * np.sqrt(quanta[:, giver]) * (integrand @ (self.ends - self.starts))
+
+    def by_depth(self, deepest: int) -> Array:
+        """For a single term, the bound that holds beforehand at each depth from 1 to `deepest`."""
+        quanta = np.arange(deepest)[:, None]
+        effects = largest_growth(self.dynamics) * _ladder_bound(quanta, self.future)
+        return self._flow(quanta, self.norms_beforehand(quanta) * effects, Move(0))
 
 
 def _first_levels(phases: Array) -> Levels:
@@ -38,12 +219,6 @@ def _first_levels(phases: Array) -> Levels:
     in_strongest = np.searchsorted(_STRONGER, phases.max()) if len(phases) > 1 else 0
     beside_strongest = one_quantum + in_strongest * one_quantum[phases.argmax()]
     return Levels(np.concatenate([beside_strongest, 2 * one_quantum[phases > _WEAK]]))
-
-
-def with_few_quanta(axis: Axis, most: int) -> Axis:
-    """The axis with only those levels that have so many quanta at most."""
-    quanta = axis.levels.quanta if axis.levels else np.zeros((1, 1), dtype=int)
-    return axis_with(axis.oscillators, Levels(quanta[quanta.sum(axis=1) <= most]))
 
 
 def _amplitudes(levels: Levels, norms: Array) -> Array:
@@ -59,7 +234,7 @@ def _amplitudes(levels: Levels, norms: Array) -> Array:
 def _grown(outflow: Outflow, levels: Levels, norms: Array, allowed: float, most: int) -> Levels:
     """Add the levels into which most flows, until the outflow is predicted to be `allowed`, or they pass `most`."""
     amplitudes = _amplitudes(levels, norms)
-    for _ in range((_MOST_GROWTH - 1) * (levels.quanta.sum(axis=1).max() + 1)):
+    for _ in range((_MOST_GROWTH - 1) * (levels.totals.max() + 1)):
         flows = outflow.flows(levels, norms).ravel()
         if flows.sum() <= allowed or len(levels) > most:
             break
@@ -71,9 +246,8 @@ def _grown(outflow: Outflow, levels: Levels, norms: Array, allowed: float, most:
         # A new level's norm is predicted from that of the level below it in its most excited oscillator.
         known = levels.numbers(larger.quanta)
         norms = norms[known]
-        totals = larger.quanta.sum(axis=1)
-        for total in np.unique(totals[known < 0]):
-            new = np.flatnonzero((known < 0) & (totals == total))
+        for total in np.unique(larger.totals[known < 0]):
+            new = np.flatnonzero((known < 0) & (larger.totals == total))
             j = larger.quanta[new].argmax(axis=1)
             norms[new] = norms[larger.below[new, j]] * amplitudes[j] / np.sqrt(larger.quanta[new, j, None])
         levels = larger
@@ -84,37 +258,30 @@ class Truncation:
     """The levels of one axis, which grow until their `error` is within `allowed`."""
 
     def __init__(self, dynamics: Dynamics, oscillators: Oscillators, operators: Array, allowed: float) -> None:
-        self.dynamics = dynamics
+        duration = dynamics.sequence.duration
+        self.bound = partial(Outflow, dynamics, oscillators, largest_norm(operators))
         self.oscillators = oscillators
-        self.norm = largest_norm(operators)
         self.allowed = allowed
         self.error = math.inf
-        self.sufficient: tuple[int, float] | None = None  # a depth that is known beforehand to do, and its error
-        self.measured: tuple[Outflow, Array] | None = None  # the bound for the last pass, and the norms that it takes
-        (phases,) = oscillators.phases(np.array([dynamics.sequence.duration]))
+        self.sufficient_depth = 0  # of a single term, if one is known beforehand
+        (phases,) = oscillators.phases(np.array([duration]))
         if len(phases) == 1:
             # The depth is at most about θ², and jumps that are not unital add a level for each lifetime.
-            lifetimes = dynamics.growth_rate * dynamics.sequence.duration
-            deepest = min(MAX_DEPTH, math.ceil((min(phases[0], MAX_DEPTH) + 8) ** 2 + lifetimes))
-            errors = Outflow(dynamics, oscillators, self.norm).by_depth(deepest)
-            if (errors <= allowed).any():
-                depth = 1 + int(np.argmax(errors <= allowed))
-                self.sufficient = (depth, float(errors[depth - 1]))
-        is_cheap = self.sufficient and self.sufficient[0] * operators.size <= _FEW_NUMBERS
-        if is_cheap or (self.sufficient and self.sufficient[0] <= _FEW_LEVELS):
+            deepest = math.ceil((min(phases[0], MAX_DEPTH) + 8) ** 2 + dynamics.growth_rate * duration)
+            self.error_by_depth = np.append(np.inf, self.bound().by_depth(min(MAX_DEPTH, deepest)))
+            self.sufficient_depth = int(np.argmax(self.error_by_depth <= allowed))
+        if 0 < self.sufficient_depth <= max(_FEW_LEVELS, _FEW_NUMBERS / operators.size):
             self._take_sufficient_depth()
         else:
             self.axis = axis_with(oscillators, _first_levels(phases))
 
     def _take_sufficient_depth(self) -> None:
-        assert self.sufficient
-        depth, self.error = self.sufficient
-        is_deep = central_nodes(depth) < 0.8 * depth
-        self.axis = (
-            deep_axis(self.oscillators, depth)
-            if is_deep
-            else axis_with(self.oscillators, Levels(np.arange(depth)[:, None]))
-        )
+        depth = self.sufficient_depth
+        self.error = float(self.error_by_depth[depth])
+        if central_nodes(depth) < _DEEP * depth:
+            self.axis = deep_axis(self.oscillators, depth)
+        else:
+            self.axis = axis_with(self.oscillators, Levels(np.arange(depth)[:, None]))
 
     @property
     def is_settled(self) -> bool:
@@ -124,25 +291,22 @@ class Truncation:
         """Set `error`, from the norms of the levels at these times of a pass."""
         levels = self.axis.levels
         assert levels
-        outflow = Outflow(self.dynamics, self.oscillators, self.norm, times)
+        outflow = self.bound(times)
         norms = outflow.norms_from(levels, sampled)
-        self.measured = (outflow, norms)
         self.error = float(outflow.flows(levels, norms).sum())
+        self.measured = (outflow, levels, norms)
 
     def grow(self) -> None:
-        """Add levels. Raises TooLarge if they would be too many."""
-        assert self.axis.levels and self.measured
-        outflow, norms = self.measured
+        """Add levels, after `measure` has found too few. Raises TooLarge if they would be too many."""
         # A prediction from few levels is rough, so it may not lead straight to a very large pass, or to giving up.
         most = _TRIAL_LEVELS if self.axis.size < _TRIAL_LEVELS / 2 else MAX_LEVELS
-        levels = _grown(outflow, self.axis.levels, norms, _AIM * self.allowed, most)
+        levels = _grown(*self.measured, _AIM * self.allowed, most)
         terms = len(self.oscillators.sources)
-        if self.sufficient and len(levels) >= min(MAX_MEASURED_DEPTH, 0.8 * central_nodes(self.sufficient[0])):
+        if self.sufficient_depth and len(levels) >= min(MAX_MEASURED_DEPTH, 0.8 * central_nodes(self.sufficient_depth)):
             self._take_sufficient_depth()
-            return
-        if terms == 1 and len(levels) > MAX_MEASURED_DEPTH:
+        elif terms == 1 and len(levels) > MAX_MEASURED_DEPTH:
             raise TooLarge(f"the noise builds up so much phase that the hierarchy needs more than {MAX_DEPTH} levels")
-        if len(levels) > MAX_LEVELS:
+        elif len(levels) > MAX_LEVELS:
             raise TooLarge(f"the hierarchy for {terms} noise terms needs more than {MAX_LEVELS} levels")
-        self.axis = axis_with(self.oscillators, levels)
-        self.error = math.inf
+        else:
+            self.axis = axis_with(self.oscillators, levels)

@@ -1,0 +1,247 @@
+"""One pass of the hierarchy through the sequence, with given levels and slices.
+
+With the hierarchy's generator A, each segment takes the state to exp(A t) state. Its route says how: by `splitting`,
+by a dense exponential, which costs the same for any length and any τc, or by a Taylor series, which needs only sparse
+products. A block of segments that repeats n times is the n-th power of one cycle.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Delay
+from dfs_control.solvers.exact.hierarchy import Hierarchy, Monitor
+from dfs_control.solvers.exact.routes import DENSE, MAX_DENSE, SPLITTING, Route, Routes
+from dfs_control.solvers.exact.sparse import BlockDiagonal, KrylovSpace, MapCache, SparseExponential
+from dfs_control.solvers.exact.splitting import Splitting, conjugate
+from dfs_control.solvers.shared.chunks import chunks
+from dfs_control.solvers.shared.costs import product_seconds
+from dfs_control.solvers.shared.dynamics import Segment
+from dfs_control.solvers.shared.linalg import EPS, expm
+from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
+from dfs_control.solvers.shared.repeats import Block, through_gradient
+from dfs_control.solvers.shared.threads import on_all_cores, stop_if_abandoned
+
+MAX_STATE = 2**24  # complex numbers in the state of one pass: 268 MB
+
+_FEWEST_ITERATIONS = 24  # of Arnoldi's method that are worth trying
+_MOST_ITERATIONS = 160  # of that method
+_QUICK = 0.05  # seconds; a matrix power that costs less is never worth a Krylov space
+_BATCH_NUMBERS = 56_250  # a state of so many complex numbers, 0.9 MB, stays in the processor's cache
+_SAMPLES = (32, 1024)  # of the levels' norms along a pass: the fewest and the most
+_SAMPLED_PHASE = 0.03  # radians that the noise may add between two of them
+_SPARSER_SAMPLES = 2  # each piece of a segment needs a Taylor series of its own, so those are made longer
+_TAYLOR_REACH = 12.0  # the largest norm of the generator times the duration that one series is summed for
+
+
+class Pass(NamedTuple):
+    images: Array  # of the operators; shape (operators × snapshots, d, d), where the end is a snapshot too
+    times: Array  # at which the levels were sampled
+    norms: dict[int, Array]  # for each axis that has levels, their norms; shape (levels, times)
+
+
+def _wound(pathway: Array, matrices: Array) -> Array:
+    """Matrices (n, operators × windings, d, d) after a gradient. Each winding travels as an operator of its own."""
+    windings = through_gradient(matrices.reshape(len(matrices), -1, *pathway.shape), pathway)
+    return windings.reshape(len(matrices), -1, *pathway.shape[1:])
+
+
+def _dense(hierarchy: Hierarchy, segment: Segment, with_hamiltonian: bool) -> BlockDiagonal:
+    return BlockDiagonal.of(hierarchy.generator(segment, with_hamiltonian).times(segment.duration)).mapped(expm)
+
+
+def _sparse(hierarchy: Hierarchy, instant: Segment, with_hamiltonian: bool) -> SparseExponential:
+    return SparseExponential(hierarchy.generator(instant, with_hamiltonian))
+
+
+class Integrator:
+    """Takes some operators through the sequence. Its series and its Krylov spaces lose at most `accuracy` in a pass."""
+
+    def __init__(self, hierarchy: Hierarchy, routes: Routes, operators: Array, accuracy: float) -> None:
+        self.hierarchy = hierarchy
+        self.routes = routes
+        self.operators = operators
+        self.accuracy = accuracy
+        self.problem = routes.schedule.problem
+        self.dynamics = hierarchy.dynamics
+        self.rows = hierarchy.noise_states * hierarchy.entries  # of the state as columns, for each copy
+        self.numbers = hierarchy.copies * hierarchy.noise_states * operators.size * self.problem.windings
+        if self.numbers > MAX_STATE:
+            raise TooLarge(f"the hierarchy needs {hierarchy.noise_states} states of the noise, more than fit in memory")
+        self.accuracy_per_second = accuracy / (2 * self.problem.duration)  # for the series, and for the Krylov spaces
+        self.splitting = Splitting(routes.schedule, hierarchy, accuracy / (8 * len(self.dynamics.sequence)))
+        self.cache = MapCache()
+        self.passes: dict[int, Pass] = {}  # by the number of halvings
+
+    def run(self, halvings: int, *, sampled: bool = False) -> Pass:
+        """Go through the sequence, with the first slices halved so many times. No pass is made twice.
+
+        Raises TooLarge if it would take too long, even if every Krylov space converges.
+        """
+        if halvings in self.passes:
+            return self.passes[halvings]
+        seconds = 0.0
+        for block in self.problem.blocks:
+            once, by_matrix = self._block_seconds(block, halvings)
+            seconds += min(by_matrix, once * min(block.repeats, _MOST_ITERATIONS))
+        self._spend(seconds)
+        advance = partial(self._advance, halvings, self._sampling_interval() if sampled else math.inf)
+        images, monitors = zip(*on_all_cores(advance, self._batches()), strict=True)
+        # An operator's squared norm is the sum of those of its windings.
+        norms = {
+            k: np.sqrt(self.problem.windings * np.max([monitor.samples[k] for monitor in monitors], axis=0).T)
+            for k in monitors[0].samples
+        }
+        self.passes[halvings] = Pass(np.concatenate(images), np.array(monitors[0].times), norms)
+        return self.passes[halvings]
+
+    def _advance(self, halvings: int, interval: float, operators: Array) -> tuple[Array, Monitor]:
+        """The images of some of the operators, and the monitor that has sampled their levels."""
+        hierarchy = self.hierarchy
+        monitor = Monitor(hierarchy, interval)
+        state = hierarchy.start(operators)
+        images = []
+        pathways = iter(self.problem.pathways)
+        for stage in self.problem.stages:
+            for block in stage.blocks:
+                through = self._once if block.repeats == 1 else self._repeated
+                state = through(block, halvings, state, monitor)
+            if stage.is_gradient:
+                state = hierarchy.mapped(state, partial(_wound, next(pathways)))
+            else:
+                by_winding = hierarchy.average(state)
+                images.append(by_winding[:: len(by_winding) // len(operators)])  # only the first winding is seen
+        return np.stack(images, axis=1).reshape(-1, hierarchy.d, hierarchy.d), monitor
+
+    def _once(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
+        """The state after one repeat of a block."""
+        for segments in chunks(self.dynamics.segments(block.start, block.stop), 1):
+            routed = [(segment, self.routes.through(segment)) for segment in segments]
+            for scheme, run in groupby(routed, key=lambda pair: pair[1].scheme):
+                if scheme == SPLITTING:
+                    state = self.splitting.through(state, list(run), halvings, monitor)
+                else:
+                    for segment, route in run:
+                        state = self._by_exponential(state, segment, route, halvings, monitor)
+        return state
+
+    def _by_exponential(self, state: Array, segment: Segment, route: Route, halvings: int, monitor: Monitor) -> Array:
+        """The state after a segment. If it is constant in no frame, each slice is U(h/2) exp((A less H) h) U(h/2)."""
+        hierarchy = self.hierarchy
+        exponential = self._dense_exponential if route.scheme == DENSE else self._taylor_series
+        if frame := self.dynamics.frame(segment):
+            state = hierarchy.turned(state, None if frame.before is None else -frame.before)
+            return hierarchy.turned(exponential(state, frame.segment, monitor, with_hamiltonian=True), frame.after)
+        slices = route.slices << halvings
+        length = segment.duration / slices
+        halves = (segment.part(i * length / 2, length / 2) for i in range(2 * slices))
+        factors = self.splitting.factors(halves, self.routes.schedule.unsliced.narrowed)
+        for i in range(slices):
+            middle = segment.part((i + 0.5) * length, length)
+            if self.dynamics.has_constant_noise:  # then one exponential serves every slice
+                middle = self.dynamics.segment(Delay(length))
+            state = conjugate(hierarchy.as_matrices(state), next(factors))
+            state = exponential(hierarchy.as_columns(state), middle, monitor, with_hamiltonian=False)
+            state = conjugate(hierarchy.as_matrices(state), next(factors))
+        return state
+
+    def _dense_exponential(self, state: Array, segment: Segment, monitor: Monitor, with_hamiltonian: bool) -> Array:
+        """exp(A t) state, for the generator at the segment's start."""
+        pieces = monitor.pieces(segment.duration)
+        piece = segment.part(0, segment.duration / pieces)
+        matrix = self.cache(_dense, self.hierarchy, piece, with_hamiltonian)
+        return matrix.power_on(state, pieces, piece.duration, monitor, interval=0.0)
+
+    def _taylor_series(self, state: Array, segment: Segment, monitor: Monitor, with_hamiltonian: bool) -> Array:
+        """The same by sparse products."""
+        series = self.cache(_sparse, self.hierarchy, segment.part(0, 0), with_hamiltonian)
+        # The terms grow to about exp(reach) before they fall, and their rounding errors with them.
+        margin = self.accuracy_per_second / (EPS * series.norm) if series.norm else math.inf
+        reach = min(_TAYLOR_REACH, max(2.0, math.log(margin)))
+        for_sampling = monitor.pieces(segment.duration / _SPARSER_SAMPLES)
+        pieces = max(for_sampling, math.ceil(series.norm * segment.duration / reach))
+        time = segment.duration / pieces
+        for _ in range(pieces):
+            stop_if_abandoned()
+            monitor(state, time)
+            state = series(time, state, self.accuracy_per_second * time)
+        return state
+
+    def _repeated(self, block: Block, halvings: int, state: Array, monitor: Monitor) -> Array:
+        """The state after all repeats of a block: in Krylov spaces while they pay, then by the cheaper way."""
+        hierarchy = self.hierarchy
+        state = hierarchy.as_columns(state)
+        duration = math.fsum(segment.duration for segment in self.dynamics.segments(block.start, block.stop))
+        once, by_matrix = self._block_seconds(block, halvings)
+
+        def cycle(columns: Array) -> Array:
+            return hierarchy.as_columns(self._once(block, halvings, columns, Monitor(hierarchy)))
+
+        left = block.repeats
+        while duration and by_matrix > _QUICK:
+            iterations = int(min(_MOST_ITERATIONS, left / 2, by_matrix / once / 2, 2 * MAX_STATE / state.size))
+            if iterations < _FEWEST_ITERATIONS:
+                break
+            space = KrylovSpace(cycle, state, left, iterations, self.accuracy_per_second * duration)
+            if space.repeats:
+                state = space.power(duration, monitor, monitor.interval)
+            left -= space.repeats
+            if space.repeats <= 2 * iterations:
+                break
+        if by_matrix < left * once:
+            return self._matrix_of(cycle).power_on(state, left, duration, monitor, monitor.interval)
+        self._spend(max(0, left - _MOST_ITERATIONS) * once)
+        for _ in range(left):
+            state = self._once(block, halvings, state, monitor)
+        return state
+
+    def _matrix_of(self, cycle: Callable[[Array], Array]) -> BlockDiagonal:
+        """The matrix of a map of the state's columns, with one block for each copy."""
+        columns = self.rows + self.rows % 2  # they come in pairs
+        basis = np.tile(np.eye(self.rows, columns), (self.hierarchy.copies, 1))
+        images = cycle(basis.reshape(-1, self.hierarchy.entries, columns)).reshape(-1, self.rows, columns)
+        return BlockDiagonal.stacked(images[:, :, : self.rows].copy())
+
+    def _block_seconds(self, block: Block, halvings: int) -> tuple[float, float]:
+        """The cost of one repeat of a block, and that of all its repeats by raising its matrix to a power."""
+        share = self.hierarchy.noise_states / self.routes.hierarchy.noise_states  # the routes may be for a larger one
+        once = share * self.routes.seconds(block, halvings, len(self.operators))
+        if block.repeats == 1 or self.rows > MAX_DENSE:
+            return once, math.inf
+        squarings = math.log2(block.repeats) * self.hierarchy.copies * product_seconds(self.rows)
+        return once, share * self.routes.seconds(block, halvings, operators=self.rows // 2 + 1) + squarings
+
+    def _spend(self, seconds: float) -> None:
+        """Raise TooLarge unless a pass may take so long."""
+        if seconds > MAX_SECONDS:
+            raise TooLarge(f"one pass through the hierarchy would take about {seconds / 60:.0f} minutes")
+        self.problem.allowance.spend(seconds)
+
+    def _batches(self) -> list[Array]:
+        """The operators in batches that share the cores. For splitting, a large state is cut to fit their caches."""
+        if self.routes.schemes != {SPLITTING} or any(block.repeats > 1 for block in self.problem.blocks):
+            return [self.operators]
+        batches = np.clip(self.numbers // _BATCH_NUMBERS, 1, len(self.operators))
+        # Each batch makes its own unitaries, so many batches pay only if the levels share those.
+        shares_unitaries = any(axis.nodes is None for axis in self.hierarchy.axes)
+        return np.array_split(self.operators, batches if shares_unitaries else min(batches, 2))
+
+    def _sampling_interval(self) -> float:
+        """The time in which the terms that matter can add only a little to the norms of the levels."""
+        duration = self.problem.duration
+        axes = self.hierarchy.axes
+        takes_whole_steps = self.routes.schemes == {SPLITTING} and not self.routes.is_sliced
+        if takes_whole_steps and all(len(axis.sources) == 1 for axis in axes):
+            samples: float = self.routes.taken.total()  # each costs a step, so the levels of a looser bound are cheaper
+        else:
+            sources = [source for axis in axes if axis.levels for source in axis.sources]
+            frequencies = [source.spread for source in sources if source.largest_phase(duration) > _SAMPLED_PHASE]
+            samples = duration * max([self.dynamics.growth_rate, *frequencies]) / _SAMPLED_PHASE
+        return duration / float(np.clip(samples, *_SAMPLES))
