@@ -201,6 +201,16 @@ FAMILIES = {f.__name__: f for f in (flips, weaker_flips, static, weaker_static, 
 REFERENCE_ERROR = 3e-11
 
 
+def hierarchy_only():
+    """A context in which the exact method takes no direct route, so that closed forms can test the hierarchy."""
+    return mock.patch.object(exact, "_without_hierarchy", return_value=None)
+
+
+def no_time_to_measure():
+    """A context in which the cumulant method must fall back on its bound."""
+    return mock.patch.object(cumulant_error, "exact_images", side_effect=cumulant_error.TooLarge)
+
+
 class Verdict(NamedTuple):
     missed: float  # the true error, in the sense of the method's `error`
     stated: float
@@ -216,10 +226,8 @@ def judge(method, family, seed):
     with no time to measure its error."""
     random = np.random.default_rng([seed, len(family)])
     system, sequence, noise, code, tol, truth = FAMILIES[family](random)
-    method, hindrance = {
-        "hierarchy": ("exact", mock.patch.object(exact, "_without_hierarchy", return_value=None)),
-        "bound": ("cumulant", mock.patch.object(cumulant_error, "exact_images", side_effect=cumulant_error.TooLarge)),
-    }.get(method, (method, nullcontext()))
+    hindered = {"hierarchy": ("exact", hierarchy_only()), "bound": ("cumulant", no_time_to_measure())}
+    method, hindrance = hindered.get(method, (method, nullcontext()))
     with warnings.catch_warnings(record=True) as caught, hindrance:
         warnings.simplefilter("always", dfs.AccuracyWarning)
         warnings.filterwarnings("ignore", ".* more than tol=")  # an approximation's error must hold all the same

@@ -1,14 +1,14 @@
 """The cumulant and Monte Carlo methods know their own errors."""
 
 import warnings
-from unittest.mock import Mock
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 import dfs_control as dfs
+import hunt
 import reference as ref
-from dfs_control.solvers.cumulant import error as cumulant_error
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN
 
 
@@ -54,19 +54,23 @@ def test_cumulant_warns_outside_its_range():
 
 
 @pytest.mark.parametrize("measured", [True, False])
-def test_cumulant_error_holds_where_higher_orders_add_up_cycle_by_cycle(measured, monkeypatch):
-    if not measured:
-        monkeypatch.setattr(cumulant_error, "exact_images", Mock(side_effect=cumulant_error.TooLarge))
+def test_cumulant_error_holds_where_higher_orders_add_up_cycle_by_cycle(measured):
     case = dfs.SpinSystem([0]), dfs.decoupling.xy8(8000, 0.8, amplitude_hz=1e4), dfs.OUNoise(300, 1e30)
-    with pytest.warns(dfs.AccuracyWarning, match="is too strong" if measured else "may be too strong"):
+    verdict = "is too strong" if measured else "may be too strong"
+    with pytest.warns(dfs.AccuracyWarning, match=verdict), nullcontext() if measured else hunt.no_time_to_measure():
         channel = dfs.average_channel(*case, method="cumulant")
     assert 1 - channel.fidelity() < 1e-9 and 7.6e-3 < channel.error <= (0.05 if measured else 1)
     assert 1 - dfs.average_channel(*case).fidelity() == pytest.approx(7.6e-3, abs=5e-5)
 
 
-@pytest.mark.parametrize("code", [None, dfs.pair_code(2)])
-def test_cumulant_error_is_sharp(code):
-    channel, truth = (dfs.average_channel(ACID, FOUR_SPIN, NOISE, code, method) for method in ("cumulant", "exact"))
+THREE_CARBONS = dfs.SpinSystem(
+    ACID.shifts_hz[:3], {pair: hz for pair, hz in ACID.couplings_hz.items() if 3 not in pair}
+)
+
+
+@pytest.mark.parametrize(("system", "code"), [(THREE_CARBONS, None), (ACID, dfs.pair_code(2))])
+def test_cumulant_error_is_sharp(system, code):
+    channel, truth = (dfs.average_channel(system, FOUR_SPIN, NOISE, code, method) for method in ("cumulant", "exact"))
     assert 1 < channel.error / np.abs(channel.superoperator - truth.superoperator).max() < 3
 
 

@@ -5,14 +5,13 @@ import pytest
 
 import dfs_control as dfs
 import general
+import hunt
 import hunt_bound
-from dfs_control.solvers.exact import method
-from dfs_control.solvers.exact.code_basis import code_operators, superoperator_from
-from dfs_control.solvers.exact.grids import axis_with
 from dfs_control.solvers.exact.hierarchy import Hierarchy
-from dfs_control.solvers.exact.levels import Levels
-from dfs_control.solvers.exact.oscillators import oscillators_by_axis
-from dfs_control.solvers.exact.schedule import Schedule
+from dfs_control.solvers.exact.integrator import Integrator
+from dfs_control.solvers.exact.levels import Levels, axis_with, oscillators_by_axis
+from dfs_control.solvers.exact.method import code_operators, superoperator_from
+from dfs_control.solvers.exact.routes import Routes, Schedule
 from dfs_control.solvers.exact.truncation import Truncation
 from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.shared.problem import Problem
@@ -55,19 +54,20 @@ def test_the_bound_holds_for_any_levels(seed):
     operators = code_operators(np.eye(d))
     truncation = Truncation(problem.dynamics, oscillators, operators, allowed=0)
     truncation.axis = axis_with(oscillators, levels)
-    schedule = Schedule(problem, [oscillators.sources], 1e-9)
-    images, times, norms = Hierarchy(schedule, [truncation.axis], operators, 1e-11).run(0, sampled=True)
+    hierarchy = Hierarchy(problem.dynamics, [truncation.axis])
+    routes = Routes(Schedule(problem, [oscillators.sources], 1e-9), hierarchy, len(operators))
+    images, times, norms = Integrator(hierarchy, routes, operators, 1e-11).run(0, sampled=True)
     truncation.measure(times, norms[0])
     missed = np.linalg.norm(superoperator_from(images, d) - general.hierarchy(system, sequence, noise, 5), axis=0).max()
     assert truncation.error / 3000 < missed <= truncation.error
 
 
 @pytest.mark.parametrize("tau_c", [1e-4, 0.1, np.inf])
-def test_the_bound_is_sharp_for_a_free_decay(tau_c, monkeypatch):
+def test_the_bound_is_sharp_for_a_free_decay(tau_c):
     """A bound that were too small by a factor of ten would fail here."""
-    monkeypatch.setattr(method, "_without_hierarchy", lambda *_: None)
     noise = dfs.OUNoise(0.03 / np.sqrt(min(1, 2 * tau_c)), tau_c)
-    channel = dfs.average_channel(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(1)]), noise, tol=1e-3)
+    with hunt.hierarchy_only():
+        channel = dfs.average_channel(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(1)]), noise, tol=1e-3)
     missed = abs(channel.superoperator[1, 1] - np.exp(-dfs.theory.A(1, noise)))
     assert channel.error / 10 < missed <= channel.error
 

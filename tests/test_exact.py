@@ -1,6 +1,7 @@
 """The exact method is within its own estimate, and that within `tol`, of independent simulations."""
 
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -9,17 +10,18 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import hunt
 import reference as ref
-from dfs_control.solvers.exact import exponential, routes, truncation
-from dfs_control.solvers.exact import method as exact
+from dfs_control.solvers.exact import truncation
+from dfs_control.solvers.exact.hierarchy import Hierarchy
+from dfs_control.solvers.shared import costs
 from reference import ACID, FOUR_SPIN, NOISE, PAIR, TWO_SPIN, WEAK_PAIR
 
 SPIN, UNEQUAL = dfs.SpinSystem([0]), [1, 0.4]
 
 
 @pytest.fixture(params=["any route", "hierarchy only"])
-def route(request, monkeypatch):
-    if request.param == "hierarchy only":
-        monkeypatch.setattr(exact, "_without_hierarchy", lambda *_: None)
+def route(request):
+    with hunt.hierarchy_only() if request.param == "hierarchy only" else nullcontext():
+        yield
 
 
 def assert_within(channel, truth, tol=1e-6, reference_error=1e-9):
@@ -55,7 +57,11 @@ def test_a_ringing_rotary_echo():
 
 
 @pytest.mark.parametrize("ring_time", [0, 2e-5])
-@pytest.mark.parametrize("tau_c", [1e-5, 1e-3, np.inf])
+@pytest.mark.parametrize(
+    ("tau_c", "route"),  # only the static noise has a direct route
+    [(1e-5, "any route"), (1e-3, "any route"), (np.inf, "any route"), (np.inf, "hierarchy only")],
+    indirect=["route"],
+)
 def test_rf_scales_that_share_a_pass_each_get_their_own_rf(tau_c, ring_time, route):
     train, noise = dfs.decoupling.cpmg(20, 4e-3, amplitude_hz=1e4), dfs.OUNoise(100, tau_c, UNEQUAL)
     scales, probe = {0: 0.2, 0.7: 0.3, 1.2: 0.5}, dfs.Spectrometer(ring_time=ring_time)
@@ -67,18 +73,17 @@ def test_rf_scales_that_share_a_pass_each_get_their_own_rf(tau_c, ring_time, rou
     assert_within(together, sum(alone), reference_error=1e-6)
 
 
-@pytest.mark.parametrize("dense", [True, False], ids=["any route", "slices only"])
 @pytest.mark.parametrize("seed", range(16))
-def test_random_cases_from_white_to_slow_noise(seed, dense, monkeypatch):
-    if not dense:
-        monkeypatch.setattr(routes, "_ASSEMBLY", np.inf)
+def test_random_cases_from_white_to_slow_noise(seed, monkeypatch):
     random = np.random.default_rng(seed)
     system, sequence = ref.random_system(random, 2), ref.random_sequence(random, 2)
     phase, code, tol = random.uniform(0.1, 1), ref.random_code(random, 2, 1 + seed % 3), 10.0 ** -(4 + seed % 3)
     tau_c = sequence.duration * 10 ** (seed / 2 - 5)
     noise = dfs.OUNoise(phase / sequence.duration / (2 * np.pi), tau_c, UNEQUAL if seed % 2 else None)
-    channel = dfs.average_channel(system, sequence, noise, code, tol=tol)
-    assert_within(channel, ref.on_code(ref.hierarchy(system, sequence, [noise], 13), code), tol)
+    truth = ref.on_code(ref.hierarchy(system, sequence, [noise], 13), code)
+    assert_within(dfs.average_channel(system, sequence, noise, code, tol=tol), truth, tol)
+    monkeypatch.setattr(costs, "ASSEMBLY", np.inf)  # which leaves only splitting
+    assert_within(dfs.average_channel(system, sequence, noise, code, tol=tol), truth, tol)
 
 
 @pytest.mark.parametrize("weights", [None, UNEQUAL])
@@ -96,8 +101,8 @@ def test_strong_free_decay_has_the_gaussian_form(tau_c, route):
     assert_within(channel, np.diag(np.exp(-(gaps**2) * dfs.theory.A(1, noise))))
 
 
-def test_two_aliased_grids_that_agree_by_chance_are_not_believed(monkeypatch):
-    monkeypatch.setattr(exact, "_without_hierarchy", lambda *_: None)
+@pytest.mark.parametrize("route", ["hierarchy only"], indirect=True)
+def test_two_aliased_grids_that_agree_by_chance_are_not_believed(route):
     for phase in np.linspace(2, 20, 181):
         noise = dfs.OUNoise(phase / (2 * np.pi), 1e15)
         channel = dfs.average_channel(dfs.SpinSystem([0]), dfs.Sequence([dfs.Delay(1)]), noise, tol=1e-2)
@@ -133,14 +138,19 @@ def test_an_infinite_correlation_time_is_static_noise(method, route):
 
 @pytest.mark.parametrize("weights", [None, UNEQUAL])
 def test_lindblad_exponentiates_each_pulse_once(weights, monkeypatch):
-    made, real = [], exponential.hierarchy_generator
-    monkeypatch.setattr(exponential, "hierarchy_generator", lambda *a, **k: made.append(1) or real(*a, **k))
+    made, real = [], Hierarchy.generator
+    monkeypatch.setattr(Hierarchy, "generator", lambda *a, **k: made.append(1) or real(*a, **k))
     train = dfs.decoupling.xy8(400, 0.1, amplitude_hz=1e4) + dfs.Sequence(
         [dfs.Rotation(1), dfs.Pulse(1e-4, 1e3, 1, 50)]
     )
     decay, wanted = ref.commutator(ref.total(ref.SZ, 2, weights)) ** 2 / 0.2, np.eye(16)
-    for h, duration, u in ref.segments(PAIR, train):
-        wanted = np.kron(u.conj(), u) @ expm((-1j * ref.commutator(h) - decay) * duration) @ wanted
+    distinct = dfs.Sequence(list(set(train.steps)))
+    maps = {
+        step: np.kron(u.conj(), u) @ expm((-1j * ref.commutator(h) - decay) * duration)
+        for step, (h, duration, u) in zip(distinct, ref.segments(PAIR, distinct), strict=True)
+    }
+    for step in train:
+        wanted = maps[step] @ wanted
     for code in (None, dfs.pair_code(1)):
         assert_within(dfs.lindblad_channel(PAIR, train, 0.2, code, weights=weights), ref.on_code(wanted, code))
     assert 0 < len(made) <= 2 * 4  # for each code, two pulses and two delays
@@ -265,7 +275,7 @@ def test_hopeless_work_is_refused():
 )
 def test_memory_does_not_grow_with_steps(options):
     peaks = []
-    for count in (300, 300, 1500):
+    for count in (20, 200, 1000):  # the first loads the modules
         sequence = dfs.Sequence(dfs.Pulse(5e-6, 8000 * np.sin(i / 16) ** 2, 0.37 * i) for i in range(count))
         tracemalloc.start()
         dfs.average_channel(ACID, sequence, dfs.OUNoise(3, 1e-3), dfs.pair_code(2), **options)

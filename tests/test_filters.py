@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,8 +9,6 @@ import dfs_control as dfs
 import hunt
 import reference as ref
 from dfs_control.solvers.filters import table
-from dfs_control.solvers.filters.function import Filter
-from dfs_control.solvers.filters.table import FilterTable
 
 SPIN = dfs.SpinSystem([120])
 
@@ -81,23 +80,20 @@ def test_the_steep_echoes_have_their_known_errors():
 
 
 GAPPED = dfs.System(1e3 * dfs.pauli("z") / 2)
-LOCKED = dfs.Sequence([dfs.Delay(0.3)])
+LOCKED = dfs.Sequence([dfs.Delay(0.1)])
 
 
-@pytest.mark.parametrize("sequence", [LOCKED, dfs.Sequence([dfs.Delay(0.15), dfs.Unitary(dfs.pauli("x"))] * 2)])
+@pytest.mark.parametrize("sequence", [LOCKED, dfs.Sequence([dfs.Delay(0.05), dfs.Unitary(dfs.pauli("x"))] * 2)])
 @pytest.mark.parametrize("tau_c", [10, 0.1, 1e-3])
 @pytest.mark.parametrize("rms_hz", [30, 3, 0.1])
 def test_a_spectral_error_is_right_or_refused_under_a_gap(sequence, tau_c, rms_hz):
     noise = dfs.OUNoise(rms_hz, tau_c, operator=dfs.pauli("x") / 2)
     exact = 1 - dfs.average_channel(GAPPED, sequence, noise, tol=1e-10).fidelity()
-    second_order = 1e6 * dfs.spectral_error(
-        GAPPED, sequence, lambda f: noise.spectrum(f) / 1e6, operator=noise.operator
-    )
+    error_under = partial(dfs.spectral_error, GAPPED, sequence, operator=noise.operator)
     try:
-        assert dfs.spectral_error(GAPPED, sequence, noise.spectrum, operator=noise.operator) == pytest.approx(
-            exact, rel=0.4
-        )
+        assert error_under(noise.spectrum) == pytest.approx(exact, rel=0.4)
     except ValueError as refusal:
+        second_order = 1e6 * error_under(lambda f: noise.spectrum(f) / 1e6)
         assert "average_channel" in str(refusal) and second_order != pytest.approx(exact, rel=0.05)
 
 
@@ -156,11 +152,17 @@ def test_every_decade_of_tau_c_and_tol_against_the_closed_form(seed):
     assert dfs.spectral_error(SPIN, train, noise.spectrum, tol=tol) == pytest.approx(wanted, rel=tol, abs=1e-20)
 
 
-def test_the_table_is_the_filter_function():
-    filter_ = Filter(ref.ACID, ref.FOUR_SPIN, dfs.pair_code(2), ref.NOISE)
-    f = np.random.default_rng(0).uniform(0, 300 / filter_.duration, 500)
-    # Most of the values, in s², are near pytest's default absolute tolerance of 1e-12.
-    assert FilterTable(filter_, samples=8).up_to(300)(f) == pytest.approx(filter_(f), rel=1e-4, abs=0)
+@pytest.mark.parametrize("lobes", [20.3, 77.7, 151.1, 290.5])
+def test_the_error_under_a_line_is_the_integral_of_the_filter_function(lobes):
+    """The line is a lobe wide and far from 0 Hz, where `spectral_error` takes the filter from its FFT."""
+    pulse, code = dfs.Sequence(ref.FOUR_SPIN.steps[:50]), dfs.pair_code(2)
+
+    def line(f):
+        return np.exp(-((f * pulse.duration - lobes) ** 2) / 2)
+
+    f = (lobes + np.linspace(-8, 8, 81)) / pulse.duration
+    wanted = np.trapezoid(line(f) * dfs.filter_function(ref.ACID, pulse, f, code), f)
+    assert dfs.spectral_error(ref.ACID, pulse, line, code, tol=1e-5) == pytest.approx(wanted, rel=1e-5, abs=0)
 
 
 def test_static_noise_is_not_passed_over():

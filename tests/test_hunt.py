@@ -33,7 +33,11 @@ def test_what_people_really_play(seed):
     assert 0 < hunt_played.draw(seed) <= 1
 
 
-@pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("family", hunt_bound.FAMILIES)
+SEEDS = {"general": range(5), "broad": [0, 1, 2, 5, 7], "static": range(5)}  # the other broad lines take seconds
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [(family, seed) for family in hunt_bound.FAMILIES for seed in SEEDS[family]]
+)
 def test_where_approximations_can_agree_by_accident(family, seed):
     assert 0 < hunt_bound.draw(family, seed) <= 1

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import dfs_control as dfs
+import general
+import hunt
 import hunt_played
 import reference as ref
 from coverage_of_fits import variance
-from dfs_control.solvers.exact import method, truncation
+from dfs_control.solvers.exact import truncation
 from reference import PAIR
 
 EIGHT = [dfs.OUNoise(10, tau_c) for tau_c in np.geomspace(1e-6, 1, 8)]
@@ -25,11 +28,11 @@ def flips_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_hierarchy_against_the_closed_form(seed, monkeypatch):
+def test_the_hierarchy_against_the_closed_form(seed):
     noise, count, tol, truth = flips_case(seed)
-    monkeypatch.setattr(method, "_without_hierarchy", lambda *_: None)
     train = dfs.decoupling.cpmg(count, 1.0) if count else dfs.Sequence([dfs.Delay(1.0)])
-    channel = dfs.average_channel(dfs.SpinSystem([0]), train, noise, tol=tol)
+    with hunt.hierarchy_only():
+        channel = dfs.average_channel(dfs.SpinSystem([0]), train, noise, tol=tol)
     assert abs(2 * channel.fidelity() - 1 - truth) <= channel.error + 1e-9 and channel.error <= tol
 
 
@@ -41,11 +44,22 @@ def driven_case(seed):
     return system, sequence, noise, 10 ** random.uniform(-7, -4)
 
 
+def plain_hierarchy(system, sequence, noise, depth):
+    """The superoperator from every level with up to `depth` quanta in all, by dense exponentials."""
+    ladder, size = general.Ladder([term.tau_c for term in noise], depth), 4**system.spins
+    operators = [2 * np.pi * term.rms_hz * ref.total(ref.SZ, system.spins, term.weights) for term in noise]
+    state = np.eye(ladder.size * size, size)
+    for h, duration, u in ref.segments(system, sequence):
+        state = expm(ladder.generator(h, operators, []).toarray() * duration) @ state
+        state = (np.kron(u.conj(), u) @ state.reshape(-1, size, size)).reshape(-1, size)
+    return state[:size]
+
+
 @pytest.mark.parametrize("seed", range(0, 8, 2))
 def test_finite_pulses_against_the_whole_hierarchy(seed):
     system, sequence, noise, tol = driven_case(seed)
     channel = dfs.average_channel(system, sequence, noise, tol=tol)
-    assert np.abs(channel.superoperator - ref.hierarchy(system, sequence, noise, 5)).max() <= channel.error + 1e-8
+    assert np.abs(channel.superoperator - plain_hierarchy(system, sequence, noise, 4)).max() <= channel.error + 1e-8
 
 
 def test_two_baths_with_a_probe_and_relaxation():
@@ -63,9 +77,9 @@ def test_eight_terms_against_monte_carlo():
     assert exact.error <= 1e-6 and abs(exact.fidelity() - sampled.fidelity()) < 4 * sampled.error
 
 
-def test_commuting_terms_need_no_hierarchy(monkeypatch):
-    monkeypatch.delattr(method, "hierarchy_average")
-    channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Delay(0.01)]), EIGHT)
+def test_commuting_terms_need_no_hierarchy():
+    channel = dfs.average_channel(PAIR, dfs.Sequence([dfs.Delay(0.01)]), EIGHT, tol=1e-2)
+    assert channel.error < 1e-11  # a hierarchy would stop near the tolerance
     double_quantum = np.exp(-2 * sum(variance(term, 0, 0.01) for term in EIGHT))
     assert abs(channel.apply(np.eye(4)[::-1])[0, 3]) == pytest.approx(double_quantum)
 

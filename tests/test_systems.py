@@ -13,7 +13,7 @@ import dfs_control as dfs
 import general
 import platforms
 import reference as ref
-from dfs_control.solvers.exact import hierarchy, routes
+from dfs_control.solvers.exact import integrator, routes
 from platforms import RAIL_CODE, RAIL_DETUNING, nz1, rails
 
 X, Y, Z = (dfs.pauli(axis) / 2 for axis in "xyz")
@@ -40,7 +40,7 @@ def test_the_exact_method_on_complex_matrices(seed, dense, monkeypatch):
 @pytest.mark.parametrize("dense", [True, False], ids=["by its matrix", "in a Krylov space"])
 def test_a_long_train_with_jumps(dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(hierarchy, "MAX_DENSE", 0)
+        monkeypatch.setattr(integrator, "MAX_DENSE", 0)
     system = replace(QUBIT, jumps=[0.2 * dfs.annihilation(2)])
     train = dfs.Sequence([dfs.Drive(0.01, {"x": 50}), dfs.Delay(0.01), dfs.Unitary(dfs.pauli("y"))]) * 150
     noise = [dfs.OUNoise(0.2, 0.3, operator=Z), dfs.ControlNoise("x", 0.003, 0.1)]

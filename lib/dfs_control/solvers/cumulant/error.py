@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,26 +26,21 @@ _SAMPLING_MARGIN = 3.0  # the factor on the error if the test operators do not s
 _TOL_MARGIN = 3  # an error within this many times `tol` gets no warning, unless it passes LARGE_ERROR
 
 
-class NoiseSizes(NamedTuple):
-    """What the second order shows of the noise along the sequence."""
-
-    cumulant: float  # the largest that K gets on the way, in decay or coherent shift; an echo hides that at the end
-    memory: float  # the largest phase that stays correlated with the present noise: the size of Y, in radians
-    commuting: bool  # whether all Z(t) commute, so that second order is exact
-
-
-def error_bound(problem: Problem, sizes: NoiseSizes) -> float:
+def error_bound(problem: Problem, cumulant: float, memory: float, commuting: bool) -> float:
     """A bound on the neglected orders, as if nothing in them cancelled.
 
-    Order n + 1 of the Magnus series grows at a rate of at most spread × memoryⁿ, for as long as the sequence lasts.
+    `cumulant` is the largest that K gets on the way, in decay or coherent shift, which an echo hides at the end.
+    `memory` is the size of Y in radians: the largest phase that stays correlated with the present noise. Order n + 1 of
+    the Magnus series grows at a rate of at most the rms frequency times memoryⁿ, for as long as the sequence lasts. If
+    all Z(t) are `commuting`, second order is exact.
     """
-    spread = math.hypot(*(source.spread for source in problem.sources))
-    second = spread * problem.duration * sizes.memory
-    if sizes.commuting:
+    rms_frequency = math.hypot(*(source.spread for source in problem.sources))
+    second = rms_frequency * problem.duration * memory
+    if commuting:
         return min(1.0, problem.rounding + _ROUNDING_ERROR * second)
-    third = second * sizes.memory
-    fourth = second * sizes.memory**2
-    neglected = sizes.cumulant**2 + third**2 + fourth  # the third order has no mean, so only its square counts
+    third = second * memory
+    fourth = second * memory**2
+    neglected = cumulant**2 + third**2 + fourth  # the third order has no mean, so only its square counts
     return min(1.0, problem.rounding + _QUADRATURE_ERROR * second + neglected)
 
 
@@ -56,9 +50,7 @@ def _test_operators(m: int) -> Array:
     random_columns = np.random.default_rng(0).normal(size=(m * m, count))
     orthonormal, _ = np.linalg.qr(random_columns)
     hermitian = unpack_hermitian(orthonormal.T.reshape(count, m, m), axes=(1, 2))
-    if m == 1:
-        return hermitian
-    return hermitian[::2] + 1j * hermitian[1::2]
+    return hermitian if m == 1 else hermitian[::2] + 1j * hermitian[1::2]
 
 
 def _rms(images: Array, m: int) -> float:
@@ -66,15 +58,8 @@ def _rms(images: Array, m: int) -> float:
     return float(np.linalg.norm(images)) / math.sqrt(min(_TEST_OPERATORS, m * m))
 
 
-def _images(problem: Problem, superoperator: Array, operators: Array) -> Array:
-    """What the channel makes of logical operators (n, m, m), scaled as by `Encoding.lifted`; shape (n, d, d)."""
-    stacked_columns = operators.swapaxes(1, 2).reshape(len(operators), -1)
-    images = (stacked_columns @ superoperator.T).reshape(-1, problem.d, problem.d).swapaxes(1, 2)
-    return images * math.sqrt(problem.encoding.gauge)
-
-
 def error_and_warning(
-    problem: Problem, superoperator: Array, *, bound: float, tol: float, seconds: float
+    problem: Problem, superoperator: Array, bound: float, tol: float, seconds: float
 ) -> tuple[float, str]:
     """The error of a second-order channel, and a warning if it is large.
 
@@ -84,7 +69,8 @@ def error_and_warning(
         return bound, ""
     m = problem.encoding.logical
     operators = _test_operators(m)
-    images = _images(problem, superoperator, operators)
+    stacked_columns = operators.swapaxes(1, 2).reshape(-1, m * m) * math.sqrt(problem.encoding.gauge)
+    images = (stacked_columns @ superoperator.T).reshape(-1, problem.d, problem.d).swapaxes(1, 2)  # scaled as if lifted
     noise_effect = _rms(images - problem.noise_free.lifted(operators), m)
 
     time_limited = copy.copy(problem)

@@ -4,7 +4,7 @@ S = S_U exp(K), with K ρ = -∫dt [Z(t), [Y(t), ρ]] and Y(t) = ∫ G(t - s) Z(
 kept, so K holds the coherent second-order shift as well as the decay. G is the correlation function of the noise,
 and Y is called its memory.
 
-Z and Y are Hermitian, so they are stored "packed" as the real matrices Re Z + Im Z. On each piece of the sequence they
+Z and Y are Hermitian, so each is stored in its real form, Re Z + Im Z. On each piece of the sequence they
 are known at Gauss points, and l_i is the Lagrange polynomial that is 1 at point i and 0 at the others.
 """
 
@@ -16,8 +16,8 @@ from functools import cache
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.solvers.cumulant.error import NoiseSizes, error_and_warning, error_bound
-from dfs_control.solvers.shared.linalg import conjugate_columns, dagger, expm, unpack_hermitian
+from dfs_control.solvers.cumulant.error import error_and_warning, error_bound
+from dfs_control.solvers.shared.linalg import conjugate_columns, dagger, expm, largest_norm, mix, unpack_hermitian
 from dfs_control.solvers.shared.problem import Problem, Solution
 from dfs_control.solvers.shared.second_order import exponential_convolution
 from dfs_control.solvers.shared.toggling import (
@@ -41,26 +41,17 @@ def _lagrange(count: int, times: Array) -> Array:
     return np.polynomial.legendre.legvander(2 * times - 1, count - 1) @ to_legendre(count)
 
 
-def _chebyshev_in_lag(count: int, lags: Array) -> Array:
-    """The first 2·count Chebyshev polynomials on [0, 1], which span the overlaps of two Lagrange polynomials."""
-    return np.polynomial.chebyshev.chebvander(2 * lags - 1, 2 * count - 1)
-
-
 @cache
-def _lag_tables(count: int) -> Array:
-    """Chebyshev coefficients in the lag u of ∫ l_i(s + u) l_j(s) ds and, as a last column j, of l_i(u).
+def _overlaps(count: int) -> Array:
+    """∫ l_i(s + u) l_j(s) ds over 0 < s < 1 - u; shape (2·count, count, count).
 
-    The shape is (2·count, count × (count + 1)).
+    It is a polynomial in the lag u, so its values at 2·count Gauss points fix it.
     """
-    angles = np.pi * (np.arange(2 * count) + 0.5) / (2 * count)
-    lags = (1 + np.cos(angles)) / 2
+    lags, _ = gauss_points(2 * count)
     points, weights = gauss_points(count)
-    earlier_times = np.outer(1 - lags, points)  # s runs from 0 to 1 - u
-    later = _lagrange(count, earlier_times + lags[:, None])
-    earlier = _lagrange(count, earlier_times)
-    overlaps = np.einsum("usi,usj,u,s->uij", later, earlier, 1 - lags, weights)
-    values = np.concatenate([overlaps, _lagrange(count, lags)[:, :, None]], axis=2)
-    return np.linalg.solve(_chebyshev_in_lag(count, lags), values.reshape(2 * count, -1))
+    earlier = np.outer(1 - lags, points)
+    later = earlier + lags[:, None]
+    return np.einsum("usi,usj,u,s->uij", _lagrange(count, later), _lagrange(count, earlier), 1 - lags, weights)
 
 
 def _kernels(count: int, decays: Array) -> tuple[Array, Array]:
@@ -74,16 +65,16 @@ def _kernels(count: int, decays: Array) -> tuple[Array, Array]:
     longest_lag = _MAX_LAG / np.maximum(distinct, _MAX_LAG)[:, None]
     lags = longest_lag * points
     weighted_correlation = longest_lag * weights * np.exp(-distinct[:, None] * lags)
-    moments = np.einsum("xu,xuk->xk", weighted_correlation, _chebyshev_in_lag(count, lags))
-    integrals = (moments @ _lag_tables(count)).reshape(-1, count, count + 1)[index]
-    return integrals[:, :, :-1], integrals[:, :, -1]
+    # Both integrands are that correlation times a polynomial in the lag, so they need only one set of moments.
+    moments = np.einsum("xu,xuk->xk", weighted_correlation, _lagrange(2 * count, lags))[index]
+    return np.tensordot(moments, _overlaps(count), 1), moments @ _lagrange(count, gauss_points(2 * count)[0])
 
 
 def _weighted_memory(durations: Array, z: Array, rate: float, y_before: Array) -> tuple[Array, Array]:
     """Y at the Gauss points times their weights, and Y after the last piece.
 
-    `z` is packed, with shape (pieces, points, d²), and so is the first result. `rate` is 1/τc, and `y_before` is Y at
-    the start of the first piece.
+    `z` is in real form, with shape (pieces, points, d²), and so is the first result. `rate` is 1/τc, and `y_before` is
+    Y at the start of the first piece.
     """
     decays = rate * durations
     double_integral, single_integral = _kernels(z.shape[1], decays)
@@ -98,7 +89,7 @@ def _weighted_memory(durations: Array, z: Array, rate: float, y_before: Array) -
 
 
 def _double_commutator(z_outer_y: Array, d: int) -> Array:
-    """The superoperator of ρ → -∫dt [Z, [Y, ρ]], from the packed ∫ Z ⊗ Y dt. Both have the shape (d², d²)."""
+    """The superoperator of ρ → -∫dt [Z, [Y, ρ]], from ∫ Z ⊗ Y dt in real form. Both have the shape (d², d²)."""
     zy = unpack_hermitian(z_outer_y.reshape(d, d, d, d), axes=(0, 1))
     zy = unpack_hermitian(zy, axes=(2, 3))  # [a, b, c, e] = ∫ Z_ab Y_ce
     cumulant = zy.transpose(3, 0, 2, 1) + zy.transpose(1, 2, 0, 3)  # Z ρ Y + Y ρ Z, as [column, row, column, row]
@@ -109,101 +100,62 @@ def _double_commutator(z_outer_y: Array, d: int) -> Array:
     return cumulant.reshape(d * d, d * d)
 
 
-class _Integrals:
-    """The time integrals that make up K and bound its error, accumulated along the sequence."""
-
-    def __init__(self, problem: Problem) -> None:
-        d = problem.d
-        self.d = d
-        self.equal_levels = problem.dynamics.equal_levels
-        self.rates = [source.rate for source in problem.sources]
-        self.z_outer_y = np.zeros((d * d, d * d))  # ∫ Z ⊗ Y dt, packed
-        self.memories = np.zeros((len(self.rates), d * d))  # the present Y of each source, packed
-        self.peak_y_squared = np.zeros(len(self.rates))  # the largest Tr Y² of each source
-        self.zy = np.zeros((d, d))  # ∫ Z Y dt
-        self.peak_zy = 0.0  # its largest norm
-        self.commutation = CommutationCheck(problem)
-
-    def add(self, durations: Array, generators: list[Array]) -> None:
-        """Advance over some pieces, given each source's Z on them with shape (pieces, points, d, d)."""
-        zy_by_piece = np.zeros((len(durations), self.d, self.d), dtype=complex)
-        for source, samples in enumerate(generators):
-            zy_by_piece += self._add_source(source, durations, samples)
-        running = self.zy + np.cumsum(zy_by_piece, axis=0)
-        self.zy = running[-1]
-        self.peak_zy = max(self.peak_zy, np.linalg.norm(running, axis=(1, 2)).max())
-
-    def _add_source(self, source: int, durations: Array, samples: Array) -> Array:
-        """Advance one source, and return its ∫ Z Y dt over each piece; shape (pieces, d, d)."""
-        pieces, points, d, _ = samples.shape
-        takes_time = durations > 0
-        self.commutation.add(samples[takes_time])
-
-        z = (samples.real + samples.imag).reshape(pieces, points, d * d)
-        weighted_y, y_after = _weighted_memory(durations, z, self.rates[source], self.memories[source])
-        self.memories[source] = y_after
-        self.z_outer_y += z.reshape(-1, d * d).T @ weighted_y.reshape(-1, d * d)
-
-        weights = np.outer(durations[takes_time], gauss_points(points)[1])
-        y_squared = np.einsum("ipk,ipk->ip", weighted_y, weighted_y)[takes_time] / weights**2
-        self.peak_y_squared[source] = y_squared.max(initial=max(self.peak_y_squared[source], y_after @ y_after))
-
-        stacked = (pieces, points * d, d)  # so that one product also sums over the points
-        unpacked_y = unpack_hermitian(weighted_y.reshape(samples.shape), axes=(2, 3))
-        return dagger(samples.reshape(stacked)) @ unpacked_y.reshape(stacked)
-
-    def sizes(self) -> NoiseSizes:
-        # A commutator is at most twice the largest eigenvalue, which is the Frobenius norm over √equal_levels.
-        return NoiseSizes(
-            cumulant=4 * self.peak_zy / math.sqrt(self.equal_levels),
-            memory=2 * math.sqrt(self.peak_y_squared.sum() / self.equal_levels),
-            commuting=self.commutation.holds,
-        )
-
-
-def second_cumulant(problem: Problem) -> tuple[Array, NoiseSizes]:
-    """K as a (d², d²) superoperator, and what is needed to bound the orders that it neglects."""
-    integrals = _Integrals(problem)
-    for durations, operators in toggling_samples(problem, _ACCURACY):
-        integrals.add(durations, [source.rms * operators[source.coupling] for source in problem.sources])
-    return _double_commutator(integrals.z_outer_y, problem.d), integrals.sizes()
-
-
-def _exponential(cumulant: Array, d: int) -> Array:
-    """exp(K). K keeps Hermiticity, so it is a real matrix on packed operators, four times cheaper to exponentiate."""
-    blocks = cumulant.reshape(d, d, d, d)
-    packed = (blocks.real + blocks.imag.swapaxes(2, 3)).reshape(d * d, d * d)
-    exponential = expm(packed).reshape(d, d, d, d)
-    real = (exponential + exponential.transpose(1, 0, 3, 2)) / 2
-    twice_imaginary = exponential.swapaxes(2, 3) - exponential.swapaxes(0, 1)
-    return (real + 0.5j * twice_imaginary).reshape(d * d, d * d)
-
-
-def _toggling_frame_channel(problem: Problem, cumulant: Array) -> Array:
-    """exp(K) applied to the code's logical operators; shape (d², m²)."""
+def second_cumulant(problem: Problem) -> tuple[Array, float]:
+    """K as a (d², d²) superoperator, and a bound on the orders that it neglects."""
     d = problem.d
-    encoding = problem.encoding
-    is_whole_space = encoding.logical == d and np.array_equal(encoding.states, np.eye(d))
-    if is_whole_space:
-        return _exponential(cumulant, d)
-    if d <= _MAX_DENSE_DIMENSION:
-        return _exponential(cumulant, d) @ encoding.superoperator()
-    from scipy.sparse.linalg import expm_multiply
+    z_outer_y = np.zeros((d * d, d * d))  # ∫ Z ⊗ Y dt, in real form
+    memories = np.zeros((len(problem.sources), d * d))  # the present Y of each source, in real form
+    peak_y = np.zeros(len(problem.sources))  # the largest Tr Y² of each source
+    zy = np.zeros((d, d))  # ∫ Z Y dt
+    peak_zy = 0.0  # its largest norm
+    commutation = CommutationCheck(problem)
+    for durations, operators in toggling_samples(problem, _ACCURACY):
+        pieces = len(durations)
+        takes_time = durations > 0
+        zy_by_piece = np.zeros((pieces, d, d), dtype=complex)
+        for k, (coupling, rms, rate, _) in enumerate(problem.sources):
+            samples = rms * operators[coupling]  # (pieces, points, d, d)
+            commutation.add(samples[takes_time])
+            z = (samples.real + samples.imag).reshape(pieces, -1, d * d)
+            weighted_y, memories[k] = _weighted_memory(durations, z, rate, memories[k])
+            z_outer_y += z.reshape(-1, d * d).T @ weighted_y.reshape(-1, d * d)
 
-    return expm_multiply(cumulant, encoding.superoperator())
+            # The rest serves only the bound.
+            weights = np.outer(durations[takes_time], gauss_points(z.shape[1])[1])
+            y_squared = np.vecdot(weighted_y, weighted_y)[takes_time] / weights**2
+            peak_y[k] = y_squared.max(initial=max(peak_y[k], memories[k] @ memories[k]))
+            complex_y = unpack_hermitian(weighted_y.reshape(samples.shape), axes=(2, 3))
+            zy_by_piece += dagger(samples.reshape(pieces, -1, d)) @ complex_y.reshape(pieces, -1, d)
+        running = zy + np.cumsum(zy_by_piece, axis=0)
+        zy = running[-1]
+        peak_zy = max(peak_zy, largest_norm(running))
+    # A commutator is at most twice the largest eigenvalue, which is the Frobenius norm over √equal_levels.
+    cumulant = 4 * peak_zy / math.sqrt(problem.dynamics.equal_levels)
+    memory = 2 * math.sqrt(peak_y.sum() / problem.dynamics.equal_levels)
+    return _double_commutator(z_outer_y, d), error_bound(problem, cumulant, memory, commutation.holds)
+
+
+def _exponential(cumulant: Array, operators: Array, d: int) -> Array:
+    """exp(K) on the code's logical operators, which are the columns of a (d², m²) matrix."""
+    if d > _MAX_DENSE_DIMENSION and operators.shape != cumulant.shape:
+        from scipy.sparse.linalg import expm_multiply
+
+        return expm_multiply(cumulant, operators)
+    # K keeps Hermiticity, so it is a real matrix on operators in real form, and four times cheaper to exponentiate.
+    blocks = cumulant.reshape(d, d, d, d)
+    in_real_form = expm((blocks.real + blocks.imag.swapaxes(2, 3)).reshape(cumulant.shape))
+    # The real form of X + iY, for Hermitian X and Y, is that of X plus i times that of Y.
+    real_forms = unpack_hermitian(operators.reshape(d, d, -1).swapaxes(0, 1), axes=(0, 1))
+    images = mix(in_real_form, real_forms.reshape(operators.shape)).reshape(real_forms.shape)
+    return unpack_hermitian(images, axes=(0, 1)).reshape(operators.shape)
 
 
 def cumulant_average(problem: Problem, tol: float) -> Solution:
     """The second-order channel. Its error is measured if the quick bound on it is above `tol`."""
     seconds = toggling_seconds(problem)
     problem.allowance.spend(seconds)
-    cumulant, sizes = second_cumulant(problem)
-    superoperator = conjugate_columns(problem.unitary, _toggling_frame_channel(problem, cumulant))
-    error, warning = error_and_warning(
-        problem,
-        superoperator,
-        bound=error_bound(problem, sizes),
-        tol=tol,
-        seconds=_CHECK_SECONDS + _CHECK_COST_FACTOR * seconds,
-    )
-    return Solution(superoperator, error, warning)
+    cumulant, bound = second_cumulant(problem)
+    in_toggling_frame = _exponential(cumulant, problem.encoding.superoperator(), problem.d)
+    superoperator = conjugate_columns(problem.unitary, in_toggling_frame)
+    check_seconds = _CHECK_SECONDS + _CHECK_COST_FACTOR * seconds
+    return Solution(superoperator, *error_and_warning(problem, superoperator, bound, tol, check_seconds))

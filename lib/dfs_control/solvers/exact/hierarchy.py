@@ -16,7 +16,6 @@ It is real, in one of two shapes, and is converted only when the way through a s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property, reduce
 
 import numpy as np
@@ -27,6 +26,7 @@ from dfs_control.solvers.exact.sparse import Triplets, identity
 from dfs_control.solvers.shared.dynamics import Dynamics, Segment
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import TooLarge
+from dfs_control.solvers.shared.repeats import through_gradient
 
 MAX_NONZEROS = 2 * 10**7  # of the generator, which takes about 1 GB while it is assembled
 
@@ -51,9 +51,9 @@ class Hierarchy:
         self.rows, self.columns = np.nonzero(dynamics.sectors[:, None] == dynamics.sectors)  # of each entry
         self.entries = len(self.rows)
         self.entry = np.full((self.d, self.d), -1)  # the number of each entry, or -1 outside the sectors
-        self.entry[self.rows, self.columns] = range(self.entries)
+        self.entry[self.rows, self.columns] = np.arange(self.entries)
         self.transposed = self.entry[self.columns, self.rows]
-        self.stationary = reduce(np.multiply.outer, [axis.stationary for axis in axes], np.ones(1)).ravel()
+        self.stationary = reduce(np.outer, [axis.stationary for axis in axes], np.ones(1)).ravel()
 
     def generator(self, segment: Segment, with_hamiltonian: bool) -> Triplets:
         """The equation's right side at the start of a segment, as a matrix in 1/s on the state's columns."""
@@ -139,15 +139,15 @@ class Hierarchy:
         matrices = self._in_basis(self._from_columns(state), to_nodes=True)
         return np.ascontiguousarray(np.stack([matrices.real, matrices.imag], axis=-2))
 
-    def mapped(self, state: Array, function: Callable[[Array], Array]) -> Array:
-        """The state after a function of its complex matrices, which have the shape (n, operators, d, d)."""
-        return self._to_columns(function(self._from_columns(self.as_columns(state))))
+    def after_gradient(self, state: Array, pathway: Array) -> Array:
+        """The state after a gradient with this entry of `Dynamics.pathways`. Each winding counts as an operator."""
+        matrices = self._from_columns(self.as_columns(state))
+        windings = through_gradient(matrices.reshape(len(matrices), -1, *pathway.shape), pathway)
+        return self._to_columns(windings.reshape(len(matrices), -1, self.d, self.d))
 
-    def turned(self, state: Array, angles: Array | None) -> Array:
-        """The state after ρ → U ρ U†, for the diagonal U = exp(-i angles), if there are any."""
+    def turned(self, state: Array, angles: Array) -> Array:
+        """The state after ρ → U ρ U†, for the diagonal U = exp(-i angles)."""
         state = self.as_columns(state)
-        if angles is None:
-            return state
         phases = (angles[self.columns] - angles[self.rows])[:, None]
         return np.cos(phases) * state + np.sin(phases) * state[:, self.transposed]
 

@@ -26,7 +26,7 @@ from dfs_control.solvers.shared.costs import product_seconds
 from dfs_control.solvers.shared.dynamics import Segment
 from dfs_control.solvers.shared.linalg import EPS, expm
 from dfs_control.solvers.shared.problem import MAX_SECONDS, TooLarge
-from dfs_control.solvers.shared.repeats import Block, through_gradient
+from dfs_control.solvers.shared.repeats import Block
 from dfs_control.solvers.shared.threads import on_all_cores, stop_if_abandoned
 
 MAX_STATE = 2**24  # complex numbers in the state of one pass: 268 MB
@@ -45,12 +45,6 @@ class Pass(NamedTuple):
     images: Array  # of the operators; shape (operators × snapshots, d, d), where the end is a snapshot too
     times: Array  # at which the levels were sampled
     norms: dict[int, Array]  # for each axis that has levels, their norms; shape (levels, times)
-
-
-def _wound(pathway: Array, matrices: Array) -> Array:
-    """Matrices (n, operators × windings, d, d) after a gradient. Each winding travels as an operator of its own."""
-    windings = through_gradient(matrices.reshape(len(matrices), -1, *pathway.shape), pathway)
-    return windings.reshape(len(matrices), -1, *pathway.shape[1:])
 
 
 def _dense(hierarchy: Hierarchy, segment: Segment, with_hamiltonian: bool) -> BlockDiagonal:
@@ -114,7 +108,7 @@ class Integrator:
                 through = self._once if block.repeats == 1 else self._repeated
                 state = through(block, halvings, state, monitor)
             if stage.is_gradient:
-                state = hierarchy.mapped(state, partial(_wound, next(pathways)))
+                state = hierarchy.after_gradient(state, next(pathways))
             else:
                 by_winding = hierarchy.average(state)
                 images.append(by_winding[:: len(by_winding) // len(operators)])  # only the first winding is seen
@@ -137,8 +131,9 @@ class Integrator:
         hierarchy = self.hierarchy
         exponential = self._dense_exponential if route.scheme == DENSE else self._taylor_series
         if frame := self.dynamics.frame(segment):
-            state = hierarchy.turned(state, None if frame.before is None else -frame.before)
-            return hierarchy.turned(exponential(state, frame.segment, monitor, with_hamiltonian=True), frame.after)
+            state = hierarchy.as_columns(state) if frame.before is None else hierarchy.turned(state, -frame.before)
+            state = exponential(state, frame.segment, monitor, with_hamiltonian=True)
+            return state if frame.after is None else hierarchy.turned(state, frame.after)
         slices = route.slices << halvings
         length = segment.duration / slices
         halves = (segment.part(i * length / 2, length / 2) for i in range(2 * slices))
@@ -226,7 +221,7 @@ class Integrator:
 
     def _batches(self) -> list[Array]:
         """The operators in batches that share the cores. For splitting, a large state is cut to fit their caches."""
-        if self.routes.schemes != {SPLITTING} or any(block.repeats > 1 for block in self.problem.blocks):
+        if self.routes.schemes != {SPLITTING} or self.routes.is_periodic:
             return [self.operators]
         batches = np.clip(self.numbers // _BATCH_NUMBERS, 1, len(self.operators))
         # Each batch makes its own unitaries, so many batches pay only if the levels share those.

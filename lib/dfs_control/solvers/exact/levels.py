@@ -88,6 +88,7 @@ def _chain(terms: list[Source]) -> tuple[list[Source], list[float]]:
 
 
 def _shared(terms: list[Source], duration: float) -> Oscillators:
+    """The oscillators of terms that share an axis: the fast ones as they are, and a chain for each operator."""
     sources = [term for term in terms if term.rate * duration > _SLOW]
     hops = [0.0] * len(sources)
     slow = [term for term in terms if term not in sources]

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import copy
 import math
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -126,7 +126,7 @@ def _static_average(problem: Problem, operators: Array, tol: float) -> Estimate 
 
     values = spacing * np.arange(-last, last + 1)
     batch_size = max(1, _BATCH // max(problem.d**2, operators.size // _IMAGES_PER_UNITARY))
-    images = sum(map(weighted_sum, np.array_split(values, math.ceil(len(values) / batch_size))))
+    images = reduce(np.add, map(weighted_sum, np.array_split(values, math.ceil(len(values) / batch_size))))
     return Estimate(images, drift_error + problem.rounding + 16 * EPS * phase + TAIL_ERROR)
 
 

@@ -65,11 +65,12 @@ def hierarchy_average(problem: Problem, operators: Array, tol: float, only_noise
             integrator = Integrator(hierarchy, routes, operators, accuracy)
             images, proved_error = _first_pass(integrator, truncations, tol)
             best = None if only_noise else (images, math.inf if routes.is_sliced else proved_error)
-            if all(each.is_settled for each in truncations):
+            unsettled = [each for each in truncations if not each.is_settled]
+            if not unsettled:
                 break
             if routes.is_sliced:
                 too_small.append(integrator)
-            for truncation in filter(lambda each: not each.is_settled, truncations):
+            for truncation in unsettled:
                 truncation.grow()
         for images, slicing_error in _extrapolations(integrator, too_small, tol - proved_error, only_noise):
             best = (images, proved_error + slicing_error)
@@ -87,8 +88,9 @@ def _first_pass(integrator: Integrator, truncations: list[Truncation], tol: floa
     images, times, norms = integrator.run(halvings=0, sampled=bool(unsettled))
     for k, truncation in unsettled.items():
         truncation.measure(times, norms[k])
-    is_periodic = any(block.repeats > 1 for block in integrator.problem.blocks)
-    has_series = TAYLOR in integrator.routes.schemes or integrator.dynamics.transient_time or is_periodic
+    has_series = (
+        TAYLOR in integrator.routes.schemes or integrator.dynamics.transient_time or integrator.routes.is_periodic
+    )
     return images, sum(each.error for each in truncations) + (_SERIES_SHARE * tol if has_series else 0.0)
 
 

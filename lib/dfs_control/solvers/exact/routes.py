@@ -89,9 +89,6 @@ class Schedule:
         self._freezing_error_rate = sum(
             source.spread**2 * duration * min(source.rate * duration, 2) / 4 for source in problem.sources
         )
-        # The slices per second that each axis needs, for each way of treating it.
-        self._rates_if_quasi_static = [max(group[0].rate / _QUASI_STATIC_FOR, group[0].spread) for group in groups]
-        self._rates_if_narrowed = [math.hypot(*(source.dephasing_rate for source in group)) for group in groups]
         self.sliced = lru_cache(_KEPT_SEGMENTS)(self._sliced)
 
     def _sliced(self, segment: Segment) -> Route:
@@ -106,8 +103,10 @@ class Schedule:
         fastest_frozen = -1.0 if self.dynamics.diagonals is None else max(frequency, _QUASI_STATIC_FOR / duration)
         narrowed = tuple(len(group) > 1 or group[0].rate > fastest_frozen for group in self.groups)
         noise_rates = (
-            self._rates_if_narrowed[k] if is_narrowed else self._rates_if_quasi_static[k]
-            for k, is_narrowed in enumerate(narrowed)
+            math.hypot(*(source.dephasing_rate for source in group))
+            if is_narrowed
+            else max(group[0].rate / _QUASI_STATIC_FOR, group[0].spread)
+            for group, is_narrowed in zip(self.groups, narrowed, strict=True)
         )
         dissipator_rate = max([self.dynamics.dissipation_rate, *noise_rates])  # slices per second
         resolving_slices = math.ceil(duration * max(frequency / _LONGEST_SLICE, dissipator_rate))
@@ -201,6 +200,7 @@ class Routes:
                 self.taken[self.through(segment)] += repeats
         self.schemes = {route.scheme for route in self.taken}
         self.is_sliced = any(route.slices for route in self.taken)  # whether halving changes anything
+        self.is_periodic = any(block.repeats > 1 for block in schedule.problem.blocks)
 
     def hidden_error(self, halvings: int) -> float:
         """A bound on the error that so many halvings of the slices have not shown."""

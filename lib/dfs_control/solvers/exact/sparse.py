@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dfs_control.model.checks import Array
+from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.sectors import components
 
 T = TypeVar("T")
@@ -23,7 +24,6 @@ Watcher = Callable[[Array, float], None]  # it is shown each state, and the seco
 _ONE_BLOCK = 40  # rows; so small a matrix is not worth searching for blocks
 _CHECK_EVERY = 4  # iterations of Arnoldi's method, between two checks of its error
 _POWERS_AT_ONCE = 1024  # of the Hessenberg matrix, in that check
-_SAMPLES_AT_ONCE = 32  # states that are rebuilt from a Krylov space in one product
 _CACHED_MAPS = 32  # enough for the few distinct steps or slices that most sequences have
 _CACHED_BYTES = 2**29  # 537 MB
 
@@ -64,7 +64,7 @@ class Triplets(NamedTuple):
 
     def dense(self) -> Array:
         flat = np.bincount(self.rows * self.size + self.columns, self.values, minlength=self.size**2)
-        return flat.reshape(self.size, self.size)
+        return flat.reshape(self.size, self.size).astype(float, copy=False)  # with no entries, bincount gives integers
 
     def csr(self) -> Any:
         from scipy.sparse import csr_array
@@ -221,8 +221,8 @@ class KrylovSpace:
         seen: list[tuple[Array, float]] = []
         first = np.eye(len(self.basis), 1)
         final = self.matrix.power_on(first, self.repeats, duration, lambda *sample: seen.append(sample), interval)
-        for start in range(0, len(seen), _SAMPLES_AT_ONCE):
-            coefficients, durations = zip(*seen[start : start + _SAMPLES_AT_ONCE], strict=True)
+        for chunk in chunks(seen, self.basis[0].size):  # many states are rebuilt in one product
+            coefficients, durations = zip(*chunk, strict=True)
             for sample, time in zip(np.tensordot(np.hstack(coefficients).T, self.basis, 1), durations, strict=True):
                 watch(sample, time)
         return np.tensordot(final[:, 0], self.basis, 1)

@@ -125,7 +125,7 @@ class Outflow:
             self._allow_for_rests()
         sources, hops = oscillators
         self.moves = [Move(j) for j, source in enumerate(sources) if source.spread]
-        self.moves += [move for j in np.flatnonzero(hops).tolist() for move in (Move(j + 1, j), Move(j, j + 1))]
+        self.moves += [move for j, hop in enumerate(hops) if hop for move in (Move(j + 1, j), Move(j, j + 1))]
         one_quantum = np.eye(len(sources), dtype=int)
         self.changes = np.array(
             [one_quantum[to] - (0 if giver is None else one_quantum[giver]) for to, giver in self.moves]

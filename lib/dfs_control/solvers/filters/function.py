@@ -93,6 +93,7 @@ class Filter:
         self.duration = sequence.duration
         self.moment_error = accuracy**2 + problem.rounding  # Gauss points square the polynomials' accuracy
 
+    @cached_property
     def area(self) -> float:
         """∫ F df over f ≥ 0, by Parseval's theorem."""
         mean_squares = 1 / (2 * np.arange(len(self.series)) + 1)  # of the Legendre polynomials
@@ -118,7 +119,7 @@ class Filter:
         points, weights = gauss_points((len(self.series) + _MOMENTS) // 2 + 1)
         to_points = np.polynomial.legendre.legvander(2 * points - 1, len(self.series) - 1)
         x = 2 * (self.middles[:, None] + np.outer(self.lengths, points - 0.5)) / self.duration - 1  # (pieces, points)
-        size = np.sqrt(2 * self.area() * self.duration)  # at least ∫ |signal| dt
+        size = np.sqrt(2 * self.area * self.duration)  # at least ∫ |signal| dt
         weighted_powers = np.outer(self.lengths, weights)
         moments = []
         for k in range(_MOMENTS):
@@ -142,22 +143,22 @@ class Filter:
         return values
 
     def _by_pieces(self, frequencies: Array) -> Array:
-        """F from the transform of each piece. A Legendre polynomial transforms into a spherical Bessel function."""
+        """F at a row of frequencies. On each piece, a Legendre polynomial transforms into a Bessel function."""
         from scipy.special import spherical_jn
 
         lengths, length_index = np.unique(self.lengths, return_inverse=True)
         orders = np.arange(len(self.series))[:, None]
         coefficients = self.series.reshape(-1, self.series.shape[-1])  # (orders × pieces, signals)
         batches = 1 + frequencies.size * len(coefficients) // _BATCH
-        values = [np.zeros(0)]
-        for f in np.array_split(np.abs(frequencies).ravel(), batches):
+        values = []
+        for f in np.array_split(np.abs(frequencies), batches):
             # The transforms of pieces centred on t = 0, with shape (frequencies, orders, distinct lengths).
             centred = spherical_jn(orders, np.pi * f[:, None, None] * lengths) * lengths * 1j**orders
             delays = np.exp(2j * np.pi * np.outer(f, self.middles))
             kernel = (centred[:, :, length_index] * delays[:, None]).reshape(len(f), len(coefficients))
             transform = np.stack([kernel.real, kernel.imag]) @ coefficients  # (2, frequencies, signals)
             values.append((transform**2).sum(axis=(0, 2)))
-        return np.concatenate(values).reshape(frequencies.shape)
+        return np.concatenate(values)
 
 
 @one_thread()

@@ -39,27 +39,27 @@ def _phases(density: Callable[[Array], Array], edges_hz: Array, duration: float,
     rms = np.sqrt(np.bincount(np.rint((edges[:-1] + widths / 2) / spacing_hz).astype(int), in_panels))
 
     amplitudes = np.random.default_rng(0).normal(size=(tones, _HISTORIES, 2)) @ [1, 1j]
-    amplitudes[0] = ndtri((np.arange(_HISTORIES) + 0.5) / _HISTORIES)  # the static part takes evenly spread values
+    amplitudes[0] = ndtri((np.arange(_HISTORIES) + 0.5) / _HISTORIES)  # the static part takes evenly distributed values
     values = np.fft.fft(rms[:, None] * amplitudes, 2 * tones, axis=0)[:steps].real
-    return np.cumsum(np.pad(values, ((1, 0), (0, 0))), axis=0) * duration / steps
+    return np.cumsum(np.insert(values, 0, 0, axis=0), axis=0) * duration / steps
 
 
 def higher_orders(problem: Problem, density: Callable[[Array], Array], edges_hz: Array) -> float:
     """The error under this spectrum on the problem's one coupling, less its part of second order."""
+    from scipy.interpolate import make_interp_spline
+
     radians = radians_of_steps(problem)
     steps = 2 ** int(np.log2(np.clip(2 * (sum(radians) + len(radians)), *_TIME_STEPS)))
-    phases = _phases(density, edges_hz, problem.duration, steps)
-    strengths = np.array([[1], [_WEAKENED], [0]])
-    clock = 0.0  # in steps of the history
-    phase = phases[0]
+    times = np.linspace(0, problem.duration, steps + 1)
+    phases_at = make_interp_spline(times, _phases(density, edges_hz, problem.duration, steps), k=1)
+    strengths = [1, _WEAKENED, 0]
+    clock = 0.0
 
     def integrate(time: float) -> Array:
-        nonlocal clock, phase
-        clock += time * steps / problem.duration
-        step = min(int(clock), steps - 1)
-        earlier = phase
-        phase = phases[step] + (clock - step) * (phases[step + 1] - phases[step])
-        return (strengths * (phase - earlier)).reshape(1, -1)
+        nonlocal clock
+        earlier, later = phases_at([clock, clock + time])
+        clock += time
+        return np.outer(strengths, later - earlier).reshape(1, -1)
 
     strong, weak, free = np.split(evolve_paths(problem, len(strengths) * _HISTORIES, integrate), len(strengths))
     full, second_order = (np.linalg.norm(problem.noise_free.off_gauge(each - free)) ** 2 for each in (strong, weak))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,79 +99,47 @@ def _below(lowest_hz: float, filter_: Filter, density: Curve) -> float:
     return float(lower / power)
 
 
-class _Band:
-    """∫ S F df and ∫ F df from 0 Hz up to `lobes`, by Gauss panels that are halved until they agree with their halves.
+def _gauss_rule(filter_: Filter, tabulated: Curve, density: Curve, low: Array, high: Array) -> Array:
+    """∫ S F df and ∫ F df over each panel from `low` to `high` in Hz; shape (2, panels)."""
+    points, weights = gauss_points(_PANEL_POINTS)
+    widths = high - low
+    f = low[:, None] + np.outer(widths, points)
+    values = tabulated(f)
+    is_direct = (widths * filter_.duration < _NARROW_LOBES) | (high * filter_.duration <= _LOW_LOBES)
+    is_low = filter_.is_low(high)  # where F costs next to nothing
+    if f[is_direct & ~is_low].size * filter_.series[..., 0].size > _MAX_DIRECT_WORK:
+        is_direct = is_low
+    values[is_direct] = filter_(f[is_direct])
+    return np.stack([values * density(f), values]) @ weights * widths
 
-    `totals` holds the two integrals, and `converged` says whether every panel came to agree.
+
+def _with_panels(
+    totals: Array, rule: Callable[[Array, Array], Array], edges: Array, panel_tol: float, floor: float, unmet: str
+) -> Array:
+    """Both integrals with the panels between these edges added. If they do not converge, `unmet` begins the error.
+
+    A panel is halved until it agrees with its halves, to `panel_tol` times the total and the `floor`.
     """
-
-    def __init__(self, filter_: Filter, density: Curve, extra_edges: Array, tol: float) -> None:
-        self.filter = filter_
-        self.density = density
-        self.extra_edges = extra_edges
-        self.tol = tol
-        self.table = FilterTable(filter_, samples=_COARSE_SAMPLES if tol >= _COARSE_TOL else _FINE_SAMPLES)
-        self.totals = np.array([_below(extra_edges[0], filter_, density), 0])
-        self.lobes = 0
-        self.converged = True
-
-    @property
-    def top_hz(self) -> float:
-        return self.lobes / self.filter.duration
-
-    @property
-    def can_widen(self) -> bool:
-        return self.converged and self.lobes < self.table.max_lobes
-
-    def _gauss_rule(self, tabulated: Curve, low: Array, high: Array) -> Array:
-        """Both integrals over each panel from `low` to `high` in Hz; shape (2, panels)."""
-        points, weights = gauss_points(_PANEL_POINTS)
-        duration = self.filter.duration
-        widths = high - low
-        f = low[:, None] + np.outer(widths, points)
-        values = tabulated(f)
-        is_direct = (widths * duration < _NARROW_LOBES) | (high * duration <= _LOW_LOBES)
-        is_low = self.filter.is_low(high)  # where F costs next to nothing
-        if f[is_direct & ~is_low].size * self.filter.series[..., 0].size > _MAX_DIRECT_WORK:
-            is_direct = is_low
-        values[is_direct] = self.filter(f[is_direct])
-        weighted = values * np.outer(widths, weights)
-        return np.stack([(weighted * self.density(f)).sum(axis=1), weighted.sum(axis=1)])
-
-    def _add_panels(self, tabulated: Curve, low: Array, high: Array, panel_tol: float) -> None:
-        """Add these panels to the totals. Each may be off by `panel_tol` times the total."""
-        whole = self._gauss_rule(tabulated, low, high)
-        for _ in range(_MAX_HALVINGS):
-            middle = (low + high) / 2
-            left = self._gauss_rule(tabulated, low, middle)
-            right = self._gauss_rule(tabulated, middle, high)
-            halves = left + right
-            sizes = self.totals + whole.sum(axis=1) + _NEGLIGIBLE / self.tol
-            disagrees = (np.abs(halves - whole) > panel_tol * sizes[:, None]).any(axis=0)
-            self.totals += halves[:, ~disagrees].sum(axis=1)
-            # The halves of the panels that disagree are the panels of the next round.
-            low = np.concatenate([low[disagrees], middle[disagrees]])
-            high = np.concatenate([middle[disagrees], high[disagrees]])
-            whole = np.concatenate([left[:, disagrees], right[:, disagrees]], axis=1)
-            if len(low) == 0 or len(low) > _MAX_UNCONVERGED:
-                break
-        self.totals += whole.sum(axis=1)
-        if len(low):
-            self.converged = False
-
-    def widen(self) -> None:
-        """Extend the integrals to the next wider band."""
-        lobes = min(max(_FIRST_LOBES, _WIDENING * self.lobes), self.table.max_lobes)
-        tabulated = self.table.up_to(lobes)
-        uniform = np.append(np.arange(self.lobes, lobes, _PANEL_LOBES), lobes) / self.filter.duration
-        uniform[0] = max(uniform[0], self.extra_edges[0])
-        is_inside = (self.extra_edges > uniform[0]) & (self.extra_edges < uniform[-1])
-        edges = np.union1d(uniform, self.extra_edges[is_inside])
-        panel_tol = self.tol / (_PANEL_MARGIN * len(edges))
-        for first in range(0, len(edges) - 1, _PANELS_AT_ONCE):
-            batch = edges[first : first + _PANELS_AT_ONCE + 1]
-            self._add_panels(tabulated, batch[:-1], batch[1:], panel_tol)
-        self.lobes = lobes
+    low = edges[:-1]
+    high = edges[1:]
+    whole = rule(low, high)
+    for _ in range(_MAX_HALVINGS):
+        middle = (low + high) / 2
+        left = rule(low, middle)
+        right = rule(middle, high)
+        halves = left + right
+        sizes = totals + whole.sum(axis=1) + floor
+        disagrees = (np.abs(halves - whole) > panel_tol * sizes[:, None]).any(axis=0)
+        totals = totals + halves[:, ~disagrees].sum(axis=1)
+        if not disagrees.any():
+            return totals
+        # The halves of the panels that disagree are the panels of the next round.
+        low = np.append(low[disagrees], middle[disagrees])
+        high = np.append(middle[disagrees], high[disagrees])
+        whole = np.hstack([left[:, disagrees], right[:, disagrees]])
+        if len(low) > _MAX_UNCONVERGED:
+            break
+    raise ValueError(f"{unmet}; the spectrum may diverge, or have a line or a cut-off that needs breaks_hz")
 
 
 class _Tail:
@@ -183,7 +152,7 @@ class _Tail:
         near = np.arange(_FIRST_LOBES, MAX_LOBES)
         far = np.geomspace(MAX_LOBES, MAX_LOBES * 10**_SCAN_DECADES, _SCAN_DECADES * _SCAN_POINTS_PER_DECADE)
         f = np.concatenate([near, far]) / filter_.duration
-        extra = np.sort(extra_edges[extra_edges > f[0]])
+        extra = extra_edges[extra_edges > f[0]]
         self.f = np.insert(f, np.searchsorted(f, extra), extra)
         self.densities = density(self.f)
         self.weights = np.gradient(self.f) / self.f**2  # df / f²
@@ -192,7 +161,7 @@ class _Tail:
     def above(self, start_hz: float, area: float) -> tuple[float, float]:
         """An estimate of ∫ S F df above `start_hz`, given the area of F there, and a bound on the error of that.
 
-        The estimate spreads the area as 1/f². The bound piles it up, as high as F can be, wherever S is farthest
+        The estimate lets the area fall as 1/f². The bound piles it up, as high as F can be, wherever S is farthest
         from its mean. So no line or cut-off is passed over, and a flat spectrum needs no band at all.
         """
         first = np.searchsorted(self.f, start_hz)
@@ -213,43 +182,37 @@ class _Tail:
         return float(mean * area), float(bound)
 
 
-def _integral(band: _Band, tail: _Tail) -> tuple[float, float]:
-    """Widen the band until the tail's error is within half the tolerance. Returns ∫ S F df and that error."""
-    area = band.filter.area()
+def _integral(filter_: Filter, density: Curve, extra_edges: Array, asked_tol: float) -> tuple[float, str]:
+    """∫ S F df, and why it misses the tolerance, or "". Raises ValueError if it is only a guess.
+
+    The band widens until the tail's error is within half the tolerance.
+    """
+    tol = max(asked_tol, SMALLEST_TOL)
+    unmet = f"the integral over frequency did not converge to tol={asked_tol:g}"
+    table = FilterTable(filter_, samples=_COARSE_SAMPLES if tol >= _COARSE_TOL else _FINE_SAMPLES)
+    totals = np.array([_below(extra_edges[0], filter_, density), 0])  # ∫ S F df and ∫ F df over the band
+    tail = _Tail(filter_, density, extra_edges)
+    lobes = 0
     estimate = 0.0
     tail_error = math.inf
-    while tail_error > band.tol * estimate / 2 + _NEGLIGIBLE and band.can_widen:
-        band.widen()
-        band_integral, band_area = band.totals
-        tail_integral, tail_error = tail.above(band.top_hz, abs(area - band_area))
-        estimate = float(band_integral + tail_integral)
-    return estimate, tail_error
-
-
-def _warning(band: _Band, estimate: float, tail_error: float, asked_tol: float) -> str:
-    """Why the estimate misses the tolerance that was asked for, or "". Raises ValueError if it is only a guess."""
-    unmet = f"the integral over frequency did not converge to tol={asked_tol:g}"
-    if not band.converged:
-        raise ValueError(f"{unmet}; the spectrum may diverge, or have a line or a cut-off that needs breaks_hz")
-    if tail_error > band.tol * estimate + _NEGLIGIBLE:
-        cause = f"{unmet}: it stops at {band.top_hz:.3g} Hz, and the spectrum beyond may change it by {tail_error:.1e}"
-        if tail_error > _MOST_DOUBT * estimate:
-            raise ValueError(f"{cause}; cut the spectrum off, or shorten the sequence")
-        return cause
-    return f"{unmet}: the filter function is good to {SMALLEST_TOL:g} at best" if asked_tol < band.tol else ""
-
-
-def _require_second_order(band: _Band, estimate: float) -> None:
-    """Refuse an estimate that the higher orders in the noise would change."""
-    if estimate > LARGEST_ERROR:
-        raise ValueError(f"an error of {estimate:.2g} is too large for second order in the noise to hold; {_INSTEAD}")
-    if not band.filter.commutation.holds:
-        added = higher_orders(band.filter.problem, band.density, band.extra_edges)
-        if abs(added) > _MOST_DOUBT * estimate + _SAMPLED_FLOOR:
-            raise ValueError(
-                f"second order in the noise gives {estimate:.2g}, but the higher orders change that by about "
-                f"{added:+.1g}, as they do where a gap or the sequence cancels the second; {_INSTEAD}"
-            )
+    while tail_error > tol * estimate / 2 + _NEGLIGIBLE and lobes < table.max_lobes:
+        wider = min(max(_FIRST_LOBES, _WIDENING * lobes), table.max_lobes)
+        uniform = np.append(np.arange(lobes, wider, _PANEL_LOBES), wider) / filter_.duration
+        top_hz = uniform[-1]
+        edges = np.unique(np.append(uniform, extra_edges).clip(max(uniform[0], extra_edges[0]), top_hz))
+        rule = partial(_gauss_rule, filter_, table.up_to(wider), density)
+        for first in range(0, len(edges) - 1, _PANELS_AT_ONCE):
+            batch = edges[first : first + _PANELS_AT_ONCE + 1]
+            totals = _with_panels(totals, rule, batch, tol / (_PANEL_MARGIN * len(edges)), _NEGLIGIBLE / tol, unmet)
+        tail_integral, tail_error = tail.above(top_hz, area=abs(filter_.area - totals[1]))
+        estimate = float(totals[0] + tail_integral)
+        lobes = wider
+    if tail_error <= tol * estimate + _NEGLIGIBLE:
+        return estimate, f"{unmet}: the filter function is good to {SMALLEST_TOL:g} at best" if asked_tol < tol else ""
+    cause = f"{unmet}: it stops at {top_hz:.3g} Hz, and the spectrum beyond may change it by {tail_error:.1e}"
+    if tail_error > _MOST_DOUBT * estimate:
+        raise ValueError(f"{cause}; cut the spectrum off, or shorten the sequence")
+    return estimate, cause
 
 
 @one_thread()
@@ -323,10 +286,9 @@ def spectral_error(
     if not callable(spectrum):
         raise check.refuse("spectrum", "a function of an array of frequencies in Hz", spectrum)
     breaks = [check.non_negative("each of breaks_hz", f) for f in check.listed("breaks_hz", breaks_hz)]
-    reachable_tol = max(check.positive("tol", tol), SMALLEST_TOL)
-    filter_ = Filter(
-        system, sequence, code, unit_noise(weights, operator, control), accuracy=min(ACCURACY, reachable_tol)
-    )
+    tol = check.positive("tol", tol)
+    accuracy = min(ACCURACY, max(tol, SMALLEST_TOL))
+    filter_ = Filter(system, sequence, code, unit_noise(weights, operator, control), accuracy)
     if filter_.problem.dynamics.dissipation_rate:
         raise ValueError(
             f"spectral_error cannot include the system's {system._dissipation}; {_INSTEAD}. For the noise's part "
@@ -336,9 +298,14 @@ def spectral_error(
         return 0.0
     density = _checked(spectrum)
     extra_edges = _extra_edges(spectrum, breaks, sequence.duration)
-    band = _Band(filter_, density, extra_edges, reachable_tol)
-    estimate, tail_error = _integral(band, _Tail(filter_, density, extra_edges))
-    warning = _warning(band, estimate, tail_error, asked_tol=tol)
-    _require_second_order(band, estimate)
+    estimate, warning = _integral(filter_, density, extra_edges, tol)
+    if estimate > LARGEST_ERROR:
+        raise ValueError(f"an error of {estimate:.2g} is too large for second order in the noise to hold; {_INSTEAD}")
+    added = 0.0 if filter_.commutation.holds else higher_orders(filter_.problem, density, extra_edges)
+    if abs(added) > _MOST_DOUBT * estimate + _SAMPLED_FLOOR:
+        raise ValueError(
+            f"second order in the noise gives {estimate:.2g}, but the higher orders change that by about "
+            f"{added:+.1g}, as they do where a gap or the sequence cancels the second; {_INSTEAD}"
+        )
     check.warn(warning, stacklevel=3)
     return estimate

@@ -43,7 +43,7 @@ def _independent_signals(series: Array) -> Array:
     return rotated.reshape(orders, -1, rank).swapaxes(0, 1)
 
 
-def _spread_onto(grid: Array, positions: Array, areas: Array) -> None:
+def _add_gaussians(grid: Array, positions: Array, areas: Array) -> None:
     """Add to the grid (steps, signals) a Gaussian at each position, in grid steps, times its areas (n, signals)."""
     from scipy.sparse import csc_array
 
@@ -53,8 +53,8 @@ def _spread_onto(grid: Array, positions: Array, areas: Array) -> None:
     low = rows.min()
     high = rows.max() + 1
     column_starts = np.arange(len(positions) + 1) * len(offsets)
-    spreading = csc_array((gaussians.ravel(), rows.ravel() - low, column_starts), shape=(high - low, len(positions)))
-    grid[low:high] += spreading @ areas
+    convolution = csc_array((gaussians.ravel(), rows.ravel() - low, column_starts), shape=(high - low, len(positions)))
+    grid[low:high] += convolution @ areas
 
 
 class FilterTable:
@@ -64,9 +64,7 @@ class FilterTable:
     """
 
     def __init__(self, filter_: Filter, samples: int) -> None:
-        self.lengths = filter_.lengths
-        self.middles = filter_.middles
-        self.duration = filter_.duration
+        self.filter = filter_
         self.samples = samples
         self.series = _independent_signals(filter_.series)
         signals = self.series.shape[2]
@@ -78,22 +76,22 @@ class FilterTable:
         `series` has shape (pieces, orders, signals), and the result (steps + margins, signals).
         """
         _, orders, signals = series.shape
-        step = self.duration / steps
-        counts = np.ceil(self.lengths / (_PANEL_STEPS * step)).astype(int)  # of the panels in each piece
-        piece_of_panel = np.repeat(np.arange(len(counts)), counts)
+        lengths = self.filter.lengths
+        step = self.filter.duration / steps
+        counts = np.ceil(lengths / (_PANEL_STEPS * step)).astype(int)  # of the panels in each piece
         first_panels = np.cumsum(counts) - counts
-        place_in_piece = np.arange(len(piece_of_panel)) - np.repeat(first_panels, counts)
         points, weights = gauss_points(_PANEL_POINTS + orders // 2)
         grid = np.zeros((steps + 2 * _REACH + 2, signals))
-        for first in range(0, len(piece_of_panel), _PANELS_AT_ONCE):
-            piece = piece_of_panel[first : first + _PANELS_AT_ONCE]
-            place = place_in_piece[first : first + _PANELS_AT_ONCE]
+        for first in range(0, counts.sum(), _PANELS_AT_ONCE):
+            panel = np.arange(first, min(first + _PANELS_AT_ONCE, counts.sum()))
+            piece = np.searchsorted(first_panels, panel, side="right") - 1
+            place = panel - first_panels[piece]
             within = (place[:, None] + points) / counts[piece, None] - 0.5  # (panels, points), -½ to ½ of the piece
             values = np.polynomial.legendre.legvander(2 * within, orders - 1) @ series[piece]
-            areas = values * np.outer(self.lengths[piece] / counts[piece], weights)[:, :, None]
-            times = self.middles[piece, None] + within * self.lengths[piece, None]
+            areas = values * np.outer(lengths[piece] / counts[piece], weights)[:, :, None]
+            times = self.filter.middles[piece, None] + within * lengths[piece, None]
             positions = times.ravel() / step + _REACH
-            _spread_onto(grid, positions, areas.reshape(-1, signals))
+            _add_gaussians(grid, positions, areas.reshape(-1, signals))
         return grid
 
     def up_to(self, lobes: int) -> Callable[[Array], Array]:
@@ -111,5 +109,5 @@ class FilterTable:
             for signal in self._gridded(series, steps).T:
                 power += np.abs(rfft(signal, padded_size)[: len(cycles)]) ** 2
         gaussian_transform = math.sqrt(2 * math.pi) * _SIGMA * np.exp(-2 * (np.pi * _SIGMA * cycles) ** 2)
-        frequencies_hz = cycles * steps / self.duration
+        frequencies_hz = cycles * steps / self.filter.duration
         return make_interp_spline(frequencies_hz, power / gaussian_transform**2, k=_SPLINE_DEGREE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -23,26 +24,24 @@ def _bridge(x: float) -> tuple[float, float]:
     return end_weight, deviation
 
 
-class Paths:
-    """Independent unit Ornstein-Uhlenbeck processes, one for each source and trajectory, stationary from the start."""
+def sampled_paths(problem: Problem, count: int, seed: list[int]) -> Callable[[float], Array]:
+    """Independent trajectories of each source, stationary from the start.
 
-    def __init__(self, problem: Problem, count: int, random: np.random.Generator) -> None:
-        self.random = random
-        self.rates = [source.rate for source in problem.sources]
-        one_operator = np.eye(len(problem.dynamics.couplings))
-        # Each source's on each operator; shape (couplings, sources).
-        self.strengths = np.transpose([source.rms * one_operator[source.coupling] for source in problem.sources])
-        self.values = random.standard_normal((len(self.rates), count))
+    The function that is returned advances them by some seconds, and gives the phases ∫ ω dt over that time on each
+    coupling; shape (couplings, trajectories).
+    """
+    random = np.random.default_rng(seed)
+    values = random.standard_normal((len(problem.sources), count))  # in standard deviations
 
-    def integrate(self, time: float) -> Array:
-        """Advance by `time` seconds and return the phases ∫ ω dt over it; shape (couplings, trajectories)."""
-        integrals = np.empty_like(self.values)
-        draws = self.random.standard_normal((2, *self.values.shape))  # for the final values, and for the integrals
-        for i, rate in enumerate(self.rates):
+    def integrate(time: float) -> Array:
+        phases = np.zeros((len(problem.dynamics.couplings), count))
+        for_ends, for_integrals = random.standard_normal((2, *values.shape))
+        for i, (coupling, rms, rate, _) in enumerate(problem.sources):
             x = rate * time
-            start = self.values[i]
-            end = math.exp(-x) * start + math.sqrt(-math.expm1(-2 * x)) * draws[0, i]
+            end = math.exp(-x) * values[i] + math.sqrt(-math.expm1(-2 * x)) * for_ends[i]
             end_weight, deviation = _bridge(x)
-            integrals[i] = time * (end_weight * (start + end) + deviation * draws[1, i])
-            self.values[i] = end
-        return self.strengths @ integrals
+            phases[coupling] += rms * time * (end_weight * (values[i] + end) + deviation * for_integrals[i])
+            values[i] = end
+        return phases
+
+    return integrate

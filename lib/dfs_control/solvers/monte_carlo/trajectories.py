@@ -2,24 +2,24 @@
 
 A slice is U(h/2) exp(-i φ Z) U(h/2). The phase φ = ∫ ω dt and the noise at the slice's end are drawn from their
 exact joint distribution, so a slice may be longer than τc, and a delay that commutes with the noise is one slice.
-The factor exp(-i φ Z) is called a kick, and the level is the number of times that the slices have been halved.
+The factor exp(-i φ Z) is called a kick.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import chain, repeat
 
 import numpy as np
 
 from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
-from dfs_control.solvers.monte_carlo.paths import Paths
+from dfs_control.solvers.monte_carlo.paths import sampled_paths
 from dfs_control.solvers.shared.chunks import chunks
 from dfs_control.solvers.shared.costs import NUMPY_CALLS, evolving_seconds
-from dfs_control.solvers.shared.dynamics import Segment, Unitaries
+from dfs_control.solvers.shared.dynamics import Dynamics, Segment, Unitaries
 from dfs_control.solvers.shared.linalg import dagger
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, Solution, TooLarge
 
@@ -33,14 +33,14 @@ _DRAW = 2e-7  # seconds to draw the phase and the next value of one source
 _MAX_RUN_SECONDS = 4 * MAX_SECONDS  # an hour
 
 
-def _sliced(problem: Problem, level: int) -> Iterator[tuple[Segment, int]]:
+def _sliced(problem: Problem, halvings: int) -> Iterator[tuple[Segment, int]]:
     """Each step with its number of slices, which is even; 0 where the step is exact without slicing."""
     dephasing_rate = sum(source.dephasing_rate for source in problem.sources)
     for step in problem.dynamics.segments():
         fastest_transition = problem.sampling_rate(step)
         if fastest_transition:
             radians = (fastest_transition + dephasing_rate) * step.duration
-            yield step, 2 * math.ceil(radians / 2) * 2**level
+            yield step, 2 * math.ceil(radians / 2) * 2**halvings
         else:
             yield step, 0
 
@@ -66,42 +66,34 @@ def _unitaries_around_kicks(
             yield chain([half], chain.from_iterable(batches))
 
 
-class _Kicks:
-    """Applies exp(-i φ Z) for each noise operator in turn, to states of shape (d, m × trajectories)."""
+def _with_phases(state: Array, factors: Array) -> Array:
+    """The state (d, m × trajectories), multiplied in place by factors of shape (d, trajectories)."""
+    by_trajectory = state.reshape(len(state), -1, factors.shape[1])
+    by_trajectory *= factors[:, None]
+    return state
 
-    def __init__(self, problem: Problem) -> None:
-        self.dynamics = problem.dynamics
-        self.m = problem.m
-        self.eigensystems = lru_cache(_CACHED_EIGENSYSTEMS)(self._eigensystems)
 
-    @cached_property
-    def _distinct_eigenvalues(self) -> tuple[Array, Array]:
-        """Many basis states have the same eigenvalues of diagonal operators, and so share a phase factor."""
-        assert self.dynamics.diagonals is not None
-        return np.unique(self.dynamics.diagonals.T, axis=0, return_inverse=True)
+def _kick_for(dynamics: Dynamics) -> Callable[[Array, Array, Segment, float], Array]:
+    """What applies exp(-i φ Z) to a state, given the phases (couplings, trajectories), the step and the time in it."""
+    if dynamics.diagonals is not None:
+        # Many basis states have the same eigenvalues, and so share a phase factor.
+        distinct, index = np.unique(dynamics.diagonals.T, axis=0, return_inverse=True)
+        return lambda state, phases, *_: _with_phases(state, np.exp(-1j * (distinct @ phases))[index.ravel()])
 
-    def _eigensystems(self, instant: Segment) -> list[tuple[int, Array, Array]]:
-        operators = self.dynamics.noise_operators(instant)
-        return [(k, *np.linalg.eigh(operator)) for k, operator in enumerate(operators) if operator.any()]
+    @lru_cache(_CACHED_EIGENSYSTEMS)
+    def eigensystems(instant: Segment) -> list[tuple[int, Array, Array]]:
+        return [(k, *np.linalg.eigh(each)) for k, each in enumerate(dynamics.noise_operators(instant)) if each.any()]
 
-    def _multiplied(self, state: Array, factors: Array) -> Array:
-        """The state, multiplied in place by factors of shape (d, trajectories)."""
-        by_trajectory = state.reshape(len(state), self.m, -1)
-        by_trajectory *= factors[:, None]
+    def each_in_turn(state: Array, phases: Array, step: Segment, time: float) -> Array:
+        for k, eigenvalues, vectors in eigensystems(step.part(time, 0.0)):
+            state = vectors @ _with_phases(dagger(vectors) @ state, np.exp(-1j * np.outer(eigenvalues, phases[k])))
         return state
 
-    def __call__(self, state: Array, phases: Array, step: Segment, time: float) -> Array:
-        """The state after a kick at this time into the step, for the phases (couplings, trajectories)."""
-        if self.dynamics.diagonals is not None:
-            eigenvalues, index = self._distinct_eigenvalues
-            return self._multiplied(state, np.exp(-1j * (eigenvalues @ phases))[index.ravel()])
-        for k, eigenvalues, vectors in self.eigensystems(step.part(time, 0.0)):
-            state = vectors @ self._multiplied(dagger(vectors) @ state, np.exp(-1j * np.outer(eigenvalues, phases[k])))
-        return state
+    return each_in_turn
 
 
 def evolve_paths(
-    problem: Problem, count: int, integrate: Callable[[float], Array], level: int = 0, slices_per_kick: int = 1
+    problem: Problem, count: int, integrate: Callable[[float], Array], halvings: int = 0, slices_per_kick: int = 1
 ) -> Array:
     """U V for `count` trajectories; shape (count, d, m).
 
@@ -109,10 +101,10 @@ def evolve_paths(
     With `slices_per_kick` = 2, the very same trajectories run on slices that are twice as long.
     """
     d = problem.d
-    kick = _Kicks(problem)
+    kick = _kick_for(problem.dynamics)
     unitaries = problem.dynamics.unitaries(fractions=(0.5, 1.0))
-    state = np.repeat(problem.encoding.weighted[:, :, None], count, axis=2).reshape(d, -1)  # (d, m × count)
-    for chunk in chunks(_sliced(problem, level), 2 * d * d):
+    state = np.repeat(problem.encoding.weighted, count, axis=1)  # (d, m × count)
+    for chunk in chunks(_sliced(problem, halvings), 2 * d * d):
         unitaries_by_step = _unitaries_around_kicks(unitaries, chunk, slices_per_kick)
         for (step, slices), around_kicks in zip(chunk, unitaries_by_step, strict=True):
             state = next(around_kicks) @ state
@@ -125,14 +117,9 @@ def evolve_paths(
     return state.reshape(d, problem.m, count).transpose(2, 0, 1)
 
 
-def _evolve(problem: Problem, count: int, level: int, seed: list[int], slices_per_kick: int = 1) -> Array:
-    paths = Paths(problem, count, np.random.default_rng(seed))
-    return evolve_paths(problem, count, paths.integrate, level, slices_per_kick)
-
-
-def _estimated_seconds(problem: Problem, trajectories: int, level: int) -> float:
+def _estimated_seconds(problem: Problem, trajectories: int, halvings: int) -> float:
     """The cost of a run, including its two pilot runs."""
-    slices = sum(max(1, count) for _, count in _sliced(problem, level))
+    slices = sum(max(1, count) for _, count in _sliced(problem, halvings))
     drawing = _DRAW * len(problem.sources)  # for one slice of one trajectory
     propagating = evolving_seconds(problem.d, problem.m)  # likewise
     if problem.dynamics.diagonals is None:  # each kick changes the basis twice
@@ -142,34 +129,28 @@ def _estimated_seconds(problem: Problem, trajectories: int, level: int) -> float
     return arithmetic + python_overhead
 
 
-def _pilot_run(problem: Problem, level: int, seed: list[int]) -> tuple[float, float]:
-    """A bound on the fidelity's bias at this level, and the fidelity's standard deviation over the trajectories."""
-    fine = problem.noise_free.overlaps(_evolve(problem, _PILOT, level, seed))
-    coarse = problem.noise_free.overlaps(_evolve(problem, _PILOT, level, seed, slices_per_kick=2))
-    change = fine - coarse
-    largest_change = abs(change.mean()) + 2 * change.std() / math.sqrt(_PILOT)  # with two standard errors
-    # The bias is second order in the slice length, so doubling that length adds three times the bias.
-    return largest_change / 3, fine.std()
-
-
-def _choose_level(problem: Problem, trajectories: int, seed: list[int]) -> tuple[int, float, str]:
+def _choose_halvings(problem: Problem, trajectories: int, seed: list[int]) -> tuple[int, float, str]:
     """Halve the slices until a pilot run shows a bias under half the standard error.
 
-    Returns the level and, if that could not be reached, the bias that is left and a warning.
+    Returns their number and, if that could not be reached, the bias that is left and a warning.
     """
-    seconds = _estimated_seconds(problem, trajectories, level=0)
+    seconds = _estimated_seconds(problem, trajectories, halvings=0)
     if seconds > _MAX_RUN_SECONDS:
         raise TooLarge(f'{trajectories} trajectories would take about {seconds / 3600:.1f} hours; try method="exact"')
-    if not any(slices for _, slices in _sliced(problem, level=0)):
+    if not any(slices for _, slices in _sliced(problem, halvings=0)):
         return 0, 0.0, ""
-    for level in range(_MAX_HALVINGS + 1):
-        bias, deviation = _pilot_run(problem, level, seed)
-        standard_error = deviation / math.sqrt(trajectories)
+    for halvings in range(_MAX_HALVINGS + 1):
+        pilots = (evolve_paths(problem, _PILOT, sampled_paths(problem, _PILOT, seed), halvings, n) for n in (1, 2))
+        fine, coarse = map(problem.noise_free.overlaps, pilots)
+        change = fine - coarse  # in the fidelity of each trajectory
+        # The bias is second order in the slice length, so doubling that length adds three times the bias.
+        bias = (abs(change.mean()) + 2 * change.std() / math.sqrt(_PILOT)) / 3  # with two standard errors
+        standard_error = fine.std() / math.sqrt(trajectories)
         if bias <= standard_error / 2 + problem.rounding:
-            return level, 0.0, ""
-        if level == _MAX_HALVINGS or _estimated_seconds(problem, trajectories, level + 1) > _MAX_RUN_SECONDS:
+            return halvings, 0.0, ""
+        if halvings == _MAX_HALVINGS or _estimated_seconds(problem, trajectories, halvings + 1) > _MAX_RUN_SECONDS:
             break
-    return level, bias, f"Monte Carlo could not shorten its step enough: a bias of about {bias:.0e} is left"
+    return halvings, bias, f"Monte Carlo could not shorten its step enough: a bias of about {bias:.0e} is left"
 
 
 def monte_carlo_average(problem: Problem, trajectories: int, seed: list[int]) -> Solution:
@@ -177,14 +158,14 @@ def monte_carlo_average(problem: Problem, trajectories: int, seed: list[int]) ->
     d = problem.d
     m = problem.encoding.logical
     gauge = problem.encoding.gauge
-    level, bias, warning = _choose_level(problem, trajectories, [*seed, 0])
+    halvings, bias, warning = _choose_halvings(problem, trajectories, [*seed, 0])
     choi = np.zeros((d * m, d * m), dtype=complex)
     fidelities = []
     kept: list[Array] = []
     max_kept = min(_MAX_KEPT, _MAX_KEPT_NUMBERS // (d * m * gauge))
     for batch, done in enumerate(range(0, trajectories, _BATCH), start=1):
         count = min(_BATCH, trajectories - done)
-        kraus = _evolve(problem, count, level, [*seed, batch])
+        kraus = evolve_paths(problem, count, sampled_paths(problem, count, [*seed, batch]), halvings)
         rows = kraus.reshape(count, d * m, gauge).swapaxes(1, 2).reshape(-1, d * m)  # one for each gauge state
         choi += rows.T @ rows.conj()
         fidelities.append(problem.noise_free.overlaps(kraus))

@@ -6,15 +6,13 @@ import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate, islice
+from itertools import accumulate
 from typing import NamedTuple
-
-import numpy as np
 
 from dfs_control.model.channel import Sample
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.solvers.shared.dynamics import Dynamics, Segment, Unitaries
+from dfs_control.solvers.shared.dynamics import Dynamics, Segment
 from dfs_control.solvers.shared.repeats import Block, block_propagators, find_stages
 
 MAX_SECONDS = 900.0  # a run whose cost model says more than this is not started
@@ -97,12 +95,11 @@ class Problem:
         """The d×d propagator of the whole sequence, without noise, jumps or gradients."""
         return block_propagators(self.dynamics, blocks=self.blocks)[0]
 
-    def stage_unitaries(self, unitaries: Unitaries | None = None) -> Iterator[Array]:
-        """The propagator from the start to the end of each stage, as `block_propagators` gives it."""
-        unitaries = unitaries or self.dynamics.unitaries()
+    def stage_unitaries(self) -> Iterator[Array]:
+        """The propagator without noise from the start to the end of each stage, as `block_propagators` gives it."""
+        unitaries = self.dynamics.unitaries()
         stages = (block_propagators(self.dynamics, unitaries, stage.blocks) for stage in self.stages)
-        start = np.broadcast_to(np.eye(self.d), unitaries.shape)
-        return islice(accumulate(stages, lambda earlier, later: later @ earlier, initial=start), 1, None)
+        return accumulate(stages, lambda earlier, later: later @ earlier)
 
     @property
     def noise_free(self) -> Encoding:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +16,6 @@ from dfs_control.solvers.shared.linalg import dagger, running_products
 from dfs_control.solvers.shared.problem import MAX_SECONDS, Problem, TooLarge
 
 _MAX_PIECE_RADIANS = 6.0  # of the fastest transition; a longer step is cut, so that a low degree fits each piece
-
-
-class Samples(NamedTuple):
-    """The noise operators in the toggling frame on some consecutive pieces."""
-
-    durations: Array  # (pieces,) in seconds; 0 for an ideal unitary
-    operators: list[Array]  # for each coupling (pieces, points, d, d), at the Gauss points of each piece
 
 
 @cache
@@ -48,11 +40,9 @@ def radians_of_steps(problem: Problem) -> list[float]:
 def _pieces(problem: Problem) -> Iterator[Segment]:
     """The steps of the sequence, with each long one cut into equal pieces."""
     for step in problem.dynamics.segments():
-        radians = problem.sampling_rate(step) * step.duration
-        if radians > _MAX_PIECE_RADIANS:
-            count = math.ceil(radians / _MAX_PIECE_RADIANS)
-            for i in range(count):
-                yield step.part(i * step.duration / count, step.duration / count)
+        count = math.ceil(problem.sampling_rate(step) * step.duration / _MAX_PIECE_RADIANS)
+        if count > 1:
+            yield from (step.part(i * step.duration / count, step.duration / count) for i in range(count))
         else:
             yield step
 
@@ -90,8 +80,12 @@ def _operators_at(problem: Problem, pieces: list[Segment], points: Array) -> Arr
     return np.moveaxis(operators, 2, 0)
 
 
-def toggling_samples(problem: Problem, accuracy: float) -> Iterator[Samples]:
-    """Samples from which each noise operator can be interpolated to about this relative accuracy."""
+def toggling_samples(problem: Problem, accuracy: float) -> Iterator[tuple[Array, Array]]:
+    """Samples from which each noise operator can be interpolated to about this relative accuracy.
+
+    Each item is for some consecutive pieces. It has their durations in seconds, which are 0 for an ideal unitary, and
+    the operators at their Gauss points, with shape (couplings, pieces, points, d, d).
+    """
     d = problem.d
     diagonals = problem.dynamics.diagonals
     count = _points_per_piece(problem, accuracy)
@@ -105,9 +99,8 @@ def toggling_samples(problem: Problem, accuracy: float) -> Iterator[Samples]:
         so_far = at_edges[-1]
         to_points = within[:, :-1].reshape(len(pieces), -1, d)
         u = (to_points @ at_edges[:-1]).reshape(len(pieces), count, d, d)
-        u_dagger = dagger(u)
         z_u = _operators_at(problem, pieces, points) @ u if diagonals is None else diagonals[:, None, None, :, None] * u
-        yield Samples(np.array([piece.duration for piece in pieces]), [u_dagger @ each for each in z_u])
+        yield np.array([piece.duration for piece in pieces]), dagger(u) @ z_u
 
 
 class CommutationCheck:
