@@ -81,7 +81,7 @@ def _weighted_memory(durations: Array, z: Array, rate: float, y_before: Array) -
     from_start = single_integral * durations[:, None]
     # The Gauss points are symmetric, so reversing them gives the weights for the decay towards a piece's end.
     added_by_piece = (from_start[:, None, ::-1] @ z)[:, 0]
-    contributions = np.concatenate([y_before[None], added_by_piece])
+    contributions = np.vstack([y_before, added_by_piece])
     y_at_edges = exponential_convolution(contributions, np.append(0, decays))[1:]
     weighted_y = (double_integral * durations[:, None, None] ** 2) @ z  # from within the same piece
     weighted_y += from_start[:, :, None] * y_at_edges[:-1, None]  # from all the earlier pieces

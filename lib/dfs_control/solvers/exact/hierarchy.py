@@ -53,7 +53,7 @@ class Hierarchy:
         self.entry = np.full((self.d, self.d), -1)  # the number of each entry, or -1 outside the sectors
         self.entry[self.rows, self.columns] = np.arange(self.entries)
         self.transposed = self.entry[self.columns, self.rows]
-        self.stationary = reduce(np.outer, [axis.stationary for axis in axes], np.ones(1)).ravel()
+        self.stationary = reduce(np.kron, [np.ones(1), *(axis.stationary for axis in axes)])
 
     def generator(self, segment: Segment, with_hamiltonian: bool) -> Triplets:
         """The equation's right side at the start of a segment, as a matrix in 1/s on the state's columns."""

@@ -261,12 +261,11 @@ def _central_grid(depth: int) -> tuple[Array, Array, Array]:
     nodes = nodes[np.abs(nodes) < LARGEST_VALUE]
 
     # The normalised Hermite polynomials on these nodes, by their three-term recurrence.
-    ladder = np.sqrt(np.arange(1.0, depth))
     hermite = np.empty((depth, len(nodes)))
     hermite[0] = 1
     hermite[1] = nodes
     for k in range(2, depth):
-        hermite[k] = (nodes * hermite[k - 1] - ladder[k - 2] * hermite[k - 2]) / ladder[k - 1]
+        hermite[k] = (nodes * hermite[k - 1] - math.sqrt(k - 1) * hermite[k - 2]) / math.sqrt(k)
     hermite /= np.linalg.norm(hermite, axis=0)
 
     decay_on_nodes = (hermite.T * np.arange(depth)) @ hermite

@@ -31,6 +31,7 @@ MAX_HALVINGS = 12  # of the first slices
 _ERROR_PER_CHANGE = 2.0  # all later changes over the last one, if each is at most two thirds of the one before
 _LEVELS_SHARE = 0.6  # of the tolerance, for the levels that are left out
 _SERIES_SHARE = 0.03  # of the tolerance, for the terms of series that are left out, and for Krylov spaces
+_LITTLE = 0.1  # of the tolerance; a contribution this small needs no finer slices
 _FAR_FEWER = 0.45  # so small a share of the levels pays for its own passes once the slices are halved twice
 
 
@@ -72,7 +73,8 @@ def hierarchy_average(problem: Problem, operators: Array, tol: float, only_noise
                 too_small.append(integrator)
             for truncation in unsettled:
                 truncation.grow()
-        for images, slicing_error in _extrapolations(integrator, too_small, tol - proved_error, only_noise):
+        nested = _nested(integrator, too_small, tol, only_noise)
+        for images, slicing_error in _extrapolations(nested, tol - proved_error, only_noise):
             best = (images, proved_error + slicing_error)
     except TooLarge as limit:
         if best is None:
@@ -88,21 +90,27 @@ def _first_pass(integrator: Integrator, truncations: list[Truncation], tol: floa
     images, times, norms = integrator.run(halvings=0, sampled=bool(unsettled))
     for k, truncation in unsettled.items():
         truncation.measure(times, norms[k])
-    has_series = (
-        TAYLOR in integrator.routes.schemes or integrator.dynamics.transient_time or integrator.routes.is_periodic
-    )
+    routes = integrator.routes
+    has_series = TAYLOR in routes.schemes or routes.is_periodic or routes.dynamics.transient_time
     return images, sum(each.error for each in truncations) + (_SERIES_SHARE * tol if has_series else 0.0)
 
 
-def _nested(largest: Integrator, too_small: list[Integrator], only_noise: bool) -> list[Integrator]:
-    """The largest hierarchy, and ever smaller ones that save it slices. With `only_noise`, the last has no noise."""
+def _nested(largest: Integrator, too_small: list[Integrator], tol: float, only_noise: bool) -> list[Integrator]:
+    """The largest hierarchy, and ever smaller ones that save it slices; none if its first pass is already the result.
+
+    One saves slices if it has far fewer levels, or if the further levels add very little. With `only_noise`, the last
+    has no noise.
+    """
+    if not (largest.routes.is_sliced or only_noise):
+        return []
 
     def on(axes: list[Axis]) -> Integrator:
         return Integrator(Hierarchy(largest.dynamics, axes), largest.routes, largest.operators, largest.accuracy)
 
     nested = [largest]
     for smaller in reversed(too_small):
-        if smaller.numbers <= _FAR_FEWER * nested[-1].numbers:
+        adds_little = largest_norm(largest.run(0).images - smaller.run(0).images) <= _LITTLE * tol
+        if adds_little or smaller.numbers <= _FAR_FEWER * nested[-1].numbers:
             same_routes = smaller.routes.schemes == largest.routes.schemes == {SPLITTING}
             nested.append(smaller if same_routes else on(smaller.hierarchy.axes))
     axes = nested[-1].hierarchy.axes
@@ -113,20 +121,16 @@ def _nested(largest: Integrator, too_small: list[Integrator], only_noise: bool) 
     return nested
 
 
-def _extrapolations(
-    largest: Integrator, too_small: list[Integrator], allowed: float, only_noise: bool
-) -> Iterator[tuple[Array, float]]:
+def _extrapolations(nested: list[Integrator], allowed: float, only_noise: bool) -> Iterator[tuple[Array, float]]:
     """Ever better images with their error from slicing, until that is `allowed`. Raises TooLarge at a limit."""
-    if not (largest.routes.is_sliced or only_noise):
-        return
-    nested = _nested(largest, too_small, only_noise)
     halvings = [0] * (len(nested) - only_noise)  # of each contribution, which is what one adds to the next smaller one
-    while True:
-        contributions = [_romberg(nested[n : n + 2], most) for n, most in enumerate(halvings)]
-        errors = [error for _, error in contributions]
-        errors[-1] += largest.routes.hidden_error(halvings[-1])
-        error = sum(errors) if largest.routes.is_sliced else 0.0
-        yield np.sum([images for images, _ in contributions], axis=0), error
+    while nested:
+        routes = nested[0].routes
+        extrapolated = (_romberg(nested[n : n + 2], most) for n, most in enumerate(halvings))
+        contributions, errors = map(list, zip(*extrapolated, strict=True))
+        errors[-1] += routes.hidden_error(halvings[-1])
+        error = sum(errors) if routes.is_sliced else 0.0
+        yield np.sum(contributions, axis=0), error
         if error <= allowed:
             return
         worst = np.argmax(errors)

@@ -103,9 +103,7 @@ class FilterTable:
         padded_size = next_fast_len(self.samples * steps, real=True)
         cycles = np.arange(padded_size // _STEPS_PER_PERIOD) / padded_size  # the frequencies, in cycles per grid step
         power = np.zeros(len(cycles))
-        signals_at_once = max(1, _GRID_NUMBERS // steps)
-        for first in range(0, self.series.shape[2], signals_at_once):
-            series = self.series[:, :, first : first + signals_at_once]
+        for series in np.array_split(self.series, 1 + self.series.shape[2] * steps // _GRID_NUMBERS, axis=2):
             for signal in self._gridded(series, steps).T:
                 power += np.abs(rfft(signal, padded_size)[: len(cycles)]) ** 2
         gaussian_transform = math.sqrt(2 * math.pi) * _SIGMA * np.exp(-2 * (np.pi * _SIGMA * cycles) ** 2)

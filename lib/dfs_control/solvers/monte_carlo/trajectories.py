@@ -38,11 +38,8 @@ def _sliced(problem: Problem, halvings: int) -> Iterator[tuple[Segment, int]]:
     dephasing_rate = sum(source.dephasing_rate for source in problem.sources)
     for step in problem.dynamics.segments():
         fastest_transition = problem.sampling_rate(step)
-        if fastest_transition:
-            radians = (fastest_transition + dephasing_rate) * step.duration
-            yield step, 2 * math.ceil(radians / 2) * 2**halvings
-        else:
-            yield step, 0
+        radians = (fastest_transition + dephasing_rate) * step.duration if fastest_transition else 0
+        yield step, 2 * math.ceil(radians / 2) * 2**halvings
 
 
 def _unitaries_around_kicks(
@@ -137,7 +134,7 @@ def _choose_halvings(problem: Problem, trajectories: int, seed: list[int]) -> tu
     seconds = _estimated_seconds(problem, trajectories, halvings=0)
     if seconds > _MAX_RUN_SECONDS:
         raise TooLarge(f'{trajectories} trajectories would take about {seconds / 3600:.1f} hours; try method="exact"')
-    if not any(slices for _, slices in _sliced(problem, halvings=0)):
+    if not any(map(problem.sampling_rate, problem.dynamics.segments())):  # then no step is sliced
         return 0, 0.0, ""
     for halvings in range(_MAX_HALVINGS + 1):
         pilots = (evolve_paths(problem, _PILOT, sampled_paths(problem, _PILOT, seed), halvings, n) for n in (1, 2))
