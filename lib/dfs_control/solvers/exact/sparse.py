@@ -98,7 +98,7 @@ class SparseExponential:
             total += term
             # Each later term is at most `reach / order` times the one before it.
             tail_factor = reach / (order + 1 - reach) if order >= reach else math.exp(reach)
-            if math.sqrt(np.vdot(term, term)) * tail_factor <= accuracy:
+            if np.linalg.norm(term) * tail_factor <= accuracy:
                 break
         return total.reshape(state.shape)
 
