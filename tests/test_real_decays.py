@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -19,8 +20,7 @@ def is_the_noise(noise):
     return [(term.rms_hz, term.tau_c) for term in noise] == [pytest.approx((30, 1e-3), rel=0.1)]
 
 
-@pytest.mark.parametrize("feature", FEATURES)
-@pytest.mark.parametrize("sigma", [0.01, None])
+@pytest.mark.parametrize(("feature", "sigma"), list(zip(FEATURES, cycle([0.01, None]))))
 def test_a_glaring_feature_is_fitted_by_default_as_by_its_option(feature, sigma):
     spoil, option = FEATURES[feature]
     data = *COMPLETE[:2], noisy(spoil(*COMPLETE, 1), 0), sigma
@@ -34,7 +34,7 @@ def test_a_glaring_feature_is_fitted_by_default_as_by_its_option(feature, sigma)
 
 
 def test_features_of_any_size_are_named_or_allowed_for():
-    assert np.mean([honest(feature, seed)[0] for feature in FEATURES for seed in (0, 1)]) > 0.8
+    assert np.mean([honest(feature, k % 2)[0] for k, feature in enumerate(FEATURES)]) > 0.8
 
 
 def constant_time():

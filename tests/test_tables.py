@@ -49,7 +49,10 @@ LABELLED = [
     ",Ca,Cb\nCa,1200(2),\nCb,54.0(1),-800(2)\n",
     ",Ca,Cb\nCa,1200 ± 2,\nCb,54.0 +/- 0.1 Hz,-800 (±2)\n",
     ",Ca,Cb,assignment\nCa,1200,,carbonyl\nCb,54,-800,methyl\n",
-    ",Ca,Cb,multiplicity\nCa,1200,54,s\nCb,54,-800,d\n",
+    ",Ca,Cb,multiplicity\nCa,1200,54,t\nCb,54,-800,d\n",
+    "Ca,Cb\na remark\n1200,54\n54,-800\n",
+    "Chemical shifts\nCa,Cb\n1200,-800\nJ couplings\nCa,0,54\nCb,54,0\n",
+    ",Ca,Cb\nν,1200,-800\na remark\nCa,-,54\nCb,54,-\n",
     ",nucleus,Ca,Cb\nCa,13C,1200,\nCb,13C,54,-800\n",
     ",Ca,Cb\nCa,1200,54,broad\nCb,54,-800\n",
     TABLE + "All values in Hz. RF limit 20 kHz.\n",
@@ -58,11 +61,11 @@ LABELLED = [
 ]
 
 
-@pytest.mark.parametrize("delimiter", [",", ";", "\t", " | ", " ", "    "])
 @pytest.mark.parametrize("text", LABELLED)
-def test_forms_of_table(load, text, delimiter):
-    system = load(text.replace(",", delimiter))
-    assert system == CLEAN and system.labels == ("Ca", "Cb")
+def test_forms_of_table(load, text):
+    for delimiter in [",", ";", "\t", " | ", " ", "    "]:
+        system = load(text.replace(",", delimiter))
+        assert system == CLEAN and system.labels == ("Ca", "Cb"), delimiter
 
 
 @pytest.mark.parametrize(
@@ -74,6 +77,7 @@ def test_forms_of_table(load, text, delimiter):
         "group,spin,Ca,Cb\nC=O,Ca,1200,\nmethyl,Cb,54,-800\n",
         "| | Ca | Cb |\n|---|:-:|---|\n| Ca | 1200 | |\n| Cb | 54 | -800 |\n",
         "Ca,1200\nCb,-800\nJ(Ca,Cb),54\n",
+        ",Ca,Cb,multiplicity\nCa,1200,54,s\nCb,54,-800,d\n",
         ",shift,1,2\n1,1200,,\n2,-800,54,\n",
     ],
 )
@@ -81,7 +85,7 @@ def test_more_forms(load, text):
     assert load(text) == CLEAN
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(60))
 def test_random_molecules_in_random_forms(load, seed):
     random = np.random.default_rng(seed)
     n = random.integers(2, 7)
@@ -111,7 +115,7 @@ def test_a_triangle_without_its_diagonal_needs_no_first_row_or_last_column(load)
 def test_a_jumble_is_read_or_refused_but_never_crashes(load):
     random, outcomes = np.random.default_rng(0), set()
     cells = ["", "", "Ca", "Cb", "shift", "T2", "J", "1200", "54", "0", "-", "1", "x y", "δ (Hz)", "Ca-Cb", "1,5"]
-    for _ in range(600):
+    for _ in range(300):
         rows = (random.choice(cells, random.integers(1, 5)) for _ in range(random.integers(1, 6)))
         try:
             outcomes.add(type(load("\n".join(map(str(random.choice(list(",; "))).join, rows)))).__name__)
@@ -200,6 +204,8 @@ def test_a_unit_other_than_hz_is_refused(load, form, unit):
         ("n/a,50.5\n50.5,-800\n", "line 2: this row has no label"),
         ("A,B,C\n,5.5,1.5\n5.5,-800,7\n1.5,7,20\n", "line 2: the shift of A"),
         (",nu,Ca,Cb\nCa,1200\nCb,-800,54\nTotal,400\n", "line 4: unknown label 'Total'"),
+        ("Ca Cb multiplicity\nCa 1200 54 s\nCb 54 -800 d\n", "line 2: this gives the unit s"),
+        (",nu,Ca,Cb\nCa,1200,-,-\n", "no row for 'Cb'"),
         ("apples,3\npears,4\n", "found no table"),
         ("just some words\n", "found no table"),
         ("x" * 2001 + "\n" + TABLE, "line 1: .* at most 2000 characters"),

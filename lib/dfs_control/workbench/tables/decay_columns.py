@@ -4,27 +4,36 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
-from itertools import cycle
+from collections.abc import Iterable, Mapping
+from itertools import chain, cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfs_control.workbench.tables.decay_headings import WHOLE_NUMBER, Heading, Quantity
+from dfs_control.model import checks as check
+from dfs_control.workbench.tables.cells import Cell, numbers_in
+from dfs_control.workbench.tables.decay_headings import Heading
+from dfs_control.workbench.tables.words import seconds_in
 
-_ByQuantity = dict[Quantity, list[Heading]]
 ROLES = ("time", "signal", "sigma", "pulses")
-_ROW_NUMBER = re.compile(
-    r"|no\.?|index|id|points?|rows?|scans?|unnamed: \d+"
-)  # headings of whole numbers that are no count
+_ROW_NUMBER = re.compile(r"|no\.?|index|id|points?|rows?|scans?|unnamed: \d+")  # heads whole numbers that are no count
+Columns = list[Heading]
 
 
-class Told(NamedTuple):
-    """What the user has said of a table."""
+class Told:
+    """What the user has said of a table: a list of columns by role, a number of pulses, and a unit of time."""
 
-    columns: Mapping[str, list[str | int]]  # by role
-    pulses: int | None
-    time_unit: str | None
+    def __init__(self, columns: Any, pulses: int | None, time_unit: str | None) -> None:
+        given = {} if columns is None else check.instance("columns", columns, Mapping)  # type: ignore[type-abstract]
+        check.known_keys(given, ROLES, "role")
+        self.columns = {
+            role: [] if names is None else names if isinstance(names, list | tuple) else [names]
+            for role, names in given.items()
+        }
+        self.pulses = None if pulses is None else check.integer("pulses", pulses)
+        self.seconds = set() if time_unit is None else {seconds_in(str(time_unit))}
+        if 0 in self.seconds:
+            raise check.refuse("time_unit", "s, ms, us, ns or min", time_unit)
 
 
 class Curve(NamedTuple):
@@ -35,181 +44,148 @@ class Curve(NamedTuple):
     sigma: Heading | None
     pulses: Heading | int
 
-    @property
-    def columns(self) -> list[Heading]:
-        return [part for part in self if isinstance(part, Heading)]
+    def __str__(self) -> str:
+        time, signal, sigma, pulses = self
+        error = f", with the sigma {sigma}" if sigma else ""
+        return f"{signal} is the signal{error}, after {pulses} π pulses in the total time {time}."
 
 
-class Unclear(ValueError):
-    """The table does not settle a role. Its arguments are the cause, and the roles that the user should name."""
-
-
-def is_called(heading: Heading, name: str | int) -> bool:
-    """Whether this is the column's number, or its heading with or without the unit."""
-    if isinstance(name, int):
-        return name == heading.cell.column
-    return name.strip().casefold().replace("_", " ") in (heading.cell.key.replace("_", " "), heading.name, heading.text)
-
-
-def _called(name: str | int, headings: list[Heading], role: str) -> Heading:
-    matches = [heading for heading in headings if is_called(heading, name)]
-    if len(matches) != 1:
-        raise Unclear(f"{len(matches) or 'no'} columns that hold anything are called {name!r}", role)
-    return matches[0]
-
-
-def _only(candidates: list[Heading], role: str) -> Heading:
-    """The one column of a quantity. A plain heading is preferred."""
-    first, *others = [heading for heading in candidates if heading.is_plain] or candidates
-    if others:
-        raise Unclear(f"{others[0].cell.text!r} is a second column of {role}, after {first.cell.text!r}", role)
-    return first
-
-
-def _whole_numbers(heading: Heading) -> list[int]:
-    """The column's values if they are all whole and not negative, and otherwise an empty list."""
-    matches = [WHOLE_NUMBER.fullmatch(cell.text) for cell in heading.cells.values()]
+def whole_numbers(cells: Iterable[Cell]) -> list[int]:
+    """The values if they are all such as 16, or 16.0 as pandas writes it, and otherwise an empty list."""
+    matches = [re.fullmatch(r"(\d+)(?:[.,]0*)?", cell) for cell in cells]
     return [int(match[1]) for match in matches if match] if all(matches) else []
 
 
-def unclear_count(train: Heading) -> ValueError:
-    return ValueError(
-        f"{train.cell.place}: the number of π pulses in {train.cell.text!r} is missing or unclear, as it may count "
-        "cycles; write the whole number, as in '32 pulses', or pass pulses=… if all the rows have one count"
-    )
+def _only_count_up(cells: Iterable[Cell]) -> bool:
+    steps = np.diff(whole_numbers(cells))
+    return len(steps) > 1 and all(steps == 1)
 
 
-def _by_quantity(headings: list[Heading]) -> _ByQuantity:
-    """The columns of each quantity, by their headings and by what stands under them."""
-    named: _ByQuantity = defaultdict(list)
-    has_own_signal = any(each.quantity is Quantity.SIGNAL and not each.is_curve for each in headings)
-    for heading in headings:
-        quantity = heading.quantity
-        names_trains = all(not cell.is_numeric and Heading.of(cell).is_curve for cell in heading.cells.values())
-        if names_trains or (heading.text == "echo" and has_own_signal and _whole_numbers(heading)):
-            quantity = Quantity.PULSES
-        named[quantity].append(heading)
-    if not named[Quantity.SIGNAL] and not named[Quantity.PULSES]:  # as pandas' pivot heads its columns
-        counts = [heading for heading in named[Quantity.OTHER] if WHOLE_NUMBER.fullmatch(heading.cell.text)]
-        numbers = [int(float(heading.cell.text.replace(",", "."))) for heading in counts]
-        if numbers and (min(numbers) > 1 or (set(np.diff(numbers)) == {1} and len(numbers) > 2)):
-            raise unclear_count(counts[0])  # they may as well be temperatures, or the numbers of runs
-        named[Quantity.SIGNAL] = [
-            each._replace(name=WHOLE_NUMBER.sub(r"\1 pulses", each.cell.text), asides=()) for each in counts
-        ]
-        named[Quantity.OTHER] = [heading for heading in named[Quantity.OTHER] if heading not in counts]
+def _preferred(columns: Columns) -> Columns:
+    """Those with the usual name for their role, if there are any."""
+    return [column for column in columns if column.is_plain] or columns
+
+
+def _only(columns: Columns, role: str, cause_if_none: str) -> Heading:
+    if len(columns) != 1:
+        raise ValueError(f"{columns[1]} is a second column of {role}" if columns else cause_if_none)
+    return columns[0]
+
+
+def _by_role(columns: Columns) -> dict[Any, Columns]:
+    """The columns of each role, by their headings and by what stands under them."""
+    named = defaultdict(list)
+    has_own_signal = any(column.role == "signal" and not column.is_curve for column in columns)
+    for column in columns:
+        cells = column.cells.values()
+        names_trains = all(not cell.number and Heading(cell).is_curve for cell in cells)
+        counts_echoes = column.text == "echo" and has_own_signal and whole_numbers(cells)
+        named["pulses" if names_trains or counts_echoes else column.role].append(column)
+    if not named["signal"] + named["pulses"]:  # pandas' pivot heads each curve with its count alone
+        curves = named["signal"] = [column for column in columns if whole_numbers([column.heading])]
+        headings = [column.heading for column in curves]
+        if min(whole_numbers(headings), default=0) > 1 or _only_count_up(headings):
+            raise curves[0].unclear_count()  # They may as well be temperatures, or the numbers of runs.
+        for column in curves:
+            (column.pulse_count,) = whole_numbers([column.heading])
+            column.is_curve = True
+            column.strange_words.clear()
     return named
 
 
-def _signals(named: _ByQuantity, has_count: bool) -> list[Heading]:
+def _signals(signals: Columns) -> Columns:
     """Either a column for each curve, or one for all."""
-    signals = named[Quantity.SIGNAL]
     curves = [signal for signal in signals if signal.is_curve]
-    plain = [signal for signal in signals if signal.is_plain and not signal.is_curve]
-    if not signals:
-        raise Unclear("no heading names a signal, as 'signal', 'FID' or '16 pulses' would", "signal")
-    if curves and not plain and not (has_count and len(curves) == 1):
-        return curves
-    return [_only(plain or curves or signals, "signal")]
+    for_all = [signal for signal in signals if signal.is_plain and not signal.is_curve]
+    cause = "no heading names a signal, as 'signal', 'FID' or '16 pulses' would"
+    return curves if curves and not for_all else [_only(for_all or signals, "signal", cause)]
 
 
-def _pulses(signal: Heading, named: _ByQuantity, told: int | None, curves: int) -> Heading | int:
+def _pulses(signal: Heading, named: dict[Any, Columns], told: int | None, is_alone: bool) -> Heading | int:
     """A column that says "pulses" beats the name of a single curve. One that says "n" or "count" may be anything."""
-    columns = named[Quantity.PULSES] or ([] if signal.is_curve or told is not None else named[Quantity.COUNT])
+    columns = named["pulses"]
     if told is not None:
-        if columns or (curves > 1 and signal.is_curve and signal.pulse_count != told):
-            raise ValueError(f"pulses={told} is given, but {(columns or [signal])[0].cell.text!r} has its own count")
+        if columns or (not is_alone and signal.is_curve and signal.pulse_count != told):
+            raise ValueError(f"pulses={told} is given, but {[*columns, signal][0]} has its own count")
         return told
-    if columns and (curves == 1 or not signal.is_curve):
-        return _only(columns, "pulses")
-    if not signal.is_curve:
-        raise Unclear("nothing gives the number of π pulses, which is 0 for a free decay and 1 for an echo", "pulses")
-    if signal.pulse_count is None:
-        raise unclear_count(signal)
-    return signal.pulse_count
+    if not signal.is_curve or (is_alone and columns):
+        cause = "nothing gives the number of π pulses, which is 0 for a free decay and 1 for an echo"
+        return _only(columns or named["count"], "pulses", cause)
+    if is_alone and signal.is_any_echo:
+        raise signal.unclear_count()
+    return signal.train_length()
 
 
-def _times(times: list[Heading], signals: list[Heading]) -> list[Heading]:
-    """One time for all the signals, or one for each. Where tables stand side by side, it is the next to its left."""
-    if not times:
-        raise Unclear("no heading names the total time of each train, as 'time (ms)' would", "time")
-    nearest = [[time for time in times if time.cell.column < signal.cell.column][-1:] for signal in signals]
-    if all(nearest) and {own[0].cell for own in nearest} == {time.cell for time in times}:
-        return [own[0] for own in nearest]
-    if len(times) > 1 and len(signals) > 1:
-        raise Unclear("it is not clear which time belongs to which curve", "time")
-    return [_only(times, "time")]
+def _times(times: Columns, signals: Columns) -> Columns:
+    """One time for all the signals or, where tables stand side by side, the next to the left of each."""
+    nearest = [own for signal in signals for own in [time for time in times if time.position < signal.position][-1:]]
+    if len(nearest) == len(signals) and set(nearest) == set(times):
+        return nearest
+    if times[1:] and signals[1:]:
+        raise ValueError("it is not clear which time belongs to which curve")
+    return [_only(_preferred(times), "time", "no heading names the total time of each train, as 'time (ms)' would")]
 
 
-def _errors(errors: list[Heading], signals: list[Heading]) -> list[Heading]:
+def _errors(errors: Columns, signals: Columns) -> Columns:
     """One error for all the signals, or one for each, or else none."""
-    bare = [error for error in errors if error.is_bare_error]
-    plain = [error for error in bare if error.is_plain]
-    if len(plain or bare) == 1 or (plain and len(signals) == 1):
-        return [_only(bare, "sigma")]
-    found: list[list[Heading]] = [[] for _ in signals]
-    for error in errors:
-        owners = [k for k, signal in enumerate(signals) if error.may_be_error_of(signal)]
-        for k in owners:
-            if len(owners) == 1 or signals[k].cell.column == error.cell.column - 1:
-                found[k].append(error)
-    return [own[0] for own in found] if all(len(own) == 1 for own in found) else []
+    bare = _preferred([error for error in errors if error.is_bare_error])
+    if len(bare) == 1:
+        return bare
+    owned = []
+    for signal in signals:
+        own = [
+            error
+            for error in errors
+            if error.may_be_error_of(signal)
+            and (error.position == signal.position + 1 or sum(map(error.may_be_error_of, signals)) == 1)
+        ]
+        owned += own * (len(own) == 1)
+    return owned if len(owned) == len(signals) else []
 
 
-def unused_among(headings: list[Heading], curves: list[Curve]) -> list[Heading]:
-    used = {column.cell for curve in curves for column in curve.columns}
-    return [heading for heading in headings if heading.cell not in used]
+def _rival_role(column: Heading, curves: list[Curve], told: Told) -> str | None:
+    """The role that a column which is not used could have in place of another."""
+    _, signal, _, pulses = curves[0]
+    is_lone_train = len(curves) == 1 and signal.is_curve
+    is_second_signal = is_lone_train and column.role == "signal" and not column.names_train
+    if column.role not in (None, "spacing", "count") and not is_second_signal:
+        return None
+    if column.seconds or column.role == "spacing":
+        return "time" if signal.position < column.position < curves[-1].signal.position else None
+    if whole_numbers(column.cells.values()):
+        is_counted_by_name = is_lone_train and pulses == signal.pulse_count != 0 and told.pulses is None
+        return "pulses" if is_counted_by_name and not _ROW_NUMBER.fullmatch(column.name) else None
+    return "signal" if signal.strange_words or is_second_signal else None
 
 
-def _refuse_rivals(curves: list[Curve], unknown: list[Heading], told: Told) -> None:
-    """Refuse a table in which a column that was not understood could hold the signal, a time or a count."""
-    first = curves[0]
-    steps = np.diff(_whole_numbers(first.signal))
-    if len(steps) > 1 and (steps == 1).all() and "signal" not in told.columns:
-        raise Unclear(f"{first.signal.cell.text!r} only counts upwards, so it is no signal", "signal", "pulses")
-    is_named_train = len(curves) == 1 and isinstance(first.pulses, int) and first.pulses and told.pulses is None
-    for column in unknown:
-        varies = len({cell.text for cell in column.cells.values() if cell.is_numeric}) > 1
-        is_among_curves = first.signal.cell.column < column.cell.column < curves[-1].signal.cell.column
-        if column.time_units or column.quantity is Quantity.SPACING:
-            role = "time" if is_among_curves else ""
-        elif _whole_numbers(column):
-            role = "pulses" if is_named_train and not _ROW_NUMBER.fullmatch(column.name) else ""
-        else:
-            role = "signal" if first.signal.has_strange_words or column.quantity is Quantity.SIGNAL else ""
-        if varies and role and role not in told.columns:
-            raise Unclear(f"{column.cell.text!r} is not understood, and could be the {role}", role)
-
-
-def assign_columns(headings: list[Heading], told: Told) -> list[Curve]:
-    """Raises `Unclear` where the user could settle a doubt."""
-    given = {role: [_called(name, headings, role) for name in names] for role, names in told.columns.items()}
-    taken = [heading.cell for columns in given.values() for heading in columns]
+def find_curves(columns: Columns, told: Told) -> list[Curve]:
+    """The curves of one block. The columns that the user has not named are sought by their headings."""
+    given = {
+        role: [
+            _only(
+                [each for each in columns if each.is_called(name)],
+                role,
+                f"no columns that hold anything are called {name!r}",
+            )
+            for name in names
+        ]
+        for role, names in told.columns.items()
+    }
+    taken = list(chain(*given.values()))
     if len(set(taken)) < len(taken):
         raise ValueError("columns gives one column two roles")
-    named = _by_quantity([heading for heading in headings if heading.cell not in taken])
-    named[Quantity.PULSES] = given.get("pulses", named[Quantity.PULSES])
-    signals = given.get("signal") or _signals(named, has_count=bool(named[Quantity.PULSES]))
-    errors: list[Any] = (given["sigma"] if "sigma" in given else _errors(named[Quantity.SIGMA], signals)) or [None]
-    times = given.get("time") or _times(named[Quantity.TIME], signals)
+    named = _by_role([column for column in columns if column not in taken]) | given
+    signals = given.get("signal") or _signals(named["signal"])
+    errors: list[Any] = given.get("sigma", _errors(named["sigma"], signals)) or [None]
+    times = given.get("time") or _times(named["time"], signals)
     if not {len(times), len(errors)} <= {1, len(signals)}:
         raise ValueError("columns must give one time and one sigma, or one of each for each signal")
-    pulses = (_pulses(signal, named, told.pulses, len(signals)) for signal in signals)
+    if "signal" not in given and _only_count_up(signals[0].cells.values()):
+        raise ValueError(f"{signals[0]} only counts upwards, so it is no signal")
+    pulses = (_pulses(signal, named, told.pulses, len(signals) == 1) for signal in signals)
     curves = list(map(Curve, cycle(times), signals, cycle(errors), pulses))
-    unknown = named[Quantity.OTHER] + named[Quantity.SPACING] + named[Quantity.COUNT]
-    if len(curves) == 1 and signals[0].is_curve:
-        unknown += [signal for signal in named[Quantity.SIGNAL] if not signal.names_train]
-    _refuse_rivals(curves, unused_among(unknown, curves), told)
+    for column in columns:
+        role = column not in chain(*curves) and _rival_role(column, curves, told)
+        if role and role not in given and len(set(numbers_in(column.cells.values()))) > 1:
+            raise ValueError(f"{column} is not understood, and could be the {role}")
     return curves
-
-
-def require_one_signal_unit(curves: list[Curve]) -> None:
-    """Refuse signals and errors whose headings give different scales. A heading with no unit is not in %."""
-    headings = [heading for curve in curves for heading in (curve.signal, curve.sigma) if heading]
-    first = next((heading for heading in headings if heading.signal_unit), headings[0])
-    for heading in headings:
-        if heading.signal_unit != first.signal_unit and (heading.signal_unit or first.signal_unit == "%"):
-            raise ValueError(
-                f"{heading.cell.place}: {first.cell.text!r} is in {first.signal_unit} and {heading.cell.text!r} "
-                "is not; give all signals and errors in one unit"
-            )

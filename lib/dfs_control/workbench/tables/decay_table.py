@@ -1,222 +1,151 @@
-"""Measured decays from a table or a data frame. docs/decay-tables.md has the layouts."""
+"""Measured decays from a table or a data frame. docs/decay-tables.md has the layouts.
+
+`decay_blocks` finds the headings, `decay_columns` makes curves of the columns, and this module reads their points.
+"""
 
 from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
-from operator import itemgetter
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
 
 from dfs_control.files.text import place, read_text
-from dfs_control.model import checks as check
 from dfs_control.workbench.fitting.decays import Decays, checked
-from dfs_control.workbench.tables.cell_numbers import NumberReader, is_number
-from dfs_control.workbench.tables.decay_columns import (
-    ROLES,
-    Curve,
-    Told,
-    Unclear,
-    assign_columns,
-    require_one_signal_unit,
-    unclear_count,
-    unused_among,
-)
-from dfs_control.workbench.tables.decay_headings import Heading, Quantity
-from dfs_control.workbench.tables.decay_outline import MISSING, from_topspin, read_blocks
-from dfs_control.workbench.tables.table_cells import Cell
-from dfs_control.workbench.tables.table_columns import Block
-from dfs_control.workbench.tables.table_words import seconds_in
+from dfs_control.workbench.tables.cells import NumberReader, numbers_in
+from dfs_control.workbench.tables.decay_blocks import MISSING, from_topspin, read_blocks
+from dfs_control.workbench.tables.decay_columns import Columns, Curve, Told, find_curves
+from dfs_control.workbench.tables.decay_headings import TWO_TAU, Heading
+from dfs_control.workbench.tables.words import seconds_in
 
 MAX_MEGABYTES = 2  # about 200 bytes for each of the most points that a fit takes
 WHAT_WE_READ = "we read decays from a table with headings such as: pulses, time (ms), signal (see docs/decay-tables.md)"
-_LISTED_LINES = 10  # the most line numbers that a warning lists
-
-# What sets off the uncertainty in a number: "(" in "0.86(1)", or "±" in "0.86 ± 0.01".
-_UNCERTAINTY_MARK = re.compile(r"[(±]|\+/?-")
-
-
-def _name(heading: Heading) -> str:
-    return repr(heading.cell.text) if heading.cell.text else f"no heading (column {heading.cell.column + 1})"
+_HOW_TO_SAY = (
+    'Name them by heading or number, as in load_decays(path, columns={"signal": …, "time": …, "pulses": …}), or '
+    "pulses=… if all the rows have one count. The time must be that of the whole train: if the table has only the "
+    "spacing τ or a loop counter, first add a column with the total"
+)
 
 
-def _cell_under(heading: Heading, line: int) -> Cell:
-    if line not in heading.cells:
-        raise ValueError(f"line {line}: there is nothing under {_name(heading)}")
-    return heading.cells[line]
+def _read(column: Heading, line: int, numbers: NumberReader, told: Told, role: str) -> float:
+    """One cell: a time in seconds, a count of pulses or the name of a train, or else a number or a percentage."""
+    if line not in column.cells:
+        raise ValueError(f"line {line}: there is nothing under {column}")
+    cell = column.cells[line]
+    with place(cell.place):
+        if role == "pulses" and not cell.number and Heading(cell).is_curve:
+            return Heading(cell).train_length()
+        value = numbers.read(cell)
+        if role != "time":
+            if cell.unit not in ("", "%"):
+                raise ValueError(f"{cell!r} is not a number")
+            return value / 100 if cell.unit else value
+    # A cell's own unit beats its column's. A console writes 20m for 20 ms.
+    units = column.seconds | told.seconds
+    if len(units) > 1 or (cell.unit == "m" and 60 in units):
+        raise ValueError(f"{column.heading.place}: {column} has another unit under it or in time_unit; keep one")
+    seconds = seconds_in(cell.unit) or seconds_in(cell.unit + "s") if cell.unit else sum(units)
+    if not seconds:
+        raise ValueError(
+            f"{column.heading.place}: {column} names no unit of time for {cell!r}; head it such as 'time (ms)', or "
+            "give time_unit"
+        )
+    return value * seconds
 
 
-class _PointReader:
-    """Reads the points of a table block by block, and keeps track of what is doubtful or left out."""
+def _points(curve: Curve, numbers: NumberReader, told: Told, left_out: set[int]) -> list[list[float]]:
+    """The line, the count, the duration in seconds, the signal and any sigma of each point that has them all.
 
-    def __init__(self, numbers: NumberReader, told: Told) -> None:
-        self.numbers = numbers
-        self.told = told
-        self.remarks: list[str] = []
-        self.incomplete_lines: set[int] = set()
-
-    def read_block(self, block: Block, curves: list[Curve]) -> list[list[float]]:
-        """The line, the count, the duration in seconds, the signal and any sigma of each point, line by line."""
-        points = sorted((point for curve in curves for point in self._points(curve)), key=itemgetter(0))
-        self.incomplete_lines |= {row[0].line for row in block.body} - {int(point[0]) for point in points}
-        for curve in curves if points else []:
-            counts = [point[1] for point in points] if isinstance(curve.pulses, Heading) else [curve.pulses]
-            self._check_headings(curve, counts, len(curves))
-        return points
-
-    def _points(self, curve: Curve) -> Iterator[list[float]]:
-        """A curve may skip a time, so only the lines on which it has a signal are read."""
-        measured = [column.cells for column in (curve.signal, curve.sigma) if column]
-        for line in measured[0]:
-            cells = [column[line] for column in measured if line in column and not MISSING.fullmatch(column[line].text)]
-            if len(cells) < len(measured):
-                self.incomplete_lines.add(line)
-                continue
-            count = curve.pulses if isinstance(curve.pulses, int) else self._count(_cell_under(curve.pulses, line))
-            yield [line, count, self._seconds(_cell_under(curve.time, line), curve.time), *map(self._number, cells)]
-
-    def _number(self, cell: Cell) -> float:
-        with place(cell.place):
-            number = self.numbers.read(cell.text.removesuffix("%").strip()) / (100 if cell.text.endswith("%") else 1)
-        if _UNCERTAINTY_MARK.search(cell.text):
-            self.remarks.append("uncertainties within cells are not used; give them a column 'sigma'")
-        return number
-
-    def _seconds(self, cell: Cell, heading: Heading) -> float:
-        """A cell's own unit beats its column's."""
-        units = heading.time_units | set(filter(None, [seconds_in(self.told.time_unit or "")]))
-        if len(units) > 1 or (cell.time_unit == "m" and 60 in units):
-            raise ValueError(
-                f"{heading.cell.place}: {_name(heading)} has another unit under it or in time_unit; keep one"
-            )
-        seconds = seconds_in(cell.time_unit, on_console=True) or max(units, default=0)
-        if not seconds:
-            raise ValueError(
-                f"{heading.cell.place}: {_name(heading)} names no unit of time; head it such as 'time (ms)', or give "
-                "time_unit"
-            )
-        return self._number(cell._replace(text=cell.number)) * seconds
-
-    def _count(self, cell: Cell) -> float:
-        """A number of pulses, or the name of a train."""
-        if is_number(cell.text):
-            return self._number(cell)
-        train = Heading.of(cell)
-        if not train.is_curve:
-            raise ValueError(f"{cell.place}: {cell.text!r} is not a number of pulses, or a name such as FID or echo")
-        if train.pulse_count is None or train.has_strange_number:
-            raise unclear_count(train)
-        return train.pulse_count
-
-    def _check_headings(self, curve: Curve, counts: Collection[float], curves: int) -> None:
-        """Refuse a heading that might mean something else, unless the user has said what it means."""
-        time, signal, _, pulses = curve
-        named = self.told.columns
-        if time.is_two_tau and set(counts) != {1}:
-            raise ValueError(f"{time.cell.place}: {_name(time)} is the total time only of a single echo")
-        if time.name.startswith("echo") and max(counts) > 1 and "time" not in named:
-            raise ValueError(
-                f"{time.cell.place}: {_name(time)} may be the total time of each train, or its spacing. If it is the "
-                f'total, head it "total time" or pass columns={{"time": {time.cell.column}}}; if not, multiply it first'
-            )
-        is_any_echo = signal.is_any_echo and curves == 1
-        if isinstance(pulses, int) and self.told.pulses is None and (is_any_echo or signal.has_strange_number):
-            raise unclear_count(signal)
-        if signal.has_strange_words and "signal" not in named:
-            self.remarks.append(f"{_name(signal)} is read as the signal")
-
-        # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
-        look_like_trains = min(counts) <= 1 and len(set(counts)) < len(counts)
-        is_count = isinstance(pulses, Heading) and pulses.quantity is Quantity.COUNT
-        if is_count and not (look_like_trains or "pulses" in named):
-            raise ValueError(
-                f"a column of counts from {min(counts):g} to {max(counts):g} may count π pulses, or else photons, "
-                "scans or rows. Head it 'pulses' if it counts those; if not, add such a column, or pass pulses=…"
-            )
+    The lines of the other points join `left_out`.
+    """
+    time, signal, sigma, pulses = curve
+    measured = [signal, sigma] if sigma else [signal]
+    lines = [
+        line for line in signal.cells if not any(MISSING.fullmatch(each.cells.get(line, "nan")) for each in measured)
+    ]
+    left_out |= signal.cells.keys() - lines
+    counts = [pulses if isinstance(pulses, int) else _read(pulses, line, numbers, told, "pulses") for line in lines]
+    if re.fullmatch(TWO_TAU, time.name) and set(counts) - {1}:
+        raise ValueError(f"{time} is the total time only of a single echo")
+    if time.name.startswith("echo") and set(counts) - {0, 1} and "time" not in told.columns:
+        raise ValueError(
+            f'{time} may be the total time of each train, or its spacing. If it is the total, head it "total time" or '
+            f'pass columns={{"time": {time.position}}}; if not, multiply it first'
+        )
+    # Decays usually include a free decay or an echo, and several points of a train. Photons and row numbers do not.
+    is_doubtful = isinstance(pulses, Heading) and pulses.role == "count" and "pulses" not in told.columns
+    if is_doubtful and counts and (min(counts) > 1 or len(set(counts)) == len(counts)):
+        raise ValueError(
+            f"a column of counts from {min(counts):g} to {max(counts):g} may count π pulses, or else photons, "
+            "scans or rows. Head it 'pulses' if it counts those; if not, add such a column, or pass pulses=…"
+        )
+    return [
+        [line, count, _read(time, line, numbers, told, "time")]
+        + [_read(column, line, numbers, told, "signal") for column in measured]
+        for line, count in zip(lines, counts, strict=True)
+    ]
 
 
-def _curves(block: Block, headings: list[Heading], told: Told) -> list[Curve]:
-    """`assign_columns`. Its refusal lists the columns, and shows the call to make without guessing at it."""
-    try:
-        return assign_columns(headings, told)
-    except Unclear as doubt:
-        cause, *roles = doubt.args
-    found = ", ".join(f"{heading.cell.column}: {heading.cell.text[:40]!r}" for heading in headings)
-    blanks = ", ".join(f'"{role}": …' for role in dict.fromkeys([*roles, "time", "signal"]))
-    one_count = ", or pulses=… if all the rows have one count" if "pulses" in roles else ""
-    raise ValueError(
-        f"line {block.line}: {cause}. The columns are {found}. Name them by heading or number, as in "
-        f"load_decays(path, columns={{{blanks}}}){one_count}. The time must be that of the whole train: if the table "
-        "has only the spacing τ or a loop counter, first add a column with the total"
-    )
-
-
-def _remarks_on_columns(headings: list[Heading], curves: list[Curve], told: Told) -> list[str]:
-    unused = unused_among(headings, curves)
-    has_unused_errors = not curves[0].sigma and any(heading.quantity is Quantity.SIGMA for heading in unused)
-    remarks = []
-    shared = curves[0].sigma
-    if shared and shared is curves[-1].sigma and len(curves) > 1 and shared.cell.column < curves[-1].signal.cell.column:
-        remarks.append(f"{_name(shared)} is read as the error of every curve")
+def _remarks(curves: list[Curve], unused: Columns, told: Told) -> Iterator[str]:
+    """On the columns that are left out, or might mean something else."""
     if unused and not {"time", "signal"} <= told.columns.keys():
         rule = "; errors are used only if every curve has one column of them, such as 'error' straight after it"
-        remarks.append(f"the cells under {', '.join(map(_name, unused))} are not used{rule * has_unused_errors}")
-    return remarks
+        has_errors = any(column.role == "sigma" for column in unused)
+        yield f"the cells under {', '.join(map(str, unused))} are not used{rule * has_errors}"
+    for _, signal, sigma, _ in curves:
+        if sigma and sigma.position < signal.position and sum(sigma in curve for curve in curves) > 1:
+            yield f"{sigma} is read as the error of every curve"
+        if signal.strange_words and "signal" not in told.columns:
+            yield f"{signal} is read as the signal"
 
 
-def _reading(curve: Curve) -> str:
-    """Which column became what."""
-    time, signal, sigma, pulses = curve
-    count = f"{pulses} π pulses" if isinstance(pulses, int) else f"the π pulses of {_name(pulses)}"
-    error = f", with the sigma {_name(sigma)}" if sigma else ""
-    return f"{_name(signal)} is the signal{error}, after {count} in the total time {_name(time)}."
+def _curves(blocks: list[Columns], told: Told) -> list[Curve]:
+    """Those of all blocks. They have errors only if all do, and must be on one scale."""
+    curves: list[Curve] = []
+    for columns in blocks:
+        try:
+            curves += find_curves(columns, told)
+        except ValueError as doubt:
+            found = ", ".join(f"{column.position}: {column}" for column in columns)
+            raise ValueError(
+                f"line {columns[0].heading.line}: {doubt}. The columns are {found}. {_HOW_TO_SAY}"
+            ) from None
+    if not all(curve.sigma for curve in curves):
+        curves = [curve._replace(sigma=None) for curve in curves]
+    scales = {column.scale for _, *measured, _ in curves for column in measured if column}
+    if len(scales - {""}) > 1 or {"", "%"} <= scales:  # A heading with no unit is not in %.
+        raise ValueError(f"only some headings say {max(scales)}; give all signals and errors in one unit")
+    return curves
 
 
 def _parse(text: str, told: Told) -> tuple[Decays, list[str]]:
     """The decays in a table, and remarks on what was left out or might have been misread."""
-    text, told = from_topspin(text, told)
-    blocks, remarks, delimiter = read_blocks(text, told)
-    headings = [list(map(Heading._make, block.columns())) for block in blocks]
-    layouts = [_curves(block, own, told) for block, own in zip(blocks, headings, strict=True)]
-    if not all(curve.sigma for curves in layouts for curve in curves):
-        layouts = [[curve._replace(sigma=None) for curve in curves] for curves in layouts]
-    every_curve = [curve for curves in layouts for curve in curves]
-    require_one_signal_unit(every_curve)
+    blocks, remarks, delimiter = read_blocks(from_topspin(text, told), told)
+    curves = _curves(blocks, told)
+    used = [column for column in chain(*blocks) if column in chain(*curves)]
+    remarks += _remarks(curves, [column for column in chain(*blocks) if column not in used], told)
+    cells = [cell for column in used for cell in column.cells.values()]
+    if re.search(r"[(±]|\+/?-", "".join(numbers_in(cells))):
+        remarks.append("uncertainties within cells are not used; give them a column 'sigma'")
 
-    texts = [cell.number for curve in every_curve for column in curve.columns for cell in column.cells.values()]
-    reader = _PointReader(NumberReader(texts, delimiter), told)
-    points = []
-    for block, own, curves in zip(blocks, headings, layouts, strict=True):
-        remarks += _remarks_on_columns(own, curves, told)
-        points += reader.read_block(block, curves)
+    numbers = NumberReader(cells, delimiter)
+    left_out: set[int] = set()
+    points = [point for curve in curves for point in _points(curve, numbers, told, left_out)]
     if not points:
-        raise ValueError(f"every row under the headings of line {blocks[0].line} lacks its signal or its error")
-    lines = sorted(reader.incomplete_lines)
-    if lines:
-        more = f" and {len(lines) - _LISTED_LINES} more" * (len(lines) > _LISTED_LINES)
-        listed = ", ".join(map(str, lines[:_LISTED_LINES]))
-        reader.remarks.append(f"points with no signal or no error are left out: line {listed}{more}")
+        raise ValueError("every row under the headings lacks its signal or its error")
+    lines, *values = np.transpose(sorted(points, key=lambda point: point[0]))
+    left_out |= {cell.line for cell in cells} - set(lines)
+    if left_out:
+        listed = shorten(", ".join(map(str, sorted(left_out))), 60)
+        remarks.append(f"points with no signal or no error are left out: line {listed}")
 
-    _, counts, durations, signals, *sigma = np.transpose(points)
-    decays = checked(counts, durations, signals, *sigma)
-    decays.reading = " ".join(dict.fromkeys(map(_reading, every_curve)))
-    return decays, list(dict.fromkeys(remarks + reader.remarks))
-
-
-def _told(columns: Mapping[str, Any] | None, pulses: int | None, time_unit: str | None) -> Told:
-    given = {} if columns is None else check.instance("columns", columns, Mapping)  # type: ignore[type-abstract]
-    check.known_keys(given, ROLES, "role")
-    by_role = {}
-    for role, names in given.items():
-        listed = [name for name in (names if isinstance(names, list | tuple) else [names]) if name is not None]
-        by_role[role] = [
-            name if isinstance(name, str) else check.integer(f"columns[{role!r}]", name) for name in listed
-        ]
-    if time_unit is not None and not seconds_in(check.instance("time_unit", time_unit, str)):
-        raise check.refuse("time_unit", "s, ms, us, ns or min", time_unit)
-    return Told(by_role, None if pulses is None else check.integer("pulses", pulses), time_unit)
+    decays = checked(*values)
+    decays.reading = " ".join(dict.fromkeys(map(str, curves)))
+    return decays, list(dict.fromkeys(remarks))
 
 
 def load_decays(
@@ -281,7 +210,7 @@ def load_decays(
     >>> decays.durations.tolist()
     [0.005, 0.005, 0.02]
     """
-    told = _told(columns, pulses, time_unit)
+    told = Told(columns, pulses, time_unit)
     is_frame = hasattr(path, "to_csv") or hasattr(path, "write_csv")
     source = "the data frame" if is_frame else path
     with place(source):

@@ -1,218 +1,246 @@
 """Molecules as the tables that NMR papers print. docs/formats.md lists the forms.
 
-`table_columns` makes blocks of headed columns, as `molecule_outline` and `molecule_matrix` direct it, and
-`molecule_layout` gives the cells their roles. This module checks the result and makes the `SpinSystem`.
+`molecule_layout` says what each cell is. This module reads the cells, and refuses what would be a guess.
 """
 
 from __future__ import annotations
 
+import math
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from itertools import chain
+from operator import gt, lt
+from typing import Any
 
+from dfs_control.files.label_nuclei import infer_nuclei, isotope_of_label, require_clear_labels
 from dfs_control.files.text import place
-from dfs_control.nmr.spins import MOST_SPINS, SpinSystem
-from dfs_control.workbench.tables.cell_numbers import NumberReader, is_number
-from dfs_control.workbench.tables.molecule_layout import NO_HEADING, Entry, Layout, agreed
-from dfs_control.workbench.tables.molecule_lifetimes import read_lifetimes
-from dfs_control.workbench.tables.molecule_nuclei import HOW_TO_NAME, check_larmor_frequencies, read_nuclei
-from dfs_control.workbench.tables.molecule_outline import PROPERTIES, read_outline
-from dfs_control.workbench.tables.table_cells import Row, counts_up, keys_of, text_of, values_in
-from dfs_control.workbench.tables.table_columns import quoted, skipped
-from dfs_control.workbench.tables.table_words import (
-    holds_numbers,
+from dfs_control.nmr.nuclei import nucleus_named, nucleus_of_label, require_one_field
+from dfs_control.nmr.spins import SpinSystem
+from dfs_control.workbench.tables.cells import Cell, NumberReader, Row, text_of
+from dfs_control.workbench.tables.columns import Column, skipped
+from dfs_control.workbench.tables.molecule_layout import INFINITY, NO_HEADING, Entry, Layout
+from dfs_control.workbench.tables.molecule_words import (
+    LIFETIMES,
     other_unit,
-    other_unit_of_heading,
+    other_unit_of_shifts,
     says_shifts_are_in_hz,
+    time_units_in,
 )
+from dfs_control.workbench.tables.words import HERTZ, holds_numbers, seconds_in
 
 _WIDEST_SPECTRUM_HZ = 2e6  # more than the range of shifts of any nucleus that we know, at any field
-# The advice that ends each message about shifts that were not found.
+_PER_SECOND = rf"(?i){HERTZ}|1? ?/ ?s|s ?\^?(?:-1|⁻¹)"  # the unit of a rate
+# A cell that may list nuclei, as "13C" and "spins: C1 H2" do. A sentence has words in lower case.
+_LIST_OF_NAMES = re.compile(r"(?:\S+: )?(?:(?![a-z])[^ ,;]+(?:[ ,;]+|$))++")
+_NAME_THE_NUCLEI = "add a column headed 'nucleus'"
 _NAME_THE_SHIFTS = "shifts that stand in their own row, column or block need a heading such as 'shift (Hz)'"
 
 
-def _require_hz(layout: Layout, larmor_frequencies: list[Entry]) -> None:
-    """Refuse a table if a note, a heading or a cell gives its shifts or couplings a unit other than Hz."""
-    notes = list(filter(None, layout.notes))
-    known_in_hz = any(says_shifts_are_in_hz(text_of(note)) for note in notes)
-    shifts = layout.entries["shift"]
-    units = [(note[0], other_unit(text_of(note), known_in_hz=known_in_hz)) for note in notes]
-    units += [
-        (heading.cell, other_unit_of_heading(heading.cell.text, known_in_hz=known_in_hz)) for _, heading, _ in shifts
-    ]
-    units += [
-        (each.value, each.value.other_unit)
-        for each in shifts + layout.entries["coupling"]
-        if each not in larmor_frequencies
-    ]
-    for cell, unit in units:
-        if unit:
+def _agreed(entries: list[Entry], read: Callable[..., Any], conflict: str, by_pair: bool = False) -> dict[Any, Any]:
+    """What `read` gives for each spin, or each pair. If two entries disagree, `conflict` starts the message."""
+    values: dict[Any, Any] = {}
+    cells: dict[Any, Cell] = {}
+    for spin, heading, cell in entries:
+        with place(cell.place):
+            key = tuple(sorted([spin, heading], key=str.casefold)) if by_pair else spin
+            value = read(spin, heading, cell)
+            first = cells.setdefault(key, cell)
+            if values.setdefault(key, value) != value:
+                raise ValueError(
+                    f"{conflict.format(spin, heading)} {cell} here but {first} elsewhere, at {first.place}"
+                )
+    return values
+
+
+def _require_hz(layout: Layout, shifts: list[Entry]) -> None:
+    """Refuse a table if a note, a heading or a cell gives it a unit other than Hz. A shift may be in MHz."""
+    known_in_hz = says_shifts_are_in_hz(";".join(map(text_of, layout.notes)))
+    units = [(note[0], other_unit(text_of(note), known_in_hz)) for note in layout.notes]
+    units += [(heading, other_unit_of_shifts(heading, known_in_hz)) for _, heading, _ in layout.entries["shift"]]
+    cells = [cell for _, _, cell in shifts if cell.unit != "MHz"] + [cell for _, _, cell in layout.entries["coupling"]]
+    for cell, unit in units + [(cell, cell.unit) for cell in cells]:
+        if unit and not re.fullmatch(HERTZ, unit.lower()):
             raise ValueError(
                 f"line {cell.line}: this gives the unit {unit}, but a table is read in Hz and has no field; "
                 "convert it and say Hz, or for ppm use TOML with [shifts_ppm] and spectrometer_mhz"
             )
 
 
-def _may_hold_data(note: Row) -> bool:
-    """Whether a note has a number that might be data. A lone quantity such as "125.7 MHz" is not one."""
-    return len(values_in(note)) > 1 or any(is_number(cell.text) for cell in note) or holds_numbers(text_of(note))
-
-
-def _require_known_labels(layout: Layout, labels: Row) -> None:
-    """Refuse a label that is repeated or is no spin's. Beside a matrix, a spin must stand in it or in a pair."""
-    for row in (layout.top, layout.side):
-        for k, label in enumerate(row):
-            if label.key in keys_of(row[:k]):
-                # Labels along the top may have been copied from the side, and then their columns are not the file's.
-                where = label.place if row is layout.top and layout.outline.label_keys else f"line {label.line}"
-                raise ValueError(f"{where}: the label {label.text!r} is repeated")
-    coupled = [cell for spin, heading, _ in layout.entries["coupling"] for cell in (spin, heading.cell)]
-    known = [label for label in labels if not layout.top or label.key in keys_of(layout.top + coupled)]
-    with_data = [entry.spin for role in ("shift", *PROPERTIES) for entry in layout.entries[role]]
-    for cell in layout.side + layout.top + with_data + coupled:
-        if cell.key not in keys_of(known):
-            names = ", ".join(label.text for label in known)
-            raise ValueError(f"line {cell.line}: unknown label {cell.text!r}; the labels are {names}")
-
-
 def _spin_labels(layout: Layout) -> Row:
     """The spins in their order along the top, unless only the list of shifts has them all."""
-    shifts = layout.entries["shift"]
-    with_shift = list({entry.spin.key: entry.spin for entry in shifts}.values())
-    labels = max(layout.top, with_shift, key=len)
+    top, side, shifts = layout.top, layout.side, layout.entries["shift"]
+    with_shift = list(dict.fromkeys(spin for spin, _, _ in shifts))
+    labels = max(top, with_shift, key=len)
+    coupled = [cell for *pair, _ in layout.entries["coupling"] for cell in pair]
     # Names and numbers with no heading and no couplings could be a list of anything.
-    if not labels or (
-        shifts and all(entry.heading is NO_HEADING for entry in shifts) and not layout.entries["coupling"]
-    ):
+    if not labels or not (top or coupled or any(heading is not NO_HEADING for _, heading, _ in shifts)):
         raise ValueError(
             "found no table of shifts and couplings; we read a square table in Hz, divided by commas, semicolons, "
             "tabs, bars or spaces, and our own TOML (see docs/formats.md)"
         )
-    if len(labels) > MOST_SPINS:
-        raise ValueError(f"line {labels[0].line}: a molecule may have at most {MOST_SPINS} spins, got {len(labels)}")
-    _require_known_labels(layout, labels)
-    for label in labels:
-        if label.key not in keys_of(layout.side + with_shift):
-            raise ValueError(
-                f"after line {layout.side[-1].line}: there is no row for {label.text!r}; if that is no spin, remove "
-                f"its column; {_NAME_THE_SHIFTS}"
-            )
+    for cell in [cell for row in (side, top) for k, cell in enumerate(row) if cell in row[:k]]:
+        raise ValueError(f"{cell.place if cell.column else f'line {cell.line}'}: the label {cell!r} is repeated")
+    known = set(labels).intersection(top + coupled if top else labels)
+    for cell in side + top + coupled + [spin for spin, _, _ in chain(*layout.entries.values())]:
+        if cell not in known:
+            raise ValueError(f"line {cell.line}: unknown label {cell!r}; the labels are {', '.join(labels)}")
+    for cell in labels:
+        if cell not in side + with_shift:
+            raise ValueError(f"there is no row for {cell!r}; if that is no spin, remove its column; {_NAME_THE_SHIFTS}")
     return labels
 
 
-def _bare(entry: Entry) -> str:
-    return entry.value.number.removesuffix("MHz").strip()
+def _read_nuclei(layout: Layout, labels: Row) -> tuple[Any, list[str]]:
+    """The nucleus of each spin, or None if they are unknown, and remarks on what was inferred."""
+    if stated := _agreed(layout.entries["nucleus"], lambda spin, _, cell: nucleus_named("this", cell), "{} is"):
+        nuclei = [stated.get(label) or nucleus_of_label(label) for label in labels]
+        if None in nuclei:
+            label = labels[nuclei.index(None)]
+            raise ValueError(f"the nucleus of {label} is missing, and its label names no known one of spin ½")
+        return nuclei, []
+    names = list(map(str, labels))
+    require_clear_labels(names, _NAME_THE_NUCLEI)
+    inferred, remarks = infer_nuclei(names, _NAME_THE_NUCLEI)
+    lists = [cell for cell in chain(*layout.notes) if _LIST_OF_NAMES.fullmatch(cell) and cell not in labels]
+    words = re.findall(r"[^\s,;]+", text_of(lists))
+    listed = set(filter(None, (nucleus_of_label(word) or isotope_of_label(word) for word in words if word != "Hz")))
+    if len(listed) > 1 and not listed <= set(inferred or ()):
+        raise ValueError(
+            f"text beside the table names {', '.join(sorted(listed))}; to say which spin is which, {_NAME_THE_NUCLEI}"
+        )
+    return inferred, remarks
 
 
-def _read_hz(numbers: NumberReader, entry: Entry) -> float:
-    if entry.value.other_unit == "MHz":
-        return 1e6 * numbers.read(_bare(entry))
-    return numbers.read(entry.value.text)
+def _read_shifts(entries: list[Entry], numbers: NumberReader, alone: dict[Cell, str]) -> dict[Cell, float]:
+    """The shifts in Hz. A spin that is `alone` of its nucleus sits on its carrier, and may have a Larmor frequency.
 
-
-def _is_zero(numbers: NumberReader, entry: Entry) -> bool:
-    with place(entry.value.place):
-        return _read_hz(numbers, entry) == 0
-
-
-def _read_shifts(
-    layout: Layout, diagonal: list[Entry], labels: Row, numbers: NumberReader, alone: Collection[str]
-) -> dict[str, float]:
-    """The shift of each spin in Hz, from the diagonal or from a row, column or block of shifts.
-
-    A spin that is `alone` of its nucleus is on its own carrier, and so needs none.
+    Those that papers print are too coarse to give the shift between like spins.
     """
-    named = layout.entries["shift"]
-    entries = named + [entry for entry in diagonal if not (named and _is_zero(numbers, entry))]  # zeros may be padding
-    shifts_hz = agreed(
-        entries, partial(_read_hz, numbers), "{spin} has the shift {here:.12g} here but {there:.12g} at {place}"
-    )
-    for label in layout.side + labels:
-        if label.key not in shifts_hz and label.key not in alone:
-            cause = " is missing" if named else f", on the diagonal, is missing; {_NAME_THE_SHIFTS}"
-            raise ValueError(f"line {label.line}: the shift of {label.text}{cause}")
-    return {label.key: shifts_hz.get(label.key, 0.0) for label in labels}
+    larmor_mhz = {}
+
+    def read(spin: Cell, heading: Cell, cell: Cell) -> float:
+        if cell.unit == "MHz":
+            if spin not in alone:
+                raise ValueError(
+                    f"a frequency in MHz is read only for a spin that is alone of its nucleus, and {spin} is not "
+                    f"known to be; give the shifts of like spins in Hz or, if they are unlike, {_NAME_THE_NUCLEI}"
+                )
+            larmor_mhz[alone[spin]] = abs(numbers.read(cell))
+            require_one_field(larmor_mhz)
+        return numbers.read(cell)
+
+    return dict.fromkeys(alone, 0.0) | _agreed(entries, read, "{} has the shift")
 
 
-def _read_couplings(layout: Layout, keys: list[str], numbers: NumberReader) -> dict[tuple[str, ...], float]:
-    """The coupling in Hz of each pair of spins. If both triangles give it, they must agree."""
+def _is_zero(entry: Entry) -> object:
+    return re.fullmatch(r"[+-]?[0.,]+(?:[eE].*)?", entry[2].number)
+
+
+def _read_couplings(layout: Layout, labels: Row, numbers: NumberReader) -> dict[Any, float]:
+    """The coupling in Hz of each pair. If both triangles give it they must agree, unless one holds only zeros."""
+    couplings = layout.entries["coupling"]
+    given = {frozenset(pair) for *pair, _ in couplings}
+    for a, b, cell in layout.entries["NaN"]:
+        if {a, b} not in given:
+            raise ValueError(
+                f"{cell.place}: the coupling {a}-{b} is NaN, and no other cell gives it; write its value, or 0 if "
+                "there is none"
+            )
     entries = []
-    for side in (-1, 1):  # of the diagonal
-        triangle = [
-            entry
-            for entry in layout.entries["coupling"]
-            if side * keys.index(entry.spin.key) > side * keys.index(entry.heading.cell.key)
-        ]
-        if not all(_is_zero(numbers, entry) for entry in triangle):  # zeros may be padding
+    for is_in_triangle in (lt, gt):
+        triangle = [each for each in couplings if is_in_triangle(*map(labels.index, each[:2]))]
+        if not all(map(_is_zero, triangle)):
             entries += triangle
-    conflict = "the triangles disagree: {heading}-{spin} is {here} here but {there} at {place}"
-    return agreed(entries, partial(_read_hz, numbers), conflict, key=lambda entry: tuple(sorted(entry.keys)))
+    return _agreed(entries, lambda a, b, cell: numbers.read(cell), "the triangles disagree: {1}-{0} is", by_pair=True)
 
 
-def _refuse_numbered_corner(layout: Layout) -> None:
-    """Refuse a table without labels whose first row counts 0, 1, 2, ..., as those are surely labels and a corner."""
-    first_row = [entry.value for entry in layout.entries["coupling"] if entry.spin.text == "S0"]
-    if not layout.outline.label_keys and len(first_row) > 2 and counts_up(first_row[1:]):
-        raise ValueError(f"line {first_row[0].line}: if these numbers are labels, leave the corner empty")
+def _read_lifetime(layout: Layout, lifetime: str, numbers: NumberReader) -> Any:
+    """One of `LIFETIMES` in seconds, by spin. Its unit is in the cell, in or under its heading, or else in a note."""
+    in_notes = time_units_in(";".join(map(text_of, layout.notes)), lifetime)
+
+    def read(spin: Cell, heading: Cell, cell: Cell) -> float:
+        is_rate = heading[0] in "rR"
+        if cell in INFINITY and not is_rate:
+            return math.inf
+        if cell in INFINITY or numbers.read(cell) <= 0:
+            raise ValueError(
+                f"{heading} must be positive, and a rate cannot be infinite; leave the cell empty for none"
+            )
+        below = [
+            each for each in chain(*layout.notes) if (each.line - 1, each.column) == (heading.line, heading.column)
+        ]
+        column = Column(heading, *below * (not layout.has_spaces))
+        units = [cell.unit] if cell.unit else column.units[heading == "T_S" :][:1] or in_notes
+        if not units:
+            raise ValueError(f"{heading!r} has no unit; head it such as '{heading} ({'1/s' if is_rate else 's'})'")
+        if len(set(map(seconds_in, units))) > 1:
+            raise ValueError(f"the notes give {heading} in {' and in '.join(units)}; head it such as 'T2 (ms)'")
+        if not (re.fullmatch(_PER_SECOND, units[0]) if is_rate else seconds_in(units[0])):
+            raise ValueError(f"{units[0]!r} is no unit of {'a rate, which must be in 1/s' if is_rate else 'time'}")
+        return 1 / numbers.read(cell) if is_rate else numbers.read(cell) * seconds_in(units[0])
+
+    return _agreed(layout.entries[lifetime], read, "{} has another {}:")
+
+
+def _singlet_times(times: dict[Cell, float], spins: int) -> dict[Any, float]:
+    """The pairs, each of which has its lifetime under both its spins. With only two spins, one is enough."""
+    pairs = {tuple(spin for spin in times if times[spin] == time): time for time in times.values()}
+    if spins == 2 and len(pairs) == 1:
+        return {(0, 1): max(times.values())}
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError("a singlet lifetime must stand with both spins of its pair, and no others; or use TOML")
+    return pairs
 
 
 def _remarks(layout: Layout, system: SpinSystem) -> Iterator[str]:
-    """On the numbers that were not used, and on signs that the table means something else."""
-    unused = dict.fromkeys(repr(entry.heading.cell.text) for entry in layout.entries["other"])
-    if unused:
-        yield f"the numbers under {', '.join(unused)} are not used"
+    """On the numbers that were not used. Those that may be the shifts, or a missing coupling, are refused."""
     names = system.labels
-    if layout.outline.label_keys and "".join(names).isdigit() and max(map(int, names)) > 2 * len(names):
+    for note in layout.notes:
+        if holds_numbers(text_of(note)):
+            if not any(system.shifts_hz) and len(set(system.nuclei or [None])) < len(names):
+                raise ValueError(f"line {note[0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
+            words = re.split(r"[ ,;:=()\[\]-]", text_of(note))
+            pair = tuple(k for k, name in enumerate(names) if name in words)
+            if len(pair) == 2 and pair not in system.couplings_hz:
+                raise ValueError(
+                    f"line {note[0].line} may give a coupling that the table lacks; put it into the table, or remove it"
+                )
+            yield skipped(note)
+    for _, heading, _ in layout.entries["width"] + layout.entries["other"]:
+        yield f"the numbers under {heading!r} are not used"
+    if "".join(names).isdigit() and max(map(int, names)) > 2 * len(names):
         yield f"the numbers {', '.join(names)} were taken for labels, as they stand on both sides"
-
-
-def _refuse_guesses(layout: Layout, system: SpinSystem, unread: list[Row]) -> None:
-    """Refuse a table that could be read only by guessing at a coupling or a nucleus."""
-    given = {entry.keys for entry in layout.entries["coupling"]}
-    for entry in layout.entries["NaN"]:
-        if len(entry.keys) == 2 and entry.keys not in given:
-            raise ValueError(
-                f"{entry.value.place}: the coupling {entry.spin.text}-{entry.heading.cell.text} is NaN, and no other "
-                "cell gives it; write its value, or 0 if there is none"
-            )
-    width_hz = 2 * max(system.shifts_hz)
-    if width_hz > _WIDEST_SPECTRUM_HZ:
-        raise ValueError(f"spins {width_hz / 1e6:.4g} MHz apart cannot be of one nucleus; {HOW_TO_NAME}")
-    coupled = [{system.labels[a], system.labels[b]} for a, b in system.couplings_hz]
-    for note in unread:
-        named = set(re.findall(r"[^\s,;:=()\[\]-]+", text_of(note))) & set(system.labels)
-        if len(named) == 2 and named not in coupled:
-            raise ValueError(
-                f"line {note[0].line} may give a coupling that the table lacks: {quoted(note)}; put it into the table, "
-                "or remove the line"
-            )
 
 
 def parse_csv(text: str, name: str) -> tuple[SpinSystem, list[str]]:
     """The molecule in a table, and remarks on the numbers that were left out and on what was assumed."""
-    layout = Layout(read_outline(text))
-    entries = layout.entries
-    diagonal = [entry for entry in entries["coupling"] if len(entry.keys) == 1]
-    larmor_frequencies = [entry for entry in entries["shift"] + diagonal if entry.value.other_unit == "MHz"]
-    _require_hz(layout, larmor_frequencies)
+    layout = Layout(text)
+    named = layout.entries["shift"]
+    # Beside shifts of their own, zeros on the diagonal are padding.
+    shifts = named + [each for each in layout.entries["diagonal"] if not (named and _is_zero(each))]
+    _require_hz(layout, shifts)
     labels = _spin_labels(layout)
-    numbers = NumberReader(
-        map(_bare, entries["shift"] + entries["coupling"] + entries["lifetime"]), layout.outline.delimiter
-    )
-
-    nuclei, inferred = read_nuclei(layout, labels)
-    counts = Counter(nuclei)
-    alone = {label.key: nucleus for label, nucleus in zip(labels, nuclei or [], strict=False) if counts[nucleus] == 1}
-    shifts_hz = _read_shifts(layout, diagonal, labels, numbers, alone if len(labels) > 1 else ())
-    _refuse_numbered_corner(layout)
-    unread = sorted(filter(_may_hold_data, layout.notes), key=lambda note: note[0].line)
-    if unread and len(labels) > max(1, len(alone)) and not any(shifts_hz.values()):
-        raise ValueError(f"line {unread[0][0].line}: this holds numbers, and all shifts are 0; {_NAME_THE_SHIFTS}")
-    lifetimes = read_lifetimes(layout, len(labels), numbers)
-    check_larmor_frequencies(larmor_frequencies, alone, shifts_hz)
-    couplings = _read_couplings(layout, list(shifts_hz), numbers)
-    names = [label.text for label in labels]
-    system = SpinSystem(shifts_hz.values(), couplings, labels=names, name=name, nuclei=nuclei, **lifetimes).centred()
-    _refuse_guesses(layout, system, unread)
-    return system, list(dict.fromkeys([*map(skipped, unread), *_remarks(layout, system), *inferred]))
+    numbers = NumberReader((cell for _, _, cell in chain(*layout.entries.values())), layout.delimiter)
+    nuclei, inferred = _read_nuclei(layout, labels)
+    alone = {
+        spin: each for spin, each in zip(labels, nuclei or [], strict=False) if nuclei.count(each) == 1 < len(nuclei)
+    }
+    shifts_hz = _read_shifts(shifts, numbers, alone)
+    for spin in layout.side + labels:
+        if spin not in shifts_hz:
+            raise ValueError(f"line {spin.line}: the shift of {spin} is missing; {_NAME_THE_SHIFTS}")
+    t1, t2, singlets = (_read_lifetime(layout, lifetime, numbers) for lifetime in LIFETIMES)
+    system = SpinSystem(
+        [shifts_hz[spin] for spin in labels],
+        _read_couplings(layout, labels, numbers),
+        labels=list(map(str, labels)),
+        name=name,
+        nuclei=nuclei,
+        t1=t1,
+        t2=t2,
+        singlet_times=_singlet_times(singlets, len(labels)),
+    ).centred()
+    width_hz = 2 * max(system.shifts_hz)
+    if width_hz > _WIDEST_SPECTRUM_HZ:
+        raise ValueError(f"spins {width_hz / 1e6:.4g} MHz apart cannot be of one nucleus; {_NAME_THE_NUCLEI}")
+    return system, [*dict.fromkeys(_remarks(layout, system)), *inferred]

@@ -1,198 +1,257 @@
-"""Giving each cell of a molecule's table its role: a shift, a coupling, a lifetime, a nucleus or a note."""
+"""Which spin and which quantity each cell of a molecule's table belongs to.
+
+Each block of rows is first given the labels that the file leaves out. Then a cell means what its row and its column
+name: two spins make a coupling, or a shift on the diagonal; a spin and a quantity make that spin's quantity. Whatever
+is left over is a note.
+"""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable
-from operator import attrgetter
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable
+from itertools import chain, count, filterfalse
+from operator import contains
+from typing import Any
 
-from dfs_control.files.text import place
-from dfs_control.workbench.tables.molecule_matrix import completed, matrix_among
-from dfs_control.workbench.tables.molecule_outline import PROPERTIES, Outline, labels_in
-from dfs_control.workbench.tables.table_cells import SPACES, Cell, Row, by_column, keys_of, shifted, text_of, values_in
-from dfs_control.workbench.tables.table_columns import Block, Column, find_blocks, notes_beside, refuse_unheaded
-from dfs_control.workbench.tables.table_words import COUPLING_WORD, NAN, RELAXATION_WORD, SHIFT_WORD
+import numpy as np
 
-T = TypeVar("T")
-NO_HEADING = Column.of(Cell("shift", line=0, column=0))  # that of shifts which are known only by their place
+from dfs_control.nmr.nuclei import known_nucleus
+from dfs_control.workbench.tables.cells import (
+    COMMENT_SIGN,
+    SPACES,
+    Cell,
+    Row,
+    Rows,
+    counts_up,
+    numbers_in,
+    split_table,
+    text_of,
+)
+from dfs_control.workbench.tables.columns import Column, columns_of, left_over, runs
+from dfs_control.workbench.tables.molecule_words import LIFETIMES, SHIFT_WORD, TITLE_WORD, UNREAD, quantity_named
+from dfs_control.workbench.tables.words import HERTZ, TIME_UNIT
 
-# What surrounds the two labels in the name of a coupling: "J(" and ")" in "J(Ca, Cb)".
-_AROUND_PAIR = re.compile(r"^J[ _(\[]*|[)\]]$")
-# What stands between the two labels: "-" in "Ca-Cb", or ", " in "Ca, Cb".
-_WITHIN_PAIR = re.compile(r"[-,/ ]+")
+_MAX_ROWS = 200  # enough for 64 spins with their shifts and relaxation in blocks of their own
+INFINITY = {"inf", "infinity", "∞"}  # the ways to write that a spin does not relax
+NO_HEADING = Cell("shift", 0, 0)  # that of shifts which are known only by their place
+_GAP = re.compile(r"(?i)[-:=]+|nan|<na>")
+_NO_NUMBER = re.compile(r"(?i)[-:=]+|nan|<na>|n/?a|\?")  # A row with this beside its first word is no header.
+_READ = ("shift", "nucleus", *LIFETIMES)  # the quantities that a spin has
+_ROW_OF_UNITS = re.compile(rf"(?:[(\[]?(?:(?i:{HERTZ}|units?)|{TIME_UNIT})[)\]]?(?: |$))+")
+# Words between spaces that may be headings: one is like "C1", "Ha" or "shift", and none is like the "in" of a title.
+_LIKE_HEADINGS = re.compile(r"(?!.*\b(?:in|of|at|and|for|the)\b).*(?:\d|\b[A-Z]..?\b|\b[A-Z]\b|[Ss]hift)")
+
+Entry = tuple[Cell, Cell, Cell]  # a spin's label, the name of a quantity or the label of another spin, and the value
 
 
-class Entry(NamedTuple):
-    """A cell of data, with what it refers to."""
+def _values_in(row: Row) -> Row:
+    return [cell for cell in row if cell.number or cell in INFINITY]
 
-    spin: Cell  # the label of its spin
-    heading: Column  # the name of the quantity or, for a coupling, the label of the other spin
-    value: Cell
 
-    @property
-    def keys(self) -> frozenset[str]:
-        """Those of the two spins of a coupling. There is one on the diagonal."""
-        return frozenset([self.spin.key, self.heading.cell.key])
+def _drop_numbering(rows: Rows, has_spaces: bool) -> None:
+    """Remove the 0, 1, 2, ... that pandas writes for an index, or for columns that have no names."""
+    for above, body in runs(rows, numbers_in):
+        is_numbered = counts_up(body[0], 0) and len(body[0]) == len(body) - 1 > 1
+        header = body.pop(0) if is_numbered else [[], *above][-1]
+        first = body[0]
+        is_unheaded = header and (len(first) > len(header) if has_spaces else header[0].column > first[0].column)
+        has_index = is_unheaded and counts_up([row[0] for row in body], 0) and (body[1:] or not numbers_in(first[1:2]))
+        if has_index and (has_spaces or not is_numbered):  # Otherwise the numbers on both sides are labels.
+            for row in body:
+                del row[0]
+        if is_numbered and (has_spaces or not has_index):
+            header.clear()
+
+
+def _place_by_count(top: Row, quantities: Row, rows: Rows, line: int) -> None:
+    """Move each cell of rows that spaces divide to the column of its heading.
+
+    Spaces do not show an empty cell, so the lengths of the rows must show a square or a triangle.
+    """
+    named = [cell for cell in quantities if quantity_named(cell) != "other"]
+    for row in rows:  # Under a quantity, a word may stand in place of a number, and so must be counted.
+        row[:] = [cell for cell in row if named or cell.number or _GAP.fullmatch(cell)]
+    lengths = [len(row) - len(named) for row in rows]  # the cells of each row that stand under a spin
+    steps = set(np.diff(lengths))
+    is_triangle = steps in ({1}, {-1}) and set(lengths) <= set(range(len(top) + 1))
+    if not (is_triangle or set(lengths) in ({len(top)}, {0})):
+        raise ValueError(
+            f"line {line}: the rows have {', '.join(str(len(row)) for row in rows)} numbers, which is neither a "
+            "square nor a triangle; spaces cannot show an empty cell, so write 0 or - in each"
+        )
+    for row, length in zip(rows, lengths, strict=True):
+        spins = top[len(top) - length :] if steps == {-1} else top[:length]
+        for cell, column in zip(row, sorted(heading.column for heading in named + spins), strict=True):
+            cell.column = column
 
 
 class Layout:
-    """The cells of a table, sorted by what they mean. Each ends up in one list, so no number is dropped unseen.
+    """The cells of a table, sorted by what they mean.
 
-    `top` and `side` are the labels of the matrix of couplings. `entries` has a list for each `Outline.quantity`, one
-    for "coupling", which includes the diagonal, and one for the couplings that are "NaN". All the rest is in `notes`,
-    of which some may be empty.
+    `top` and `side` are the labels of the matrix. `entries` has a list for each quantity, and for the "diagonal", each
+    "coupling" and those that are "NaN". All other cells are in `notes`, so no number is dropped unseen.
     """
 
-    def __init__(self, outline: Outline) -> None:
-        self.outline = outline
+    def __init__(self, text: str) -> None:
+        rows, self.delimiter = split_table(re.sub(r"Unnamed: \d+", "", text), _MAX_ROWS)
+        self.has_spaces = self.delimiter == SPACES
+        self.entries: dict[str, list[Entry]] = defaultdict(list)
         self.top: Row = []
         self.side: Row = []
-        self.entries: dict[str, list[Entry]] = defaultdict(list)
-        blocks = find_blocks(outline.rows, outline.is_data, outline.opening)
-        self.notes = notes_beside(outline.rows, [block._replace(headers=block.headers[:1]) for block in blocks])
-        unlabelled = [row[0] for block in blocks for row in block.body if not labels_in(row, outline.label_keys)]
-        self._spin_keys = outline.label_keys | keys_of(
-            [cell for cell in unlabelled if not (cell.is_value or outline.quantity(cell))]
-        )
+        _drop_numbering(rows, self.has_spaces)
+        rows = list(filter(None, rows))
 
-        matrix = matrix_among(blocks, outline)
-        in_matrix = [row for row in matrix.body if not (outline.quantity(row[0]) or self._pair(row))] if matrix else []
-        if matrix and in_matrix:  # It comes first, because the other rows refer to its labels.
-            self.top, self.side, matrix_alone = completed(
-                outline, matrix._replace(body=in_matrix), self._spin_keys, self.notes
+        # A label stands both in a row of words and in a row of data. A whole number that starts a row is a word.
+        starts = {row[0] for row in rows if row[0].isdigit()}
+        self._words = [row for row in rows if all(cell in starts and cell.column for cell in _values_in(row))]
+        headers = [row for row in self._words if row[1:] and not _NO_NUMBER.fullmatch(row[1])]
+        others = [row for row in rows if row not in headers]
+        in_rows = starts | {cell for cell in chain(*others) if not (cell.number or _GAP.fullmatch(cell))}
+        self._labels = {
+            cell for cell in in_rows.intersection(chain(*headers)) if len(cell) < 3 or not quantity_named(cell)
+        }
+        for row in others:  # Other columns may stand before the labels.
+            row.sort(key=lambda cell: cell.isdigit() or cell not in self._labels)
+        self._spins = in_rows.intersection(row[0] for row in others)
+
+        blocks = self._blocks(list(filterfalse(self._read_pair, rows)))
+        read = {line for _, header, body in blocks for line in self._read_columns(header, body)}
+        for subject, header, body in blocks:
+            for row in body:
+                if row[0].line not in read:
+                    self._read_row(subject, header, row)
+        self.notes = left_over(rows, *self.top, *self.side, *chain(*chain(*self.entries.values())))
+
+    def _quantity(self, cell: Cell) -> str | None:
+        """What a heading names. A label names no quantity, so a spin may be called T1."""
+        return None if cell in self._labels else quantity_named(cell)
+
+    def _is_data(self, row: Row) -> object:
+        labels = self._labels.intersection(row)
+        lists_nuclei = self._quantity(row[0]) == "nucleus" and not labels and known_nucleus(row[-1])
+        is_of_one_spin = labels == {row[0]} and len(self._labels) > 1
+        return not COMMENT_SIGN.match(row[0]) and (row not in self._words or is_of_one_spin or lists_nuclei)
+
+    def _is_header(self, row: Row) -> object:
+        """Whether a row of text holds headings, rather than a title."""
+        labels = self._labels.intersection(row)
+        names_columns = row[1:] and (not self.has_spaces or _LIKE_HEADINGS.match(text_of(row)))
+        return len(labels) > 1 or (names_columns and (labels or not self._labels or any(map(self._quantity, row[1:]))))
+
+    def _blocks(self, rows: Rows) -> list[tuple[Cell | None, Row, Rows]]:
+        """The subject, header and body of each. Data under neither a title nor a header continue the block before.
+
+        The subject is what a title or a corner names. Without one, numbers beside a label are shifts.
+        """
+        blocks: list[tuple[Any, Row, Rows]] = []
+        for above, body in runs(rows, self._is_data):
+            subject, header = None, []
+            for row in above:
+                if self._is_header(row) and not _ROW_OF_UNITS.fullmatch(text_of(row)):
+                    header = row
+                if self._quantity(row[0]) in _READ:
+                    subject = row[0]
+                elif row is not header and TITLE_WORD.search(text_of(row)):
+                    subject = NO_HEADING if SHIFT_WORD.search(text_of(row)) else row[0]
+            if subject or header or not blocks:
+                blocks.append((subject, header, []))
+            blocks[-1][2].extend(body)
+        return blocks
+
+    def _store(self, spin: Cell, heading: Cell, cell: Cell) -> None:
+        quantity = self._quantity(heading) or ("diagonal" if spin == heading else "coupling")
+        if not _GAP.fullmatch(cell):
+            if cell.number or quantity not in UNREAD:
+                self.entries[quantity].append((spin, heading, cell))
+        elif quantity == "coupling" and not cell.is_dash:
+            self.entries["NaN"].append((spin, heading, cell))
+
+    def _read_pair(self, row: Row) -> bool:
+        """Read and empty a row such as `Ca-Cb, 54`, `Ca, Cb, 54` or `J(Ca, Cb), 54`. Return whether it was one."""
+        *name, value = row
+        if numbers_in(row) != [value] or text_of(name).casefold() in self._labels:
+            return False
+        spin = "|".join(map(re.escape, self._spins))
+        pair = re.fullmatch(rf"(?i)(?:j[ _(\[]*)?({spin})[-,/ ]+({spin})[)\]]?[ =:]*", text_of(name))
+        if not pair or pair[1] == pair[2]:
+            return False
+        self._store(Cell(pair[1], value.line, 0), Cell(pair[2], value.line, 0), value)
+        row.clear()
+        return True
+
+    def _headings(self, header: Row, body: Rows) -> Row:
+        """Those that stand over data, and not over the side labels or over other text."""
+        corner = body[0][0].column
+        if header and header[0].column == corner and header[0] in self._labels - set(header[1:]):
+            for cell in header:  # The file leaves out the empty corner.
+                cell.column += 1
+        of_text = {cell.column for cell in chain(*body) if not _GAP.fullmatch(cell)}
+        of_text -= {cell.column for cell in numbers_in(chain(*body))}
+        known = [cell for cell in header if cell in self._spins or self._quantity(cell)]
+        if self.has_spaces:
+            return known
+        return [cell for cell in header if cell.column != corner and (cell in known or cell.column not in of_text)]
+
+    def _top(self, headings: Row, quantities: Row, side: Row, body: Rows) -> Row:
+        """The labels along the top of a matrix: its headings, or those down the side, or S0, S1, ...; or none."""
+        is_wide = not self.top and body[1:] and any(numbers_in(row)[1:] for row in body)
+        if self._labels.intersection(headings) if side else headings and is_wide:
+            return headings
+        if not is_wide or (self._labels and (quantities or not side)):
+            return []
+        line = body[0][0].line
+        if len(headings) == len(body) and not all(map(contains, headings, side)):  # "J(Ca)" contains its label.
+            raise ValueError(f"line {line}: the labels along the top are not those down the side")
+        if not side and body[0][2:] and counts_up(body[0][1:], 1):
+            raise ValueError(f"line {line}: if these numbers are labels, leave the corner empty")
+        taken = [cell.column for cell in quantities + side]
+        free = (k for k in count(min(row[0].column for row in body)) if k not in taken)
+        return [Cell(row[0] if side else f"S{k}", line, next(free)) for k, row in enumerate(body)]
+
+    def _read_columns(self, header: Row, body: Rows) -> Iterable[int]:
+        """Read the rows of a block that form a matrix, or stand under the names of quantities. Return their lines."""
+        body = [row for row in body if not self._quantity(row[0])]
+        side = [row[0] for row in body if row[0] in self._labels or not (row[0].number or _GAP.fullmatch(row[0]))]
+        header = self._headings(header, body) if side else header
+        quantities = list(filter(self._quantity, header))
+        top = self._top(list(filterfalse(self._quantity, header)), quantities, side, body)
+        if not (top or (side and quantities)):
+            return []
+        if len(side or top) != len(body):
+            line = next(row[0].line for row in body if row[0] not in side)
+            raise ValueError(
+                f"line {line}: this row has no label; a row of shifts needs one such as 'shift (Hz)', and a table "
+                f"without labels down the side needs a row for each of its {len(top)} labels"
             )
-            self._spin_keys |= keys_of(self.top)
-            self._read_columns(matrix_alone, self.side, is_matrix=True)
-        for block in blocks:
-            for row in block.body:
-                if row not in in_matrix:
-                    self._read_row(row, block)
-            if block is not matrix:
-                self.notes.append(
-                    [cell for cell in block.header if not (cell.key in self._spin_keys or outline.quantity(cell))]
-                )
 
-    def _store(self, spin: Cell, heading: Column, cell: Cell) -> None:
-        """Put a spin's cell into the list that its heading calls for."""
-        role = self.outline.quantity(heading.cell) or "coupling"
-        if role == "coupling" and cell.key in NAN:
-            self.entries["NaN"].append(Entry(spin, heading, cell))
-        elif role == "other" and not cell.is_value:
-            self.notes.append([cell])
-        elif not cell.is_gap:
-            self.entries[role].append(Entry(spin, heading, cell))
-
-    def _read_columns(self, block: Block, spins: Row, *, is_matrix: bool) -> None:
-        """Read rows that each belong to one of these spins."""
-        spin_of_line = {spin.line: spin for spin in spins}
-        for column in block.columns():
-            if is_matrix and not column.cell.text:
-                refuse_unheaded(column.cells.values(), "label")
+        rows = [row[bool(side) :] for row in body]
+        spins = {row[0].line: label for label, row in zip(side or top, body, strict=True)}
+        if self.has_spaces:
+            _place_by_count(top, quantities, rows, min(spins))
+        for column in columns_of([top + quantities], rows, Column):
             for line, cell in column.cells.items():
-                if self.outline.quantity(column.cell) or (is_matrix and column.cell.text):
-                    self._store(spin_of_line[line], column, cell)
-                else:
-                    self.notes.append([cell])
+                if column.heading:
+                    self._store(spins[line], column.heading, cell)
+        if top and not self.top:
+            self.top, self.side = top, [Cell(label, line, 0) for line, label in spins.items()]
+        return spins
 
-    def _pair(self, row: Row) -> Entry | None:
-        """The coupling in a row such as `Ca-Cb, 54`, `Ca, Cb, 54` or `J(Ca, Cb), 54`, or None for any other row."""
-        name = text_of(row[:-1])
-        if values_in(row) != row[-1:] or name.casefold() in self.outline.label_keys:
-            return None
-        name = name.rstrip(" =:")
-        # A label may itself begin with J or hold a dash, so every way to divide the name is tried.
-        for pair in (name, _AROUND_PAIR.sub("", name)):
-            for gap in _WITHIN_PAIR.finditer(pair):
-                left = row[0]._replace(text=pair[: gap.start()])
-                right = row[0]._replace(text=pair[gap.end() :])
-                if left.key != right.key and {left.key, right.key} <= self._spin_keys:
-                    return Entry(left, Column.of(right), row[-1])
-        return None
-
-    def _heading_of(self, block: Block, is_spin: bool) -> Column | None:
-        """What the numbers of a block are, if their row does not say; None if the block is about something else."""
-        quantity = self.outline.quantity
-        if is_spin and not block.header and len(block.title) == 1 and quantity(block.title[0]) in PROPERTIES:
-            return Column.of(block.title[0])
-        for cell in block.header + block.title:
-            if quantity(cell) == "shift":
-                return Column.of(cell)
-        title = text_of(block.title)
-        if SHIFT_WORD.search(text_of(block.title + block.header[:1])):
-            return NO_HEADING
-        is_about_something_else = RELAXATION_WORD.search(title) or COUPLING_WORD.search(title)
-        has_labels = len(keys_of(block.header) & self._spin_keys) > 1
-        return NO_HEADING if (is_spin or has_labels) and not is_about_something_else else None
-
-    def _read_row(self, row: Row, block: Block) -> None:
-        """Read a row outside the matrix, in the first of these ways that fits it."""
-        first, *cells = row
-        outline = self.outline
-        is_spin = first.key in keys_of(self.top + self.side) or not (self.top or first.is_value)
-        heading = self._heading_of(block, is_spin)
-        is_property = heading and outline.quantity(heading.cell) in PROPERTIES
-        values = cells if is_property else values_in(cells)
-        coupling = self._pair(row)
-        if coupling:
-            self.entries["coupling"].append(coupling)
-        elif outline.quantity(first):  # T2 (s), 1.5, 2.5
-            self._read_across(Column.of(first), row, block)
-        elif is_spin and any(map(outline.quantity, block.header)):  # Ca, 1200, 1.5
-            # Spaces do not show an empty corner, so the cells take the last headings.
-            cells = shifted(cells, len(block.header) - len(row)) if outline.delimiter == SPACES else cells
-            self._read_columns(block._replace(body=[cells]), [first], is_matrix=False)
-        elif is_spin and heading and len(values) == 1:  # Ca, 1200
-            self._store(first, heading, values[0])
-            self.notes.append([cell for cell in cells if cell not in values])
-        elif heading and first.is_value and not is_spin:  # 1200, -800
-            self._read_across(heading, row, block)
-        else:
-            self.notes.append(row)
-
-    def _read_across(self, heading: Column, row: Row, block: Block) -> None:
-        """Read one quantity of all the spins: by their order if each has a cell, and else by their columns."""
-        role = self.outline.quantity(heading.cell)
-        in_header = [cell for cell in block.header if cell.key in self._spin_keys]
-        spins = in_header if len(in_header) > 1 else self.top
-        spin_of_column = by_column(spins)
-        cells = [cell for cell in row if cell is not heading.cell]
-        values = [
-            cell for cell in cells if cell.is_value or (role in PROPERTIES and self.outline.may_be_property(cell))
-        ]
-        is_lone_quantity = role not in PROPERTIES and len(values) < 2 and heading.cell is row[0]  # offset, 50
-        if len(values) != len(spins) and role in PROPERTIES:
-            is_by_column = self.outline.delimiter != SPACES and by_column(values).keys() <= spin_of_column.keys()
-            values = [cell for cell in cells if not is_by_column or cell.column in spin_of_column]
-            spins = [spin_of_column[cell.column] for cell in values] if is_by_column else spins
-        if len(values) == len(spins) and not is_lone_quantity:
+    def _read_row(self, subject: Cell | None, header: Row, row: Row) -> None:
+        """Read one quantity of one spin, or of all: by their order if each has a value, and else by their columns."""
+        first = row[0]
+        heading = first if self._quantity(first) else subject or NO_HEADING
+        quantity = self._quantity(heading)
+        values = row[1:] if quantity == "nucleus" else _values_in(row)
+        if heading is not first and not first.number:  # Ca, 1200
+            spins = [first] if quantity in _READ and (first in self.top + self.side or not self.top) else []
+        else:  # T2 (s), 1.5, 2.5
+            spins = [cell for cell in header if cell in self._spins and not self._quantity(cell)]
+            spins = spins or (self.top if subject or heading is first else [])
+            if quantity == "shift" and spins and 1 < len(values) != len(spins):
+                raise ValueError(f"line {first.line}: there are {len(values)} shifts for {len(spins)} spins")
+            if len(values) != len(spins) and quantity in _READ[1:] and not self.has_spaces:
+                spins = [spin for spin in spins if spin.column in [cell.column for cell in values]]
+        if quantity and len(values) == len(spins):
             for spin, cell in zip(spins, values, strict=True):
                 self._store(spin, heading, cell)
-            self.notes.append([cell for cell in cells if cell not in values])
-        elif role == "shift" and not is_lone_quantity:
-            raise ValueError(f"line {row[0].line}: there are {len(values)} shifts for {len(spins)} spins")
-        else:
-            self.notes.append(row)
-
-
-def agreed(
-    entries: list[Entry],
-    read: Callable[[Entry], T],
-    conflict: str,
-    key: Callable[[Entry], Any] = attrgetter("spin.key"),
-) -> dict[Any, T]:
-    """What is read for each spin, or for each other key. Entries that share one must agree.
-
-    `conflict` is the message if they do not. It may name the {spin}, the {heading}, the values {here} and {there},
-    and the {place} of the latter.
-    """
-    first: dict[Any, tuple[T, Entry]] = {}
-    for entry in entries:
-        with place(entry.value.place):
-            value = read(entry)
-            earlier_value, earlier = first.setdefault(key(entry), (value, entry))
-            if value != earlier_value:
-                names = {"spin": entry.spin.text, "heading": entry.heading.cell.text, "place": earlier.value.place}
-                raise ValueError(conflict.format(here=value, there=earlier_value, **names))
-    return {key: value for key, (value, _) in first.items()}
