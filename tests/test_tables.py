@@ -78,6 +78,7 @@ def test_forms_of_table(load, text):
         "| | Ca | Cb |\n|---|:-:|---|\n| Ca | 1200 | |\n| Cb | 54 | -800 |\n",
         "Ca,1200\nCb,-800\nJ(Ca,Cb),54\n",
         ",Ca,Cb,multiplicity\nCa,1200,54,s\nCb,54,-800,d\n",
+        "spin,shift,nucleus\nCa,1200,13C\nCb,-800,13C\ncouplings\nCa,0,54\nCb,54,0\n",
         ",shift,1,2\n1,1200,,\n2,-800,54,\n",
     ],
 )

@@ -38,6 +38,8 @@ _WORD = re.compile(
     rf"|(?<=[\d)]) (?:{TIME_UNIT})(?!\S))*"
 )
 _BRACKETED_CELL = re.compile(r"\t(\(\d*[.,]\d+\))")  # After a tab, "(0.02)" is no uncertainty.
+# A row of a file. It has several lines where a spreadsheet quotes a cell with a line break, and counts as the last.
+_RECORD = re.compile(r'(?:(?<![^,;\t\n])"[^"]*"(?![^,;\t\n])|.)++')
 # The # before a comment. That of a spreadsheet's #N/A or #DIV/0! is none, and a lone one heads the numbers of rows.
 COMMENT_SIGN = re.compile(r"^#+ *+(?![\w/]+[!?]|N/?[AV]\b|[,;|\t])")
 _SIGN_OF_WORDS = re.compile(rf"{COMMENT_SIGN.pattern}(?!.*(?<!\w)\d[\d.]*(?![\w)]))")  # with no free number after it
@@ -108,6 +110,7 @@ def split_table(text: str, max_rows: int) -> tuple[Rows, str]:
 
     That must divide most lines that hold numbers, then leave the most digits in numbers, and then make the fewest.
     """
+    text = _RECORD.sub(lambda record: "\n" * record[0].count("\n") + record[0].replace("\n", " "), text)
     tables: dict[str, Rows] = {delimiter: [] for delimiter in DELIMITERS}
     for number, line in enumerate(text.split("\n"), 1):
         line = line.rstrip(DELIMITERS)  # A spreadsheet may add thousands of empty cells.
@@ -146,8 +149,10 @@ class NumberReader:
         """The number in a cell, without regard to its unit. Anything else raises a ValueError."""
         number = cell.number
         if _FRACTION_OR_THOUSANDS.fullmatch(number) and not (self.is_certain and self.mark in number):
+            whole, mark, rest = re.split("([.,])", number)
             raise ValueError(
-                f"{cell!r} is ambiguous: its mark may set off decimals or thousands; remove the mark, or add a last 0"
+                f"{cell!r} is ambiguous: {mark!r} may mark decimals or thousands; "
+                f"write {whole}{rest} or {whole}{self.mark}{rest}0"
             )
         if re.fullmatch(_NUMBER[self.mark], number):
             return float(re.sub(rf"[^\deE{self.mark}+-]", "", number).replace(",", "."))

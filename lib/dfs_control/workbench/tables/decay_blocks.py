@@ -72,12 +72,13 @@ def _qualifies(row: Row) -> bool:
 
 def _headers(above: Rows, told: Told) -> Rows:
     """The last row that names a time, with those that continue it; none unless they name a signal too."""
-    for k, main in reversed(list(enumerate(above))):
-        # pandas puts the names of an index in a row of their own, under the other headings.
-        upper = [row for row in above[:k] if row[0].column > main[-1].column]
-        headers = [*upper, main, *filter(_qualifies, above[k + 1 :])]
-        if _may_head(main, told) and (numbers_in(main) or "signal" in _roles(told, *headers)):
-            return headers
+    for main in reversed(above):
+        if _may_head(main, told):
+            # pandas puts the names of an index in a row of their own, under the other headings.
+            upper = [row for row in above if row[0].column > main[-1].column]
+            lower = [row for row in above if row[0].line > main[0].line and _qualifies(row)]
+            headers = [*upper, main, *lower]
+            return headers if numbers_in(main) or "signal" in _roles(told, *headers) else []
     return []
 
 

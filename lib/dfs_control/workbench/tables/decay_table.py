@@ -1,6 +1,6 @@
 """Measured decays from a table or a data frame. docs/decay-tables.md has the layouts.
 
-`decay_blocks` finds the headings, `decay_columns` makes curves of the columns, and this module reads their points.
+`decay_blocks` finds the headed columns, `decay_columns` makes curves of them, and this module reads their points.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ def _read(column: Heading, line: int, numbers: NumberReader, told: Told, role: s
     units = column.seconds | told.seconds
     if len(units) > 1 or (cell.unit == "m" and 60 in units):
         raise ValueError(f"{column.heading.place}: {column} has another unit under it or in time_unit; keep one")
-    seconds = seconds_in(cell.unit) or seconds_in(cell.unit + "s") if cell.unit else sum(units)
+    seconds = seconds_in(re.sub("^([mun])$", r"\1s", cell.unit)) if cell.unit else sum(units)
     if not seconds:
         raise ValueError(
             f"{column.heading.place}: {column} names no unit of time for {cell!r}; head it such as 'time (ms)', or "

@@ -169,14 +169,16 @@ def _read_lifetime(layout: Layout, lifetime: str, numbers: NumberReader) -> Any:
         below = [
             each for each in chain(*layout.notes) if (each.line - 1, each.column) == (heading.line, heading.column)
         ]
-        column = Column(heading, *below * (not layout.has_spaces))
-        units = [cell.unit] if cell.unit else column.units[heading == "T_S" :][:1] or in_notes
+        in_heading = Column(heading).units if layout.has_spaces else Column(heading, *below).units
+        if heading == "T_S":  # Its S is no unit.
+            del in_heading[0]
+        units = [cell.unit] if cell.unit else in_heading[:1] or in_notes
         if not units:
             raise ValueError(f"{heading!r} has no unit; head it such as '{heading} ({'1/s' if is_rate else 's'})'")
         if len(set(map(seconds_in, units))) > 1:
             raise ValueError(f"the notes give {heading} in {' and in '.join(units)}; head it such as 'T2 (ms)'")
         if not (re.fullmatch(_PER_SECOND, units[0]) if is_rate else seconds_in(units[0])):
-            raise ValueError(f"{units[0]!r} is no unit of {'a rate, which must be in 1/s' if is_rate else 'time'}")
+            raise ValueError(f"{units[0]!r} is no unit of time, such as ms; a relaxation rate must be in 1/s")
         return 1 / numbers.read(cell) if is_rate else numbers.read(cell) * seconds_in(units[0])
 
     return _agreed(layout.entries[lifetime], read, "{} has another {}:")

@@ -53,7 +53,7 @@ def _drop_numbering(rows: Rows, has_spaces: bool) -> None:
     """Remove the 0, 1, 2, ... that pandas writes for an index, or for columns that have no names."""
     for above, body in runs(rows, numbers_in):
         is_numbered = counts_up(body[0], 0) and len(body[0]) == len(body) - 1 > 1
-        header = body.pop(0) if is_numbered else [[], *above][-1]
+        header = body.pop(0) if is_numbered else next(reversed(above), [])
         first = body[0]
         is_unheaded = header and (len(first) > len(header) if has_spaces else header[0].column > first[0].column)
         has_index = is_unheaded and counts_up([row[0] for row in body], 0) and (body[1:] or not numbers_in(first[1:2]))
@@ -101,8 +101,22 @@ class Layout:
         self.side: Row = []
         _drop_numbering(rows, self.has_spaces)
         rows = list(filter(None, rows))
+        self._find_labels(rows)
 
-        # A label stands both in a row of words and in a row of data. A whole number that starts a row is a word.
+        blocks = self._blocks(list(filterfalse(self._read_pair, rows)))
+        read = {line for _, header, body in blocks for line in self._read_columns(header, body)}
+        for subject, header, body in blocks:
+            for row in body:
+                if row[0].line not in read:
+                    self._read_row(subject, header, row)
+        self.notes = left_over(rows, *self.top, *self.side, *chain(*chain(*self.entries.values())))
+
+    def _find_labels(self, rows: Rows) -> None:
+        """Find the words that stand both in a header and in a row of data, and put them first in those rows.
+
+        `_words` are the rows without values, where a whole number that starts some row counts as a word. `_spins` are
+        the words that start the rows of data, whether or not a header has them.
+        """
         starts = {row[0] for row in rows if row[0].isdigit()}
         self._words = [row for row in rows if all(cell in starts and cell.column for cell in _values_in(row))]
         headers = [row for row in self._words if row[1:] and not _NO_NUMBER.fullmatch(row[1])]
@@ -114,14 +128,6 @@ class Layout:
         for row in others:  # Other columns may stand before the labels.
             row.sort(key=lambda cell: cell.isdigit() or cell not in self._labels)
         self._spins = in_rows.intersection(row[0] for row in others)
-
-        blocks = self._blocks(list(filterfalse(self._read_pair, rows)))
-        read = {line for _, header, body in blocks for line in self._read_columns(header, body)}
-        for subject, header, body in blocks:
-            for row in body:
-                if row[0].line not in read:
-                    self._read_row(subject, header, row)
-        self.notes = left_over(rows, *self.top, *self.side, *chain(*chain(*self.entries.values())))
 
     def _quantity(self, cell: Cell) -> str | None:
         """What a heading names. A label names no quantity, so a spin may be called T1."""
@@ -195,8 +201,11 @@ class Layout:
 
     def _top(self, headings: Row, quantities: Row, side: Row, body: Rows) -> Row:
         """The labels along the top of a matrix: its headings, or those down the side, or S0, S1, ...; or none."""
-        is_wide = not self.top and body[1:] and any(numbers_in(row)[1:] for row in body)
-        if self._labels.intersection(headings) if side else headings and is_wide:
+        if self.top:  # There is only one matrix.
+            return []
+        is_wide = len(body) > 1 and any(len(numbers_in(row)) > max(1, len(quantities)) for row in body)
+        are_labels = self._labels.intersection(headings) if side else headings and is_wide
+        if are_labels:
             return headings
         if not is_wide or (self._labels and (quantities or not side)):
             return []
@@ -225,7 +234,7 @@ class Layout:
                 f"without labels down the side needs a row for each of its {len(top)} labels"
             )
 
-        rows = [row[bool(side) :] for row in body]
+        rows = [row[1 if side else 0 :] for row in body]
         spins = {row[0].line: label for label, row in zip(side or top, body, strict=True)}
         if self.has_spaces:
             _place_by_count(top, quantities, rows, min(spins))
@@ -233,7 +242,7 @@ class Layout:
             for line, cell in column.cells.items():
                 if column.heading:
                     self._store(spins[line], column.heading, cell)
-        if top and not self.top:
+        if top:
             self.top, self.side = top, [Cell(label, line, 0) for line, label in spins.items()]
         return spins
 
