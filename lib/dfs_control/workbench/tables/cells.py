@@ -13,6 +13,7 @@ from dfs_control.workbench.tables.words import HERTZ, NOT_HERTZ, TIME_UNIT, hold
 
 SPACES = " "  # as a delimiter, it stands for any run of spaces and tabs
 DELIMITERS = ",;\t| "  # in order of preference
+_SAMPLE_LINES = 400  # the first lines, which choose the delimiter
 _MAX_LINE_LENGTH = 2000  # characters; this bounds the time that the regular expressions take
 
 # For each decimal mark, a number that is written with it: "-1,200.5" or ".5e3", and "-1.200,5" or ",5e3". The other
@@ -111,20 +112,17 @@ def split_table(text: str, max_rows: int) -> tuple[Rows, str]:
     That must divide most lines that hold numbers, then leave the most digits in numbers, and then make the fewest.
     """
     text = _RECORD.sub(lambda record: "\n" * record[0].count("\n") + record[0].replace("\n", " "), text)
-    tables: dict[str, Rows] = {delimiter: [] for delimiter in DELIMITERS}
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.rstrip(DELIMITERS)  # A spreadsheet may add thousands of empty cells.
-        for delimiter, rows in tables.items():
-            if line and (len(line) > _MAX_LINE_LENGTH or len(rows) == max_rows):
-                raise ValueError(
-                    f"line {number}: a table may have at most {max_rows} rows that are not empty, of at most "
-                    f"{_MAX_LINE_LENGTH} characters each"
-                )
-            if line and (row := split(line, number, delimiter)):
-                rows.append(row)
+    # A spreadsheet may add thousands of empty cells.
+    lines = [(line.rstrip(DELIMITERS), k) for k, line in enumerate(text.split("\n"), 1) if line.strip(DELIMITERS)]
+    for rank, (line, number) in enumerate(lines):
+        if len(line) > _MAX_LINE_LENGTH or rank == max_rows:
+            raise ValueError(
+                f"line {number}: a table may have at most {max_rows} rows that are not empty, of at most "
+                f"{_MAX_LINE_LENGTH} characters each"
+            )
 
     def fit(delimiter: str) -> tuple[bool, int, int]:
-        rows = tables[delimiter]
+        rows = [split(*line, delimiter) for line in lines[:_SAMPLE_LINES]]
         is_divided = [len(row) > 1 for row in rows if numbers_in(row)]
         # Spaces divide at tabs too, and would win by the 16 of "CPMG 16". So between tabs all digits count.
         numbers = numbers_in(chain(*rows))
@@ -132,7 +130,7 @@ def split_table(text: str, max_rows: int) -> tuple[Rows, str]:
         return 2 * sum(is_divided) >= len(is_divided) > 0, len(digits), -len(numbers)
 
     best = max(DELIMITERS, key=fit)
-    return tables[best], best
+    return [row for line in lines if (row := split(*line, best))], best
 
 
 class NumberReader:
