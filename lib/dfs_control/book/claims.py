@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 
 
-def at_defaults(namespace: dict[str, Any], fingerprint: str = "", **described: Any) -> bool:
+def at_defaults(namespace: dict[str, Any], **described: Any) -> bool:
     """Whether a notebook's parameters are those that its text describes. If they are not, it names the changed ones.
 
     Parameters
     ----------
     namespace : dict
         The notebook's ``globals()``.
-    fingerprint : str, optional
-        Some copies of the notebooks give a hash in place of the values. They run, but their claims are not checked.
     **described : dict
         The value of each parameter that the text describes.
 
@@ -29,7 +27,7 @@ def at_defaults(namespace: dict[str, Any], fingerprint: str = "", **described: A
     False
     """
     changed = [f"{name}={value}" for name, value in described.items() if not np.array_equal(namespace[name], value)]
-    if changed or fingerprint:
-        print("The text describes other parameters, so its claims are not checked:", fingerprint or ", ".join(changed))
+    if changed:
+        print("The text describes other parameters, so its claims are not checked:", ", ".join(changed))
         return False
     return bool(namespace.get("check_claims", True))

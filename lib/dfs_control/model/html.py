@@ -23,10 +23,6 @@ def paragraph_html(*texts: str) -> str:
     return "\n".join(f"<p>{escape(text)}</p>" for text in texts if text)
 
 
-def section_html(title: str, *parts: str) -> str:
-    return f"<h2>{escape(title)}</h2>\n" + "\n".join(parts)
-
-
 def figure_html(figure: Any, description: str) -> str:
     """A matplotlib figure as a PNG image that is embedded in the page."""
     image = io.BytesIO()

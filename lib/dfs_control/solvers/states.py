@@ -84,8 +84,8 @@ def states_by_case(ensemble: Ensemble, state: Array, times: list[float], tol: fl
         most = LIMITS["exact"].dimension
         if dynamics.d > most and not problem.is_unitary:
             raise TooLarge(
-                f"with noise or relaxation, a state may reach at most {most} levels, which is {spins_in(most)} spins, "
-                f"got {dynamics.d}; leave those out, or choose fewer spins"
+                f"with noise or relaxation, a state is limited to {spins_in(most)} spins: it may reach at most {most} "
+                f"levels, got {dynamics.d}; leave those out, or choose fewer spins"
             )
         background = dynamics.added_trace / dynamics.d * np.eye(dynamics.d, dtype=complex)
         norm = float(np.linalg.norm(state + background)) or 1.0
