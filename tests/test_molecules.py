@@ -26,19 +26,11 @@ def load(tmp_path, text, suffix=".csv", encoding="utf-8", **options):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize(("text", "suffix"), [(CSV, ".csv"), (TOML, ".toml"), (TOML, ".txt")])
 def test_encodings(tmp_path, text, suffix, encoding, newline):
     system = load(tmp_path, ("# mesuré à 25 °C\n" + text.replace("-7", "–7")).replace("\n", newline), suffix, encoding)
     assert system == WANTED and system.labels == ("C1", "C2", "C3")
-
-
-@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize(("text", "suffix"), [(CSV, ".csv"), (TOML, ".toml")])
-def test_utf_16_without_its_mark_must_be_named(tmp_path, text, suffix, encoding):
-    with pytest.raises(ValueError, match="UTF-16 without a byte order mark"):
-        load(tmp_path, "# mesuré à 25 °C\r\n" + text.replace("-7", "–7"), suffix, encoding)
-    assert dfs.load_molecule(tmp_path / f"my molecule{suffix}", encoding=encoding) == WANTED
 
 
 @pytest.mark.filterwarnings("error")
@@ -164,3 +156,8 @@ def test_saving_is_exact_and_text_stays_text(tmp_path):
     system = dfs.SpinSystem(random.normal(size=3) * 1e4, {(0, 2): 1e-7 / 3, (0, 1): -np.pi}, "weak", **text)
     dfs.save_molecule(system, tmp_path / "m.toml")
     assert repr(dfs.load_molecule(tmp_path / "m.toml")) == repr(system)
+
+
+def test_a_setting_above_the_shifts_is_not_taken_for_a_spin(tmp_path):
+    with pytest.raises(ValueError, match="line 1: 'Scans' may be a spin or a remark"):
+        load(tmp_path, "Scans,16\nspin,shift (Hz)\nC1,1200\nC2,-800\nC1-C2,54\n")

@@ -1,6 +1,7 @@
 """The one place where files are decoded, and the one place where they are written."""
 
 import hashlib
+import json
 import math
 import os
 import re
@@ -25,8 +26,6 @@ PLAIN = str.maketrans(
     "\u200b\u200e\u200f\u2060\ufeff",
 )
 
-# UTF-16 and UTF-32 need their byte order mark. Without one, charset-normalizer takes even some ASCII for them.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 # A match shows that a file is one that we read: a molecule in TOML, a Bruker shape or a sequence.
 _OUR_FORMATS = r'(?im)^[ \t]*(?:\[[ \t]*shifts_|##[ \t]*(?:JCAMP|XYPOINTS))|"dfs-control sequence"'
 # Lines that are typical of other programs' files. We recognise them so that the error can say what to do.
@@ -97,20 +96,20 @@ def read_text(path: PathLike, megabytes: int, what_we_read: str, encoding: str |
     A file larger than `megabytes` is refused. So is one of the wrong kind, with `what_we_read` as advice.
     """
     data = _read_bytes(as_path(path), megabytes)
-    # By default, charset-normalizer picks the reading that is most like prose, which garbles a table of Cα and Cβ.
-    # With a sample of one character and no threshold, it goes by the byte order mark, and else prefers valid UTF-8.
-    encodings = [re.sub("(?i)[-_]sig$", "", encoding)] if encoding else _ENCODINGS  # It knows no "utf-8-sig".
+    # By default, charset-normalizer picks the reading that is most like prose, which garbles a table of Cα and Cβ. With
+    # a sample of one character and no threshold, it takes the file's kind of Unicode if that is valid.
+    named = re.sub("(?i)[-_]sig$", "", encoding or json.detect_encoding(data))  # It knows no "utf-8-sig".
+    candidates = [named] if encoding else [named, "cp1252"]
     decoded = from_bytes(
-        data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
+        data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=candidates, preemptive_behaviour=False
     ).best()
     text = str(decoded).lstrip("\ufeff").rstrip("\x1a\x00")  # a byte order mark; DOS's end-of-file mark and padding
-    if (
-        decoded is None or "\x00" in text or data.startswith(b"PK\x03\x04")
-    ):  # The last begins a zip file, such as an .xlsx.
+    is_zip = data.startswith(b"PK\x03\x04")  # as an .xlsx is
+    if decoded is None or "\x00" in text or is_zip:
         raise ValueError(
             f"this is not a text file in {encoding or 'Unicode or Windows-1252'}. If it is a spreadsheet or an "
-            "archive, save it as CSV; if it is a MATLAB data file, UTF-16 without a byte order mark, or in another "
-            f"code page, save it as text in UTF-8; {what_we_read}"
+            "archive, save it as CSV; if it is a MATLAB data file or in another code page, save it as text in UTF-8; "
+            f"{what_we_read}"
         )
     if not text.strip():
         raise ValueError("the file is empty")

@@ -66,6 +66,16 @@ def _require_hz(layout: Layout, shifts: list[Entry]) -> None:
             )
 
 
+def _refuse_stray_shifts(shifts: list[Entry], coupled: Row) -> None:
+    """Beside shifts that have a heading, a word and a number that have none may be a setting, such as "Scans, 16"."""
+    headed = [spin for spin, heading, _ in shifts if heading is not NO_HEADING]
+    for spin, _, _ in shifts:
+        if headed and spin not in headed + coupled:
+            raise ValueError(
+                f"line {spin.line}: {spin!r} may be a spin or a remark; list it with the shifts, or remove it"
+            )
+
+
 def _spin_labels(layout: Layout) -> Row:
     """The spins in their order along the top, unless only the list of shifts has them all."""
     top, side, shifts = layout.top, layout.side, layout.entries["shift"]
@@ -78,6 +88,7 @@ def _spin_labels(layout: Layout) -> Row:
             "found no table of shifts and couplings; we read a square table in Hz, divided by commas, semicolons, "
             "tabs, bars or spaces, and our own TOML (see docs/formats.md)"
         )
+    _refuse_stray_shifts(shifts, top + coupled)
     for cell in [cell for row in (side, top) for k, cell in enumerate(row) if cell in row[:k]]:
         raise ValueError(f"{cell.place if cell.column else f'line {cell.line}'}: the label {cell!r} is repeated")
     known = set(labels).intersection(top + coupled if top else labels)

@@ -24,8 +24,7 @@ def load_molecule(molecule: PathLike, *, encoding: str | None = None) -> SpinSys
     molecule : str or path
         The name of a shipped molecule, such as ``"crotonic-acid"``, or the path of a file of at most 1 MB.
     encoding : str, optional
-        The file's code page. UTF-8 and files with a byte order mark are recognised without it, and any other is read
-        as Windows-1252.
+        The file's code page. Unicode files are recognised without it, and any other is read as Windows-1252.
 
     Returns
     -------
