@@ -8,7 +8,7 @@ from . import theory as theory
 from .design.calibrate import calibrate as calibrate
 from .design.gate import design_gate as design_gate
 from .design.report import Design as Design
-from .design.smp import design_smp as design_smp
+from .design.rf.smp import design_smp as design_smp
 from .files.sequence_json import load_design as load_design
 from .files.sequence_json import load_sequence as load_sequence
 from .files.sequence_json import save_sequence as save_sequence

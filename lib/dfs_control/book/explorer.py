@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from dfs_control import decoupling, style
-from dfs_control.design.paper_gate import paper_gate
+from dfs_control.design.rf.paper_gate import paper_gate
 from dfs_control.files.shipped import MOLECULES, names_in
 from dfs_control.model import checks as check
 from dfs_control.model.checks import AccuracyWarning

@@ -7,14 +7,10 @@ its power to these images, so a limit on bandwidth also needs steps some twenty 
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.spectrometer import split_delays
-from dfs_control.nmr.waveforms import to_waveform
 
 MAX_SHARE = 1e-3  # the share of the power that may lie outside the band
 _BARRIER_LIMIT = 0.98 * MAX_SHARE  # the share at which the barrier is infinite; the rest is room for rounding the pulse
@@ -72,16 +68,3 @@ class Bandwidth:
         factor = 1 + _BARRIER_STRENGTH * past_onset**2 / room
         slope = _BARRIER_STRENGTH * (2 * past_onset / room + (past_onset / room) ** 2) / _BARRIER_LIMIT
         return factor, slope * gradient
-
-
-def warn_if_too_wide(sequence: Sequence, bandwidth_hz: float) -> None:
-    """The search keeps a pulse within the band, but a spectrometer's rounding then adds power at every frequency."""
-    _, shape, _ = split_delays(sequence)
-    bandwidth = Bandwidth(len(shape), shape.steps[0].duration, bandwidth_hz)
-    share, _ = bandwidth.share_outside(to_waveform(shape, len(shape))[:, None])
-    if share > MAX_SHARE:
-        warnings.warn(
-            f"rounded to the spectrometer's resolution, the pulse has {share:.2%} of its power beyond bandwidth_hz, "
-            f"more than {MAX_SHARE:.1%}; lower the spectrometer's peak_hz, so that the pulse uses more of its levels",
-            stacklevel=3,
-        )

@@ -1,21 +1,17 @@
-"""Gauss-Newton optimisation of one pulse, for both designers, with adaptive quadrature over a gate's RF scales."""
+"""Gauss-Newton optimisation of one pulse, for both designers, with adaptive quadrature over any spread."""
 
 from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, Self
 
-from dfs_control.design.ensemble import EnsembleCost
 from dfs_control.design.gauss_newton import gauss_newton
+from dfs_control.design.mean_cost import MeanCost
+from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.design.search import Point, Search
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task
 from dfs_control.model.checks import Array
-from dfs_control.nmr.rf_profile import gauss_quadrature
 from dfs_control.solvers.average import averaged
-from dfs_control.solvers.experiments import experiment_on
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.linalg import EPS
 from dfs_control.solvers.shared.problem import TooLarge
@@ -23,11 +19,10 @@ from dfs_control.solvers.shared.problem import TooLarge
 SPAN = 20  # iterations over which a descent's progress is measured
 _TARGET_MARGIN = 0.9  # the cost only approximates the error, so aim for this share of the target above the cost's floor
 _PATIENCE = 5  # a descent is given up if so many spans at its recent pace would not take it to a rival's cost
-_SURROGATE_SPREAD = 0.5  # the share of the spreads in RF and carrier that the surrogate has
-_SURROGATE_NODES = 2  # RF scales that the surrogate starts with; the whole profile starts with one more
-_MOST_NODES = 12  # the profile gets no more than these
+_SURROGATE_NODES = 2  # of the quadrature that the surrogate starts with; the whole spread starts with one more
+_MOST_NODES = 12  # the spread gets no more than these
 _QUADRATURE_ERROR = 0.01  # the share by which a finer quadrature's cost may be higher
-_SURROGATE_ERROR = 0.2  # the same for the surrogate, which need only avoid pulses that fail between its scales
+_SURROGATE_ERROR = 0.2  # the same for the surrogate, which need only avoid pulses that fail between its nodes
 _VALUE_ALONE = 0.3  # the work of a cost without its slopes, as a share of an iteration
 
 
@@ -106,71 +101,62 @@ class Descent:
 
 
 class GateDescent(Descent):
-    """A shaped pulse of one duration, on enough RF scales that it cannot be right only at those.
+    """A shaped pulse of one duration, on enough nodes of the hardware's spread that it cannot be right only at those.
 
-    A `surrogate` has a narrower spread of RF and carrier, on fewer scales. It is cheaper, and the only way to be right
-    at its closely spaced scales is to be right between them. Its result soon adapts to the whole spread.
+    A `surrogate` has a narrower spread, on fewer nodes. It is cheaper, and the only way to be right at its closely
+    spaced nodes is to be right between them. Its result soon adapts to the whole spread.
     """
 
+    _finer: MeanCost | None = None  # the cost on one more node, once it has been needed
+    _confirmed: Array | None = None  # the point that the exact method has found to be on target
+
     def __init__(
-        self, search: Search, task: Task, shaper: Shaper, duration: float, starts: list[Array], *, surrogate: bool
+        self, search: Search, pulse: Parametrisation, duration: float, starts: list[Array], *, surrogate: bool
     ) -> None:
-        self.task = task
-        self.shaper = shaper
+        self.hardware = hardware = search.hardware
+        self.pulse = pulse
         self.duration = duration
-        self.is_rough = surrogate and task.conditions.has_spread
-        self.nodes = _SURROGATE_NODES if self.is_rough else _SURROGATE_NODES + 1
-        self._finer_cost: EnsembleCost | None = None
-        self._confirmed: Array | None = None  # the point that the exact method has found to be on target
-        cost = self._cost_on(self.nodes)
+        is_rough = surrogate and any(len(weights) > 1 for weights in hardware.spread.values())
+        self.nodes = _SURROGATE_NODES if is_rough else _SURROGATE_NODES + 1
+        cost = MeanCost(hardware, hardware.members(self.nodes, is_rough), pulse)
         best_start = starts[0]
         if len(starts) > 1:
             search.work += len(starts) * _VALUE_ALONE * cost.work
             best_start = min(starts, key=lambda x: cost(x).value)
-        super().__init__(search, cost, best_start, is_rough=self.is_rough)
-
-    @property
-    def _has_quadrature(self) -> bool:
-        return (self.is_rough or self.task.rf_is_continuous) and len(self.task.conditions.rf_scales) > 1
-
-    def _cost_on(self, nodes: int) -> EnsembleCost:
-        conditions = self.task.conditions.narrowed(_SURROGATE_SPREAD) if self.is_rough else self.task.conditions
-        if self._has_quadrature:
-            conditions = replace(conditions, rf_scales=gauss_quadrature(conditions.rf_scales, nodes))
-        return EnsembleCost(self.task, conditions.isochromats(self.task.system), self.shaper)
+        super().__init__(search, cost, best_start, is_rough=is_rough)
 
     def _refined(self) -> bool:
-        """A finer quadrature has scales between those of the descent, and beyond them."""
-        if not self._has_quadrature or self.nodes == _MOST_NODES:
+        """A finer quadrature has nodes between those of the descent, and beyond them."""
+        hardware = self.hardware
+        if not hardware.has_quadrature(self.is_rough) or self.nodes == _MOST_NODES:
             return False
-        finer = self._finer_cost = self._finer_cost or self._cost_on(self.nodes + 1)
-        self.search.work += _VALUE_ALONE * finer.work
-        value = finer(self.x).value
+        self._finer = self._finer or MeanCost(hardware, hardware.members(self.nodes + 1, self.is_rough), self.pulse)
+        self.search.work += _VALUE_ALONE * self._finer.work
+        value = self._finer(self.x).value
         if value <= (1 + (_SURROGATE_ERROR if self.is_rough else _QUADRATURE_ERROR)) * self.value:
             return False
         self.value = value
         self.nodes += 1
-        self._finer_cost = None
-        self._use(finer)
+        self._use(self._finer)
+        self._finer = None
         return True
 
     def _is_confirmed(self) -> bool:
-        """The few, long steps of a `System` can hide much of a small error from the cost, so it is simulated."""
-        task = self.task
-        if task.is_on_molecule or self._confirmed is self.x:
+        """A few long steps can hide much of a small error from the cost, so such a pulse is simulated."""
+        hardware = self.hardware
+        search = self.search
+        if not hardware.has_coarse_steps or self._confirmed is self.x:
             return True
-        method = Method(tol=self.search.target / 100)
         with suppress(TooLarge):  # the report will say so
-            sequence = self.shaper.sequence(self.x)
-            channel, _ = averaged(experiment_on(task.system, sequence, task.conditions.noise, task.code), method)
-            error = 1 - channel.fidelity(task.gate) + channel.error
-            if error > self.search.target:
-                self.search.underestimate = error / max(self.value, EPS)
+            channel, _ = averaged(hardware.experiment(self.pulse.sequence(self.x)), Method(tol=search.target / 100))
+            error = 1 - channel.fidelity(hardware.request.gate) + channel.error
+            if error > search.target:
+                search.underestimate = error / max(self.value, EPS)
                 return False
         self._confirmed = self.x
         return True
 
-    @property
-    def coherent_error(self) -> float:
+    def misses_the_gate(self, by: float) -> bool:
+        """Whether most of the cost is a coherent error larger than `by`, as when the gate needs more time."""
         residual = self.cost(self.x).residual
-        return float(residual @ residual)
+        return bool(residual @ residual > max(by, self.value / 2))

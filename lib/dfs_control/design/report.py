@@ -10,6 +10,8 @@ from dfs_control.model import html
 from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Sequence
 
+POOR_ERROR = 0.05  # a gate with a larger error is called poor
+
 
 class Rival(NamedTuple):
     """A sequence from the textbook: what it is, its duration in seconds, its mean error, and whether it `won`."""

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from dfs_control.model import checks as check
+import numpy as np
+
+from dfs_control.design.hardware import Hardware
 from dfs_control.model.checks import Array
-from dfs_control.solvers.shared.threads import one_thread
 
 _PLANNED_SHARE = 0.8  # of a time budget; the search plans for so much work, as a machine may be slower than the model
 _BAR = "{l_bar}{bar}| {elapsed}{postfix}"
@@ -29,12 +30,6 @@ class Point(NamedTuple):
     cost: Any
 
 
-def progress_bar(total: int, label: str, shown: bool) -> Any:
-    from tqdm.auto import tqdm
-
-    return tqdm(total=total, desc=label, disable=not shown, leave=False, mininterval=0.5, bar_format=_BAR)
-
-
 class Search:
     """One budget of iterations, work and time.
 
@@ -42,20 +37,15 @@ class Search:
     search rests on iterations and work, so it repeats itself however busy the machine is. The clock can only end it.
     """
 
-    def __init__(
-        self, iterations: int | None, time_budget: float | None, target_error: float | None, progress: bool
-    ) -> None:
-        self.max_work = math.inf  # the caller sets it, if it gives no iterations
+    def __init__(self, hardware: Hardware) -> None:
+        request = hardware.request
+        self.hardware = hardware
+        self.random = np.random.default_rng(request.seed)
+        self.max_iterations = request.iterations or math.inf
+        self.time_budget = request.time_budget or math.inf
+        self.target = request.target_error or -math.inf
+        self.max_work = math.inf  # the caller sets it, if the request gives no iterations
         self.work = 0.0
-        self.progress = progress
-        self.max_iterations = math.inf if iterations is None else check.integer("iterations", iterations, 1)
-        self.time_budget = math.inf if time_budget is None else check.positive("time_budget", time_budget)
-        self.target = -math.inf if target_error is None else check.positive("target_error", target_error)
-        self.settings = {
-            "iterations": None if iterations is None else self.max_iterations,
-            "time_budget": None if time_budget is None else self.time_budget,
-            "target_error": None if target_error is None else self.target,
-        }
         self.began = time.monotonic()
         self.iterations = 0
         self.underestimate = 1.0  # the exact error over the cost, where a pulse has been found to miss the target
@@ -72,19 +62,22 @@ class Search:
     def lowest(self) -> float:
         return min((point.value for point in self.points), default=math.inf)
 
+    def progress_bar(self, total: int, label: str) -> Any:
+        from tqdm.auto import tqdm
+
+        is_hidden = not self.hardware.request.progress
+        return tqdm(total=total, desc=label, disable=is_hidden, leave=False, mininterval=0.5, bar_format=_BAR)
+
     @contextmanager
     def running(self, label: str) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
-        self.bar = progress_bar(100, label, self.progress)
         try:
-            with one_thread():
+            with self.progress_bar(100, label) as self.bar:
                 yield
         except KeyboardInterrupt:
             self.stopped = "interrupted"
         except _Stop as stop:
             self.stopped = str(stop)
-        finally:
-            self.bar.close()
 
     @property
     def spent(self) -> float:

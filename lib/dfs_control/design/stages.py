@@ -1,20 +1,22 @@
 """The maps that take free parameters to a waveform within its limits, so that a search needs no constraints.
 
-Each takes an array (n, controls) to another. Its `pull_back` is the chain rule: from the input and some derivatives by
-the output, of shape (n, controls, k), it gives those by the input.
+Each takes an array (n, controls) to another, and also returns its *pull-back*. That is the chain rule: from some
+derivatives by the output, of shape (n, controls, k), it gives those by the input.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dfs_control.design.controls import Controls
 from dfs_control.model.checks import Array
 
+Mapped = tuple[Array, Callable[[Array], Array]]  # the output of a stage, and its pull-back
+Stage = Callable[[Array], Mapped]
 Profile = Callable[[Array], tuple[Array, Array]]  # from a size s to f(s) / s and f'(s), where f is never above 1
 
 _SATURATED = 1e3  # a size from which a soft cap is taken to be flat, so that its power cannot overflow
@@ -32,66 +34,50 @@ def soft_cap(size: Array, power: int = 8) -> tuple[Array, Array]:
     return factor, factor ** (power + 1)
 
 
-class Linear:
+def linear(matrix: Any) -> Stage:
     """A dense or sparse matrix that acts along the time."""
+    transposed = {dtype: matrix.T.astype(dtype) for dtype in (np.float32, np.float64)}
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
-        self._transposed = {dtype: matrix.T.astype(dtype) for dtype in (np.float32, np.float64)}
+    def pull_back(slopes: Array) -> Array:
+        return (transposed[slopes.dtype.type] @ slopes.reshape(len(slopes), -1)).reshape(-1, *slopes.shape[1:])
 
-    def __call__(self, values: Array) -> Array:
-        return self.matrix @ values
-
-    def pull_back(self, values: Array, slopes: Array) -> Array:
-        return (self._transposed[slopes.dtype.type] @ slopes.reshape(len(slopes), -1)).reshape(*values.shape, -1)
+    return lambda values: (matrix @ values, pull_back)
 
 
-class PeakCap:
-    """Takes each group's vector u in each step to middle + span f(|u|) u / |u|."""
+def _in_one_group(controls: Controls) -> Array:
+    return np.equal.outer(controls.groups, controls.groups)
 
-    def __init__(self, controls: Controls, profile: Profile) -> None:
-        self.profile = profile
-        self.middle_hz = controls.middle_hz
-        self.span_hz = _WITHIN * controls.span_hz
-        self.in_one_group = np.equal.outer(controls.groups, controls.groups).astype(float)
 
-    def _sizes(self, values: Array) -> Array:
-        return np.sqrt(values**2 @ self.in_one_group)
+def peak_cap(controls: Controls, profile: Profile, values: Array) -> Mapped:
+    """Take each group's vector u in each step to middle + span f(|u|) u / |u|."""
+    span_hz = _WITHIN * controls.span_hz
+    sizes = np.sqrt(values**2 @ _in_one_group(controls))
+    across, along = profile(sizes)
 
-    def __call__(self, values: Array) -> Array:
-        factors, _ = self.profile(self._sizes(values))
-        return self.middle_hz + self.span_hz * factors * values
-
-    def pull_back(self, values: Array, slopes: Array) -> Array:
-        sizes = self._sizes(values)
-        across, along = self.profile(sizes)
+    def pull_back(slopes: Array) -> Array:
         direction = values / np.where(sizes, sizes, 1)
-        radial = direction[:, :, None] * direction[:, None, :] * self.in_one_group  # projects on u
-        stretch = (along - across)[:, :, None] * radial + across[:, :, None] * np.eye(len(self.span_hz))
-        return (stretch * self.span_hz).astype(slopes.dtype) @ slopes
+        radial = direction[..., None] * direction[:, None] * _in_one_group(controls)  # projects on u
+        stretch = (along - across)[..., None] * radial + across[..., None] * np.eye(len(span_hz))
+        return (stretch * span_hz).astype(slopes.dtype) @ slopes
 
-    def inverse(self, amplitudes_hz: Array) -> Array:
-        """The input that gives these amplitudes under the sine, or the nearest ones within the limits."""
-        relative = (amplitudes_hz - self.middle_hz) / self.span_hz
-        sizes = self._sizes(relative)
-        return relative * np.arcsin(np.minimum(sizes, _WITHIN)) / np.where(sizes, sizes, 1)
+    return controls.middle_hz + span_hz * across * values, pull_back
 
 
-class EnergyCap(NamedTuple):
-    """A soft cap on the length of the whole waveform, taken as one vector."""
+def before_peak_cap(controls: Controls, amplitudes_hz: Array) -> Array:
+    """The input that gives these amplitudes under the sine, or the nearest ones within the limits."""
+    relative = (amplitudes_hz - controls.middle_hz) / (_WITHIN * controls.span_hz)
+    sizes = np.sqrt(relative**2 @ _in_one_group(controls))
+    return relative * np.arcsin(np.minimum(sizes, _WITHIN)) / np.where(sizes, sizes, 1)
 
-    most_squares: float  # the sum of its squares stays under this, in Hz²
 
-    def _profile(self, values: Array) -> tuple[float, float]:
-        across, along = soft_cap(np.linalg.norm(values) / math.sqrt(self.most_squares), power=32)
-        return float(across), float(along)
+def energy_cap(most_squares: float, values: Array) -> Mapped:
+    """A soft cap on the whole waveform, taken as one vector. The sum of its squares stays under `most_squares`."""
+    norm = np.linalg.norm(values)
+    across, along = map(float, soft_cap(norm / math.sqrt(most_squares), power=32))
 
-    def __call__(self, values: Array) -> Array:
-        across, _ = self._profile(values)
-        return across * values
-
-    def pull_back(self, values: Array, slopes: Array) -> Array:
-        across, along = self._profile(values)
-        direction = (values.ravel() / (np.linalg.norm(values) or 1)).astype(slopes.dtype)
+    def pull_back(slopes: Array) -> Array:
+        direction = (values.ravel() / (norm or 1)).astype(slopes.dtype)
         flat = slopes.reshape(values.size, -1)
         return (across * flat + np.outer((along - across) * direction, direction @ flat)).reshape(slopes.shape)
+
+    return across * values, pull_back

@@ -2,7 +2,7 @@
 
 An attempt descends on the surrogate, first from the textbook's sequence and then from random pulses. If the
 duration is free, a line search over it follows: cut a few steps out of the pulse or repeat a few, converge again, and
-keep what is better. Last, it descends on the whole spread of RF. A pulse that misses the gate is tried again at twice
+keep what is better. Last, it descends on the whole spread. A pulse that misses the gate is tried again at twice
 the duration. Small problems settle early, in one of many local minima, so attempts are repeated while the budget
 allows. The best one gets what is left.
 """
@@ -14,16 +14,15 @@ import math
 import numpy as np
 
 from dfs_control.design.descent import GateDescent
-from dfs_control.design.durations import another_duration, first_duration, usable
-from dfs_control.design.ensemble import EnsembleCost
-from dfs_control.design.grid import Gridding
+from dfs_control.design.hardware import Hardware
+from dfs_control.design.mean_cost import MeanCost
+from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.design.search import Search
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task
-from dfs_control.design.textbook import NEARLY_THE_GATE, Textbook, as_a_start
+from dfs_control.design.textbook import NEARLY_THE_GATE, Textbook
+from dfs_control.design.time_grid import first_duration, usable
 
 _WORK = (10.0, 240.0)  # the least and the most of a default search
-_NOMINAL_ITERATIONS = 1500  # a default search between those limits could pay for so many at a single RF scale
+_NOMINAL_ITERATIONS = 1500  # a default search between those limits could pay for so many without the spread
 _SURROGATE_SHARE = 0.65  # of the remaining budget, for all the work on the surrogate
 _STRIDES = (0.012, 0.08)  # the least and the first of the line search, in the logarithm of the duration
 _GROWTH = 1.3  # of a stride that paid; a pulse survives small cuts better than large ones
@@ -32,27 +31,28 @@ _SETTLED = 0.03  # a descent has settled when it gains less than this share of i
 _POLISHED = 2e-4  # the same for the last descent
 _GOOD_COST = 1e-6  # a pulse with so small a cost needs no further attempt
 _PROMISING = 1.25  # an attempt is dropped before its line search if its cost is over so many times the best so far
+_AROUND_THE_BEST = (0.25, 1.2)  # later attempts start between these multiples of the best duration so far
 _JITTER = 0.03  # of a random pulse, is added to a start that has a symmetry or lies on a limit, where nothing slopes
 
 
-def default_work(task: Task, shaper: Shaper) -> float:
+def default_work(hardware: Hardware, pulse: Parametrisation) -> float:
     """The work of a search whose iterations are not given. It grows for problems whose iterations are very costly."""
-    one_iteration = EnsembleCost(task, task.conditions.nominal(task.system), shaper).work
+    one_iteration = MeanCost(hardware, hardware.nominal, pulse).work
     return float(np.clip(_NOMINAL_ITERATIONS * one_iteration, *_WORK))
 
 
-def _resized(old: GateDescent, duration: float, gridding: Gridding) -> GateDescent:
+def _resized(old: GateDescent, duration: float) -> GateDescent:
     """A descent at another duration, which starts from the old pulse with a stretch of it cut out or repeated.
 
     Stretching the pulse in time would take it off resonance everywhere. A cut spoils it in one place only, and a few
     iterations mend that.
     """
-    shaper = gridding.shaper(duration)
-    starts = [shaper.spliced(old.shaper, old.x, cut) for cut in _CUTS]
-    return GateDescent(old.search, old.task, shaper, duration, starts, surrogate=True)
+    pulse = old.hardware.parametrisation(duration)
+    starts = [pulse.spliced(old.pulse, old.x, cut) for cut in _CUTS]
+    return GateDescent(old.search, pulse, duration, starts, surrogate=True)
 
 
-def _line_search(best: GateDescent, gridding: Gridding, until: float) -> GateDescent:
+def _line_search(best: GateDescent, until: float) -> GateDescent:
     """Bracket the best duration in growing strides, the shorter side first, and then bisect the wider side."""
     search = best.search
     least_stride, stride = _STRIDES
@@ -62,10 +62,10 @@ def _line_search(best: GateDescent, gridding: Gridding, until: float) -> GateDes
         side = int(room[1] > room[0])
         if room[side] < 2 * least_stride:
             break
-        duration = usable(best.duration * math.exp((2 * side - 1) * min(stride, room[side] / 2)), gridding)
+        duration = usable(search.hardware, best.duration * math.exp((2 * side - 1) * min(stride, room[side] / 2)))
         trial = best
         if worse[0] < duration < worse[1] and duration != best.duration:
-            trial = _resized(best, duration, gridding).run(_SETTLED, until=until, to_beat=best.value)
+            trial = _resized(best, duration).run(_SETTLED, until=until, to_beat=best.value)
         if search.spent <= until:  # or else the trial was cut short, and its failure would show nothing
             search.durations.add(duration)
         if trial.value < best.value:
@@ -77,28 +77,36 @@ def _line_search(best: GateDescent, gridding: Gridding, until: float) -> GateDes
     return best
 
 
-def _misses_the_gate(descent: GateDescent) -> bool:
-    """Whether most of the cost is a coherent error that is not small, as when the gate needs more time."""
-    return descent.coherent_error > max(NEARLY_THE_GATE / 10, descent.value / 2)
+def _another_duration(search: Search, best: float) -> float:
+    """A random duration around the best so far, but none that is too short for the gate."""
+    shorter, longer = _AROUND_THE_BEST
+    shortest = max(shorter * best, min(best, search.hardware.least_duration))
+    return usable(search.hardware, math.exp(search.random.uniform(math.log(shortest), math.log(longer * best))))
 
 
-def _attempt(start: GateDescent, gridding: Gridding, is_free: bool, to_beat: float) -> GateDescent:
+def _attempt(search: Search, duration: float, to_beat: float = math.inf, guide: Textbook | None = None) -> GateDescent:
     """Take a pulse through the surrogate to the true cost, unless it needs more time or cannot beat the best so far."""
-    search = start.search
-    search.durations.add(start.duration)
-    surrogate_until = search.spent + _SURROGATE_SHARE * (1 - search.spent)
-    descent = start.run(_SETTLED, until=surrogate_until, to_beat=_PROMISING * to_beat)
-    if is_free and _misses_the_gate(descent) and descent.coherent_error > NEARLY_THE_GATE:
-        return descent
-    if is_free and descent.value < _PROMISING * to_beat:
-        descent = _line_search(descent, gridding, surrogate_until)
+    hardware = search.hardware
+    pulse = hardware.parametrisation(duration)
+    x = pulse.random(search.random)
+    if guide:
+        x = pulse.fit(hardware.as_a_start(guide.sequence, pulse)) + _JITTER * x
+    search.durations.add(duration)
+    until = search.spent + _SURROGATE_SHARE * (1 - search.spent)
+    descent = GateDescent(search, pulse, duration, [x], surrogate=True)
+    descent.run(_SETTLED, until=until, to_beat=_PROMISING * to_beat)
+    if not hardware.request.duration:
+        if descent.misses_the_gate(NEARLY_THE_GATE):
+            return descent
+        if descent.value < _PROMISING * to_beat:
+            descent = _line_search(descent, until)
     return _on_the_true_cost(descent).run(_SETTLED) if descent.value < to_beat else descent
 
 
 def _on_the_true_cost(descent: GateDescent) -> GateDescent:
     if not descent.is_rough:
         return descent
-    return GateDescent(descent.search, descent.task, descent.shaper, descent.duration, [descent.x], surrogate=False)
+    return GateDescent(descent.search, descent.pulse, descent.duration, [descent.x], surrogate=False)
 
 
 def _polish(descent: GateDescent) -> None:
@@ -109,46 +117,36 @@ def _polish(descent: GateDescent) -> None:
         descent.search.stopped = "target reached"
 
 
-def search_from(search: Search, gridding: Gridding, duration: float, random: np.random.Generator) -> None:
-    """Improve the pulse that the user gave."""
-    assert gridding.first
-    shaper = gridding.shaper(duration)
-    x = shaper.fit(gridding.first)
-    if not gridding.task.is_on_molecule:  # a drive that is off is often on a limit
-        x = x + _JITTER * shaper.random(random)
-    _polish(GateDescent(search, gridding.task, shaper, duration, [x], surrogate=False))
+def improve(search: Search, pulse: Parametrisation, duration: float) -> None:
+    """Descend from the pulse that the user gave."""
+    x = pulse.fit(search.hardware.request.start)
+    if search.hardware.has_coarse_steps:  # a drive that is off is often on a limit
+        x = x + _JITTER * pulse.random(search.random)
+    _polish(GateDescent(search, pulse, duration, [x], surrogate=False))
 
 
-def search_from_scratch(
-    search: Search, gridding: Gridding, duration: float | None, textbook: Textbook | None, random: np.random.Generator
-) -> None:
-    """Make attempts at this duration, or at free ones. The search keeps the best pulse."""
-
-    def attempt(time: float, to_beat: float = math.inf, guide: Textbook | None = None) -> GateDescent:
-        shaper = gridding.shaper(time)
-        x = shaper.random(random)
-        if guide:
-            x = shaper.fit(as_a_start(guide, shaper)) + _JITTER * x
-        start = GateDescent(search, gridding.task, shaper, time, [x], surrogate=True)
-        return _attempt(start, gridding, duration is None, to_beat)
-
+def search_from_scratch(search: Search, textbook: Textbook | None) -> None:
+    """Make attempts at the request's duration, or at free ones. The search keeps the best pulse."""
+    hardware = search.hardware
+    duration = hardware.request.duration
     time = 0.0  # of the last random pulse
     if textbook and textbook.coherent_error < NEARLY_THE_GATE:
-        best = attempt(duration or max(textbook.sequence.duration, usable(0, gridding)), guide=textbook)
+        best = _attempt(search, duration or max(textbook.sequence.duration, usable(hardware, 0)), guide=textbook)
     else:
-        time = duration or first_duration(gridding)
-        best = attempt(time)
+        time = first_duration(hardware)
+        best = _attempt(search, time)
     costliest = search.spent  # of the attempts; one that is dropped early says little about one that wins
     while True:
-        longer = usable(2 * time, gridding) if time else first_duration(gridding)
-        needs_time = not duration and longer > time and search.spent < _SURROGATE_SHARE and _misses_the_gate(best)
+        longer = usable(hardware, 2 * time) if time else first_duration(hardware)
+        may_lengthen = not duration and longer > time and search.spent < _SURROGATE_SHARE
+        needs_time = may_lengthen and best.misses_the_gate(NEARLY_THE_GATE / 10)
         can_afford_another = not time or costliest < _SURROGATE_SHARE * (1 - search.spent)  # a random one always is
         if best.is_on_target or best.value < _GOOD_COST or not (can_afford_another or needs_time):
             break
         to_beat = best.value if time else math.inf  # the first random pulse has yet to find its own duration
-        time = duration or (longer if needs_time or not time else another_duration(best.duration, gridding, random))
+        time = duration or (longer if needs_time or not time else _another_duration(search, best.duration))
         spent = search.spent
-        best = min(best, attempt(time, to_beat), key=lambda descent: descent.value)
+        best = min(best, _attempt(search, time, to_beat), key=lambda descent: descent.value)
         costliest = max(costliest, search.spent - spent)
     _polish(_on_the_true_cost(best))
     tried = search.durations

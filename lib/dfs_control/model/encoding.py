@@ -77,12 +77,3 @@ class Encoding(NamedTuple):
         states_by_gauge = self.states.reshape(-1, self.gauge)
         projected = np.tensordot(gauge_matrices, states_by_gauge, axes=(-2, 1)).swapaxes(-1, -2)  # Π K
         return (kicks - projected.reshape(kicks.shape)) * self.states.shape[1] ** -0.5
-
-
-def on_gauge(states: Array, matrices: Array) -> Array:
-    """V (1 ⊗ B) for a stack (..., d, m) of states V, and either one g×g matrix B or one for each V."""
-    gauge = matrices.shape[-1]
-    states_by_gauge = states.reshape(*states.shape[:-2], -1, gauge)
-    if gauge == 1:  # B is a number, and a plain product is faster
-        return (states_by_gauge * matrices).reshape(states.shape)
-    return (states_by_gauge @ matrices).reshape(states.shape)

@@ -59,13 +59,15 @@ class MoleculeExperiment(Experiment):
     spectrometer: Spectrometer | None = None
     rf_scales: Distribution = None
     repeats: int = 1  # simulations that the caller will run; they share the time that undriven spins may take
+    offsets_hz: Distribution = None  # of the carrier
+    static_nuclei: bool = False  # whether undriven spins stay static even where their flips could be simulated
 
     def __post_init__(self) -> None:
         assign(self, sequence=fitted(self.system, self.sequence))
 
     @cached_property
     def conditions(self) -> Conditions:
-        return Conditions(self.noise, self.rf_scales, self.spectrometer)
+        return Conditions(self.noise, self.rf_scales, self.spectrometer, self.offsets_hz)
 
     @cached_property
     def _for_the_code(self) -> Simulated:
@@ -104,7 +106,8 @@ class MoleculeExperiment(Experiment):
         if method:
             method.check(encoding, self.system._dissipation if part.system.relaxes else "")
         is_exact = method is None or method.name == "exact"
-        if is_exact or not self.system.relaxes:  # The others cannot include the T₁ of undriven spins.
+        # The other methods cannot include the T₁ of undriven spins.
+        if not self.static_nuclei and (is_exact or not self.system.relaxes):
             part = with_flipping_spins(part, sequence, self.conditions, method or Method(), self.repeats)
         return self._ensemble(part, sequence, share=is_exact)
 

@@ -109,13 +109,6 @@ def mix(weights: Array, stack: Array) -> Array:
     return (weights @ flat).view(stack.dtype).reshape(len(weights), *stack.shape[1:])
 
 
-def real_overlaps(bras: Array, kets: Array) -> Array:
-    """Re <bra, ket> for a stack of n bras and, for each, any number q of kets of its size; shape (n, q)."""
-    real = bras.real.dtype
-    flat = np.ascontiguousarray(bras).reshape(len(bras), -1).view(real)
-    return np.einsum("kx,kqx->kq", flat, np.ascontiguousarray(kets).view(real).reshape(len(bras), -1, flat.shape[1]))
-
-
 def chebyshev_size(phase: float, accuracy: float = EPS / 4) -> int:
     """How many Chebyshev points interpolate exp(i phase x) on [-1, 1] to this accuracy."""
     size = 1

@@ -51,15 +51,3 @@ def exponential_convolution(values: Array, decays: Array | float) -> Array:
     lags = np.where(np.tri(_BLOCK), elapsed[:, :, None] - elapsed[:, None, :], np.inf)  # (blocks, later, earlier)
     np.matmul(_decay_factors(lags, dtype), padded, out=y[1:].reshape(padded.shape))
     return y[: count + 1]
-
-
-def step_integral(energies: Array, vectors: Array, operator: Array, duration: Array | float) -> Array:
-    """∫ exp(iHt) O exp(-iHt) dt over the duration, for a stack of H; shape (n, d, d).
-
-    Each H is given by its `energies` (n, d) in rad/s and its `vectors` (n, d, d).
-    """
-    half_phase = (energies[:, :, None] - energies[:, None, :]) * duration / 2
-    adjoint = vectors.conj().swapaxes(1, 2)
-    in_eigenbasis = adjoint @ operator @ vectors
-    integral = in_eigenbasis * np.exp(1j * half_phase) * np.sinc(half_phase / np.pi) * duration
-    return vectors @ integral @ adjoint

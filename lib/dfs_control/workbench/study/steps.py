@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dfs_control.design.gate import PulseOptions, Request, run_design
+from dfs_control.design.gate import run_design
 from dfs_control.design.report import Design
-from dfs_control.design.search import Search
+from dfs_control.design.request import Request
 from dfs_control.files.sequence_json import save_sequence
 from dfs_control.model.budget import Budget
 from dfs_control.model.codes import pair_code
@@ -64,13 +64,19 @@ class Checks(NamedTuple):
 def design(plan: Plan, folder: Path, progress: bool) -> Design:
     """Design the gate, and save it with its molecule at once, so that no later failure can lose it."""
     system = plan.spins.system
-    designed = run_design(
-        Request(system, plan.spins.code, plan.gate, plan.noise, spectrometer=plan.lab),
-        PulseOptions(plan.duration, plan.amplitude_hz, seed=plan.seed),
-        Search(iterations=None, time_budget=plan.time_budget, target_error=None, progress=progress),
-        effort=plan.effort,
-        report_if_interrupted=False,
+    request = Request(
+        system,
+        plan.spins.code,
+        plan.gate,
+        plan.noise,
+        plan.duration,
+        plan.amplitude_hz,
+        spectrometer=plan.lab,
+        seed=plan.seed,
+        time_budget=plan.time_budget,
+        progress=progress,
     )
+    designed = run_design(request, effort=plan.effort, report_if_interrupted=False)
     try:
         save_sequence(designed, folder / "gate.json")
     except (OSError, ValueError) as error:  # the disk may have filled, or the folder gone, during the search

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from dfs_control.design.task import Task
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.relaxation import pauli_rates
 
 _OVER_THE_SPECTRUM = 2.0  # RF that is so many times stronger than the farthest line turns all spins alike
@@ -19,24 +20,23 @@ _MOST_STEPS_FOR_ROUNDING = 1000  # as more would slow the search down too much
 _AMPLITUDES_HZ = np.geomspace(1e-3, 1e12, 1000)  # among which the weakest that is enough is sought
 
 
-def _error_anyway(task: Task, length: float) -> float:
+def _error_anyway(system: Molecule, length: float) -> float:
     """Roughly the error that no RF removes from a gate of this length."""
-    return max(_SMALL_ERROR, float(pauli_rates(task.system).sum()) * length)
+    return max(_SMALL_ERROR, float(pauli_rates(system).sum()) * length)
 
 
-def useful_rms_hz(task: Task, length: float, farthest_shift_hz: float) -> float:
+def useful_rms_hz(system: Molecule, conditions: Conditions, length: float, farthest_shift_hz: float) -> float:
     """The largest rms amplitude that is of use in a pulse of this length, in Hz.
 
     Under a drive of amplitude a, a spin loses Ω² τc / (1 + (2π a τc)²) / 2 of its fidelity each second.
     """
-    system = task.system
-    noise = task.conditions.noise
-    farthest_offset_hz = max(map(abs, task.conditions.offsets_hz))
-    from_other_nuclei_hz = np.abs(list(task.conditions.patterns or [(0.0,)])).max()
+    noise = conditions.noise
+    farthest_offset_hz = max(map(abs, conditions.offsets_hz))
+    from_other_nuclei_hz = np.abs(list(conditions.patterns or [(0.0,)])).max()
     slow_noise_hz = math.hypot(from_other_nuclei_hz, farthest_offset_hz, *(term.rms_hz for term in noise))
 
     loss_rates = sum((term.spectrum(_AMPLITUDES_HZ) / 8 for term in noise if term.tau_c < math.inf), 0 * _AMPLITUDES_HZ)
-    is_too_weak = system.spins * loss_rates * length > _NOISE_SHARE * _error_anyway(task, length)
+    is_too_weak = system.spins * loss_rates * length > _NOISE_SHARE * _error_anyway(system, length)
     for_fast_noise_hz = _AMPLITUDES_HZ[is_too_weak].max(initial=0)
     return max(
         _OVER_THE_SPECTRUM * farthest_shift_hz,
@@ -46,12 +46,11 @@ def useful_rms_hz(task: Task, length: float, farthest_shift_hz: float) -> float:
     )
 
 
-def steps_for_rounding(task: Task, length: float) -> int:
+def steps_for_rounding(system: Molecule, level_hz: float, length: float) -> int:
     """The number of steps at which rounding the amplitudes costs little.
 
     Each of N steps is off by up to half a level δ, at random. That costs each spin (π δ length)² / 12 N.
     """
-    level_hz = task.conditions.spectrometer.amplitude_step
-    error_in_one_step = task.system.spins * (math.pi * level_hz * length) ** 2 / 12
-    steps = error_in_one_step / (_ROUNDING_SHARE * _error_anyway(task, length))
+    error_in_one_step = system.spins * (math.pi * level_hz * length) ** 2 / 12
+    steps = error_in_one_step / (_ROUNDING_SHARE * _error_anyway(system, length))
     return min(_MOST_STEPS_FOR_ROUNDING, math.ceil(steps))

@@ -7,23 +7,25 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count, islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.design.descent import Descent
+from dfs_control.design.evaluation import Evaluation
 from dfs_control.design.gauss_newton import Trial, gauss_newton
-from dfs_control.design.judge import judge
-from dfs_control.design.limits import peak_within, refuse_a_slow_probe
 from dfs_control.design.report import Design
+from dfs_control.design.request import Request
+from dfs_control.design.rf.hardware import RF
+from dfs_control.design.rf.limits import refuse_a_slow_probe
+from dfs_control.design.rf.playback import between_delays
+from dfs_control.design.rf.smp_cost import residual_of, with_static_noise
 from dfs_control.design.search import Search
-from dfs_control.design.smp_cost import Segments, with_static_noise
-from dfs_control.design.task import Task
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array, Distribution
 from dfs_control.model.noise import Noise, dephasing_only
-from dfs_control.model.sequences import Delay, Sequence
-from dfs_control.nmr.conditions import Conditions
+from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.dynamics import fitted
 from dfs_control.nmr.molecule import moved, require_molecule
 from dfs_control.nmr.neighbours import turns_undriven_spins
@@ -90,22 +92,21 @@ class _Cost:
     work = 0.0  # its budget counts only iterations
     floor = 0.0
 
-    def __init__(self, task: Task, segments: int, duration: float, peak_hz: float, max_offset_hz: float) -> None:
-        lab = task.conditions.spectrometer
-        self.lab = lab
-        self.system = task.system
+    def __init__(self, rf: RF, segments: int, duration: float, max_offset_hz: float) -> None:
+        self.lab = lab = rf.lab
+        self.system: Any = rf.system
         self.segments = segments
         self.duration = duration
         self.tick = lab.shortest_step  # Segments of whole ticks fit an even grid that the spectrometer can play.
         longest = _longest_segment(lab, segments, duration)
         shortest = max(_SHORTEST_SEGMENT * longest, self.tick)
-        peak_hz = _largest_amplitude(lab, peak_hz, segments * longest)
+        peak_hz = _largest_amplitude(lab, rf.peak_hz, segments * longest)
         self.upper = np.array([[longest], [peak_hz], [np.inf], [max_offset_hz]])
         self.middle = np.repeat([[(longest + shortest) / 2], [peak_hz / 2], [0], [0]], segments, axis=1)
         self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [max_offset_hz]], segments, axis=1)
-        self.cases = with_static_noise(task.conditions.isochromats(task.system), task.conditions.noise, duration)
-        self.changes_hz = np.subtract([case.system.shifts_hz for case in self.cases], task.system.shifts_hz)
-        self.targets = [_between_dead_times(task.target.gate, case.system, lab) for case in self.cases]
+        self.cases = with_static_noise(rf.conditions.isochromats(rf.system), rf.conditions.noise, duration)
+        self.changes_hz = np.subtract([case.system.shifts_hz for case in self.cases], rf.system.shifts_hz)
+        self.targets = [_between_dead_times(rf.target.gate, case.system, lab) for case in self.cases]
 
     def random(self, random: np.random.Generator) -> Array:
         return (random.uniform(-1, 1, (4, self.segments)) * _RANDOM_RANGE).ravel()
@@ -117,20 +118,19 @@ class _Cost:
 
     def __call__(self, x: Array) -> Trial:
         rows = self.rows(x)
+        residuals = []
         members = []
-        for case, target in zip(self.cases, self.targets, strict=True):
-            scaling = np.array([[1], [case.rf_scale], [1], [1]])
-            evolution = Segments(case.system, target, rows * scaling)
-            members.append((math.sqrt(case.weight), scaling, evolution))
-        residual = np.concatenate([root_weight * evolution.residual for root_weight, _, evolution in members])
+        for (weight, rf_scale, system), target in zip(self.cases, self.targets, strict=True):
+            scaling = np.array([[1], [rf_scale], [1], [1]])
+            unweighted, by_rows = residual_of(system, target, rows * scaling)
+            residuals.append(math.sqrt(weight) * unweighted)
+            members.append((math.sqrt(weight) * scaling, by_rows))
+        residual = np.concatenate(residuals)
 
         def slopes() -> tuple[Array, Array]:
             rows_by_x = self.span * np.cos(x.reshape(4, -1)) + _IS_PHASE
-            blocks = [
-                (root_weight * scaling * rows_by_x)[:, :, None] * evolution.jacobian()
-                for root_weight, scaling, evolution in members
-            ]
-            jacobian = np.concatenate(blocks, axis=2).reshape(len(x), -1)
+            blocks = [(factors * rows_by_x)[..., None] * by_rows() for factors, by_rows in members]
+            jacobian = np.dstack(blocks).reshape(len(x), -1)
             return 2 * jacobian @ residual, jacobian
 
         return Trial(float(residual @ residual), residual, slopes)
@@ -163,7 +163,7 @@ class _Cost:
     def put_on_clock(self, x: Array) -> Array:
         """Fix this cost's durations at whole ticks, and return x with the other parameters making up for that."""
         self._fix_durations(self.tick * np.round(self.rows(x)[_DURATIONS] / self.tick))
-        with suppress(KeyboardInterrupt), one_thread():
+        with suppress(KeyboardInterrupt):
             for point, _ in islice(gauss_newton(self, x), _POLISH_ITERATIONS):
                 x = point
         return x
@@ -174,16 +174,15 @@ class _Cost:
             Pulse(duration, amplitude_hz, phase % (2 * np.pi), offset_hz)
             for duration, amplitude_hz, phase, offset_hz in self.rows(x).T.tolist()
         ]
-        dead_time = [Delay(self.lab.dead_time)] if self.lab.dead_time else []
-        return self.lab.rounded(Sequence([*dead_time, *pulses, *dead_time]))
+        return self.lab.rounded(between_delays(self.lab.dead_time, Sequence(pulses), self.lab.dead_time))
 
 
-def _start_by_continuation(search: Search, cost: _Cost, random: np.random.Generator) -> Array:
+def _start_by_continuation(search: Search, cost: _Cost) -> Array:
     """A random pulse with long segments, improved on problems whose couplings and offsets are magnified.
 
     At their true size they are so weak that a descent never learns to refocus them.
     """
-    x = cost.random(random)
+    x = cost.random(search.random)
     x[: cost.segments] = 1  # The durations come first, and sin(1) is near their upper bound.
     turns = cost.perturbation_turns()
     if 0 < turns < _MAGNIFIED_TURNS:
@@ -193,15 +192,15 @@ def _start_by_continuation(search: Search, cost: _Cost, random: np.random.Genera
     return x
 
 
-def _best_point(search: Search, cost: _Cost, random: np.random.Generator, continuation_first: bool) -> Array:
+def _best_point(search: Search, cost: _Cost, continuation_first: bool) -> Array:
     """Descend from random starts and from starts by continuation in turn, until one is on target or the budget ends."""
-    first = cost.random(random)
+    first = cost.random(search.random)
     with search.running("SMP"):
         for attempt in count(continuation_first):
             if attempt % 2:
-                x = _start_by_continuation(search, cost, random)
+                x = _start_by_continuation(search, cost)
             else:
-                x = cost.random(random) if attempt else first
+                x = cost.random(search.random) if attempt else first
             descent = Descent(search, cost, x).run(_STALLED)
             if descent.value < _HIGH_COST and not descent.is_on_target:
                 descent.run(_STALLED, span=_LONG_SPAN)
@@ -219,6 +218,7 @@ def _target_unitary(system: SpinSystem, target: Rotation | ArrayLike) -> Array:
     return check.unitary("target", target, 2**system.spins)
 
 
+@one_thread()
 def design_smp(
     system: SpinSystem,
     target: Rotation | ArrayLike,
@@ -313,35 +313,44 @@ def design_smp(
     >>> len(sequence), report.error < 1e-3
     (4, True)
     """
-    search = Search(iterations, time_budget, check.positive("target_error", target_error), progress)
     require_molecule(system)
     if system.spins > MAX_SPINS:
         raise TooLarge(f"design_smp is limited to {MAX_SPINS} spins, got {system.spins}")
-    gate = _target_unitary(system, target)
-    conditions = Conditions(dephasing_only(noise, "design_smp"), rf_scales, spectrometer, offsets_hz)
-    task = Task(system, code=None, gate=gate, conditions=conditions)
     segments = check.integer("segments", segments, 1, MAX_SEGMENTS)
-    seed = check.integer("seed", seed)
     duration = check.positive("max_duration", max_duration)
-    peak_hz = peak_within(max_amplitude_hz, spectrometer)
-    refuse_a_slow_probe(system, peak_hz, conditions, duration)
+    request = Request(
+        system,
+        code=None,
+        gate=_target_unitary(system, target),
+        noise=dephasing_only(noise, "design_smp"),
+        max_amplitude_hz=max_amplitude_hz,
+        spectrometer=spectrometer,
+        rf_scales=rf_scales,
+        offsets_hz=offsets_hz,
+        seed=seed,
+        iterations=iterations,
+        time_budget=time_budget,
+        target_error=check.positive("target_error", target_error),
+        progress=progress,
+    )
+    rf = RF(request)
+    refuse_a_slow_probe(system.spins, rf.turning_hz, rf.lab.ring_time, duration)
     if max_offset_hz is None:
-        max_offset_hz = max(peak_hz, *map(abs, system.shifts_hz))
+        max_offset_hz = max(rf.peak_hz, *map(abs, system.shifts_hz))
     max_offset_hz = check.non_negative("max_offset_hz", max_offset_hz)
 
-    cost = _Cost(task, segments, duration, peak_hz, max_offset_hz)
-    random = np.random.default_rng(seed)
-    x = _best_point(search, cost, random, continuation_first=bool(conditions.noise or offsets_hz))
+    search = Search(rf)
+    cost = _Cost(rf, segments, duration, max_offset_hz)
+    x = _best_point(search, cost, continuation_first=bool(request.noise or offsets_hz))
     if cost.tick:
         x = cost.put_on_clock(x)
 
     settings = {
         "designer": "design_smp",
         "max_duration": duration,
-        "max_amplitude_hz": peak_hz,
+        **rf.stored_limits,
         "max_offset_hz": max_offset_hz,
         "segments": segments,
-        "seed": seed,
     }
     advice = "allow more segments, more iterations or a longer pulse"
-    return judge(task, search, [cost.sequence(x)], lambda _: settings, advice=advice)
+    return Evaluation(search, lambda _: settings).best_of([cost.sequence(x)], advice)

@@ -1,0 +1,196 @@
+"""The hardware of a molecule: one channel of RF, whose strength and carrier may be spread over the sample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dfs_control.design.controls import Controls
+from dfs_control.design.hardware import MAX_SIZE, MAX_STATES, Hardware, Member
+from dfs_control.design.parametrisation import Parametrisation
+from dfs_control.design.report import Design
+from dfs_control.design.request import Request
+from dfs_control.design.rf.limits import least_duration, peak_within
+from dfs_control.design.rf.tables import RFTables
+from dfs_control.design.rf.xy8 import smooth_train, xy8_trains
+from dfs_control.design.settings import if_given, plain_time
+from dfs_control.design.textbook import best_time
+from dfs_control.design.time_grid import without_a_clock
+from dfs_control.model.checks import Array
+from dfs_control.model.sequences import Delay, Sequence, Step
+from dfs_control.nmr.conditions import Conditions
+from dfs_control.nmr.neighbours import given_matrices, simulated, without_other_nuclei
+from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.rf_profile import gauss_quadrature
+from dfs_control.nmr.spectrometer import Spectrometer
+from dfs_control.nmr.waveforms import from_waveform, require_finite_pulses, to_waveform
+from dfs_control.solvers.ensemble import Experiment
+from dfs_control.solvers.experiments import experiment_on
+from dfs_control.solvers.shared.problem import TooLarge
+
+_DECIMALS = 5  # that are stored of a phase, and of an amplitude after the leading digit of the peak
+_FEWEST_STEPS = 100  # by default
+_ROUGH_SPREAD = 0.5  # the share of the spreads in RF and carrier that a rough ensemble has
+_OVERFIT_FACTOR = 3  # a pulse is overfitted if its error between the cases is this many times their mean error
+_OVERFIT_MARGIN = 1e-3  # and this much more, so that a small error brings no warning
+
+
+class Quadratures(Controls):
+    """The x and y of the RF."""
+
+    def step(self, duration: float, amplitudes_hz: Array) -> Step:
+        x, y = amplitudes_hz
+        return Pulse(duration, math.hypot(x, y), math.atan2(y, x))
+
+    def sequence(self, waveform: Array, step: float) -> Sequence:
+        """The pulse, rounded to six digits so that it is short to store."""
+        fields_hz = waveform @ [1, 1j]
+        decimals = _DECIMALS - math.floor(math.log10(self.peak_hz))
+        amplitudes_hz = np.minimum(abs(fields_hz).round(decimals), self.peak_hz)
+        return from_waveform(amplitudes_hz, np.angle(fields_hz).round(_DECIMALS), step)
+
+    def waveform(self, sequence: Sequence, steps: int) -> Array:
+        return to_waveform(sequence, steps).view(float).reshape(-1, 2)
+
+
+def _narrowed(weights: dict[float, float]) -> dict[float, float]:
+    """A normalised distribution, shrunk about its mean."""
+    mean = sum(value * weight for value, weight in weights.items())
+    return {mean + (value - mean) * _ROUGH_SPREAD: weight for value, weight in weights.items()}
+
+
+class RF(Hardware):
+    """Ideal RF up to a peak amplitude. Undriven nuclei that are only gauge to the code are static shifts."""
+
+    has_coarse_steps = False
+
+    def __init__(self, request: Request) -> None:
+        part = simulated(request.system, request.code, given_matrices(Sequence(), request.noise))
+        self.system = system = part.system  # the spins that are simulated
+        self.code = part.code
+        if request.limits_hz is not None:
+            raise ValueError(
+                "limits_hz needs the named controls of a System: give molecule.to_system(), or max_amplitude_hz"
+            )
+        if 2**system.spins > MAX_STATES:
+            raise TooLarge(f"design_gate is limited to 6 spins and d·m ≤ {MAX_SIZE}, got {system.spins} spins")
+        self.conditions = conditions = Conditions(
+            part.noise(request.noise), request.rf_scales, request.spectrometer, request.offsets_hz, part.patterns
+        )
+        self.lab = conditions.spectrometer  # without its RF profile
+        self.peak_hz = peak_hz = peak_within(request.max_amplitude_hz, self.lab)
+        self.controls = Quadratures(("x", "y"), np.zeros(2), np.full(2, peak_hz), groups=np.zeros(2), is_ramped=True)
+        nominal = replace(conditions, rf_scales=None, offsets_hz=None)  # type: ignore[arg-type]
+        super().__init__(request, self.controls, self._members(nominal))
+
+        spread = {"rf_scales": conditions.rf_scales, "offsets_hz": conditions.offsets_hz}
+        self.spread = {} if conditions == nominal else spread
+        self.stored_limits = {"max_amplitude_hz": peak_hz}
+        self.is_slow_to_simulate = bool(self.lab.ring_time or system.relaxes)
+        self.unavoidable_loss = 1 - math.log2(self.target.start.gauge) / system.spins
+
+        shifts_hz = [system.shifts_hz[k] for k in system.driven_spins]
+        self.largest_shift_hz = max(map(abs, shifts_hz))
+        self.turning_hz = peak_hz * max(conditions.rf_scales)
+        self.least_duration = least = least_duration(system, self.target)
+        for_shifts = 0.5 / np.diff(np.unique(shifts_hz)).min(initial=peak_hz)
+        self.typical_duration = least if 0 < least < math.inf else for_shifts
+
+    def _members(self, conditions: Conditions) -> list[Member]:
+        return [
+            Member(weight, scale, experiment_on(system, self.controls.all_on(), conditions.noise, self.code))
+            for weight, scale, system in conditions.isochromats(self.system)
+        ]
+
+    def has_quadrature(self, is_rough: bool) -> bool:
+        """A spectrometer's RF scales are samples of a continuous profile. Other scales are meant as they are."""
+        return len(self.conditions.rf_scales) > 1 and (is_rough or self.request.rf_scales is None)
+
+    def members(self, nodes: int = 0, is_rough: bool = False) -> list[Member]:
+        conditions = self.conditions
+        if is_rough:
+            conditions = replace(conditions, **{name: _narrowed(weights) for name, weights in self.spread.items()})  # type: ignore[arg-type]
+        if nodes and self.has_quadrature(is_rough):
+            conditions = replace(conditions, rf_scales=gauss_quadrature(conditions.rf_scales, nodes))
+        return self._members(conditions)
+
+    def tables(self, dynamics: Any, couplings: list[int], pulse: Parametrisation, scale: float, dtype: type) -> Any:
+        return RFTables(dynamics, couplings, pulse, scale, dtype) if dynamics.only_dephases else None
+
+    def experiment(self, sequence: Sequence, **device: Any) -> Experiment:
+        return super().experiment(sequence, spectrometer=self.lab, static_nuclei=True, **device)
+
+    def _needed_duration(self) -> float:
+        """`least_duration` where it is a proof, and else 0. It refuses a gate that no duration allows."""
+        least = self.least_duration if self.target.start.gauge == 1 and not self.target.up_to_z else 0.0
+        if least == math.inf:
+            raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
+        return least
+
+    def refuse_the_impossible(self, duration: float) -> None:
+        self._needed_duration()
+        if self.request.start:
+            require_finite_pulses(self.request.start)
+
+    def parametrisation(self, duration: float) -> Parametrisation:
+        return without_a_clock(self, duration, max(self.peak_hz, self.largest_shift_hz), _FEWEST_STEPS)
+
+    def _delay(self, duration: float) -> Sequence:
+        return Sequence([Delay(duration)])
+
+    def textbook(self, longest: float) -> Iterator[tuple[str, Sequence]]:
+        """A plain delay, and the paper's decoupled evolution, in which only the couplings act."""
+        system = self.system
+        refocused_hz = tuple(0.0 if k in system.driven_spins else hz for k, hz in enumerate(system.shifts_hz))
+        free_time, decoupled_time = (
+            self.request.duration or best_time(each.hamiltonian, self.target, self.shortest, longest)
+            for each in (system, replace(without_other_nuclei(system), shifts_hz=refocused_hz))
+        )
+        yield "a plain delay", self._delay(free_time)
+        yield from xy8_trains(self.lab, self.peak_hz, decoupled_time)
+
+    def as_a_start(self, textbook: Sequence, pulse: Parametrisation) -> Sequence:
+        return smooth_train(pulse) if textbook.peak_hz else textbook
+
+    def overfitting(self, design: Design) -> str:
+        """It tries the values midway between neighbouring RF scales or offsets, with the other at its middle value."""
+        scales = sorted(self.conditions.rf_scales)
+        offsets = sorted(self.conditions.offsets_hz)
+        points = [(sum(pair) / 2, offsets[len(offsets) // 2]) for pair in pairwise(scales)]
+        points += [(scales[len(scales) // 2], sum(pair) / 2) for pair in pairwise(offsets)]
+        for scale, offset_hz in points:
+            experiment = self.experiment(design.sequence, rf_scales={scale: 1}, offsets_hz={offset_hz: 1})
+            error = self.coherent_error(experiment)
+            if error > _OVERFIT_FACTOR * design.report.mean_error + _OVERFIT_MARGIN:
+                return (
+                    f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "
+                    f"{scale:g} and offset {offset_hz:g} Hz; if the spread is continuous, give more closely spaced "
+                    "values"
+                )
+        return ""
+
+    def settings(self) -> dict[str, Any]:
+        system = self.system
+        patterns = self.conditions.patterns or {}
+        settings = if_given(
+            t1=list(map(plain_time, system.t1 or ())),
+            t2=list(map(plain_time, system.t2 or ())),
+            singlet_times=[[*pair, plain_time(time)] for pair, time in system.singlet_times.items()],
+            spectrometer=self.lab != Spectrometer() and dict(vars(self.lab)),
+            shifts_from_other_nuclei=[[list(shifts), weight] for shifts, weight in patterns.items()],
+        )
+        if system.nuclei and system.gamma_ratios:
+            settings.update(nuclei=list(system.nuclei), driven=system.driven, decoupled=list(system.decoupled))
+        return {
+            "shifts_hz": list(system.shifts_hz),
+            "couplings_hz": [[*pair, hz] for pair, hz in system.couplings_hz.items()],
+            "coupling": system.coupling,
+            **settings,
+            **super().settings(),
+            **{name: list(map(list, weights.items())) for name, weights in self.spread.items()},
+        }

@@ -1,0 +1,90 @@
+"""What no pulse can do. These bounds are loose, so a request that passes them may still be out of reach."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from dfs_control.model import checks as check
+from dfs_control.model.operators import with_spins_first
+from dfs_control.model.quantities import quantity
+from dfs_control.model.targets import Target
+from dfs_control.nmr.molecule import Molecule
+from dfs_control.nmr.relaxation import dipolar_rates, pauli_rates
+from dfs_control.nmr.ringdown import MAX_TURN, turn
+from dfs_control.nmr.spectrometer import Spectrometer
+
+_NEGLIGIBLE = 1e-3  # radians; a smaller change of the Schmidt values is taken to need no coupling
+
+
+def peak_within(max_amplitude_hz: float | None, lab: Spectrometer) -> float:
+    """The largest amplitude of a design, in Hz: the one given, or else the spectrometer's peak."""
+    peak_hz = max_amplitude_hz or lab.peak_hz
+    if peak_hz is None:
+        raise ValueError("give max_amplitude_hz, or a spectrometer that has peak_hz")
+    if peak_hz > lab._most_hz:
+        raise check.refuse("max_amplitude_hz", f"at most the spectrometer's peak, {lab.peak_hz:g} Hz", peak_hz)
+    if peak_hz < lab.amplitude_step:
+        requirement = f"at least the spectrometer's smallest amplitude, {lab.amplitude_step:.3g} Hz"
+        raise check.refuse("max_amplitude_hz", requirement, peak_hz)
+    return peak_hz
+
+
+def refuse_a_slow_probe(spins: int, strongest_hz: float, ring_time: float, duration: float) -> None:
+    """The report must be able to simulate the pulse's largest jump, and the RF must have time to rise."""
+    if ring_time > duration:
+        raise ValueError(
+            f"the probe's ring time, {quantity(ring_time, 's')}, is longer than the pulse, {quantity(duration, 's')}; "
+            "is ring_time in seconds?"
+        )
+    largest_turn = turn(strongest_hz, ring_time, spins)
+    if largest_turn > MAX_TURN:
+        raise ValueError(
+            f"the probe rings too long for RF this strong: π × spins × amplitude × ring_time may be at most "
+            f"{MAX_TURN:g}, got {largest_turn:.3g}; is ring_time in seconds?"
+        )
+
+
+def _coupling_norm(system: Molecule, side: tuple[int, ...]) -> float:
+    """A bound, in rad/s, on the norm of the couplings between the spins in `side` and the rest."""
+    return sum(
+        math.pi * abs(hz) * (1 if isotropic else 0.5)
+        for a, b, hz, isotropic in system.acting_couplings()
+        if (a in side) != (b in side)
+    )
+
+
+def least_duration(system: Molecule, target: Target) -> float:
+    """The time that the couplings need for the gate, in seconds; infinite if they cannot make it.
+
+    RF and shifts turn each spin alone. So for any division of the spins in two, only the couplings across it change a
+    state's Schmidt values, and no faster than the norm of their Hamiltonian. The states that are tested are the logical
+    basis, the sum of the first with each other one, and the sum of all. It is only a guide for a subsystem, whose gauge
+    it holds in the first state, and for a gate whose z rotations are free.
+    """
+    logical = target.start.logical
+    basis = np.eye(logical)
+    test_states = np.column_stack([basis, (basis[:, :1] + basis[:, 1:]) / 2**0.5, np.full(logical, logical**-0.5)])
+    ends = np.array([each.states[:, :: each.gauge] @ test_states for each in (target.start, target.states())])
+    least = 0.0
+    for size in range(1, system.spins // 2 + 1):
+        for side in combinations(range(system.spins), size):
+            rows = with_spins_first(side, system.spins).reshape(2**size, -1)
+            initial, final = np.linalg.svdvals(ends.mT[..., rows])  # the Schmidt values of each test state
+            angle = 2 * math.asin(np.linalg.norm(final - initial, axis=1).max() / 2)
+            if angle > _NEGLIGIBLE:
+                norm = _coupling_norm(system, side)
+                least = max(least, angle / norm if norm else math.inf)
+    return least
+
+
+def least_relaxation(system: Molecule, qubits: int, duration: float) -> float:
+    """A lower bound on the relaxation error.
+
+    One spin for each logical qubit cannot be kept polarised. At best those are the spins that relax most slowly. A
+    singlet may escape the dipolar part.
+    """
+    slowest_rates = np.sort(pauli_rates(system, dipolar_rates(system)).sum(axis=1))[:qubits]
+    return -math.expm1(-slowest_rates.sum() * duration) / 2
