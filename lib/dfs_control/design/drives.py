@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from dfs_control.design.controls import Controls
 from dfs_control.design.hardware import Hardware, Member
 from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.design.request import Request
-from dfs_control.design.settings import plain_entries
 from dfs_control.design.textbook import square_pulses
 from dfs_control.design.time_grid import SLACK, without_a_clock
 from dfs_control.model import checks as check
@@ -62,6 +61,8 @@ def _controls_within(system: System, limits_hz: Any) -> Controls:
 
 
 class Drives(Hardware):
+    textbook = square_pulses
+
     def __init__(self, request: Request) -> None:
         system = request.system
         if not isinstance(system, System):
@@ -110,14 +111,11 @@ class Drives(Hardware):
         for_phases = min(_MOST_FOR_PHASES, math.ceil(_PER_TURN_WITH_PHASES * self.fastest_hz * duration - SLACK))
         return without_a_clock(self, duration, self.fastest_hz, fewest=for_phases if has_phases else 0)
 
-    def textbook(self, longest: float) -> Iterator[tuple[str, Sequence]]:
-        return square_pulses(self, longest)
-
     def settings(self) -> dict[str, Any]:
         system = self.request.system
         return {
             "dimension": system.dimension,
-            "drift_hz": plain_entries(system.drift_hz),
-            "controls": {name: plain_entries(control) for name, control in system.controls.items()},
-            "jumps": list(map(plain_entries, system.jumps)),
+            "drift_hz": system.drift_hz,
+            "controls": dict(system.controls),
+            "jumps": system.jumps,
         } | super().settings()

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dfs_control.design.drives import Drives
-from dfs_control.design.evaluation import Evaluation
+from dfs_control.design.evaluation import evaluate, with_report
 from dfs_control.design.hardware import Hardware
 from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.design.reach import refuse_the_unreachable
@@ -84,10 +84,9 @@ def run_design(request: Request, *, effort: float = 1.0, report_if_interrupted: 
             "continued": bool(request.start),
         }
 
-    evaluation = Evaluation(search, describe)
     if search.stopped == "interrupted" and not report_if_interrupted:
-        return evaluation.estimated(candidates[0])
-    return evaluation.best_of(candidates, _ADVICE, textbook)
+        return with_report(search, candidates[0], describe(candidates[0]))
+    return evaluate(search, candidates, describe, _ADVICE, textbook)
 
 
 def design_gate(

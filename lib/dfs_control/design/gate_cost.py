@@ -19,6 +19,9 @@ overlap unchanged.
 
 Each jump L adds ∫ dt (|L W V w|² - |its part on the gauge|²) / m. So a pulse loses less for as long as it keeps a spin
 polarised, or in the gauge. The gradient of this error has the form of the first term above.
+
+This is the inner loop of the search. Complex arrays are viewed as real ones of twice the length, without a copy,
+wherever only the real part of an overlap is needed.
 """
 
 from __future__ import annotations
@@ -26,12 +29,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from dfs_control.design.gauss_newton import Trial
 from dfs_control.design.hardware import Hardware, Member
-from dfs_control.design.matrix_steps import MatrixSteps, Steps, linear_parts, real_overlaps
+from dfs_control.design.matrix_steps import Steps, linear_parts, matrix_steps, real_overlaps
 from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import held_amplitude
@@ -51,31 +55,16 @@ def _to_toggling_frame(propagators: Array, states: Array) -> Array:
     return np.ascontiguousarray(dagger(dagger(states) @ propagators))
 
 
-def _as_real(states: Array) -> Array:
-    """States (d, m) divided by √m, as a real vector."""
-    return states.ravel().view(float) / math.sqrt(states.shape[1])
-
-
 def _evolved(propagators: Array, states: Array) -> Array:
     """W states for each step, as one product."""
     return (propagators.reshape(-1, len(states)) @ states).reshape(-1, *states.shape)
 
 
-def _hermitian_form(jumps: Array, dtype: type) -> list[Array]:
-    """Jumps L = Σ_a C_a S_a, as the Hermitian S (a, d, d), the products Σ_L conj(C_a) C_b (a, a), and Σ L†L (d, d)."""
-    parts = np.concatenate(hermitian_parts(jumps))
-    acts = parts.any(axis=(1, 2))
-    coefficients = np.kron([1, 1j], np.eye(len(jumps)))[:, acts]
-    matrices = (parts[acts], dagger(coefficients) @ coefficients, (dagger(jumps) @ jumps).sum(axis=0))
-    return [each.astype(dtype) for each in matrices]
-
-
 class GateCost:
-    """The part of one member's cost that does not depend on the waveform."""
+    """One member's share of the cost. `steps_of` takes a waveform to its `Steps`, and `trial` takes those."""
 
     def __init__(self, hardware: Hardware, member: Member, pulse: Parametrisation, dtype: type) -> None:
         self.weight, scale, experiment = member
-        self.root_weight = math.sqrt(self.weight)
         self.real = np.finfo(dtype).dtype
         dynamics, _ = experiment.as_it_stands()
         parts = linear_parts(dynamics, pulse.controls)
@@ -97,137 +86,129 @@ class GateCost:
         couplings = list(self.sources)
         parts[1:] *= scale
         self.tables = hardware.tables(dynamics, couplings, pulse, scale, dtype)
-        self.steps_of = self.tables or partial(MatrixSteps, parts[:, 0], parts[:, 1:][:, couplings].astype(dtype), step)
+        noise_parts = parts[:, 1:][:, couplings].astype(dtype)
+        self.steps_of = self.tables or partial(matrix_steps, parts[:, 0], noise_parts, step)
 
-        jumps = np.array(dynamics.jumps, dtype=complex)
-        self.jumps = _hermitian_form(math.sqrt(step) * jumps, dtype) if len(jumps) else []  # of one step
-        loss_rate = sum(float(np.vdot(jump, jump).real) for jump in dynamics.jumps) / dynamics.d  # of a mixed state
-        self.loss_in_margins = loss_rate * sum(pulse.margins)
-        self.mixed_loss = loss_rate * pulse.steps_at_system * step + self.loss_in_margins
+        self.loss_rate = sum(float(np.vdot(jump, jump).real) for jump in dynamics.jumps) / dynamics.d  # if fully mixed
+        self.loss_in_margins = self.loss_rate * sum(pulse.margins)
+        if self.loss_rate:  # Each jump in one step is L = Σ_a C_a S_a, for Hermitian operators S.
+            jumps = math.sqrt(step) * np.array(dynamics.jumps, dtype=complex)
+            hermitian = np.concatenate(hermitian_parts(jumps))
+            acts = hermitian.any(axis=(1, 2))
+            coefficients = np.kron([1, 1j], np.eye(len(jumps)))[:, acts]
+            self.operators: Array = hermitian[acts].astype(dtype)  # S; (a, d, d)
+            self.products: Array = (dagger(coefficients) @ coefficients).astype(dtype)  # Σ_L conj(C_a) C_b; (a, a)
+            self.decay = sum(dagger(jumps) @ jumps, 0j).astype(dtype)  # Σ L†L; (d, d)
 
     def weighted(self, states: Array) -> Array:
         """States (..., d, m) times w."""
         return states * np.tile(self.w, self.start.logical) if self.start.populations else states
 
+    def reached(self, steps: Steps) -> Array:
+        """W V w at the end."""
+        return self.weighted(steps.final @ self.start.states)
 
-class _Noise(NamedTuple):
-    """The noise error of one coupling, and what its gradient needs."""
+    def _loss_to_noise(self, steps: Steps, states: Array) -> tuple[float, Callable[[Array], tuple[Array, Array]]]:
+        """The noise error, and a function from the steps' D to its gradient in two parts.
 
-    error: float
-    means: Array  # Z̄; (steps, d, d)
-    gauge_parts: Array  # b, which does no harm; (steps, g, g)
-    fields: list[Array]  # Φ of each source; (steps, d, m)
-    pasts: list[Array]  # Y of each source; (steps, d, m)
+        Those are each step's term in the sum over later steps, (steps, d, m), and the rest, (steps, directions).
+        G_kl falls exponentially with |k - l|, so the sums over l are two exponential convolutions.
+        """
+        propagators = steps.propagators
+        error = 0.0
+        couplings = []
+        for means, sources in zip(steps.means, self.sources.values(), strict=True):
+            toggled = self.weighted(_to_toggling_frame(propagators, means @ states))  # W† Z̄ W V w
+            projected = self.start.off_gauge(toggled).reshape(len(states), -1).view(self.real)  # A; (steps, 2dm)
+            fields_and_pasts = []  # Φ and Y of each source; (steps, d, m)
+            for variance, decay in sources:
+                past = exponential_convolution(projected, decay)[1:]  # from the steps l ≤ k
+                future = exponential_convolution(projected[::-1], decay)[-2::-1]  # from the steps l > k
+                field = 2 * variance * (past + math.exp(-decay) * future)
+                error += float(np.einsum("kx,kx->k", projected, field).sum(dtype=float)) / 2
+                fields_and_pasts.append([each.view(states.dtype).reshape(states.shape) for each in (field, past)])
+            couplings.append((means, toggled, *zip(*fields_and_pasts, strict=True)))
 
+        def gradient(turns: Array) -> tuple[Array, Array]:
+            terms = np.zeros_like(states)
+            across_steps: Any = 0
+            total_fields = []
+            for means, toggled, fields, pasts in couplings:
+                evolved = [propagators @ field for field in fields]  # W Φ
+                total_fields.append(reduce(np.add, evolved))  # Unlike sum(), this does not copy a single array.
+                returned = self.weighted(_to_toggling_frame(propagators, means @ total_fields[-1]))
+                terms += returned - _on_gauge(reduce(np.add, fields), dagger(self.start.gauge_part(toggled)))
+                for past, field in zip(pasts, evolved, strict=True):
+                    across_steps += real_overlaps(propagators @ past, turns @ field)
+            within_steps = steps.mean_slopes(total_fields, self.weighted(states)) if couplings else 0
+            root_m = math.sqrt(states.shape[2])
+            return terms / root_m, within_steps / root_m - across_steps
 
-def _loss_to_jumps(cost: GateCost, propagators: Array) -> tuple[float, Callable[[], Array]]:
-    """The error from the jumps, and a function for each step's term in the sum over later steps, (steps, d, m).
+        return error, gradient
 
-    Jumps take the population <Σ L†L> out of a state. What they put back by acting on the gauge alone is no loss. That
-    is Σ_ab conj(C_a) C_b Tr(s_a† s_b w²), where s_a is the g×g part of S_a on the gauge.
-    """
-    operators, products, decay = cost.jumps
-    states = _evolved(propagators, cost.start.states)  # W V
-    steps, d, m = states.shape
-    g = cost.start.gauge
-    # A state's column for one gauge state has d·l entries. With that axis last, a partial trace is one product.
-    by_gauge = (steps, -1, g)
-    by_entry = (steps, -1, d * m // g)
+    def _loss_to_jumps(self, propagators: Array) -> tuple[float, Callable[[], Array]]:
+        """The error from the jumps, and a function for each step's term in the sum over later steps, (steps, d, m).
 
-    jumped = (operators.reshape(-1, d) @ states).reshape(*by_entry, g)  # S W V; (steps, a, d·l, g)
-    jumped = jumped.swapaxes(2, 3).reshape(by_entry)  # (steps, a·g, d·l)
-    gauge_parts = jumped @ states.conj().reshape(by_gauge) / (m // g)  # the transposes of s; (steps, a·g, g)
-    summed = (products @ gauge_parts.reshape(steps, -1, g * g)).reshape(*by_gauge, g)  # over b; (steps, a, g, g)
-    summed = summed * np.reshape(cost.w**2, (-1, 1))
-    decayed = cost.weighted(cost.weighted(decay @ states))  # Σ L†L W V w²; (steps, d, m)
-    lost = real_overlaps(states, decayed) / m - real_overlaps(gauge_parts, summed) / g
+        Jumps take the population <Σ L†L> out of a state. What they put back by acting on the gauge alone is no loss.
+        That is Σ_ab conj(C_a) C_b Tr(s_a† s_b w²), where s_a is the g×g part of S_a on the gauge.
+        """
+        states = _evolved(propagators, self.start.states)  # W V
+        steps, d, m = states.shape
+        g = self.start.gauge
+        # The states have d·l entries for each gauge state. A sum over those entries is a partial trace.
+        by_gauge = (steps, -1, g)
+        by_entry = (steps, -1, d * m // g)
 
-    def terms() -> Array:
-        returned = jumped.swapaxes(1, 2) @ (summed.conj() + summed.swapaxes(2, 3)).reshape(by_gauge)
-        return _to_toggling_frame(propagators, (decayed - returned.reshape(states.shape)) * (2 / m))
+        jumped = (self.operators.reshape(-1, d) @ states).reshape(*by_entry, g)  # S W V; (steps, a, d·l, g)
+        jumped = jumped.mT.reshape(by_entry)  # (steps, a·g, d·l)
+        gauge_parts = jumped @ states.conj().reshape(by_gauge) / (m // g)  # the transposes of s; (steps, a·g, g)
+        summed = (self.products @ gauge_parts.reshape(steps, -1, g * g)).reshape(*by_gauge, g)  # (steps, a, g, g)
+        summed *= np.reshape(self.w**2, (-1, 1))
+        decayed = self.weighted(self.weighted(self.decay @ states))  # Σ L†L W V w²; (steps, d, m)
+        lost = real_overlaps(states, decayed) / m - real_overlaps(gauge_parts, summed) / g
 
-    return float(lost.sum(dtype=float)), terms
+        def terms() -> Array:
+            returned = jumped.mT @ (summed.conj() + summed.mT).reshape(by_gauge)  # (steps, d·l, g)
+            return _to_toggling_frame(propagators, (decayed - returned.reshape(states.shape)) * (2 / m))
 
+        return self.loss_in_margins + float(lost.sum(dtype=float)), terms
 
-class Evolution:
-    """One waveform under a `GateCost`. `aim_at` completes it, with its `residual` r.
+    def trial(self, steps: Steps, gate: Array) -> Trial:
+        """The error and the residual r, weighted for this member.
 
-    This is the inner loop of the search. Complex arrays are viewed as real ones of twice the length, without a copy,
-    wherever only the real part of an overlap is needed.
-    """
-
-    def __init__(self, cost: GateCost, waveform: Array) -> None:
-        self.cost = cost
-        self.steps: Steps = cost.steps_of(waveform)
-        self.states = _evolved(self.steps.propagators, cost.start.states)  # W V; (steps, d, m)
-        self.reached = cost.weighted(self.steps.final @ cost.start.states)
-        self.noises = list(map(self._noise, self.steps.means, cost.sources.values()))
-        self.incoherent_error = sum(noise.error for noise in self.noises)
-        if cost.jumps:
-            loss, self.jump_terms = _loss_to_jumps(cost, self.steps.for_jumps)
-            self.incoherent_error += cost.loss_in_margins + loss
-
-    def aim_at(self, gate: Array) -> float:
-        """The whole error with this gate."""
-        cost = self.cost
-        left, _, right = np.linalg.svd(cost.target.states(gate).gauge_part(cost.weighted(self.reached)))
+        The slopes are how those change with each amplitude, (steps, controls, 1) and (steps, controls, 2dm), and how
+        r changes with each z rotation that is free, (rotations, 2dm).
+        """
+        states = _evolved(steps.propagators, self.start.states)  # W V
+        n, d, m = states.shape
+        root_m = math.sqrt(m)
+        root_weight = math.sqrt(self.weight)
+        reached = self.reached(steps)
+        left, _, right = np.linalg.svd(self.target.states(gate).gauge_part(self.weighted(reached)))
 
         def wanted(gate: Array) -> Array:
             """T B w / √m, as a real vector."""
-            return _as_real(cost.weighted(_on_gauge(cost.target.states(gate).states, left @ right)))
+            return self.weighted(_on_gauge(self.target.states(gate).states, left @ right)).ravel().view(float) / root_m
 
-        self.residual = _as_real(self.reached.astype(complex)) - wanted(gate)
-        # How the residual changes with each z rotation that is free.
-        self.free_directions = [wanted(1j * is_turned * gate) for is_turned in cost.target.z_rotations]
-        return float(self.residual @ self.residual) + self.incoherent_error
+        residual = reached.astype(complex).ravel().view(float) / root_m - wanted(gate)
+        to_noise, noise_gradient = self._loss_to_noise(steps, states)
+        to_jumps, jump_terms = self._loss_to_jumps(steps.for_jumps) if self.loss_rate else (0.0, None)
 
-    def _noise(self, means: Array, sources: list[tuple[float, float]]) -> _Noise:
-        """G_kl falls exponentially with |k - l|, so the sums over l are two exponential convolutions."""
-        cost = self.cost
-        toggled = cost.weighted(_to_toggling_frame(self.steps.propagators, means @ self.states))  # W† Z̄ W V w
-        projected = cost.start.off_gauge(toggled).reshape(len(toggled), -1).view(cost.real)  # A; (steps, 2dm)
-        error = 0.0
-        fields = []
-        pasts = []
-        for variance, decay in sources:
-            past = exponential_convolution(projected, decay)[1:]  # from the steps l ≤ k
-            future = exponential_convolution(projected[::-1], decay)[-2::-1]  # from the steps l > k
-            field = 2 * variance * (past + math.exp(-decay) * future)
-            error += float(np.einsum("kx,kx->k", projected, field).sum(dtype=float)) / 2
-            fields.append(field.view(toggled.dtype).reshape(toggled.shape))
-            pasts.append(past.view(toggled.dtype).reshape(toggled.shape))
-        return _Noise(error, means, cost.start.gauge_part(toggled), fields, pasts)
+        def slopes() -> tuple[Array, ...]:
+            turns = steps.turns()
+            theta_v = _to_toggling_frame(steps.propagators[:, None], (turns @ states).reshape(n, -1, d, m))
+            jacobian = (steps.final @ self.start.off_gauge(self.weighted(theta_v))).reshape(n, -1, d * m)
+            terms, gradient = noise_gradient(turns)
+            if jump_terms:
+                terms += jump_terms()
+            from_the_end = self.weighted(dagger(steps.final) @ residual.view(complex).reshape(d, m)) * 2 / root_m
+            from_later_steps = (from_the_end + terms.sum(axis=0)).astype(terms.dtype) - terms.cumsum(axis=0)
+            gradient += real_overlaps(from_later_steps, theta_v)
+            return (
+                self.weight * steps.by_controls(gradient[..., None]),
+                root_weight * steps.by_controls(jacobian.view(self.real)),
+                root_weight * np.array([wanted(1j * is_turned * gate) for is_turned in self.target.z_rotations]),
+            )
 
-    def _noise_gradient(self, turns: Array) -> tuple[Array, Array]:
-        """Each step's term in the sum over later steps, (steps, d, m), and the other two terms, (steps, directions)."""
-        propagators = self.steps.propagators
-        root_m = math.sqrt(self.states.shape[2])
-        terms = []
-        across_steps = []
-        total_fields = []
-        for _, means, gauge_parts, fields, pasts in self.noises:
-            evolved = [propagators @ field for field in fields]  # W Φ of each source
-            total_fields.append(reduce(np.add, evolved))  # Unlike sum(), this does not copy a single array.
-            returned = self.cost.weighted(_to_toggling_frame(propagators, means @ total_fields[-1]))
-            terms.append(returned - _on_gauge(reduce(np.add, fields), dagger(gauge_parts)))
-            pairs = zip(pasts, evolved, strict=True)
-            across_steps += [real_overlaps(propagators @ past, turns @ field) for past, field in pairs]
-        within_steps = self.steps.mean_slopes(total_fields, self.cost.weighted(self.states))
-        return reduce(np.add, terms) / root_m, within_steps / root_m - sum(across_steps)
-
-    def slopes(self) -> tuple[Array, Array]:
-        """How the error and `residual` change with each amplitude; (steps, controls, 1) and (steps, controls, 2dm)."""
-        cost = self.cost
-        steps = self.steps
-        n, d, m = self.states.shape
-        turns = steps.turns()
-        theta_v = _to_toggling_frame(steps.propagators[:, None], (turns @ self.states).reshape(n, -1, d, m))
-        jacobian = (steps.final @ cost.start.off_gauge(cost.weighted(theta_v))).reshape(n, -1, d * m)
-
-        terms, gradient = self._noise_gradient(turns) if self.noises else (np.zeros_like(self.states), 0)
-        if cost.jumps:
-            terms += self.jump_terms()
-        from_the_end = cost.weighted(dagger(steps.final) @ self.residual.view(complex).reshape(d, m)) * 2 / math.sqrt(m)
-        from_later_steps = (from_the_end + terms.sum(axis=0)).astype(terms.dtype) - terms.cumsum(axis=0)
-        gradient = gradient + real_overlaps(from_later_steps, theta_v)
-        return steps.by_controls(gradient[..., None]), steps.by_controls(jacobian.view(cost.real))
+        error = float(residual @ residual) + (to_noise + to_jumps)
+        return Trial(self.weight * error, root_weight * residual, slopes)

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,64 +36,47 @@ class Trial(NamedTuple):
 
     value: float
     residual: Array
-    slopes: Callable[[], tuple[Array, Array]]
+    slopes: Callable[[], tuple[Array, ...]]
 
 
-def _compact_bfgs(gradient: Array, damping: float, pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """C and K of the compact form B = damping - C K⁻¹ Cᵀ, from p pairs of a step and its change of gradient.
+def curvature_of(jacobian: Array) -> tuple[float, Callable[..., Array]]:
+    """The mean squared slope of a residual, and a function that solves (2 J Jᵀ + B) p = -gradient for the step p.
 
-    The gradient is appended to C as a last column, so the shapes are (n, 2p + 1) and (2p, 2p).
+    B is in the compact form damping - C K⁻¹ Cᵀ, from pairs of a step and its change of gradient. With
+    M = (2 J Jᵀ + damping)⁻¹, Woodbury's identity needs only the overlaps under M of C's columns and the gradient.
+    M is applied through the Cholesky factor L of the smaller of J Jᵀ and Jᵀ J, plus damping / 2.
     """
-    steps = np.array([step for step, _ in pairs]).reshape(-1, len(gradient))
-    changes = np.array([change for _, change in pairs]).reshape(-1, len(gradient))
-    products = steps @ changes.T
-    below = np.tril(products, -1)
-    middle = np.block([[damping * steps @ steps.T, below], [below.T, -np.diag(np.diag(products))]])
-    columns = np.concatenate([damping * steps, changes, gradient[None]]).T
-    return columns, middle
+    from scipy.linalg import cho_factor, solve_triangular
 
+    parameters, residuals = jacobian.shape
+    is_wide = residuals >= parameters
+    gram = jacobian @ jacobian.T if is_wide else jacobian.T @ jacobian
 
-def _woodbury_weights(middle: Array, overlaps: Array) -> Array:
-    """The w for which the step is -M [C, gradient] w, from K and the overlaps of those columns under M."""
-    return np.append(np.linalg.solve(middle - overlaps[:-1, :-1], overlaps[:-1, -1]), 1)
-
-
-class _Curvature:
-    """2 J Jᵀ at one point, held as the smaller of J Jᵀ and Jᵀ J."""
-
-    def __init__(self, jacobian: Array) -> None:
-        parameters, residuals = jacobian.shape
-        self.jacobian = jacobian.astype(float)
-        self.is_wide = residuals >= parameters
-        self.gram = self.jacobian @ self.jacobian.T if self.is_wide else self.jacobian.T @ self.jacobian
-        self.mean_square_slope = float(np.trace(self.gram)) / residuals
-
-    def step(self, gradient: Array, damping: float, pairs: list[tuple[Array, Array]]) -> Array:
-        """The p that solves (2 J Jᵀ + B) p = -gradient.
-
-        With B in its compact form and M = (2 J Jᵀ + damping)⁻¹, Woodbury's identity needs only the overlaps under M of
-        the columns of C and the gradient. M is applied through the Cholesky factor L of gram + damping / 2.
-        """
-        from scipy.linalg import cho_factor, solve_triangular
-
-        shifted = self.gram.copy()
-        shifted.flat[:: len(shifted) + 1] += damping / 2  # the diagonal
+    def step(gradient: Array, damping: float, pairs: deque[tuple[Array, Array]]) -> Array:
+        shifted = gram.copy()
+        shifted.flat[:: len(gram) + 1] += damping / 2  # the diagonal
         lower, _ = cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
+        solve = partial(solve_triangular, lower, lower=True, check_finite=False)
 
-        def solve_lower(vectors: Array, transposed: bool = False) -> Array:
-            return solve_triangular(lower, vectors, trans=int(transposed), lower=True, check_finite=False)
+        steps, changes = np.reshape(pairs, (-1, 2, parameters)).swapaxes(0, 1)
+        products = steps @ changes.T
+        below = np.tril(products, -1)
+        middle = np.block([[damping * steps @ steps.T, below], [below.T, -np.diag(np.diag(products))]])  # K
+        columns = np.vstack([damping * steps, changes, gradient]).T  # C, and then the gradient
 
-        columns, middle = _compact_bfgs(gradient, damping, pairs)
-        if self.is_wide:  # M = (L Lᵀ)⁻¹ / 2
-            whitened = solve_lower(columns)
-            weights = _woodbury_weights(middle, whitened.T @ whitened / 2)
-            return -solve_lower(whitened @ weights, transposed=True) / 2
+        def weights_from(overlaps: Array) -> Array:
+            """The w for which the step is -M columns w."""
+            return np.append(np.linalg.solve(middle - overlaps[:-1, :-1], overlaps[:-1, -1]), 1)
 
-        # M = (1 - J (L Lᵀ)⁻¹ Jᵀ) / damping
-        whitened = solve_lower(self.jacobian.T @ columns)
-        weights = _woodbury_weights(middle, (columns.T @ columns - whitened.T @ whitened) / damping)
-        solved = solve_lower(whitened @ weights, transposed=True)
-        return (self.jacobian @ solved - columns @ weights) / damping
+        if is_wide:  # M = (L Lᵀ)⁻¹ / 2
+            whitened = solve(columns)
+            return -solve(whitened @ weights_from(whitened.T @ whitened / 2), trans="T") / 2
+
+        whitened = solve(jacobian.T @ columns)  # M = (1 - J (L Lᵀ)⁻¹ Jᵀ) / damping
+        weights = weights_from((columns.T @ columns - whitened.T @ whitened) / damping)
+        return (jacobian @ solve(whitened @ weights, trans="T") - columns @ weights) / damping
+
+    return float(gram.trace()) / residuals, step
 
 
 def _damping_factor(gain: float) -> float:
@@ -110,27 +94,28 @@ def gauss_newton(cost: Callable[[Array], Trial], x: Array) -> Iterator[tuple[Arr
     """Descend from x, yielding the point and its cost after each iteration until no step lowers it."""
     here = cost(x)
     gradient, jacobian = here.slopes()
-    curvature = _Curvature(jacobian)
+    mean_square_slope, step_for = curvature_of(jacobian)
     rejections = 0
-    damping = _FIRST_DAMPING * curvature.mean_square_slope
+    damping = _FIRST_DAMPING * mean_square_slope
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)  # a step, and its change of gradient that J misses
-    while curvature.mean_square_slope:
-        damping = max(damping, _LEAST_DAMPING * curvature.mean_square_slope)
-        step = curvature.step(gradient, damping, list(pairs))
+    while mean_square_slope:
+        damping = max(damping, _LEAST_DAMPING * mean_square_slope)
+        step = step_for(gradient, damping, pairs)
         expected_fall = abs(float(gradient @ step)) / 2
         if not expected_fall > _CONVERGED * here.value:  # also if it is NaN
             return
         there = cost(x + step)
         damping *= _damping_factor((here.value - there.value) / expected_fall)
         if there.value < here.value:
-            new_gradient, jacobian = there.slopes()
-            change = new_gradient - gradient - 2 * curvature.jacobian @ (there.residual - here.residual)
+            new_gradient, new_jacobian = there.slopes()
+            change = new_gradient - gradient - 2 * jacobian @ (there.residual - here.residual)
             if step @ change > _LEAST_COSINE * np.linalg.norm(step) * np.linalg.norm(change):
                 pairs.append((step, change))
             x = x + step
             here = there
             gradient = new_gradient
-            curvature = _Curvature(jacobian)
+            jacobian = new_jacobian
+            mean_square_slope, step_for = curvature_of(jacobian)
             rejections = 0
         else:
             rejections += 1

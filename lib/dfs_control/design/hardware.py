@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 from dfs_control.design.controls import Controls
 from dfs_control.design.matrix_steps import linear_parts
 from dfs_control.design.parametrisation import Parametrisation
-from dfs_control.design.report import Design
 from dfs_control.design.request import Request
-from dfs_control.design.settings import if_given, plain_entries, plain_noise
+from dfs_control.design.settings import if_given, noise_settings
 from dfs_control.model import checks as check
 from dfs_control.model.codes import Code
 from dfs_control.model.sequences import Sequence
@@ -58,14 +57,14 @@ class Hardware(ABC):
         self.nominal = nominal
         self.ideal = nominal[0].experiment
         dynamics, _ = self.ideal.as_it_stands()
-        m = self.ideal.start.logical
-        if dynamics.d > MAX_STATES or dynamics.d * m > MAX_SIZE or len(self.ideal.start.states) * m > MAX_CHANNEL:
+        start = self.ideal.start
+        m = start.logical
+        if dynamics.d > MAX_STATES or dynamics.d * m > MAX_SIZE or len(start.states) * m > MAX_CHANNEL:
             raise TooLarge(
                 f"design_gate is limited to 6 spins, or d ≤ {MAX_STATES} states that the code can reach, and "
                 f"d·m ≤ {MAX_SIZE}; got d = {dynamics.d} and a code of m = {m} states"
             )
-        self.whole_target = target_of(self.ideal.start, request.gate)
-        self.target = self.whole_target.on(dynamics.reached)
+        self.target = target_of(start, request.gate).on(dynamics.reached)
         self.hamiltonians = linear_parts(dynamics, controls)[:, 0]  # the drift in rad/s, then each control for 1 Hz
         self.fewest_steps = MIN_STEPS if controls.is_ramped or request.bandwidth_hz else 1
         if request.steps is not None:
@@ -109,23 +108,25 @@ class Hardware(ABC):
         """1 - F without noise or relaxation."""
         return 1 - noise_free_fidelity(experiment.for_code(), self.request.gate)
 
-    def overfitting(self, design: Design) -> str:
+    def overfitting(self, sequence: Sequence, mean_error: float) -> str:
         """A warning if the pulse is right only at the listed values of the spread, or else ""."""
         return ""
 
     def settings(self) -> dict[str, Any]:
-        """The problem as a report stores it. Each kind of hardware adds its system, and any spread."""
-        gate = self.request.gate
+        """The problem as a report stores it. Each kind of hardware adds its system."""
+        request = self.request
         start = self.target.start
-        return if_given(
-            end=isinstance(gate, Code) and plain_entries(gate.isometry),
-            up_to_z=self.target.up_to_z,
-            gauge=start.gauge > 1 and start.gauge,
-            gauge_populations=list(start.populations or ()),
-        ) | {
-            "code": self.ideal.code and plain_entries(self.ideal.code.isometry),
-            "gate": plain_entries(self.target.gate),
-            "noise": list(map(plain_noise, self.ideal.noise)),
+        settings = if_given(
+            up_to_z=self.target.up_to_z, gauge=start.gauge > 1 and start.gauge, gauge_populations=start.populations
+        )
+        if isinstance(request.gate, Code):
+            settings["end"] = request.gate.isometry
+        return settings | {
+            "code": self.ideal.code and self.ideal.code.isometry,
+            "gate": self.target.gate,
+            "noise": list(map(noise_settings, self.ideal.noise)),
             "rf_scales": [[1.0, 1.0]],
             "offsets_hz": [[0.0, 1.0]],
+            **{name: list(weights.items()) for name, weights in self.spread.items()},
+            **{name: getattr(request, name) for name in ("seed", "iterations", "time_budget", "target_error")},
         }

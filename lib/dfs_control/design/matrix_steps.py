@@ -8,7 +8,9 @@ changes too.
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,85 +40,71 @@ def linear_parts(dynamics: Dynamics, controls: Controls) -> Array:
         segment = dynamics.segment(controls.step(1.0, amplitudes_hz))
         hamiltonian = without_constants(dynamics.hamiltonians(segment)[0], dynamics.sectors)
         values.append([hamiltonian, *dynamics.noise_operators(segment)])
-    at_rest, *driven = np.array(values, dtype=complex)
-    return np.array([at_rest, *((each - at_rest) / controls.peak_hz for each in driven)])
+    parts = np.array(values, dtype=complex)
+    parts[1:] = (parts[1:] - parts[0]) / controls.peak_hz
+    return parts
 
 
-class Steps(ABC):
+class Steps(NamedTuple):
     """The matrices of one waveform. Each step may have its own frame, and its own directions for the controls."""
 
     propagators: Array  # W, into the frame of each step; (steps, d, d)
     for_jumps: Array  # W, into a frame in which the jumps have their usual form
     final: Array  # W after the last step; (d, d)
     means: list[Array]  # Z̄ of each coupling; (steps, d, d)
-
-    @abstractmethod
-    def turns(self) -> Array:
-        """D for each direction; shape (steps, directions·d, d)."""
-
-    @abstractmethod
-    def mean_slopes(self, fields: list[Array], states: Array) -> Array:
-        """Re <field, dZ̄ states>, summed over the couplings; shape (steps, directions). It comes after `turns`."""
-
-    def by_controls(self, slopes: Array) -> Array:
-        """Derivatives (steps, controls, k), from those along the directions."""
-        return slopes
+    turns: Callable[[], Array]  # D for each direction; (steps, directions·d, d)
+    # From the couplings' fields and the states to Re <field, dZ̄ states>, summed over those; (steps, directions).
+    mean_slopes: Callable[[list[Array], Array], Array]
+    by_controls: Callable[[Array], Array] = np.asarray  # derivatives (steps, controls, k), from those by the directions
 
 
-class MatrixSteps(Steps):
+def matrix_steps(hamiltonians: Array, noise_parts: Array, step: float, waveform: Array) -> Steps:
     """The first two arguments are `linear_parts`: (1 + controls, d, d) and (1 + controls, couplings, d, d)."""
+    dtype = noise_parts.dtype
+    amplitudes = np.insert(waveform, 0, 1, axis=1)
+    energies, vectors = np.linalg.eigh(np.tensordot(amplitudes, hamiltonians, 1))
+    vectors = vectors.astype(dtype)
+    adjoints = np.ascontiguousarray(dagger(vectors))
+    steps, d = energies.shape
+    gaps = (energies[..., None] - energies[:, None]).astype(vectors.real.dtype)
 
-    def __init__(self, hamiltonians: Array, noise_parts: Array, step: float, waveform: Array) -> None:
-        self.dtype = dtype = noise_parts.dtype
-        self.control_parts = hamiltonians[1:].astype(dtype)
-        self.noise_on_controls = noise_parts[1:]
-        self.step = step
-        amplitudes = np.insert(waveform, 0, 1, axis=1)
-        self.energies, vectors = np.linalg.eigh(np.tensordot(amplitudes, hamiltonians, 1))
-        self.vectors = vectors = vectors.astype(dtype)
-        self.adjoints = adjoints = np.ascontiguousarray(dagger(vectors))
-        unitaries = (vectors * self._phases(-step)[:, None]) @ adjoints
-        products = running_products(unitaries, np.eye(len(vectors[0]), dtype=dtype))
-        self.for_jumps = products[:-1]
-        self.propagators = adjoints @ self.for_jumps
-        self.final = products[-1]
-        self.mean_turn = self._mean_turn(step)
-        operators = np.tensordot(amplitudes.astype(dtype), noise_parts, 1)
-        self.operators = self._in_eigenbasis(operators)  # (steps, couplings, d, d)
-        self.means = list((self.operators * self.mean_turn[:, None]).swapaxes(0, 1))
+    def phases_at(time: float) -> Array:
+        """exp(i E t); shape (steps, d, 1)."""
+        return np.exp(1j * time * energies[..., None]).astype(dtype)
 
-    def _phases(self, time: float) -> Array:
-        return np.exp(1j * time * self.energies).astype(self.dtype)
-
-    def _mean_turn(self, time: float) -> Array:
+    def mean_turn_to(time: float) -> Array:
         """The mean of exp(i (E_a - E_b) t) up to this time; shape (steps, d, d)."""
-        halves = self._phases(time / 2)
-        gaps = (self.energies[..., None] - self.energies[:, None]).astype(halves.real.dtype)
-        return halves[..., None] * halves.conj()[:, None] * np.sinc(gaps * (time / 2 / np.pi))
+        halves = phases_at(time / 2)
+        return halves * dagger(halves) * np.sinc(gaps * (time / 2 / np.pi))
 
-    def _in_eigenbasis(self, operators: Array) -> Array:
-        return self.adjoints[:, None] @ operators @ self.vectors[:, None]
+    def in_eigenbasis(operators: Array) -> Array:
+        return adjoints[:, None] @ operators @ vectors[:, None]
 
-    def turns(self) -> Array:
-        self.controls = self._in_eigenbasis(self.control_parts)
-        turns = -1j * self.step * self.controls * self.mean_turn[:, None]
-        return turns.reshape(len(turns), -1, turns.shape[-1])
+    products = running_products((vectors * phases_at(-step).mT) @ adjoints, np.eye(d, dtype=dtype))
+    mean_turn = mean_turn_to(step)
+    operators = in_eigenbasis(np.tensordot(amplitudes.astype(dtype), noise_parts, 1))  # (steps, couplings, d, d)
+    controls = cache(lambda: in_eigenbasis(hamiltonians[1:].astype(dtype)))  # Only the slopes need them.
 
-    def mean_slopes(self, fields: list[Array], states: Array) -> Array:
+    def turns() -> Array:
+        return (-1j * step * controls() * mean_turn[:, None]).reshape(steps, -1, d)
+
+    def mean_slopes(fields: list[Array], states: Array) -> Array:
         """Re <Φ, [Z(t), D(t)] ψ> is Re Tr(D(t) K(t)), where K = Σ ψ (Z Φ)† - Z ψ Φ† over the couplings."""
-        step = self.step
         stacked = np.stack(fields, axis=1)  # (steps, couplings, d, m)
-        radians = step * np.ptp(self.energies, axis=1).max()
+        radians = step * np.ptp(energies, axis=1).max()
         nodes, weights = np.polynomial.legendre.leggauss(_SPARE_NODES + math.ceil(radians / 2))
-        weighted = np.zeros_like(self.mean_turn)  # the sum over nodes of the conjugate of D Kᵀ, less the control
-        for time, weight in zip((step * (nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
-            phases = self._phases(time)[..., None]
-            on_fields = phases * (self.operators @ (phases.conj()[:, None] * stacked)).sum(axis=1)
-            on_states = phases[:, None] * (self.operators @ (phases.conj() * states)[:, None])
+        weighted = np.zeros_like(mean_turn)  # the sum over nodes of the conjugate of D Kᵀ, less the control
+        for time, weight in np.transpose([step * (nodes + 1) / 2, weights / 2]).tolist():
+            phases = phases_at(time)
+            on_fields = phases * (operators @ (phases.conj()[:, None] * stacked)).sum(axis=1)
+            on_states = phases[:, None] * (operators @ (phases.conj() * states)[:, None])
             adjoint = on_fields @ dagger(states) - (stacked @ dagger(on_states)).sum(axis=1)  # K†
-            weighted += (1j * time * weight) * self._mean_turn(time).conj() * adjoint
-        slopes = real_overlaps(weighted, self.controls)
-        for control, coupling in np.argwhere(self.noise_on_controls.any(axis=(2, 3))):
-            change = self.adjoints @ self.noise_on_controls[control, coupling] @ self.vectors * self.mean_turn
+            weighted += (1j * time * weight) * mean_turn_to(time).conj() * adjoint
+        slopes = real_overlaps(weighted, controls())
+        for control, coupling in np.argwhere(noise_parts[1:].any(axis=(2, 3))):
+            change = adjoints @ noise_parts[1 + control, coupling] @ vectors * mean_turn
             slopes[:, control] += real_overlaps(fields[coupling], change @ states)[:, 0]
         return slopes
+
+    means = list((operators * mean_turn[:, None]).swapaxes(0, 1))
+    return Steps(adjoints @ products[:-1], products[:-1], products[-1], means, turns, mean_slopes)

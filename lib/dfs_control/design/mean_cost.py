@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from dfs_control.design.gate_cost import Evolution, GateCost
+from dfs_control.design.gate_cost import GateCost
 from dfs_control.design.gauss_newton import Trial
 from dfs_control.design.hardware import Hardware, Member
 from dfs_control.design.parametrisation import Parametrisation
@@ -32,10 +33,11 @@ class MeanCost:
         self.pulse = pulse
         self.costs = [GateCost(hardware, member, pulse, dtype) for member in members]
         first = self.costs[0]
-        self.target = first.target
-        self.floor = hardware.unavoidable_loss * first.mixed_loss  # roughly the error that no pulse avoids
+        self.target = hardware.target
         d, m = first.start.states.shape
         steps = pulse.steps_at_system
+        mixed_loss = first.loss_rate * steps * pulse.step + first.loss_in_margins
+        self.floor = hardware.unavoidable_loss * mixed_loss  # roughly the error that no pulse avoids
         self.map = on_all_cores if steps * d**2 >= _WORTH_THREADS else map
 
         # The work of one iteration, in about the seconds that it takes on a typical computer. It is the same on all.
@@ -44,42 +46,42 @@ class MeanCost:
             for_a_member *= (6 + len(pulse.controls.names) + 2 * len(first.sources)) / 4
         self.work = len(members) * for_a_member + _FOR_THE_BASIS * math.prod(pulse.shape) * steps
 
-    def _evolutions(self, waveform: Array) -> tuple[float, list[Evolution]]:
-        """The mean error of a waveform at the system, and the evolution of each member."""
-        evolutions = list(self.map(lambda cost: Evolution(cost, waveform), self.costs))
+    def _trials(self, waveform: Array) -> list[Trial]:
+        """Those of the members, for a waveform at the system. Any free z rotations are the same for all of them."""
+        members = list(self.map(lambda cost: (cost, cost.steps_of(waveform)), self.costs))
         gate = self.target.gate
         if self.target.up_to_z:
-            processes = [each.cost.weight * each.cost.target.process(each.reached) for each in evolutions]
-            gate = self.target.best_gate(np.sum(processes, axis=0))
-        return math.fsum(each.cost.weight * each.aim_at(gate) for each in evolutions), evolutions
+            gate = self.target.best_gate(
+                sum(cost.weight * cost.target.process(cost.reached(steps)) for cost, steps in members)
+            )
+        return list(self.map(lambda member: GateCost.trial(*member, gate), members))
 
     def once_rounded(self, x: Array) -> float:
         """The cost of the pulse as the hardware rounds it. That adds a random part, of which a descent is unaware."""
         pulse = self.pulse
         barrier, _ = pulse.barrier(pulse.programmed(x)[0])
         at_system, _ = pulse.response(pulse.controls.waveform(pulse.rounded(x), pulse.steps))
-        return barrier * self._evolutions(at_system)[0]
+        return barrier * math.fsum(trial.value for trial in self._trials(at_system))
 
     def __call__(self, x: Array) -> Trial:
         programmed, by_x = self.pulse.programmed(x)
         at_system, by_programmed = self.pulse.response(programmed)
         barrier, barrier_gradient = self.pulse.barrier(programmed)
-        error, evolutions = self._evolutions(at_system)
-        residual = np.concatenate([each.cost.root_weight * each.residual for each in evolutions])
+        errors, residuals, member_slopes = zip(*self._trials(at_system), strict=True)
+        error = math.fsum(errors)
 
-        def slopes_of(evolution: Evolution) -> tuple[Array, Array]:
-            """One member's part of the gradient by the waveform, and of the Jacobian by x."""
-            gradient, jacobian = evolution.slopes()
-            return evolution.cost.weight * gradient, by_x(by_programmed(evolution.cost.root_weight * jacobian))
+        def pulled_back(slopes: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+            gradient, jacobian, free = slopes()
+            return gradient, by_x(by_programmed(jacobian)), free
 
         def slopes() -> tuple[Array, Array]:
-            gradients, jacobians = zip(*self.map(slopes_of, evolutions), strict=True)
+            gradients, jacobians, frees = zip(*self.map(pulled_back, member_slopes), strict=True)
             gradient = by_x(by_programmed(barrier * np.sum(gradients, axis=0, dtype=float)))
             gradient += by_x(error * barrier_gradient[..., None])
-            jacobian = np.hstack(jacobians)
+            jacobian = np.hstack(jacobians, dtype=float)
             if self.target.up_to_z:  # what the free rotations make up for is no change of the residual
-                free = np.hstack([each.cost.root_weight * np.array(each.free_directions) for each in evolutions])
+                free = np.hstack(frees)
                 jacobian = jacobian - jacobian @ np.linalg.pinv(free, rtol=1e-6) @ free
             return gradient.ravel(), jacobian
 
-        return Trial(error * barrier if barrier < math.inf else math.inf, residual, slopes)
+        return Trial(error * barrier if barrier < math.inf else math.inf, np.hstack(residuals), slopes)

@@ -1,8 +1,8 @@
-"""Parts of a request in the plain numbers, lists and dictionaries that a report stores as JSON."""
+"""A request in the plain numbers, lists and dictionaries that a report stores."""
 
 from __future__ import annotations
 
-import math
+import json
 from typing import Any
 
 import numpy as np
@@ -11,23 +11,21 @@ from dfs_control.model.checks import Array
 from dfs_control.model.noise import ControlNoise, NoiseTerm
 
 
-def plain_time(time: float) -> float | str:
-    """JSON has no infinity."""
-    return time if time < math.inf else "inf"
+def _entries(matrix: Array) -> list[list[float]]:
+    """Those that are not zero, each as [row, column, real part, imaginary part]."""
+    return [[*index, value.real, value.imag] for index, value in np.ndenumerate(matrix + 0j) if value]
 
 
-def plain_entries(matrix: Array) -> list[list[float]]:
-    """The entries that are not zero, each as [row, column, real part, imaginary part]."""
-    return [[i, j, float(matrix[i, j].real), float(matrix[i, j].imag)] for i, j in np.argwhere(matrix).tolist()]
+def plain(settings: dict[str, Any]) -> Any:
+    """The settings as they come back from JSON. A matrix becomes its entries, and an infinite time "inf"."""
+    return json.loads(json.dumps(settings, default=_entries), parse_constant=lambda _: "inf")
 
 
-def plain_noise(source: NoiseTerm) -> dict[str, Any]:
-    tau_c = plain_time(source.tau_c)
+def noise_settings(source: NoiseTerm) -> dict[str, Any]:
     if isinstance(source, ControlNoise):
-        return {"control": list(source._names), "rms": source.rms, "tau_c": tau_c}
-    if source.operator is not None:
-        return {"rms_hz": source.rms_hz, "tau_c": tau_c, "operator": plain_entries(source.operator)}
-    return {"rms_hz": source.rms_hz, "tau_c": tau_c, "weights": source.weights and list(source.weights)}
+        return {"control": source._names, "rms": source.rms, "tau_c": source.tau_c}
+    coupling = "weights" if source.operator is None else "operator"
+    return {name: getattr(source, name) for name in ("rms_hz", "tau_c", coupling)}
 
 
 def if_given(**settings: Any) -> dict[str, Any]:

@@ -13,12 +13,11 @@ import numpy as np
 from dfs_control.design.controls import Controls
 from dfs_control.design.hardware import MAX_SIZE, MAX_STATES, Hardware, Member
 from dfs_control.design.parametrisation import Parametrisation
-from dfs_control.design.report import Design
 from dfs_control.design.request import Request
 from dfs_control.design.rf.limits import least_duration, peak_within
 from dfs_control.design.rf.tables import RFTables
 from dfs_control.design.rf.xy8 import smooth_train, xy8_trains
-from dfs_control.design.settings import if_given, plain_time
+from dfs_control.design.settings import if_given
 from dfs_control.design.textbook import best_time
 from dfs_control.design.time_grid import without_a_clock
 from dfs_control.model.checks import Array
@@ -157,16 +156,16 @@ class RF(Hardware):
     def as_a_start(self, textbook: Sequence, pulse: Parametrisation) -> Sequence:
         return smooth_train(pulse) if textbook.peak_hz else textbook
 
-    def overfitting(self, design: Design) -> str:
+    def overfitting(self, sequence: Sequence, mean_error: float) -> str:
         """It tries the values midway between neighbouring RF scales or offsets, with the other at its middle value."""
         scales = sorted(self.conditions.rf_scales)
         offsets = sorted(self.conditions.offsets_hz)
         points = [(sum(pair) / 2, offsets[len(offsets) // 2]) for pair in pairwise(scales)]
         points += [(scales[len(scales) // 2], sum(pair) / 2) for pair in pairwise(offsets)]
         for scale, offset_hz in points:
-            experiment = self.experiment(design.sequence, rf_scales={scale: 1}, offsets_hz={offset_hz: 1})
+            experiment = self.experiment(sequence, rf_scales={scale: 1}, offsets_hz={offset_hz: 1})
             error = self.coherent_error(experiment)
-            if error > _OVERFIT_FACTOR * design.report.mean_error + _OVERFIT_MARGIN:
+            if error > _OVERFIT_FACTOR * mean_error + _OVERFIT_MARGIN:
                 return (
                     f"the pulse fails between the values it was designed for: its error is {error:.1e} at RF scale "
                     f"{scale:g} and offset {offset_hz:g} Hz; if the spread is continuous, give more closely spaced "
@@ -176,21 +175,15 @@ class RF(Hardware):
 
     def settings(self) -> dict[str, Any]:
         system = self.system
-        patterns = self.conditions.patterns or {}
         settings = if_given(
-            t1=list(map(plain_time, system.t1 or ())),
-            t2=list(map(plain_time, system.t2 or ())),
-            singlet_times=[[*pair, plain_time(time)] for pair, time in system.singlet_times.items()],
-            spectrometer=self.lab != Spectrometer() and dict(vars(self.lab)),
-            shifts_from_other_nuclei=[[list(shifts), weight] for shifts, weight in patterns.items()],
+            t1=system.t1,
+            t2=system.t2,
+            singlet_times=[[*pair, time] for pair, time in system.singlet_times.items()],
+            spectrometer=self.lab != Spectrometer() and vars(self.lab),
+            shifts_from_other_nuclei=list((self.conditions.patterns or {}).items()),
         )
-        if system.nuclei and system.gamma_ratios:
-            settings.update(nuclei=list(system.nuclei), driven=system.driven, decoupled=list(system.decoupled))
-        return {
-            "shifts_hz": list(system.shifts_hz),
-            "couplings_hz": [[*pair, hz] for pair, hz in system.couplings_hz.items()],
-            "coupling": system.coupling,
-            **settings,
-            **super().settings(),
-            **{name: list(map(list, weights.items())) for name, weights in self.spread.items()},
-        }
+        if system.gamma_ratios:
+            settings.update(nuclei=system.nuclei, driven=system.driven, decoupled=system.decoupled)
+        couplings_hz = [[*pair, hz] for pair, hz in system.couplings_hz.items()]
+        settings.update(shifts_hz=system.shifts_hz, couplings_hz=couplings_hz, coupling=system.coupling)
+        return settings | super().settings()

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_control.design.descent import Descent
-from dfs_control.design.evaluation import Evaluation
+from dfs_control.design.evaluation import evaluate
 from dfs_control.design.gauss_newton import Trial, gauss_newton
 from dfs_control.design.report import Design
 from dfs_control.design.request import Request
@@ -353,4 +353,4 @@ def design_smp(
         "segments": segments,
     }
     advice = "allow more segments, more iterations or a longer pulse"
-    return Evaluation(search, lambda _: settings).best_of([cost.sequence(x)], advice)
+    return evaluate(search, [cost.sequence(x)], lambda _: settings, advice)

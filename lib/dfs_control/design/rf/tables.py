@@ -40,7 +40,7 @@ def step_integral(energies: Array, vectors: Array, operator: Array, duration: Ar
 
 
 class RFTables:
-    """What does not depend on the waveform. Calling it with one gives its `RFSteps`."""
+    """What does not depend on the waveform. Calling it with one gives its `Steps`."""
 
     def __init__(
         self, dynamics: SpinDynamics, couplings: list[int], pulse: Parametrisation, rf_scale: float, dtype: type
@@ -71,36 +71,27 @@ class RFTables:
             self.means.append(table(mean).astype(dtype))
             self.slopes.append(np.hstack([[*along, 0 * along[0]], across], dtype=dtype))
 
-    def __call__(self, waveform: Array) -> RFSteps:
-        return RFSteps(self, waveform)
-
-
-class RFSteps(Steps):
-    """The `Steps` of one waveform. Relaxation looks the same in the frame of any phase."""
-
-    def __init__(self, tables: RFTables, waveform: Array) -> None:
-        real = tables.unitary.real.dtype
+    def __call__(self, waveform: Array) -> Steps:
+        """Relaxation looks the same in the frame of any phase."""
+        real = self.unitary.real.dtype
         x, y = waveform.T
-        self.tables = tables
-        self.phases = np.arctan2(y, x)
-        self.basis = chebyshev_basis(np.hypot(x, y), tables.peak_hz, len(tables.unitary)).astype(real)
-        angles = np.outer(np.diff(self.phases, prepend=0, append=0), tables.z).astype(real)
+        phases = np.arctan2(y, x)
+        at_each_step = partial(mix, chebyshev_basis(np.hypot(x, y), self.peak_hz, len(self.unitary)).astype(real))
+        angles = np.outer(np.diff(phases, prepend=0, append=0), self.z).astype(real)
         to_next_frame = np.cos(angles) + 1j * np.sin(angles)  # diagonals; (steps + 1, d)
-        unitaries = mix(self.basis, tables.unitary)
+        unitaries = at_each_step(self.unitary)
         unitaries *= to_next_frame[1:, :, None]
         products = running_products(unitaries, np.diag(to_next_frame[0]))
-        self.propagators = self.for_jumps = products[:-1]
-        self.final = products[-1]
-        self.means = [mix(self.basis, table) for table in tables.means]
 
-    def turns(self) -> Array:
-        return mix(self.basis, self.tables.turns)
+        def mean_slopes(fields: list[Array], states: Array) -> Array:
+            pairs = zip(fields, self.slopes, strict=True)
+            return np.sum([real_overlaps(field, at_each_step(table) @ states) for field, table in pairs], axis=0)
 
-    def mean_slopes(self, fields: list[Array], states: Array) -> Array:
-        pairs = zip(fields, self.tables.slopes, strict=True)
-        return np.sum([real_overlaps(field, mix(self.basis, table) @ states) for field, table in pairs], axis=0)
-
-    def by_controls(self, slopes: Array) -> Array:
-        cos = np.cos(self.phases)
-        sin = np.sin(self.phases)
-        return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1).astype(slopes.dtype, order="C") @ slopes
+        cos = np.cos(phases)
+        sin = np.sin(phases)
+        to_x_and_y = np.array([[cos, sin], [-sin, cos]]).T.astype(real, order="C")  # (steps, 2, 2)
+        means = list(map(at_each_step, self.means))
+        turns = partial(at_each_step, self.turns)
+        return Steps(
+            products[:-1], products[:-1], products[-1], means, turns, mean_slopes, partial(np.matmul, to_x_and_y)
+        )
