@@ -18,16 +18,21 @@ _RESOLUTION = 1e-6  # of the refined value, as a share of the interval that is s
 _ROUNDING = 1e-12  # errors that differ by less are taken to be equal
 
 
-def minimum_on_grid(error: Callable[[float], float], grid: Array) -> tuple[float, bool]:
+def best_on_grid(
+    system: AnySystem, build: Callable[[float], Sequence], grid: Array, gate: ArrayLike, code: Code | None
+) -> tuple[float, bool]:
     """The best value of a rising grid, refined between its neighbours, and whether it is a minimum on both sides."""
     from scipy.optimize import minimize_scalar
 
-    errors = [error(value) for value in grid.tolist()]
+    def error(value: float) -> float:
+        return 1 - gate_fidelity(system, build(float(value)), gate, code=code)
+
+    errors = list(map(error, grid))
     best = int(np.argmin(errors))
     low = grid[max(best - 1, 0)]
     high = grid[min(best + 1, len(grid) - 1)]
     options = {"xatol": _RESOLUTION * (high - low)}
-    refined = minimize_scalar(lambda value: error(float(value)), bounds=(low, high), method="bounded", options=options)
+    refined = minimize_scalar(error, bounds=(low, high), options=options)
     if refined.fun < errors[best] - _ROUNDING:
         return float(refined.x), True
     return float(grid[best]), 0 < best < len(grid) - 1 or errors[best] < _ROUNDING
@@ -85,7 +90,7 @@ def calibrate(
     grid = np.unique(check.finite_array("values", values))
     if len(grid) < 2:
         raise check.refuse("values", "at least two different numbers", values)
-    value, is_bracketed = minimum_on_grid(lambda value: 1 - gate_fidelity(system, build(value), gate, code=code), grid)
+    value, is_bracketed = best_on_grid(system, build, grid, gate, code)
     if not is_bracketed:
         raise ValueError(
             f"the best value, {value:g}, is at an end of those tried, {grid[0]:g} to {grid[-1]:g}; "

@@ -33,28 +33,19 @@ class Descent:
     cost only stands in for the true one.
     """
 
+    value = math.inf
+
     def __init__(self, search: Search, cost: Any, x: Array, *, is_rough: bool = False) -> None:
         self.search = search
         self.x = x
         self.is_rough = is_rough
-        self.value = math.inf
         self._use(cost)
 
     def _use(self, cost: Any) -> None:
         """Go on from the present point on this cost."""
         self.cost = cost
         self.values: list[float] = []  # after each iteration on it
-        self.has_converged = False
         self._steps = gauss_newton(cost, self.x)
-
-    def _step(self) -> None:
-        self.search.spend(self.cost.work, self.value)
-        step = next(self._steps, None)
-        if step is None:
-            self.has_converged = True
-            step = (self.x, self.value if self.values else self.cost(self.x).value)
-        self.x, self.value = step
-        self.values.append(self.value)
 
     def _gain_over(self, iterations: int) -> float:
         return self.values[-iterations - 1] - self.value if len(self.values) > iterations else math.inf
@@ -88,8 +79,10 @@ class Descent:
         """
         try:
             while True:
-                self._step()
-                has_settled = self.has_converged or self._gain_over(span) < gain * self.value
+                self.search.spend(self.cost.work, self.value)
+                self.x, self.value, has_converged = next(self._steps)
+                self.values.append(self.value)
+                has_settled = has_converged or self._gain_over(span) < gain * self.value
                 is_hopeless = self.value - 2 * _PATIENCE * self._gain_over(SPAN // 2) > to_beat
                 is_done = has_settled or is_hopeless or self.is_on_target or len(self.values) >= most
                 if (is_done or len(self.values) % (SPAN // 2) == 0) and self._refined():
@@ -110,24 +103,21 @@ class GateDescent(Descent):
     _finer: MeanCost | None = None  # the cost on one more node, once it has been needed
     _confirmed: Array | None = None  # the point that the exact method has found to be on target
 
-    def __init__(
-        self, search: Search, pulse: Parametrisation, duration: float, starts: list[Array], *, surrogate: bool
-    ) -> None:
-        self.hardware = hardware = search.hardware
+    def __init__(self, search: Search, pulse: Parametrisation, starts: list[Array], *, surrogate: bool) -> None:
+        hardware = search.hardware
         self.pulse = pulse
-        self.duration = duration
         is_rough = surrogate and any(len(weights) > 1 for weights in hardware.spread.values())
         self.nodes = _SURROGATE_NODES if is_rough else _SURROGATE_NODES + 1
         cost = MeanCost(hardware, hardware.members(self.nodes, is_rough), pulse)
-        best_start = starts[0]
+        x = starts[0]
         if len(starts) > 1:
             search.work += len(starts) * _VALUE_ALONE * cost.work
-            best_start = min(starts, key=lambda x: cost(x).value)
-        super().__init__(search, cost, best_start, is_rough=is_rough)
+            x = min(starts, key=lambda x: cost(x).value)
+        super().__init__(search, cost, x, is_rough=is_rough)
 
     def _refined(self) -> bool:
         """A finer quadrature has nodes between those of the descent, and beyond them."""
-        hardware = self.hardware
+        hardware = self.search.hardware
         if not hardware.has_quadrature(self.is_rough) or self.nodes == _MOST_NODES:
             return False
         self._finer = self._finer or MeanCost(hardware, hardware.members(self.nodes + 1, self.is_rough), self.pulse)
@@ -143,8 +133,8 @@ class GateDescent(Descent):
 
     def _is_confirmed(self) -> bool:
         """A few long steps can hide much of a small error from the cost, so such a pulse is simulated."""
-        hardware = self.hardware
         search = self.search
+        hardware = search.hardware
         if not hardware.has_coarse_steps or self._confirmed is self.x:
             return True
         with suppress(TooLarge):  # the report will say so

@@ -77,12 +77,12 @@ class Drives(Hardware):
         experiment = experiment_on(system, controls.all_on(), request.noise, request.code)
         super().__init__(request, controls, [Member(1.0, 1.0, experiment)])
         self.spread = {}
-        names, middle_hz, span_hz, *_ = controls
-        limits_hz = np.transpose([middle_hz - span_hz, middle_hz + span_hz]).tolist()
-        self.stored_limits = {"limits_hz": dict(zip(names, limits_hz, strict=True))}
 
         # The range of the eigenvalues of the drift, and of each control at its limit.
-        ranges = np.ptp(np.linalg.eigvalsh(self.hamiltonians), axis=1) * [1, *(abs(middle_hz) + span_hz)]
+        ranges = np.ptp(np.linalg.eigvalsh(self.hamiltonians), axis=1) * [
+            1,
+            *(abs(controls.middle_hz) + controls.span_hz),
+        ]
         drift_hz, *controls_hz = (ranges / math.tau).tolist()
         if not any(controls_hz):
             raise ValueError("this gate is out of reach of these controls: none of them acts on the code")
@@ -113,7 +113,11 @@ class Drives(Hardware):
 
     def settings(self) -> dict[str, Any]:
         system = self.request.system
+        names, middle_hz, span_hz, *_ = self.controls
         return {
+            "limits_hz": dict(
+                zip(names, np.transpose([middle_hz - span_hz, middle_hz + span_hz]).tolist(), strict=True)
+            ),
             "dimension": system.dimension,
             "drift_hz": system.drift_hz,
             "controls": dict(system.controls),

@@ -5,9 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from dfs_control.model.checks import AccuracyWarning
 from dfs_control.model.sequences import Sequence
 from dfs_control.model.targets import target_of
 from dfs_control.solvers.average import averaged
-from dfs_control.solvers.ensemble import NOTABLE, Experiment
+from dfs_control.solvers.ensemble import NOTABLE
 from dfs_control.solvers.methods import Method
 from dfs_control.solvers.shared.linalg import dagger
 
@@ -32,66 +31,64 @@ _TOLS = (1e-8, 1e-6)  # the accuracy that is asked of the solvers lies between t
 _GOOD_ENOUGH = 1e-4  # the cumulant is unlikely to beat an exact result of this accuracy, and is then not tried
 
 
-class _Errors(NamedTuple):
-    """What is found of one pulse. They are ordered by the mean error."""
-
-    mean_error: float
-    error: float
-    leakage: float
-    accuracy: float
-    method: str
-
-
-def _channel(experiment: Experiment, method: Method, shortfalls: list[str]) -> Channel:
+def _channel(search: Search, sequence: Sequence, tol: float, shortfalls: list[str], **spread: Any) -> Channel:
     """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
-    channel_by = partial(averaged, experiment, bound_neglected=False)
-    cumulant = method._replace(name="cumulant")
+    hardware = search.hardware
+    experiment = hardware.experiment(sequence, **spread)
+    least = _LEAST_SECONDS_IF_SLOW if hardware.is_slow_to_simulate else _LEAST_SECONDS
+    seconds = max(least, _BUDGET_SHARE * search.time_budget / len(hardware.members()))
+
+    def by(name: str) -> tuple[Channel, str]:
+        return averaged(experiment, Method(name, tol, seconds=seconds), bound_neglected=False)
+
     try:
-        exact, shortfall = channel_by(method)
+        exact, shortfall = by("exact")
     except Exception as error:  # noqa: BLE001 - whatever the failure, the other method may do
         shortfalls.append(f"the exact method failed: {error}")
-        return channel_by(cumulant)[0]
+        return by("cumulant")[0]
     if shortfall:
         shortfalls.append(shortfall)
-    if exact.error > max(method.tol, _GOOD_ENOUGH):
+    if exact.error > max(tol, _GOOD_ENOUGH):
         with suppress(Exception):
-            return min(channel_by(cumulant)[0], exact, key=attrgetter("error"))
+            return min(by("cumulant")[0], exact, key=attrgetter("error"))
     return exact
 
 
-def _simulated(search: Search, sequence: Sequence, tol: float, shortfalls: list[str]) -> _Errors:
-    """The errors of a pulse's channels, at the hardware's nominal values and over any spread."""
-    hardware = search.hardware
-    gate = hardware.request.gate
-    least = _LEAST_SECONDS_IF_SLOW if hardware.is_slow_to_simulate else _LEAST_SECONDS
-    method = Method(tol=tol, seconds=max(least, _BUDGET_SHARE * search.time_budget / len(hardware.members())))
-    nominal = mean = _channel(hardware.experiment(sequence), method, shortfalls)
-    if hardware.spread:
-        mean = _channel(hardware.experiment(sequence, **hardware.spread), method, shortfalls)
-    name = "exact" if nominal.method == mean.method == "exact" else "cumulant"
-    accuracy = max(nominal.error, mean.error)
-    return _Errors(1 - mean.fidelity(gate), 1 - nominal.fidelity(gate), nominal._leakage(gate), accuracy, name)
+def _simulated(search: Search, sequence: Sequence, mean: Channel, tol: float, shortfalls: list[str]) -> dict[str, Any]:
+    """The errors of a pulse and their method, from its `mean` channel and from that at the nominal values."""
+    gate = search.hardware.request.gate
+    nominal = _channel(search, sequence, tol, shortfalls) if search.hardware.spread else mean
+    return {
+        "error": 1 - nominal.fidelity(gate),
+        "mean_error": 1 - mean.fidelity(gate),
+        "leakage": nominal._leakage(gate),
+        "accuracy": max(nominal.error, mean.error),
+        "method": "" if nominal.method == mean.method == "exact" else "cumulant",
+    }
 
 
-def _estimated(search: Search, sequence: Sequence) -> _Errors:
-    """The last resort: the search's own cost for both errors, and the leakage without noise."""
+def estimated(search: Search, sequence: Sequence) -> dict[str, Any]:
+    """The same without a simulation: the search's own cost for both errors, and the leakage without noise."""
     experiment = search.hardware.experiment(sequence)
     start, end, *_ = target_of(experiment.start, search.hardware.request.gate)
     m = start.states.shape[1]
     in_code = dagger(end.states) @ experiment.noise_free().weighted[:, :m]
+    leakage = max(0.0, 1 - float(np.linalg.norm(in_code)) ** 2 / m)
     cost = min(1.0, max(0.0, search.lowest))
-    return _Errors(cost, cost, max(0.0, 1 - float(np.linalg.norm(in_code)) ** 2 / m), 1.0, "search cost")
+    return {"error": cost, "mean_error": cost, "leakage": leakage, "accuracy": 1.0, "method": "search cost"}
 
 
-def with_report(search: Search, sequence: Sequence, settings: dict[str, Any], errors: _Errors | None = None) -> Design:
-    """The design with these errors or, without them, with an estimate that takes no time."""
+def with_report(search: Search, sequence: Sequence, settings: dict[str, Any], method: str, **errors: float) -> Design:
+    """The design, from the designer's own settings and the errors that a method has found."""
     hardware = search.hardware
-    mean_error, error, leakage, accuracy, method = errors or _estimated(search, sequence)
-    coherent_error = hardware.coherent_error(hardware.experiment(sequence))
-    is_poor = mean_error > max(POOR_ERROR, search.target)
-    stopped = search.stopped.replace("converged", _STALLED) if is_poor else search.stopped
-    settings = plain(hardware.settings() | settings | if_given(report_method=method != "exact" and method))
-    report = Report(error, mean_error, coherent_error, leakage, accuracy, search.iterations, stopped, settings)
+    is_poor = errors["mean_error"] > max(POOR_ERROR, search.target)
+    report = Report(
+        coherent_error=hardware.coherent_error(hardware.experiment(sequence)),
+        iterations=search.iterations,
+        stopped=search.stopped.replace("converged", _STALLED) if is_poor else search.stopped,
+        settings=plain(hardware.settings() | settings | if_given(report_method=method)),
+        **errors,
+    )
     return Design(sequence, report)
 
 
@@ -114,6 +111,15 @@ def _doubts(report: Report, target_error: float, shortfalls: list[str], advice: 
         )
 
 
+def _after_warning(design: Design, messages: list[str]) -> Design:
+    """Each warning carries the design, so that a filter that turns warnings into errors loses nothing."""
+    for message in filter(None, messages):
+        warning = AccuracyWarning(message)
+        vars(warning)["design"] = design
+        warnings.warn(warning, stacklevel=5)  # at the designer's caller
+    return design
+
+
 def evaluate(
     search: Search,
     candidates: list[Sequence],
@@ -127,41 +133,32 @@ def evaluate(
     """
     hardware = search.hardware
     request = hardware.request
-    best = candidates[0]
-    errors = None
-    rival = None
+    best, errors, rival = candidates[0], None, None
     shortfalls: list[str] = []  # the reasons why the report is less accurate than was asked
     messages = []
     tol = float(np.clip(search.lowest / 100, *_TOLS))
     try:
-        with search.progress_bar(len(candidates) + bool(textbook), "report") as bar:
-            for sequence in candidates:
-                found = _simulated(search, sequence, tol, shortfalls)
-                if not errors or found < errors:
-                    best, errors = sequence, found
-                bar.update()
-            assert errors
-            if textbook:
-                is_close = textbook.error < 2 * errors.mean_error
-                found = _simulated(search, textbook.sequence, tol if is_close else textbook.error / 1000, shortfalls)
-                has_won = not (request.steps or request.bandwidth_hz) and found.mean_error < errors.mean_error
-                rival = Rival(textbook.name, textbook.sequence.duration, found.mean_error, has_won)._asdict()
-                if has_won:
-                    best, errors = textbook.sequence, found
-        messages.append(hardware.overfitting(best, errors.mean_error))
+        rounds = search.progress_bar("report", candidates)
+        means = [(each, _channel(search, each, tol, shortfalls, **hardware.spread)) for each in rounds]
+        best, mean = max(means, key=lambda pair: pair[1].fidelity(request.gate))
+        errors = _simulated(search, best, mean, tol, shortfalls)
+        if textbook:
+            tol = tol if textbook.error < 2 * errors["mean_error"] else textbook.error / 1000  # if it is far behind
+            mean = _channel(search, textbook.sequence, tol, shortfalls, **hardware.spread)
+            error = 1 - mean.fidelity(request.gate)
+            has_won = error < errors["mean_error"] and not (request.steps or request.bandwidth_hz)
+            if has_won:
+                best, errors = textbook.sequence, _simulated(search, textbook.sequence, mean, tol, shortfalls)
+            rival = Rival(textbook.name, textbook.sequence.duration, error, has_won)._asdict()
         # The bound on what the cases leave out is costly, so only the best pulse gets it.
         neglected, warning = hardware.experiment(best, **hardware.spread).for_code(Method()).neglected(NOTABLE)
-        errors = errors._replace(accuracy=errors.accuracy + neglected)
-        messages.append(warning)
+        errors["accuracy"] += neglected
+        messages = [hardware.overfitting(best, errors["mean_error"]), warning]
     except KeyboardInterrupt:
         search.stopped = "interrupted"
         shortfalls.append("it was interrupted")
-    except Exception as error:  # noqa: BLE001 - no failure of the report may lose the result of a long search
-        shortfalls.append(f"{type(error).__name__}: {error}")
+    except Exception as failure:  # noqa: BLE001 - no failure of the report may lose the result of a long search
+        shortfalls.append(f"{type(failure).__name__}: {failure}")
 
-    design = with_report(search, best, describe(best) | if_given(rival=rival), errors)
-    for message in filter(None, [*messages, *_doubts(design.report, search.target, shortfalls, advice)]):
-        doubt = AccuracyWarning(message)
-        vars(doubt)["design"] = design  # so that a filter that turns warnings into errors loses nothing
-        warnings.warn(doubt, stacklevel=4)  # at the designer's caller
-    return design
+    design = with_report(search, best, describe(best) | if_given(rival=rival), **errors or estimated(search, best))
+    return _after_warning(design, [*messages, *_doubts(design.report, search.target, shortfalls, advice)])

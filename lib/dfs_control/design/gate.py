@@ -6,8 +6,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dfs_control.design.drives import Drives
-from dfs_control.design.evaluation import evaluate, with_report
+from dfs_control.design.evaluation import estimated, evaluate, with_report
 from dfs_control.design.hardware import Hardware
 from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.design.reach import refuse_the_unreachable
@@ -43,13 +45,14 @@ def hardware_for(request: Request) -> Hardware:
 def _candidates(search: Search, first: Parametrisation) -> list[Sequence]:
     """The search's best pulse once it is rounded, and any start, since a lower cost need not be a lower exact error."""
     candidates = []
-    start = search.hardware.request.start
+    request = search.hardware.request
     points = [point for point in search.points if point.value < math.inf]
     if points:
         best = min(points, key=lambda point: point.cost.once_rounded(point.x))
         candidates.append(best.cost.pulse.sequence(best.x))
-    if start or not points:
-        candidates.append(first.sequence(first.fit(start) if start else first.random(search.random)))
+    if request.start or not points:
+        x = first.fit(request.start) if request.start else first.random(np.random.default_rng(request.seed))
+        candidates.append(first.sequence(x))
     return candidates
 
 
@@ -69,7 +72,7 @@ def run_design(request: Request, *, effort: float = 1.0, report_if_interrupted: 
         with search.running("gate"):
             textbook = best_of_the_textbook(hardware, longest=request.duration or 2 * duration)
             if request.start:
-                improve(search, first, duration)
+                improve(search, first)
             else:
                 search_from_scratch(search, textbook)
         candidates = _candidates(search, first)
@@ -78,14 +81,13 @@ def run_design(request: Request, *, effort: float = 1.0, report_if_interrupted: 
         return {
             "designer": "design_gate",
             "duration": request.duration or sequence.duration,
-            **hardware.stored_limits,
             "bandwidth_hz": request.bandwidth_hz,
             "steps": sum(not isinstance(step, Delay) for step in sequence),
             "continued": bool(request.start),
         }
 
     if search.stopped == "interrupted" and not report_if_interrupted:
-        return with_report(search, candidates[0], describe(candidates[0]))
+        return with_report(search, candidates[0], describe(candidates[0]), **estimated(search, candidates[0]))
     return evaluate(search, candidates, describe, _ADVICE, textbook)
 
 

@@ -86,7 +86,7 @@ class GateCost:
         couplings = list(self.sources)
         parts[1:] *= scale
         self.tables = hardware.tables(dynamics, couplings, pulse, scale, dtype)
-        noise_parts = parts[:, 1:][:, couplings].astype(dtype)
+        noise_parts: Array = parts[:, 1:][:, couplings].astype(dtype)
         self.steps_of = self.tables or partial(matrix_steps, parts[:, 0], noise_parts, step)
 
         self.loss_rate = sum(float(np.vdot(jump, jump).real) for jump in dynamics.jumps) / dynamics.d  # if fully mixed
@@ -98,7 +98,7 @@ class GateCost:
             coefficients = np.kron([1, 1j], np.eye(len(jumps)))[:, acts]
             self.operators: Array = hermitian[acts].astype(dtype)  # S; (a, d, d)
             self.products: Array = (dagger(coefficients) @ coefficients).astype(dtype)  # Σ_L conj(C_a) C_b; (a, a)
-            self.decay = sum(dagger(jumps) @ jumps, 0j).astype(dtype)  # Σ L†L; (d, d)
+            self.decay = (dagger(jumps) @ jumps).sum(axis=0).astype(dtype)  # Σ L†L; (d, d)
 
     def weighted(self, states: Array) -> Array:
         """States (..., d, m) times w."""
@@ -116,7 +116,7 @@ class GateCost:
         """
         propagators = steps.propagators
         error = 0.0
-        couplings = []
+        couplings: list[Any] = []
         for means, sources in zip(steps.means, self.sources.values(), strict=True):
             toggled = self.weighted(_to_toggling_frame(propagators, means @ states))  # W† Z̄ W V w
             projected = self.start.off_gauge(toggled).reshape(len(states), -1).view(self.real)  # A; (steps, 2dm)

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,8 @@ def curvature_of(jacobian: Array) -> tuple[float, Callable[..., Array]]:
         lower, _ = cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
         solve = partial(solve_triangular, lower, lower=True, check_finite=False)
 
-        steps, changes = np.reshape(pairs, (-1, 2, parameters)).swapaxes(0, 1)
+        history: Array = np.reshape(pairs, (-1, 2, parameters))
+        steps, changes = history.swapaxes(0, 1)
         products = steps @ changes.T
         below = np.tril(products, -1)
         middle = np.block([[damping * steps @ steps.T, below], [below.T, -np.diag(np.diag(products))]])  # K
@@ -85,13 +87,11 @@ def _damping_factor(gain: float) -> float:
         return _AFTER_REJECTION
     if gain < _POOR_GAIN:
         return _ADJUSTMENT
-    if gain > _GOOD_GAIN:
-        return 1 / _ADJUSTMENT
-    return 1.0
+    return 1 / _ADJUSTMENT if gain > _GOOD_GAIN else 1.0
 
 
-def gauss_newton(cost: Callable[[Array], Trial], x: Array) -> Iterator[tuple[Array, float]]:
-    """Descend from x, yielding the point and its cost after each iteration until no step lowers it."""
+def gauss_newton(cost: Callable[[Array], Trial], x: Array) -> Iterator[tuple[Array, float, bool]]:
+    """Descend from x, yielding after each iteration the point, its cost, and whether no step can lower that."""
     here = cost(x)
     gradient, jacobian = here.slopes()
     mean_square_slope, step_for = curvature_of(jacobian)
@@ -103,7 +103,7 @@ def gauss_newton(cost: Callable[[Array], Trial], x: Array) -> Iterator[tuple[Arr
         step = step_for(gradient, damping, pairs)
         expected_fall = abs(float(gradient @ step)) / 2
         if not expected_fall > _CONVERGED * here.value:  # also if it is NaN
-            return
+            break
         there = cost(x + step)
         damping *= _damping_factor((here.value - there.value) / expected_fall)
         if there.value < here.value:
@@ -111,14 +111,12 @@ def gauss_newton(cost: Callable[[Array], Trial], x: Array) -> Iterator[tuple[Arr
             change = new_gradient - gradient - 2 * jacobian @ (there.residual - here.residual)
             if step @ change > _LEAST_COSINE * np.linalg.norm(step) * np.linalg.norm(change):
                 pairs.append((step, change))
-            x = x + step
-            here = there
-            gradient = new_gradient
-            jacobian = new_jacobian
+            x, here, gradient, jacobian = x + step, there, new_gradient, new_jacobian
             mean_square_slope, step_for = curvature_of(jacobian)
             rejections = 0
         else:
             rejections += 1
             if rejections >= _MOST_REJECTIONS:
                 pairs.clear()
-        yield x, here.value
+        yield x, here.value, False
+    yield from repeat((x, here.value, True))

@@ -40,7 +40,6 @@ class Hardware(ABC):
     """A request on its controls. The defaults are those of hardware that has no spread, and plays any step exactly."""
 
     spread: dict[str, Any]  # the settings of `experiment` that average it over the hardware's spread; empty without one
-    stored_limits: dict[str, Any]  # the limits on the amplitudes, as a report stores them
     largest_shift_hz: float  # the fastest transition of the drift that the controls drive
     turning_hz: float  # the rate by which the turns in a step are counted
     typical_duration: float  # roughly the least in which the gate is easy to make, in seconds
@@ -113,7 +112,7 @@ class Hardware(ABC):
         return ""
 
     def settings(self) -> dict[str, Any]:
-        """The problem as a report stores it. Each kind of hardware adds its system."""
+        """The problem as a report stores it. Each kind of hardware adds its system and its limits."""
         request = self.request
         start = self.target.start
         settings = if_given(

@@ -8,9 +8,9 @@ changes too.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,11 +51,17 @@ class Steps(NamedTuple):
     propagators: Array  # W, into the frame of each step; (steps, d, d)
     for_jumps: Array  # W, into a frame in which the jumps have their usual form
     final: Array  # W after the last step; (d, d)
-    means: list[Array]  # Z̄ of each coupling; (steps, d, d)
+    means: Iterable[Array]  # Z̄ of each coupling; (steps, d, d)
     turns: Callable[[], Array]  # D for each direction; (steps, directions·d, d)
     # From the couplings' fields and the states to Re <field, dZ̄ states>, summed over those; (steps, directions).
     mean_slopes: Callable[[list[Array], Array], Array]
     by_controls: Callable[[Array], Array] = np.asarray  # derivatives (steps, controls, k), from those by the directions
+
+
+def _quadrature(step: float, widest: float) -> Any:
+    """The pairs of a time and a weight that average over a step, for transitions of up to `widest` rad/s."""
+    nodes, weights = np.polynomial.legendre.leggauss(_SPARE_NODES + math.ceil(step * widest / 2))
+    return np.transpose([step * (nodes + 1) / 2, weights / 2]).tolist()
 
 
 def matrix_steps(hamiltonians: Array, noise_parts: Array, step: float, waveform: Array) -> Steps:
@@ -65,7 +71,6 @@ def matrix_steps(hamiltonians: Array, noise_parts: Array, step: float, waveform:
     energies, vectors = np.linalg.eigh(np.tensordot(amplitudes, hamiltonians, 1))
     vectors = vectors.astype(dtype)
     adjoints = np.ascontiguousarray(dagger(vectors))
-    steps, d = energies.shape
     gaps = (energies[..., None] - energies[:, None]).astype(vectors.real.dtype)
 
     def phases_at(time: float) -> Array:
@@ -77,24 +82,21 @@ def matrix_steps(hamiltonians: Array, noise_parts: Array, step: float, waveform:
         halves = phases_at(time / 2)
         return halves * dagger(halves) * np.sinc(gaps * (time / 2 / np.pi))
 
-    def in_eigenbasis(operators: Array) -> Array:
-        return adjoints[:, None] @ operators @ vectors[:, None]
-
-    products = running_products((vectors * phases_at(-step).mT) @ adjoints, np.eye(d, dtype=dtype))
+    products = running_products((vectors * phases_at(-step).mT) @ adjoints, np.eye(*vectors.shape[1:], dtype=dtype))
     mean_turn = mean_turn_to(step)
-    operators = in_eigenbasis(np.tensordot(amplitudes.astype(dtype), noise_parts, 1))  # (steps, couplings, d, d)
-    controls = cache(lambda: in_eigenbasis(hamiltonians[1:].astype(dtype)))  # Only the slopes need them.
+    # The noise's operators and the controls in the eigenbasis, (steps, any, d, d). Only the slopes need the controls.
+    operators = adjoints[:, None] @ np.tensordot(amplitudes.astype(dtype), noise_parts, 1) @ vectors[:, None]
+    means = (operators * mean_turn[:, None]).swapaxes(0, 1)
+    controls = cache(lambda: adjoints[:, None] @ hamiltonians[1:].astype(dtype) @ vectors[:, None])
 
     def turns() -> Array:
-        return (-1j * step * controls() * mean_turn[:, None]).reshape(steps, -1, d)
+        return (-1j * step * controls() * mean_turn[:, None]).reshape(len(vectors), -1, vectors.shape[1])
 
     def mean_slopes(fields: list[Array], states: Array) -> Array:
         """Re <Φ, [Z(t), D(t)] ψ> is Re Tr(D(t) K(t)), where K = Σ ψ (Z Φ)† - Z ψ Φ† over the couplings."""
         stacked = np.stack(fields, axis=1)  # (steps, couplings, d, m)
-        radians = step * np.ptp(energies, axis=1).max()
-        nodes, weights = np.polynomial.legendre.leggauss(_SPARE_NODES + math.ceil(radians / 2))
         weighted = np.zeros_like(mean_turn)  # the sum over nodes of the conjugate of D Kᵀ, less the control
-        for time, weight in np.transpose([step * (nodes + 1) / 2, weights / 2]).tolist():
+        for time, weight in _quadrature(step, np.ptp(energies, axis=1).max()):
             phases = phases_at(time)
             on_fields = phases * (operators @ (phases.conj()[:, None] * stacked)).sum(axis=1)
             on_states = phases[:, None] * (operators @ (phases.conj() * states)[:, None])
@@ -106,5 +108,4 @@ def matrix_steps(hamiltonians: Array, noise_parts: Array, step: float, waveform:
             slopes[:, control] += real_overlaps(fields[coupling], change @ states)[:, 0]
         return slopes
 
-    means = list((operators * mean_turn[:, None]).swapaxes(0, 1))
     return Steps(adjoints @ products[:-1], products[:-1], products[-1], means, turns, mean_slopes)

@@ -48,19 +48,19 @@ class MeanCost:
 
     def _trials(self, waveform: Array) -> list[Trial]:
         """Those of the members, for a waveform at the system. Any free z rotations are the same for all of them."""
-        members = list(self.map(lambda cost: (cost, cost.steps_of(waveform)), self.costs))
+        steps = dict(zip(self.costs, self.map(lambda cost: cost.steps_of(waveform), self.costs), strict=True))
         gate = self.target.gate
         if self.target.up_to_z:
-            gate = self.target.best_gate(
-                sum(cost.weight * cost.target.process(cost.reached(steps)) for cost, steps in members)
-            )
-        return list(self.map(lambda member: GateCost.trial(*member, gate), members))
+            processes = [cost.weight * cost.target.process(cost.reached(steps[cost])) for cost in self.costs]
+            gate = self.target.best_gate(np.sum(processes, axis=0))
+        return list(self.map(lambda cost: cost.trial(steps[cost], gate), self.costs))
 
     def once_rounded(self, x: Array) -> float:
         """The cost of the pulse as the hardware rounds it. That adds a random part, of which a descent is unaware."""
         pulse = self.pulse
-        barrier, _ = pulse.barrier(pulse.programmed(x)[0])
-        at_system, _ = pulse.response(pulse.controls.waveform(pulse.rounded(x), pulse.steps))
+        programmed, _ = pulse.programmed(x)
+        barrier, _ = pulse.barrier(programmed)
+        at_system, _ = pulse.response(pulse.controls.waveform(pulse.rounded(programmed), pulse.steps))
         return barrier * math.fsum(trial.value for trial in self._trials(at_system))
 
     def __call__(self, x: Array) -> Trial:

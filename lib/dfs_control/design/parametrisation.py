@@ -47,12 +47,15 @@ class Parametrisation:
     most_squares = math.inf  # the sum of the waveform's squares stays under this, in Hz²
     random_rms = _RANDOM_RMS
 
-    def __init__(self, controls: Controls, steps: int, step: float, bandwidth_hz: float | None = None) -> None:
+    def __init__(
+        self, controls: Controls, duration: float, steps: int, step: float, bandwidth_hz: float | None = None
+    ) -> None:
         from scipy.sparse import csr_array
 
         self.controls = controls
         self.steps = self.steps_at_system = steps
         self.step = step
+        self.duration = duration  # of the gate, with any margins
         self.length = steps * step
         self.bandwidth = Bandwidth(steps, step, bandwidth_hz) if bandwidth_hz else None
         self.half_window = half = _half_window(steps, step, bandwidth_hz) if bandwidth_hz else 1
@@ -71,8 +74,9 @@ class Parametrisation:
         knots = (rows + places) // self.steps_per_knot
         window = csr_array((self.envelope[rows] * taps[places] / taps.sum(), (rows, knots)))
         self.stages: list[Stage] = [partial(peak_cap, controls, sine), linear(window)]
-        self.shape = (window.shape[1], len(controls.names))
-        self.knot_shares = (np.arange(window.shape[1]) + 0.5) / window.shape[1]  # of the pulse's length
+        _, count = window.shape
+        self.shape = (count, len(controls.names))
+        self.knot_shares = (np.arange(count) + 0.5) / count  # of the pulse's length
 
     def programmed(self, x: Array) -> Mapped:
         """The waveform, and the pull-back from derivatives by it to those by x, which have the shape (len(x), k)."""
@@ -149,10 +153,10 @@ class Parametrisation:
         old_shares = np.where(is_early, times, times + old.length - self.length) / old.length
         return self._within_bandwidth(self._from_knots(old._at_shares(x, old_shares, self.controls.peak_hz)))
 
-    def rounded(self, x: Array) -> Sequence:
-        """The steps as they are programmed."""
-        return self.controls.sequence(self.programmed(x)[0], self.step)
+    def rounded(self, waveform: Array) -> Sequence:
+        """The steps of a waveform, as they are programmed."""
+        return self.controls.sequence(waveform, self.step)
 
     def sequence(self, x: Array) -> Sequence:
         """The finished pulse."""
-        return self.rounded(x)
+        return self.rounded(self.programmed(x)[0])

@@ -28,7 +28,7 @@ def _breaks_a_symmetry(blocks: list[Array], target: Target) -> bool:
 
     ends = target.states().states
     changes = (elements(block, ends) - elements(block, target.start.states) for block in blocks)
-    return any(np.abs(change).max() > _CLEAR_MISS for change in changes)
+    return any(abs(change).max() > _CLEAR_MISS for change in changes)
 
 
 def _misses_a_phase(
@@ -48,8 +48,8 @@ def _misses_a_phase(
             phase = np.angle(determinant) + (duration or 0) * np.vdot(states, drift @ states).real
             whole_blocks.append((size, phase / size, np.einsum("ai,kab,bi->k", states.conj(), free, states) / size))
     return any(
-        np.abs(means - other_means).max() < _TOL
-        and abs(math.remainder(phase - other_phase, 2 * math.pi / math.lcm(size, other_size))) > _CLEAR_MISS
+        abs(means - other_means).max() < _TOL
+        and abs(math.remainder(phase - other_phase, math.tau / math.lcm(size, other_size))) > _CLEAR_MISS
         for (size, phase, means), (other_size, other_phase, other_means) in combinations(whole_blocks, 2)
     )
 
@@ -61,7 +61,7 @@ def _leaves_the_lie_algebra(gate: Array, hamiltonians: list[Array]) -> bool:
         return False
     algebra = np.linalg.qr(twins[0].reshape(-1, gate.size).T)[0]
     turned = (gate @ twins[0] @ dagger(gate)).reshape(-1, gate.size).T
-    return bool(np.abs(turned - algebra @ dagger(algebra) @ turned).max() > _CLEAR_MISS)
+    return bool(abs(turned - algebra @ dagger(algebra) @ turned).max() > _CLEAR_MISS)
 
 
 def _obstacle(target: Target, drift: Array, controls: list[Array], duration: float | None) -> str:

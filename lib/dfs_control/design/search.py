@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -62,17 +62,17 @@ class Search:
     def lowest(self) -> float:
         return min((point.value for point in self.points), default=math.inf)
 
-    def progress_bar(self, total: int, label: str) -> Any:
+    def progress_bar(self, label: str, rounds: Iterable[Any]) -> Any:
         from tqdm.auto import tqdm
 
         is_hidden = not self.hardware.request.progress
-        return tqdm(total=total, desc=label, disable=is_hidden, leave=False, mininterval=0.5, bar_format=_BAR)
+        return tqdm(rounds, label, disable=is_hidden, leave=False, mininterval=0.5, bar_format=_BAR)
 
     @contextmanager
     def running(self, label: str) -> Iterator[None]:
         """Show progress, and turn the end of the budget or an interrupt into a normal return."""
         try:
-            with self.progress_bar(100, label) as self.bar:
+            with self.progress_bar(label, range(100)) as self.bar:
                 yield
         except KeyboardInterrupt:
             self.stopped = "interrupted"

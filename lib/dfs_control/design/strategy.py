@@ -37,43 +37,37 @@ _JITTER = 0.03  # of a random pulse, is added to a start that has a symmetry or 
 
 def default_work(hardware: Hardware, pulse: Parametrisation) -> float:
     """The work of a search whose iterations are not given. It grows for problems whose iterations are very costly."""
-    one_iteration = MeanCost(hardware, hardware.nominal, pulse).work
-    return float(np.clip(_NOMINAL_ITERATIONS * one_iteration, *_WORK))
+    return float(np.clip(_NOMINAL_ITERATIONS * MeanCost(hardware, hardware.nominal, pulse).work, *_WORK))
 
 
-def _resized(old: GateDescent, duration: float) -> GateDescent:
-    """A descent at another duration, which starts from the old pulse with a stretch of it cut out or repeated.
+def _line_search(search: Search, best: GateDescent, until: float) -> GateDescent:
+    """Bracket the best duration in growing strides, the shorter side first, and then bisect the wider side.
 
-    Stretching the pulse in time would take it off resonance everywhere. A cut spoils it in one place only, and a few
-    iterations mend that.
+    Each trial starts from the best pulse with a stretch of it cut out or repeated. Stretching the pulse in time would
+    take it off resonance everywhere. A cut spoils it in one place only, and a few iterations mend that.
     """
-    pulse = old.hardware.parametrisation(duration)
-    starts = [pulse.spliced(old.pulse, old.x, cut) for cut in _CUTS]
-    return GateDescent(old.search, pulse, duration, starts, surrogate=True)
-
-
-def _line_search(best: GateDescent, until: float) -> GateDescent:
-    """Bracket the best duration in growing strides, the shorter side first, and then bisect the wider side."""
-    search = best.search
     least_stride, stride = _STRIDES
-    worse = [0.0, math.inf]  # the nearest durations on either side that did worse
+    worse = {-1: 0.0, 1: math.inf}  # the nearest durations on the shorter and the longer side that did worse
     while search.spent < until and not best.is_on_target:
-        room = [math.log(best.duration / worse[0]) if worse[0] else math.inf, math.log(worse[1] / best.duration)]
-        side = int(room[1] > room[0])
+        old = best.pulse
+        room = {side: abs(math.log(time / old.duration)) if time else math.inf for side, time in worse.items()}
+        side = 1 if room[1] > room[-1] else -1
         if room[side] < 2 * least_stride:
             break
-        duration = usable(search.hardware, best.duration * math.exp((2 * side - 1) * min(stride, room[side] / 2)))
+        duration = usable(search.hardware, old.duration * math.exp(side * min(stride, room[side] / 2)))
         trial = best
-        if worse[0] < duration < worse[1] and duration != best.duration:
-            trial = _resized(best, duration).run(_SETTLED, until=until, to_beat=best.value)
+        if worse[-1] < duration < worse[1] and duration != old.duration:
+            pulse = search.hardware.parametrisation(duration)
+            starts = [pulse.spliced(old, best.x, cut) for cut in _CUTS]
+            trial = GateDescent(search, pulse, starts, surrogate=True).run(_SETTLED, until=until, to_beat=best.value)
         if search.spent <= until:  # or else the trial was cut short, and its failure would show nothing
             search.durations.add(duration)
         if trial.value < best.value:
-            worse[1 - side] = best.duration
+            worse[-side] = old.duration
             best = trial
             stride *= _GROWTH
         else:
-            worse[side] = best.duration if trial is best else duration
+            worse[side] = trial.pulse.duration
     return best
 
 
@@ -93,20 +87,18 @@ def _attempt(search: Search, duration: float, to_beat: float = math.inf, guide: 
         x = pulse.fit(hardware.as_a_start(guide.sequence, pulse)) + _JITTER * x
     search.durations.add(duration)
     until = search.spent + _SURROGATE_SHARE * (1 - search.spent)
-    descent = GateDescent(search, pulse, duration, [x], surrogate=True)
+    descent = GateDescent(search, pulse, [x], surrogate=True)
     descent.run(_SETTLED, until=until, to_beat=_PROMISING * to_beat)
     if not hardware.request.duration:
         if descent.misses_the_gate(NEARLY_THE_GATE):
             return descent
         if descent.value < _PROMISING * to_beat:
-            descent = _line_search(descent, until)
+            descent = _line_search(search, descent, until)
     return _on_the_true_cost(descent).run(_SETTLED) if descent.value < to_beat else descent
 
 
 def _on_the_true_cost(descent: GateDescent) -> GateDescent:
-    if not descent.is_rough:
-        return descent
-    return GateDescent(descent.search, descent.pulse, descent.duration, [descent.x], surrogate=False)
+    return GateDescent(descent.search, descent.pulse, [descent.x], surrogate=False) if descent.is_rough else descent
 
 
 def _polish(descent: GateDescent) -> None:
@@ -117,12 +109,12 @@ def _polish(descent: GateDescent) -> None:
         descent.search.stopped = "target reached"
 
 
-def improve(search: Search, pulse: Parametrisation, duration: float) -> None:
+def improve(search: Search, pulse: Parametrisation) -> None:
     """Descend from the pulse that the user gave."""
     x = pulse.fit(search.hardware.request.start)
     if search.hardware.has_coarse_steps:  # a drive that is off is often on a limit
         x = x + _JITTER * pulse.random(search.random)
-    _polish(GateDescent(search, pulse, duration, [x], surrogate=False))
+    _polish(GateDescent(search, pulse, [x], surrogate=False))
 
 
 def search_from_scratch(search: Search, textbook: Textbook | None) -> None:
@@ -144,11 +136,12 @@ def search_from_scratch(search: Search, textbook: Textbook | None) -> None:
         if best.is_on_target or best.value < _GOOD_COST or not (can_afford_another or needs_time):
             break
         to_beat = best.value if time else math.inf  # the first random pulse has yet to find its own duration
-        time = duration or (longer if needs_time or not time else _another_duration(search, best.duration))
+        time = duration or (longer if needs_time or not time else _another_duration(search, best.pulse.duration))
         spent = search.spent
         best = min(best, _attempt(search, time, to_beat), key=lambda descent: descent.value)
         costliest = max(costliest, search.spent - spent)
     _polish(_on_the_true_cost(best))
-    tried = search.durations
-    if duration is None and search.stopped == "converged" and not min(tried) < best.duration < max(tried):
-        search.stopped = f"converged, at an end of the durations tried ({min(tried):.3g} to {max(tried):.3g} s)"
+    shortest = min(search.durations)
+    longest = max(search.durations)
+    if not duration and search.stopped == "converged" and not shortest < best.pulse.duration < longest:
+        search.stopped = f"converged, at an end of the durations tried ({shortest:.3g} to {longest:.3g} s)"

@@ -44,6 +44,7 @@ def best_time(
     hamiltonian: Array, target: Target, shortest: float, longest: float, slack: float = NEARLY_THE_GATE / 2
 ) -> float:
     """The first time in this range at which this Hamiltonian makes the gate within `slack` of its best error there."""
+    from scipy.ndimage import minimum_filter1d
     from scipy.optimize import minimize_scalar
 
     energies, vectors = np.linalg.eigh(hamiltonian)
@@ -52,22 +53,22 @@ def best_time(
 
     def errors(times: Array) -> Array:
         if target.up_to_z:
-            return np.array([1 - target.fidelity([(1.0, evolution(energies, vectors, time))]) for time in times])
+            return np.array([1 - target.fidelity([(1, evolution(energies, vectors, time))]) for time in times.flat])
         phases = np.exp(-1j * np.outer(times, energies))
-        return 1 - (np.abs(phases @ amplitudes) ** 2).sum(axis=1) / target.start.gauge
+        return 1 - (abs(phases @ amplitudes) ** 2).sum(axis=1) / target.start.gauge
 
     turns = 1 + longest * np.ptp(energies) / math.tau
     points = min(_MOST_TIMES[target.up_to_z], int(_POINTS_PER_TURN * turns))
     times, spacing = np.linspace(shortest, longest, points, retstep=True)
     scanned = errors(times[1:])
-    is_trough = scanned <= np.minimum(np.append(scanned[1:], np.inf), np.append(np.inf, scanned[:-1]))
+    is_trough = scanned == minimum_filter1d(scanned, 3)
     time = times[1:][np.argmax(is_trough & (scanned <= scanned.min() + slack))]
     bounds = (time - spacing / 2, time + spacing / 2)
-    refined = minimize_scalar(lambda t: errors(np.array([t]))[0], bounds=bounds, options={"xatol": 1e-6 * spacing})
+    refined = minimize_scalar(lambda time: errors(np.array(time))[0], bounds=bounds, options={"xatol": 1e-6 * spacing})
     return float(refined.x)
 
 
-def _lengths(word: list[Array], rest: Array, target: Target, duration: float | None, longest: float) -> Iterator[Array]:
+def _lengths(word: Array, rest: Array, target: Target, duration: float | None, longest: float) -> Iterator[Array]:
     """Times for these Hamiltonians in turn that come nearest to the gate. `rest` fills any `duration`."""
     from scipy.optimize import least_squares
 
@@ -75,14 +76,14 @@ def _lengths(word: list[Array], rest: Array, target: Target, duration: float | N
         for slack in (0, NEARLY_THE_GATE / 2):
             yield np.array([min(longest, best_time(word[0], target, 0, longest, slack))])
         return
-    eigensystems = [np.linalg.eigh(hamiltonian) for hamiltonian in [*word, rest]]
-    periods = np.minimum([math.tau / np.ptp(energies) for energies, _ in eigensystems[:-1]], longest / len(word))
+    all_energies, all_vectors = np.linalg.eigh([*word, rest])
+    periods = np.minimum(math.tau / np.ptp(all_energies[:-1], axis=1), longest / len(word))
     wanted = target.states()
 
     def misses(turns: Array) -> Array:
         states = target.start.weighted
         times = [*(turns * periods), duration - turns @ periods if duration else 0]
-        for time, (energies, vectors) in zip(times, eigensystems, strict=True):
+        for time, energies, vectors in zip(times, all_energies, all_vectors, strict=True):
             states = vectors * np.exp(-1j * time * energies) @ (dagger(vectors) @ states)
         return wanted.off_gauge(states).ravel().view(float)
 
@@ -94,13 +95,14 @@ def square_pulses(hardware: Hardware, longest: float) -> Iterator[tuple[str, Seq
     """A plain delay, and up to four square pulses, each on one control and at its limit."""
     controls = hardware.controls
     duration = hardware.request.duration
-    limits_hz = controls.middle_hz + np.outer([1, -1], controls.span_hz)  # the highest and the lowest
-    rest_hz = np.clip(0, *limits_hz[::-1])
+    highest_hz = controls.middle_hz + controls.span_hz
+    lowest_hz = controls.middle_hz - controls.span_hz
+    rest_hz = np.clip(0, lowest_hz, highest_hz)
     pulses = [
-        (name, np.where(np.arange(len(rest_hz)) == k, limit_hz, rest_hz))
+        (name, np.where(np.array(controls.names) == name, limit_hz, rest_hz))
         for k, name in enumerate(controls.names)
-        for limit_hz in limits_hz[:, k]
-        if limit_hz != rest_hz[k]
+        for limit_hz in (highest_hz, lowest_hz)
+        if limit_hz[k] != rest_hz[k]
     ]
     names, amplitudes_hz = zip(("nothing", rest_hz), *pulses, strict=True)
     hamiltonians = np.tensordot(np.insert(amplitudes_hz, 0, 1, axis=1), hardware.hamiltonians, 1)
@@ -111,8 +113,8 @@ def square_pulses(hardware: Hardware, longest: float) -> Iterator[tuple[str, Seq
         if len(letters) * (len(letters) - 1) ** (length - 1) > _MOST_WORDS and length > 1:
             return
         for word in (each for each in product(letters, repeat=length) if all(a != b for a, b in pairwise(each))):
-            for times in _lengths(list(hamiltonians[list(word)]), hamiltonians[0], hardware.target, duration, longest):
-                steps = [controls.step(time, amplitudes_hz[k]) for k, time in zip(word, times.tolist(), strict=True)]
+            for times in _lengths(hamiltonians[list(word)], hamiltonians[0], hardware.target, duration, longest):
+                steps = [controls.step(time, amplitudes_hz[k]) for k, time in zip(word, times, strict=True)]
                 left = duration - times.sum() if duration else 0.0
                 if left >= 0:
                     name = f"square pulses on {', '.join(names[k] for k in word)}" if any(word) else "a plain delay"

@@ -75,4 +75,6 @@ def without_a_clock(hardware: Hardware, duration: float, fastest_hz: float, fewe
     of_start = steps_of_start(hardware, [step.duration for step in request.start or ()], duration)
     for_bandwidth = steps_for_bandwidth(hardware, duration, hardware.controls.peak_hz)
     steps = request.steps or max(for_bandwidth, of_start or max(two_per_turn, within_the_turns, fewest))
-    return checked(hardware, Parametrisation(hardware.controls, steps, duration / steps, request.bandwidth_hz))
+    return checked(
+        hardware, Parametrisation(hardware.controls, duration, steps, duration / steps, request.bandwidth_hz)
+    )

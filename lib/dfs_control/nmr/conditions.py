@@ -11,13 +11,10 @@ import numpy as np
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Distribution
 from dfs_control.model.noise import Noise, noise_list
-from dfs_control.model.system import AnySystem
 from dfs_control.model.values import assign
-from dfs_control.nmr.molecule import moved
+from dfs_control.nmr.molecule import Molecule, moved
 from dfs_control.nmr.neighbours import Patterns, Simulated
 from dfs_control.nmr.spectrometer import Spectrometer
-
-_IDEAL = Spectrometer()  # no limits, no rounding and no ring time
 
 
 class Isochromat(NamedTuple):
@@ -58,7 +55,7 @@ class Conditions:
         offsets_hz: Distribution = None,
         patterns: Patterns | None = None,
     ) -> None:
-        lab = _IDEAL if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
+        lab = Spectrometer() if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
         if lab.rf_scales:
             if rf_scales is not None:
                 raise ValueError(
@@ -72,16 +69,14 @@ class Conditions:
         check.non_negative("each key of rf_scales", min(scales))
         assign(self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns)
 
-    def isochromats(self, system: AnySystem) -> list[Isochromat]:
+    def isochromats(self, system: Molecule) -> list[Isochromat]:
         """One case for each combination of carrier offset, pattern of shifts and RF scale."""
         patterns = self.patterns or {(0.0,): 1.0}  # a single zero broadcasts over all spins
         cases = []
         for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
-            shifted: Any = system
+            shifted = system
             if offset or any(pattern):
-                shifted = moved(
-                    shifted, np.array(pattern) - offset * np.isin(range(shifted.spins), shifted.driven_spins)
-                )
+                shifted = moved(system, pattern - offset * np.isin(range(system.spins), system.driven_spins))
             for scale, scale_weight in self.rf_scales.items():
                 weight = offset_weight * pattern_weight * scale_weight
                 cases.append(Isochromat(weight, scale, shifted))

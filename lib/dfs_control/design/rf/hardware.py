@@ -89,7 +89,6 @@ class RF(Hardware):
 
         spread = {"rf_scales": conditions.rf_scales, "offsets_hz": conditions.offsets_hz}
         self.spread = {} if conditions == nominal else spread
-        self.stored_limits = {"max_amplitude_hz": peak_hz}
         self.is_slow_to_simulate = bool(self.lab.ring_time or system.relaxes)
         self.unavoidable_loss = 1 - math.log2(self.target.start.gauge) / system.spins
 
@@ -97,6 +96,7 @@ class RF(Hardware):
         self.largest_shift_hz = max(map(abs, shifts_hz))
         self.turning_hz = peak_hz * max(conditions.rf_scales)
         self.least_duration = least = least_duration(system, self.target)
+        self.needed_duration = 0 if self.target.start.gauge > 1 or self.target.up_to_z else least  # if it is a proof
         for_shifts = 0.5 / np.diff(np.unique(shifts_hz)).min(initial=peak_hz)
         self.typical_duration = least if 0 < least < math.inf else for_shifts
 
@@ -124,15 +124,9 @@ class RF(Hardware):
     def experiment(self, sequence: Sequence, **device: Any) -> Experiment:
         return super().experiment(sequence, spectrometer=self.lab, static_nuclei=True, **device)
 
-    def _needed_duration(self) -> float:
-        """`least_duration` where it is a proof, and else 0. It refuses a gate that no duration allows."""
-        least = self.least_duration if self.target.start.gauge == 1 and not self.target.up_to_z else 0.0
-        if least == math.inf:
-            raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
-        return least
-
     def refuse_the_impossible(self, duration: float) -> None:
-        self._needed_duration()
+        if self.needed_duration == math.inf:
+            raise ValueError("no pulse can make this gate: it entangles spins that no chain of couplings joins")
         if self.request.start:
             require_finite_pulses(self.request.start)
 
@@ -176,6 +170,7 @@ class RF(Hardware):
     def settings(self) -> dict[str, Any]:
         system = self.system
         settings = if_given(
+            max_amplitude_hz=self.peak_hz,
             t1=system.t1,
             t2=system.t2,
             singlet_times=[[*pair, time] for pair, time in system.singlet_times.items()],

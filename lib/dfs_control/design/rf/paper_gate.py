@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfs_control.design.calibrate import calibrate, minimum_on_grid
+from dfs_control.design.calibrate import best_on_grid, calibrate
 from dfs_control.design.named_gates import named_gates
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, pair_code
@@ -15,7 +15,6 @@ from dfs_control.model.sequences import Sequence, Step
 from dfs_control.nmr.paper_sequences import carr_purcell, selective_gate
 from dfs_control.nmr.pulses import Rotation
 from dfs_control.nmr.spins import SpinSystem
-from dfs_control.solvers.noise_free import gate_fidelity
 
 Realise = Callable[[Rotation], Step | Sequence]  # from an ideal rotation to the pulses that stand in for it
 
@@ -37,17 +36,16 @@ class PaperGate(NamedTuple):
         """The sum of the delays that makes the gate best without noise, in seconds.
 
         `n` is the number of cycles, and `realise` replaces each ideal rotation. The search runs from 0.3 to 1.2 times
-        the nominal time, in steps of 0.003. If an end is best, it goes on past that end, to 0 or to 2.4. It warns if
+        the nominal time, in steps of 0.003. If an end is best, it goes on past that end, to 0 or to 2.4. It refuses if
         that is best too.
         """
 
         def sequence(total: float) -> Sequence:
             return self.build(n, total).with_pulses(realise)
 
-        def error(total: float) -> float:
-            return 1 - gate_fidelity(self.system, sequence(total), self.target, code=self.code)
-
-        total, is_bracketed = minimum_on_grid(error, self.duration * _DURATION_FACTORS)
+        total, is_bracketed = best_on_grid(
+            self.system, sequence, self.duration * _DURATION_FACTORS, self.target, self.code
+        )
         if is_bracketed:
             return total
         further = _SHORTER_FACTORS if total < self.duration else _LONGER_FACTORS
@@ -55,8 +53,7 @@ class PaperGate(NamedTuple):
 
     def calibrated(self, n: int, realise: Realise = lambda rotation: rotation) -> Sequence:
         """The sequence of `n` cycles at its `best_total`, with each ideal rotation replaced by `realise`."""
-        total = self.best_total(n, realise)
-        return self.build(n, total).with_pulses(realise)
+        return self.build(n, self.best_total(n, realise)).with_pulses(realise)
 
 
 def paper_gate(system: SpinSystem, qubits: int | None = None) -> PaperGate:
@@ -69,9 +66,7 @@ def paper_gate(system: SpinSystem, qubits: int | None = None) -> PaperGate:
         raise ValueError(f"{system.labels[0]} and {system.labels[1]} are not coupled, so pair the spins differently")
 
     def build(n: int, total: float) -> Sequence:
-        if qubits == 1:
-            return carr_purcell(n, total / (2 * n))
-        return selective_gate(n, total / (4 * n))
+        return carr_purcell(n, total / (2 * n)) if qubits == 1 else selective_gate(n, total / (4 * n))
 
     x90 = named_gates(qubits)["x90-1"]
     target = x90 if coupling_hz > 0 else x90.conj().T

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from dfs_control.design.bandwidth import MAX_SHARE
-from dfs_control.design.controls import Controls
 from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.design.stages import energy_cap, linear, peak_cap, soft_cap
 from dfs_control.model.checks import Array
@@ -59,31 +58,25 @@ def _response_taps(ring_steps: float) -> Array:
 
 
 class Playback(Parametrisation):
-    """The pulses within a `duration` that includes the dead times."""
+    """Its duration includes the dead times."""
 
-    def __init__(
-        self,
-        controls: Controls,
-        steps: int,
-        step: float,
-        lab: Spectrometer,
-        duration: float,
-        bandwidth_hz: float | None = None,
-    ) -> None:
-        super().__init__(controls, steps, step, bandwidth_hz)
+    def __init__(self, lab: Spectrometer, *grid: Any) -> None:
+        """`grid` are the arguments of a `Parametrisation`."""
+        super().__init__(*grid)
         self.lab = lab
-        self.margins = self.delays = (lab.dead_time, last_delay(lab, self.length, duration))
-        self.most_squares = _ENERGY_SHARE * lab._most_energy / step
+        self.margins = self.delays = (lab.dead_time, last_delay(lab, self.length, self.duration))
+        self.most_squares = _ENERGY_SHARE * lab._most_energy / self.step
         if lab.max_energy:
             self.stages.append(partial(energy_cap, self.most_squares))
-        if lab.ring_time:  # It rings on into the dead time.
-            self._add_probe(lab.ring_time / step, _FILTER_REACH + int((duration - lab.dead_time - self.length) / step))
+        if lab.ring_time:
+            self._add_probe(lab.ring_time / self.step)
 
-    def _add_probe(self, ring_steps: float, steps_after: int) -> None:
+    def _add_probe(self, ring_steps: float) -> None:
         """Make `response` the probe's filter, which adds a few steps at either end. A margin may become negative."""
         from scipy.sparse import csr_array, diags_array
 
         before, after = self.delays
+        steps_after = _FILTER_REACH + int((self.duration - before - self.length) / self.step)  # It rings on.
         self.margins = (before - _FILTER_REACH * self.step, after - steps_after * self.step)
         self.steps_at_system = rows = _FILTER_REACH + self.steps + steps_after
         taps = _response_taps(ring_steps)
@@ -111,9 +104,8 @@ class Playback(Parametrisation):
         has_dead_times = abs(shape.duration - self.length) <= self.step
         return super().fit(shape if has_dead_times else sequence)
 
-    def rounded(self, x: Array) -> Sequence:
+    def rounded(self, waveform: Array) -> Sequence:
         """Rounding can take a pulse past its peak or its energy, so the amplitudes are lowered until it does not."""
-        waveform, _ = self.programmed(x)
         peak_hz = self.controls.peak_hz
         limits = Spectrometer(peak_hz=peak_hz, max_energy=self.lab.max_energy)
         amplitudes_hz = np.hypot(*waveform.T)
@@ -127,7 +119,7 @@ class Playback(Parametrisation):
 
     def sequence(self, x: Array) -> Sequence:
         """The search keeps a pulse within any band, but rounding then adds power at every frequency."""
-        shape = self.rounded(x)
+        shape = super().sequence(x)
         share = self.bandwidth.share_outside(self.controls.waveform(shape, self.steps))[0] if self.bandwidth else 0
         if share > MAX_SHARE:
             warnings.warn(

@@ -52,19 +52,8 @@ _POLISH_ITERATIONS = 40  # after the durations have been put on the clock
 
 # The parameters form four rows, with a column for each segment: durations, amplitudes, phases and offsets.
 _DURATIONS = 0  # the index of their row
-_IS_PHASE = np.array([[0], [0], [1], [0]])  # picks out the row that has no bounds
-_RANDOM_RANGE = np.array([[1], [1], [np.pi], [0.5]])  # a random parameter of each row lies within ± this
-
-
-def _longest_segment(lab: Spectrometer, segments: int, duration: float) -> float:
-    """A segment's share of the time between the dead times, rounded down to the spectrometer's shortest step."""
-    tick = lab.shortest_step
-    longest = (duration - 2 * lab.dead_time) / segments
-    if tick:
-        longest = tick * math.floor(longest / tick + _TICK_SLACK)
-    if longest <= 0:
-        raise ValueError(f"max_duration is too short for the spectrometer's dead time and {segments} of its steps")
-    return longest
+_IS_PHASE = np.c_[[0, 0, 1, 0]]  # picks out the row that has no bounds
+_RANDOM_RANGE = np.c_[[1, 1, np.pi, 0.5]]  # a random parameter of each row lies within ± this
 
 
 def _largest_amplitude(lab: Spectrometer, peak_hz: float, length: float) -> float:
@@ -95,21 +84,25 @@ class _Cost:
     def __init__(self, rf: RF, segments: int, duration: float, max_offset_hz: float) -> None:
         self.lab = lab = rf.lab
         self.system: Any = rf.system
-        self.segments = segments
-        self.duration = duration
-        self.tick = lab.shortest_step  # Segments of whole ticks fit an even grid that the spectrometer can play.
-        longest = _longest_segment(lab, segments, duration)
-        shortest = max(_SHORTEST_SEGMENT * longest, self.tick)
+        tick = lab.shortest_step  # Segments of whole ticks fit an even grid that the spectrometer can play.
+        longest = (duration - 2 * lab.dead_time) / segments
+        if tick:
+            longest = tick * math.floor(longest / tick + _TICK_SLACK)
+        if longest <= 0:
+            raise ValueError(f"max_duration is too short for the spectrometer's dead time and {segments} of its steps")
+        shortest = max(_SHORTEST_SEGMENT * longest, tick)
         peak_hz = _largest_amplitude(lab, rf.peak_hz, segments * longest)
-        self.upper = np.array([[longest], [peak_hz], [np.inf], [max_offset_hz]])
-        self.middle = np.repeat([[(longest + shortest) / 2], [peak_hz / 2], [0], [0]], segments, axis=1)
-        self.span = np.repeat([[(longest - shortest) / 2], [peak_hz / 2], [0], [max_offset_hz]], segments, axis=1)
+        self.upper = np.c_[[longest, peak_hz, math.inf, max_offset_hz]]
+        self.middle = np.outer([longest + shortest, peak_hz, 0, 0], np.ones(segments)) / 2
+        self.span = np.outer([longest - shortest, peak_hz, 0, 2 * max_offset_hz], np.ones(segments)) / 2
         self.cases = with_static_noise(rf.conditions.isochromats(rf.system), rf.conditions.noise, duration)
         self.changes_hz = np.subtract([case.system.shifts_hz for case in self.cases], rf.system.shifts_hz)
+        # The turns that the largest coupling, or the largest change of a shift, makes over the pulse.
+        self.perturbation_turns = duration * max(map(abs, [*rf.system.couplings_hz.values(), *self.changes_hz.flat]))
         self.targets = [_between_dead_times(rf.target.gate, case.system, lab) for case in self.cases]
 
     def random(self, random: np.random.Generator) -> Array:
-        return (random.uniform(-1, 1, (4, self.segments)) * _RANDOM_RANGE).ravel()
+        return (random.uniform(-1, 1, self.span.shape) * _RANDOM_RANGE).ravel()
 
     def rows(self, x: Array) -> Array:
         """The durations, amplitudes, phases and offsets; shape (4, segments)."""
@@ -121,7 +114,7 @@ class _Cost:
         residuals = []
         members = []
         for (weight, rf_scale, system), target in zip(self.cases, self.targets, strict=True):
-            scaling = np.array([[1], [rf_scale], [1], [1]])
+            scaling = np.c_[[1, rf_scale, 1, 1]]
             unweighted, by_rows = residual_of(system, target, rows * scaling)
             residuals.append(math.sqrt(weight) * unweighted)
             members.append((math.sqrt(weight) * scaling, by_rows))
@@ -138,10 +131,6 @@ class _Cost:
     def once_rounded(self, x: Array) -> float:
         """The rounding is made up for after the search, by `put_on_clock`."""
         return self(x).value
-
-    def perturbation_turns(self) -> float:
-        """The turns that the largest coupling, or the largest change of a shift in any case, makes over the pulse."""
-        return self.duration * np.abs([*self.system.couplings_hz.values(), *self.changes_hz.flat]).max()
 
     def magnified(self, factor: float, x: Array) -> _Cost:
         """A copy with the couplings and each case's change of the shifts times `factor`, and the durations of x."""
@@ -162,18 +151,17 @@ class _Cost:
 
     def put_on_clock(self, x: Array) -> Array:
         """Fix this cost's durations at whole ticks, and return x with the other parameters making up for that."""
-        self._fix_durations(self.tick * np.round(self.rows(x)[_DURATIONS] / self.tick))
+        tick = self.lab.shortest_step
+        self._fix_durations(tick * np.round(self.rows(x)[_DURATIONS] / tick))
         with suppress(KeyboardInterrupt):
-            for point, _ in islice(gauss_newton(self, x), _POLISH_ITERATIONS):
+            for point, *_ in islice(gauss_newton(self, x), _POLISH_ITERATIONS):
                 x = point
         return x
 
     def sequence(self, x: Array) -> Sequence:
         """The pulse to program, with its dead times."""
-        pulses = [
-            Pulse(duration, amplitude_hz, phase % (2 * np.pi), offset_hz)
-            for duration, amplitude_hz, phase, offset_hz in self.rows(x).T.tolist()
-        ]
+        durations, amplitudes_hz, phases, offsets_hz = self.rows(x)
+        pulses = map(Pulse, durations, amplitudes_hz, phases % math.tau, offsets_hz)
         return self.lab.rounded(between_delays(self.lab.dead_time, Sequence(pulses), self.lab.dead_time))
 
 
@@ -183,8 +171,8 @@ def _start_by_continuation(search: Search, cost: _Cost) -> Array:
     At their true size they are so weak that a descent never learns to refocus them.
     """
     x = cost.random(search.random)
-    x[: cost.segments] = 1  # The durations come first, and sin(1) is near their upper bound.
-    turns = cost.perturbation_turns()
+    x.reshape(4, -1)[_DURATIONS] = 1  # sin(1) is near their upper bound
+    turns = cost.perturbation_turns
     if 0 < turns < _MAGNIFIED_TURNS:
         factor = min(_MOST_MAGNIFICATION, _MAGNIFIED_TURNS / turns)
         for power, iterations in _CONTINUATION_STAGES:
@@ -342,13 +330,12 @@ def design_smp(
     search = Search(rf)
     cost = _Cost(rf, segments, duration, max_offset_hz)
     x = _best_point(search, cost, continuation_first=bool(request.noise or offsets_hz))
-    if cost.tick:
+    if rf.lab.shortest_step:
         x = cost.put_on_clock(x)
 
     settings = {
         "designer": "design_smp",
         "max_duration": duration,
-        **rf.stored_limits,
         "max_offset_hz": max_offset_hz,
         "segments": segments,
     }

@@ -66,7 +66,7 @@ class SpectrometerRF(RF):
                 f"ends and {request.steps or MIN_STEPS} of its shortest steps take {quantity(self.shortest, 's')}"
             )
         super().refuse_the_impossible(duration)
-        least = self._needed_duration()
+        least = self.needed_duration
         if given and _HOPELESS * given < least:
             raise ValueError(
                 f"no pulse of duration {quantity(given, 's')} can make this gate: the couplings need at least "
@@ -130,7 +130,7 @@ class SpectrometerRF(RF):
         )
         steps, step = self._on_clock(length, given or default, 0 if given else int(_LEEWAY * default))
         if request.bandwidth_hz:
-            return checked(self, Playback(controls, steps, step, lab, duration, request.bandwidth_hz))
+            return checked(self, Playback(lab, controls, duration, steps, step, request.bandwidth_hz))
         random_rms_hz = rms_hz if self.least_duration else _GENTLE_START * rms_hz
         strength = min(_STRONGEST_START, random_rms_hz / controls.peak_hz)
-        return checked(self, SmoothPlayback(controls, steps, step, lab, duration, band_hz=band_hz, strength=strength))
+        return checked(self, SmoothPlayback(lab, controls, duration, steps, step, band_hz=band_hz, strength=strength))

@@ -63,7 +63,7 @@ class RFTables:
         x_and_y = np.hstack([integral(x), integral(by_phase * x)])
         self.turns: Array = table(-2j * np.pi * rf_scale * x_and_y).astype(dtype)  # D along and across; (terms, 2d, d)
         self.means: list[Array] = []  # Z̄ of each coupling; (terms, d, d)
-        self.slopes = []  # dZ̄ in both directions; (terms, 2d, d)
+        self.slopes: list[Array] = []  # dZ̄ in both directions; (terms, 2d, d)
         for k in couplings:
             mean = integral(np.asarray(dynamics.couplings[k])) / step
             along = np.polynomial.chebyshev.chebder(table(mean), scl=2 / peak_hz)  # It has one term fewer.
