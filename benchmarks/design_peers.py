@@ -12,12 +12,10 @@ from scipy.optimize import minimize
 
 import dfs_control as dfs
 from design_tasks import PEAK_HZ, Task
-from dfs_control.design.controls import rf_within
+from dfs_control.design.gate import hardware_for
 from dfs_control.design.gate_cost import GateCost
 from dfs_control.design.gauss_newton import Trial, gauss_newton
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task as DesignTask
-from dfs_control.nmr.conditions import Conditions
+from dfs_control.design.request import Request
 
 Designer = Callable[[Task, int], dfs.Sequence]
 
@@ -115,11 +113,12 @@ class _JaxCost:
         self.jax = jax
         self.steps = task.steps
         self.isometry = task.code.isometry.astype(np.complex64)
-        self.shaper = Shaper(rf_within(PEAK_HZ), task.steps, task.duration / task.steps)
-        ours = DesignTask(task.system, task.code, task.gate, Conditions(task.noise))
-        cost = GateCost(ours, ours.conditions.isochromats(task.system)[0], self.shaper, np.complex64)
+        request = Request(task.system, task.code, task.gate, task.noise, task.duration, PEAK_HZ, steps=task.steps)
+        hardware = hardware_for(request)
+        self.pulse = hardware.parametrisation(task.duration)
+        cost = GateCost(hardware, hardware.nominal[0], self.pulse, np.complex64)
         self.target = cost.target.states().states.astype(np.complex64)
-        self.tables = cost.model
+        self.tables = cost.tables
         (self.noise_table,) = self.tables.means
         (((variance, decay),),) = cost.sources.values()
         lags = np.abs(np.subtract.outer(np.arange(task.steps), np.arange(task.steps)))
@@ -129,7 +128,7 @@ class _JaxCost:
         """A table's Chebyshev series at each step's amplitude, turned to that step's phase; shape (steps, d, d)."""
         jnp = self.jax.numpy
         size = jnp.hypot(x[::2], x[1::2])
-        signed_amplitude = self.shaper.envelope * jnp.sin(size)
+        signed_amplitude = self.pulse.envelope * jnp.sin(size)
         phase = jnp.arctan2(x[1::2], x[::2]) + np.pi * (signed_amplitude < 0)
         argument = 2 * jnp.abs(signed_amplitude) - 1
         basis = [jnp.ones_like(argument), argument]
@@ -189,11 +188,11 @@ def _jax() -> Designer:
             value, residual = value_of(x)
             return Trial(float(value), np.array(residual, float), lambda: [np.array(a, float) for a in slopes_of(x)])
 
-        descent = gauss_newton(cost, model.shaper.random(np.random.default_rng(seed)))
-        for x, value in descent:  # noqa: B007 (the last x is the result)
-            if value < 0.9 * task.target or time.perf_counter() > deadline:
+        descent = gauss_newton(cost, model.pulse.random(np.random.default_rng(seed)))
+        for x, value, has_converged in descent:  # noqa: B007 (the last x is the result)
+            if has_converged or value < 0.9 * task.target or time.perf_counter() > deadline:
                 break
-        return model.shaper.sequence(x)
+        return model.pulse.sequence(x)
 
     return design
 

@@ -13,9 +13,10 @@ from unittest import mock
 import numpy as np
 
 import dfs_control as dfs
-from dfs_control.design import descent, gate, grid, strategy
-from dfs_control.design.gate import PulseOptions, Request, run_design
-from dfs_control.design.search import Search
+from dfs_control.design import descent, gate, strategy
+from dfs_control.design.gate import run_design
+from dfs_control.design.request import Request
+from dfs_control.design.rf import hardware, spectrometer
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import platforms
@@ -28,21 +29,20 @@ GATES = {
 }
 # Each of these takes one stage out of the search.
 WITHOUT = {
-    "surrogate": (descent, "_SURROGATE_SPREAD", 1.0),
+    "surrogate": (hardware, "_ROUGH_SPREAD", 1.0),
     "line search": (strategy, "_STRIDES", (1, 0)),
     "textbook start": (strategy, "NEARLY_THE_GATE", 0),
     "giving up": (descent, "_PATIENCE", math.inf),
     "choice of cut": (strategy, "_CUTS", [0.5]),
-    "gentle RF": (grid, "useful_rms_hz", lambda *_: math.inf),
-    "gentle start": (grid, "_GENTLE_START", 1.0),
-    "steps for rounding": (grid, "steps_for_rounding", lambda *_: 0),
+    "gentle RF": (spectrometer, "useful_rms_hz", lambda *_: math.inf),
+    "gentle start": (spectrometer, "_GENTLE_START", 1.0),
+    "steps for rounding": (spectrometer, "steps_for_rounding", lambda *_: 0),
 }
 
 
 class Problem(NamedTuple):
     label: str
     request: Request
-    limits_hz: dict[str, tuple[float, float]] | None = None
 
 
 def problem(seed: int) -> Problem:
@@ -56,9 +56,12 @@ def problem(seed: int) -> Problem:
     if spins == "dots":
         charge, field = (between(0.003, 0.02), between(1e-7, 3e-5)), (between(3e4, 3e5), between(1e-6, 1e-4))
         noise = platforms.dot_noise(["J01", "J12"], 3, [charge], [field])
-        request = Request(platforms.dots(3), dfs.noiseless_subsystem(), GATES[name], noise)
+        limits_hz = {"J01": (0, 1e8), "J12": (0, 1e8)}
+        request = Request(
+            platforms.dots(3), dfs.noiseless_subsystem(), GATES[name], noise, limits_hz=limits_hz, progress=False
+        )
         label = f"dots, {name}; {charge[0]:.1%} for {1e6 * charge[1]:g} µs, {field[0] / 1e3:g} kHz"
-        return Problem(label, request, {"J01": (0, 1e8), "J12": (0, 1e8)})
+        return Problem(label, request)
 
     coupling_hz = between(3, 200)
     spacing_hz = min(5e3, coupling_hz * between(0.5, 60))
@@ -72,17 +75,17 @@ def problem(seed: int) -> Problem:
     ).centred()
     noise = dfs.OUNoise(between(3, 50), between(1e-4, 1))
     target = np.kron(GATES[name], np.eye(spins // 2))
-    request = Request(molecule, dfs.pair_code(spins // 2, molecule), target, noise, dfs.load_spectrometer("reference"))
+    lab = dfs.load_spectrometer("reference")
+    request = Request(molecule, dfs.pair_code(spins // 2, molecule), target, noise, spectrometer=lab, progress=False)
     about = f"J = {coupling_hz:g} Hz, {spacing_hz:.0f} Hz apart; {noise.rms_hz:g} Hz for {1e3 * noise.tau_c:g} ms"
     return Problem(f"{spins} spins, {name}; {about}", request)
 
 
 def solved(seed: int, effort: float = 1.0) -> tuple[dfs.Design, float]:
-    _, request, limits_hz = problem(seed)
+    _, request = problem(seed)
     began = time.process_time()
     with warnings.catch_warnings(action="ignore"):  # the errors are printed
-        search = Search(None, None, None, progress=False)
-        design = run_design(request, PulseOptions(None, None, limits_hz=limits_hz), search, effort=effort)
+        design = run_design(request, effort=effort)
     return design, time.process_time() - began
 
 
@@ -96,10 +99,10 @@ def held_out() -> None:
 
 def tuning_cost(seed: int) -> float:
     """The search's own cost of its rounded pulse, at half the default work. The report is skipped."""
-    _, request, limits_hz = problem(seed)
-    search = Search(None, None, None, progress=False)
-    with mock.patch.object(gate, "judge"):
-        run_design(request, PulseOptions(None, None, limits_hz=limits_hz), search, effort=0.5)
+    _, request = problem(seed)
+    with mock.patch.object(gate, "evaluate") as evaluate:
+        run_design(request, effort=0.5)
+    search = evaluate.call_args.args[0]
     return min(point.cost.once_rounded(point.x) for point in search.points)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import dfs_control as dfs
-from dfs_control.design.paper_gate import paper_gate
+from dfs_control.design.rf.paper_gate import paper_gate
 
 X90 = dfs.pauli_rotation("x", np.pi / 2)
 

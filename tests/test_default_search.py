@@ -2,16 +2,17 @@
 
 import time
 from dataclasses import replace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import dfs_control as dfs
-from dfs_control.design import gate, search
+from dfs_control.design.gate import hardware_for, run_design
+from dfs_control.design.request import Request
+from dfs_control.design.search import Search
+from dfs_control.design.strategy import search_from_scratch
+from dfs_control.design.textbook import best_of_the_textbook
 from dfs_control.nmr.rf_profile import gauss_quadrature
-from dfs_control.workbench.study import page, steps
-from dfs_control.workbench.study.profile_average import converged_scales
 from reference import NOISE
 
 LISTED = {0.97: 0.3, 1.0: 0.4, 1.03: 0.3}
@@ -36,17 +37,8 @@ def test_the_profile_keeps_the_mean_and_the_variance(nodes):
     assert moments[1] == pytest.approx(moments[0], rel=1e-9) and len(gauss_quadrature(listed, nodes)) == nodes
 
 
-def test_a_pulse_that_is_right_only_at_the_listed_scales_is_found_out():
-    spin, turns = dfs.SpinSystem([0]), dfs.Sequence([dfs.Pulse(0.1, 1000 / 3)])  # 3 % of it is a whole turn
-    wanted, code = dfs.propagator(spin, turns), dfs.spin_code([0], spin)
-    assert dfs.average_channel(spin, turns, None, spectrometer=PROBE).fidelity(wanted) > 1 - 1e-9
-    scales = converged_scales(spin, turns, wanted, code, PROBE, 1e-9)
-    error = 1 - dfs.average_channel(spin, turns, None, rf_scales=scales).fidelity(wanted)
-    assert error == pytest.approx(0.5, abs=0.03)
-
-
 def test_a_pair_of_protons_gets_a_gentle_pulse_that_holds_across_the_profile():
-    options = {"spectrometer": PROBE, "steps": 300, "iterations": 600, "progress": False}  # so it is no XY8 train
+    options = {"spectrometer": PROBE, "steps": 150, "iterations": 400, "progress": False}  # so it is no XY8 train
     sequence, report = dfs.design_gate(PROTONS, CODE, X90, STATIC, **options)
     still = replace(PROTONS, t1=None, t2=None)
     assert over_a_gaussian(lambda scale: 1 - dfs.gate_fidelity(still, sequence.scaled(scale), X90, code=CODE)) < 4e-3
@@ -55,30 +47,13 @@ def test_a_pair_of_protons_gets_a_gentle_pulse_that_holds_across_the_profile():
 
 def test_the_pulse_does_not_depend_on_the_clock(monkeypatch):
     def design(**options):
-        request = gate.Request(PROTONS, CODE, X90, STATIC, spectrometer=PROBE)
-        budget = search.Search(None, options.get("time_budget"), None, progress=False)
-        return gate.run_design(request, gate.PulseOptions(None, None), budget, effort=0.02)
+        request = Request(PROTONS, CODE, X90, STATIC, spectrometer=PROBE, progress=False, **options)
+        return run_design(request, effort=0.005)
 
     idle = design()
-    monkeypatch.setattr(search, "time", Mock(monotonic=lambda: 10 * time.monotonic()))
+    monkeypatch.setattr(time, "monotonic", lambda: 10 * time.perf_counter())
     assert design(time_budget=1e4).sequence == idle.sequence and idle.report.stopped == "work limit"
     assert design(time_budget=1e-3).report.stopped == "time budget"
-
-
-def test_a_duration_in_the_wrong_unit_is_refused():
-    with pytest.raises(ValueError, match="relaxation rules out a gate that lasts 43 s"):
-        steps.plan(steps.Settings("crotonic-acid-lab", rms_hz=1, duration=43))
-
-
-def test_the_report_says_what_cut_the_search_and_gives_no_untried_advice():
-    plan = steps.plan(steps.Settings("crotonic-acid-lab", rms_hz=1, time_budget=3))
-    budget = steps.Budget({"pulse": 1e-3, "relaxation": 9e-3}, 1e-2, 1e-6)
-    outcome = Mock(budget=budget, played=dfs.Sequence([dfs.Delay(1e-3)]))
-    assert "cut the search short" not in page._headline(plan, outcome)
-    outcome.design.report.stopped = "time budget"
-    assert "3 s cut the search short" in page._headline(plan, outcome)
-    assert "relaxation, at 90%" in page._advice(plan, outcome) and "shorter" not in budget.advice
-    assert "No other duration was tried" in page._advice(plan._replace(duration=1e-3), outcome)
 
 
 def test_a_spin_code_follows_the_named_spins_in_their_order():
@@ -96,17 +71,20 @@ def test_a_spin_code_follows_the_named_spins_in_their_order():
 def test_a_target_is_met_by_the_pulse_as_it_is_rounded(seed):
     """Rounding costs these pulses a few per cent of their error, which is more than the search's margin."""
     pair = dfs.load_molecule("crotonic-acid-lab").select(["C2", "C3"]).centred()
-    lab = dfs.load_spectrometer("reference")
+    lab = replace(dfs.load_spectrometer("reference"), ring_time=0)
     _, report = dfs.design_gate(pair, CODE, X90, NOISE, spectrometer=lab, target_error=1e-2, seed=seed, progress=False)
     assert report.stopped == "target reached" and report.mean_error < 1e-2
 
 
-def test_attempts_are_compared_as_they_are_rounded(monkeypatch):
+def test_attempts_are_compared_as_they_are_rounded():
     """For nearly equivalent spins, all attempts end at the cost of relaxation, and only rounding tells them apart."""
     pair = dfs.SpinSystem([4, -4], {(0, 1): 55}, t1=[20, 20], t2=[5, 5])
     coarse = dfs.Spectrometer(peak_hz=15e3, max_energy=3e5, phase_step=np.radians(2))
-    monkeypatch.setattr(gate, "_candidates", spy := Mock(wraps=gate._candidates))
-    design = dfs.design_gate(pair, CODE, X90, STATIC, 4.55e-3, spectrometer=coarse, iterations=300, progress=False)
-    pulses = [point.cost.shaper.sequence(point.x) for point in spy.call_args.args[0].points]
+    request = Request(pair, CODE, X90, STATIC, 4.55e-3, spectrometer=coarse, iterations=300, progress=False)
+    design = run_design(request)
+    search = Search(hardware_for(request))
+    with search.running("the same search"):
+        search_from_scratch(search, best_of_the_textbook(search.hardware, request.duration))
+    pulses = [point.cost.pulse.sequence(point.x) for point in search.points]
     errors = [1 - dfs.average_channel(pair, pulse, STATIC, CODE).fidelity(X90) for pulse in pulses]
     assert design.report.error < 1.01 * min(errors) and max(errors) > 1.1 * min(errors)

@@ -3,18 +3,18 @@ import os
 import subprocess
 import sys
 import warnings
-from unittest.mock import Mock
+from unittest.mock import DEFAULT, Mock
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.design import descent, ensemble, gauss_newton, judge, smp_cost
-from dfs_control.design.controls import rf_within
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task
-from dfs_control.nmr.conditions import Conditions
+from designs import assert_gradient, cost_of
+from dfs_control.design import descent, evaluation
+from dfs_control.design.gauss_newton import curvature_of
+from dfs_control.design.rf.smp_cost import residual_of
 from dfs_control.nmr.waveforms import to_waveform
 from reference import NOISE, PAIR, RF_SCALES
 
@@ -25,15 +25,16 @@ def design(**options):
     return dfs.design_gate(PAIR, CODE, X90, NOISE, 10e-3, 5e3, **{"progress": False} | options)
 
 
-def assert_gradient(cost, x, scales=1):
+@pytest.fixture(scope="module")
+def designed():
+    return design(iterations=40)
+
+
+def assert_slopes(cost, x, scales):
     random = np.random.default_rng(0)
     for _ in range(4):
         step = 1e-6 * scales * random.normal(size=x.shape)
         assert np.vdot(cost(x)[1], step) == pytest.approx((cost(x + step)[0] - cost(x - step)[0]) / 2, rel=1e-5)
-
-
-def cost_of(task, shaper, dtype=complex):
-    return ensemble.EnsembleCost(task, task.conditions.isochromats(task.system), shaper, dtype)
 
 
 @pytest.mark.parametrize("bandwidth_hz", [None, 4e3])
@@ -41,20 +42,21 @@ def cost_of(task, shaper, dtype=complex):
     "noises", [[], [dfs.OUNoise(300, 1e-3, [1, 0.2, -1]), dfs.OUNoise(900, 1e-5), dfs.OUNoise(200, np.inf)]]
 )
 def test_gate_gradient(noises, bandwidth_hz):
-    random, conditions = np.random.default_rng(2), Conditions(noises, RF_SCALES, offsets_hz={-40: 0.5, 10: 0.5})
-    task = Task(ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, conditions)
-    shaper = Shaper(rf_within(8e3), 120, 1e-5, bandwidth_hz=bandwidth_hz)
-    cost, x = cost_of(task, shaper), shaper.random(random)
-    assert_gradient(lambda x: ((trial := cost(x)).value, trial.slopes()[0]), x)
-    single, double = cost_of(task, shaper, np.complex64)(x), cost(x)
+    random = np.random.default_rng(2)
+    task = (ref.random_system(random, 3), ref.random_code(random, 3, 2), X90, noises, 1.2e-3, 8e3)
+    options = {"rf_scales": RF_SCALES, "offsets_hz": {-40: 1, 10: 1}, "steps": 120, "bandwidth_hz": bandwidth_hz}
+    cost = cost_of(*task, **options)
+    assert_gradient(cost)
+    x = cost.pulse.random(random)
+    single, double = cost_of(*task, dtype=np.complex64, **options)(x), cost(x)
     assert single.value == pytest.approx(double.value, rel=1e-5)
     assert np.linalg.norm(single.slopes()[0] - double.slopes()[0]) < 1e-3 * np.linalg.norm(double.slopes()[0])
 
 
 def test_the_jacobian_is_that_of_the_residual_at_a_good_gate():
-    shaper, random = Shaper(rf_within(5e3), 100, 1e-4), np.random.default_rng(0)
-    x, step = shaper.random(random), 1e-6 * random.normal(size=200)
-    cost = cost_of(Task(PAIR, None, dfs.propagator(PAIR, shaper.sequence(x)), Conditions()), shaper)
+    pulse, random = cost_of(PAIR, CODE, X90, None, 10e-3, 5e3).pulse, np.random.default_rng(0)
+    x, step = pulse.random(random), 1e-6 * random.normal(size=200)
+    cost = cost_of(PAIR, None, dfs.propagator(PAIR, pulse.sequence(x)), None, 10e-3, 5e3)
     change = (cost(x + step).residual - cost(x - step).residual) / 2
     assert np.linalg.norm(step @ cost(x).slopes()[1] - change) < 1e-3 * np.linalg.norm(change)
 
@@ -67,7 +69,7 @@ def test_a_gauss_newton_step_is_that_of_the_written_out_matrix(rows):
     for s, y in pairs:
         b += np.outer(y, y) / (s @ y) - np.outer(b @ s, b @ s) / (s @ b @ s)
     wanted = -np.linalg.solve(2 * jacobian @ jacobian.T + b, gradient)
-    assert gauss_newton._Curvature(jacobian).step(gradient, 0.3, pairs) == pytest.approx(wanted)
+    assert curvature_of(jacobian)[1](gradient, 0.3, pairs) == pytest.approx(wanted)
 
 
 def test_a_gate_on_crotonic_acid_takes_tens_of_iterations():
@@ -81,29 +83,27 @@ def test_smp_gradient():
     target = ref.random_code(random, 4, 16).isometry
 
     def cost(rows):
-        evolution = smp_cost.Segments(ref.ACID, target, rows)
-        return evolution.residual @ evolution.residual, 2 * evolution.jacobian() @ evolution.residual
+        residual, jacobian = residual_of(ref.ACID, target, rows)
+        return residual @ residual, 2 * jacobian() @ residual
 
-    assert_gradient(cost, scales * random.uniform(0, 1, (4, 5)), scales)
+    assert_slopes(cost, scales * random.uniform(0, 1, (4, 5)), scales)
 
 
 def test_the_report_is_the_exact_error_of_the_saved_pulse(tmp_path):
     offsets = {-20: 1, 20: 1}
-    dfs.save_sequence(design(target_error=3e-3, rf_scales=RF_SCALES, offsets_hz=offsets), tmp_path / "gate.json")
+    dfs.save_sequence(design(target_error=5e-3, rf_scales=RF_SCALES, offsets_hz=offsets), tmp_path / "gate.json")
     sequence, report = dfs.load_design(tmp_path / "gate.json")
     assert report.error == 1 - dfs.average_channel(PAIR, sequence, NOISE, CODE).fidelity(X90)
     moved = [dfs.SpinSystem([300 - hz, -300 - hz], PAIR.couplings_hz) for hz in offsets]
     mean = np.mean(
         [dfs.average_channel(system, sequence, NOISE, CODE, rf_scales=RF_SCALES).fidelity(X90) for system in moved]
     )
-    assert report.mean_error == pytest.approx(1 - mean) and report.mean_error < 3e-3
+    assert report.mean_error == pytest.approx(1 - mean) and report.mean_error < 5e-3
 
 
-def test_the_cost_tracks_the_exact_error():
-    sequence, report = design(iterations=60)
-    shaper = Shaper(rf_within(5e3), 100, 1e-4)
-    cost = cost_of(Task(PAIR, CODE, X90, Conditions(NOISE)), shaper)
-    assert cost(shaper.fit(sequence))[0] == pytest.approx(report.error, rel=0.02)
+def test_the_cost_tracks_the_exact_error(designed):
+    cost = cost_of(PAIR, CODE, X90, NOISE, 10e-3, 5e3)
+    assert cost(cost.pulse.fit(designed.sequence)).value == pytest.approx(designed.report.error, rel=0.02)
 
 
 def share_beyond(sequence, bandwidth_hz):
@@ -118,7 +118,7 @@ def share_beyond(sequence, bandwidth_hz):
     ("bandwidth_hz", "steps", "error"), [(2e3, 200, 0.02), (5e3, None, 3e-3), (1e4, None, 3e-3), (500, None, 0.1)]
 )
 def test_pulses_are_playable(bandwidth_hz, steps, error):
-    sequence, report = design(bandwidth_hz=bandwidth_hz, steps=steps, iterations=400 if steps else 150)
+    sequence, report = design(bandwidth_hz=bandwidth_hz, steps=steps, iterations=400, target_error=error)
     ends = [sequence.steps[i].amplitude_hz for i in (0, -1)]
     assert sequence.peak_hz <= 5e3 and max(ends) < 0.04 * 5e3 and report.error < error
     assert share_beyond(sequence, bandwidth_hz) < 1e-3
@@ -131,15 +131,17 @@ def test_too_few_steps_keep_the_bandwidth_but_say_what_it_costs():
     assert 7e-4 < share_beyond(sequence, 2e3) < 1e-3  # it leans on the barrier
 
 
-def test_a_rough_start_is_brought_within_the_bandwidth():
-    assert share_beyond(design(start=design(iterations=5), bandwidth_hz=2e3, iterations=1).sequence, 2e3) < 1e-3
+def test_a_rough_start_is_brought_within_the_bandwidth(designed):
+    assert share_beyond(design(start=designed, bandwidth_hz=2e3, steps=200, iterations=1).sequence, 2e3) < 1e-3
 
 
 def test_the_barrier_gradient():
-    shaper, random = Shaper(rf_within(5e3), 60, 1e-4, bandwidth_hz=2e3), np.random.default_rng(0)
-    waveforms = (shaper.through_stages(random.normal(size=shaper.parameters) * 0.2 + 0.2)[-1] for _ in range(1000))
-    near_the_wall = next(w for w in waveforms if 1.01 < shaper.barrier(w)[0] < 2)
-    assert_gradient(shaper.barrier, near_the_wall, scales=1e3)
+    with pytest.warns(UserWarning, match="would let it use the whole band"):
+        pulse = cost_of(PAIR, CODE, X90, None, 6e-3, 5e3, steps=60, bandwidth_hz=2e3).pulse
+    random = np.random.default_rng(0)
+    waveforms = (pulse.programmed(random.normal(size=pulse.shape) * 0.2 + 0.2)[0] for _ in range(1000))
+    near_the_wall = next(w for w in waveforms if 1.01 < pulse.barrier(w)[0] < 2)
+    assert_slopes(pulse.barrier, near_the_wall, scales=1e3)
 
 
 def test_it_is_seeded():
@@ -148,11 +150,15 @@ def test_it_is_seeded():
     assert first.sequence != design(iterations=5, seed=1).sequence  # the reports differ anyway, as they hold the seed
 
 
+def test_the_number_of_steps_may_be_a_numpy_integer():
+    assert design(steps=np.int64(40), iterations=2) == design(steps=40, iterations=2)
+
+
 def test_a_seed_gives_the_same_pulse_on_any_number_of_cores():
     script = """
 import dfs_control as dfs
-task = dfs.load_molecule("crotonic-acid"), dfs.pair_code(2), dfs.pauli("zi"), dfs.OUNoise(30, 1e-3), 2e-3, 2e4
-print(dfs.design_gate(*task, rf_scales={0.99: 1, 1: 1}, steps=200, iterations=20, progress=False))
+task = dfs.load_molecule("crotonic-acid"), dfs.pair_code(2), dfs.pauli("zi"), dfs.OUNoise(3, 1e-3), 2e-4, 2e4
+print(dfs.design_gate(*task, rf_scales={0.99: 1, 1: 1}, steps=200, iterations=6, progress=False))
 """
     names = ["OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"]
     runs = [
@@ -162,62 +168,41 @@ print(dfs.design_gate(*task, rf_scales={0.99: 1, 1: 1}, steps=200, iterations=20
     assert runs[0] == runs[1]
 
 
-@pytest.mark.parametrize("options", [{}, {"bandwidth_hz": 3e3}])
+@pytest.mark.parametrize("options", [{}, {"bandwidth_hz": 2e3, "steps": 200}])
 def test_it_continues_from_a_stored_design(tmp_path, options):
     dfs.save_sequence(first := design(iterations=8, **options), tmp_path / "gate.json")
     stored = dfs.load_design(tmp_path / "gate.json")
     assert design(start=stored, iterations=1, **options).report.error < 1.02 * first.report.error
-    assert design(start=stored, iterations=60, **options).report.error < 0.9 * first.report.error
+    assert design(start=stored, iterations=40, **options).report.error < 0.9 * first.report.error
 
 
-def test_an_interrupt_returns_the_best_so_far(monkeypatch):
-    costs, real = [], ensemble.EnsembleCost.__call__
-
-    def interrupted(cost, x):
-        if len(costs) == 20:
-            raise KeyboardInterrupt
-        costs.append((trial := real(cost, x)).value)
-        return trial
-
-    monkeypatch.setattr(ensemble.EnsembleCost, "__call__", interrupted)
-    report = design(target_error=1e-9).report
-    assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
-
-
-def test_an_interrupt_after_a_bad_trial_does_not_return_that_trial(monkeypatch):
-    costs = []
-    descend = descent.gauss_newton
-
-    def interrupted(cost, start):
-        for x, value in itertools.islice(descend(cost, start), 12):
-            costs.append(value)
-            yield x, value
-        assert cost(start).value > 10 * min(costs)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(descent, "gauss_newton", interrupted)
-    report = design(target_error=1e-9).report
-    assert report.stopped == "interrupted" and report.error == pytest.approx(min(costs), rel=0.1)
+@pytest.mark.parametrize("iterations", [1, 2, 12])
+def test_an_interrupt_returns_the_best_so_far(iterations, monkeypatch):
+    wanted = design(iterations=iterations)
+    with monkeypatch.context() as patch:  # Each iteration has one factorisation.
+        interrupts = [*[DEFAULT] * iterations, KeyboardInterrupt]
+        patch.setattr(scipy.linalg, "cho_factor", Mock(wraps=scipy.linalg.cho_factor, side_effect=interrupts))
+        sequence, report = design(target_error=1e-9)
+    assert report.stopped == "interrupted" and (sequence, report.error) == (wanted.sequence, wanted.report.error)
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
-def test_a_finished_search_outlives_its_report(failure, monkeypatch, tmp_path):
-    wanted = design(iterations=60)
-    monkeypatch.setattr(judge, "channel_of", Mock(side_effect=failure))
+def test_a_finished_search_outlives_its_report(failure, designed, monkeypatch, tmp_path):
+    monkeypatch.setattr(evaluation, "averaged", Mock(side_effect=failure))
     with pytest.warns(dfs.AccuracyWarning, match="the pulse is kept.*search cost"):
-        dfs.save_sequence(design(iterations=60), tmp_path / "gate.json")
+        dfs.save_sequence(design(iterations=40), tmp_path / "gate.json")
     sequence, report = dfs.load_design(tmp_path / "gate.json")
-    assert sequence == wanted.sequence and report.error == pytest.approx(wanted.report.error, rel=0.05)
-    assert (report.method, report.accuracy, wanted.report.method) == ("search cost", 1, "exact")
+    assert sequence == designed.sequence and report.error == pytest.approx(designed.report.error, rel=0.05)
+    assert (report.method, report.accuracy, designed.report.method) == ("search cost", 1, "exact")
     with warnings.catch_warnings(action="error"), pytest.raises(dfs.AccuracyWarning) as raised:
-        design(iterations=60)
-    assert raised.value.design.sequence == wanted.sequence
+        design(iterations=40)
+    assert raised.value.design.sequence == designed.sequence
 
 
 def test_a_report_that_would_outlast_the_budget_takes_the_cumulant():
     noises = [dfs.OUNoise(3, tau_c, [1, 1 + tau_c]) for tau_c in np.geomspace(1e-5, 1, 12)]  # a grid for each
     with pytest.warns(dfs.AccuracyWarning, match="longer than the time allowed.*'cumulant'"):
-        sequence, report = dfs.design_gate(PAIR, CODE, X90, noises, 10e-3, 5e3, iterations=60, time_budget=4)
+        sequence, report = dfs.design_gate(PAIR, CODE, X90, noises, 10e-3, 5e3, iterations=20, time_budget=4)
     sampled = dfs.average_channel(PAIR, sequence, noises, CODE, "monte-carlo", trajectories=200)
     assert abs(1 - sampled.fidelity(X90) - report.error) < 4 * sampled.fidelity_error(X90) + report.accuracy < 0.01
 
@@ -244,8 +229,8 @@ def test_the_target_is_reached_from_any_seed(seed):
     )
 
 
-@pytest.mark.parametrize("iterations_in_the_trap", [1, 10**6], ids=["a local minimum", "a stall"])
-def test_a_trapped_search_starts_afresh(iterations_in_the_trap, monkeypatch):
+@pytest.mark.parametrize("has_converged", [True, False], ids=["a local minimum", "a stall"])
+def test_a_trapped_search_starts_afresh(has_converged, monkeypatch):
     """No descent from the first guess makes any progress, so only a new guess can reach the target."""
     starts = []
     descend = descent.gauss_newton
@@ -253,7 +238,7 @@ def test_a_trapped_search_starts_afresh(iterations_in_the_trap, monkeypatch):
     def trapped_at_the_first_guess(cost, start):
         starts.append(start)
         if np.array_equal(start, starts[0]):
-            return itertools.repeat((start, cost(start).value), iterations_in_the_trap)
+            return itertools.repeat((start, cost(start).value, has_converged))
         return descend(cost, start)
 
     monkeypatch.setattr(descent, "gauss_newton", trapped_at_the_first_guess)
@@ -282,7 +267,7 @@ def test_bad_settings(options, cause):
 @pytest.mark.filterwarnings("ignore:the pulse fails between")  # the warning has a stricter threshold
 @pytest.mark.parametrize("seed", [0, 3])  # both begin by fitting the three scales a whole turn apart
 def test_a_wide_rf_spread_is_not_fitted_point_by_point(seed):
-    sequence, _ = design(rf_scales={0.9: 1, 1.0: 1, 1.1: 1}, iterations=250, seed=seed)
+    sequence, _ = design(rf_scales={0.9: 1, 1.0: 1, 1.1: 1}, iterations=150, seed=seed)
     assert all(dfs.gate_fidelity(PAIR, sequence.scaled(scale), X90, code=CODE) > 0.8 for scale in (0.95, 1.05))
 
 

@@ -8,12 +8,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.design.controls import rf_within
-from dfs_control.design.ensemble import EnsembleCost
-from dfs_control.design.grid import Gridding
-from dfs_control.design.search import Search
-from dfs_control.design.task import Task
-from dfs_control.nmr.conditions import Conditions
+from designs import assert_gradient, cost_of
 from dfs_control.nmr.waveforms import pulse_table
 from reference import ACID, NOISE
 
@@ -31,18 +26,15 @@ def design(lab=EVEN, system=PAIR, gate=X90, **options):
 
 @pytest.fixture(scope="module")
 def designed():
-    return design(LAB, duration=4e-3, iterations=80)
+    return design(LAB, duration=4e-3, steps=160, iterations=80)
 
 
 @pytest.mark.parametrize("bandwidth_hz", [None, 2e4])
 def test_gradient_with_every_limit_and_relaxation(bandwidth_hz):
     random, lab = np.random.default_rng(1), replace(LAB, max_energy=2e4, ring_time=3e-6)
     system = replace(ref.random_system(random, 3), t1=[0.01, 0.02, 1], t2=[0.01, 0.001, 0.1])
-    task = Task(system, ref.random_code(random, 3, 2), X90, Conditions(NOISE, spectrometer=lab))
-    shaper = Gridding(task, rf_within(8e3), bandwidth_hz, lab=lab).shaper(1e-3)
-    cost, x = EnsembleCost(task, task.conditions.isochromats(system), shaper, complex), shaper.random(random)
-    for step in 1e-6 * random.normal(size=(3, len(x))):
-        assert cost(x).slopes()[0] @ step == pytest.approx((cost(x + step).value - cost(x - step).value) / 2, rel=1e-5)
+    code = ref.random_code(random, 3, 2)
+    assert_gradient(cost_of(system, code, X90, NOISE, 1e-3, 8e3, spectrometer=lab, bandwidth_hz=bandwidth_hz))
 
 
 def test_the_pulse_keeps_every_limit_and_its_report_is_exact(designed):
@@ -78,16 +70,17 @@ def test_it_designs_through_a_slow_probe():
     aware, blind = (design(lab, duration=4e-3, iterations=40).sequence for lab in (slow, replace(slow, ring_time=0)))
     errors = [dfs.error_budget(PAIR, s, X90, None, CODE, spectrometer=slow, tol=1e-4).total for s in (aware, blind)]
     assert errors[0] < 6e-3 and errors[1] > 0.05
-    assert design(slow, gate=z90, iterations=200).report.error < 2e-3  # the probe still rings when this gate ends
+    assert design(slow, gate=z90, target_error=2e-3).report.error < 2e-3  # the probe still rings when this gate ends
 
 
 # The first guess at the duration is good enough for x90, but nearly three times too long for z90.
 @pytest.mark.parametrize("gate", [X90, dfs.pauli_rotation("z", np.pi / 2)], ids=["x90", "z90"])
 def test_the_duration_chosen_beats_a_shorter_and_a_longer_one(gate):
-    chosen = design(gate=gate, iterations=500)
+    lab = replace(EVEN, ring_time=0, amplitude_levels=None)  # It needs fewer steps, and fewer slices for each.
+    chosen = design(lab, gate=gate, iterations=250)
     warnings.filterwarnings("ignore", "the search stalled")  # the shorter one may be too short for the gate
     for factor in (0.6, 2):
-        other = design(gate=gate, duration=factor * chosen.sequence.duration, iterations=100)
+        other = design(lab, gate=gate, duration=factor * chosen.sequence.duration, iterations=100)
         assert other.report.error > chosen.report.error
 
 
@@ -184,7 +177,7 @@ def test_the_loss_off_the_clock_is_that_of_the_console(tmp_path):
 
 
 def test_warnings_of_an_export_without_a_spectrometer(tmp_path):
-    with pytest.warns(UserWarning, match="no grid that loses under 0.0001 is on the clock"):
+    with pytest.warns(UserWarning, match="steps of 50 ns are not on the clock"):
         dfs.write_shape(dfs.Sequence([dfs.Pulse(5e-8, 3e6), dfs.Pulse(5e-8, 2e6, 1)]), tmp_path / "shape")
     with pytest.warns(UserWarning, match=r"energy is 2.4e\+06"):
         dfs.write_shape(dfs.shipped_sequence("crotonic-acid/cz"), tmp_path / "shape")
@@ -220,19 +213,19 @@ def test_power_that_rounding_puts_outside_the_band_is_named():
         (LAB, 10, "smallest amplitude, 14.7 Hz"),
     ],
 )
-def test_both_designers_refuse_before_they_search(lab, amplitude_hz, cause, duration, monkeypatch):
-    monkeypatch.delattr(Search, "running")
+def test_both_designers_refuse_before_they_search(lab, amplitude_hz, cause, duration, capsys):
     pair, x90 = dfs.load_molecule("two-spin"), dfs.pauli_rotation("x", np.pi / 2)
     with pytest.raises(ValueError, match=cause):
         dfs.design_gate(pair, dfs.pair_code(1), x90, None, duration, amplitude_hz, spectrometer=lab)
     with pytest.raises(ValueError, match=cause):
         dfs.design_smp(pair, dfs.Rotation(np.pi), 1e-2, amplitude_hz, spectrometer=lab)
+    assert not capsys.readouterr().err  # No search has shown its progress.
 
 
 @pytest.mark.parametrize("coupling_hz", [150, 50])  # the weaker one asks for a longer gate than 16 steps allow
 def test_few_steps_keep_the_choice_of_duration_within_their_limit(coupling_hz):
     pair, x90 = dfs.SpinSystem([3000, -3000], {(0, 1): coupling_hz}), dfs.pauli_rotation("x", np.pi / 2)
     warnings.simplefilter("ignore", dfs.AccuracyWarning)
-    options = {"spectrometer": LAB, "steps": 16, "iterations": 300, "progress": False}
+    options = {"spectrometer": replace(EVEN, ring_time=0), "steps": 16, "iterations": 100, "progress": False}
     sequence, _ = dfs.design_gate(pair, dfs.pair_code(1), x90, dfs.OUNoise(30, 1e-3), **options)
     assert len(sequence) == 18 and not LAB.faults(sequence)

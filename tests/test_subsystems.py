@@ -8,11 +8,7 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.design.controls import rf_within
-from dfs_control.design.ensemble import EnsembleCost
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task
-from dfs_control.nmr.conditions import Conditions
+from designs import assert_gradient, cost_of
 from dfs_control.nmr.neighbours import simulated
 from reference import NOISE, SX, SY, SZ, on
 
@@ -79,11 +75,8 @@ def test_leftover_spins_are_the_gauge():
 
 def test_the_design_cost_on_a_subsystem():
     random, system = np.random.default_rng(0), replace(CCH, t1=[0.1, 0.2, 0.3], t2=[0.1, 0.05, 0.2])
-    code, shaper = dfs.Code(ref.random_code(random, 3, 6).isometry, gauge=3), Shaper(rf_within(5e3), 60, 2e-5)
-    task = Task(system, code, X90, Conditions(dfs.OUNoise(200, 1e-3)))
-    cost, x = EnsembleCost(task, task.conditions.isochromats(system), shaper, complex), shaper.random(random)
-    for step in 1e-6 * random.normal(size=(3, len(x))):
-        assert cost(x).slopes()[0] @ step == pytest.approx((cost(x + step).value - cost(x - step).value) / 2, rel=1e-5)
+    code = dfs.Code(ref.random_code(random, 3, 6).isometry, gauge=3)
+    assert_gradient(cost_of(system, code, X90, dfs.OUNoise(200, 1e-3), 1.2e-3, 5e3, steps=60))
 
 
 @pytest.mark.parametrize("code", [dfs.pair_code(1), dfs.pair_code(1, CCH)])

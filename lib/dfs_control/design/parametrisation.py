@@ -54,7 +54,7 @@ class Parametrisation:
 
         self.controls = controls
         self.steps = self.steps_at_system = steps
-        self.step = step
+        self.step = float(step)  # A NumPy scalar would turn the cost's single precision into double.
         self.duration = duration  # of the gate, with any margins
         self.length = steps * step
         self.bandwidth = Bandwidth(steps, step, bandwidth_hz) if bandwidth_hz else None
