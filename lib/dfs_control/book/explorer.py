@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dfs_control import decoupling, plots
-from dfs_control.design.paper_gate import PaperGate, paper_gate
+from dfs_control.design.rf.paper_gate import PaperGate, paper_gate
 from dfs_control.files.shipped import MOLECULES, names_in
 from dfs_control.model import checks as check
 from dfs_control.model.noise import OUNoise

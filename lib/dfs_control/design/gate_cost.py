@@ -1,4 +1,4 @@
-"""The error of a waveform in one case of the conditions: coherent, plus noise to second order, plus jumps to first.
+"""The error of a waveform in one member of an ensemble: coherent, plus noise to second order, plus jumps to first.
 
 W_k is the propagator up to step k, and V is the code's isometry, of shape (d, m). Its m columns are l logical states
 times g gauge states, and w scales each by the root of its population. A small change of a control in step j rotates
@@ -19,123 +19,35 @@ overlap unchanged.
 
 Each jump L adds ∫ dt (|L W V w|² - |its part on the gauge|²) / m. So a pulse loses less for as long as it keeps a spin
 polarised, or in the gauge. The gradient of this error has the form of the first term above.
+
+This is the inner loop of the search. Complex arrays are viewed as real ones of twice the length, without a copy,
+wherever only the real part of an overlap is needed.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import reduce
-from typing import NamedTuple, Protocol
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
-from dfs_control.design.controls import Controls
-from dfs_control.design.matrix_steps import MatrixModel, linear_parts
-from dfs_control.design.rf_steps import RFTables
-from dfs_control.design.shaper import Shaper
-from dfs_control.design.task import Task
+from dfs_control.design.gauss_newton import Trial
+from dfs_control.design.hardware import Hardware, Member
+from dfs_control.design.matrix_steps import Steps, linear_parts, matrix_steps, real_overlaps
+from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.model.checks import Array
-from dfs_control.model.encoding import on_gauge
 from dfs_control.model.noise import held_amplitude
-from dfs_control.model.sequences import Sequence
-from dfs_control.nmr.conditions import Isochromat
-from dfs_control.nmr.dynamics import SpinDynamics
-from dfs_control.solvers.experiments import experiment_on
-from dfs_control.solvers.shared.dynamics import Dynamics
-from dfs_control.solvers.shared.linalg import dagger, expm, hermitian_parts, real_overlaps
+from dfs_control.solvers.shared.linalg import dagger, expm, hermitian_parts
 from dfs_control.solvers.shared.second_order import exponential_convolution
 
 
-class Steps(Protocol):
-    """The matrices of one waveform. Each step may have its own frame, and its own directions for the controls."""
-
-    propagators: Array  # W, into the frame of each step; (steps, d, d)
-    for_jumps: Array  # W, into a frame in which the jumps have their usual form
-    final: Array  # W after the last step; (d, d)
-    means: list[Array]  # Z̄ of each coupling; (steps, d, d)
-
-    def turns(self) -> Array:
-        """D for each direction; shape (steps, directions·d, d)."""
-
-    def mean_slopes(self, fields: list[Array], states: Array) -> Array:
-        """Re <field, dZ̄ states>, summed over the couplings; shape (steps, directions). It comes after `turns`."""
-
-    def by_controls(self, slopes: Array) -> Array:
-        """Derivatives (steps, controls, k), from those along the directions."""
-
-
-def driven_dynamics(task: Task, case: Isochromat, controls: Controls) -> Dynamics:
-    """The case's dynamics, on all the states that these controls can reach."""
-    all_on = Sequence([controls.step(1.0, np.full(len(controls.names), controls.peak_hz))])
-    dynamics, _ = experiment_on(case.system, all_on, case.noise, task.code).as_it_stands()
-    return dynamics
-
-
-class _Jumps(NamedTuple):
-    """The jumps in one step, as combinations L = Σ_a C_a S_a of Hermitian operators."""
-
-    operators: Array  # S; (a, d, d)
-    products: Array  # Σ_L conj(C_a) C_b; (a, a)
-    decay: Array  # Σ L†L; (d, d)
-
-    @classmethod
-    def of(cls, jumps: list[Array], step: float, dtype: type) -> _Jumps:
-        stack = math.sqrt(step) * np.array(jumps, dtype=complex)
-        parts = np.concatenate(hermitian_parts(stack))
-        coefficients = np.hstack([np.eye(len(stack)), 1j * np.eye(len(stack))])
-        acts = parts.any(axis=(1, 2))
-        products = dagger(coefficients[:, acts]) @ coefficients[:, acts]
-        return cls(*(each.astype(dtype) for each in (parts[acts], products, (dagger(stack) @ stack).sum(axis=0))))
-
-
-class GateCost:
-    """The part of the cost that does not depend on the waveform."""
-
-    def __init__(self, task: Task, case: Isochromat, shaper: Shaper, dtype: type) -> None:
-        dynamics = driven_dynamics(task, case, shaper.controls)
-        parts = linear_parts(dynamics, shaper.controls)
-        self.real = np.finfo(dtype).dtype
-
-        # The free evolution before and after the steps is absorbed into the states at the start and at the end.
-        before, after = (expm(-1j * time * parts[0, 0]) for time in shaper.margins)
-        target = task.target
-        self.start = target.start._replace(states=(before @ target.start.states[dynamics.reached]).astype(dtype))
-        end = target.end._replace(states=dagger(after) @ target.end.states[dynamics.reached])
-        self.target = target._replace(start=self.start, end=end)
-        self.weights = np.sqrt(
-            self.start.gauge * np.array(self.start.populations or 1 / self.start.gauge), dtype=self.real
-        )
-
-        # For each coupling, and each of its sources: G_kk, and the step in correlation times.
-        self.sources: dict[int, list[tuple[float, float]]] = {}
-        for source in dynamics.sources:
-            decay = source.rate * shaper.step
-            variance = (source.rms * shaper.step * held_amplitude(decay)) ** 2
-            self.sources.setdefault(source.coupling, []).append((variance, decay))
-        self.model: Callable[[Array], Steps]
-        if isinstance(dynamics, SpinDynamics) and dynamics.only_dephases:
-            self.model = RFTables(dynamics, list(self.sources), shaper, case.rf_scale, dtype)
-        else:
-            self.model = MatrixModel(parts, list(self.sources), shaper.step, case.rf_scale, dtype)
-
-        self.jumps = _Jumps.of(dynamics.jumps, shaper.step, dtype) if dynamics.jumps else None
-        loss_rate = sum(float(np.vdot(jump, jump).real) for jump in dynamics.jumps) / dynamics.d  # of a mixed state
-        self.loss_in_margins = loss_rate * sum(shaper.margins)
-        self.mixed_loss = loss_rate * shaper.steps * shaper.step + self.loss_in_margins
-
-    def weighted(self, states: Array) -> Array:
-        """States (..., d, m) times w."""
-        return states * np.tile(self.weights, self.start.logical) if self.start.populations else states
-
-
-class _Noise(NamedTuple):
-    """The noise error of one coupling, and what its gradient needs."""
-
-    error: float
-    gauge_parts: Array  # b, which does no harm; (steps, g, g)
-    fields: list[Array]  # Φ of each source; (steps, d, m)
-    pasts: list[Array]  # Y of each source; (steps, d, m)
+def _on_gauge(states: Array, matrices: Array) -> Array:
+    """V (1 ⊗ B) for a stack (..., d, m) of states V, and either one g×g matrix B or one for each V."""
+    gauge = matrices.shape[-1]
+    by_gauge = states.reshape(*states.shape[:-2], -1, gauge)
+    return (by_gauge * matrices if gauge == 1 else by_gauge @ matrices).reshape(states.shape)  # * is faster
 
 
 def _to_toggling_frame(propagators: Array, states: Array) -> Array:
@@ -143,117 +55,160 @@ def _to_toggling_frame(propagators: Array, states: Array) -> Array:
     return np.ascontiguousarray(dagger(dagger(states) @ propagators))
 
 
-def _as_real(states: Array) -> Array:
-    """States (d, m) divided by √m, as a real vector."""
-    return states.ravel().view(float) / math.sqrt(states.shape[1])
-
-
 def _evolved(propagators: Array, states: Array) -> Array:
     """W states for each step, as one product."""
     return (propagators.reshape(-1, len(states)) @ states).reshape(-1, *states.shape)
 
 
-class Evolution:
-    """One waveform under a `GateCost`. `aim_at` completes it, with its `error` and its `residual` r.
+class GateCost:
+    """One member's share of the cost. `steps_of` takes a waveform to its `Steps`, and `trial` takes those."""
 
-    This is the inner loop of the search. Complex arrays are viewed as real ones of twice the length, without a copy,
-    wherever only the real part of an overlap is needed.
-    """
+    def __init__(self, hardware: Hardware, member: Member, pulse: Parametrisation, dtype: type) -> None:
+        self.weight, scale, experiment = member
+        self.real = np.finfo(dtype).dtype
+        dynamics, _ = experiment.as_it_stands()
+        parts = linear_parts(dynamics, pulse.controls)
+        step = pulse.step
 
-    def __init__(self, cost: GateCost, waveform: Array) -> None:
-        self.cost = cost
-        self.steps = cost.model(waveform)
-        self.states = _evolved(self.steps.propagators, cost.start.states)  # W V; (steps, d, m)
-        self.reached = cost.weighted(self.steps.final @ cost.start.states)
-        self.noises = [self._noise(*each) for each in zip(self.steps.means, cost.sources.values(), strict=True)]
-        self.incoherent_error = sum(noise.error for noise in self.noises)
-        if cost.jumps:
-            self.incoherent_error += cost.loss_in_margins + self._loss_to_jumps(cost.jumps)
+        # The free evolution before and after the steps is absorbed into the states at the start and at the end.
+        before, after = (expm(-1j * time * parts[0, 0]) for time in pulse.margins)
+        target = hardware.target
+        self.start = start = target.start._replace(states=(before @ target.start.states).astype(dtype))
+        self.target = target._replace(start=start, end=target.end.evolved(dagger(after)))
+        self.w = np.sqrt(start.gauge * np.array(start.populations or 1 / start.gauge), dtype=self.real)
 
-    def _wanted(self, gate: Array) -> Array:
-        """T B w / √m for a gate, as a real vector."""
-        return _as_real(self.cost.weighted(on_gauge(self.cost.target.states(gate).states, self.gauge_unitary)))
+        # For each coupling, and each of its sources: G_kk, and the step in correlation times.
+        self.sources: dict[int, list[tuple[float, float]]] = {}
+        for source in dynamics.sources:
+            decay = source.rate * step
+            variance = (source.rms * step * held_amplitude(decay)) ** 2
+            self.sources.setdefault(source.coupling, []).append((variance, decay))
+        couplings = list(self.sources)
+        parts[1:] *= scale
+        self.tables = hardware.tables(dynamics, couplings, pulse, scale, dtype)
+        noise_parts: Array = parts[:, 1:][:, couplings].astype(dtype)
+        self.steps_of = self.tables or partial(matrix_steps, parts[:, 0], noise_parts, step)
 
-    def aim_at(self, gate: Array) -> None:
-        left, _, right = np.linalg.svd(self.cost.target.states(gate).gauge_part(self.cost.weighted(self.reached)))
-        self.gauge_unitary = left @ right
-        self.residual = _as_real(self.reached.astype(complex)) - self._wanted(gate)
-        self.error = float(self.residual @ self.residual) + self.incoherent_error
-        # How the residual changes with each z rotation that is free.
-        self.free_directions = [self._wanted(1j * is_turned * gate) for is_turned in self.cost.target.z_rotations]
+        self.loss_rate = sum(float(np.vdot(jump, jump).real) for jump in dynamics.jumps) / dynamics.d  # if fully mixed
+        self.loss_in_margins = self.loss_rate * sum(pulse.margins)
+        if self.loss_rate:  # Each jump in one step is L = Σ_a C_a S_a, for Hermitian operators S.
+            jumps = math.sqrt(step) * np.array(dynamics.jumps, dtype=complex)
+            hermitian = np.concatenate(hermitian_parts(jumps))
+            acts = hermitian.any(axis=(1, 2))
+            coefficients = np.kron([1, 1j], np.eye(len(jumps)))[:, acts]
+            self.operators: Array = hermitian[acts].astype(dtype)  # S; (a, d, d)
+            self.products: Array = (dagger(coefficients) @ coefficients).astype(dtype)  # Σ_L conj(C_a) C_b; (a, a)
+            self.decay = (dagger(jumps) @ jumps).sum(axis=0).astype(dtype)  # Σ L†L; (d, d)
 
-    def _noise(self, means: Array, sources: list[tuple[float, float]]) -> _Noise:
-        """G_kl falls exponentially with |k - l|, so the sums over l are two exponential convolutions."""
-        start = self.cost.start
-        toggled = self.cost.weighted(_to_toggling_frame(self.steps.propagators, means @ self.states))  # W† Z̄ W V w
-        projected = start.off_gauge(toggled).reshape(len(toggled), -1).view(self.cost.real)  # A; (steps, 2dm)
+    def weighted(self, states: Array) -> Array:
+        """States (..., d, m) times w."""
+        return states * np.tile(self.w, self.start.logical) if self.start.populations else states
+
+    def reached(self, steps: Steps) -> Array:
+        """W V w at the end."""
+        return self.weighted(steps.final @ self.start.states)
+
+    def _loss_to_noise(self, steps: Steps, states: Array) -> tuple[float, Callable[[Array], tuple[Array, Array]]]:
+        """The noise error, and a function from the steps' D to its gradient in two parts.
+
+        Those are each step's term in the sum over later steps, (steps, d, m), and the rest, (steps, directions).
+        G_kl falls exponentially with |k - l|, so the sums over l are two exponential convolutions.
+        """
+        propagators = steps.propagators
         error = 0.0
-        fields = []
-        pasts = []
-        for variance, decay in sources:
-            past = exponential_convolution(projected, decay)[1:]  # from the steps l ≤ k
-            future = exponential_convolution(projected[::-1], decay)[-2::-1]  # from the steps l > k
-            field = 2 * variance * (past + math.exp(-decay) * future)
-            error += float(np.einsum("kx,kx->k", projected, field).sum(dtype=float)) / 2
-            fields.append(field.view(toggled.dtype).reshape(toggled.shape))
-            pasts.append(past.view(toggled.dtype).reshape(toggled.shape))
-        return _Noise(error, start.gauge_part(toggled), fields, pasts)
+        couplings: list[Any] = []
+        for means, sources in zip(steps.means, self.sources.values(), strict=True):
+            toggled = self.weighted(_to_toggling_frame(propagators, means @ states))  # W† Z̄ W V w
+            projected = self.start.off_gauge(toggled).reshape(len(states), -1).view(self.real)  # A; (steps, 2dm)
+            fields_and_pasts = []  # Φ and Y of each source; (steps, d, m)
+            for variance, decay in sources:
+                past = exponential_convolution(projected, decay)[1:]  # from the steps l ≤ k
+                future = exponential_convolution(projected[::-1], decay)[-2::-1]  # from the steps l > k
+                field = 2 * variance * (past + math.exp(-decay) * future)
+                error += float(np.einsum("kx,kx->k", projected, field).sum(dtype=float)) / 2
+                fields_and_pasts.append([each.view(states.dtype).reshape(states.shape) for each in (field, past)])
+            couplings.append((means, toggled, *zip(*fields_and_pasts, strict=True)))
 
-    def _loss_to_jumps(self, jumps: _Jumps) -> float:
-        """The error from the jumps. It keeps what the gradient needs."""
-        steps, d, m = self.states.shape
-        gauge = self.cost.start.gauge
-        logical = m // gauge
-        states = _evolved(self.steps.for_jumps, self.cost.start.states)
-        moved = (jumps.operators.reshape(-1, d) @ states).reshape(steps, -1, d * logical, gauge)
-        self.moved = moved.swapaxes(2, 3).reshape(steps, -1, d * logical)  # S W V; (steps, a·g, d·l)
-        on_gauge_alone = self.moved @ states.conj().reshape(steps, -1, gauge) / logical  # the transposes of <S>
-        mixed = (jumps.products @ on_gauge_alone.reshape(steps, -1, gauge**2)).reshape(steps, -1, gauge, gauge)
-        self.mixed = mixed * np.reshape(self.cost.weights**2, (-1, 1))
-        self.decayed = self.cost.weighted(self.cost.weighted(jumps.decay @ states))
-        lost = real_overlaps(states, self.decayed) / m - real_overlaps(on_gauge_alone, self.mixed) / gauge
-        return float(lost.sum(dtype=float))
+        def gradient(turns: Array) -> tuple[Array, Array]:
+            terms = np.zeros_like(states)
+            across_steps: Any = 0
+            total_fields = []
+            for means, toggled, fields, pasts in couplings:
+                evolved = [propagators @ field for field in fields]  # W Φ
+                total_fields.append(reduce(np.add, evolved))  # Unlike sum(), this does not copy a single array.
+                returned = self.weighted(_to_toggling_frame(propagators, means @ total_fields[-1]))
+                terms += returned - _on_gauge(reduce(np.add, fields), dagger(self.start.gauge_part(toggled)))
+                for past, field in zip(pasts, evolved, strict=True):
+                    across_steps += real_overlaps(propagators @ past, turns @ field)
+            within_steps = steps.mean_slopes(total_fields, self.weighted(states)) if couplings else 0
+            root_m = math.sqrt(states.shape[2])
+            return terms / root_m, within_steps / root_m - across_steps
 
-    def _jump_terms(self) -> Array:
-        """The term for each step, in the sum over later steps."""
-        steps, _, m = self.states.shape
-        weights = (self.mixed.conj() + self.mixed.swapaxes(2, 3)).reshape(steps, -1, self.cost.start.gauge)
-        kept = (self.moved.swapaxes(1, 2) @ weights).reshape(self.states.shape)
-        return _to_toggling_frame(self.steps.for_jumps, (self.decayed - kept) * (2 / m))
+        return error, gradient
 
-    def _noise_gradient(self, turns: Array) -> tuple[Array, Array]:
-        """Each step's term in the sum over later steps, (steps, d, m), and the other two terms, (steps, directions)."""
-        propagators = self.steps.propagators
-        root_m = math.sqrt(self.states.shape[2])
-        terms = []
-        across_steps = []
-        total_fields = []
-        for means, noise in zip(self.steps.means, self.noises, strict=True):
-            fields = [propagators @ field for field in noise.fields]  # W Φ of each source
-            total_fields.append(reduce(np.add, fields))  # Unlike sum(), this does not copy a single array.
-            returned = self.cost.weighted(_to_toggling_frame(propagators, means @ total_fields[-1]))
-            terms.append(returned - on_gauge(reduce(np.add, noise.fields), dagger(noise.gauge_parts)))
-            pairs = zip(noise.pasts, fields, strict=True)
-            across_steps += [real_overlaps(propagators @ past, turns @ field) for past, field in pairs]
-        within_steps = self.steps.mean_slopes(total_fields, self.cost.weighted(self.states))
-        return reduce(np.add, terms) / root_m, within_steps / root_m - sum(across_steps)
+    def _loss_to_jumps(self, propagators: Array) -> tuple[float, Callable[[], Array]]:
+        """The error from the jumps, and a function for each step's term in the sum over later steps, (steps, d, m).
 
-    def slopes(self) -> tuple[Array, Array]:
-        """How `error` and `residual` change with each amplitude; (steps, controls, 1) and (steps, controls, 2dm)."""
-        cost = self.cost
-        steps, d, m = self.states.shape
-        turns = self.steps.turns()
-        theta_v = _to_toggling_frame(self.steps.propagators[:, None], (turns @ self.states).reshape(steps, -1, d, m))
-        jacobian = (self.steps.final @ cost.start.off_gauge(cost.weighted(theta_v))).reshape(steps, -1, d * m)
+        Jumps take the population <Σ L†L> out of a state. What they put back by acting on the gauge alone is no loss.
+        That is Σ_ab conj(C_a) C_b Tr(s_a† s_b w²), where s_a is the g×g part of S_a on the gauge.
+        """
+        states = _evolved(propagators, self.start.states)  # W V
+        steps, d, m = states.shape
+        g = self.start.gauge
+        # The states have d·l entries for each gauge state. A sum over those entries is a partial trace.
+        by_gauge = (steps, -1, g)
+        by_entry = (steps, -1, d * m // g)
 
-        terms, gradient = (
-            self._noise_gradient(turns) if self.noises else (np.zeros_like(self.states), np.zeros(1, cost.real))
-        )
-        if cost.jumps:
-            terms += self._jump_terms()
-        from_the_end = (
-            cost.weighted(dagger(self.steps.final) @ self.residual.view(complex).reshape(d, m)) * 2 / math.sqrt(m)
-        )
-        from_later_steps = (from_the_end + terms.sum(axis=0)).astype(terms.dtype) - np.cumsum(terms, axis=0)
-        gradient = gradient + real_overlaps(from_later_steps, theta_v)
-        return self.steps.by_controls(gradient[:, :, None]), self.steps.by_controls(jacobian.view(cost.real))
+        jumped = (self.operators.reshape(-1, d) @ states).reshape(*by_entry, g)  # S W V; (steps, a, d·l, g)
+        jumped = jumped.mT.reshape(by_entry)  # (steps, a·g, d·l)
+        gauge_parts = jumped @ states.conj().reshape(by_gauge) / (m // g)  # the transposes of s; (steps, a·g, g)
+        summed = (self.products @ gauge_parts.reshape(steps, -1, g * g)).reshape(*by_gauge, g)  # (steps, a, g, g)
+        summed *= np.reshape(self.w**2, (-1, 1))
+        decayed = self.weighted(self.weighted(self.decay @ states))  # Σ L†L W V w²; (steps, d, m)
+        lost = real_overlaps(states, decayed) / m - real_overlaps(gauge_parts, summed) / g
+
+        def terms() -> Array:
+            returned = jumped.mT @ (summed.conj() + summed.mT).reshape(by_gauge)  # (steps, d·l, g)
+            return _to_toggling_frame(propagators, (decayed - returned.reshape(states.shape)) * (2 / m))
+
+        return self.loss_in_margins + float(lost.sum(dtype=float)), terms
+
+    def trial(self, steps: Steps, gate: Array) -> Trial:
+        """The error and the residual r, weighted for this member.
+
+        The slopes are how those change with each amplitude, (steps, controls, 1) and (steps, controls, 2dm), and how
+        r changes with each z rotation that is free, (rotations, 2dm).
+        """
+        states = _evolved(steps.propagators, self.start.states)  # W V
+        n, d, m = states.shape
+        root_m = math.sqrt(m)
+        root_weight = math.sqrt(self.weight)
+        reached = self.reached(steps)
+        left, _, right = np.linalg.svd(self.target.states(gate).gauge_part(self.weighted(reached)))
+
+        def wanted(gate: Array) -> Array:
+            """T B w / √m, as a real vector."""
+            return self.weighted(_on_gauge(self.target.states(gate).states, left @ right)).ravel().view(float) / root_m
+
+        residual = reached.astype(complex).ravel().view(float) / root_m - wanted(gate)
+        to_noise, noise_gradient = self._loss_to_noise(steps, states)
+        to_jumps, jump_terms = self._loss_to_jumps(steps.for_jumps) if self.loss_rate else (0.0, None)
+
+        def slopes() -> tuple[Array, ...]:
+            turns = steps.turns()
+            theta_v = _to_toggling_frame(steps.propagators[:, None], (turns @ states).reshape(n, -1, d, m))
+            jacobian = (steps.final @ self.start.off_gauge(self.weighted(theta_v))).reshape(n, -1, d * m)
+            terms, gradient = noise_gradient(turns)
+            if jump_terms:
+                terms += jump_terms()
+            from_the_end = self.weighted(dagger(steps.final) @ residual.view(complex).reshape(d, m)) * 2 / root_m
+            from_later_steps = (from_the_end + terms.sum(axis=0)).astype(terms.dtype) - terms.cumsum(axis=0)
+            gradient += real_overlaps(from_later_steps, theta_v)
+            return (
+                self.weight * steps.by_controls(gradient[..., None]),
+                root_weight * steps.by_controls(jacobian.view(self.real)),
+                root_weight * np.array([wanted(1j * is_turned * gate) for is_turned in self.target.z_rotations]),
+            )
+
+        error = float(residual @ residual) + (to_noise + to_jumps)
+        return Trial(self.weight * error, root_weight * residual, slopes)

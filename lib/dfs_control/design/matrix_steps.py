@@ -8,16 +8,26 @@ changes too.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dfs_control.design.controls import Controls
 from dfs_control.model.checks import Array
 from dfs_control.solvers.shared.dynamics import Dynamics
-from dfs_control.solvers.shared.linalg import dagger, real_overlaps, running_products
+from dfs_control.solvers.shared.linalg import dagger, running_products
 from dfs_control.solvers.shared.sectors import without_constants
 
 _SPARE_NODES = 3  # of the quadrature, beyond one for each two radians of the widest transition
+
+
+def real_overlaps(bras: Array, kets: Array) -> Array:
+    """Re <bra, ket> for a stack of n bras and, for each, any number q of kets of its size; shape (n, q)."""
+    real = bras.real.dtype
+    flat = np.ascontiguousarray(bras).reshape(len(bras), -1).view(real)
+    return np.einsum("kx,kqx->kq", flat, np.ascontiguousarray(kets).view(real).reshape(len(bras), -1, flat.shape[1]))
 
 
 def linear_parts(dynamics: Dynamics, controls: Controls) -> Array:
@@ -30,78 +40,72 @@ def linear_parts(dynamics: Dynamics, controls: Controls) -> Array:
         segment = dynamics.segment(controls.step(1.0, amplitudes_hz))
         hamiltonian = without_constants(dynamics.hamiltonians(segment)[0], dynamics.sectors)
         values.append([hamiltonian, *dynamics.noise_operators(segment)])
-    at_rest, *driven = np.array(values, dtype=complex)
-    return np.array([at_rest, *((each - at_rest) / controls.peak_hz for each in driven)])
+    parts = np.array(values, dtype=complex)
+    parts[1:] = (parts[1:] - parts[0]) / controls.peak_hz
+    return parts
 
 
-class MatrixModel:
-    """What does not depend on the waveform. Calling it with one gives its `MatrixSteps`."""
+class Steps(NamedTuple):
+    """The matrices of one waveform. Each step may have its own frame, and its own directions for the controls."""
 
-    def __init__(self, parts: Array, couplings: list[int], step: float, rf_scale: float, dtype: type) -> None:
-        parts = np.concatenate([parts[:1], rf_scale * parts[1:]])
-        self.hamiltonians = parts[:, 0]  # (1 + controls, d, d)
-        self.operators: Array = parts[:, 1:][:, couplings].astype(dtype)  # (1 + controls, couplings, d, d)
-        self.step = step
-        self.dtype = dtype
+    propagators: Array  # W, into the frame of each step; (steps, d, d)
+    for_jumps: Array  # W, into a frame in which the jumps have their usual form
+    final: Array  # W after the last step; (d, d)
+    means: Iterable[Array]  # Z̄ of each coupling; (steps, d, d)
+    turns: Callable[[], Array]  # D for each direction; (steps, directions·d, d)
+    # From the couplings' fields and the states to Re <field, dZ̄ states>, summed over those; (steps, directions).
+    mean_slopes: Callable[[list[Array], Array], Array]
+    by_controls: Callable[[Array], Array] = np.asarray  # derivatives (steps, controls, k), from those by the directions
 
-    def __call__(self, waveform: Array) -> MatrixSteps:
-        return MatrixSteps(self, waveform)
+
+def _quadrature(step: float, widest: float) -> Any:
+    """The pairs of a time and a weight that average over a step, for transitions of up to `widest` rad/s."""
+    nodes, weights = np.polynomial.legendre.leggauss(_SPARE_NODES + math.ceil(step * widest / 2))
+    return np.transpose([step * (nodes + 1) / 2, weights / 2]).tolist()
 
 
-class MatrixSteps:
-    """The `Steps` of one waveform."""
+def matrix_steps(hamiltonians: Array, noise_parts: Array, step: float, waveform: Array) -> Steps:
+    """The first two arguments are `linear_parts`: (1 + controls, d, d) and (1 + controls, couplings, d, d)."""
+    dtype = noise_parts.dtype
+    amplitudes = np.insert(waveform, 0, 1, axis=1)
+    energies, vectors = np.linalg.eigh(np.tensordot(amplitudes, hamiltonians, 1))
+    vectors = vectors.astype(dtype)
+    adjoints = np.ascontiguousarray(dagger(vectors))
+    gaps = (energies[..., None] - energies[:, None]).astype(vectors.real.dtype)
 
-    def __init__(self, model: MatrixModel, waveform: Array) -> None:
-        self.model = model
-        amplitudes = np.column_stack([np.ones(len(waveform)), waveform])
-        self.energies, vectors = np.linalg.eigh(np.tensordot(amplitudes, model.hamiltonians, 1))
-        self.vectors: Array = vectors.astype(model.dtype)
-        self.adjoints = np.ascontiguousarray(dagger(self.vectors))
-        unitaries = (self.vectors * self._phases(-model.step)[:, None]) @ self.adjoints
-        products = running_products(unitaries, np.eye(len(vectors[0]), dtype=model.dtype))
-        self.for_jumps = products[:-1]
-        self.propagators = self.adjoints @ self.for_jumps
-        self.final = products[-1]
-        self.mean_turn = self._mean_turn(model.step)
-        operators = np.tensordot(amplitudes.astype(model.dtype), model.operators, 1)
-        self.operators = self._in_eigenbasis(operators)  # (steps, couplings, d, d)
-        self.means = list((self.operators * self.mean_turn[:, None]).swapaxes(0, 1))
+    def phases_at(time: float) -> Array:
+        """exp(i E t); shape (steps, d, 1)."""
+        return np.exp(1j * time * energies[..., None]).astype(dtype)
 
-    def _phases(self, time: float) -> Array:
-        return np.exp(1j * time * self.energies).astype(self.model.dtype)
-
-    def _mean_turn(self, time: float) -> Array:
+    def mean_turn_to(time: float) -> Array:
         """The mean of exp(i (E_a - E_b) t) up to this time; shape (steps, d, d)."""
-        halves = self._phases(time / 2)
-        gaps = (self.energies[:, :, None] - self.energies[:, None, :]).astype(halves.real.dtype)
-        return halves[:, :, None] * halves.conj()[:, None, :] * np.sinc(gaps * (time / 2 / np.pi))
+        halves = phases_at(time / 2)
+        return halves * dagger(halves) * np.sinc(gaps * (time / 2 / np.pi))
 
-    def _in_eigenbasis(self, operators: Array) -> Array:
-        return self.adjoints[:, None] @ operators @ self.vectors[:, None]
+    products = running_products((vectors * phases_at(-step).mT) @ adjoints, np.eye(*vectors.shape[1:], dtype=dtype))
+    mean_turn = mean_turn_to(step)
+    # The noise's operators and the controls in the eigenbasis, (steps, any, d, d). Only the slopes need the controls.
+    operators = adjoints[:, None] @ np.tensordot(amplitudes.astype(dtype), noise_parts, 1) @ vectors[:, None]
+    means = (operators * mean_turn[:, None]).swapaxes(0, 1)
+    controls = cache(lambda: adjoints[:, None] @ hamiltonians[1:].astype(dtype) @ vectors[:, None])
 
-    def turns(self) -> Array:
-        self.controls = self._in_eigenbasis(self.model.hamiltonians[1:].astype(self.model.dtype))
-        turns = -1j * self.model.step * self.controls * self.mean_turn[:, None]
-        return turns.reshape(len(turns), -1, turns.shape[-1])
+    def turns() -> Array:
+        return (-1j * step * controls() * mean_turn[:, None]).reshape(len(vectors), -1, vectors.shape[1])
 
-    def mean_slopes(self, fields: list[Array], states: Array) -> Array:
+    def mean_slopes(fields: list[Array], states: Array) -> Array:
         """Re <Φ, [Z(t), D(t)] ψ> is Re Tr(D(t) K(t)), where K = Σ ψ (Z Φ)† - Z ψ Φ† over the couplings."""
-        step = self.model.step
         stacked = np.stack(fields, axis=1)  # (steps, couplings, d, m)
-        radians = step * np.ptp(self.energies, axis=1).max()
-        nodes, weights = np.polynomial.legendre.leggauss(_SPARE_NODES + math.ceil(radians / 2))
-        weighted = np.zeros_like(self.mean_turn)  # the sum over nodes of the conjugate of D Kᵀ, less the control
-        for time, weight in zip((step * (nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
-            phases = self._phases(time)[:, :, None]
-            on_fields = phases * (self.operators @ (phases.conj()[:, None] * stacked)).sum(axis=1)
-            on_states = phases[:, None] * (self.operators @ (phases.conj() * states)[:, None])
+        weighted = np.zeros_like(mean_turn)  # the sum over nodes of the conjugate of D Kᵀ, less the control
+        for time, weight in _quadrature(step, np.ptp(energies, axis=1).max()):
+            phases = phases_at(time)
+            on_fields = phases * (operators @ (phases.conj()[:, None] * stacked)).sum(axis=1)
+            on_states = phases[:, None] * (operators @ (phases.conj() * states)[:, None])
             adjoint = on_fields @ dagger(states) - (stacked @ dagger(on_states)).sum(axis=1)  # K†
-            weighted += (1j * time * weight) * self._mean_turn(time).conj() * adjoint
-        slopes = real_overlaps(weighted, self.controls)
-        for control, coupling in np.argwhere(self.model.operators[1:].any(axis=(2, 3))):
-            change = self.adjoints @ self.model.operators[1 + control, coupling] @ self.vectors * self.mean_turn
+            weighted += (1j * time * weight) * mean_turn_to(time).conj() * adjoint
+        slopes = real_overlaps(weighted, controls())
+        for control, coupling in np.argwhere(noise_parts[1:].any(axis=(2, 3))):
+            change = adjoints @ noise_parts[1 + control, coupling] @ vectors * mean_turn
             slopes[:, control] += real_overlaps(fields[coupling], change @ states)[:, 0]
         return slopes
 
-    def by_controls(self, slopes: Array) -> Array:
-        return slopes
+    return Steps(adjoints @ products[:-1], products[:-1], products[-1], means, turns, mean_slopes)

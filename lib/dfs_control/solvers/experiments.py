@@ -98,7 +98,7 @@ def experiment_on(
     if not isinstance(system, AnySystem):
         raise check.refuse("system", "of type SpinSystem or System", system)
     if not isinstance(system, System):
-        check.known_keys(device, system._experiment.__dataclass_fields__, "argument")
+        check.known_keys(device, system._experiment.settings, "argument")
         return system._experiment(*arguments, **device)
     for name, value in device.items():
         if value is not None:

@@ -1,0 +1,164 @@
+"""Reporting on a finished search. Whatever goes wrong here, the pulse is returned with the best report there is."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from dfs_control.design.report import POOR_ERROR, Design, Report, Rival
+from dfs_control.design.search import Search
+from dfs_control.design.settings import if_given, plain
+from dfs_control.design.textbook import Textbook
+from dfs_control.model.channel import Channel
+from dfs_control.model.checks import AccuracyWarning
+from dfs_control.model.sequences import Sequence
+from dfs_control.model.targets import target_of
+from dfs_control.solvers.average import averaged
+from dfs_control.solvers.ensemble import NOTABLE
+from dfs_control.solvers.methods import Method
+from dfs_control.solvers.shared.linalg import dagger
+
+_STALLED = "stalled at a poor pulse"  # what a search that has found only such a gate says, in place of "converged"
+_BUDGET_SHARE = 0.5  # of the search's time budget, which the report may take on top
+_LEAST_SECONDS = 2.0  # that each member of the ensemble is allowed, however small the budget
+_LEAST_SECONDS_IF_SLOW = 10.0  # the same where the exact method takes more slices
+_TOLS = (1e-8, 1e-6)  # the accuracy that is asked of the solvers lies between these, at a hundredth of the error
+_GOOD_ENOUGH = 1e-4  # the cumulant is unlikely to beat an exact result of this accuracy, and is then not tried
+
+
+def _channel(search: Search, sequence: Sequence, tol: float, shortfalls: list[str], **spread: Any) -> Channel:
+    """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
+    hardware = search.hardware
+    experiment = hardware.experiment(sequence, **spread)
+    least = _LEAST_SECONDS_IF_SLOW if hardware.is_slow_to_simulate else _LEAST_SECONDS
+    seconds = max(least, _BUDGET_SHARE * search.time_budget / len(hardware.members()))
+
+    def by(name: str) -> tuple[Channel, str]:
+        return averaged(experiment, Method(name, tol, seconds=seconds), bound_neglected=False)
+
+    try:
+        exact, shortfall = by("exact")
+    except Exception as error:  # noqa: BLE001 - whatever the failure, the other method may do
+        shortfalls.append(f"the exact method failed: {error}")
+        return by("cumulant")[0]
+    if shortfall:
+        shortfalls.append(shortfall)
+    if exact.error > max(tol, _GOOD_ENOUGH):
+        with suppress(Exception):
+            return min(by("cumulant")[0], exact, key=attrgetter("error"))
+    return exact
+
+
+def _simulated(search: Search, sequence: Sequence, mean: Channel, tol: float, shortfalls: list[str]) -> dict[str, Any]:
+    """The errors of a pulse and their method, from its `mean` channel and from that at the nominal values."""
+    gate = search.hardware.request.gate
+    nominal = _channel(search, sequence, tol, shortfalls) if search.hardware.spread else mean
+    return {
+        "error": 1 - nominal.fidelity(gate),
+        "mean_error": 1 - mean.fidelity(gate),
+        "leakage": nominal._leakage(gate),
+        "accuracy": max(nominal.error, mean.error),
+        "method": "" if nominal.method == mean.method == "exact" else "cumulant",
+    }
+
+
+def estimated(search: Search, sequence: Sequence) -> dict[str, Any]:
+    """The same without a simulation: the search's own cost for both errors, and the leakage without noise."""
+    experiment = search.hardware.experiment(sequence)
+    start, end, *_ = target_of(experiment.start, search.hardware.request.gate)
+    m = start.states.shape[1]
+    in_code = dagger(end.states) @ experiment.noise_free().weighted[:, :m]
+    leakage = max(0.0, 1 - float(np.linalg.norm(in_code)) ** 2 / m)
+    cost = min(1.0, max(0.0, search.lowest))
+    return {"error": cost, "mean_error": cost, "leakage": leakage, "accuracy": 1.0, "method": "search cost"}
+
+
+def with_report(search: Search, sequence: Sequence, settings: dict[str, Any], method: str, **errors: float) -> Design:
+    """The design, from the designer's own settings and the errors that a method has found."""
+    hardware = search.hardware
+    is_poor = errors["mean_error"] > max(POOR_ERROR, search.target)
+    report = Report(
+        coherent_error=hardware.coherent_error(hardware.experiment(sequence)),
+        iterations=search.iterations,
+        stopped=search.stopped.replace("converged", _STALLED) if is_poor else search.stopped,
+        settings=plain(hardware.settings() | settings | if_given(report_method=method)),
+        **errors,
+    )
+    return Design(sequence, report)
+
+
+def _doubts(report: Report, target_error: float, shortfalls: list[str], advice: str) -> Iterator[str]:
+    """The warnings about a finished report."""
+    error = report.mean_error
+    if _STALLED in report.stopped:
+        is_coherent = report.coherent_error > error / 2
+        cause = "it misses the gate even without noise" if is_coherent else "error_budget shows its causes"
+        yield f"the search {_STALLED}, with an error of {error:.2g}: {cause}; {advice}"
+    if shortfalls:
+        yield (
+            f"the pulse is kept, but its report falls short: {'; '.join(dict.fromkeys(shortfalls))}. Its errors "
+            f"are from {report.method!r} and good to {report.accuracy:.0e}; average_channel can judge it again"
+        )
+    if 0 < target_error < error and report.stopped != "interrupted":
+        yield (
+            f"the design's error is {error:.1e}, above target_error={target_error:g} "
+            f"(search ended by: {report.stopped}); {advice}"
+        )
+
+
+def _after_warning(design: Design, messages: list[str]) -> Design:
+    """Each warning carries the design, so that a filter that turns warnings into errors loses nothing."""
+    for message in filter(None, messages):
+        warning = AccuracyWarning(message)
+        vars(warning)["design"] = design
+        warnings.warn(warning, stacklevel=5)  # at the designer's caller
+    return design
+
+
+def evaluate(
+    search: Search,
+    candidates: list[Sequence],
+    describe: Callable[[Sequence], dict[str, Any]],
+    advice: str,
+    textbook: Textbook | None = None,
+) -> Design:
+    """The best pulse with its report, and any warnings. The first of the candidates is the search's result.
+
+    `describe` gives the designer's own settings for a pulse, and `advice` ends a warning about a miss.
+    """
+    hardware = search.hardware
+    request = hardware.request
+    best, errors, rival = candidates[0], None, None
+    shortfalls: list[str] = []  # the reasons why the report is less accurate than was asked
+    messages = []
+    tol = float(np.clip(search.lowest / 100, *_TOLS))
+    try:
+        rounds = search.progress_bar("report", candidates)
+        means = [(each, _channel(search, each, tol, shortfalls, **hardware.spread)) for each in rounds]
+        best, mean = max(means, key=lambda pair: pair[1].fidelity(request.gate))
+        errors = _simulated(search, best, mean, tol, shortfalls)
+        if textbook:
+            tol = tol if textbook.error < 2 * errors["mean_error"] else textbook.error / 1000  # if it is far behind
+            mean = _channel(search, textbook.sequence, tol, shortfalls, **hardware.spread)
+            error = 1 - mean.fidelity(request.gate)
+            has_won = error < errors["mean_error"] and not (request.steps or request.bandwidth_hz)
+            if has_won:
+                best, errors = textbook.sequence, _simulated(search, textbook.sequence, mean, tol, shortfalls)
+            rival = Rival(textbook.name, textbook.sequence.duration, error, has_won)._asdict()
+        # The bound on what the cases leave out is costly, so only the best pulse gets it.
+        neglected, warning = hardware.experiment(best, **hardware.spread).for_code(Method()).neglected(NOTABLE)
+        errors["accuracy"] += neglected
+        messages = [hardware.overfitting(best, errors["mean_error"]), warning]
+    except KeyboardInterrupt:
+        search.stopped = "interrupted"
+        shortfalls.append("it was interrupted")
+    except Exception as failure:  # noqa: BLE001 - no failure of the report may lose the result of a long search
+        shortfalls.append(f"{type(failure).__name__}: {failure}")
+
+    design = with_report(search, best, describe(best) | if_given(rival=rival), **errors or estimated(search, best))
+    return _after_warning(design, [*messages, *_doubts(design.report, search.target, shortfalls, advice)])

@@ -1,0 +1,87 @@
+"""The cost of a pulse's free parameters, averaged over the members of an ensemble."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dfs_control.design.gate_cost import GateCost
+from dfs_control.design.gauss_newton import Trial
+from dfs_control.design.hardware import Hardware, Member
+from dfs_control.design.parametrisation import Parametrisation
+from dfs_control.model.checks import Array
+from dfs_control.solvers.shared.threads import on_all_cores
+
+_WORTH_THREADS = 50_000  # steps × d²; a smaller problem spends its time in the interpreter, which threads cannot share
+# The parts of an iteration's work, fitted to timings.
+_FOR_A_MEMBER = 1.6e-3
+_FOR_AN_ENTRY = 3.5e-8  # of the propagators and states, in each step of each member
+_FOR_THE_BASIS = 1.8e-8  # for each parameter in each step
+
+
+class MeanCost:
+    """The weighted mean of `GateCost` over the members, times the pulse's barrier, as a function of the parameters x.
+
+    Single precision is twice as fast, and leaves a noise of about 1e-6 of the cost. Reports do not use it.
+    """
+
+    def __init__(
+        self, hardware: Hardware, members: list[Member], pulse: Parametrisation, dtype: type = np.complex64
+    ) -> None:
+        self.pulse = pulse
+        self.costs = [GateCost(hardware, member, pulse, dtype) for member in members]
+        first = self.costs[0]
+        self.target = hardware.target
+        d, m = first.start.states.shape
+        steps = pulse.steps_at_system
+        mixed_loss = first.loss_rate * steps * pulse.step + first.loss_in_margins
+        self.floor = hardware.unavoidable_loss * mixed_loss  # roughly the error that no pulse avoids
+        self.map = on_all_cores if steps * d**2 >= _WORTH_THREADS else map
+
+        # The work of one iteration, in about the seconds that it takes on a typical computer. It is the same on all.
+        for_a_member = _FOR_A_MEMBER + _FOR_AN_ENTRY * steps * d * (d + 2 * m)
+        if not first.tables:  # then each control and each coupling has its own products
+            for_a_member *= (6 + len(pulse.controls.names) + 2 * len(first.sources)) / 4
+        self.work = len(members) * for_a_member + _FOR_THE_BASIS * math.prod(pulse.shape) * steps
+
+    def _trials(self, waveform: Array) -> list[Trial]:
+        """Those of the members, for a waveform at the system. Any free z rotations are the same for all of them."""
+        steps = dict(zip(self.costs, self.map(lambda cost: cost.steps_of(waveform), self.costs), strict=True))
+        gate = self.target.gate
+        if self.target.up_to_z:
+            processes = [cost.weight * cost.target.process(cost.reached(steps[cost])) for cost in self.costs]
+            gate = self.target.best_gate(np.sum(processes, axis=0))
+        return list(self.map(lambda cost: cost.trial(steps[cost], gate), self.costs))
+
+    def once_rounded(self, x: Array) -> float:
+        """The cost of the pulse as the hardware rounds it. That adds a random part, of which a descent is unaware."""
+        pulse = self.pulse
+        programmed, _ = pulse.programmed(x)
+        barrier, _ = pulse.barrier(programmed)
+        at_system, _ = pulse.response(pulse.controls.waveform(pulse.rounded(programmed), pulse.steps))
+        return barrier * math.fsum(trial.value for trial in self._trials(at_system))
+
+    def __call__(self, x: Array) -> Trial:
+        programmed, by_x = self.pulse.programmed(x)
+        at_system, by_programmed = self.pulse.response(programmed)
+        barrier, barrier_gradient = self.pulse.barrier(programmed)
+        errors, residuals, member_slopes = zip(*self._trials(at_system), strict=True)
+        error = math.fsum(errors)
+
+        def pulled_back(slopes: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+            gradient, jacobian, free = slopes()
+            return gradient, by_x(by_programmed(jacobian)), free
+
+        def slopes() -> tuple[Array, Array]:
+            gradients, jacobians, frees = zip(*self.map(pulled_back, member_slopes), strict=True)
+            gradient = by_x(by_programmed(barrier * np.sum(gradients, axis=0, dtype=float)))
+            gradient += by_x(error * barrier_gradient[..., None])
+            jacobian = np.hstack(jacobians, dtype=float)
+            if self.target.up_to_z:  # what the free rotations make up for is no change of the residual
+                free = np.hstack(frees)
+                jacobian = jacobian - jacobian @ np.linalg.pinv(free, rtol=1e-6) @ free
+            return gradient.ravel(), jacobian
+
+        return Trial(error * barrier if barrier < math.inf else math.inf, np.hstack(residuals), slopes)
