@@ -35,7 +35,7 @@ SLOWEST := 05 10 13
 
 # One job a core, unless make was given a -j of its own. Make 3.81 leaves -j1 out of MAKEFLAGS, so read its command too.
 export DFS_CONTROL_JOBS := $(if $(DFS_CONTROL_JOBS)$(filter -j% --jobs%,$(shell ps -o args= -p $$PPID 2>/dev/null)),given)
-CORES = $(shell $(PY) -c "import loky; print(loky.cpu_count())")
+CORES = $(shell $(PY) -c "import joblib; print(joblib.cpu_count())")
 SIDE_BY_SIDE = $(MAKE) --no-print-directory $(if $(DFS_CONTROL_JOBS)$(filter -j% --jobs%,$(MAKEFLAGS)),,-j$(CORES))
 
 .PHONY: docs help figures test lab study pulses bench notebooks check-figures test-browser lock clean FORCE

@@ -13,7 +13,6 @@ dependencies:
   - jinja2>=3.1
   - joblib>=1.4
   - lazy-loader>=0.4
-  - loky>=3.5
   - numpy>=2.0
   - pydantic>=2.9
   - scipy>=1.13.1

@@ -11,7 +11,6 @@ from scipy.linalg import expm
 
 import dfs_control as dfs
 from cases import Case
-from dfs_control.model.operators import single_paulis
 from dfs_control.nmr.relaxation import pauli_rates
 from dfs_control.solvers.exact.method import code_operators, superoperator_from
 
@@ -71,7 +70,11 @@ def heom_in_the_lab(case: Case, depth: int, ring_time: float) -> float:
     x, y, z = (qutip.Qobj(operator).to("csr") for operator in spin_operators(system))
     jumps = [
         qutip.Qobj(np.sqrt(rate) * sigma).to("csr")
-        for rate, sigma in zip(pauli_rates(system).ravel(), single_paulis(system.spins), strict=True)
+        for rate, sigma in zip(
+            pauli_rates(system).ravel(),
+            [2 * dfs.spin_operator(axis, k, system.spins) for k in range(system.spins) for axis in "xyz"],
+            strict=True,
+        )
     ]
     field = {"start": 0j, "steady": 0j}
 

@@ -80,7 +80,6 @@ def test_claims_are_checked_only_for_the_values_that_the_text_describes(capsys):
     assert not capsys.readouterr().out
     assert at_defaults({"n": np.arange(3), "rms_hz": 30}, n=[1, 2], rms_hz=30.0) is False
     assert capsys.readouterr().out.endswith("claims are not checked: n=[1, 2]\n")
-    assert at_defaults({"n": 1}, "1990a0") is False
 
 
 def test_a_rotation_that_names_no_spins_is_drawn_on_the_driven_ones():

@@ -87,12 +87,12 @@ def ions_with_both_quadratures(levels):
 def test_an_ion_gate_beats_sixteen_loops_and_does_not_lean_on_the_cut_off():
     system, code, noise = ions_with_both_quadratures(8)
     gate = dfs.pauli_rotation("x", -np.pi / 2)
-    sequence, report = design(system, code, gate, noise, 2e-4, limits_hz={("force", "across"): 1e4}, target_error=3e-4)
+    sequence, report = design(system, code, gate, noise, 2e-4, limits_hz={("force", "across"): 1e4}, target_error=1e-4)
     assert report.rival.error == pytest.approx(9.031e-4, rel=1e-3) and sequence.duration == pytest.approx(2e-4)
     assert max(np.hypot(*step.amplitudes_hz.values()) for step in sequence) <= 1e4
     system, code, noise = ions_with_both_quadratures(12)
     channel = dfs.average_channel(system, sequence, noise, code, tol=1e-5)
-    assert 1 - channel.fidelity(gate) + channel.error < 3e-4
+    assert 1 - channel.fidelity(gate) + channel.error < 1e-4
 
 
 def test_the_cnot_of_fong_and_wandzura_is_improved():

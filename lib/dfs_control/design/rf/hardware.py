@@ -21,7 +21,6 @@ from dfs_control.design.settings import if_given
 from dfs_control.design.textbook import best_time
 from dfs_control.design.time_grid import without_a_clock
 from dfs_control.model.checks import Array
-from dfs_control.model.noise import noise_list
 from dfs_control.model.sequences import Delay, Sequence, Step
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.experiment import MoleculeExperiment
@@ -129,7 +128,7 @@ class RF(Hardware):
         return MoleculeExperiment(
             cast(Molecule, request.system),
             sequence,
-            noise_list(request.noise),
+            request.noise,
             request.code,
             self.lab,
             static_nuclei=True,

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
-from dfs_control.design.limits import least_relaxation
 from dfs_control.design.named_gates import named_gates
-from dfs_control.design.paper_gate import PaperGate, paper_gate
+from dfs_control.design.rf.limits import least_relaxation
+from dfs_control.design.rf.paper_gate import PaperGate, paper_gate
 from dfs_control.files.spectrometer_toml import load_spectrometer
 from dfs_control.model import checks as check
 from dfs_control.model.checks import Array

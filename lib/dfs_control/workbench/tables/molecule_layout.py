@@ -37,6 +37,7 @@ INFINITY = {"inf", "infinity", "∞"}  # the ways to write that a spin does not 
 NO_HEADING = Cell("shift", 0, 0)  # that of shifts which are known only by their place
 _GAP = re.compile(r"(?i)[-:=]+|nan|<na>")
 _NO_NUMBER = re.compile(r"(?i)[-:=]+|nan|<na>|n/?a|\?")  # A row with this beside its first word is no header.
+_NAMES_A_TIME = re.compile(r"(?i)time|\b[tr][ _]?[12₁₂s]")
 _READ = ("shift", "nucleus", *LIFETIMES)  # the quantities that a spin has
 _ROW_OF_UNITS = re.compile(rf"(?:[(\[]?(?:(?i:{HERTZ}|units?)|{TIME_UNIT})[)\]]?(?: |$))+")
 # Words between spaces that may be headings: one is like "C1", "Ha" or "shift", and none is like the "in" of a title.
@@ -94,6 +95,8 @@ class Layout:
     """
 
     def __init__(self, text: str) -> None:
+        if not _NAMES_A_TIME.search(text):  # Then an "s" after a number is a singlet, and a cell of its own.
+            text = re.sub(r"(?<=\d)(\s+)s\b", r'\1"s"', text)
         rows, self.delimiter = split_table(re.sub(r"Unnamed: \d+", "", text), _MAX_ROWS)
         self.has_spaces = self.delimiter == SPACES
         self.entries: dict[str, list[Entry]] = defaultdict(list)
