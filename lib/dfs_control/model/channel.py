@@ -12,7 +12,6 @@ from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.operators import unvec, vec
 from dfs_control.model.targets import Gate, Target, target_of
 from dfs_control.model.values import frozen, restore
 
@@ -69,6 +68,7 @@ class Channel(html.Summarised):
         frozen(self.superoperator)
 
     __setstate__ = restore
+    _template = "model/templates/channel.txt"
 
     def _images(self, count: int) -> Array:
         """What |i><j| becomes for the first logical states, with the axes (column, row, j, i)."""
@@ -76,27 +76,24 @@ class Channel(html.Summarised):
         logical = self._start.logical
         return self.superoperator.reshape(d, d, logical, logical)[:, :, :count, :count]
 
-    def _target(self, gate: Gate | None) -> Target:
-        """What the channel is compared with. Any free z rotations are set to their best."""
-        if gate is None:
-            return Target(self._start, self._noise_free, np.eye(self._start.logical))
-        target = target_of(self._start, gate)
-        if not target.up_to_z:
-            return target
-        return target._replace(gate=target.best_gate(self._process(target)), up_to_z=False)
-
     def _compared_with(self, gate: Gate | None, postselect: bool) -> Encoding:
-        """The states after a perfect run. Postselection keeps only the noise-free run's part in the code."""
-        target = self._target(gate).states()
-        if gate is not None or not postselect:
-            return target
-        kept = self._start.states @ (self._start.states.conj().T @ target.states)
+        """The states after a perfect run, with any free z rotations at their best.
+
+        Postselection keeps only the noise-free run's part in the code.
+        """
+        if gate is not None:
+            target = target_of(self._start, gate)
+            return target.states(target.best_gate(self._process(target)) if target.up_to_z else None)
+        ideal = self._noise_free
+        if not postselect:
+            return ideal
+        kept = self._start.states @ (self._start.states.conj().T @ ideal.states)
         # Each gauge state gives one vector of all the logical states. The fidelity projects onto their span.
-        directions, amplitudes, _ = np.linalg.svd(kept.reshape(-1, target.gauge), full_matrices=False)
+        directions, amplitudes, _ = np.linalg.svd(kept.reshape(-1, ideal.gauge), full_matrices=False)
         if amplitudes[0] < _NOTHING_KEPT:
             raise ValueError("nothing is left to postselect: the noise-free run ends outside the code")
-        orthonormal = directions * (amplitudes > _NOTHING_KEPT) * math.sqrt(target.logical)
-        return target._replace(states=orthonormal.reshape(kept.shape))
+        orthonormal = directions * (amplitudes > _NOTHING_KEPT) * math.sqrt(ideal.logical)
+        return ideal._replace(states=orthonormal.reshape(kept.shape))
 
     def _process(self, target: Target) -> Array:
         """The χ of `Target.process`, for this channel."""
@@ -107,9 +104,9 @@ class Channel(html.Summarised):
 
     def _leakage(self, gate: Gate | None) -> float:
         """The population outside the code in which the gate ends, averaged over the states that it judges."""
-        target = target_of(self._start, np.eye(self._start.logical) if gate is None else gate)
-        final_state = np.einsum("baii->ab", self._images(target.start.logical)) / target.start.logical
-        population_in_code = np.vdot(target.end.states, final_state @ target.end.states).real
+        start, end = (self._start, self._start) if gate is None else target_of(self._start, gate)[:2]
+        final_state = np.einsum("baii->ab", self._images(start.logical)) / start.logical
+        population_in_code = np.vdot(end.states, final_state @ end.states).real
         return float(np.clip(1 - population_in_code, 0, 1))
 
     def fidelity(self, gate: Gate | None = None, *, postselect: bool = False) -> float:
@@ -203,17 +200,4 @@ class Channel(html.Summarised):
             The operator that it becomes, on the whole space.
         """
         m = self._start.logical
-        matrix = check.complex_matrix("operator", operator)
-        if matrix.shape != (m, m):
-            raise ValueError(f"operator must have shape ({m}, {m}), the size of the code, got {matrix.shape}")
-        return unvec(self.superoperator @ vec(matrix))
-
-    def _summary(self) -> dict[str, str]:
-        d, m = self._start.states.shape
-        return {
-            "method": self.method,
-            "states": f"{m} of {d}",
-            "noise error": f"{1 - self.fidelity():.3g}",
-            "leakage": f"{self.leakage():.3g}",
-            "accuracy": f"{self.error:.0e}",
-        }
+        return np.einsum("baji,ij->ab", self._images(m), check.on_code("operator", operator, m))

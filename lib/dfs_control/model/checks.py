@@ -73,17 +73,15 @@ def finite(name: str, value: Any) -> float:
 
 
 def non_negative(name: str, value: Any) -> float:
-    number = finite(name, value)
-    if number < 0:
+    if finite(name, value) < 0:
         raise refuse(name, "zero or positive", value)
-    return number
+    return float(value)
 
 
 def positive(name: str, value: Any) -> float:
-    number = finite(name, value)
-    if number <= 0:
+    if finite(name, value) <= 0:
         raise refuse(name, "positive", value)
-    return number
+    return float(value)
 
 
 def lifetime(name: str, value: Any) -> float:
@@ -111,8 +109,7 @@ def listed(name: str, values: Any, expected: str = "a list") -> tuple[Any, ...]:
 
 
 def finite_tuple(name: str, values: Any) -> tuple[float, ...]:
-    given = listed(name, values, "a list of numbers")
-    return tuple(finite(f"{name}[{i}]", value) for i, value in enumerate(given))
+    return tuple(finite(f"{name}[{i}]", x) for i, x in enumerate(listed(name, values, "a list of numbers")))
 
 
 def finite_array(name: str, values: Any) -> Array:
@@ -238,11 +235,17 @@ def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal co
     return frozen(matrix)
 
 
-def unitary(name: str, value: Any, size: int) -> Array:
+def on_code(name: str, value: Any, size: int) -> Array:
+    """An operator on a code of this many logical states."""
     matrix = complex_matrix(name, value)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), the size of the code, got {matrix.shape}")
-    return isometry(name, matrix, "unitary")
+    return matrix
+
+
+def unitary(name: str, value: Any, size: int = 0) -> Array:
+    """A unitary, of any size unless one is given."""
+    return isometry(name, on_code(name, value, size) if size else square(name, value), "unitary")
 
 
 def fields(value: object, **checks: Callable[[str, Any], Any]) -> None:

@@ -116,8 +116,7 @@ def _paired_spins(pairs: int | Iterable[tuple[str | int, str | int]], system: An
     """The positions of the two spins of the first pair, then those of the second, and so on."""
     most_pairs = MAX_SPINS // 2
     if isinstance(pairs, numbers.Number):
-        count = check.integer("pairs", pairs, least=1, most=most_pairs)
-        return list(range(2 * count))
+        return list(range(2 * check.integer("pairs", pairs, least=1, most=most_pairs)))
     expected = "a number of pairs, or a list such as [('C1', 'C2')]"
     chosen = [check.listed("pairs", pair, expected) for pair in check.listed("pairs", pairs, expected)]
     if not 0 < len(chosen) <= most_pairs or any(len(pair) != 2 for pair in chosen):
@@ -141,9 +140,9 @@ def _spins_of_a_code(system: Any) -> list[int]:
     """All the spins, or only the driven ones if there are too many for one matrix."""
     if not hasattr(system, "driven_spins"):
         raise check.refuse("system", "of type SpinSystem", system)
-    if system.spins > MAX_SPINS:
-        return list(system.driven_spins)
-    return list(range(system.spins))
+    spins = list(system.driven_spins if system.spins > MAX_SPINS else range(system.spins))
+    require_simulable(len(spins))
+    return spins
 
 
 def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: Any = None) -> Code:
@@ -181,8 +180,7 @@ def pair_code(pairs: int | Iterable[tuple[str | int, str | int]], system: Any = 
     of_molecule = [] if system is None else _spins_of_a_code(system)
     paired = _paired_spins(pairs, system)
     spins = of_molecule or list(range(len(paired)))
-    require_simulable(len(spins))
-    if len(set(paired)) != len(paired) or not set(paired) <= set(spins):
+    if len(set(paired) & set(spins)) != len(paired):
         raise ValueError(
             f"pairs must use each spin at most once, out of spins {spins}, got {paired}; to leave spins over as the "
             "gauge, give the system: pair_code(pairs, system)"
@@ -221,9 +219,8 @@ def spin_code(spins: Iterable[str | int], system: Any) -> Code:
     <Code: 2 states times 4 of a gauge on 3 spins>
     """
     available = _spins_of_a_code(system)
-    require_simulable(len(available))
     qubits = [system.index(spin) for spin in check.listed("spins", spins, "a list such as ['C2', 'C3']")]
-    if not qubits or len(set(qubits)) != len(qubits) or not set(qubits) <= set(available):
+    if not qubits or len(set(qubits) & set(available)) != len(qubits):
         raise ValueError(f"spins must name one or more of the spins {available}, each at most once, got {qubits}")
     return _code_on(available, qubits, np.eye(2 ** len(qubits)))
 

@@ -46,7 +46,7 @@ class Encoding(NamedTuple):
 
     def lifted(self, operators: Array) -> Array:
         """√g V (operator ⊗ p) V† for a stack (..., l, l); shape (..., d, d). A fully mixed gauge keeps the norm."""
-        on_code = operators if self.gauge == 1 else np.kron(operators, np.eye(self.gauge) / math.sqrt(self.gauge))
+        on_code = np.kron(operators, np.eye(self.gauge) / math.sqrt(self.gauge))
         return self.weighted @ on_code @ self.weighted.conj().T
 
     def superoperator(self) -> Array:

@@ -88,15 +88,16 @@ class OUNoise(ArrayValue):
     name: str = field(default="", kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
-        weights = None if self.weights is None else check.finite_tuple("weights", self.weights)
-        if weights == ():
-            raise check.refuse("weights", "None or one number a spin", self.weights)
-        operator = None if self.operator is None else check.hermitian("operator", self.operator)
-        if weights is not None and operator is not None:
-            raise ValueError("give weights or an operator, not both")
+        if self.weights is not None:
+            check.fields(self, weights=check.finite_tuple)
+            if not self.weights:
+                raise check.refuse("weights", "None or one number a spin", self.weights)
+        if self.operator is not None:
+            check.fields(self, operator=check.hermitian)
+            if self.weights:
+                raise ValueError("give weights or an operator, not both")
         check.instance("name", self.name, str)
         check.fields(self, rms_hz=_checked_rms, tau_c=_checked_tau_c)
-        assign(self, weights=weights, operator=operator)
 
     @property
     def _rms(self) -> float:
@@ -204,9 +205,9 @@ Noise = NoiseTerm | Iterable[NoiseTerm] | None
 
 def mean_decay(x: Array) -> Array:
     """(1 - exp(-x)) / x, which is the mean of exp(-t) from 0 to x. It is 1 at x = 0."""
-    is_positive = x > 0
-    divisor = np.where(is_positive, x, 1)
-    return np.where(is_positive, -np.expm1(-x) / divisor, 1.0)
+    from scipy.special import exprel
+
+    return exprel(-x)
 
 
 def tanh_defect(x: Array) -> Array:

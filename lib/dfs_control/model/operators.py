@@ -1,9 +1,10 @@
-"""Pauli operators and the column-stacking convention. Spin 0 is the leftmost tensor factor."""
+"""Operators on spins and oscillators. Spin 0 is the leftmost tensor factor."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,7 @@ from dfs_control.model.values import frozen
 
 MAX_SPINS = 10  # that can be simulated together; their operators are dense 1024×1024 matrices
 
-_PAULI = {
-    "i": np.eye(2, dtype=complex),
-    "x": np.array([[0, 1], [1, 0]], dtype=complex),
-    "y": np.array([[0, -1j], [1j, 0]]),
-    "z": np.array([[1, 0], [0, -1]], dtype=complex),
-}
+_PAULI: dict[str, Any] = {"i": np.eye(2), "x": [[0, 1], [1, 0]], "y": [[0, -1j], [1j, 0]], "z": np.diag([1, -1])}
 
 
 def pauli(word: str) -> Array:
@@ -42,7 +38,7 @@ def pauli(word: str) -> Array:
     """
     if not isinstance(word, str) or not 0 < len(word) <= MAX_SPINS or set(word.lower()) - set(_PAULI):
         raise check.refuse("word", f"1 to {MAX_SPINS} letters from i, x, y, z", word)
-    return reduce(np.kron, (_PAULI[letter] for letter in word.lower()), np.ones((1, 1)))
+    return reduce(np.kron, (_PAULI[letter] for letter in word.lower()), np.ones((1, 1), complex))
 
 
 def pauli_rotation(word: str, angle: float) -> Array:
@@ -88,9 +84,7 @@ def require_simulable(spins: int) -> None:
 def spin_z(spins: int) -> Array:
     """Row k is the diagonal of σz/2 on spin k; shape (spins, 2**spins)."""
     require_simulable(spins)
-    states = np.arange(2**spins)
-    bit_of_spin = np.arange(spins - 1, -1, -1)  # spin 0 is the most significant bit of a state's number
-    bits = (states >> bit_of_spin[:, None]) & 1
+    bits = np.indices([2] * spins).reshape(spins, 2**spins)  # spin 0 is the most significant bit of a state's number
     return frozen(0.5 - bits)
 
 
@@ -112,31 +106,13 @@ def with_spins_first(first: Iterable[int], spins: int) -> Array:
 def sum_of_x(spins: int, chosen: tuple[int, ...]) -> Array:
     """Σ σx/2 over the chosen spins, as a real matrix."""
     states = np.arange(2**spins)
-    x = np.zeros((2**spins, 2**spins))
-    for k in chosen:
-        flipped = states ^ spin_mask(k, spins)
-        x[states, flipped] = 0.5
-    return x
+    flipped = states[:, None] ^ states  # the spins in which each two states differ
+    return np.isin(flipped, [spin_mask(k, spins) for k in chosen]) / 2
 
 
 def single_pauli_word(axis: str, spin: int, spins: int) -> str:
     """The word with `axis` on one spin and the identity on the others, such as "ixi"."""
     return "i" * spin + axis + "i" * (spins - 1 - spin)
-
-
-def vec(matrix: Array) -> Array:
-    """Stack the columns, so that vec(U ρ U†) = (Ū ⊗ U) vec(ρ).
-
-    >>> vec(np.array([[1, 2], [3, 4]]))
-    array([1, 3, 2, 4])
-    """
-    return np.asarray(matrix).ravel(order="F")
-
-
-def unvec(vector: Array) -> Array:
-    """The inverse of `vec` for a square matrix."""
-    size = round(len(vector) ** 0.5)
-    return np.asarray(vector).reshape(size, size, order="F")
 
 
 def spin_operator(axis: str, spin: int, spins: int) -> Array:

@@ -6,8 +6,8 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import accumulate, pairwise
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,14 +16,11 @@ from numpy.typing import ArrayLike
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
-from dfs_control.model.quantities import quantity
 from dfs_control.model.system import by_control_name
 from dfs_control.model.values import ArrayValue, FrozenTable, assign
 
 MAX_STEPS = 10_000_000  # in a sequence; a mistaken count is refused before it fills the memory
-
-
-_KINDS = ("delay", "rotation", "z rotation", "unitary", "gradient", "pulse", "drive")  # in the order of a summary
+_DIAGRAM_WIDTH = 600  # pixels
 
 
 class Step:
@@ -125,7 +122,7 @@ class Unitary(Step, ArrayValue):
     matrix: Array
 
     def __post_init__(self) -> None:
-        assign(self, matrix=check.isometry("matrix", check.square("matrix", self.matrix), "unitary"))
+        check.fields(self, matrix=check.unitary)
 
     def __hash__(self) -> int:
         return hash(tuple(self.matrix[0].tolist()))
@@ -237,9 +234,8 @@ class Sequence:
         >>> Sequence([Delay(1e-3), Rotation(math.pi)]).with_pulses(lambda rotation: rotation.hard(25e3))
         <Sequence of 1.02 ms: 1 delay, 1 pulse up to 25 kHz>
         """
-        distinct_steps = dict.fromkeys(self.steps)  # unlike a set, this keeps their order
-        replacements = {step: realise(step) for step in distinct_steps if step.kind == "rotation"}
-        return Sequence(replacements[step] if step.kind == "rotation" else step for step in self.steps)
+        realised = cache(realise)
+        return Sequence(realised(step) if step.kind == "rotation" else step for step in self.steps)
 
     def scaled(self, factor: float) -> Sequence:
         """Multiply the amplitude of every finite pulse and drive by a factor. Ideal steps stay ideal.
@@ -298,26 +294,22 @@ class Sequence:
         return iter(self.steps)
 
     def _summary(self) -> str:
-        counts = Counter(step.kind for step in self.steps)
-        parts = [f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in _KINDS if counts[kind]]
-        contents = ", ".join(parts).replace("unitarys", "unitaries") or "no steps"
-        peak = f" up to {quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
-        return f"Sequence of {quantity(self.duration, 's')}: {contents}{peak}"
+        return html.render("model/templates/sequence.txt", sequence=self, counts=Counter(step.kind for step in self))
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"
 
     def _repr_html_(self) -> str:
-        full_width = self.duration or 1
-        edges = accumulate((step.duration / full_width for step in self.steps), initial=0.0)
-        bars = []  # one for each finite pulse or drive
-        lines = []  # one for each ideal step, which has the full height from an angle of π
-        for step, (start, end) in zip(self.steps, pairwise(edges), strict=True):
-            if step.kind not in ("delay", "pulse", "drive"):
-                lines.append((end, end, min(1, abs(getattr(step, "angle", math.pi)) / math.pi)))
+        times = np.cumsum([0, *(step.duration for step in self)]) / (self.duration or 1)
+        # Rounding twice keeps the last digits from deciding between two columns of pixels.
+        columns = (times * (_DIAGRAM_WIDTH - 1)).round(3).round().astype(int)
+        bars, lines = np.zeros((2, _DIAGRAM_WIDTH))  # the tallest in each column
+        for step, (first, last) in zip(self, pairwise(columns), strict=True):
+            if step.kind not in ("delay", "pulse", "drive"):  # a line has the full height from an angle of π
+                lines[last] = max(lines[last], min(1, abs(getattr(step, "angle", math.pi)) / math.pi))
             elif step.duration and any(step._amplitudes_hz):
-                bars.append((start, end, max(map(abs, step._amplitudes_hz)) / self.peak_hz))
-        return html.diagram_html(self._summary(), bars, lines)
+                bars[first : last + 1] = bars[first : last + 1].clip(max(map(abs, step._amplitudes_hz)) / self.peak_hz)
+        return html.render("model/templates/sequence.html", caption=self._summary(), bars=bars, lines=lines)
 
 
 def as_sequence(value: Any, name: str = "sequence") -> Sequence:

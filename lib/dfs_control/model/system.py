@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -55,6 +55,7 @@ class System(AnySystem, ArrayValue, html.Summarised):
     """
 
     _dissipation = "jumps"
+    _template = "model/templates/system.txt"
 
     drift_hz: Array
     controls: Mapping[str, Array]
@@ -89,13 +90,6 @@ class System(AnySystem, ArrayValue, html.Summarised):
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return System, self._compared()  # building it anew makes every matrix read-only again
 
-    def _summary(self) -> dict[str, str]:
-        return {
-            "dimension": str(self.dimension),
-            "controls": ", ".join(self.controls) or "none",
-            "jumps": str(len(self.jumps)),
-        }
-
 
 def by_control_name(name: str, table: Any, values: str) -> Mapping[str, Any]:
     """The mapping, whose keys must be able to name controls."""
@@ -104,9 +98,8 @@ def by_control_name(name: str, table: Any, values: str) -> Mapping[str, Any]:
     return table
 
 
-def require_controls(names: Iterable[str], controls: Iterable[str], user: str) -> None:
+def require_controls(names: Iterable[str], available: Collection[str], user: str) -> None:
     """Refuse any name that is not one of the system's controls. `user` says what gave the names."""
-    available = list(controls)
     for name in names:
         if name not in available:
             hint = f"its controls are {', '.join(available)}" if available else "it has no controls"

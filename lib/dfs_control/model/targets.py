@@ -14,7 +14,7 @@ from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code, encoding_in
 from dfs_control.model.encoding import Encoding
 from dfs_control.model.operators import spin_z, spins_in
-from dfs_control.model.values import ArrayValue, assign
+from dfs_control.model.values import ArrayValue
 
 _STARTS = 8  # of the ascent over the angles, which has local maxima only where the fidelity is poor
 _MOST_SWEEPS = 500  # of that ascent
@@ -44,10 +44,9 @@ class UpToZ(ArrayValue):
     gate: Array
 
     def __post_init__(self) -> None:
-        gate = check.isometry("gate", check.square("gate", self.gate), "unitary")
-        if not spins_in(len(gate)):
-            raise ValueError(f"z rotations need qubits, but the gate has {len(gate)} states")
-        assign(self, gate=gate)
+        check.fields(self, gate=check.unitary)
+        if not spins_in(len(self.gate)):
+            raise ValueError(f"z rotations need qubits, but the gate has {len(self.gate)} states")
 
 
 Gate = ArrayLike | UpToZ | Code
@@ -90,27 +89,24 @@ class Target(NamedTuple):
         rotations = self.z_rotations.reshape(-1, self.gate.size)
         angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (_STARTS, len(rotations)))
         gates = self.gate.ravel() * np.exp(1j * angles @ rotations)  # (starts, l·k)
-        fidelities = np.zeros(_STARTS)
+        best = 0.0
         for _ in range(_MOST_SWEEPS):
             for is_turned in rotations:
                 interference = np.vecdot(gates * ~is_turned, (gates * is_turned) @ process.T)
                 gates[:, is_turned] *= np.exp(-1j * np.angle(interference))[:, None]
-            earlier = fidelities.max()
             fidelities = np.vecdot(gates, gates @ process.T).real
-            if fidelities.max() - earlier < _SETTLED:
+            if fidelities.max() - best < _SETTLED:
                 break
+            best = fidelities.max()
         return gates[fidelities.argmax()].reshape(self.gate.shape)
-
-    def nearest_gate(self, members: Iterable[tuple[float, Array]]) -> Array:
-        """The gate that suits an ensemble best. Each member is a weight, and the weighted start as it has evolved."""
-        if not self.up_to_z:
-            return self.gate
-        return self.best_gate(np.sum([weight * self.process(reached) for weight, reached in members], axis=0))
 
     def fidelity(self, unitaries: Iterable[tuple[float, Array]]) -> float:
         """The mean fidelity of some d×d unitaries, each given after its weight."""
         members = [(weight, unitary @ self.start.weighted) for weight, unitary in unitaries]
-        states = self.states(self.nearest_gate(members))
+        states = self.states()
+        if self.up_to_z:
+            process = np.sum([weight * self.process(reached) for weight, reached in members], axis=0)
+            states = self.states(self.best_gate(process))
         return min(1.0, sum(float(weight * states.overlaps(reached)) for weight, reached in members))
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dfs_control.model import checks as check
 from dfs_control.model.checks import Array
 from dfs_control.model.codes import Code
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, OUNoise, noise_list, spin_weights
+from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise, spin_weights
 from dfs_control.model.operators import spin_z, spins_in
 from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
 from dfs_control.model.system import System, require_controls
@@ -28,19 +29,14 @@ _MOST_RADIANS = 1e13  # over a sequence; rounding then costs a few per cent
 _NEGLIGIBLE = 1e-13  # a matrix element or a commutator that is so much smaller than the operators counts as zero
 
 
-class Amplitudes(NamedTuple):
+@dataclass(frozen=True)
+class Amplitudes:
     """A segment of constant controls."""
 
     duration: float
     amplitudes_hz: tuple[float, ...]  # one for each control that the sequence uses
-
-    @property
-    def is_constant(self) -> bool:
-        return True
-
-    @property
-    def has_transient(self) -> bool:
-        return False
+    is_constant = True
+    has_transient = False
 
     def part(self, start: float, duration: float) -> Amplitudes:
         return Amplitudes(duration, self.amplitudes_hz)
@@ -61,9 +57,8 @@ def check_steps(system: System, sequence: Sequence) -> list[Step]:
     return steps
 
 
-def controls_named(given: Iterable[str], controls: Iterable[str], user: str = "a ControlNoise") -> tuple[str, ...]:
+def controls_named(given: Iterable[str], available: Collection[str], user: str = "a ControlNoise") -> tuple[str, ...]:
     """The controls that some names stand for. A name such as "1H" stands for "1H.x" and "1H.y"."""
-    available = list(controls)
     names = []
     for name in given:
         quadratures = [control for control in available if control.startswith(f"{name}.")]
@@ -104,10 +99,9 @@ class MatrixDynamics(Dynamics):
     """
 
     def __init__(
-        self, system: System, sequence: Sequence, noise: Noise, encoding: Encoding, code: Code | None = None
+        self, system: System, sequence: Sequence, terms: list[NoiseTerm], encoding: Encoding, code: Code | None = None
     ) -> None:
         steps = check_steps(system, sequence)
-        terms = noise_list(noise)
         couplings = [_coupling(term, system, code) for term in terms]
         drives = [step.amplitudes_hz for step in steps if isinstance(step, Drive)]
         self.names = [name for name in system.controls if any(amplitudes.get(name) for amplitudes in drives)]
@@ -128,6 +122,7 @@ class MatrixDynamics(Dynamics):
                 "the system in a rotating frame"
             )
         self.fastest_transitions = lru_cache(_CACHED_SEGMENTS)(self._fastest_transition)
+        self._control_ranges = np.array([self._range(control) for control in self.controls])
         self._add_reached_noise(terms, couplings)
         if self.has_constant_noise and not self.jumps:
             diagonals = np.reshape([np.diagonal(each).real for each in self.couplings], (-1, self.d))
@@ -158,10 +153,6 @@ class MatrixDynamics(Dynamics):
         """The widest range of a Hermitian operator's eigenvalues within any one sector."""
         in_sectors = (self.sectors == label for label in np.unique(self.sectors))
         return max(float(np.ptp(np.linalg.eigvalsh(operator[np.ix_(each, each)]))) for each in in_sectors)
-
-    @cached_property
-    def _control_ranges(self) -> Array:
-        return np.array([self._range(control) for control in self.controls])
 
     @cached_property
     def _operator_ranges(self) -> Array:
@@ -235,8 +226,7 @@ class _Diagonalisation:
         self.shape = (values * len(fractions), dynamics.d, dynamics.d)
 
     def __call__(self, segments: list[Segment]) -> Array:
-        distinct = {segment: self._unitaries(segment) for segment in set(segments)}
-        return np.stack([distinct[segment] for segment in segments])
+        return np.stack(list(map(cache(self._unitaries), segments)))
 
     def _unitaries(self, segment: Any) -> Array:
         dynamics = self.dynamics

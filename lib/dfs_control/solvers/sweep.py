@@ -26,8 +26,7 @@ def _check_names(over: Mapping[str, Iterable[Any]], fixed: Arguments) -> None:
     if not isinstance(over, Mapping) or not over:
         raise check.refuse("over", 'a mapping from arguments to their values, such as {"noise": [...]}', over)
     given = [*over, *fixed]
-    both = set(over) & set(fixed)
-    if both:
+    if both := over.keys() & fixed:
         raise ValueError(f"{both.pop()} is both swept and fixed")
     for name in ("system", "sequence", "noise"):
         if name not in given:

@@ -22,9 +22,6 @@ def chunks(items: Iterable[T], numbers_each: int) -> Iterator[list[T]]:
     fit_memory = _NUMBERS_IN_MEMORY // numbers_each
     size = max(1, min(_LONGEST_CHUNK, fit_cache, fit_memory))
     remaining = iter(items)
-    while True:
-        chunk = list(islice(remaining, size))
-        if not chunk:
-            return
+    while chunk := list(islice(remaining, size)):
         stop_if_abandoned()
         yield chunk

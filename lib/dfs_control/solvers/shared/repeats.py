@@ -42,54 +42,42 @@ class Stage(NamedTuple):
     is_gradient: bool
 
 
-def _extent(steps: tuple[Step, ...], low: int, high: int, anchor: int, period: int) -> tuple[int, int]:
-    """The start and the stop of the stretch within steps[low:high] that repeats the cycle which begins at `anchor`."""
-    start = anchor
-    stop = anchor + period
-    cycle = steps[start:stop]
-    while stop + period <= high and steps[stop : stop + period] == cycle:
-        stop += period
-    while start - period >= low and steps[start - period : start] == cycle:
-        start -= period
-    return start, stop
-
-
-def _periodic_around(steps: tuple[Step, ...], low: int, high: int, anchor: int) -> Block | None:
-    """The longest periodic stretch that is found through steps[anchor], within steps[low:high]; or None."""
-    best = None
+def _periodic_around(steps: tuple[Step, ...], anchor: int) -> range:
+    """The start of each cycle of the longest periodic stretch that is found through steps[anchor]; it may be empty."""
+    best = range(0)
     length_to_beat = _SHORTEST_STRETCH - 1
-    longest_period = min(_LONGEST_CYCLE, (high - low) // _FEWEST_REPEATS)
+    longest_period = min(_LONGEST_CYCLE, len(steps) // _FEWEST_REPEATS)
     periods = (period for period in range(1, longest_period + 1) if steps[anchor + period] == steps[anchor])
     for period in islice(periods, _MOST_PERIODS):
-        start, stop = _extent(steps, low, high, anchor, period)
+        start = stop = anchor
+        cycle = steps[anchor : anchor + period]
+        while steps[stop : stop + period] == cycle:
+            stop += period
+        while start >= period and steps[start - period : start] == cycle:
+            start -= period
         length = stop - start
         if length >= _FEWEST_REPEATS * period and length > length_to_beat:
-            best = Block(start, start + period, repeats=length // period)
+            best = range(start, stop, period)
             length_to_beat = length
-            if 2 * length > high - low:  # it covers most of the steps, which is good enough
+            if 2 * length > len(steps):  # it covers most of the steps, which is good enough
                 break
     return best
 
 
-def find_blocks(steps: tuple[Step, ...], low: int = 0, high: int | None = None, depth: int = 6) -> list[Block]:
-    """Blocks that together make up steps[low:high], in order.
+def find_blocks(steps: tuple[Step, ...], first: int = 0, depth: int = 6) -> list[Block]:
+    """Blocks that together make up these steps, in order. The steps are numbered from `first`.
 
     It looks for a periodic stretch at the middle and at the two quarter points. What lies before and after that
     stretch is then searched in the same way, to at most `depth` levels.
     """
-    if high is None:
-        high = len(steps)
-    if high <= low:
-        return []
-    if depth and high - low >= _SHORTEST_STRETCH:
-        for anchor in ((low + high) // 2, (3 * low + high) // 4, (low + 3 * high) // 4 - 1):
-            found = _periodic_around(steps, low, high, anchor)
-            if found is not None:
-                end = found.start + (found.stop - found.start) * found.repeats
-                before = find_blocks(steps, low, found.start, depth - 1)
-                after = find_blocks(steps, end, high, depth - 1)
-                return [*before, found, *after]
-    return [Block(low, high, repeats=1)]
+    count = len(steps)
+    if depth and count >= _SHORTEST_STRETCH:
+        for anchor in (count // 2, count // 4, 3 * count // 4 - 1):
+            if cycles := _periodic_around(steps, anchor):
+                before = find_blocks(steps[: cycles.start], first, depth - 1)
+                after = find_blocks(steps[cycles.stop :], first + cycles.stop, depth - 1)
+                return [*before, Block(first + cycles[0], first + cycles[1], repeats=len(cycles)), *after]
+    return [Block(first, first + count, repeats=1)] if steps else []
 
 
 def find_stages(sequence: Sequence) -> list[Stage]:
@@ -98,7 +86,7 @@ def find_stages(sequence: Sequence) -> list[Stage]:
     has_several = any(step._ends_a_stage for step, _ in sequence._counts)
     stops = [i for i, step in enumerate(steps) if step._ends_a_stage] if has_several else []
     return [
-        Stage(find_blocks(steps, last + 1, stop), stop, stop < len(steps) and steps[stop].kind == "gradient")
+        Stage(find_blocks(steps[last + 1 : stop], last + 1), stop, stop < len(steps) and steps[stop].kind == "gradient")
         for last, stop in pairwise([-1, *stops, len(steps)])
     ]
 

@@ -46,8 +46,7 @@ def _limit_key(library: Any) -> tuple[str, int | None]:
     MKL, and OpenBLAS on OpenMP, have a limit for each Python thread. The others have one for the whole process.
     """
     per_thread = library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
-    thread = threading.get_ident() if per_thread else None
-    return library.filepath, thread
+    return library.filepath, threading.get_ident() if per_thread else None
 
 
 def _set_limit(library: Any, threads: int) -> None:
@@ -79,22 +78,18 @@ def one_thread() -> Iterator[None]:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor | None:
-    """The worker threads, or None on a single core.
-
-    They are cached by process id, since a forked child has none of its parent's threads.
-    """
+def _pool(process: int) -> ThreadPoolExecutor:
+    """The worker threads. They are cached by process id, since a forked child has none of its parent's threads."""
     from loky import cpu_count
 
-    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="dfs-control") if cpu_count() > 1 else None
+    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="dfs-control")
 
 
 def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`map`, on threads. Each item is worked out alone, so the results do not depend on the number of cores."""
-    pool = _pool(os.getpid())
     todo = list(items)
     is_worker = hasattr(_worker, "abandoned")  # a worker that waited for its own pool could wait for ever
-    if not pool or len(todo) < 2 or is_worker:
+    if len(todo) < 2 or is_worker:
         return list(map(function, todo))
     abandoned = threading.Event()
 
@@ -104,7 +99,7 @@ def on_all_cores(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             return function(item)
 
     try:
-        return list(pool.map(work, todo))
+        return list(_pool(os.getpid()).map(work, todo))
     finally:
         abandoned.set()
 
