@@ -182,28 +182,22 @@ def square(name: str, value: Any) -> Array:
     return frozen(matrix)
 
 
-def hermitian(name: str, value: Any) -> Array:
-    """A Hermitian matrix, as a read-only complex array that is exactly Hermitian."""
+def hermitian(name: str, value: Any, allowed: float = math.inf, advice: str = "") -> Array:
+    """A Hermitian matrix, as a read-only complex array that is exactly Hermitian. `allowed` may tighten the test."""
     matrix = square(name, value)
     adjoint = matrix.conj().T
     defect = np.abs(matrix - adjoint).max()
-    if defect > _HERMITIAN_TOLERANCE * np.abs(matrix).max():
-        raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}")
+    if defect > min(allowed, _HERMITIAN_TOLERANCE * np.abs(matrix).max()):
+        raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}{advice}")
     return frozen((matrix + adjoint) / 2)
 
 
 def hamiltonian(name: str, value: Any) -> Array:
     """`hermitian`, but to rounding error. However small beside the energies, a loss would matter in time."""
-    matrix = square(name, value)
-    sizes = np.abs(matrix)
+    sizes = np.abs(square(name, value))
     couplings = sizes.sum(axis=1) - sizes.diagonal()
-    defect = np.abs(matrix - matrix.conj().T).max()
-    if defect > _ROUNDING * (sizes.diagonal() + 8 * couplings).max():
-        raise ValueError(
-            f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}; give a loss as one "
-            "of the jumps, or pass (H + H†)/2 if that is only rounding error"
-        )
-    return hermitian(name, matrix)
+    advice = "; give a loss as one of the jumps, or pass (H + H†)/2 if that is only rounding error"
+    return hermitian(name, value, _ROUNDING * (sizes.diagonal() + 8 * couplings).max(), advice)
 
 
 def of_size(name: str, matrix: Array, dimension: int) -> Array:

@@ -5,26 +5,30 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Iterable
+from functools import cache
 from html import escape
 from itertools import zip_longest
 from typing import Any
 
-import jinja2
-
 from dfs_control.model.quantities import quantity
 
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("dfs_control", "."),
-    autoescape=jinja2.select_autoescape(),
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+
+@cache
+def _templates() -> Any:
+    import jinja2  # only when something is shown, as it is slow to load
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("dfs_control", "."),
+        autoescape=jinja2.select_autoescape(),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
 
 
 def render(template: str, **values: Any) -> str:
     """A template, named by its path in the package, filled in with these values."""
-    return _TEMPLATES.get_template(template).render(values, quantity=quantity)
+    return _templates().get_template(template).render(values, quantity=quantity)
 
 
 def paragraph_html(*texts: str) -> str:

@@ -112,7 +112,7 @@ class Target(NamedTuple):
 
 def _encoder(encoding: Encoding, code: Code) -> Target:
     """Spins that a solver has added to the gauge come last, and are gauge at the end too."""
-    spectators = max(1, encoding.gauge // code.gauge)
+    spectators = encoding.gauge // code.gauge
     if len(code.isometry) * spectators != len(encoding.states):
         spectators = 1
     end = encoding_in(len(encoding.states) // spectators, code)

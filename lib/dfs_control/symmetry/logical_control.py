@@ -63,6 +63,9 @@ class LogicalControl(html.Summarised):
     def __repr__(self) -> str:
         return html.render(self._template, value=self)
 
+    def _repr_html_(self) -> str:
+        return html.table_html("Control of the code", self._summary())
+
 
 def _logical_and_entangling(matrices: Array, gauge: int) -> tuple[Array, Array]:
     """A ⊗ 1 and C, where a traceless matrix, or each of a stack, is A ⊗ 1 + 1 ⊗ B + C."""

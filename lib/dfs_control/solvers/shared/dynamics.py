@@ -130,10 +130,9 @@ class Dynamics(ABC):
 
     def _spreads_by_step(self) -> Array:
         """`spreads` for each step, or in a single row if all steps have the same; shape (steps, couplings)."""
-        steps = [Delay(1.0)] if self.has_constant_noise else self.sequence.steps
+        steps = Sequence([Delay(1.0)]) if self.has_constant_noise else self.sequence
         none = np.zeros(len(self.couplings))
-        distinct = dict(zip(map(id, steps), steps, strict=True))
-        rows = {key: self.spreads(self.segment(step)) if step.duration else none for key, step in distinct.items()}
+        rows = {id(step): self.spreads(self.segment(step)) if step.duration else none for step, _ in steps._counts}
         return np.reshape([rows[id(step)] for step in steps], (len(steps), len(none)))
 
     def integrated_spreads(self, times: Array) -> Array:
