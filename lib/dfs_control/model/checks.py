@@ -73,17 +73,15 @@ def finite(name: str, value: Any) -> float:
 
 
 def non_negative(name: str, value: Any) -> float:
-    number = finite(name, value)
-    if number < 0:
+    if finite(name, value) < 0:
         raise refuse(name, "zero or positive", value)
-    return number
+    return float(value)
 
 
 def positive(name: str, value: Any) -> float:
-    number = finite(name, value)
-    if number <= 0:
+    if finite(name, value) <= 0:
         raise refuse(name, "positive", value)
-    return number
+    return float(value)
 
 
 def lifetime(name: str, value: Any) -> float:
@@ -111,8 +109,7 @@ def listed(name: str, values: Any, expected: str = "a list") -> tuple[Any, ...]:
 
 
 def finite_tuple(name: str, values: Any) -> tuple[float, ...]:
-    given = listed(name, values, "a list of numbers")
-    return tuple(finite(f"{name}[{i}]", value) for i, value in enumerate(given))
+    return tuple(finite(f"{name}[{i}]", x) for i, x in enumerate(listed(name, values, "a list of numbers")))
 
 
 def finite_array(name: str, values: Any) -> Array:
@@ -185,28 +182,22 @@ def square(name: str, value: Any) -> Array:
     return frozen(matrix)
 
 
-def hermitian(name: str, value: Any) -> Array:
-    """A Hermitian matrix, as a read-only complex array that is exactly Hermitian."""
+def hermitian(name: str, value: Any, allowed: float = math.inf, advice: str = "") -> Array:
+    """A Hermitian matrix, as a read-only complex array that is exactly Hermitian. `allowed` may tighten the test."""
     matrix = square(name, value)
     adjoint = matrix.conj().T
     defect = np.abs(matrix - adjoint).max()
-    if defect > _HERMITIAN_TOLERANCE * np.abs(matrix).max():
-        raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}")
+    if defect > min(allowed, _HERMITIAN_TOLERANCE * np.abs(matrix).max()):
+        raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}{advice}")
     return frozen((matrix + adjoint) / 2)
 
 
 def hamiltonian(name: str, value: Any) -> Array:
     """`hermitian`, but to rounding error. However small beside the energies, a loss would matter in time."""
-    matrix = square(name, value)
-    sizes = np.abs(matrix)
+    sizes = np.abs(square(name, value))
     couplings = sizes.sum(axis=1) - sizes.diagonal()
-    defect = np.abs(matrix - matrix.conj().T).max()
-    if defect > _ROUNDING * (sizes.diagonal() + 8 * couplings).max():
-        raise ValueError(
-            f"{name} must be Hermitian, but differs from its conjugate transpose by {defect:.2g}; give a loss as one "
-            "of the jumps, or pass (H + H†)/2 if that is only rounding error"
-        )
-    return hermitian(name, matrix)
+    advice = "; give a loss as one of the jumps, or pass (H + H†)/2 if that is only rounding error"
+    return hermitian(name, value, _ROUNDING * (sizes.diagonal() + 8 * couplings).max(), advice)
 
 
 def of_size(name: str, matrix: Array, dimension: int) -> Array:
@@ -238,11 +229,17 @@ def isometry(name: str, value: Any, expected: str = "an isometry (orthonormal co
     return frozen(matrix)
 
 
-def unitary(name: str, value: Any, size: int) -> Array:
+def on_code(name: str, value: Any, size: int) -> Array:
+    """An operator on a code of this many logical states."""
     matrix = complex_matrix(name, value)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), the size of the code, got {matrix.shape}")
-    return isometry(name, matrix, "unitary")
+    return matrix
+
+
+def unitary(name: str, value: Any, size: int = 0) -> Array:
+    """A unitary, of any size unless one is given."""
+    return isometry(name, on_code(name, value, size) if size else square(name, value), "unitary")
 
 
 def fields(value: object, **checks: Callable[[str, Any], Any]) -> None:
