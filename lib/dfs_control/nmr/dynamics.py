@@ -6,7 +6,6 @@ fast routes rest on that. With noise on another operator or on the RF, they trea
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -19,12 +18,12 @@ from dfs_control.model.checks import Array
 from dfs_control.model.noise import ControlNoise, Noise, NoiseTerm, dephases_spins, noise_list, spin_weights
 from dfs_control.model.operators import spin_z
 from dfs_control.model.sequences import Sequence, Step, as_sequence
-from dfs_control.nmr.exponentials import Exponentials, RFSegment, frame_hamiltonians, on_all_spins, rf_segment
+from dfs_control.nmr.exponentials import Exponentials, frame_hamiltonians, on_all_spins
 from dfs_control.nmr.flips import flip_average
 from dfs_control.nmr.gradients import pathways
 from dfs_control.nmr.molecule import Molecule, require_molecule
 from dfs_control.nmr.nuclei import known_nucleus
-from dfs_control.nmr.probe import Ringing, split_transients
+from dfs_control.nmr.probe import RFSegment, Ringing, rf_segment, split_transients
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 from dfs_control.nmr.relaxation import relax, relaxation_jumps, relaxation_maps, relaxation_rates
 from dfs_control.nmr.ringdown import precision_lost
@@ -97,8 +96,9 @@ class SpinDynamics(Dynamics):
         self.d = len(system.hamiltonian)
         self.reached = np.arange(self.d)
         self.sectors = np.zeros(self.d, dtype=int)
-        self.rf_scales = list(rf_scales or [1.0])
-        self.weights = tuple(rf_scales.values()) if rf_scales else (1.0,)
+        rf_scales = rf_scales or {1.0: 1.0}
+        self.rf_scales = np.array(list(rf_scales))
+        self.weights = tuple(rf_scales.values())
         self.transient_time = next((step.ring_time for step, _ in sequence._counts if isinstance(step, Ringing)), 0.0)
         self.dissipation_rate = float(np.sum(relaxation_rates(system)))
         self.growth_rate = 0.0  # relaxation leads to infinite temperature
@@ -112,8 +112,6 @@ class SpinDynamics(Dynamics):
             self.equal_levels = self.d
         if system.singlet_times:  # `dissipation` lacks the dipolar jumps, so nothing is split
             self.diagonals = None
-        self.lowest_shift_hz = min(system.shifts_hz)
-        self.highest_shift_hz = max(system.shifts_hz)
         couplings = system.couplings_hz.items()
         # The largest sum of the couplings of any one spin.
         self.coupling_hz = max(sum(abs(hz) for pair, hz in couplings if k in pair) for k in range(system.spins))
@@ -134,19 +132,17 @@ class SpinDynamics(Dynamics):
         The `added_trace` carries the constant term of the equation. Only level 0 of the hierarchy has a trace, so the
         error of its truncation still never grows. It is so large that the state's norm bounds all that can grow back.
         """
-        regrowth = sum(
-            (np.abs(jump) ** 2).sum(axis=0) * equilibrium - np.abs(jump) ** 2 @ equilibrium for jump in self.jumps
-        )
+        rates = sum((np.abs(jump) ** 2 for jump in self.jumps), np.zeros((self.d, self.d)))  # between populations
+        regrowth = rates.sum(axis=0) * equilibrium - rates @ equilibrium
         trace = math.sqrt(max(0.0, self.d * self.sequence.duration * np.sum(equilibrium * regrowth) / 2))
         if trace:
-            self.regrowth = np.asarray(regrowth) / trace
+            self.regrowth = regrowth / trace
             self.equilibrium = np.diag(equilibrium / trace)
             self.added_trace = trace
 
     @cached_property
     def pathways(self) -> list[Array]:  # type: ignore[override]
-        strengths = [step.strength for step in self.sequence if isinstance(step, Gradient)]
-        return pathways(self.system, strengths)
+        return pathways(self.system, [step.strength for step in self.sequence if isinstance(step, Gradient)])
 
     @cached_property
     def commutes_with_delays(self) -> bool:
@@ -159,13 +155,10 @@ class SpinDynamics(Dynamics):
         return all(np.abs(z[rows] - z[columns]).max(initial=0) <= 8 * EPS * np.ptp(z) for z in diagonals)
 
     @cached_property
-    def _operator_ranges(self) -> Array:
-        """The range of each coupling's eigenvalues, or 0 for one that is on the RF."""
-        ranges = np.zeros(len(self.couplings))
-        for k, each in enumerate(self.couplings):
-            if not isinstance(each, tuple):
-                ranges[k] = np.ptp(each.diagonal() if self.only_dephases else np.linalg.eigvalsh(each))
-        return ranges
+    def _operator_ranges(self) -> list[float | None]:
+        """The range of each coupling's eigenvalues, or None for one that is on the RF."""
+        eigenvalues: Callable[[Array], Array] = np.diagonal if self.only_dephases else np.linalg.eigvalsh
+        return [None if isinstance(each, tuple) else np.ptp(eigenvalues(each)) for each in self.couplings]
 
     def radians(self) -> float:
         """It includes what the series for a probe's transients loses, counted in rounding errors."""
@@ -175,14 +168,13 @@ class SpinDynamics(Dynamics):
         internal = float(np.abs(system.hamiltonian).sum(axis=1).max()) * self.sequence.duration
         return internal + math.pi * system.spins * rf_turns + precision_lost(self.sequence, system.spins)
 
-    def segment(self, step: Step) -> Any:
-        return rf_segment(step)
+    segment = staticmethod(rf_segment)
 
     def unitaries(
         self, held: HeldNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
     ) -> Unitaries:
         shifts = None if held is None else lambda durations: held(durations) @ self.diagonals
-        return Exponentials(self.system, self.sequence, shifts, fractions, accuracy, self.rf_scales)
+        return Exponentials(self.system, self.sequence, self.rf_scales, shifts, np.array(fractions), max(EPS, accuracy))
 
     def _rf_operator(self, field_hz: complex) -> Array:
         """2π (X Re field + Y Im field), in rad/s."""
@@ -191,12 +183,10 @@ class SpinDynamics(Dynamics):
 
     def hamiltonians(self, segment: Any) -> Array:
         without_rf = frame_hamiltonians(self.system, 0.0, segment.offset_hz)
-        return without_rf + np.multiply.outer(
-            self.rf_scales, self._rf_operator(cmath.rect(segment.amplitude_hz, segment.phase))
-        )
+        return without_rf + np.multiply.outer(self.rf_scales, self._rf_operator(segment.field_hz))
 
     def noise_operators(self, segment: Any) -> list[Array]:
-        field_hz = cmath.exp(1j * segment.phase) * (segment.amplitude_hz + segment.transient_hz)
+        field_hz = segment.field_hz
         quadratures_hz = {"x": field_hz.real, "y": 1j * field_hz.imag}
         return [
             self._rf_operator(sum(quadratures_hz[axis] for axis in each)) if isinstance(each, tuple) else each
@@ -204,20 +194,21 @@ class SpinDynamics(Dynamics):
         ]
 
     def spreads(self, segment: Any) -> Array:
-        is_on_rf = np.array([isinstance(each, tuple) for each in self.couplings])
-        return self._operator_ranges + is_on_rf * 2 * np.pi * len(self.system.driven_spins) * segment.largest_hz
+        of_rf = 2 * np.pi * len(self.system.driven_spins) * segment.largest_hz
+        return np.array([of_rf if each is None else each for each in self._operator_ranges])
 
     def fastest_transition(self, segment: Any) -> float:
         """Dephasing and relaxation drive single spins and flip-flops. Other noise may turn all the spins at once."""
         rf_hz = segment.largest_hz
         if not rf_hz and self.commutes_with_delays:
             return 0.0
-        detuning_hz = max(self.highest_shift_hz - segment.offset_hz, segment.offset_hz - self.lowest_shift_hz)
+        lowest_hz, highest_hz = min(self.system.shifts_hz), max(self.system.shifts_hz)
+        detuning_hz = max(highest_hz - segment.offset_hz, segment.offset_hz - lowest_hz)
         nutation_hz = math.hypot(rf_hz, detuning_hz)
         if not self.only_dephases:
             of_spins = 2 * math.pi * self.system.spins * (nutation_hz + abs(segment.offset_hz) + self.coupling_hz)
             return max(of_spins, math.hypot(*(source.spread for source in self.sources)))
-        flip_flop_hz = 0.0 if self.commutes_with_delays else self.highest_shift_hz - self.lowest_shift_hz
+        flip_flop_hz = 0.0 if self.commutes_with_delays else highest_hz - lowest_hz
         return 2 * math.pi * (max(nutation_hz if rf_hz else 0.0, flip_flop_hz) + self.coupling_hz)
 
     def turning_rate(self, segment: Any) -> float:
@@ -235,7 +226,7 @@ class SpinDynamics(Dynamics):
         if not (segment.phase or segment.offset_hz):
             return Frame(steady)
         z = self.system.rf_operators[1]
-        final_phase = segment.phase + 2 * math.pi * segment.offset_hz * segment.duration
+        final_phase = segment.part(segment.duration, 0).phase
         return Frame(steady, before=segment.phase * z, after=final_phase * z)
 
     def dissipation(self, time: float) -> Callable[[Array], Array]:

@@ -10,6 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from dfs_control.model.sequences import Sequence, Unitary
 from dfs_control.nmr.molecule import M, Molecule, require_molecule
 from dfs_control.nmr.nuclei import TWO_CHANNELS
 from dfs_control.nmr.pulses import Rotation
+from dfs_control.nmr.relaxation import relaxation_rates
 
 MAX_PATTERNS = 256  # different sets of shifts; each costs one simulation
 _SHIFT_DECIMALS = 11  # shifts in Hz that agree to so many decimals differ only by rounding, and count as one
@@ -37,8 +39,7 @@ def coupling_table(system: Molecule) -> Array:
     table = np.zeros((system.spins, system.spins))
     for a, b, hz, _ in system.acting_couplings():
         table[a, b] = hz
-        table[b, a] = hz
-    return table
+    return table + table.T
 
 
 def multiplet_widths_hz(system: Molecule) -> Array:
@@ -51,25 +52,17 @@ def without_other_nuclei(system: M) -> M:
     return replace(system, decoupled=tuple(set(system.nuclei or ()) - {system.driven}))
 
 
-def _split_by_spin(patterns: Patterns, couplings_hz: Array) -> Patterns:
-    """Split each pattern in two by one more static spin, which shifts each simulated spin by ±J/2."""
-    split: Patterns = defaultdict(float)
-    representatives: dict[tuple[float, ...], tuple[float, ...]] = {}  # the first pattern with these rounded shifts
-    for shifts_hz, weight in patterns.items():
-        for sign in (-1, 1):
-            moved_hz = shifts_hz + sign * couplings_hz / 2
-            rounded_hz = tuple(moved_hz.round(_SHIFT_DECIMALS))
-            pattern = representatives.setdefault(rounded_hz, tuple(moved_hz.tolist()))
-            split[pattern] += weight / 2
-    return dict(split)
-
-
 def _patterns(system: Molecule, kept: list[int]) -> Patterns:
     """The shifts of the `kept` spins from all the others, each of which is up or down with equal probability."""
-    couplings_to_kept_hz = np.delete(coupling_table(system), kept, axis=0)[:, kept]  # shape (others, kept)
     patterns: Patterns = {(0.0,) * len(kept): 1.0}
-    for couplings_hz in couplings_to_kept_hz:
-        patterns = _split_by_spin(patterns, couplings_hz)
+    for couplings_hz in np.delete(coupling_table(system), kept, axis=0)[:, kept]:  # each other spin splits them by ±J/2
+        split: Patterns = defaultdict(float)
+        representatives: dict[tuple, tuple] = {}  # the first pattern with these rounded shifts
+        for (shifts_hz, weight), sign in product(patterns.items(), (-1, 1)):
+            moved_hz = shifts_hz + sign * couplings_hz / 2
+            pattern = representatives.setdefault(tuple(moved_hz.round(_SHIFT_DECIMALS)), tuple(moved_hz.tolist()))
+            split[pattern] += weight / 2
+        patterns = dict(split)
         if len(patterns) > MAX_PATTERNS:
             raise ValueError(
                 f"the undriven nuclei shift the driven spins in more than {MAX_PATTERNS} different ways; declare some "
@@ -78,40 +71,27 @@ def _patterns(system: Molecule, kept: list[int]) -> Patterns:
     return patterns
 
 
-def _flip_flop_clusters(system: Molecule) -> list[list[int]]:
-    """The undriven spins, in groups that isotropic couplings join."""
-    cluster_of = {k: {k} for k in range(system.spins) if k not in system.driven_spins}
+def flipping_spins(system: Molecule) -> list[int]:
+    """The undriven spins whose flips affect the driven ones, directly or through each other.
+
+    Isotropic couplings join the spins into clusters, and flip-flops keep a cluster's total σz. So they change nothing
+    if all its spins have the same couplings, as in a methyl group. Flips by T₁ change the shifts unless those are zero.
+    """
+    cluster_of = {k: {k} for k in range(system.spins)}
     for a, b, _, isotropic in system.acting_couplings():
-        if isotropic and a in cluster_of:
+        if isotropic:
             joined = cluster_of[a] | cluster_of[b]
             cluster_of.update(dict.fromkeys(joined, joined))
-    return [sorted(cluster) for k, cluster in cluster_of.items() if k == min(cluster)]
-
-
-def _flips_affect(system: Molecule, table: Array, cluster: list[int], spins: list[int]) -> bool:
-    """Whether flips in a cluster change the shifts of `spins`. `table` is the system's `coupling_table`.
-
-    Flip-flops keep the cluster's total σz. So they change nothing if all its spins have the same couplings, as in a
-    methyl group. Flips by T₁ change the shifts unless those couplings are zero.
-    """
-    couplings_hz = table[np.ix_(cluster, spins)]
-    if system.t1 and any(system.t1[k] < math.inf for k in cluster):
-        return bool(couplings_hz.any())
-    return bool((couplings_hz != couplings_hz[0]).any())
-
-
-def flipping_spins(system: Molecule) -> list[int]:
-    """The undriven spins whose flips affect the driven ones, directly or through each other."""
     table = coupling_table(system)
-    remaining = _flip_flop_clusters(system)
-    flipping: list[int] = []
-    while True:
-        affected = [*system.driven_spins, *flipping]
-        found = [cluster for cluster in remaining if _flips_affect(system, table, cluster, affected)]
-        if not found:
-            return sorted(flipping)
-        remaining = [cluster for cluster in remaining if cluster not in found]
-        flipping += [k for cluster in found for k in cluster]
+    t1_rates, _ = relaxation_rates(system)
+    affected = list(system.driven_spins)
+    for spin in affected:  # the list grows as the loop runs
+        for other, cluster in cluster_of.items():
+            if other not in affected:
+                couplings_hz = table[spin, list(cluster)]
+                if couplings_hz.any() if t1_rates[list(cluster)].any() else np.ptp(couplings_hz):
+                    affected += cluster
+    return sorted(affected[len(system.driven_spins) :])
 
 
 def _on_driven_spins(system: Molecule, code: Code) -> Code | None:
@@ -166,6 +146,11 @@ class Simulated(NamedTuple):
         return Simulated(self.molecule, self.molecule.select(kept), code, _patterns(self.molecule, kept), spectators)
 
     @property
+    def left_static(self) -> list[int]:
+        """The undriven spins whose flips matter, but are not simulated."""
+        return flipping_spins(self.molecule) if self.patterns and not self.spectators else []
+
+    @property
     def encoding(self) -> Encoding:
         """That of the code, which must fit the simulated spins."""
         return encoding_on(self.system, self.code)
@@ -176,21 +161,17 @@ class Simulated(NamedTuple):
 
         Undriven nuclei that are only gauge are decoupled in it, so that their effect counts as an error of the gate.
         """
-        has_other_nuclei = self.system.gamma_ratios is not None
-        if self.code is not None and has_other_nuclei and _on_driven_spins(self.system, self.code) is not None:
+        if self.code and self.system.gamma_ratios and _on_driven_spins(self.system, self.code):
             return without_other_nuclei(self.system)
         return self.system
 
     def noise(self, noise: Noise) -> list[NoiseTerm]:
         """The noise on the simulated spins. Weights may be given for the whole molecule, or for its driven spins."""
-        sources = noise_list(noise)
-        if self.patterns is None:
-            return sources
-        return [self._reweighted(source) for source in sources]
+        return [self._reweighted(source) for source in noise_list(noise)]
 
     def _reweighted(self, source: NoiseTerm) -> NoiseTerm:
         """A source with one weight for each simulated spin."""
-        if not dephases_spins(source) or source.weights is None:
+        if not self.patterns or not dephases_spins(source) or source.weights is None:
             return source
         driven = self.molecule.driven_spins
         if len(source.weights) == len(driven):
@@ -242,5 +223,5 @@ def simulated(molecule: Molecule, code: Code | None, matrices: Iterable[Array] =
         elif code.spins == molecule.spins and molecule.spins > WHOLE_UP_TO and not is_on_all_spins:
             driven_code = _on_driven_spins(molecule, code)
     if driven_code is None:
-        return Simulated(molecule, system=molecule, code=code)
-    return Simulated(molecule, system=molecule.select(driven), code=driven_code, patterns=_patterns(molecule, driven))
+        return Simulated(molecule, molecule, code)
+    return Simulated(molecule, molecule.select(driven), driven_code, _patterns(molecule, driven))

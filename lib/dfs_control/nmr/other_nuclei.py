@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.ensemble import molecule_ensemble
 from dfs_control.nmr.molecule import Molecule
-from dfs_control.nmr.neighbours import Simulated, coupling_table, flipping_spins
+from dfs_control.nmr.neighbours import Simulated, coupling_table
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.relaxation import relaxation_rates
 from dfs_control.solvers.average import ensemble_mean
@@ -78,31 +79,9 @@ def with_flipping_spins(
 
     `repeats` is the number of simulations that the caller will run, which share the time allowed.
     """
-    spins = flipping_spins(part.molecule) if part.patterns else []
-    if not spins:
-        return part
-    larger = _if_affordable(part, spins, sequence, conditions, method, _AFFORDABLE_SECONDS / repeats)
-    return part if larger is None else larger
-
-
-def _only_relaxing(molecule: Molecule, *, t1_on: list[int], t2_on: list[int]) -> Molecule:
-    """The molecule with T₁ and T₂ kept only on the given spins."""
-
-    def kept(times: tuple[float, ...] | None, spins: list[int]) -> tuple[float, ...] | None:
-        if not times:
-            return None
-        return tuple(time if k in spins else math.inf for k, time in enumerate(times))
-
-    return replace(molecule, t1=kept(molecule.t1, t1_on), t2=kept(molecule.t2, t2_on), singlet_times={})
-
-
-def _error_of_one_flip(change_hz: Array, duration: float) -> float:
-    """A bound on the error from one flip that changes the shifts of the driven spins by `change_hz`.
-
-    It is second order in the phase, because the first order cancels against that of the opposite flip.
-    """
-    phase = 2 * math.pi * np.abs(change_hz).sum() * duration
-    return min(2.0, phase**2 / 2)
+    spins = part.left_static
+    seconds = _AFFORDABLE_SECONDS / repeats
+    return (spins and _if_affordable(part, spins, sequence, conditions, method, seconds)) or part
 
 
 class _Clusters:
@@ -113,10 +92,14 @@ class _Clusters:
         self.sequence = sequence
         self.noise = conditions.noise
         self.rf_scales = conditions.rf_scales
-        self.couplings_hz = coupling_table(part.molecule)
-        self.driven = list(part.molecule.driven_spins)
-        flipping = flipping_spins(part.molecule)
-        self.pairs = [(a, b) for a, b, _, isotropic in part.molecule.acting_couplings() if isotropic and a in flipping]
+        self.duration = sequence.duration
+        self.molecule = molecule = part.molecule
+        self.driven = list(molecule.driven_spins)
+        self.couplings_hz = coupling_table(molecule)
+        self.gaps_hz = abs(np.subtract.outer(molecule.shifts_hz, molecule.shifts_hz))
+        self.t1_rates, self.t2_rates = relaxation_rates(molecule)
+        flipping = part.left_static
+        self.pairs = [(a, b) for a, b, _, isotropic in molecule.acting_couplings() if isotropic and a in flipping]
         # Equivalent clusters give equal arguments, so they are simulated only once.
         self.channel = cache(self._channel)
         self.modulation = cache(self._modulation)
@@ -132,8 +115,14 @@ class _Clusters:
         mean = ensemble_mean(molecule_ensemble(part, self.sequence, conditions, share=True), Method(tol=tol))
         return mean.superoperator, mean.error
 
-    def _measured_effect(self, molecule: Molecule, spins: list[int], noise: list[OUNoise], bound: float) -> float:
-        """The change in the channel when these spins are free to flip, or `bound` if that cannot be simulated."""
+    def _measured_effect(self, spins: list[int], t2_on: list[int], noise: list[OUNoise], bound: float) -> float:
+        """The change in the channel when these spins are free to flip, or `bound` if that cannot be simulated.
+
+        They alone keep their T₁, and only the spins `t2_on` keep their T₂.
+        """
+        t1: Any = self.molecule.t1 and {k: self.molecule.t1[k] for k in spins}
+        t2: Any = self.molecule.t2 and {k: self.molecule.t2[k] for k in t2_on}
+        molecule = replace(self.molecule, t1=t1, t2=t2, singlet_times={})
         part = self.part._replace(molecule=molecule)
         conditions = Conditions(noise, self.rf_scales)
         larger = _if_affordable(part, spins, self.sequence, conditions, Method(), _CLUSTER_SECONDS)
@@ -149,52 +138,48 @@ class _Clusters:
         change = float(np.linalg.norm(flipping - static, axis=0).max())
         return min(bound, change + error)
 
+    def _error_of_one_flip(self, change_hz: Array) -> float:
+        """A bound on the error from one flip that changes the shifts of all the spins by `change_hz`.
+
+        It is second order in the phase, because the first order cancels against that of the opposite flip.
+        """
+        phase = 2 * math.pi * abs(change_hz[self.driven]).sum() * self.duration
+        return min(2.0, phase**2 / 2)
+
     def t1_effect(self, spin: int) -> float:
         """The effect of the flips that T₁ causes in one undriven spin."""
-        molecule = self.part.molecule
-        duration = self.sequence.duration
-        t1_rates, _ = relaxation_rates(molecule)
-        flips = duration * t1_rates[spin] / 2
-        bound = flips * _error_of_one_flip(self.couplings_hz[spin, self.driven], duration)
-        if not bound:
-            return 0.0
-        return self._measured_effect(_only_relaxing(molecule, t1_on=[spin], t2_on=[]), [spin], noise=[], bound=bound)
+        flips = self.duration * self.t1_rates[spin] / 2
+        bound = flips * self._error_of_one_flip(self.couplings_hz[spin])
+        return bound and self._measured_effect([spin], t2_on=[], noise=[], bound=bound)
 
-    def _differential_noise(self, a: int, b: int) -> list[OUNoise]:
+    def _differences_hz(self, a: int, b: int) -> Array:
+        """How much more each other spin couples to a than to b; shape (spins,)."""
+        differences_hz = self.couplings_hz[a] - self.couplings_hz[b]
+        differences_hz[[a, b]] = 0
+        return differences_hz
+
+    def _differential_noise(self, a: int, b: int) -> list[Any]:
         """The noise that spins a and b do not share, as noise on a. Its weights are for the driven spins, a and b."""
         on_driven = (0.0,) * len(self.driven)
         noise = []
         for source in filter(dephases_spins, self.noise):
-            if source.weights and len(source.weights) == self.part.molecule.spins:
-                difference = source.weights[a] - source.weights[b]
-                if difference:
-                    noise.append(replace(source, weights=(*on_driven, difference, 0.0)))
+            weights = source.weights or ()
+            if len(weights) == self.molecule.spins and weights[a] != weights[b]:
+                noise.append(replace(source, weights=(*on_driven, weights[a] - weights[b], 0.0)))
         return noise
-
-    def _dephasing(self, a: int, b: int, noise: list[OUNoise]) -> float:
-        """How far T₂ and the differential noise dephase spin a against spin b over the sequence, in rad²."""
-        molecule = self.part.molecule
-        duration = self.sequence.duration
-        _, t2_rates = relaxation_rates(molecule)
-        dephasing = t2_rates[[a, b]].sum() * duration
-        for source in noise:
-            assert source.weights
-            dephasing += (source._rms * source.weights[-2] * duration) ** 2 / max(1.0, duration / source.tau_c / 2)
-        return dephasing
-
-    def _gap_hz(self, a: int, b: int) -> float:
-        shifts_hz = self.part.molecule.shifts_hz
-        return abs(shifts_hz[a] - shifts_hz[b])
 
     def _modulation(self, a: int, b: int) -> float:
         """A bound on all that can disturb the coherence between spins a and b over the sequence, in radians.
 
         That is each other spin that shifts one of the two against the other, or exchanges with either, and dephasing.
         """
-        differences_hz = np.abs(np.delete(self.couplings_hz[a] - self.couplings_hz[b], [a, b])).sum()
+        duration = self.duration
+        differences_hz = abs(self._differences_hz(a, b)).sum()
         exchanges_hz = sum(abs(self.couplings_hz[pair]) for pair in self.pairs if len({a, b} & set(pair)) == 1)
-        dephasing = self._dephasing(a, b, self._differential_noise(a, b))
-        return float(math.pi * (differences_hz + exchanges_hz) * self.sequence.duration + math.sqrt(2 * dephasing))
+        dephasing = self.t2_rates[[a, b]].sum() * duration  # of a against b, in rad²
+        for source in self._differential_noise(a, b):
+            dephasing += (source._rms * source.weights[-2] * duration) ** 2 / max(1.0, duration / source.tau_c / 2)
+        return math.pi * (differences_hz + exchanges_hz) * duration + math.sqrt(2 * dephasing)
 
     def _amplitude(self, pair: tuple[int, int], gap_hz: float, modulation: float) -> float:
         """A bound on the amplitude of a pair's flip-flop across this gap, whatever the sequence and the other spins do.
@@ -203,15 +188,12 @@ class _Clusters:
         modulates its phase.
         """
         coupling_hz = abs(self.couplings_hz[pair])
-        resonant = math.pi * coupling_hz * self.sequence.duration
+        resonant = math.pi * coupling_hz * self.duration
         return min(resonant, coupling_hz / (2 * gap_hz) * (2 + modulation)) if gap_hz else resonant
 
     def _are_equivalent(self, spins: set[int]) -> bool:
         """Whether these are two spins with the same shift and couplings, so that exchanging them changes nothing."""
-        if len(spins) != 2:
-            return False
-        a, b = spins
-        return not (self._gap_hz(a, b) or np.delete(self.couplings_hz[a] - self.couplings_hz[b], [a, b]).any())
+        return len(spins) == 2 and not (self.gaps_hz[*spins] or self._differences_hz(*spins).any())
 
     def _network_share(self, a: int, b: int) -> float:
         """A bound on the amplitude that the rest of the network adds to a pair's, as a share of that.
@@ -220,28 +202,23 @@ class _Clusters:
         paths begin with two such steps, and are in the modulation. A flip by T₁ changes the gap at a random time. Each
         of these leads to another state, so their probabilities add.
         """
-        t1_rates, _ = relaxation_rates(self.part.molecule)
-        shifts_the_pair = self.couplings_hz[a] != self.couplings_hz[b]
-        shifts_the_pair[[a, b]] = False
-        probability = t1_rates[shifts_the_pair].sum() * self.sequence.duration
+        probability = self.t1_rates[self._differences_hz(a, b) != 0].sum() * self.duration
         for other in self.pairs:
             if other == (a, b) or self._are_equivalent(set(other)):
                 continue
-            gap_hz = self._gap_hz(*other)
+            gap_hz = self.gaps_hz[other]
             if not self._are_equivalent({a, b} ^ set(other)):
-                gap_hz = min(gap_hz, abs(gap_hz - self._gap_hz(a, b)))
+                gap_hz = min(gap_hz, abs(gap_hz - self.gaps_hz[a, b]))
             probability += self._amplitude(other, gap_hz, self.modulation(a, b) + self.modulation(*other)) ** 2
         return math.sqrt(probability)
 
     def flip_flop_effect(self, a: int, b: int) -> tuple[float, float]:
         """The simulated effect of two undriven spins' flip-flops, and the square root of a bound on the rest."""
-        change_hz = self.couplings_hz[a, self.driven] - self.couplings_hz[b, self.driven]
-        amplitude = self._amplitude((a, b), self._gap_hz(a, b), self.modulation(a, b))
-        bound = amplitude**2 * _error_of_one_flip(change_hz, self.sequence.duration)
+        amplitude = self._amplitude((a, b), self.gaps_hz[a, b], self.modulation(a, b))
+        bound = amplitude**2 * self._error_of_one_flip(self._differences_hz(a, b))
         share = self._network_share(a, b) if bound else 1.0
         if share < 1:
-            molecule = _only_relaxing(self.part.molecule, t1_on=[a, b], t2_on=[a, b])
-            alone = self._measured_effect(molecule, [a, b], self._differential_noise(a, b), min(1.0, bound))
+            alone = self._measured_effect([a, b], [a, b], self._differential_noise(a, b), min(1.0, bound))
             if alone < bound * (1 - share**2):
                 return alone, share * math.sqrt(bound)
         return 0.0, math.sqrt(bound)
@@ -249,7 +226,7 @@ class _Clusters:
 
 def static_error(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
     """A bound on the error in a channel from leaving undriven spins static. The noise is that on the whole molecule."""
-    spins = flipping_spins(part.molecule) if part.patterns and not part.spectators else []
+    spins = part.left_static
     if not spins:
         return 0.0
     clusters = _Clusters(part, sequence, conditions)

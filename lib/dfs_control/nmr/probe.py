@@ -8,16 +8,55 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 from dfs_control.model.sequences import Delay, Sequence, Step
-from dfs_control.nmr.pulses import Pulse
+from dfs_control.nmr.pulses import Gradient, Pulse
 
 LONGEST_TRANSIENT = 36.0  # ring times, after which only rounding error is left of a transient
 _CUTS = (4.0, 14.0)  # ring times into a step at which it is cut, so that each piece is smooth on its own scale
 _CUT_MARGIN = 1.5  # a cut is made only if the step lasts so many times longer than the time up to the cut
+
+
+class RFSegment(NamedTuple):
+    """A stretch of constant RF, and any transient of the probe as in `Ringing`. A delay has amplitude 0."""
+
+    duration: float
+    amplitude_hz: float = 0.0
+    offset_hz: float = 0.0
+    phase: float = 0.0
+    transient_hz: complex = 0j
+    ring_time: float = math.inf
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.offset_hz or self.transient_hz)
+
+    @property
+    def has_transient(self) -> bool:
+        return bool(self.transient_hz)
+
+    @property
+    def field_hz(self) -> complex:
+        """The complex amplitude of the RF at the start."""
+        return cmath.rect(1, self.phase) * (self.amplitude_hz + self.transient_hz)
+
+    @property
+    def largest_hz(self) -> float:
+        """A bound on the RF's amplitude throughout."""
+        if self.offset_hz:
+            return self.amplitude_hz + abs(self.transient_hz)
+        return max(self.amplitude_hz, abs(self.amplitude_hz + self.transient_hz))  # it moves in a straight line
+
+    def part(self, start: float, duration: float) -> RFSegment:
+        """A part, as a segment of its own: its phase is the one that the RF has reached at `start`."""
+        phase_gained = 2 * math.pi * self.offset_hz * start
+        transient_hz = self.transient_hz * cmath.exp(-start / self.ring_time - 1j * phase_gained)
+        return RFSegment(
+            duration, self.amplitude_hz, self.offset_hz, self.phase + phase_gained, transient_hz, self.ring_time
+        )
 
 
 @dataclass(frozen=True)
@@ -34,36 +73,25 @@ class Ringing(Pulse):
         return replace(self, amplitude_hz=factor * self.amplitude_hz, transient_hz=factor * self.transient_hz)
 
     def _part(self, start: float, duration: float) -> Step:
-        phase_gained = 2 * math.pi * self.offset_hz * start
-        transient_hz = self.transient_hz * cmath.exp(-start / self.ring_time - 1j * phase_gained)
-        return replace(self, duration=duration, phase=self.phase + phase_gained, transient_hz=transient_hz)
+        return Ringing(**rf_segment(self).part(start, duration)._asdict())
 
 
-def _response(pulse: Pulse, start_field_hz: complex, ring_time: float) -> tuple[list[Step], complex]:
-    """The steps that y goes through during one pulse, and y at its end, given y at its start."""
-    gain, lag = cmath.polar(1 / (1 + 2j * math.pi * pulse.offset_hz * ring_time))
-    amplitude_hz = gain * pulse.amplitude_hz  # of the steady state
-    phase = pulse.phase + lag
-    transient_hz = start_field_hz - cmath.rect(amplitude_hz, phase)
-    ringing_duration = min(pulse.duration, LONGEST_TRANSIENT * ring_time) if transient_hz else 0.0
-    steps: list[Step] = []
-    if ringing_duration:
-        ringing = Ringing(
-            duration=ringing_duration,
-            amplitude_hz=amplitude_hz,
-            phase=phase,
-            offset_hz=pulse.offset_hz,
-            transient_hz=transient_hz * cmath.exp(-1j * phase),
-            ring_time=ring_time,
-        )
-        steps.append(ringing)
-    end_field_hz = cmath.rect(amplitude_hz, phase + 2 * math.pi * pulse.offset_hz * pulse.duration)
-    if ringing_duration < pulse.duration:  # the transient dies out, and a steady pulse is left
-        later_phase = phase + 2 * math.pi * pulse.offset_hz * ringing_duration
-        steps.append(Pulse(pulse.duration - ringing_duration, amplitude_hz, later_phase, pulse.offset_hz))
-    else:
-        end_field_hz += transient_hz * math.exp(-pulse.duration / ring_time)
-    return steps, end_field_hz
+def rf_segment(step: Step) -> Any:
+    """A step as the solvers see it. An ideal step stays as it is, and any other becomes an `RFSegment`."""
+    if isinstance(step, Ringing) or (isinstance(step, Pulse) and step.amplitude_hz):
+        return RFSegment(**vars(step))
+    if isinstance(step, Delay | Pulse):
+        return RFSegment(step.duration)
+    if isinstance(step, Gradient):
+        raise ValueError("a Gradient has no unitary; evolve, nmr_spectrum and average_channel take one")
+    return step
+
+
+def _response(sent: RFSegment, start_field_hz: complex, ring_time: float) -> RFSegment:
+    """The field y while x is one segment, given y at its start."""
+    gain, lag = cmath.polar(1 / (1 + 2j * math.pi * sent.offset_hz * ring_time))
+    steady = sent._replace(amplitude_hz=gain * sent.amplitude_hz, phase=sent.phase + lag, ring_time=ring_time)
+    return steady._replace(transient_hz=(start_field_hz - steady.field_hz) * cmath.rect(1, -steady.phase))
 
 
 def through_probe(sequence: Sequence, ring_time: float) -> Sequence:
@@ -72,25 +100,28 @@ def through_probe(sequence: Sequence, ring_time: float) -> Sequence:
         return sequence
     steps: list[Step] = []
     field_hz = 0j  # y, at the start of each step
-    for step in sequence.steps:
+    for step in sequence:
         if not isinstance(step, Delay | Pulse):
             steps.append(step)
             continue
-        pulse = Pulse(step.duration, amplitude_hz=0) if isinstance(step, Delay) else step
-        response, field_hz = _response(pulse, field_hz, ring_time)
-        steps += response
+        y = _response(rf_segment(step), field_hz, ring_time)
+        ringing = min(y.duration, LONGEST_TRANSIENT * ring_time) if y.transient_hz else 0.0  # in seconds
+        if ringing:
+            steps.append(Ringing(ringing, y.amplitude_hz, y.phase, y.offset_hz, y.transient_hz, ring_time))
+        if ringing < y.duration:  # the transient dies out, and a steady pulse is left
+            y = y.part(ringing, y.duration - ringing)._replace(transient_hz=0j)
+            steps.append(Pulse(y.duration, y.amplitude_hz, y.phase, y.offset_hz))
+        field_hz = y.part(y.duration, 0).field_hz
     return Sequence(steps)
-
-
-def _smooth_pieces(step: Step) -> Iterator[Step]:
-    if not isinstance(step, Ringing):
-        yield step
-        return
-    cuts = [cut * step.ring_time for cut in _CUTS if _CUT_MARGIN * cut * step.ring_time < step.duration]
-    for start, end in pairwise([0.0, *cuts, step.duration]):
-        yield step._part(start, end - start)
 
 
 def split_transients(sequence: Sequence) -> Sequence:
     """The same RF, with each ringing step cut so that a few samples of each piece can follow its transient."""
-    return Sequence(piece for step in sequence.steps for piece in _smooth_pieces(step))
+    steps: list[Step] = []
+    for step in sequence:
+        if isinstance(step, Ringing):
+            cuts = [cut * step.ring_time for cut in _CUTS if _CUT_MARGIN * cut * step.ring_time < step.duration]
+            steps += [step._part(start, end - start) for start, end in pairwise([0.0, *cuts, step.duration])]
+        else:
+            steps.append(step)
+    return Sequence(steps)

@@ -16,7 +16,8 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -47,16 +48,6 @@ def precision_lost(sequence: Sequence, spins: int) -> float:
     return sum(map(math.exp, turns))
 
 
-def _highest_order(largest_turn: float, accuracy: float) -> int:
-    """The last order of the series that matters. Order j is at most turn^j / j!."""
-    order = 0
-    next_bound = largest_turn
-    while next_bound > accuracy:
-        order += 1
-        next_bound *= largest_turn / (order + 1)
-    return order
-
-
 def _series(
     energies: Array, parts: dict[int, Array], rate: Callable[[int, int], Any], orders: int
 ) -> Iterator[tuple[int, int, Array]]:
@@ -76,22 +67,10 @@ def _series(
             yield order, key, term
 
 
-class _Table(NamedTuple):
-    """B as a polynomial in the amplitude and in the transient u + iv, for pulses without an offset.
-
-    The transient is in units of the sequence's largest. Each array has one entry for each term, by rising order.
-    """
-
-    matrices: Array  # the coefficients; shape (terms, shifts, d, d)
-    degrees: Array  # of the term's Chebyshev polynomial in the amplitude
-    orders: Array  # the sum of its powers of u and v
-    powers_of_v: Array
-
-
 class Ringdown:
     """B for the ringing steps of one sequence, at zero phase.
 
-    `hamiltonians` takes n amplitudes and n offsets to their H₀, of shape (n, shifts, d, d). Each shift has its own
+    `hamiltonians` takes n amplitudes and their offsets to their H₀, of shape (n, shifts, d, d). Each shift has its own
     factor on the RF in `rf_scales`. Terms that are smaller than `accuracy` are left out.
     """
 
@@ -99,7 +78,7 @@ class Ringdown:
         self,
         system: Molecule,
         sequence: Sequence,
-        hamiltonians: Callable[[Array, Array], Array],
+        hamiltonians: Callable[[Array, Any], Array],
         rf_scales: Array,
         accuracy: float,
     ) -> None:
@@ -116,20 +95,23 @@ class Ringdown:
 
     def __call__(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
         """B for n drives, each at its own row of `times` in seconds from its start; shape (n, shifts, times, d, d)."""
-        table = None if offsets_hz.any() else self._table
-        if table is None:
-            factors = self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
-        else:
-            factors = self._from_table(table, amplitudes_hz, transients_hz, times)
-        return factors.swapaxes(1, 2)
+        if offsets_hz.any() or not self._table:
+            return self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
+        # B(t) is B(0) for what is left of the transient at t. One slice ends where the next begins, so half are repeats.
+        remaining = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel() / self.largest_transient_hz
+        amplitudes_hz = np.repeat(amplitudes_hz, times.shape[1])
+        is_new = np.diff(amplitudes_hz, prepend=-1) != 0
+        is_new |= abs(np.diff(remaining, prepend=0)) > 8 * EPS * abs(remaining)
+        factors = self._from_table(*self._table, amplitudes_hz[is_new], remaining[is_new])
+        return factors[np.cumsum(is_new).reshape(times.shape) - 1].swapaxes(1, 2)
 
     def _orders(self, transients_hz: Any) -> int:
-        """How many orders the largest of these transients needs."""
+        """The last order that matters for the largest of these transients. Order j is at most turn^j / j!."""
         largest_turn = turn(np.abs(transients_hz).max(), self.ring_time, self.spins)
-        return _highest_order(largest_turn, self.accuracy)
+        return next(j for j in count() if largest_turn ** (j + 1) <= self.accuracy * math.factorial(j + 1))
 
     def _from_series(self, amplitudes_hz: Array, offsets_hz: Array, transients_hz: Array, times: Array) -> Array:
-        """B, summed for each drive; shape (n, times, shifts, d, d)."""
+        """B, summed for each drive; shape (n, shifts, times, d, d)."""
         # Each distinct pair of an amplitude and an offset is diagonalised once. A complex number holds the pair.
         distinct, place = np.unique(amplitudes_hz + 1j * offsets_hz, return_inverse=True)
         energies, vectors = np.linalg.eigh(self.hamiltonians(distinct.real, distinct.imag))
@@ -145,12 +127,16 @@ class Ringdown:
         total = np.zeros((times.shape[1], *lowering.shape), dtype=complex)  # (times, n, shifts, d, d)
         for order, total_w, term in _series(energies, parts, rate, self._orders(transients_hz)):
             total += np.exp(-rate(order, total_w) * times.T[:, :, None, None, None]) * term
-        factors = np.eye(2**self.spins) + vectors @ total @ dagger(vectors)
-        return np.moveaxis(factors, 0, 1)
+        return np.moveaxis(np.eye(2**self.spins) + vectors @ total @ dagger(vectors), 0, 2)
 
     @cached_property
-    def _table(self) -> _Table | None:
-        """A shape has many amplitudes, and a table saves a diagonalisation for each. None if it would not pay."""
+    def _table(self) -> tuple[Array, Array] | None:
+        """B(0) as a polynomial in the amplitude and the transient u + iv, which saves a series for each step of a shape.
+
+        It is for pulses without an offset, with the transient in units of the largest. Each term has a matrix, of
+        shape (shifts, d, d), and three exponents: the degree of its Chebyshev polynomial in the amplitude, and its
+        powers of u and of v. Returns None if the table would not pay, or does not converge.
+        """
         orders = self._orders(self.largest_transient_hz)
         if not (self.peak_hz and orders):
             return None
@@ -159,64 +145,29 @@ class Ringdown:
         strip = 1 / (2 * math.pi * self.peak_hz * self.ring_time)
         points = math.ceil(-math.log(self.accuracy) / math.asinh(strip)) + 1
         terms = points * (orders + 1) * (orders + 2) // 2
-        bytes_per_term = 16 * self.hamiltonians(np.zeros(1), np.zeros(1)).size
-        if terms > orders * self.ringing_steps or terms * bytes_per_term > _TABLE_BYTES:
+        if terms > orders * self.ringing_steps or terms * 16 * self.lowering.size > _TABLE_BYTES:
             return None
-        return self._tabulate(orders, points)
 
-    def _tabulate(self, orders: int, points: int) -> _Table | None:
-        """The table from the series at this many Chebyshev points; None if they prove too few."""
-        amplitudes_hz = Interpolant.points(points, self.peak_hz)
-        energies, vectors = np.linalg.eigh(self.hamiltonians(amplitudes_hz, np.zeros(points)))
-        lowering = self.largest_transient_hz * dagger(vectors) @ self.lowering @ vectors
-        along_u = lowering + dagger(lowering) + 0j
-        along_v = 1j * (lowering - dagger(lowering))
-        parts = {0: along_u, 1: along_v}  # so the key of a term is its power of v
-        identity = np.broadcast_to(np.eye(2**self.spins), vectors.shape[1:])  # P_0
-        rows: list[Any] = [(identity, 0, 0, 0)]  # each holds one entry of each array of the table
+        energies, vectors = np.linalg.eigh(self.hamiltonians(Interpolant.points(points, self.peak_hz), 0.0))
         vectors = vectors.astype(complex)
         adjoints = np.ascontiguousarray(dagger(vectors))
+        lowering = self.largest_transient_hz * adjoints @ self.lowering @ vectors
+        parts = {0: lowering + dagger(lowering), 1: 1j * (lowering - dagger(lowering))}  # a key is a power of v
+        matrices = [np.broadcast_to(np.eye(2**self.spins), self.lowering.shape)]  # P_0
+        exponents = [(0, 0, 0)]
         for order, power_of_v, term in _series(energies, parts, lambda order, _: order / self.ring_time, orders):
             coefficients = Interpolant(vectors @ term @ adjoints, self.peak_hz).coefficients  # (degree, shifts, d, d)
             matters = np.abs(coefficients.view(float)).max(axis=(1, 2, 3)) > self.accuracy / 4
-            if matters[-1]:  # the polynomial has not converged
+            if matters[-1]:
                 return None
-            rows += [(coefficients[degree], degree, order, power_of_v) for degree in np.flatnonzero(matters)]
-        return _Table(*map(np.array, zip(*rows, strict=True)))
+            matrices.extend(coefficients[matters])
+            exponents += [(degree, order - power_of_v, power_of_v) for degree in np.flatnonzero(matters).tolist()]
+        return np.array(matrices, dtype=complex), np.transpose(exponents)
 
-    def _polynomial(self, table: _Table, order: int, amplitudes_hz: Array, transients_hz: Array) -> Array:
-        """The sum of the table's terms up to this order, for n amplitudes and transients; shape (n, shifts, d, d)."""
-        needed = int(np.searchsorted(table.orders, order, side="right"))
-        degrees = table.degrees[:needed]
-        powers_of_v = table.powers_of_v[:needed]
-        powers_of_u = table.orders[:needed] - powers_of_v
-        scaled = transients_hz / self.largest_transient_hz
-        u_to_the = np.vander(scaled.real, order + 1, increasing=True)
-        v_to_the = np.vander(scaled.imag, order + 1, increasing=True)
-        chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, degrees.max() + 1)
-        weights = chebyshev[:, degrees] * u_to_the[:, powers_of_u] * v_to_the[:, powers_of_v]
-        return mix(weights, table.matrices[:needed])
-
-    def _from_table(self, table: _Table, amplitudes_hz: Array, transients_hz: Array, times: Array) -> Array:
-        """B, from the table at what is left of each transient at each time; shape (n, times, shifts, d, d)."""
-        remaining_hz = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel()
-        amplitudes_hz = np.repeat(amplitudes_hz, times.shape[1])
-
-        # One slice ends where the next begins, so half the values are repeats.
-        new_amplitude = np.diff(amplitudes_hz, prepend=-1) != 0
-        new_transient = np.abs(np.diff(remaining_hz, prepend=0)) > 8 * EPS * abs(remaining_hz)
-        is_new = new_amplitude | new_transient
-        remaining_hz = remaining_hz[is_new]
-        amplitudes_hz = amplitudes_hz[is_new]
-
-        # A transient that has nearly died away needs only the low orders.
-        highest = int(table.orders[-1])
-        low = highest // 2
-        turns = turn(remaining_hz, self.ring_time, self.spins)
-        is_small = turns ** (low + 1) < self.accuracy * math.factorial(low + 1)
-        factors = np.empty((len(remaining_hz), *table.matrices.shape[1:]), dtype=complex)
-        for order, chosen in ((low, is_small), (highest, ~is_small)):
-            if chosen.any():
-                factors[chosen] = self._polynomial(table, order, amplitudes_hz[chosen], remaining_hz[chosen])
-        with_repeats = factors[np.cumsum(is_new) - 1]
-        return with_repeats.reshape(*times.shape, *factors.shape[1:])
+    def _from_table(self, matrices: Array, exponents: Array, amplitudes_hz: Array, transients: Array) -> Array:
+        """The table's polynomial for n amplitudes and transients; shape (n, shifts, d, d)."""
+        degrees, powers_of_u, powers_of_v = exponents
+        size = exponents.max() + 1
+        u_to_the, v_to_the = (np.vander(each, size, increasing=True) for each in (transients.real, transients.imag))
+        chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, size)
+        return mix(chebyshev[:, degrees] * u_to_the[:, powers_of_u] * v_to_the[:, powers_of_v], matrices)

@@ -16,7 +16,7 @@ from dfs_control.model.values import frozen, restore
 from dfs_control.nmr.dynamics import SpinDynamics
 from dfs_control.nmr.experiment import MoleculeExperiment, equilibrium
 from dfs_control.nmr.molecule import Molecule
-from dfs_control.nmr.neighbours import WHOLE_UP_TO, coupling_table, flipping_spins
+from dfs_control.nmr.neighbours import WHOLE_UP_TO, coupling_table
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.ensemble import NOTABLE
@@ -171,8 +171,7 @@ def nmr_spectrum(
     state_tol = check.positive("tol", tol) * (2**part.system.spins / (8 * driven)) ** 0.5
     results = states_by_case(ensemble, ensemble.lowered(start), [experiment.sequence.duration], state_tol)
 
-    static_spins = flipping_spins(system) if part.patterns and not part.spectators else []
-    about_static_spins = _strong_coupling_warning(system, static_spins) or ensemble.neglected(NOTABLE)[1]
+    about_static_spins = _strong_coupling_warning(system, part.left_static) or ensemble.neglected(NOTABLE)[1]
     check.warn(experiment.caveat(), category=UserWarning, stacklevel=3)
     check.warn(about_static_spins, *(warning for _, warning in results), stacklevel=3)
 

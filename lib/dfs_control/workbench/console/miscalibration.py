@@ -13,9 +13,8 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.model.targets import Gate, target_of
 from dfs_control.nmr.dynamics import SpinDynamics
 from dfs_control.nmr.experiment import MoleculeExperiment
-from dfs_control.nmr.exponentials import RFSegment, rf_segment
 from dfs_control.nmr.molecule import moved
-from dfs_control.nmr.probe import through_probe
+from dfs_control.nmr.probe import RFSegment, rf_segment, through_probe
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.ringdown import precision_lost
 from dfs_control.solvers.noise_free import noise_free_fidelity, unitaries_by_case
