@@ -8,7 +8,7 @@ import pytest
 
 import dfs_control as dfs
 import reference as ref
-from dfs_control.nmr.exponentials import Exponentials
+from dfs_control.nmr.dynamics import SpinDynamics
 from dfs_control.nmr.probe import through_probe
 from reference import NOISE, PAIR
 
@@ -51,7 +51,7 @@ def test_a_long_shape_takes_its_transients_from_a_table(ring_time):
     random = np.random.default_rng(0)
     shape = dfs.Sequence(dfs.Pulse(3e-6, *random.uniform(0, [8e3, 6.3])) for _ in range(250))
     played = through_probe(shape, ring_time)
-    assert Exponentials(PAIR, played)._ringdown._table is not None
+    assert SpinDynamics(PAIR, played).unitaries()._ringdown._table is not None
     truth = ref.in_the_lab(PAIR, shape, [], 1, ring_time)
     channel = dfs.average_channel(PAIR, shape, None, spectrometer=dfs.Spectrometer(ring_time=ring_time))
     assert np.abs(channel.superoperator - truth).max() < 1e-11

@@ -22,6 +22,7 @@ __all__ = ["concatenated", "cpmg", "uhrig", "xy4", "xy8"]
 _X = 0.0  # the phase of a pulse about x
 _Y = pi / 2  # the phase of a pulse about y
 _MAX_ORDER = 20  # of concatenation; one cycle then has about 700,000 pulses
+_PULSES_PER_CYCLE = [2 ** (order + 1) // 3 for order in range(_MAX_ORDER + 1)]  # 0, 1, 2, 5, 10, 21, ... by order
 _MAX_COUNT = MAX_STEPS // 2 - 1  # each pulse comes with a delay, and there is one more delay at the start
 _OVERLAP_TOLERANCE = 1e-12  # relative; pulses that just touch must not be refused because of rounding
 
@@ -94,8 +95,7 @@ def cpmg(count: int, duration: float, *, amplitude_hz: float | None = None) -> S
     >>> [step.duration for step in cpmg(2, 1.0)]
     [0.25, 0.0, 0.5, 0.0, 0.25]
     """
-    gaps = _cpmg_gaps(_checked_count(count))
-    return _pulse_train(gaps, [_Y], duration, amplitude_hz)
+    return _pulse_train(_cpmg_gaps(_checked_count(count)), [_Y], duration, amplitude_hz)
 
 
 def xy4(count: int, duration: float, *, amplitude_hz: float | None = None) -> Sequence:
@@ -207,19 +207,6 @@ def uhrig(count: int, duration: float, *, amplitude_hz: float | None = None) -> 
     return _pulse_train(np.diff(times), [_Y], duration, amplitude_hz)
 
 
-def _pulses_per_cycle(order: int) -> int:
-    """1, 2, 5, 10, 21, ... for concatenation of order 1, 2, 3, 4, 5, ..."""
-    return 2 ** (order + 1) // 3
-
-
-def _order_with(count: int) -> int:
-    """The order of concatenation at which one cycle has `count` pulses."""
-    for order in range(1, _MAX_ORDER + 1):
-        if _pulses_per_cycle(order) == count:
-            return order
-    raise check.refuse("count", "one of 1, 2, 5, 10, 21, 42, ... unless an order is given", count)
-
-
 def concatenated(
     count: int, duration: float, *, order: int | None = None, amplitude_hz: float | None = None
 ) -> Sequence:
@@ -260,8 +247,10 @@ def concatenated(
     <Sequence of 1 s: 41 delays, 40 rotations>
     """
     if order is None:
-        order = _order_with(count)
-    per_cycle = _pulses_per_cycle(check.integer("order", order, least=1, most=_MAX_ORDER))
+        if count not in _PULSES_PER_CYCLE[1:]:
+            raise check.refuse("count", "one of 1, 2, 5, 10, 21, 42, ... unless an order is given", count)
+        order = _PULSES_PER_CYCLE.index(count)
+    per_cycle = _PULSES_PER_CYCLE[check.integer("order", order, least=1, most=_MAX_ORDER)]
     cycles = _checked_count(count, per_cycle) // per_cycle
     # A cycle has 2**order equal intervals, in which the sign of σz in the toggling frame is the Thue-Morse sequence.
     signs = np.ones(1)

@@ -12,6 +12,7 @@ import numpy as np
 from dfs_control.model import checks as check
 from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.molecule import require_molecule
+from dfs_control.nmr.neighbours import coupling_table
 from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 from dfs_control.nmr.spins import SpinSystem
 from dfs_control.solvers.noise_free import propagator
@@ -33,12 +34,12 @@ class _Pair(NamedTuple):
 
 def _pair(system: SpinSystem, spins: Iterable[int | str]) -> _Pair:
     positions = [require_molecule(system).index(spin) for spin in check.listed("spins", spins)]
-    couplings_hz = {(a, b): hz for a, b, hz, _ in system.acting_couplings()}
-    if tuple(sorted(positions)) not in couplings_hz:
+    coupling_hz = float(coupling_table(system)[*positions]) if len(positions) == 2 else 0
+    if not coupling_hz:
         raise check.refuse("spins", "two spins that are coupled", spins)
     a, b = positions
-    shift_a, shift_b = (system.shifts_hz[spin] for spin in positions)
-    return _Pair(a, b, couplings_hz[min(a, b), max(a, b)], (shift_a + shift_b) / 2, abs(shift_a - shift_b))
+    shifts_hz = system.shifts_hz
+    return _Pair(a, b, coupling_hz, (shifts_hz[a] + shifts_hz[b]) / 2, abs(shifts_hz[a] - shifts_hz[b]))
 
 
 def _near_pair(system: SpinSystem, spins: Iterable[int | str]) -> _Pair:
@@ -87,7 +88,7 @@ def pseudo_pure(system: SpinSystem, spins: Iterable[int | str] = (0, 1)) -> Sequ
     <Sequence of 10 ms: 2 delays, 7 rotations, 2 gradients>
     """
     pair = _pair(system, spins)
-    polarisations = [abs(ratio) for ratio in system.gamma_ratios or [1.0] * system.spins]
+    polarisations = system._sensitivities
     weaker, stronger = sorted(pair[:2], key=polarisations.__getitem__)
     # The gradient must meet no zero-quantum coherence, so only one spin is ever turned before one.
     tilt = Rotation(math.acos(polarisations[weaker] / polarisations[stronger] / 2), _X, (stronger,))

@@ -285,10 +285,7 @@ def ts_fidelity(n: ArrayLike, tau: ArrayLike, noise: Noise) -> Array:
     cross = zeta2(n, tau, sources) / 2
     t_squared = (4 * np.multiply(n, tau)) ** 2
     # Each cosh is multiplied out into decaying exponentials, which cannot overflow.
-    own_term = np.exp(-2 * own * t_squared)
-    difference_term = np.exp((cross - own) * t_squared)
-    sum_term = np.exp(-(cross + own) * t_squared)
-    return (1 + own_term + difference_term + sum_term) / 4
+    return np.mean([np.exp(-rate * t_squared) for rate in (0, 2 * own, own - cross, own + cross)], axis=0)
 
 
 def cp_cycles_needed(fidelity: float, duration: float, noise: Noise) -> int:
@@ -328,8 +325,7 @@ def cp_cycles_needed(fidelity: float, duration: float, noise: Noise) -> int:
         return bool(cp_fidelity(n, duration / (2 * n), sources) >= fidelity)
 
     # The fidelity rises with n, so bisection finds the first n that is enough.
-    counts = range(1, _CYCLE_LIMIT)
-    index = bisect_left(counts, True, key=is_enough)
-    if index == len(counts):
+    cycles = bisect_left(range(_CYCLE_LIMIT), True, lo=1, key=is_enough)
+    if cycles == _CYCLE_LIMIT:
         raise ValueError(f"no number of cycles below 2**53 reaches a fidelity of {fidelity} under this noise")
-    return counts[index]
+    return cycles

@@ -31,20 +31,16 @@ class Interpolant:
 
     def __init__(self, values: Array, peak: float) -> None:
         self.peak = peak
-        self.size = len(values)
+        size = len(values)
         # The discrete cosine transform takes the values to the coefficients.
-        transform = self.basis(self.points(self.size, peak)).T * (2 / self.size)
+        transform = chebyshev_basis(self.points(size, peak), peak, size).T * (2 / size)
         transform[0] /= 2
         self.coefficients = mix(transform, values)
 
     @staticmethod
     def points(size: int, peak: float) -> Array:
         """The Chebyshev points on [0, peak], in falling order."""
-        angles = np.pi * (np.arange(size) + 0.5) / size
-        return peak * (1 + np.cos(angles)) / 2
-
-    def basis(self, amplitudes: Array) -> Array:
-        return chebyshev_basis(amplitudes, self.peak, self.size)
+        return peak * (1 - np.polynomial.chebyshev.chebpts1(size)) / 2
 
     def __call__(self, amplitudes: Array) -> Array:
-        return mix(self.basis(amplitudes), self.coefficients)
+        return mix(chebyshev_basis(amplitudes, self.peak, len(self.coefficients)), self.coefficients)

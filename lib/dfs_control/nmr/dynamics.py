@@ -151,8 +151,8 @@ class SpinDynamics(Dynamics):
             return False
         # A diagonal operator commutes with H if it has the same value on any two states that H connects.
         rows, columns = np.nonzero(self.system.hamiltonian)
-        diagonals = [self.diagonals[source.coupling] for source in self.sources]
-        return all(np.abs(z[rows] - z[columns]).max(initial=0) <= 8 * EPS * np.ptp(z) for z in diagonals)
+        diagonals = self.diagonals[[source.coupling for source in self.sources]]
+        return all((abs(z[rows] - z[columns]) <= 8 * EPS * np.ptp(z)).all() for z in diagonals)
 
     @cached_property
     def _operator_ranges(self) -> list[float | None]:
@@ -163,9 +163,12 @@ class SpinDynamics(Dynamics):
     def radians(self) -> float:
         """It includes what the series for a probe's transients loses, counted in rounding errors."""
         system = self.system
-        pulses = ((step, count) for step, count in self.sequence._counts if isinstance(step, Pulse))
-        rf_turns = sum(count * (pulse.amplitude_hz + abs(pulse.offset_hz)) * pulse.duration for pulse, count in pulses)
-        internal = float(np.abs(system.hamiltonian).sum(axis=1).max()) * self.sequence.duration
+        rf_turns = sum(
+            count * (step.amplitude_hz + abs(step.offset_hz)) * step.duration
+            for step, count in self.sequence._counts
+            if isinstance(step, Pulse)
+        )
+        internal = float(np.linalg.norm(system.hamiltonian, np.inf)) * self.sequence.duration
         return internal + math.pi * system.spins * rf_turns + precision_lost(self.sequence, system.spins)
 
     segment = staticmethod(rf_segment)

@@ -42,7 +42,7 @@ _TRACELESS = 1e-6  # a state whose trace is under this share of its norm is a de
 
 def equilibrium(system: Molecule) -> Array:
     """The diagonal of the thermal deviation, Σ |γ/γ_driven| σz/2."""
-    return np.abs(system.gamma_ratios or np.ones(system.spins)) @ spin_z(system.spins)
+    return system._sensitivities @ spin_z(system.spins)
 
 
 def _generic_state(spins: int) -> Array:

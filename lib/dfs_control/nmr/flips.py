@@ -8,15 +8,13 @@ parts are squares, so an echo cancels no digits, and one pass gives them for eve
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from dfs_control.model.checks import Array
 from dfs_control.model.noise import mean_decay, tanh_defect
 from dfs_control.model.operators import spin_z
-from dfs_control.model.sequences import Delay, Sequence, Step, Unitary
+from dfs_control.model.sequences import Sequence, Step, Unitary
 from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.pulses import Rotation
 from dfs_control.nmr.relaxation import relax, relaxation_maps, relaxation_rates
@@ -26,12 +24,8 @@ from dfs_control.solvers.shared.repeats import unitary_of
 from dfs_control.solvers.shared.second_order import exponential_convolution
 
 
-def _delays_and_signs(steps: tuple[Step, ...], system: Molecule) -> tuple[Array, Array] | None:
-    """The lengths of the n delays, and each spin's sign in them, of shape (spins, n).
-
-    Returns None if any ideal step is not a rotation by a multiple of π.
-    """
-    lengths = []
+def _signs(steps: tuple[Step, ...], system: Molecule) -> Array | None:
+    """Each spin's sign in each delay, as (spins, delays); None if an ideal step is no rotation by a multiple of π."""
     inverted_in_delays = []
     inverted = 0  # bit k says whether spin k is upside down
     for step in steps:
@@ -43,10 +37,9 @@ def _delays_and_signs(steps: tuple[Step, ...], system: Molecule) -> tuple[Array,
             if round(step.angle / math.pi) % 2:
                 inverted ^= sum(1 << k for k in step.spins or system.driven_spins)
         elif step.duration:
-            lengths.append(step.duration)
             inverted_in_delays.append(inverted)
     is_inverted = (np.array(inverted_in_delays) >> np.arange(system.spins)[:, None]) & 1
-    return np.array(lengths), 1 - 2 * is_inverted
+    return 1 - 2 * is_inverted
 
 
 def _phase_covariance(lengths: Array, signs: Array, rate: float, stops: Array) -> Array:
@@ -66,15 +59,6 @@ def _phase_covariance(lengths: Array, signs: Array, rate: float, stops: Array) -
     return g[stops, :, None] * g[stops, None, :] + integrals
 
 
-def _gaps(diagonal: Array, groups: Array) -> Array:
-    """The frequency of each coherence (a, b) due to each group of spins, in rad/s; shape (groups, d, d)."""
-    spins = groups.shape[1]
-    one_spin_down = 1 << np.arange(spins)[::-1]  # the basis state in which only spin k is down
-    weights = diagonal[0] - diagonal[one_spin_down]
-    levels = (groups * weights) @ spin_z(spins)
-    return levels[:, :, None] - levels[:, None, :]
-
-
 def _coherence_factors(
     problem: Problem, lengths: Array, signs: Array, groups: Array, stops: Array
 ) -> tuple[Array, float]:
@@ -82,15 +66,17 @@ def _coherence_factors(
 
     Each row of `groups` marks spins that are always flipped together.
     """
-    group_signs = signs[groups.argmax(axis=1)]
+    spins = len(signs)
+    one_spin_down = 1 << np.arange(spins)[::-1]  # the basis state in which only spin k is down
     variance = np.zeros((len(stops), problem.d, problem.d))
     sum_of_magnitudes = np.zeros_like(variance)  # the variance if none of its terms cancelled
-    delay = problem.dynamics.segment(Delay(1.0))
     for source in problem.sources:
-        gaps = _gaps(source.rms * problem.dynamics.noise_operators(delay)[source.coupling].diagonal(), groups)
-        covariance = _phase_covariance(lengths, group_signs, source.rate, stops)
+        diagonal = source.rms * np.diagonal(problem.dynamics.couplings[source.coupling])
+        levels = (groups * (diagonal[0] - diagonal[one_spin_down])) @ spin_z(spins)
+        gaps = levels[:, :, None] - levels[:, None, :]  # the frequency of each coherence due to each group, in rad/s
+        covariance = _phase_covariance(lengths, signs[groups.argmax(axis=1)], source.rate, stops)
         variance += np.einsum("kab,tkl,lab->tab", gaps, covariance, gaps)
-        sum_of_magnitudes += np.einsum("kab,tkl,lab->tab", np.abs(gaps), np.abs(covariance), np.abs(gaps))
+        sum_of_magnitudes += np.einsum("kab,tkl,lab->tab", abs(gaps), abs(covariance), abs(gaps))
     variance_error = 16 * EPS * sum_of_magnitudes
     factors = np.exp(-np.maximum(variance, 0) / 2)
     largest_factors = np.exp(-np.maximum(variance - variance_error, 0) / 2)
@@ -106,42 +92,35 @@ def _regrown(system: Molecule, regrowth: Array, lengths: Array, signs: Array, st
     return surviving_times * (z @ regrowth) / (z**2).sum(axis=1) @ z
 
 
-def _images(system: Molecule, problem: Problem, opened: Array, opening: Array, decayed: Iterable[Any]) -> Array:
-    """From operators after the `opening` rotations, apply all the decay, and then the rest of the evolution.
-
-    For each stage, `decayed` has its end in seconds, the factors on the entries of ρ, and the populations that regrow.
-    """
-    traces = np.einsum("naa->n", opened)[:, None, None]
-    images = []
-    # Without finite pulses, the unitaries at all the RF scales are the same.
-    for (unitary, *_), (time, factors, regrown) in zip(problem.stage_unitaries(), decayed, strict=True):
-        dephased = factors * opened
-        if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
-            dephased = relax(relaxation_maps(system, time), dephased)
-        rest = unitary @ dagger(opening)
-        images.append(rest @ (dephased + traces * np.diag(regrown)) @ dagger(rest))
-    return np.stack(images, axis=1).reshape(-1, problem.d, problem.d)
-
-
 def flip_average(system: Molecule, problem: Problem, operators: Array) -> tuple[Array, float] | None:
     """The images of some d×d operators after each stage, and their error; None if the closed form does not hold."""
-    steps = problem.dynamics.sequence.steps
+    dynamics = problem.dynamics
+    steps = dynamics.sequence.steps
     delays = [i for i, step in enumerate(steps) if step.duration]
-    pattern = _delays_and_signs(steps[delays[0] : delays[-1] + 1], system)
-    if pattern is None:
+    signs = _signs(steps[delays[0] : delays[-1] + 1], system)
+    if signs is None:
         return None
-    lengths, signs = pattern
     flipped_together = np.array([(signs == row).all(axis=1) for row in signs])  # (spins, spins)
     if not all(flipped_together[a, b] for a, b, _, isotropic in system.acting_couplings() if isotropic):
         return None
 
-    groups = np.unique(flipped_together, axis=0)
+    lengths = np.array([steps[i].duration for i in delays])
     stops = np.searchsorted(delays, [stage.stop for stage in problem.stages])
-    factors, factor_error = _coherence_factors(problem, lengths, signs, groups, stops)
+    factors, factor_error = _coherence_factors(problem, lengths, signs, np.unique(flipped_together, axis=0), stops)
     phase = sum(source.largest_phase(problem.duration) for source in problem.sources)
     error = problem.rounding + 16 * EPS * phase + factor_error
-    regrowth = np.zeros(problem.d) if problem.dynamics.regrowth is None else problem.dynamics.regrowth
-    times = np.append(0, np.cumsum(lengths))[stops]
-    decayed = zip(times, factors, _regrown(system, regrowth, lengths, signs, stops), strict=True)
-    opening = unitary_of(problem.dynamics.with_sequence(Sequence(steps[: delays[0]])))
-    return _images(system, problem, opening @ operators @ dagger(opening), opening, decayed), min(1.0, error)
+    regrown = None if dynamics.regrowth is None else _regrown(system, dynamics.regrowth, lengths, signs, stops)
+
+    # All the decay is applied after the opening rotations, and then the rest of the evolution.
+    opening = unitary_of(dynamics.with_sequence(Sequence(steps[: delays[0]])))
+    opened = opening @ operators @ dagger(opening)
+    images = []
+    for i, (unitary, *_) in enumerate(problem.stage_unitaries()):  # without finite pulses, all RF scales are alike
+        decayed = factors[i] * opened
+        if system.relaxes:  # then the spins are not coupled, so relaxation commutes with everything in between
+            decayed = relax(relaxation_maps(system, lengths[: stops[i]].sum()), decayed)
+        if regrown is not None:
+            decayed += np.einsum("naa,bc->nbc", opened, np.diag(regrown[i]))
+        rest = unitary @ dagger(opening)
+        images.append(rest @ decayed @ dagger(rest))
+    return np.stack(images, axis=1).reshape(-1, problem.d, problem.d), min(1.0, error)

@@ -36,7 +36,7 @@ def pathways(system: Molecule, strengths: list[float | None]) -> list[Array]:
 
     Winding 0 is the sample's mean, and -1 means that the entry is lost.
     """
-    sensitivities = np.abs(system.gamma_ratios or np.ones(system.spins))
+    sensitivities = system._sensitivities
     nuclei = np.unique(sensitivities)
     totals = (nuclei[:, None] == sensitivities) @ spin_z(system.spins)  # Σ m of each nucleus; shape (nuclei, d)
     orders = totals[:, :, None] - totals[:, None, :]

@@ -65,6 +65,11 @@ class Molecule(AnySystem):
         """The positions of the spins that pulses act on."""
         return tuple(k for k in range(self.spins) if not self.nuclei or self.nuclei[k] == self.driven)
 
+    @property
+    def _sensitivities(self) -> Array:
+        """|γ/γ_driven| of each spin."""
+        return np.abs(self.gamma_ratios or np.ones(self.spins))
+
     def are_alike(self, a: int, b: int) -> bool:
         """Whether two spins are of the same nucleus.
 
@@ -175,12 +180,11 @@ class Molecule(AnySystem):
             raise check.refuse("spins", "all different", [self.labels[k] for k in kept])
         changes: dict[str, Any] = {}
         for name in ("couplings_hz", "singlet_times"):
-            within = {pair: value for pair, value in getattr(self, name).items() if set(pair) <= set(kept)}
-            changes[name] = {(kept.index(a), kept.index(b)): value for (a, b), value in within.items()}
+            pairs = getattr(self, name).items()
+            changes[name] = {(kept.index(a), kept.index(b)): value for (a, b), value in pairs if {a, b} <= set(kept)}
         for name in ("shifts_hz", "labels", "t1", "t2", "nuclei"):
             values = getattr(self, name)
-            if values is not None:
-                changes[name] = [values[k] for k in kept]
+            changes[name] = values and [values[k] for k in kept]
         if self.nuclei and kept:
             nuclei = changes["nuclei"]
             driven = self.driven if self.driven in nuclei else nuclei[0]

@@ -65,21 +65,15 @@ def without_markup(text: str) -> str:
     return _MARKUP.sub("", on_the_line.replace(r"\prime", "'")).strip()
 
 
-def _isotope(mass: str, element: str) -> str | None:
-    """The standard spelling of a nucleus, or None if it is not a known one. `mass` may be empty."""
-    if not mass:
-        return _USUAL_ISOTOPE[element.lower()]
-    spelling = f"{mass}{element.capitalize()}"
-    return spelling if spelling in _LARMOR_PERCENT else None
-
-
 def known_nucleus(text: str) -> str | None:
     """The standard spelling of the nucleus in `text`, or None if that is not the name of a known one."""
     match = _NUCLEUS.fullmatch(without_markup(text).lower())
     if not match:
         return None
     mass_before, element, mass_after = match.groups()
-    return _isotope(mass_before + mass_after, element)
+    mass = mass_before + mass_after
+    spelling = mass + element.capitalize() if mass else _USUAL_ISOTOPE[element]
+    return spelling if spelling in _LARMOR_PERCENT else None
 
 
 def nucleus_named(name: str, text: Any) -> str:
@@ -102,7 +96,4 @@ def nucleus_of_label(label: str) -> str | None:
     """
     plain = without_markup(label)
     match = _LABEL.fullmatch(plain)
-    if not match or _OTHER_ELEMENT.match(plain):
-        return None
-    mass, element = match.groups()
-    return _isotope(mass, element)
+    return known_nucleus("".join(match.groups())) if match and not _OTHER_ELEMENT.match(plain) else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from math import pi
 
 from dfs_control.model import checks as check
-from dfs_control.model.sequences import Delay, Sequence, Step
+from dfs_control.model.sequences import Delay, Sequence
 from dfs_control.nmr.pulses import Rotation
 
 
@@ -15,10 +15,8 @@ def _sandwich(flips: list[tuple[int, ...] | None], n: int, tau: float, outer_spi
     For each entry of `flips`, a cycle has a delay of `tau` and then a πx rotation of those spins.
     """
     delay = Delay(check.non_negative("tau", tau))
-    cycle: list[Step] = []
-    for spins in flips:
-        cycle += [delay, Rotation(pi, phase=0, spins=spins)]
-    cycles = Sequence(cycle) * check.integer("n", n, least=1)
+    cycle = Sequence(step for spins in flips for step in (delay, Rotation(pi, phase=0, spins=spins)))
+    cycles = cycle * check.integer("n", n, least=1)
     opening = Rotation(pi / 2, phase=pi / 2, spins=outer_spins)
     closing = Rotation(pi / 2, phase=-pi / 2, spins=outer_spins)
     return Sequence([opening, cycles, closing])

@@ -89,15 +89,6 @@ def pauli_rates(system: Molecule, less: Array | float = 0.0) -> Array:
     return np.stack([longitudinal / 4, longitudinal / 4, transverse / 2 - longitudinal / 4], axis=1)
 
 
-def _dipolar_jumps(pair: tuple[int, int], spins: int) -> list[Array]:
-    """The five components of the pair's rank-2 tensor, scaled to give T₁ = T₂ = 1 s."""
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = (
-        [spin_operator(a, pair[0], spins) @ spin_operator(b, pair[1], spins) for b in "xyz"] for a in "xyz"
-    )
-    components = [xx - yy, xy + yx, xz + zx, yz + zy, (2 * zz - xx - yy) / math.sqrt(3)]
-    return [math.sqrt(4 / 5) * component for component in components]
-
-
 def relaxation_jumps(system: Molecule) -> list[Array]:
     """The Lindblad operators in 1/√s: √γ σ for each spin, and then the dipolar ones."""
     dipolar = dipolar_rates(system)
@@ -106,8 +97,13 @@ def relaxation_jumps(system: Molecule) -> list[Array]:
         2 * math.sqrt(rates[k, axis]) * spin_operator("xyz"[axis], k, system.spins)
         for k, axis in np.argwhere(rates > 0)
     ]
-    for pair in system.singlet_times:
-        jumps += [math.sqrt(dipolar[pair[0]]) * jump for jump in _dipolar_jumps(pair, system.spins)]
+    for a, b in system.singlet_times:
+        (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = (
+            [spin_operator(i, a, system.spins) @ spin_operator(j, b, system.spins) for j in "xyz"] for i in "xyz"
+        )
+        # These are the five components of the pair's rank-2 tensor. The factor 4/5 gives 1/T₁ = 1/T₂ = R.
+        components = [xx - yy, xy + yx, xz + zx, yz + zy, (2 * zz - xx - yy) / math.sqrt(3)]
+        jumps += [math.sqrt(4 / 5 * dipolar[a]) * component for component in components]
     return jumps
 
 

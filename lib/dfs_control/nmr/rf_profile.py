@@ -22,8 +22,7 @@ _DEVIATIONS = np.linspace(-4, 4, 129)  # at which each Gaussian is sampled, in i
 
 def _fine_histogram(listed: Mapping[float, float]) -> tuple[Array, Array]:
     """Many closely spaced scales, and their weights, which sum to 1."""
-    scales = np.array(sorted(listed))
-    weights = np.array([listed[scale] for scale in scales])
+    scales, weights = np.array(sorted(listed.items()), dtype=float).T
     weights = weights / weights.sum()
     steps = np.diff(scales)
     widths = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps)) / 2

@@ -26,7 +26,7 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.chebyshev import Interpolant, chebyshev_basis
 from dfs_control.nmr.molecule import Molecule
 from dfs_control.nmr.probe import Ringing
-from dfs_control.solvers.shared.linalg import EPS, dagger, mix
+from dfs_control.solvers.shared.linalg import dagger, mix
 
 MAX_TURN = 25.0  # radians of `turn`; the series loses the factor exp(turn) in precision
 _TABLE_BYTES = 2**27  # the largest table that is made: 134 MB
@@ -97,13 +97,16 @@ class Ringdown:
         """B for n drives, each at its own row of `times` in seconds from its start; shape (n, shifts, times, d, d)."""
         if offsets_hz.any() or not self._table:
             return self._from_series(amplitudes_hz, offsets_hz, transients_hz, times)
-        # B(t) is B(0) for what is left of the transient at t. One slice ends where the next begins, so half are repeats.
-        remaining = (transients_hz[:, None] * np.exp(-times / self.ring_time)).ravel() / self.largest_transient_hz
-        amplitudes_hz = np.repeat(amplitudes_hz, times.shape[1])
-        is_new = np.diff(amplitudes_hz, prepend=-1) != 0
-        is_new |= abs(np.diff(remaining, prepend=0)) > 8 * EPS * abs(remaining)
-        factors = self._from_table(*self._table, amplitudes_hz[is_new], remaining[is_new])
-        return factors[np.cumsum(is_new).reshape(times.shape) - 1].swapaxes(1, 2)
+        # B(t) is B(0) for what is left of the transient at t.
+        remaining = transients_hz[:, None] * np.exp(-times / self.ring_time) / self.largest_transient_hz
+        matrices, (degrees, powers_of_u, powers_of_v) = self._table
+        size = max(powers_of_u.max(), powers_of_v.max()) + 1
+        u_to_the, v_to_the = (
+            np.vander(each.ravel(), size, increasing=True) for each in (remaining.real, remaining.imag)
+        )
+        chebyshev = chebyshev_basis(np.repeat(amplitudes_hz, times.shape[1]), self.peak_hz, degrees.max() + 1)
+        factors = mix(chebyshev[:, degrees] * u_to_the[:, powers_of_u] * v_to_the[:, powers_of_v], matrices)
+        return factors.reshape(*times.shape, *self.lowering.shape).swapaxes(1, 2)
 
     def _orders(self, transients_hz: Any) -> int:
         """The last order that matters for the largest of these transients. Order j is at most turn^j / j!."""
@@ -131,7 +134,7 @@ class Ringdown:
 
     @cached_property
     def _table(self) -> tuple[Array, Array] | None:
-        """B(0) as a polynomial in the amplitude and the transient u + iv, which saves a series for each step of a shape.
+        """B(0) as a polynomial in the amplitude and the transient u + iv, which saves a series for each step.
 
         It is for pulses without an offset, with the transient in units of the largest. Each term has a matrix, of
         shape (shifts, d, d), and three exponents: the degree of its Chebyshev polynomial in the amplitude, and its
@@ -163,11 +166,3 @@ class Ringdown:
             matrices.extend(coefficients[matters])
             exponents += [(degree, order - power_of_v, power_of_v) for degree in np.flatnonzero(matters).tolist()]
         return np.array(matrices, dtype=complex), np.transpose(exponents)
-
-    def _from_table(self, matrices: Array, exponents: Array, amplitudes_hz: Array, transients: Array) -> Array:
-        """The table's polynomial for n amplitudes and transients; shape (n, shifts, d, d)."""
-        degrees, powers_of_u, powers_of_v = exponents
-        size = exponents.max() + 1
-        u_to_the, v_to_the = (np.vander(each, size, increasing=True) for each in (transients.real, transients.imag))
-        chebyshev = chebyshev_basis(amplitudes_hz, self.peak_hz, size)
-        return mix(chebyshev[:, degrees] * u_to_the[:, powers_of_u] * v_to_the[:, powers_of_v], matrices)

@@ -3,31 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cache
 from itertools import filterfalse, groupby, takewhile
 
 from dfs_control.model import checks as check
-from dfs_control.model import html
 from dfs_control.model.checks import Distribution
 from dfs_control.model.quantities import quantity
-from dfs_control.model.sequences import Delay, Sequence, Step, as_sequence
+from dfs_control.model.sequences import Delay, Sequence, as_sequence
 from dfs_control.model.values import FrozenTable, assign
+from dfs_control.nmr.display import rendered
 from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.pulses import Pulse
 
 _SLACK = 1e-9  # relative; a value this close to its limit is within it
 
 
-def _leading_delays(steps: Iterable[Step]) -> list[float]:
-    """The lengths of the delays that come before any other kind of step."""
-    return [delay.duration for delay in takewhile(lambda step: isinstance(step, Delay), steps)]
-
-
 def split_delays(sequence: Sequence) -> tuple[float, Sequence, float]:
     """The total length of the delays at the start, the steps in between, and that of the delays at the end."""
-    before = _leading_delays(sequence.steps)
-    after = _leading_delays(reversed(sequence.steps))
+    before, after = (
+        [delay.duration for delay in takewhile(lambda step: isinstance(step, Delay), steps)]
+        for steps in (sequence.steps, sequence.steps[::-1])
+    )
     inner = Sequence(sequence.steps[len(before) : len(sequence) - len(after)])
     return math.fsum(before), inner, math.fsum(after)
 
@@ -103,10 +101,7 @@ class Spectrometer:
     @property
     def shortest_step(self) -> float:
         """The shortest step that can be played, in seconds. It is `min_step`, rounded up to the clock."""
-        if not self.clock:
-            return self.min_step
-        ticks = math.ceil(self.min_step / self.clock - _SLACK)
-        return self.clock * max(1, ticks)
+        return self.clock * max(1, math.ceil(self.min_step / self.clock - _SLACK)) if self.clock else self.min_step
 
     @property
     def _most_hz(self) -> float:
@@ -137,22 +132,21 @@ class Spectrometer:
         sequence = as_sequence(sequence)
         if not (self.amplitude_levels or self.phase_step):
             return sequence
-        replacements = {step: self._rounded_pulse(step) for step in set(sequence.steps) if isinstance(step, Pulse)}
-        return Sequence(replacements[step] if isinstance(step, Pulse) else step for step in sequence.steps)
+
+        @cache
+        def nearest(pulse: Pulse) -> Pulse:
+            amplitude_hz = pulse.amplitude_hz
+            if self.amplitude_levels:
+                level = round(amplitude_hz / self._most_hz * self.amplitude_levels)
+                amplitude_hz = self._most_hz * (level / self.amplitude_levels)
+            phase = self.phase_step * round(pulse.phase / self.phase_step) if self.phase_step else pulse.phase
+            return replace(pulse, amplitude_hz=amplitude_hz, phase=phase)
+
+        return Sequence(nearest(step) if isinstance(step, Pulse) else step for step in sequence)
 
     def _played(self, sequence: Sequence, rf_scale: float) -> Sequence:
         """The RF at the spins when this sequence is programmed: rounded, scaled, and filtered by the probe."""
         return through_probe(self.rounded(sequence).scaled(rf_scale), self.ring_time)
-
-    def _rounded_pulse(self, pulse: Pulse) -> Pulse:
-        amplitude_hz = pulse.amplitude_hz
-        if self.amplitude_levels and self.peak_hz:
-            level = round(amplitude_hz / self.peak_hz * self.amplitude_levels)
-            amplitude_hz = self.peak_hz * (level / self.amplitude_levels)
-        phase = pulse.phase
-        if self.phase_step:
-            phase = self.phase_step * round(phase / self.phase_step)
-        return replace(pulse, amplitude_hz=amplitude_hz, phase=phase)
 
     def faults(self, sequence: Sequence) -> list[str]:
         """List the limits that a sequence breaks.
@@ -170,7 +164,7 @@ class Spectrometer:
         sequence = as_sequence(sequence)
         if any(step.kind == "drive" for step in sequence):
             raise ValueError("a spectrometer plays RF pulses, and cannot judge a Drive")
-        return [*self._power_faults(sequence), *self._timing_faults(sequence)]
+        return list(self._faults(sequence))
 
     def _largest_energy(self, sequence: Sequence) -> float:
         """That of any one gate. Between two gates lie two dead times or more, and one is a `Delay` of its own."""
@@ -184,8 +178,7 @@ class Spectrometer:
                 energies += [0.0] * any(math.isclose(delay, self.dead_time) for delay in delays)
         return max(energies)
 
-    def _power_faults(self, sequence: Sequence) -> Iterator[str]:
-        """The faults in peak RF, energy and dead time. Putting the pulse on another time grid would not mend them."""
+    def _faults(self, sequence: Sequence) -> Iterator[str]:
         if self.peak_hz and sequence.peak_hz > self.peak_hz * (1 + _SLACK):
             yield f"its RF reaches {quantity(sequence.peak_hz, 'Hz')}, above the peak of {quantity(self.peak_hz, 'Hz')}"
         energy = self._largest_energy(sequence) if sequence.energy > self._most_energy else 0.0
@@ -194,6 +187,12 @@ class Spectrometer:
         before, _, after = split_delays(sequence)
         if sequence.peak_hz and min(before, after) < self.dead_time * (1 - _SLACK):
             yield f"it does not begin and end with a Delay of the dead time, {quantity(self.dead_time, 's')}"
+        lengths = sorted({step.duration for step in sequence.steps if isinstance(step, Pulse) and step.duration})
+        if lengths and lengths[0] < self.min_step * (1 - _SLACK):
+            yield f"a step of {quantity(lengths[0], 's')} is under the shortest, {quantity(self.min_step, 's')}"
+        off_clock = list(filterfalse(self._is_on_clock, lengths))
+        if self.clock and off_clock:
+            yield f"a step of {1e6 * off_clock[0]:.9g} µs is not a multiple of the clock, {quantity(self.clock, 's')}"
 
     def _is_on_clock(self, length: float) -> bool:
         return not self.clock or abs(math.remainder(length, self.clock)) <= _SLACK * length
@@ -205,31 +204,8 @@ class Spectrometer:
         ticks = max(round(delay / self.clock), math.ceil(min(delay, self.dead_time) / self.clock - _SLACK))
         return float(f"{ticks * self.clock:.14g}")
 
-    def _timing_faults(self, sequence: Sequence) -> Iterator[str]:
-        """The faults in the lengths of the finite pulses."""
-        lengths = sorted({step.duration for step in sequence.steps if isinstance(step, Pulse) and step.duration})
-        if lengths and lengths[0] < self.min_step * (1 - _SLACK):
-            yield f"a step of {quantity(lengths[0], 's')} is under the shortest, {quantity(self.min_step, 's')}"
-        off_clock = list(filterfalse(self._is_on_clock, lengths))
-        if self.clock and off_clock:
-            yield f"a step of {1e6 * off_clock[0]:.9g} µs is not a multiple of the clock, {quantity(self.clock, 's')}"
-
     def _repr_html_(self) -> str:
-        profile = ", ".join(f"{scale:g}: {weight:g}" for scale, weight in (self.rf_scales or {}).items())
-        rows = {
-            "peak RF": self.peak_hz and quantity(self.peak_hz, "Hz"),
-            "RF energy": self.max_energy and f"{self.max_energy:.3g} Hz²·s",
-            "ring time": self.ring_time and quantity(self.ring_time, "s"),
-            "dead time": self.dead_time and quantity(self.dead_time, "s"),
-            "clock": self.clock and quantity(self.clock, "s"),
-            "shortest step": self.min_step and quantity(self.min_step, "s"),
-            "amplitude levels": self.amplitude_levels,
-            "phase step": self.phase_step and f"{math.degrees(self.phase_step):.3g}°",
-            "RF profile": profile,
-        }
-        return html.table_html(
-            self.name or "Spectrometer", [(name, str(text or "ideal")) for name, text in rows.items()]
-        )
+        return rendered("spectrometer.html", lab=self, quantity=quantity, degrees=math.degrees)
 
 
 def pulses_that_fit(lab: Spectrometer, time: float) -> float:

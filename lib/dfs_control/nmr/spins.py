@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from dfs_control.model import checks as check
-from dfs_control.model import html
-from dfs_control.model.checks import Array
 from dfs_control.model.operators import spin_operator
 from dfs_control.model.system import System
 from dfs_control.model.values import FrozenTable, assign
+from dfs_control.nmr.display import rendered
 from dfs_control.nmr.experiment import MoleculeExperiment
 from dfs_control.nmr.molecule import Molecule, Pair, position
 from dfs_control.nmr.nuclei import TWO_CHANNELS, frequency_ratio, nucleus_named
@@ -180,21 +178,13 @@ class SpinSystem(Molecule):
             singlet_times=FrozenTable(_by_pair("singlet_times", singlet_times, names, check.lifetime)),
             **_nuclear_fields(nuclei, driven, decoupled, spins),
         )
-        self._require_t2_within_twice_t1()
-        self._require_possible_singlets()
-
-    def _require_possible_singlets(self) -> None:
+        for label, own_t1, own_t2 in zip(names, self.t1 or (), self.t2 or (), strict=False):
+            if 2 * own_t1 < own_t2 < math.inf:  # an infinite T₂ is one that is not given
+                raise ValueError(f"{label} has T2 = {own_t2:g} s and T1 = {own_t1:g} s, but T2 cannot pass 2 T1")
         paired = [spin for pair in self.singlet_times for spin in pair]
         if len(set(paired)) < len(paired) or not all(self.are_alike(*pair) for pair in self.singlet_times):
             raise check.refuse("singlet_times", "for separate pairs, each of one nucleus", dict(self.singlet_times))
-        dipolar_rates(self)
-
-    def _require_t2_within_twice_t1(self) -> None:
-        if self.t1 is None or self.t2 is None:
-            return
-        for label, t1, t2 in zip(self.labels, self.t1, self.t2, strict=True):
-            if 2 * t1 < t2 < math.inf:  # an infinite T₂ is one that is not given
-                raise ValueError(f"{label} has T2 = {t2:g} s and T1 = {t1:g} s, but T2 cannot pass 2 T1")
+        dipolar_rates(self)  # refuses a singlet lifetime that T₁ and T₂ rule out
 
     def to_system(self) -> System:
         """The molecule as plain matrices, for `Drive` steps on any of its nuclei.
@@ -211,29 +201,12 @@ class SpinSystem(Molecule):
         >>> SpinSystem([0, 0], {(0, 1): 215}, nuclei=["H", "C"]).to_system()
         <System: dimension 4, controls 1H.x, 1H.y, 13C.x, 13C.y, jumps 0>
         """
-        drift_hz = self.hamiltonian / (2 * np.pi)
-        controls: dict[str, Array] = {}
+        controls: dict[str, Any] = defaultdict(float)
         for spin, nucleus in enumerate(self.nuclei or ["rf"] * self.spins):
             for axis in "xy":
-                name = f"{nucleus}.{axis}"
-                controls[name] = controls.get(name, 0) + spin_operator(axis, spin, self.spins)
+                controls[f"{nucleus}.{axis}"] += spin_operator(axis, spin, self.spins)
+        drift_hz = self.hamiltonian / (2 * math.pi)
         return System(drift_hz, controls, relaxation_jumps(self), self.gamma_ratios or (1.0,) * self.spins)
 
     def _repr_html_(self) -> str:
-        rows = [["Hz", *self.labels]]
-        for k, label in enumerate(self.labels):
-            couplings = [f"{self.couplings_hz.get((other, k), 0):g}" for other in range(k)]
-            blanks = [""] * (self.spins - k - 1)
-            rows.append([label, *couplings, f"{self.shifts_hz[k]:.7g}", *blanks])
-        for title, times in (("T₁ (s)", self.t1), ("T₂ (s)", self.t2)):
-            if times:
-                rows.append([title, *(f"{time:g}" for time in times)])
-        caption = f"shifts from the carrier on the diagonal, {self.coupling} couplings below it"
-        for (a, b), time in self.singlet_times.items():
-            rows.append(["singlet (s)", *(f"{time:g}" if k in (a, b) else "" for k in range(self.spins))])
-        if self.nuclei:
-            rows.append(["nucleus", *self.nuclei])
-        if self.gamma_ratios:
-            caption += f" (weak between unlike spins); pulses act on {self.driven}"
-            caption += "".join(f"; {name} is decoupled" for name in self.decoupled)
-        return html.table_html(f"{self.name or 'Spin system'}: {caption}", rows)
+        return rendered("molecule.html", system=self)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+from functools import partial
 
 import numpy as np
 
@@ -32,12 +33,8 @@ def require_finite_pulses(sequence: Sequence) -> None:
 
 def pulse_table(sequence: Sequence) -> Array:
     """The duration, amplitude, phase and offset of each step, or 0 where it is no pulse; shape (4, steps)."""
-    rows = []
-    for step in sequence.steps:
-        if isinstance(step, Pulse):
-            rows.append((step.duration, step.amplitude_hz, step.phase, step.offset_hz))
-        else:
-            rows.append((step.duration, 0, 0, 0))
+    names = ("duration", "amplitude_hz", "phase", "offset_hz")
+    rows = [[getattr(step, name, 0) for name in names] for step in sequence]
     return np.array(rows, dtype=float).reshape(-1, 4).T
 
 
@@ -46,7 +43,7 @@ def to_waveform(sequence: Sequence, points: int) -> Array:
     require_finite_pulses(sequence)
     durations, amplitudes, phases, offsets = pulse_table(sequence)
     # From here on, time is counted in intervals of the grid.
-    edges = np.concatenate([[0], np.cumsum(durations)]) * (points / durations.sum())
+    edges = np.append(0, durations.cumsum()) * (points / durations.sum())
     edges = np.where(np.abs(edges - edges.round()) < _SNAP_DISTANCE, edges.round(), edges)
     # Cut the time into pieces that each lie within one step and within one interval.
     cuts = np.union1d(edges, np.arange(points + 1))
@@ -65,8 +62,7 @@ def to_waveform(sequence: Sequence, points: int) -> Array:
 
 def from_waveform(amplitudes_hz: Array, phases: Array, step: float) -> Sequence:
     """One pulse of `step` seconds for each amplitude in Hz and phase in radians."""
-    samples = zip(amplitudes_hz.tolist(), phases.tolist(), strict=True)
-    return Sequence(Pulse(step, amplitude_hz, phase) for amplitude_hz, phase in samples)
+    return Sequence(map(partial(Pulse, step), amplitudes_hz.tolist(), phases.tolist()))
 
 
 def channels_of(sequence: Sequence, nuclei: list[str]) -> dict[str, Sequence]:
