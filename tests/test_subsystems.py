@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import dfs_control as dfs
 import reference as ref
 from designs import assert_gradient, cost_of
-from dfs_control.nmr.neighbours import simulated
+from dfs_control.nmr.neighbours import active_spins
 from reference import NOISE, SX, SY, SZ, on
 
 X90, ONE = dfs.pauli_rotation("x", np.pi / 2), np.eye(2)
@@ -43,8 +43,8 @@ def test_every_solver_judges_the_logical_factor(seed):
         assert abs(channel.fidelity(gate) - logical_fidelity(truth, code, gate)) < margin * channel.fidelity_error(gate)
     noise_free = logical_fidelity(np.kron(u.conj(), u), code, gate)
     assert dfs.gate_fidelity(system, sequence, gate, code=code) == pytest.approx(noise_free)
-    whole, part = (dfs.lindblad_channel(system, sequence, 0.01, c) for c in (None, code))
-    assert part.fidelity(gate) == pytest.approx(logical_fidelity(whole.superoperator, code, gate))
+    whole, active = (dfs.lindblad_channel(system, sequence, 0.01, c) for c in (None, code))
+    assert active.fidelity(gate) == pytest.approx(logical_fidelity(whole.superoperator, code, gate))
     exact = dfs.average_channel(system, sequence, noise, code)
     assert exact.leakage() == pytest.approx(
         dfs.average_channel(system, sequence, noise, dfs.Code(code.isometry)).leakage(), abs=2e-6
@@ -138,7 +138,7 @@ def test_crotonic_acid_with_its_protons():
         dfs.shipped_sequence("crotonic-acid/z90-1"),
         dfs.pair_code(2),
     )
-    assert len(simulated(acid, dfs.pair_code(2, acid)).patterns) == 16
+    assert len(active_spins(acid, dfs.pair_code(2, acid)).static_shifts) == 16
     z90 = dfs.pauli_rotation("zi", np.pi / 2)
     alone, decoupled, included = (
         dfs.gate_fidelity(s, gate, z90, code=code) for s in (ref.ACID, replace(acid, decoupled="1H"), acid)

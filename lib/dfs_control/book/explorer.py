@@ -9,7 +9,6 @@ from math import isclose, log10, pi
 from typing import Any
 
 import ipywidgets as widgets
-import jinja2
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,6 +17,7 @@ from dfs_control import decoupling, plots
 from dfs_control.design.rf.paper_gate import PaperGate, paper_gate
 from dfs_control.files.shipped import MOLECULES, names_in
 from dfs_control.model import checks as check
+from dfs_control.model import html
 from dfs_control.model.noise import OUNoise
 from dfs_control.model.quantities import rounded
 from dfs_control.model.sequences import Sequence
@@ -35,7 +35,6 @@ _ERROR_FLOOR = 1e-7  # smaller errors are drawn at this value, below the logarit
 _CACHED_POINTS = 500  # of the curves that were drawn last
 _QUICK_SPINS = 3  # a molecule with more is shown first on its paired spins alone, without relaxation
 _RANGES = {"n": (1, 32), "rms_hz": (1, 100), "tau_c": (1e-5, 1), "rf_khz": (1, 250)}  # of the numbers
-_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True)
 _STALE = "<style>.dfs-control-picture { opacity: 0.25 }</style><i>Working. The picture is of the last setting.</i>"
 # Each train, with the pairs of pulses in one of its cycles.
 _TRAINS: dict[str, Any] = {
@@ -125,7 +124,8 @@ def _simulate(
         check.warn(*doubts, stacklevel=1)
         picture = _picture(spins, steps, tau_c, errors)
         fidelity = gate_fidelity(spins.system, steps, gate.target, code=spins.code)
-    message = _TEMPLATES.get_template("explorer.html").render(
+    message = html.render(
+        "book/templates/explorer.html",
         spins=spins,
         noise_error=errors[0],
         coherent_error=1 - fidelity,

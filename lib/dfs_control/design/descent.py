@@ -1,4 +1,4 @@
-"""Gauss-Newton optimisation of one pulse, for both designers, with adaptive quadrature over any spread."""
+"""Gauss-Newton optimisation of one pulse, for both designers, with adaptive quadrature over inhomogeneity."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from dfs_control.solvers.shared.problem import TooLarge
 SPAN = 20  # iterations over which a descent's progress is measured
 _TARGET_MARGIN = 0.9  # the cost only approximates the error, so aim for this share of the target above the cost's floor
 _PATIENCE = 5  # a descent is given up if so many spans at its recent pace would not take it to a rival's cost
-_SURROGATE_NODES = 2  # of the quadrature that the surrogate starts with; the whole spread starts with one more
-_MOST_NODES = 12  # the spread gets no more than these
+_SURROGATE_NODES = 2  # of the quadrature that the surrogate starts with; the whole inhomogeneity starts with one more
+_MOST_NODES = 12  # the inhomogeneity gets no more than these
 _QUADRATURE_ERROR = 0.01  # the share by which a finer quadrature's cost may be higher
 _SURROGATE_ERROR = 0.2  # the same for the surrogate, which need only avoid pulses that fail between its nodes
 _VALUE_ALONE = 0.3  # the work of a cost without its slopes, as a share of an iteration
@@ -94,10 +94,10 @@ class Descent:
 
 
 class GateDescent(Descent):
-    """A shaped pulse of one duration, on enough nodes of the hardware's spread that it cannot be right only at those.
+    """A shaped pulse of one duration, on enough nodes of the inhomogeneity that it cannot be right only at those.
 
-    A `surrogate` has a narrower spread, on fewer nodes. It is cheaper, and the only way to be right at its closely
-    spaced nodes is to be right between them. Its result soon adapts to the whole spread.
+    A `surrogate` has less inhomogeneity, on fewer nodes. It is cheaper, and the only way to be right at its closely
+    spaced nodes is to be right between them. Its result soon adapts to the whole of it.
     """
 
     _finer: MeanCost | None = None  # the cost on one more node, once it has been needed
@@ -106,7 +106,7 @@ class GateDescent(Descent):
     def __init__(self, search: Search, pulse: Parametrisation, starts: list[Array], *, surrogate: bool) -> None:
         hardware = search.hardware
         self.pulse = pulse
-        is_rough = surrogate and any(len(weights) > 1 for weights in hardware.spread.values())
+        is_rough = surrogate and any(len(weights) > 1 for weights in hardware.inhomogeneity.values())
         self.nodes = _SURROGATE_NODES if is_rough else _SURROGATE_NODES + 1
         cost = MeanCost(hardware, hardware.members(self.nodes, is_rough), pulse)
         x = starts[0]

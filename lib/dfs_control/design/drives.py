@@ -76,7 +76,7 @@ class Drives(Hardware):
         controls = _controls_within(system, request.limits_hz)
         experiment = experiment_on(system, controls.all_on(), request.noise, request.code)
         super().__init__(request, controls, [Member(1.0, 1.0, experiment)])
-        self.spread = {}
+        self.inhomogeneity = {}
 
         # The range of the eigenvalues of the drift, and of each control at its limit.
         ranges = np.ptp(np.linalg.eigvalsh(self.hamiltonians), axis=1) * [

@@ -31,10 +31,10 @@ _TOLS = (1e-8, 1e-6)  # the accuracy that is asked of the solvers lies between t
 _GOOD_ENOUGH = 1e-4  # the cumulant is unlikely to beat an exact result of this accuracy, and is then not tried
 
 
-def _channel(search: Search, sequence: Sequence, tol: float, shortfalls: list[str], **spread: Any) -> Channel:
+def _channel(search: Search, sequence: Sequence, tol: float, shortfalls: list[str], **inhomogeneity: Any) -> Channel:
     """By the exact method or, where that does not converge in the time allowed, by the cumulant if it is better."""
     hardware = search.hardware
-    experiment = hardware.experiment(sequence, **spread)
+    experiment = hardware.experiment(sequence, **inhomogeneity)
     least = _LEAST_SECONDS_IF_SLOW if hardware.is_slow_to_simulate else _LEAST_SECONDS
     seconds = max(least, _BUDGET_SHARE * search.time_budget / len(hardware.members()))
 
@@ -57,7 +57,7 @@ def _channel(search: Search, sequence: Sequence, tol: float, shortfalls: list[st
 def _simulated(search: Search, sequence: Sequence, mean: Channel, tol: float, shortfalls: list[str]) -> dict[str, Any]:
     """The errors of a pulse and their method, from its `mean` channel and from that at the nominal values."""
     gate = search.hardware.request.gate
-    nominal = _channel(search, sequence, tol, shortfalls) if search.hardware.spread else mean
+    nominal = _channel(search, sequence, tol, shortfalls) if search.hardware.inhomogeneity else mean
     return {
         "error": 1 - nominal.fidelity(gate),
         "mean_error": 1 - mean.fidelity(gate),
@@ -139,19 +139,19 @@ def evaluate(
     tol = float(np.clip(search.lowest / 100, *_TOLS))
     try:
         rounds = search.progress_bar("report", candidates)
-        means = [(each, _channel(search, each, tol, shortfalls, **hardware.spread)) for each in rounds]
+        means = [(each, _channel(search, each, tol, shortfalls, **hardware.inhomogeneity)) for each in rounds]
         best, mean = max(means, key=lambda pair: pair[1].fidelity(request.gate))
         errors = _simulated(search, best, mean, tol, shortfalls)
         if textbook:
             tol = tol if textbook.error < 2 * errors["mean_error"] else textbook.error / 1000  # if it is far behind
-            mean = _channel(search, textbook.sequence, tol, shortfalls, **hardware.spread)
+            mean = _channel(search, textbook.sequence, tol, shortfalls, **hardware.inhomogeneity)
             error = 1 - mean.fidelity(request.gate)
             has_won = error < errors["mean_error"] and not (request.steps or request.bandwidth_hz)
             if has_won:
                 best, errors = textbook.sequence, _simulated(search, textbook.sequence, mean, tol, shortfalls)
             rival = Rival(textbook.name, textbook.sequence.duration, error, has_won)._asdict()
         # The bound on what the cases leave out is costly, so only the best pulse gets it.
-        neglected, warning = hardware.experiment(best, **hardware.spread).for_code(Method()).neglected(NOTABLE)
+        neglected, warning = hardware.experiment(best, **hardware.inhomogeneity).for_code(Method()).neglected(NOTABLE)
         errors["accuracy"] += neglected
         messages = [hardware.overfitting(best, errors["mean_error"]), warning]
     except KeyboardInterrupt:

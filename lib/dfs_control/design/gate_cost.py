@@ -38,7 +38,7 @@ from dfs_control.design.hardware import Hardware, Member
 from dfs_control.design.matrix_steps import Steps, linear_parts, matrix_steps, real_overlaps
 from dfs_control.design.parametrisation import Parametrisation
 from dfs_control.model.checks import Array
-from dfs_control.model.noise import held_amplitude
+from dfs_control.model.noise import quasi_static_amplitude
 from dfs_control.solvers.shared.linalg import dagger, expm, hermitian_parts
 from dfs_control.solvers.shared.second_order import exponential_convolution
 
@@ -81,7 +81,7 @@ class GateCost:
         self.sources: dict[int, list[tuple[float, float]]] = {}
         for source in dynamics.sources:
             decay = source.rate * step
-            variance = (source.rms * step * held_amplitude(decay)) ** 2
+            variance = (source.rms * step * quasi_static_amplitude(decay)) ** 2
             self.sources.setdefault(source.coupling, []).append((variance, decay))
         couplings = list(self.sources)
         parts[1:] *= scale

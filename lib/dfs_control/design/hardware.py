@@ -37,9 +37,9 @@ class Member(NamedTuple):
 
 
 class Hardware(ABC):
-    """A request on its controls. The defaults are those of hardware that has no spread, and plays any step exactly."""
+    """A request on its controls. The defaults are those of hardware that is homogeneous, and plays any step exactly."""
 
-    spread: dict[str, Any]  # the settings of `experiment` that average it over the hardware's spread; empty without one
+    inhomogeneity: dict[str, Any]  # the settings of `experiment` that average over it; empty if there is none
     largest_shift_hz: float  # the fastest transition of the drift that the controls drive
     turning_hz: float  # the rate by which the turns in a step are counted
     typical_duration: float  # roughly the least in which the gate is easy to make, in seconds
@@ -50,7 +50,7 @@ class Hardware(ABC):
     has_coarse_steps = True  # whether the steps may be few, long, and on the limits of their amplitudes
 
     def __init__(self, request: Request, controls: Controls, nominal: list[Member]) -> None:
-        """`nominal` is the ensemble without the spread. Its first member stands for it where one will do."""
+        """`nominal` is the homogeneous ensemble. Its first member stands for it where one will do."""
         self.request = request
         self.controls = controls
         self.nominal = nominal
@@ -86,7 +86,7 @@ class Hardware(ABC):
         return textbook
 
     def members(self, nodes: int = 0, is_rough: bool = False) -> list[Member]:
-        """The ensemble, with so many `nodes` in any quadrature over the spread. A rough one has a narrower spread."""
+        """The ensemble, with so many `nodes` in any quadrature over the inhomogeneity. A rough one has less of that."""
         return self.nominal
 
     def has_quadrature(self, is_rough: bool) -> bool:
@@ -108,7 +108,7 @@ class Hardware(ABC):
         return 1 - noise_free_fidelity(experiment.for_code(), self.request.gate)
 
     def overfitting(self, sequence: Sequence, mean_error: float) -> str:
-        """A warning if the pulse is right only at the listed values of the spread, or else ""."""
+        """A warning if the pulse is right only at the listed values of the inhomogeneity, or else ""."""
         return ""
 
     def settings(self) -> dict[str, Any]:
@@ -126,6 +126,6 @@ class Hardware(ABC):
             "noise": list(map(noise_settings, self.ideal.noise)),
             "rf_scales": [[1.0, 1.0]],
             "offsets_hz": [[0.0, 1.0]],
-            **{name: list(weights.items()) for name, weights in self.spread.items()},
+            **{name: list(weights.items()) for name, weights in self.inhomogeneity.items()},
             **{name: getattr(request, name) for name in ("seed", "iterations", "time_budget", "target_error")},
         }

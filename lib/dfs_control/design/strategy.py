@@ -2,7 +2,7 @@
 
 An attempt descends on the surrogate, first from the textbook's sequence and then from random pulses. If the
 duration is free, a line search over it follows: cut a few steps out of the pulse or repeat a few, converge again, and
-keep what is better. Last, it descends on the whole spread. A pulse that misses the gate is tried again at twice
+keep what is better. Last, it descends on the whole inhomogeneity. A pulse that misses the gate is tried again at twice
 the duration. Small problems settle early, in one of many local minima, so attempts are repeated while the budget
 allows. The best one gets what is left.
 """
@@ -22,7 +22,7 @@ from dfs_control.design.textbook import NEARLY_THE_GATE, Textbook
 from dfs_control.design.time_grid import first_duration, usable
 
 _WORK = (10.0, 240.0)  # the least and the most of a default search
-_NOMINAL_ITERATIONS = 1500  # a default search between those limits could pay for so many without the spread
+_NOMINAL_ITERATIONS = 1500  # a default search between those limits could pay for so many without inhomogeneity
 _SURROGATE_SHARE = 0.65  # of the remaining budget, for all the work on the surrogate
 _STRIDES = (0.012, 0.08)  # the least and the first of the line search, in the logarithm of the duration
 _GROWTH = 1.3  # of a stride that paid; a pulse survives small cuts better than large ones

@@ -134,7 +134,7 @@ def best_of_the_textbook(hardware: Hardware, longest: float) -> Textbook | None:
     for rough_error, name, ideal in sorted(rough, key=itemgetter(0)):
         if tried and rough_error > to_beat:
             break
-        error = coherent_error = hardware.coherent_error(hardware.experiment(ideal.sequence, **hardware.spread))
+        error = coherent_error = hardware.coherent_error(hardware.experiment(ideal.sequence, **hardware.inhomogeneity))
         if coherent_error < to_beat:
             with suppress(TooLarge):  # then the coherent error must do
                 error += 1 - averaged(ideal, _RANKING)[0].fidelity()

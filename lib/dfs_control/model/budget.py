@@ -74,7 +74,9 @@ class Budget(TableView[str]):
         return rows | {"total": f"{self.total:.2e}"}
 
     def __repr__(self) -> str:
-        return html.render("model/templates/budget.txt", budget=self)
+        width = max(map(len, self))
+        lines = [f"{cause:{width}} {error:>8}" for cause, error in self._rows().items()]
+        return "\n".join([*lines, self.advice])
 
     def _repr_html_(self) -> str:
         errors = np.maximum(0, [*self.values(), self.total])

@@ -68,7 +68,6 @@ class Channel(html.Summarised):
         frozen(self.superoperator)
 
     __setstate__ = restore
-    _template = "model/templates/channel.txt"
 
     def _images(self, count: int) -> Array:
         """What |i><j| becomes for the first logical states, with the axes (column, row, j, i)."""
@@ -201,3 +200,13 @@ class Channel(html.Summarised):
         """
         m = self._start.logical
         return np.einsum("baji,ij->ab", self._images(m), check.on_code("operator", operator, m))
+
+    def _summary(self) -> dict[str, object]:
+        d, m = self._start.states.shape
+        return {
+            "method": self.method,
+            "states": f"{m} of {d}",
+            "noise error": f"{1 - self.fidelity():.3g}",
+            "leakage": f"{self.leakage():.3g}",
+            "accuracy": f"{self.error:.0e}",
+        }

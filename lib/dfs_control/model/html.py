@@ -44,21 +44,20 @@ def figure_html(figure: Any, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
-def table_html(caption: str, rows: Iterable[Iterable[str]], bars: Iterable[float] = ()) -> str:
+def table_html(caption: str, rows: Iterable[Iterable[object]], bars: Iterable[float] = ()) -> str:
     """A table in which the first entry of each row is its heading. Beside each may stand a bar, from 0 to 1 long."""
     return render("model/templates/table.html", caption=caption, rows=zip_longest(map(list, rows), bars))
 
 
 class Summarised:
-    """A value with a template of lines "name: entry". It shows them in one line, or in a notebook as a table."""
+    """A value that shows its `_summary`: in one line as text, and as a table in a notebook."""
 
-    _template: str
-
-    def _summary(self) -> list[list[str]]:
-        return [line.split(": ", 1) for line in render(self._template, value=self).splitlines()]
+    def _summary(self) -> dict[str, object]:
+        raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {', '.join(map(' '.join, self._summary()))}>"
+        entries = ", ".join(f"{name} {entry}" for name, entry in self._summary().items())
+        return f"<{type(self).__name__}: {entries}>"
 
     def _repr_html_(self) -> str:
-        return table_html(type(self).__name__, self._summary())
+        return table_html(type(self).__name__, self._summary().items())

@@ -226,10 +226,10 @@ def tanh_defect(x: Array) -> Array:
     return np.where(x < 1, from_fraction, from_tanh)
 
 
-def held_amplitude(x: float) -> float:
-    """The factor on noise that is held constant over steps of x correlation times.
+def quasi_static_amplitude(x: float) -> float:
+    """The factor on noise that is taken as quasi-static over steps of x correlation times.
 
-    With it, the held noise has the same spectral density at zero frequency as the true noise.
+    With it, that noise has the same spectral density at zero frequency as the true noise.
     """
     half = x / 2
     if half == 0:

@@ -16,11 +16,13 @@ from numpy.typing import ArrayLike
 from dfs_control.model import checks as check
 from dfs_control.model import html
 from dfs_control.model.checks import Array
+from dfs_control.model.quantities import quantity
 from dfs_control.model.system import by_control_name
 from dfs_control.model.values import ArrayValue, FrozenTable, assign
 
 MAX_STEPS = 10_000_000  # in a sequence; a mistaken count is refused before it fills the memory
 _DIAGRAM_WIDTH = 600  # pixels
+_KINDS = ("delay", "rotation", "z rotation", "unitary", "gradient", "pulse", "drive")  # in the order of a summary
 
 
 class Step:
@@ -294,7 +296,11 @@ class Sequence:
         return iter(self.steps)
 
     def _summary(self) -> str:
-        return html.render("model/templates/sequence.txt", sequence=self, counts=Counter(step.kind for step in self))
+        counts = Counter(step.kind for step in self.steps)
+        parts = [f"{counts[kind]} {kind}{'s' * (counts[kind] > 1)}" for kind in _KINDS if counts[kind]]
+        contents = ", ".join(parts).replace("unitarys", "unitaries") or "no steps"
+        peak = f" up to {quantity(self.peak_hz, 'Hz')}" if self.peak_hz else ""
+        return f"Sequence of {quantity(self.duration, 's')}: {contents}{peak}"
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"

@@ -55,7 +55,6 @@ class System(AnySystem, ArrayValue, html.Summarised):
     """
 
     _dissipation = "jumps"
-    _template = "model/templates/system.txt"
 
     drift_hz: Array
     controls: Mapping[str, Array]
@@ -89,6 +88,9 @@ class System(AnySystem, ArrayValue, html.Summarised):
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return System, self._compared()  # building it anew makes every matrix read-only again
+
+    def _summary(self) -> dict[str, object]:
+        return {"dimension": self.dimension, "controls": ", ".join(self.controls) or "none", "jumps": len(self.jumps)}
 
 
 def by_control_name(name: str, table: Any, values: str) -> Mapping[str, Any]:

@@ -13,7 +13,7 @@ from dfs_control.model.checks import Distribution
 from dfs_control.model.noise import Noise, noise_list
 from dfs_control.model.values import assign
 from dfs_control.nmr.molecule import Molecule, moved
-from dfs_control.nmr.neighbours import Patterns, Simulated
+from dfs_control.nmr.neighbours import ActiveSpins, StaticShifts
 from dfs_control.nmr.spectrometer import Spectrometer
 
 
@@ -45,7 +45,7 @@ class Conditions:
     rf_scales: dict[float, float]
     offsets_hz: dict[float, float]
     spectrometer: Spectrometer  # its RF profile has moved to `rf_scales`
-    patterns: Patterns | None  # the static shifts from undriven nuclei, with their probabilities
+    static_shifts: StaticShifts | None  # the static shifts from undriven nuclei, with their probabilities
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class Conditions:
         rf_scales: Distribution = None,
         spectrometer: Spectrometer | None = None,
         offsets_hz: Distribution = None,
-        patterns: Patterns | None = None,
+        static_shifts: StaticShifts | None = None,
     ) -> None:
         lab = Spectrometer() if spectrometer is None else check.instance("spectrometer", spectrometer, Spectrometer)
         if lab.rf_scales:
@@ -67,21 +67,28 @@ class Conditions:
         scales = _normalised("rf_scales", rf_scales, nominal=1.0)
         offsets = _normalised("offsets_hz", offsets_hz, nominal=0.0)
         check.non_negative("each key of rf_scales", min(scales))
-        assign(self, noise=noise_list(noise), rf_scales=scales, offsets_hz=offsets, spectrometer=lab, patterns=patterns)
+        assign(
+            self,
+            noise=noise_list(noise),
+            rf_scales=scales,
+            offsets_hz=offsets,
+            spectrometer=lab,
+            static_shifts=static_shifts,
+        )
 
     def isochromats(self, system: Molecule) -> list[Isochromat]:
-        """One case for each combination of carrier offset, pattern of shifts and RF scale."""
-        patterns = self.patterns or {(0.0,): 1.0}  # a single zero broadcasts over all spins
+        """One case for each combination of carrier offset, set of static shifts and RF scale."""
+        static_shifts = self.static_shifts or {(0.0,): 1.0}  # a single zero broadcasts over all spins
         cases = []
-        for (offset, offset_weight), (pattern, pattern_weight) in product(self.offsets_hz.items(), patterns.items()):
+        for (offset, offset_weight), (shift_set, set_weight) in product(self.offsets_hz.items(), static_shifts.items()):
             shifted = system
-            if offset or any(pattern):
-                shifted = moved(system, pattern - offset * np.isin(range(system.spins), system.driven_spins))
+            if offset or any(shift_set):
+                shifted = moved(system, shift_set - offset * np.isin(range(system.spins), system.driven_spins))
             for scale, scale_weight in self.rf_scales.items():
-                weight = offset_weight * pattern_weight * scale_weight
+                weight = offset_weight * set_weight * scale_weight
                 cases.append(Isochromat(weight, scale, shifted))
         return cases
 
-    def on(self, part: Simulated) -> Conditions:
+    def on(self, active: ActiveSpins) -> Conditions:
         """These conditions, for the spins of a molecule that are simulated."""
-        return replace(self, noise=part.noise(self.noise), patterns=part.patterns)
+        return replace(self, noise=active.noise(self.noise), static_shifts=active.static_shifts)

@@ -28,7 +28,7 @@ from dfs_control.nmr.pulses import Gradient, Pulse, Rotation, ZRotation
 from dfs_control.nmr.relaxation import relax, relaxation_jumps, relaxation_maps, relaxation_rates
 from dfs_control.nmr.ringdown import precision_lost
 from dfs_control.solvers.matrices import controls_named
-from dfs_control.solvers.shared.dynamics import Coupling, Dynamics, Frame, HeldNoise, Unitaries
+from dfs_control.solvers.shared.dynamics import Coupling, Dynamics, Frame, QuasiStaticNoise, Unitaries
 from dfs_control.solvers.shared.linalg import EPS, dagger
 from dfs_control.solvers.shared.problem import Problem
 from dfs_control.solvers.shared.sectors import without_constants
@@ -105,7 +105,7 @@ class SpinDynamics(Dynamics):
 
         terms = noise_list(noise)
         self.only_dephases = all(map(dephases_spins, terms))
-        self.can_hold_noise = self.only_dephases
+        self.takes_quasi_static_noise = self.only_dephases
         self._add_noise([(term, _coupling(term, system)) for term in terms])
         if self.only_dephases:
             self.diagonals = np.reshape([np.diagonal(each) for each in self.couplings], (-1, self.d))
@@ -174,9 +174,9 @@ class SpinDynamics(Dynamics):
     segment = staticmethod(rf_segment)
 
     def unitaries(
-        self, held: HeldNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
+        self, quasi_static: QuasiStaticNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
     ) -> Unitaries:
-        shifts = None if held is None else lambda durations: held(durations) @ self.diagonals
+        shifts = None if quasi_static is None else lambda durations: quasi_static(durations) @ self.diagonals
         return Exponentials(self.system, self.sequence, self.rf_scales, shifts, np.array(fractions), max(EPS, accuracy))
 
     def _rf_operator(self, field_hz: complex) -> Array:
@@ -196,7 +196,7 @@ class SpinDynamics(Dynamics):
             for each in self.couplings
         ]
 
-    def spreads(self, segment: Any) -> Array:
+    def spectral_widths(self, segment: Any) -> Array:
         of_rf = 2 * np.pi * len(self.system.driven_spins) * segment.largest_hz
         return np.array([of_rf if each is None else each for each in self._operator_ranges])
 
@@ -210,7 +210,7 @@ class SpinDynamics(Dynamics):
         nutation_hz = math.hypot(rf_hz, detuning_hz)
         if not self.only_dephases:
             of_spins = 2 * math.pi * self.system.spins * (nutation_hz + abs(segment.offset_hz) + self.coupling_hz)
-            return max(of_spins, math.hypot(*(source.spread for source in self.sources)))
+            return max(of_spins, math.hypot(*(source.rms_frequency for source in self.sources)))
         flip_flop_hz = 0.0 if self.commutes_with_delays else highest_hz - lowest_hz
         return 2 * math.pi * (max(nutation_hz if rf_hz else 0.0, flip_flop_hz) + self.coupling_hz)
 

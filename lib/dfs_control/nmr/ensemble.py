@@ -12,18 +12,18 @@ from dfs_control.model.noise import dephases_spins
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.dynamics import SpinDynamics
-from dfs_control.nmr.neighbours import Simulated
+from dfs_control.nmr.neighbours import ActiveSpins
 from dfs_control.solvers.ensemble import Case, Ensemble
 
 _SHARED_ENTRIES = 1280  # RF scales × d², up to which scales share one pass; more would not fit the processor's cache
 
 
-def molecule_ensemble(part: Simulated, sequence: Sequence, conditions: Conditions, *, share: bool) -> Ensemble:
+def molecule_ensemble(active: ActiveSpins, sequence: Sequence, conditions: Conditions, *, share: bool) -> Ensemble:
     """The sequence and the conditions are for the simulated spins.
 
     Isochromats that differ only in RF scale may `share` a case as its copies, which only the exact method allows.
     """
-    system = part.system
+    system = active.system
     size = max(1, _SHARED_ENTRIES // 4**system.spins) if share and all(map(dephases_spins, conditions.noise)) else 1
     played = cache(partial(conditions.spectrometer._played, sequence))
     cases = []
@@ -34,4 +34,4 @@ def molecule_ensemble(part: Simulated, sequence: Sequence, conditions: Condition
             weight = math.fsum(each.weight for each in batch)
             rf_scales = {each.rf_scale / (strongest or 1): each.weight / weight for each in batch}
             cases.append(Case(weight, SpinDynamics(shifted, played(strongest), conditions.noise, rf_scales)))
-    return Ensemble(cases, part.encoding, np.arange(2**system.spins), spectators=2 ** len(part.spectators))
+    return Ensemble(cases, active.encoding, np.arange(2**system.spins), spectators=2 ** len(active.spectators))

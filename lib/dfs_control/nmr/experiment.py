@@ -22,10 +22,10 @@ from dfs_control.nmr.ensemble import molecule_ensemble
 from dfs_control.nmr.exponentials import on_all_spins
 from dfs_control.nmr.molecule import Molecule, without_relaxation
 from dfs_control.nmr.neighbours import (
-    Simulated,
+    ActiveSpins,
+    active_spins,
     encoding_on,
     given_matrices,
-    simulated,
     turns_undriven_spins,
     without_other_nuclei,
 )
@@ -78,48 +78,50 @@ class MoleculeExperiment(Experiment):
         return Conditions(self.noise, self.rf_scales, self.spectrometer, self.offsets_hz)
 
     @cached_property
-    def _for_the_code(self) -> Simulated:
-        return simulated(self.system, self.code, given_matrices(self.sequence, self.noise))
+    def _for_the_code(self) -> ActiveSpins:
+        return active_spins(self.system, self.code, given_matrices(self.sequence, self.noise))
 
     @property
     def start(self) -> Encoding:
         return self._for_the_code.encoding
 
     def noise_free(self) -> Encoding:
-        part = self._for_the_code
-        sequence = part.sequence(self.sequence)
+        active = self._for_the_code
+        sequence = active.sequence(self.sequence)
         if any(step.kind == "gradient" for step, _ in sequence._counts):
             sequence = Sequence(step for step in sequence if step.kind != "gradient")
-        return self.start.evolved(unitary_of(SpinDynamics(part.reference, sequence)))
+        return self.start.evolved(unitary_of(SpinDynamics(active.reference, sequence)))
 
     def as_it_stands(self) -> tuple[Dynamics, Encoding]:
         encoding = encoding_on(self.system, self.code)
         return SpinDynamics(self.system, self.sequence, self.noise), encoding
 
-    def _ensemble(self, part: Simulated, sequence: Sequence, *, share: bool) -> Ensemble:
+    def _ensemble(self, active: ActiveSpins, sequence: Sequence, *, share: bool) -> Ensemble:
         """The cases for these spins, with the bound on what the flips of any static ones would add."""
 
         def neglected(tol: float) -> tuple[float, str]:
-            error = static_error(part, sequence, self.conditions)
+            error = static_error(active, sequence, self.conditions)
             return error, static_warning(error, tol)
 
-        return molecule_ensemble(part, sequence, self.conditions.on(part), share=share)._replace(neglected=neglected)
+        return molecule_ensemble(active, sequence, self.conditions.on(active), share=share)._replace(
+            neglected=neglected
+        )
 
     def for_code(self, method: Method | None = None) -> Ensemble:
         if method is None and self.system.relaxes:
             return replace(self, system=without_relaxation(self.system)).for_code()
-        part = self._for_the_code
+        active = self._for_the_code
         encoding = self.start
-        sequence = part.sequence(self.sequence)
+        sequence = active.sequence(self.sequence)
         if method:
-            method.check(encoding, self.system._dissipation if part.system.relaxes else "")
+            method.check(encoding, self.system._dissipation if active.system.relaxes else "")
         is_exact = method is None or method.name == "exact"
         # The other methods cannot include the T₁ of undriven spins.
         if not self.static_nuclei and (is_exact or not self.system.relaxes):
-            part = with_flipping_spins(part, sequence, self.conditions, method or Method(), self.repeats)
-        return self._ensemble(part, sequence, share=is_exact)
+            active = with_flipping_spins(active, sequence, self.conditions, method or Method(), self.repeats)
+        return self._ensemble(active, sequence, share=is_exact)
 
-    def spins_for_a_state(self, *, whole: bool) -> Simulated:
+    def spins_for_a_state(self, *, whole: bool) -> ActiveSpins:
         """All the spins, or the driven ones and those others whose flips matter and can be afforded."""
         system = self.system
         driven = len(system.driven_spins)
@@ -127,17 +129,17 @@ class MoleculeExperiment(Experiment):
         needs_all = turns_undriven_spins(system, self.sequence) or any(len(each) > 2**driven for each in matrices)
         if whole or needs_all or driven == system.spins:
             require_simulable(system.spins)
-            return simulated(system, None)
+            return active_spins(system, None)
         require_simulable(driven)
         # One generic state stands for ρ in estimating the cost and the error of the other nuclei.
-        part = simulated(system, Code(_generic_state(driven)))
-        return with_flipping_spins(part, part.sequence(self.sequence), self.conditions, Method())
+        active = active_spins(system, Code(_generic_state(driven)))
+        return with_flipping_spins(active, active.sequence(self.sequence), self.conditions, Method())
 
-    def for_state_on(self, part: Simulated, state: Array) -> Ensemble:
+    def for_state_on(self, active: ActiveSpins, state: Array) -> Ensemble:
         """`for_state`, on these spins. T₁ leads a traceless state to thermal equilibrium."""
-        system = part.system
+        system = active.system
         spectators = len(on_all_spins("state", state, system)) // len(state)
-        ensemble = self._ensemble(part, part.sequence(self.sequence), share=True)
+        ensemble = self._ensemble(active, active.sequence(self.sequence), share=True)
         if abs(np.trace(state)) <= _TRACELESS * np.linalg.norm(state):
             for _, dynamics in ensemble.cases:
                 cast(SpinDynamics, dynamics).recover_towards(equilibrium(system))

@@ -27,11 +27,11 @@ from dfs_control.nmr.nuclei import TWO_CHANNELS
 from dfs_control.nmr.pulses import Rotation
 from dfs_control.nmr.relaxation import relaxation_rates
 
-MAX_PATTERNS = 256  # different sets of shifts; each costs one simulation
+MAX_SHIFT_SETS = 256  # different sets of shifts; each costs one simulation
 _SHIFT_DECIMALS = 11  # shifts in Hz that agree to so many decimals differ only by rounding, and count as one
 WHOLE_UP_TO = 4  # spins; with a code on all of so small a system, the channel is on all of it too
 
-Patterns = dict[tuple[float, ...], float]  # from the shift of each simulated spin, in Hz, to its probability
+StaticShifts = dict[tuple[float, ...], float]  # from the shift of each simulated spin, in Hz, to its probability
 
 
 def coupling_table(system: Molecule) -> Array:
@@ -52,23 +52,23 @@ def without_other_nuclei(system: M) -> M:
     return replace(system, decoupled=tuple(set(system.nuclei or ()) - {system.driven}))
 
 
-def _patterns(system: Molecule, kept: list[int]) -> Patterns:
+def _static_shifts(system: Molecule, kept: list[int]) -> StaticShifts:
     """The shifts of the `kept` spins from all the others, each of which is up or down with equal probability."""
-    patterns: Patterns = {(0.0,) * len(kept): 1.0}
+    static_shifts: StaticShifts = {(0.0,) * len(kept): 1.0}
     for couplings_hz in np.delete(coupling_table(system), kept, axis=0)[:, kept]:  # each other spin splits them by ±J/2
-        split: Patterns = defaultdict(float)
-        representatives: dict[tuple, tuple] = {}  # the first pattern with these rounded shifts
-        for (shifts_hz, weight), sign in product(patterns.items(), (-1, 1)):
+        split: StaticShifts = defaultdict(float)
+        representatives: dict[tuple, tuple] = {}  # the first set with these rounded shifts
+        for (shifts_hz, weight), sign in product(static_shifts.items(), (-1, 1)):
             moved_hz = shifts_hz + sign * couplings_hz / 2
-            pattern = representatives.setdefault(tuple(moved_hz.round(_SHIFT_DECIMALS)), tuple(moved_hz.tolist()))
-            split[pattern] += weight / 2
-        patterns = dict(split)
-        if len(patterns) > MAX_PATTERNS:
+            shift_set = representatives.setdefault(tuple(moved_hz.round(_SHIFT_DECIMALS)), tuple(moved_hz.tolist()))
+            split[shift_set] += weight / 2
+        static_shifts = dict(split)
+        if len(static_shifts) > MAX_SHIFT_SETS:
             raise ValueError(
-                f"the undriven nuclei shift the driven spins in more than {MAX_PATTERNS} different ways; declare some "
-                "decoupled, or leave the far ones out with SpinSystem.select"
+                f"the undriven nuclei shift the driven spins in more than {MAX_SHIFT_SETS} different ways; declare "
+                "some decoupled, or leave the far ones out with SpinSystem.select"
             )
-    return patterns
+    return static_shifts
 
 
 def flipping_spins(system: Molecule) -> list[int]:
@@ -119,20 +119,20 @@ def encoding_on(system: Molecule, code: Code | None) -> Encoding:
     return encoding_in(2**system.spins, code)
 
 
-class Simulated(NamedTuple):
+class ActiveSpins(NamedTuple):
     """The spins of a molecule that are simulated, and the code on them.
 
-    `patterns` is None if those are the molecule as it stands. Otherwise they are the driven spins, followed by any
+    `static_shifts` is None if those are the molecule as it stands. Otherwise they are the driven spins, followed by any
     `spectators`: undriven spins that start fully mixed, and are traced out at the end.
     """
 
     molecule: Molecule  # all the spins, as the user gave them
     system: Molecule  # the simulated spins
     code: Code | None  # on the simulated spins
-    patterns: Patterns | None = None
+    static_shifts: StaticShifts | None = None
     spectators: tuple[int, ...] = ()
 
-    def including(self, spectators: Iterable[int]) -> Simulated:
+    def including(self, spectators: Iterable[int]) -> ActiveSpins:
         """The same problem with these undriven spins simulated as part of the gauge, and the others static."""
         assert self.code and not self.spectators
         spectators = tuple(spectators)
@@ -143,12 +143,14 @@ class Simulated(NamedTuple):
             populations = tuple(np.repeat(populations, spectator_states) / spectator_states)
         isometry = np.kron(self.code.isometry, np.eye(spectator_states))
         code = Code(isometry, self.code.gauge * spectator_states, populations)
-        return Simulated(self.molecule, self.molecule.select(kept), code, _patterns(self.molecule, kept), spectators)
+        return ActiveSpins(
+            self.molecule, self.molecule.select(kept), code, _static_shifts(self.molecule, kept), spectators
+        )
 
     @property
     def left_static(self) -> list[int]:
         """The undriven spins whose flips matter, but are not simulated."""
-        return flipping_spins(self.molecule) if self.patterns and not self.spectators else []
+        return flipping_spins(self.molecule) if self.static_shifts and not self.spectators else []
 
     @property
     def encoding(self) -> Encoding:
@@ -171,7 +173,7 @@ class Simulated(NamedTuple):
 
     def _reweighted(self, source: NoiseTerm) -> NoiseTerm:
         """A source with one weight for each simulated spin."""
-        if not self.patterns or not dephases_spins(source) or source.weights is None:
+        if not self.static_shifts or not dephases_spins(source) or source.weights is None:
             return source
         driven = self.molecule.driven_spins
         if len(source.weights) == len(driven):
@@ -190,7 +192,7 @@ class Simulated(NamedTuple):
 
     def sequence(self, sequence: Sequence) -> Sequence:
         """The sequence with the spins of each rotation counted among the simulated ones."""
-        return sequence.with_pulses(self._renumbered) if self.patterns else sequence
+        return sequence.with_pulses(self._renumbered) if self.static_shifts else sequence
 
 
 def turns_undriven_spins(system: Molecule, sequence: Sequence) -> bool:
@@ -204,7 +206,7 @@ def given_matrices(sequence: Sequence, noise: Iterable[NoiseTerm] = ()) -> list[
     return operators + [step.matrix for step, _ in sequence._counts if isinstance(step, Unitary)]
 
 
-def simulated(molecule: Molecule, code: Code | None, matrices: Iterable[Array] = ()) -> Simulated:
+def active_spins(molecule: Molecule, code: Code | None, matrices: Iterable[Array] = ()) -> ActiveSpins:
     """Choose the spins to simulate.
 
     If the code and the `given_matrices` concern the driven spins alone, those are simulated and the others become a
@@ -223,5 +225,5 @@ def simulated(molecule: Molecule, code: Code | None, matrices: Iterable[Array] =
         elif code.spins == molecule.spins and molecule.spins > WHOLE_UP_TO and not is_on_all_spins:
             driven_code = _on_driven_spins(molecule, code)
     if driven_code is None:
-        return Simulated(molecule, molecule, code)
-    return Simulated(molecule, molecule.select(driven), driven_code, _patterns(molecule, driven))
+        return ActiveSpins(molecule, molecule, code)
+    return ActiveSpins(molecule, molecule.select(driven), driven_code, _static_shifts(molecule, driven))

@@ -21,7 +21,7 @@ from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.ensemble import molecule_ensemble
 from dfs_control.nmr.molecule import Molecule
-from dfs_control.nmr.neighbours import Simulated, coupling_table
+from dfs_control.nmr.neighbours import ActiveSpins, coupling_table
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.relaxation import relaxation_rates
 from dfs_control.solvers.average import ensemble_mean
@@ -41,28 +41,28 @@ _CLUSTER_SUM_MARGIN = 2.0  # the factor on the sum over clusters, which covers t
 _CLUSTER_TOL = 0.03  # the accuracy of a cluster's simulation, as a share of its bound for any sequence
 
 
-def _estimated_seconds(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
+def _estimated_seconds(active: ActiveSpins, sequence: Sequence, conditions: Conditions) -> float:
     """The rough cost of a simulation."""
-    system = part.system
+    system = active.system
     one_product = evolving_seconds(2**system.spins, 2**system.spins)
-    patterns = len(part.patterns) if part.patterns else 1
-    cases = patterns * len(conditions.rf_scales)
+    static_shifts = len(active.static_shifts) if active.static_shifts else 1
+    cases = static_shifts * len(conditions.rf_scales)
     if not (conditions.noise or system.relaxes):
         return cases * products_in(find_blocks(sequence.steps)) * _PRODUCTS_PER_UNITARY * one_product
     rf_turns = sum(step.amplitude_hz * step.duration for step in sequence.steps if isinstance(step, Pulse))
     shift_turns = max(map(abs, system.shifts_hz)) * sequence.duration
     slices = len(sequence) + _SLICES_PER_TURN * (rf_turns + shift_turns)
-    return cases * slices * part.encoding.logical**2 * _PRODUCTS_PER_SLICE * one_product
+    return cases * slices * active.encoding.logical**2 * _PRODUCTS_PER_SLICE * one_product
 
 
 def _if_affordable(
-    part: Simulated, spins: list[int], sequence: Sequence, conditions: Conditions, method: Method, seconds: float
-) -> Simulated | None:
-    """`part` with these undriven spins added, or None if that is past the method's limits or the time allowed."""
-    total = part.system.spins + len(spins)
+    active: ActiveSpins, spins: list[int], sequence: Sequence, conditions: Conditions, method: Method, seconds: float
+) -> ActiveSpins | None:
+    """`active` with these undriven spins added, or None if that is past the method's limits or the time allowed."""
+    total = active.system.spins + len(spins)
     if total > MAX_SPINS:
         return None
-    larger = part.including(spins)
+    larger = active.including(spins)
     encoding = larger.encoding
     is_unitary = not (conditions.noise or larger.system.relaxes)  # then no method has anything to average
     if not (method.fits(encoding) or (is_unitary and 2**total * encoding.logical <= MAX_CHANNEL)):
@@ -73,46 +73,46 @@ def _if_affordable(
 
 
 def with_flipping_spins(
-    part: Simulated, sequence: Sequence, conditions: Conditions, method: Method, repeats: int = 1
-) -> Simulated:
+    active: ActiveSpins, sequence: Sequence, conditions: Conditions, method: Method, repeats: int = 1
+) -> ActiveSpins:
     """The spins to simulate: with all those whose flips matter, or with none of them if that costs too much.
 
     `repeats` is the number of simulations that the caller will run, which share the time allowed.
     """
-    spins = part.left_static
+    spins = active.left_static
     seconds = _AFFORDABLE_SECONDS / repeats
-    return (spins and _if_affordable(part, spins, sequence, conditions, method, seconds)) or part
+    return (spins and _if_affordable(active, spins, sequence, conditions, method, seconds)) or active
 
 
 class _Clusters:
     """The effect of each small cluster of undriven spins on the channel of a static ensemble."""
 
-    def __init__(self, part: Simulated, sequence: Sequence, conditions: Conditions) -> None:
-        self.part = part
+    def __init__(self, active: ActiveSpins, sequence: Sequence, conditions: Conditions) -> None:
+        self.active = active
         self.sequence = sequence
         self.noise = conditions.noise
         self.rf_scales = conditions.rf_scales
         self.duration = sequence.duration
-        self.molecule = molecule = part.molecule
+        self.molecule = molecule = active.molecule
         self.driven = list(molecule.driven_spins)
         self.couplings_hz = coupling_table(molecule)
         self.gaps_hz = abs(np.subtract.outer(molecule.shifts_hz, molecule.shifts_hz))
         self.t1_rates, self.t2_rates = relaxation_rates(molecule)
-        flipping = part.left_static
+        flipping = active.left_static
         self.pairs = [(a, b) for a, b, _, isotropic in molecule.acting_couplings() if isotropic and a in flipping]
         # Equivalent clusters give equal arguments, so they are simulated only once.
         self.channel = cache(self._channel)
         self.modulation = cache(self._modulation)
 
     def _channel(
-        self, system: Molecule, patterns: tuple, noise: tuple[OUNoise, ...], tol: float
+        self, system: Molecule, static_shifts: tuple, noise: tuple[OUNoise, ...], tol: float
     ) -> tuple[Array, float]:
         """The superoperator on the driven spins and its error. `system` has the driven spins, then the cluster."""
         cluster = range(len(self.driven), system.spins)
-        part = Simulated(system, self.part.system, self.part.code).including(cluster)
-        part = part._replace(patterns=dict(patterns))
-        conditions = Conditions(noise, self.rf_scales, patterns=part.patterns)
-        mean = ensemble_mean(molecule_ensemble(part, self.sequence, conditions, share=True), Method(tol=tol))
+        active = ActiveSpins(system, self.active.system, self.active.code).including(cluster)
+        active = active._replace(static_shifts=dict(static_shifts))
+        conditions = Conditions(noise, self.rf_scales, static_shifts=active.static_shifts)
+        mean = ensemble_mean(molecule_ensemble(active, self.sequence, conditions, share=True), Method(tol=tol))
         return mean.superoperator, mean.error
 
     def _measured_effect(self, spins: list[int], t2_on: list[int], noise: list[OUNoise], bound: float) -> float:
@@ -123,18 +123,18 @@ class _Clusters:
         t1: Any = self.molecule.t1 and {k: self.molecule.t1[k] for k in spins}
         t2: Any = self.molecule.t2 and {k: self.molecule.t2[k] for k in t2_on}
         molecule = replace(self.molecule, t1=t1, t2=t2, singlet_times={})
-        part = self.part._replace(molecule=molecule)
+        active = self.active._replace(molecule=molecule)
         conditions = Conditions(noise, self.rf_scales)
-        larger = _if_affordable(part, spins, self.sequence, conditions, Method(), _CLUSTER_SECONDS)
-        if larger is None or not larger.patterns or not part.patterns:
+        larger = _if_affordable(active, spins, self.sequence, conditions, Method(), _CLUSTER_SECONDS)
+        if larger is None or not larger.static_shifts or not active.static_shifts:
             return bound
         try:
             flipping, error = self.channel(
-                larger.system, tuple(larger.patterns.items()), noise=tuple(noise), tol=_CLUSTER_TOL * bound
+                larger.system, tuple(larger.static_shifts.items()), noise=tuple(noise), tol=_CLUSTER_TOL * bound
             )
         except TooLarge:
             return bound
-        static, _ = self.channel(molecule.select(self.driven), tuple(part.patterns.items()), noise=(), tol=1.0)
+        static, _ = self.channel(molecule.select(self.driven), tuple(active.static_shifts.items()), noise=(), tol=1.0)
         change = float(np.linalg.norm(flipping - static, axis=0).max())
         return min(bound, change + error)
 
@@ -224,12 +224,12 @@ class _Clusters:
         return 0.0, math.sqrt(bound)
 
 
-def static_error(part: Simulated, sequence: Sequence, conditions: Conditions) -> float:
+def static_error(active: ActiveSpins, sequence: Sequence, conditions: Conditions) -> float:
     """A bound on the error in a channel from leaving undriven spins static. The noise is that on the whole molecule."""
-    spins = part.left_static
+    spins = active.left_static
     if not spins:
         return 0.0
-    clusters = _Clusters(part, sequence, conditions)
+    clusters = _Clusters(active, sequence, conditions)
     from_t1 = sum(clusters.t1_effect(spin) for spin in spins)
     from_pairs = [clusters.flip_flop_effect(*pair) for pair in clusters.pairs]
     # Polarisation can pass along a chain of pairs, so what is not simulated adds up as amplitudes do.

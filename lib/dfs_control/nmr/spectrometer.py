@@ -9,11 +9,11 @@ from functools import cache
 from itertools import filterfalse, groupby, takewhile
 
 from dfs_control.model import checks as check
+from dfs_control.model import html
 from dfs_control.model.checks import Distribution
 from dfs_control.model.quantities import quantity
 from dfs_control.model.sequences import Delay, Sequence, as_sequence
 from dfs_control.model.values import FrozenTable, assign
-from dfs_control.nmr.display import rendered
 from dfs_control.nmr.probe import through_probe
 from dfs_control.nmr.pulses import Pulse
 
@@ -205,7 +205,7 @@ class Spectrometer:
         return float(f"{ticks * self.clock:.14g}")
 
     def _repr_html_(self) -> str:
-        return rendered("spectrometer.html", lab=self, quantity=quantity, degrees=math.degrees)
+        return html.render("nmr/templates/spectrometer.html", lab=self, degrees=math.degrees)
 
 
 def pulses_that_fit(lab: Spectrometer, time: float) -> float:

@@ -162,16 +162,16 @@ def nmr_spectrum(
     experiment = MoleculeExperiment(system, sequence, noise_list(noise), None, spectrometer)
     given = None if state is None else as_matrix(state)
     driven = len(system.driven_spins)
-    part = experiment.spins_for_a_state(
+    active = experiment.spins_for_a_state(
         whole=system.spins <= WHOLE_UP_TO or (given is not None and len(given) != 2**driven)
     )
-    start = np.diag(equilibrium(part.system)) if given is None else given
-    ensemble = experiment.for_state_on(part, start)
+    start = np.diag(equilibrium(active.system)) if given is None else given
+    ensemble = experiment.for_state_on(active, start)
     # An error in ρ changes the signal by at most its norm times that of 4 (X + iY) / d.
-    state_tol = check.positive("tol", tol) * (2**part.system.spins / (8 * driven)) ** 0.5
+    state_tol = check.positive("tol", tol) * (2**active.system.spins / (8 * driven)) ** 0.5
     results = states_by_case(ensemble, ensemble.lowered(start), [experiment.sequence.duration], state_tol)
 
-    about_static_spins = _strong_coupling_warning(system, part.left_static) or ensemble.neglected(NOTABLE)[1]
+    about_static_spins = _strong_coupling_warning(system, active.left_static) or ensemble.neglected(NOTABLE)[1]
     check.warn(experiment.caveat(), category=UserWarning, stacklevel=3)
     check.warn(about_static_spins, *(warning for _, warning in results), stacklevel=3)
 

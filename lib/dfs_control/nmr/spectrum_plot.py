@@ -21,7 +21,7 @@ _MIN_HALF_WIDTH_HZ = 10.0  # of a panel, so that a singlet has one too
 _MAX_LINE_WIDTHS = 150  # across a panel; narrower lines could not be seen
 
 
-class Spectrum(Protocol):
+class Lines(Protocol):
     """What `nmr_spectrum` returns."""
 
     @property
@@ -47,7 +47,7 @@ def _panels(system: SpinSystem) -> list[tuple[float, float, str]]:
 
 
 def draw_spectra(
-    figure: Figure, spectra: Mapping[str, Spectrum], *, magnitude: bool = False, share_phase: bool = False
+    figure: Figure, spectra: Mapping[str, Lines], *, magnitude: bool = False, share_phase: bool = False
 ) -> Any:
     """Draw a row for each named spectrum of one molecule, on one scale. Return the axes, of shape (rows, multiplets).
 
@@ -93,7 +93,7 @@ def draw_spectra(
 
 
 @mpl.rc_context(style.STYLE)
-def spectrum_html(lines: Spectrum) -> str:
+def spectrum_html(lines: Lines) -> str:
     """The picture of one spectrum, as HTML for a notebook cell."""
     figure = style.off_screen(height=2.4)
     draw_spectra(figure, {"": lines})

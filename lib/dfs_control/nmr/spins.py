@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from dfs_control.model import checks as check
+from dfs_control.model import html
 from dfs_control.model.operators import spin_operator
 from dfs_control.model.system import System
 from dfs_control.model.values import FrozenTable, assign
-from dfs_control.nmr.display import rendered
 from dfs_control.nmr.experiment import MoleculeExperiment
 from dfs_control.nmr.molecule import Molecule, Pair, position
 from dfs_control.nmr.nuclei import TWO_CHANNELS, frequency_ratio, nucleus_named
@@ -209,4 +209,4 @@ class SpinSystem(Molecule):
         return System(drift_hz, controls, relaxation_jumps(self), self.gamma_ratios or (1.0,) * self.spins)
 
     def _repr_html_(self) -> str:
-        return rendered("molecule.html", system=self)
+        return html.render("nmr/templates/molecule.html", system=self)

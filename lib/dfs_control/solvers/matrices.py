@@ -20,7 +20,7 @@ from dfs_control.model.noise import ControlNoise, NoiseTerm, OUNoise, spin_weigh
 from dfs_control.model.operators import spin_z, spins_in
 from dfs_control.model.sequences import Delay, Drive, Sequence, Step, Unitary
 from dfs_control.model.system import System, require_controls
-from dfs_control.solvers.shared.dynamics import Coupling, Dynamics, HeldNoise, Segment, Unitaries
+from dfs_control.solvers.shared.dynamics import Coupling, Dynamics, QuasiStaticNoise, Segment, Unitaries
 from dfs_control.solvers.shared.linalg import EPS, dagger, evolution
 from dfs_control.solvers.shared.sectors import independent_noise, reached_sectors, without_constants
 
@@ -182,9 +182,9 @@ class MatrixDynamics(Dynamics):
         return Amplitudes(step.duration, tuple(given.get(name, 0.0) for name in self.names))
 
     def unitaries(
-        self, held: HeldNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
+        self, quasi_static: QuasiStaticNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
     ) -> Unitaries:
-        return _Diagonalisation(self, held, np.array(fractions))
+        return _Diagonalisation(self, quasi_static, np.array(fractions))
 
     def hamiltonians(self, segment: Any) -> Array:
         return (self.drift + np.tensordot(segment.amplitudes_hz, self.controls, 1))[None]
@@ -195,7 +195,7 @@ class MatrixDynamics(Dynamics):
             for each, is_on in zip(self.couplings, self._is_on, strict=True)
         ]
 
-    def spreads(self, segment: Any) -> Array:
+    def spectral_widths(self, segment: Any) -> Array:
         return self._operator_ranges + self._is_on @ (np.abs(segment.amplitudes_hz) * self._control_ranges)
 
     def fastest_transition(self, segment: Segment) -> float:
@@ -211,18 +211,18 @@ class MatrixDynamics(Dynamics):
             elements = np.abs(dagger(vectors) @ operator @ vectors)
             fastest = max(fastest, gaps[elements > _NEGLIGIBLE * elements.max()].max(initial=0))
         if not _commute(operators):  # then the sources turn each other
-            fastest = max(fastest, math.hypot(*(source.spread for source in self.sources)))
+            fastest = max(fastest, math.hypot(*(source.rms_frequency for source in self.sources)))
         return float(fastest)
 
 
 class _Diagonalisation:
-    """exp(-i (H + held noise) t), by diagonalising each distinct segment."""
+    """exp(-i (H + quasi-static noise) t), by diagonalising each distinct segment."""
 
-    def __init__(self, dynamics: MatrixDynamics, held: HeldNoise | None, fractions: Array) -> None:
+    def __init__(self, dynamics: MatrixDynamics, quasi_static: QuasiStaticNoise | None, fractions: Array) -> None:
         self.dynamics = dynamics
-        self.held = held
+        self.quasi_static = quasi_static
         self.fractions = fractions
-        values = 1 if held is None else held(np.ones(1)).shape[1]
+        values = 1 if quasi_static is None else quasi_static(np.ones(1)).shape[1]
         self.shape = (values * len(fractions), dynamics.d, dynamics.d)
 
     def __call__(self, segments: list[Segment]) -> Array:
@@ -233,8 +233,8 @@ class _Diagonalisation:
         if isinstance(segment, Unitary):
             return np.broadcast_to(dynamics.restricted(segment.matrix), self.shape)
         hamiltonians = dynamics.hamiltonians(segment)
-        if self.held is not None:
-            values = self.held(np.array([segment.duration]))[0]
+        if self.quasi_static is not None:
+            values = self.quasi_static(np.array([segment.duration]))[0]
             hamiltonians = hamiltonians + np.tensordot(values, dynamics.noise_operators(segment), 1)
         times = segment.duration * self.fractions[:, None]
         return evolution(*np.linalg.eigh(hamiltonians[:, None]), times).reshape(self.shape)

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 from dfs_control.model.encoding import Encoding
-from dfs_control.model.html import render
 from dfs_control.model.operators import spins_in
 from dfs_control.solvers.cumulant.expansion import cumulant_average
 from dfs_control.solvers.exact.method import exact_average
@@ -53,21 +52,27 @@ class Method(NamedTuple):
 
     def check(self, encoding: Encoding, dissipation: str = "") -> None:
         """Refuse a problem that the method cannot take, and name one that can. `dissipation` names any jumps."""
-        is_usable = self.name == "exact" or not dissipation
-        if is_usable and self.fits(encoding):
+        usable = ["exact"] if dissipation else list(LIMITS)
+        fitting = [name for name in usable if Method(name).fits(encoding)]
+        if self.name in fitting:
             return
-        refusal = render(
-            "solvers/templates/refusal.txt",
-            method=self.name,
-            is_usable=is_usable,
-            dissipation=dissipation,
-            fitting=[name for name in LIMITS if Method(name).fits(encoding)],
-            limit=LIMITS[self.name],
-            spins=spins_in(LIMITS[self.name].dimension),
-            d=len(encoding.states),
-            m=self.states(encoding),
+        leave_out = f"leave {dissipation} out, with dataclasses.replace,"
+        if fitting:
+            advice = f'method="{fitting[0]}" still fits'
+        elif Method("monte-carlo").fits(encoding):
+            advice = f'use a smaller code or fewer spins, or {leave_out} and use method="monte-carlo"'
+        else:
+            advice = "no method fits, so use a smaller code or fewer spins"
+        if self.name not in usable:
+            advice = 'use method="exact", which can' if fitting else advice
+            raise ValueError(f'method="{self.name}" cannot include the system\'s {dissipation}; {advice}')
+        limit = LIMITS[self.name]
+        d = len(encoding.states)
+        m = self.states(encoding)
+        raise TooLarge(
+            f'method="{self.name}" is limited to {spins_in(limit.dimension)} spins, or d ≤ {limit.dimension} states '
+            f"that the code can reach, and d·m ≤ {limit.size}; got d = {d} and a code of m = {m} states; {advice}"
         )
-        raise TooLarge(refusal) if is_usable else ValueError(refusal)
 
     def solve(self, problem: Problem, stream: int = 0) -> Solution:
         """Average one problem. `stream` gives it random numbers of its own."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from dfs_control.model import checks as check
 from dfs_control.model import html
-from dfs_control.model.checks import Array
+from dfs_control.model.checks import AccuracyWarning, Array
 from dfs_control.model.codes import Code
 from dfs_control.solvers.shared.threads import one_thread
 from dfs_control.symmetry.algebra import irreducible_blocks
@@ -30,7 +31,22 @@ class Codes(list[Code]):
     """
 
     def _repr_html_(self) -> str:
-        return html.render("symmetry/templates/codes.html", codes=self)
+        if not self:
+            return html.paragraph_html("This noise leaves no subsystem of two or more states alone.")
+        rows = [["code", "logical states", "gauge states", "logical 0, with the first gauge state"]]
+        for i, code in enumerate(self):
+            rows.append([str(i), str(code.dimension // code.gauge), str(code.gauge), _codeword(code)])
+        return html.table_html("The subsystems that this noise leaves alone", rows)
+
+
+def _codeword(code: Code, most: int = 4) -> str:
+    """The first terms of the code's first state, as text."""
+    state = code.isometry[:, 0].round(3) + 0
+    terms = []
+    for k in np.flatnonzero(state):
+        amplitude = f"+{state[k]:g}" if state[k].imag else f"{state[k].real:+g}"
+        terms.append(f"{amplitude} |{k:0{code.spins}b}⟩" if code.spins else f"{amplitude} |{k}⟩")
+    return " ".join(terms[:most]).removeprefix("+") + (" …" if len(terms) > most else "")
 
 
 def _nearest_to_the_basis(block: Array) -> Array:
@@ -108,10 +124,11 @@ def find_codes(operators: Iterable[Any], *, tol: float = 1e-8) -> Codes:
     for other in (max(_TIGHTEST, tol / _DOUBT), min(most, tol * _DOUBT)):
         sizes = _sizes(irreducible_blocks(matrices, other))
         if sizes != _sizes(blocks):
-            check.warn(
+            warnings.warn(
                 f"the codes hang on the tolerance: their (logical, gauge) sizes are {_sizes(blocks)} at tol={tol:g}, "
                 f"but {sizes} at {other:g}. The operators nearly have a symmetry, or were rounded; average_channel "
                 "shows how well such a code protects",
+                AccuracyWarning,
                 stacklevel=3,
             )
     codes = [_as_code(block) for block in blocks if block.shape[1] > 1]

@@ -25,7 +25,7 @@ from dfs_control.model.sequences import Delay, Sequence, Step
 from dfs_control.nmr.conditions import Conditions
 from dfs_control.nmr.experiment import MoleculeExperiment
 from dfs_control.nmr.molecule import Molecule
-from dfs_control.nmr.neighbours import given_matrices, simulated, without_other_nuclei
+from dfs_control.nmr.neighbours import active_spins, given_matrices, without_other_nuclei
 from dfs_control.nmr.pulses import Pulse
 from dfs_control.nmr.rf_profile import gauss_quadrature
 from dfs_control.nmr.spectrometer import Spectrometer
@@ -71,9 +71,9 @@ class RF(Hardware):
     has_coarse_steps = False
 
     def __init__(self, request: Request) -> None:
-        part = simulated(request.system, request.code, given_matrices(Sequence(), request.noise))
-        self.system = system = part.system  # the spins that are simulated
-        self.code = part.code
+        active = active_spins(request.system, request.code, given_matrices(Sequence(), request.noise))
+        self.system = system = active.system  # the spins that are simulated
+        self.code = active.code
         if request.limits_hz is not None:
             raise ValueError(
                 "limits_hz needs the named controls of a System: give molecule.to_system(), or max_amplitude_hz"
@@ -81,7 +81,11 @@ class RF(Hardware):
         if 2**system.spins > MAX_STATES:
             raise TooLarge(f"design_gate is limited to 6 spins and d·m ≤ {MAX_SIZE}, got {system.spins} spins")
         self.conditions = conditions = Conditions(
-            part.noise(request.noise), request.rf_scales, request.spectrometer, request.offsets_hz, part.patterns
+            active.noise(request.noise),
+            request.rf_scales,
+            request.spectrometer,
+            request.offsets_hz,
+            active.static_shifts,
         )
         self.lab = conditions.spectrometer  # without its RF profile
         self.peak_hz = peak_hz = peak_within(request.max_amplitude_hz, self.lab)
@@ -89,8 +93,8 @@ class RF(Hardware):
         nominal = replace(conditions, rf_scales=None, offsets_hz=None)  # type: ignore[arg-type]
         super().__init__(request, self.controls, self._members(nominal))
 
-        spread = {"rf_scales": conditions.rf_scales, "offsets_hz": conditions.offsets_hz}
-        self.spread = {} if conditions == nominal else spread
+        inhomogeneity = {"rf_scales": conditions.rf_scales, "offsets_hz": conditions.offsets_hz}
+        self.inhomogeneity = {} if conditions == nominal else inhomogeneity
         self.is_slow_to_simulate = bool(self.lab.ring_time or system.relaxes)
         self.unavoidable_loss = 1 - math.log2(self.target.start.gauge) / system.spins
 
@@ -115,7 +119,8 @@ class RF(Hardware):
     def members(self, nodes: int = 0, is_rough: bool = False) -> list[Member]:
         conditions = self.conditions
         if is_rough:
-            conditions = replace(conditions, **{name: _narrowed(weights) for name, weights in self.spread.items()})  # type: ignore[arg-type]
+            narrowed: dict[str, Any] = {name: _narrowed(weights) for name, weights in self.inhomogeneity.items()}
+            conditions = replace(conditions, **narrowed)
         if nodes and self.has_quadrature(is_rough):
             conditions = replace(conditions, rf_scales=gauss_quadrature(conditions.rf_scales, nodes))
         return self._members(conditions)
@@ -186,7 +191,7 @@ class RF(Hardware):
             t2=system.t2,
             singlet_times=[[*pair, time] for pair, time in system.singlet_times.items()],
             spectrometer=self.lab != Spectrometer() and vars(self.lab),
-            shifts_from_other_nuclei=list((self.conditions.patterns or {}).items()),
+            shifts_from_other_nuclei=list((self.conditions.static_shifts or {}).items()),
         )
         if system.gamma_ratios:
             settings.update(nuclei=system.nuclei, driven=system.driven, decoupled=system.decoupled)

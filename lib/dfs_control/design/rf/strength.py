@@ -32,7 +32,7 @@ def useful_rms_hz(system: Molecule, conditions: Conditions, length: float, farth
     """
     noise = conditions.noise
     farthest_offset_hz = max(map(abs, conditions.offsets_hz))
-    from_other_nuclei_hz = np.abs(list(conditions.patterns or [(0.0,)])).max()
+    from_other_nuclei_hz = np.abs(list(conditions.static_shifts or [(0.0,)])).max()
     slow_noise_hz = math.hypot(from_other_nuclei_hz, farthest_offset_hz, *(term.rms_hz for term in noise))
 
     loss_rates = sum((term.spectrum(_AMPLITUDES_HZ) / 8 for term in noise if term.tau_c < math.inf), 0 * _AMPLITUDES_HZ)

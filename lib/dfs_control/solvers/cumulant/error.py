@@ -34,7 +34,7 @@ def error_bound(problem: Problem, cumulant: float, memory: float, commuting: boo
     the Magnus series grows at a rate of at most the rms frequency times memoryⁿ, for as long as the sequence lasts. If
     all Z(t) are `commuting`, second order is exact.
     """
-    rms_frequency = math.hypot(*(source.spread for source in problem.sources))
+    rms_frequency = math.hypot(*(source.rms_frequency for source in problem.sources))
     second = rms_frequency * problem.duration * memory
     if commuting:
         return min(1.0, problem.rounding + _ROUNDING_ERROR * second)

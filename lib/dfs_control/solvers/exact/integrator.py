@@ -237,6 +237,8 @@ class Integrator:
             samples: float = self.routes.taken.total()  # each costs a step, so the levels of a looser bound are cheaper
         else:
             sources = [source for axis in axes if axis.levels for source in axis.sources]
-            frequencies = [source.spread for source in sources if source.largest_phase(duration) > _SAMPLED_PHASE]
+            frequencies = [
+                source.rms_frequency for source in sources if source.largest_phase(duration) > _SAMPLED_PHASE
+            ]
             samples = duration * max([self.dynamics.growth_rate, *frequencies]) / _SAMPLED_PHASE
         return duration / float(np.clip(samples, *_SAMPLES))

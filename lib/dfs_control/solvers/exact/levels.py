@@ -66,7 +66,7 @@ class Oscillators(NamedTuple):
     def phases(self, times: Array) -> Array:
         """θ = ∫ exp(-D t) g dt up to these times, for the largest rms frequency g of each term; shape (times, j)."""
         rates, vectors = self._eigenmodes()
-        frequencies = np.array([source.spread for source in self.sources])
+        frequencies = np.array([source.rms_frequency for source in self.sources])
         return np.abs(np.outer(times, frequencies @ vectors) * mean_decay(np.outer(times, rates)) @ vectors.T)
 
 

@@ -107,10 +107,10 @@ def _mixture(problem: Problem, operators: Array, unitaries: Unitaries, probabili
 def _static_average(problem: Problem, operators: Array, tol: float) -> Estimate | None:
     """The integral over one source's value; None if the source drifts too much, or if it would take too long."""
     dynamics = problem.dynamics
-    if len(problem.sources) != 1 or dynamics.dissipation_rate or not dynamics.can_hold_noise:
+    if len(problem.sources) != 1 or dynamics.dissipation_rate or not dynamics.takes_quasi_static_noise:
         return None
     (source,) = problem.sources
-    phase = source.spread * problem.duration
+    phase = source.rms_frequency * problem.duration
     # ½ ∫∫ g² |t - s| / τc bounds what freezing the noise changes, where g is its rms frequency.
     drift_error = largest_norm(operators) * phase**2 * source.rate * problem.duration / 6
     spacing = 2 * math.pi / (phase + LARGEST_VALUE)  # in standard deviations

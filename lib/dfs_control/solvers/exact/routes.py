@@ -87,7 +87,7 @@ class Schedule:
         self._delay = self.dynamics.segment(Delay(1.0))
         # Freezing all the noise over slices of h seconds changes the channel by less than this rate times h.
         self._freezing_error_rate = sum(
-            source.spread**2 * duration * min(source.rate * duration, 2) / 4 for source in problem.sources
+            source.rms_frequency**2 * duration * min(source.rate * duration, 2) / 4 for source in problem.sources
         )
         self.sliced = lru_cache(_KEPT_SEGMENTS)(self._sliced)
 
@@ -105,7 +105,7 @@ class Schedule:
         noise_rates = (
             math.hypot(*(source.dephasing_rate for source in group))
             if is_narrowed
-            else max(group[0].rate / _QUASI_STATIC_FOR, group[0].spread)
+            else max(group[0].rate / _QUASI_STATIC_FOR, group[0].rms_frequency)
             for group, is_narrowed in zip(self.groups, narrowed, strict=True)
         )
         dissipator_rate = max([self.dynamics.dissipation_rate, *noise_rates])  # slices per second
@@ -155,7 +155,7 @@ class Schedule:
                 in_eigenbasis = source.rms * dagger(vectors) @ operators[source.coupling] @ vectors
                 mixing = np.abs(in_eigenbasis) / (gaps + source.rate)
                 lost_power_error += 8 * source.rate * duration * (mixing**2).sum(axis=1).max()
-                drift_error_rate += source.spread * source.rate * duration * mixing.sum(axis=1).max()
+                drift_error_rate += source.rms_frequency * source.rate * duration * mixing.sum(axis=1).max()
         if lost_power_error > self.allowed_aliasing:
             return math.inf
         return drift_error_rate / self.allowed_aliasing
@@ -171,7 +171,7 @@ class Schedule:
         for group in self.groups:
             diagonals = np.transpose([source.rms * self.dynamics.diagonals[source.coupling] for source in group])
             differences = (diagonals[:, None] - diagonals).reshape(-1, len(group))
-            rounded = (differences / [source.spread or 1 for source in group]).round(_GAP_DECIMALS)
+            rounded = (differences / [source.rms_frequency or 1 for source in group]).round(_GAP_DECIMALS)
             _, first, index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
             tables.append((differences[first], index.reshape(self.dynamics.d, -1)))
         return tables
@@ -320,7 +320,7 @@ class Routes:
         precession = np.abs(energies[hierarchy.rows] - energies[hierarchy.columns]).max()
         driving = 2 * np.abs(hamiltonian - np.diag(energies)).sum(axis=1).max()
         noise = sum(
-            axis.rates.max() + 2 * math.sqrt(axis.size) * max(source.spread for source in axis.sources)
+            axis.rates.max() + 2 * math.sqrt(axis.size) * max(source.rms_frequency for source in axis.sources)
             for axis in hierarchy.axes
         )
         return precession + driving + noise + self.dynamics.dissipation_rate

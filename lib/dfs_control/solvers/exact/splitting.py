@@ -19,7 +19,7 @@ from itertools import chain, pairwise, repeat
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.model.noise import held_amplitude
+from dfs_control.model.noise import quasi_static_amplitude
 from dfs_control.solvers.exact.hierarchy import Hierarchy, Monitor
 from dfs_control.solvers.exact.routes import Route, Schedule
 from dfs_control.solvers.exact.sparse import MapCache
@@ -164,7 +164,7 @@ class Splitting:
         for axis, is_narrowed, place in zip(hierarchy.axes, narrowed, np.indices(hierarchy.sizes), strict=True):
             if axis.nodes is not None and not is_narrowed:
                 (source,) = axis.sources
-                amplitudes = [source.rms * held_amplitude(source.rate * time) for time in durations.tolist()]
+                amplitudes = [source.rms * quasi_static_amplitude(source.rate * time) for time in durations.tolist()]
                 values[:, :, source.coupling] += np.outer(amplitudes, axis.nodes[place])
         return values
 

@@ -124,7 +124,7 @@ class Outflow:
         if not dynamics.has_constant_noise:
             self._allow_for_rests()
         sources, hops = oscillators
-        self.moves = [Move(j) for j, source in enumerate(sources) if source.spread]
+        self.moves = [Move(j) for j, source in enumerate(sources) if source.rms_frequency]
         self.moves += [move for j, hop in enumerate(hops) if hop for move in (Move(j + 1, j), Move(j, j + 1))]
         one_quantum = np.eye(len(sources), dtype=int)
         self.changes = np.array(
@@ -144,7 +144,7 @@ class Outflow:
         self.future = np.minimum(self.future, after @ largest_drift + increments)
 
     def _integrated(self, times: Array) -> Array:
-        by_coupling = self.dynamics.integrated_spreads(times)
+        by_coupling = self.dynamics.integrated_widths(times)
         return np.transpose([source.rms * by_coupling[:, source.coupling] for source in self.oscillators.sources])
 
     def _growth(self, lengths: Array) -> Array:
@@ -167,7 +167,7 @@ class Outflow:
                 factors = np.sqrt(levels.quanta[moved.rows, taker] * levels.quanta[:, giver].max())
                 terms.append(moved._replace(values=hops[min(giver, taker)] * factors))
             elif self.oscillators.is_chained[taker]:
-                terms.append(levels.raising(taker).times(sources[taker].spread))
+                terms.append(levels.raising(taker).times(sources[taker].rms_frequency))
         return Triplets.sum(*terms)
 
     def norms_from(self, levels: Levels, sampled: Array) -> Array:

@@ -24,7 +24,7 @@ from dfs_control.model.values import are_equal
 from dfs_control.solvers.shared.linalg import EPS, dagger
 
 Coupling = Array | tuple[str, ...]  # what noise acts through: a d×d operator, or the names of some controls
-HeldNoise = Callable[[Array], Array]  # from n durations to values of the noise; (n, values, couplings)
+QuasiStaticNoise = Callable[[Array], Array]  # from n durations to values of the noise; (n, values, couplings)
 
 MAX_LIFETIMES = 2e9  # the duration times the sum of all decay rates; rounding grows in proportion
 
@@ -71,16 +71,16 @@ class Source(NamedTuple):
     coupling: int  # the number of its operator Z_k, which other terms may share
     rms: float  # rms × Z_k is in rad/s
     rate: float  # 1 / τc; 0 for static noise
-    spread: float  # the rms frequency of the most sensitive coherence in the most sensitive step, in rad/s
+    rms_frequency: float  # the rms frequency of the most sensitive coherence in the most sensitive step, in rad/s
 
     @property
     def dephasing_rate(self) -> float:
         """How fast that coherence is lost, in 1/s: at the rms frequency, unless motional narrowing slows that."""
-        return self.spread and self.spread**2 / max(self.spread, self.rate)
+        return self.rms_frequency and self.rms_frequency**2 / max(self.rms_frequency, self.rate)
 
     def largest_phase(self, duration: float) -> float:
         """The rms phase that this coherence can gain within `duration` or τc, whichever is shorter."""
-        return self.spread * duration / max(1.0, self.rate * duration)
+        return self.rms_frequency * duration / max(1.0, self.rate * duration)
 
 
 class Dynamics(ABC):
@@ -97,7 +97,7 @@ class Dynamics(ABC):
     transient_time = 0.0  # in seconds, if any segment has a transient
     # The operators' diagonals (couplings, d), if they are constant, diagonal and commute with `dissipation`.
     diagonals: Array | None = None
-    can_hold_noise = True  # whether `unitaries` takes values of the noise
+    takes_quasi_static_noise = True  # whether `unitaries` takes values of the noise
     equal_levels = 1  # so many levels feel the noise about as much as the most sensitive one does
     # Gradients, which only molecules take, split ρ into windings, of which only the first is seen. For each gradient,
     # this is the winding to which each entry of each winding goes, or -1 if it is lost; shape (windings, d, d).
@@ -115,33 +115,35 @@ class Dynamics(ABC):
                 matches = [len(self.couplings)]
                 self.couplings.append(coupling)
             variances[matches[0], 1 / term.tau_c] += term._rms**2
-        self._step_spreads = self._spreads_by_step()
+        self._step_widths = self._widths_by_step()
         self.sources = []
         for (k, rate), variance in variances.items():
             rms = math.sqrt(variance)
-            spread = rms * float(self._step_spreads[:, k].max(initial=0))
-            if spread:
-                self.sources.append(Source(k, rms, rate, spread))
+            rms_frequency = rms * float(self._step_widths[:, k].max(initial=0))
+            if rms_frequency:
+                self.sources.append(Source(k, rms, rate, rms_frequency))
 
     @property
     def has_constant_noise(self) -> bool:
         """Whether no noise acts through a control, so that its operators are the same in every step."""
         return not any(isinstance(coupling, tuple) for coupling in self.couplings)
 
-    def _spreads_by_step(self) -> Array:
-        """`spreads` for each step, or in a single row if all steps have the same; shape (steps, couplings)."""
+    def _widths_by_step(self) -> Array:
+        """`spectral_widths` for each step, or in a single row if all steps have the same; shape (steps, couplings)."""
         steps = Sequence([Delay(1.0)]) if self.has_constant_noise else self.sequence
         none = np.zeros(len(self.couplings))
-        rows = {id(step): self.spreads(self.segment(step)) if step.duration else none for step, _ in steps._counts}
+        rows = {
+            id(step): self.spectral_widths(self.segment(step)) if step.duration else none for step, _ in steps._counts
+        }
         return np.reshape([rows[id(step)] for step in steps], (len(steps), len(none)))
 
-    def integrated_spreads(self, times: Array) -> Array:
-        """∫ spreads dt from the start to each of the times; shape (times, couplings)."""
+    def integrated_widths(self, times: Array) -> Array:
+        """∫ spectral_widths dt from the start to each of the times; shape (times, couplings)."""
         if self.has_constant_noise:
-            return times[:, None] * self._step_spreads
+            return times[:, None] * self._step_widths
         durations = np.array([step.duration for step in self.sequence.steps])
         edges = np.append(0, np.cumsum(durations))
-        by_coupling = [np.append(0, np.cumsum(durations * spreads)) for spreads in self._step_spreads.T]
+        by_coupling = [np.append(0, np.cumsum(durations * widths)) for widths in self._step_widths.T]
         return np.transpose([np.interp(times, edges, integral) for integral in by_coupling])
 
     def segments(self, start: int = 0, stop: int | None = None) -> Iterator[Segment]:
@@ -182,9 +184,9 @@ class Dynamics(ABC):
 
     @abstractmethod
     def unitaries(
-        self, held: HeldNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
+        self, quasi_static: QuasiStaticNoise | None = None, fractions: Iterable[float] = (1.0,), accuracy: float = EPS
     ) -> Unitaries:
-        """What makes the unitaries up to these fractions of each segment, with the noise held at each of some values.
+        """What makes the unitaries up to these fractions of each segment, at some values of quasi-static noise.
 
         `accuracy` is that of any series that it sums.
         """
@@ -198,7 +200,7 @@ class Dynamics(ABC):
         """The d×d operator of each coupling, at the start of the segment."""
 
     @abstractmethod
-    def spreads(self, segment: Segment) -> Array:
+    def spectral_widths(self, segment: Segment) -> Array:
         """For each of those, a bound on the range of its eigenvalues within a sector, throughout the segment."""
 
     @abstractmethod
@@ -214,7 +216,7 @@ class Dynamics(ABC):
         return Frame(segment)
 
     def dissipation(self, time: float) -> Callable[[Array], Array]:
-        """What the jumps do to a planar state in this time. It is asked for only where there are `diagonals`."""
+        """What the jumps do in this time to a real state (..., row, 2, column). It needs `diagonals`."""
         return lambda state: state
 
     def with_sequence(self, sequence: Sequence) -> Dynamics:
@@ -222,7 +224,7 @@ class Dynamics(ABC):
         changed = copy.copy(self)
         changed.sequence = sequence
         if not self.has_constant_noise:
-            changed._step_spreads = changed._spreads_by_step()
+            changed._step_widths = changed._widths_by_step()
         return changed
 
     def with_split_transients(self) -> Dynamics:

@@ -57,7 +57,7 @@ class Problem:
         self.windings = max(map(len, self.pathways), default=1)  # the most that there are at once
         self.rounding = dynamics.rounding
         for source in self.sources:
-            phase = math.sqrt(source.spread * self.duration * source.largest_phase(self.duration))
+            phase = math.sqrt(source.rms_frequency * self.duration * source.largest_phase(self.duration))
             if phase > MAX_PHASE:
                 raise ValueError(
                     f"the noise may build up at most {MAX_PHASE:.0e} radians over the sequence, got {phase:.0e}; "

@@ -59,19 +59,19 @@ def _set_limit(library: Any, threads: int) -> None:
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Hold BLAS to one thread. The first caller to enter sets each limit, and the last to leave restores it."""
-    held = []
+    limited = []
     try:
         with _lock:
             for library in _blas_libraries():
                 found = _found_limits.setdefault(_limit_key(library), [])
                 found.append(library.num_threads)
-                held.append((library, found))
+                limited.append((library, found))
                 if found[-1] != 1:
                     _set_limit(library, 1)
         yield
     finally:
         with _lock:
-            for library, found in held:
+            for library, found in limited:
                 threads = found.pop()
                 if not found:
                     _set_limit(library, threads)
@@ -80,7 +80,7 @@ def one_thread() -> Iterator[None]:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """The worker threads. They are cached by process id, since a forked child has none of its parent's threads."""
-    from loky import cpu_count
+    from joblib import cpu_count
 
     return ThreadPoolExecutor(cpu_count(), thread_name_prefix="dfs-control")
 

@@ -33,7 +33,7 @@ _TAU_MARGIN = math.log(1e3)  # ln τc is sought up to so far outside the time sc
 _DIFFERENCE_STEP = 1e-5  # of the finite difference in ln τc; a start is also kept so far inside its bounds
 
 
-class Estimate(NamedTuple):
+class Minimum(NamedTuple):
     """A vector of parameters, with its sum of squared weighted residuals."""
 
     chi2: float
@@ -132,7 +132,7 @@ class Likelihood:
         derivatives[FIRST_AMPLITUDE + self.curves, np.arange(len(coherence))] = coherence
         return (self.largest_signal * self.weights * derivatives).T
 
-    def minimise(self, start: Array, held: int | None = None) -> Estimate:
+    def minimise(self, start: Array, held: int | None = None) -> Minimum:
         """The local minimum of χ² that is reached from `start`.
 
         The parameter at index `held` keeps its value. That gives a point of a profile, which needs less precision, and
@@ -166,4 +166,4 @@ class Likelihood:
             gtol=1e-12,
             max_nfev=200 if held is None else 40,
         )
-        return Estimate(2 * result.cost, all_parameters(result.x))
+        return Minimum(2 * result.cost, all_parameters(result.x))

@@ -12,7 +12,7 @@ import scipy
 
 from dfs_control.workbench.fitting import starts
 from dfs_control.workbench.fitting.decays import Decays
-from dfs_control.workbench.fitting.likelihood import OFFSET, Estimate, Likelihood, by_chi2
+from dfs_control.workbench.fitting.likelihood import OFFSET, Likelihood, Minimum, by_chi2
 from dfs_control.workbench.fitting.model import DecayModel
 
 MAX_TERMS = 6  # of free τc, in one fit
@@ -51,7 +51,7 @@ class Fit(Likelihood):
                 yield feature, wider
 
     @cached_property
-    def minima(self) -> list[Estimate]:
+    def minima(self) -> list[Minimum]:
         """The local minima of χ², with the best first."""
         if "beat" in self.model.fitted:
             simpler = self.varied(fitted=self.model.fitted - {"beat"}).best.parameters
@@ -65,7 +65,7 @@ class Fit(Likelihood):
         return sorted(map(self.minimise, guesses), key=by_chi2)
 
     @property
-    def best(self) -> Estimate:
+    def best(self) -> Minimum:
         return self.minima[0]
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_control.model.checks import Array
-from dfs_control.workbench.fitting.likelihood import R2, Estimate, Likelihood, by_chi2
+from dfs_control.workbench.fitting.likelihood import R2, Likelihood, Minimum, by_chi2
 
 _FIRST_STEP = 1.5  # times the half-width that the interval would have if no other parameter could vary
 _MAX_STEP = 2.0  # in a natural logarithm; each minimisation must start near its minimum
@@ -30,7 +30,7 @@ class Profile(NamedTuple):
     """The profile of the parameter at `place`, followed outwards from a minimum until χ² passes `threshold`."""
 
     likelihood: Likelihood
-    minimum: Estimate
+    minimum: Minimum
     place: int
     threshold: float
 
@@ -66,7 +66,7 @@ class Profile(NamedTuple):
             return not likelihood.min_log_tau < value < likelihood.max_log_tau
         return abs(value - best[place]) > _MAX_DISTANCE
 
-    def _at(self, value: float, nearby: Estimate, tangent: Array) -> Estimate:
+    def _at(self, value: float, nearby: Minimum, tangent: Array) -> Minimum:
         """The point of the profile at this value of the parameter.
 
         The minimisation starts from a nearby point, moved along the tangent. If it ends above the threshold, it may
@@ -81,13 +81,11 @@ class Profile(NamedTuple):
             return min(estimate, likelihood.minimise(unmoved, held=place), key=by_chi2)
         return estimate
 
-    def _height(self, estimate: Estimate) -> float:
+    def _height(self, estimate: Minimum) -> float:
         """The square root of the rise in χ², which is nearly linear in the parameter. It is 1 at the threshold."""
         return math.sqrt(max(0, estimate.chi2 - self.minimum.chi2) / (self.threshold - self.minimum.chi2))
 
-    def _crossing(
-        self, inside: Estimate, outside: Estimate, tangent: Array, refinements: int = _MAX_REFINEMENTS
-    ) -> End:
+    def _crossing(self, inside: Minimum, outside: Minimum, tangent: Array, refinements: int = _MAX_REFINEMENTS) -> End:
         """Where the profile passes the threshold between two points, by the method of false position."""
         below = 1 - self._height(inside)
         above = self._height(outside) - 1

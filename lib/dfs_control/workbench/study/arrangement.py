@@ -10,7 +10,7 @@ import numpy as np
 from dfs_control.model import checks as check
 from dfs_control.model.codes import Code, pair_code
 from dfs_control.nmr.molecule import moved, without_relaxation
-from dfs_control.nmr.neighbours import coupling_table, simulated
+from dfs_control.nmr.neighbours import active_spins, coupling_table
 from dfs_control.nmr.nuclei import TWO_CHANNELS
 from dfs_control.nmr.spins import SpinSystem
 
@@ -115,5 +115,5 @@ def arrange(molecule: SpinSystem, pairs: str = "", decoupled: str = "") -> Arran
     silent = [other for other in ordered.decoupled if other != nucleus] + re.findall(r"[^\s,;]+", decoupled)
     centred = replace(moved(ordered, -carrier_hz, range(len(driven))), driven=nucleus, decoupled=tuple(silent))
     arrangement = Arrangement(centred, len(paired) // 2, kept)
-    simulated(arrangement.system, arrangement.code)  # This raises an error if there are too many undriven spins.
+    active_spins(arrangement.system, arrangement.code)  # This raises an error if there are too many undriven spins.
     return arrangement

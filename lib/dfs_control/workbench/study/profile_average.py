@@ -6,7 +6,7 @@ from functools import cache
 from dfs_control.model import checks as check
 from dfs_control.model.sequences import Sequence
 from dfs_control.nmr.molecule import moved
-from dfs_control.nmr.neighbours import simulated
+from dfs_control.nmr.neighbours import active_spins
 from dfs_control.nmr.rf_profile import gauss_quadrature
 from dfs_control.nmr.spectrometer import Spectrometer
 from dfs_control.solvers.experiments import experiment_on
@@ -29,8 +29,8 @@ def over_the_profile(plan: Plan, played: Sequence, total_error: float) -> Spectr
     listed = lab.rf_scales
     if not listed:
         return lab
-    active = simulated(plan.spins.system, plan.spins.code)
-    spins = moved(active.system, next(iter(active.patterns))) if active.patterns else active.system
+    active = active_spins(plan.spins.system, plan.spins.code)
+    spins = moved(active.system, next(iter(active.static_shifts))) if active.static_shifts else active.system
 
     @cache
     def coherent_error(nodes: int) -> float:
