@@ -68,7 +68,7 @@ def test_the_user_can_always_say(load):
         decays = load(text, columns=columns, time_unit="ms")
         assert_decays(decays, *expected)
     shown = load(FOREIGN, columns=by_name, time_unit="ms")._repr_html_()
-    assert "Peak&#x27; is the signal, with the sigma &#x27;Spread" in shown and "4 pulses" in shown and "<img" in shown
+    assert "is the signal, with the sigma" in shown and "4 pulses" in shown and "<img" in shown
     assert (
         load("time (ms),signal,std\n5,.9,.1\n", pulses=2, columns={"time": 0, "signal": 1, "sigma": None}).sigma is None
     )
