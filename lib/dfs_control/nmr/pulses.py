@@ -110,9 +110,10 @@ class ZRotation(Step):
 class Gradient(Step):
     """An ideal field gradient, which takes no time.
 
-    It winds each coherence along the sample, by its strength times Σ |γ| × the coherence order of each nucleus. A later
-    gradient can unwind that, as on a console, and only what ends unwound is seen. So equal gradients around a π pulse
-    give the whole echo. Windings cancel if they agree to 0.2 % of the weakest gradient's on the most sensitive nucleus.
+    It winds each coherence along the sample, by its strength times the coherence order of each nucleus and the size of
+    its γ. A later gradient can unwind that, as on a console, and only what ends unwound is seen. So equal gradients
+    around a π pulse give the whole echo. Windings cancel if they agree to 0.2 % of the weakest gradient's on the most
+    sensitive nucleus.
 
     Parameters
     ----------
